@@ -1,0 +1,11 @@
+"""DOS attribute bits (MS-FSCC 2.6). Plain numbers, as they are tested for every entry."""
+
+from typing import Final
+
+READ_ONLY: Final = 0x1
+HIDDEN: Final = 0x2
+SYSTEM: Final = 0x4
+DIRECTORY: Final = 0x10
+ARCHIVE: Final = 0x20
+NORMAL: Final = 0x80
+OFFLINE: Final = 0x1000

@@ -1,0 +1,45 @@
+"""Errors that cross folders."""
+
+from enum import Enum, auto
+
+
+class SetupError(Exception):
+    """Something that the administrator must put right. It reads as one line."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause}; {remedy}")
+
+
+class Fault(Enum):
+    """Why a file operation failed, in neither protocol's terms."""
+
+    BAD_COOKIE = auto()
+    BAD_HANDLE = auto()
+    BAD_NAME = auto()
+    BUSY = auto()
+    DENIED = auto()
+    INVALID = auto()
+    IO = auto()
+    IS_DIRECTORY = auto()
+    LOCKED = auto()
+    NAME_TOO_LONG = auto()
+    NOT_DIRECTORY = auto()
+    NOT_FOUND = auto()
+    NOT_PERMITTED = auto()
+    READ_ONLY = auto()
+    STALE = auto()
+    UNAVAILABLE = auto()
+    WRONG_TYPE = auto()
+
+
+class FileError(Exception):
+    def __init__(self, fault: Fault, detail: str = "") -> None:
+        super().__init__(detail or fault.name)
+        self.fault = fault
+
+
+class UnavailableError(FileError):
+    """No answer could be had from a service. Nothing is granted; the caller may try again."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__(Fault.UNAVAILABLE, detail)

@@ -1,0 +1,57 @@
+"""Splitting a TCP stream into frames that each begin with a 32-bit word giving their size."""
+
+import asyncio
+from abc import ABC, abstractmethod
+
+_PREFIX = 4
+_SCRATCH = 65536
+
+
+class FramedProtocol(asyncio.BufferedProtocol, ABC):
+    """Small frames are cut from a scratch buffer; a large one is received straight into its own."""
+
+    def __init__(self) -> None:
+        self._scratch = memoryview(bytearray(_SCRATCH))
+        self._filled = 0
+        self._large: memoryview | None = None
+        self._large_prefix = 0
+
+    @abstractmethod
+    def frame_size(self, prefix: int) -> int | None:
+        """The size of the frame that follows `prefix`, or None once the stream is given up."""
+
+    @abstractmethod
+    def frame_received(self, prefix: int, frame: memoryview) -> None:
+        """Take a whole frame, which is the receiver's to keep and to alter."""
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return (self._scratch if self._large is None else self._large)[self._filled :]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._filled += nbytes
+        if self._large is None:
+            self._split_scratch()
+        elif self._filled == len(self._large):
+            frame, self._large, self._filled = self._large, None, 0
+            self.frame_received(self._large_prefix, frame)
+
+    def _split_scratch(self) -> None:
+        scratch, start, end = self._scratch, 0, self._filled
+        while end - start >= _PREFIX:
+            prefix = int.from_bytes(scratch[start : start + _PREFIX], "big")
+            size = self.frame_size(prefix)
+            if size is None:
+                self._filled = 0
+                return
+            body = start + _PREFIX
+            if size > _SCRATCH - _PREFIX:
+                self._large, self._large_prefix = memoryview(bytearray(size)), prefix
+                self._filled = end - body
+                self._large[: self._filled] = scratch[body:end]
+                return
+            if body + size > end:
+                break
+            start = body + size
+            self.frame_received(prefix, memoryview(bytearray(scratch[body:start])))
+        self._filled = end - start
+        scratch[: self._filled] = scratch[start:end]

@@ -1,0 +1,86 @@
+"""Ways of running coroutines side by side."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Coroutine, Hashable, Sequence
+from typing import Any, Generic, TypeVar
+
+log = logging.getLogger(__name__)
+
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Background:
+    """Holds tasks that nobody awaits, so that they are neither collected nor fail unseen."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._finished)
+        return task
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("a background task failed", exc_info=error)
+
+    async def finish(self) -> None:
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def stop(self) -> None:
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks)
+
+
+class SingleFlight(Generic[K, R]):
+    """Lets callers who want the same thing at the same time share one attempt."""
+
+    def __init__(self) -> None:
+        self._flights: dict[K, asyncio.Task[R]] = {}
+
+    async def run(self, key: K, work: Callable[[], Coroutine[Any, Any, R]]) -> R:
+        flight = self._flights.get(key)
+        if flight is None or flight.done():
+            flight = self._flights[key] = asyncio.create_task(work())
+            flight.add_done_callback(lambda done: self._land(key, done))
+        return await asyncio.shield(flight)
+
+    def _land(self, key: K, flight: asyncio.Task[R]) -> None:
+        if self._flights.get(key) is flight:
+            del self._flights[key]
+        if not flight.cancelled():
+            flight.exception()  # Every caller may have left; that is no reason for a warning.
+
+
+async def map_concurrently(
+    work: Callable[[T], Awaitable[R]], items: Sequence[T], width: int
+) -> list[R]:
+    """Apply `work` to every item, `width` at a time. The first failure stops the rest."""
+    results: dict[int, R] = {}
+    failures: list[Exception] = []
+    queue = iter(enumerate(items))
+
+    async def worker() -> None:
+        for index, item in queue:
+            if failures:
+                return
+            try:
+                results[index] = await work(item)
+            except Exception as error:
+                failures.append(error)
+
+    await asyncio.gather(*(worker() for _ in range(min(width, len(items)))))
+    if failures:
+        raise failures[0]
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,77 @@
+"""The addresses that the configuration names. Parsers raise ValueError with the remedy."""
+
+import ipaddress
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+_SMB_PORT = 445
+_MAX_SOCKET_PATH = 107
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True, slots=True)
+class ShareAddress:
+    server: Endpoint
+    name: str
+    # The exported folder within the share; empty for all of it.
+    folder: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return "/".join((f"smb://{self.server}", self.name, *self.folder))
+
+
+def parse_listen(text: str) -> Endpoint:
+    host, _, port = text.strip().rpartition(":")
+    try:
+        address = ipaddress.ip_address(host.removeprefix("[").removesuffix("]"))
+        if 0 < int(port) < 65536 and host.startswith("[") == (address.version == 6):
+            return Endpoint(str(address), int(port))
+    except ValueError:
+        pass
+    raise ValueError(f"{text!r} is no address and port; write it like 0.0.0.0:2049 or [::]:2049")
+
+
+def parse_share(text: str) -> ShareAddress:
+    remedy = "write it like smb://files.example.com/projects"
+    if "@" in text.partition("//")[2].partition("/")[0]:
+        # The text is not repeated, as it may hold a password.
+        raise ValueError("the share names a user; put that in the credentials file instead")
+    try:
+        url = urlsplit(text.strip().replace("\\", "/"), allow_fragments=False)
+        port = _SMB_PORT if url.port is None else url.port
+    except ValueError:
+        raise ValueError(f"{text!r} has a bad host or port; {remedy}") from None
+    parts = [part for part in unquote(url.path).replace("\\", "/").split("/") if part]
+    if url.scheme not in ("smb", "") or not (url.hostname and port and parts) or url.query:
+        raise ValueError(f"{text!r} is no share address; {remedy}")
+    if {".", ".."} & set(parts):
+        raise ValueError(f"{text!r} has . or .. in its path; name the folder directly")
+    return ShareAddress(Endpoint(url.hostname, port), parts[0], tuple(parts[1:]))
+
+
+def parse_socket(text: str) -> Path:
+    if not text.startswith("unix:/"):
+        raise ValueError(
+            f"{text!r} is no Unix socket, and the policy service uses nothing else; "
+            "write it like unix:/run/abegate/policy.sock"
+        )
+    return checked_socket(Path("/" + text.removeprefix("unix:").lstrip("/")))
+
+
+def checked_socket(path: Path) -> Path:
+    if len(os.fsencode(path)) > _MAX_SOCKET_PATH:
+        raise ValueError(
+            f"the socket path {path} is over {_MAX_SOCKET_PATH} bytes; "
+            "give the policy service a shorter one under [policy]"
+        )
+    return path

@@ -1,0 +1,68 @@
+"""Reading the configuration, with one line to say what is wrong with it."""
+
+import codecs
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from gateway.common.errors import SetupError
+from gateway.config.schema import Config
+
+
+def read_text(path: Path, what: str, remedy: str) -> str:
+    """Read a file in any of the encodings that editors save by default."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise SetupError(f"cannot read {what} {path}: {error.strerror}", remedy) from None
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n")
+    except UnicodeError:
+        raise SetupError(f"{what} {path} is not UTF-8 text", "save it as UTF-8") from None
+
+
+def load_config(path: Path) -> Config:
+    text = read_text(path, "the configuration", "create it, or name another with --config")
+    try:
+        return Config.model_validate(
+            tomllib.loads(text), context={"folder": path.absolute().parent}
+        )
+    except tomllib.TOMLDecodeError as error:
+        raise SetupError(f"{path} is not valid TOML: {error}", "correct that line") from None
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the better clue.
+        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        cause, remedy = _explain(first)
+        raise SetupError(f"{path}: {cause}", remedy) from None
+
+
+def _explain(error: ErrorDetails) -> tuple[str, str]:
+    location = error["loc"]
+    key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location).lstrip(".")
+    if error["type"] == "extra_forbidden":
+        known = _keys_beside(location)
+        nearest = difflib.get_close_matches(str(location[-1]), known, n=1)
+        remedy = f"did you mean {nearest[0]}?" if nearest else f"use one of {', '.join(known)}"
+        return f"{key} is not a known key", remedy
+    if location == ("export",):
+        return "there is no list of exports", "begin each with a line [[export]]"
+    if error["type"] == "missing":
+        return f"{key} is missing", "add it"
+    if error["type"] == "value_error":
+        cause, _, remedy = str(error["ctx"]["error"]).rpartition("; ")
+        return f"{key}: {cause}" if key else cause, remedy
+    wanted = error["msg"].replace("Input", "it").replace("Tuple", "it").replace("tuple", "list")
+    return f"{key} cannot be {error['input']!r}", wanted.replace(" after validation", "")
+
+
+def _keys_beside(location: tuple[int | str, ...]) -> list[str]:
+    model: Any = Config
+    for part in location[:-1]:
+        model = get_args(model)[0] if isinstance(part, int) else model.model_fields[part].annotation
+    assert issubclass(model, BaseModel)
+    return list(model.model_fields)

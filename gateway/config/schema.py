@@ -1,0 +1,124 @@
+"""The keys of the configuration file. docs/configuration.md describes each."""
+
+from collections.abc import Callable
+from itertools import combinations
+from pathlib import Path, PurePosixPath
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+
+from gateway.config import addresses
+from gateway.config.addresses import Endpoint, ShareAddress
+from gateway.config.clients import ClientRule, parse_rule
+
+
+def _parsed_by(parse: Callable[[str], object]) -> PlainValidator:
+    def validate(value: object) -> object:
+        if not isinstance(value, str):
+            raise ValueError(f"{value!r} is not a string; put it in quotes")
+        return parse(value)
+
+    return PlainValidator(validate)
+
+
+def _one_or_several(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("the path holds a NUL; remove it")
+    return Path((info.context or {}).get("folder", ""), path)
+
+
+def _export_path(text: str) -> str:
+    parts = [part for part in text.split("/") if part]
+    if not text.startswith("/") or not parts or {".", ".."} & set(parts) or "\0" in text:
+        raise ValueError(f"{text!r} is no absolute path below the root; write it like /projects")
+    return "/" + "/".join(parts)
+
+
+_Path = Annotated[Path, AfterValidator(_beside_the_file)]
+_Socket = Annotated[Path, _parsed_by(addresses.parse_socket)]
+_Listen = Annotated[Endpoint, _parsed_by(addresses.parse_listen)]
+_Rule = Annotated[ClientRule, _parsed_by(parse_rule)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class NfsConfig(_Section):
+    listen: Annotated[
+        tuple[_Listen, ...], BeforeValidator(_one_or_several), Field(min_length=1)
+    ] = (Endpoint("::", 2049),)
+    lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
+
+
+class PolicyConfig(_Section):
+    listen: _Socket | None = None
+    connect: _Socket | None = None
+
+    @model_validator(mode="after")
+    def _not_both(self) -> Self:
+        if self.listen and self.connect:
+            raise ValueError(
+                "both listen and connect are set; keep listen to run the service here, "
+                "or connect to use one that runs by itself"
+            )
+        return self
+
+
+class IdentityConfig(_Section):
+    unix_groups: Literal["auto", "host", "caller", "none"] = "auto"
+
+
+class CacheConfig(_Section):
+    max_age_seconds: Annotated[float, Field(ge=1, le=86400)] = 30
+    max_entries: Annotated[int, Field(ge=100)] = 200_000
+    max_folders: Annotated[int, Field(ge=16)] = 1024
+
+
+class ExportConfig(_Section):
+    path: Annotated[str, _parsed_by(_export_path)]
+    share: Annotated[ShareAddress, _parsed_by(addresses.parse_share)]
+    credentials: _Path
+    acl: Literal["windows", "posix"]
+    clients: Annotated[tuple[_Rule, ...], Field(min_length=1)]
+    encrypt: bool = False
+    hide: frozenset[Literal["hidden", "system", "offline"]] = frozenset()
+    offline: Literal["recall", "deny"] = "recall"
+    watch: Literal["auto", "folders", "tree"] = "auto"
+
+
+class Config(_Section):
+    state_dir: _Path = Path("/var/lib/abegate")
+    nfs: NfsConfig = NfsConfig()
+    policy: PolicyConfig = PolicyConfig()
+    identity: IdentityConfig = IdentityConfig()
+    cache: CacheConfig = CacheConfig()
+    export: Annotated[tuple[ExportConfig, ...], Field(min_length=1)]
+
+    @property
+    def policy_socket(self) -> Path:
+        return self.policy.connect or self.policy.listen or self.state_dir / "policy.sock"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        addresses.checked_socket(self.policy_socket)
+        for pair in combinations(self.export, 2):
+            outer, inner = sorted(export.path for export in pair)
+            if PurePosixPath(inner).is_relative_to(outer):
+                raise ValueError(
+                    f"the exports {outer} and {inner} overlap; give each a path of its own"
+                )
+        return self
