@@ -1,0 +1,1 @@
+"""Security descriptors and what follows from them: values and pure functions."""

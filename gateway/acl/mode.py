@@ -1,0 +1,88 @@
+"""The mode bits that stand for a descriptor."""
+
+from collections.abc import Callable, Set
+
+from gateway.acl import rights
+from gateway.acl.descriptor import Descriptor
+from gateway.acl.principal import Principals
+from gateway.acl.sid import (
+    ADMINISTRATORS,
+    CREATOR_GROUP,
+    CREATOR_OWNER,
+    EVERYONE,
+    OWNER_RIGHTS,
+    SIGNED_IN,
+    SYSTEM,
+    Sid,
+)
+
+_NOBODY_IN_PARTICULAR = frozenset({SYSTEM, ADMINISTRATORS, CREATOR_OWNER, CREATOR_GROUP})
+
+
+def windows_mode(descriptor: Descriptor, principals: Principals, is_directory: bool) -> int:
+    """Each class shows every right that some member of it might hold.
+
+    So the mode may overstate who has access, but never makes a file look more private than it
+    is. SYSTEM and Administrators are left out, or every file would be 777.
+    """
+    owner = {sid for sid in (descriptor.owner, OWNER_RIGHTS) if sid}
+    group = {descriptor.group} if descriptor.group else set()
+
+    def is_user(sid: Sid) -> bool:
+        return sid in principals and not principals[sid].is_group
+
+    def is_somebody_else(sid: Sid) -> bool:
+        return sid not in owner and sid not in _NOBODY_IN_PARTICULAR
+
+    classes = (
+        _most(descriptor, owner, lambda sid: is_somebody_else(sid) and not is_user(sid)),
+        _most(descriptor, group - _NOBODY_IN_PARTICULAR, is_somebody_else),
+        _most(descriptor, set(), lambda sid: is_somebody_else(sid) and sid not in group),
+    )
+    mode = 0
+    for mask in classes:
+        # Windows ACLs do not check traversal, so whoever may use a directory may pass it.
+        if is_directory and mask & (rights.LIST | rights.WRITE_DATA):
+            mask |= rights.TRAVERSE
+        mode = mode << 3 | _rwx(mask)
+    return mode
+
+
+def posix_mode(descriptor: Descriptor) -> int:
+    """Undo Samba's mapping. With named entries the group class is their union, as a mask is."""
+    owner: list[int] = []
+    group = other = 0
+    for ace in descriptor.dacl or ():
+        if not (ace.applies_here and ace.allows):
+            continue
+        if ace.sid == descriptor.owner:
+            owner.append(_rwx(ace.mask))
+        elif ace.sid == EVERYONE:
+            other |= _rwx(ace.mask)
+        else:
+            group |= _rwx(ace.mask)
+    return max(owner, default=0) << 6 | group << 3 | other
+
+
+def _most(descriptor: Descriptor, held: Set[Sid], maybe_held: Callable[[Sid], bool]) -> int:
+    """The rights of someone who meets every allow entry they might, and no deny they need not."""
+    if descriptor.dacl is None:
+        return rights.ALL
+    granted = denied = 0
+    for ace in descriptor.dacl:
+        if not ace.applies_here:
+            continue
+        certain = ace.sid in held or ace.sid in SIGNED_IN
+        if ace.denies:
+            denied |= ace.mask if certain and not ace.original else 0
+        elif certain or maybe_held(ace.sid):
+            granted |= ace.mask & ~denied
+    return granted
+
+
+def _rwx(mask: int) -> int:
+    return (
+        4 * bool(mask & rights.READ_DATA)
+        | 2 * bool(mask & (rights.WRITE_DATA | rights.APPEND_DATA))
+        | bool(mask & rights.EXECUTE)
+    )
