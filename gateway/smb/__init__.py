@@ -1,0 +1,1 @@
+"""The SMB client, and account and share look-ups."""

@@ -1,0 +1,197 @@
+"""One TCP connection to an SMB server, with many requests in flight on it."""
+
+import asyncio
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+from gateway.common.framing import FramedProtocol
+from gateway.smb import header
+from gateway.smb.header import HEADER, Command, Reply, Request
+from gateway.smb.protection import TRANSFORM_MAGIC, Sealer, Signer
+from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status
+
+SILENCE_SECONDS = 20.0
+_WANTED_CREDITS = 2048
+_MAX_FRAME = 2**24 - 1
+_UNSOLICITED = 2**64 - 1
+_SESSION_LOST = (Status.USER_SESSION_DELETED, Status.NETWORK_SESSION_EXPIRED)
+_ECHO = Request(Command.ECHO, struct.pack("<H2x", 4))
+
+
+@dataclass(slots=True)
+class _Pending:
+    reply: asyncio.Future[Reply]
+    command: Command
+    sealed: bool
+    on_accepted: Callable[[], None] | None
+
+
+class Connection(FramedProtocol):
+    def __init__(self) -> None:
+        super().__init__()
+        self.session_id = 0
+        self.signer: Signer | None = None
+        self.sealer: Sealer | None = None
+        self.encrypting = False
+        self.last_sent = b""  # Kept only until the session has keys, which are derived from it.
+        self._loop = asyncio.get_running_loop()
+        self._failure: SmbError | None = None
+        self._pending: dict[int, _Pending] = {}
+        self._next_id = 0
+        self._credits = 1
+        self._credits_changed = asyncio.Event()
+        self._credit_queue = asyncio.Lock()
+        self._last_heard = self._loop.time()
+
+    @property
+    def is_open(self) -> bool:
+        return self._failure is None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._keep_alive_task = asyncio.create_task(self._keep_alive())
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.close(DisconnectedError("the server closed the connection"))
+
+    def close(self, failure: SmbError | None = None) -> None:
+        if self._failure:
+            return
+        self._failure = failure or DisconnectedError("the connection was closed")
+        self._keep_alive_task.cancel()
+        self._transport.abort()
+        self._credits_changed.set()
+        for pending in self._pending.values():
+            if not pending.reply.done():
+                pending.reply.set_exception(self._fresh_failure())
+                pending.reply.exception()  # A chain's caller sees only the first.
+        self._pending.clear()
+
+    async def call(
+        self,
+        chain: Sequence[Request],
+        tree_id: int = 0,
+        on_accepted: Callable[[], None] | None = None,
+    ) -> list[Reply]:
+        """Send related requests as one compound, and wait for all their replies.
+
+        `on_accepted` is called if the server says that a reply will come later.
+        """
+        needed = sum(request.credits for request in chain)
+        if self._credits < needed or self._credit_queue.locked():
+            await self._wait_for_credits(needed)
+        if self._failure:
+            raise self._fresh_failure()
+        replies = self._send(chain, tree_id, on_accepted)
+        return [await reply for reply in replies]
+
+    def _fresh_failure(self) -> SmbError:
+        # One exception object raised many times would grow a traceback without end.
+        assert self._failure
+        return type(self._failure)(*self._failure.args)
+
+    async def _wait_for_credits(self, needed: int) -> None:
+        async with self._credit_queue:  # First come, first served, or large requests starve.
+            while self._credits < needed and not self._failure:
+                if not self._pending:
+                    self.close(ProtocolError("the server grants too few credits"))
+                    return
+                self._credits_changed.clear()
+                await self._credits_changed.wait()
+
+    def _send(
+        self, chain: Sequence[Request], tree_id: int, on_accepted: Callable[[], None] | None
+    ) -> list[asyncio.Future[Reply]]:
+        signer = None if self.encrypting else self.signer
+        messages, replies = [], []
+        for index, request in enumerate(chain):
+            charge, message_id = request.credits, self._next_id
+            self._next_id += charge
+            self._credits -= charge
+            is_last = index == len(chain) - 1
+            padding = 0 if is_last else -len(request.body) % 8
+            message = bytearray(
+                HEADER.pack(
+                    header.MAGIC, HEADER.size, charge, 0, request.command,
+                    charge + (256 if self._credits < _WANTED_CREDITS else 0),
+                    (header.SIGNED if signer else 0) | (header.RELATED if index else 0),
+                    0 if is_last else HEADER.size + len(request.body) + padding,
+                    message_id, 0, tree_id, self.session_id, b"",
+                )
+            )  # fmt: skip
+            message += request.body
+            message += bytes(padding)
+            if signer:
+                signer.sign(message, message_id)
+            messages.append(message)
+            replies.append(self._loop.create_future())
+            self._pending[message_id] = _Pending(
+                replies[-1], request.command, self.encrypting, on_accepted
+            )
+        frame: bytes | bytearray = messages[0] if len(messages) == 1 else b"".join(messages)
+        if self.signer is None:
+            self.last_sent = bytes(frame)
+        if self.encrypting and self.sealer:
+            frame = self.sealer.seal(frame)
+        self._transport.writelines((len(frame).to_bytes(4, "big"), frame))
+        return replies
+
+    def frame_size(self, prefix: int) -> int | None:
+        if not HEADER.size <= prefix <= _MAX_FRAME:
+            self.close(ProtocolError("the server does not speak SMB 2 or 3"))
+        return None if self._failure else prefix
+
+    def frame_received(self, prefix: int, frame: memoryview) -> None:
+        self._last_heard = self._loop.time()
+        try:
+            was_sealed = frame[:4] == TRANSFORM_MAGIC
+            if was_sealed:
+                if self.sealer is None:
+                    raise ProtocolError("an encrypted reply came before any key")
+                frame = memoryview(self.sealer.unseal(frame))
+            while frame:
+                frame = self._take_reply(frame, was_sealed)
+        except SmbError as error:
+            self.close(error)
+
+    def _take_reply(self, frame: memoryview, was_sealed: bool) -> memoryview:
+        magic, _, _, status, command, granted, flags, size, message_id, _, tree, session, _ = (
+            header.unpack(HEADER, frame)
+        )
+        size = size or len(frame)
+        if magic != header.MAGIC or not HEADER.size <= size <= len(frame):
+            raise ProtocolError("the server does not speak SMB 2 or 3")
+        message, rest = frame[:size], frame[size:]
+        if message_id == _UNSOLICITED:  # An oplock break, and this client asks for no oplocks.
+            return rest
+        pending = self._pending.get(message_id)
+        if pending is None or pending.command != command or not flags & header.FROM_SERVER:
+            raise ProtocolError("a reply answers no request")
+        self._credits += granted
+        self._credits_changed.set()
+        if status == Status.PENDING:  # MS-SMB2 3.2.5.1.3: an interim reply is not signed.
+            if pending.on_accepted:
+                pending.on_accepted()
+            return rest
+        if self.signer and status in _SESSION_LOST:
+            raise DisconnectedError("the server ended the session")
+        if not was_sealed and self.signer:
+            if pending.sealed:
+                raise ProtocolError("a reply that should be encrypted is not")
+            self.signer.verify(message, message_id)
+        del self._pending[message_id]
+        if not pending.reply.done():
+            pending.reply.set_result(Reply(status, tree, session, message))
+        return rest
+
+    async def _keep_alive(self) -> None:
+        """Tell a slow request or a quiet watch from a dead server, which answers no ECHO."""
+        while True:
+            await asyncio.sleep(SILENCE_SECONDS / 4)
+            silence = self._loop.time() - self._last_heard
+            if silence > SILENCE_SECONDS:
+                self.close(DisconnectedError(f"no answer for {SILENCE_SECONDS:g} seconds"))
+            elif silence > SILENCE_SECONDS / 4 and self.signer and self._credits:
+                self._send([_ECHO], 0, None)[0].cancel()

@@ -1,0 +1,176 @@
+"""Whole operations on a share's files, each in as few round trips as SMB allows."""
+
+from collections.abc import AsyncGenerator, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from gateway.acl import rights
+from gateway.smb import info, requests
+from gateway.smb.header import Reply, Request
+from gateway.smb.info import Change, FileInfo, Listed, Space
+from gateway.smb.requests import PREVIOUS, Handle, InfoType
+from gateway.smb.status import SmbError, Status, StatusError
+from gateway.smb.tree import Tree
+
+_ONE_CREDIT = 65536
+_LISTING_BATCH = 4 * _ONE_CREDIT
+# No data right, so no sharing conflict, and no recall of an offline file.
+_METADATA_ONLY = requests.BACKUP_INTENT | requests.OPEN_REPARSE_POINT | requests.OPEN_NO_RECALL
+_DIRECTORY = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
+_INSPECT = rights.READ_CONTROL | rights.READ_ATTRIBUTES
+
+
+@dataclass(frozen=True, slots=True)
+class Inspection:
+    info: FileInfo
+    # None if the server keeps the descriptor from the service account.
+    descriptor: bytes | None
+
+
+@dataclass(frozen=True, slots=True)
+class Opened:
+    """A handle, which is good only on the connection that opened it."""
+
+    tree: Tree
+    handle: Handle
+
+    @property
+    def is_open(self) -> bool:
+        return self.tree.connection.is_open
+
+    async def inspect(self) -> Inspection:
+        return _inspection(*await self.tree.call(*_inspecting(self.handle)))
+
+    async def read(self, offset: int, length: int) -> memoryview:
+        """Returns fewer bytes than asked for only at the end of the file."""
+        parts: list[memoryview] = []
+        while length:
+            size = min(length, self.tree.agreement.max_transfer)
+            (reply,) = await self.tree.call(requests.read(self.handle, offset, size))
+            if reply.status == Status.END_OF_FILE:
+                break
+            parts.append(requests.read_data(reply.check())[:size])
+            if len(parts[-1]) < size:
+                break
+            offset, length = offset + size, length - size
+        return parts[0] if len(parts) == 1 else memoryview(b"".join(parts))
+
+    async def changes(
+        self, whole_tree: bool, on_accepted: Callable[[], None]
+    ) -> list[Change] | None:
+        """Wait for changes in this directory. None means that some could not be reported."""
+        request = requests.change_notify(self.handle, whole_tree, _ONE_CREDIT)
+        (reply,) = await self.tree.call(request, on_accepted=on_accepted)
+        if reply.status == Status.NOTIFY_ENUM_DIR:
+            return None
+        return list(info.parse_changes(requests.output(reply))) or None
+
+    async def close(self) -> None:
+        with suppress(SmbError):  # With the connection the handle is gone too.
+            await self.tree.call(requests.close(self.handle))
+
+
+async def inspect(tree: Tree, path: str) -> Inspection:
+    opening = requests.open_existing(path, _INSPECT, _METADATA_ONLY)
+    try:
+        return _inspection(*await briefly(tree, opening, *_inspecting(PREVIOUS)))
+    except StatusError as error:
+        if error.status != Status.ACCESS_DENIED:
+            raise
+    opening = requests.open_existing(path, rights.READ_ATTRIBUTES, _METADATA_ONLY)
+    (reply,) = await briefly(tree, opening, _describing(PREVIOUS))
+    return Inspection(_file_info(reply), None)
+
+
+async def open_file(tree: Tree, path: str, access: int) -> tuple[Opened, Inspection]:
+    """Open a file, and say what it was that was opened."""
+    options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE
+    opening = requests.open_existing(path, access | _INSPECT, options)
+    created, *replies = await tree.call(opening, *_inspecting(PREVIOUS))
+    opened = Opened(tree, requests.opened_handle(created))
+    try:
+        return opened, _inspection(*replies)
+    except SmbError:
+        await opened.close()
+        raise
+
+
+async def open_directory(tree: Tree, path: str) -> tuple[Opened, FileInfo]:
+    created, described = await tree.call(_opening_directory(path), _describing(PREVIOUS))
+    opened = Opened(tree, requests.opened_handle(created))
+    try:
+        return opened, _file_info(described)
+    except SmbError:
+        await opened.close()
+        raise
+
+
+async def list_directory(directory: Opened) -> AsyncGenerator[list[Listed], None]:
+    size = min(_LISTING_BATCH, directory.tree.agreement.max_transfer)
+    request = requests.query_directory(directory.handle, info.FILE_ID_FULL_DIRECTORY, "*", size)
+    while True:
+        (reply,) = await directory.tree.call(request)
+        if reply.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
+            return
+        yield list(info.parse_listing(requests.output(reply)))
+
+
+async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[Listed]]:
+    """The directory, and what it lists for a name, which may be in another case or an alias."""
+    query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, name, _ONE_CREDIT)
+    described, found = await briefly(
+        tree, _opening_directory(directory), _describing(PREVIOUS), query
+    )
+    if found.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
+        return _file_info(described), []
+    return _file_info(described), list(info.parse_listing(requests.output(found)))
+
+
+async def space(tree: Tree, path: str) -> Space:
+    return info.parse_space(requests.output(await _query_volume(tree, path, info.FS_FULL_SIZE)))
+
+
+async def is_samba(tree: Tree) -> bool:
+    reply = await _query_volume(tree, "", info.FS_OBJECT_ID)
+    return not reply.status and info.is_sambas_object_id(requests.output(reply))
+
+
+async def briefly(tree: Tree, opening: Request, *steps: Request) -> list[Reply]:
+    """Open, take the steps and close, in one round trip. Returns the steps' replies."""
+    created, *replies, closed = await tree.call(opening, *steps, requests.close(PREVIOUS))
+    handle = requests.opened_handle(created)
+    if closed.status:  # MS-SMB2 3.3.5.2.7.2: a failed step may fail the rest of the chain.
+        await Opened(tree, handle).close()
+    return replies
+
+
+async def _query_volume(tree: Tree, path: str, info_class: int) -> Reply:
+    opening = requests.open_existing(path, rights.READ_ATTRIBUTES, _DIRECTORY)
+    query = requests.query_info(PREVIOUS, InfoType.FILESYSTEM, info_class, 256)
+    return (await briefly(tree, opening, query))[0]
+
+
+def _opening_directory(path: str) -> Request:
+    return requests.open_existing(path, rights.LIST | rights.READ_ATTRIBUTES, _DIRECTORY)
+
+
+def _describing(handle: Handle) -> Request:
+    return requests.query_info(handle, InfoType.FILE, info.FILE_ALL, _ONE_CREDIT)
+
+
+def _inspecting(handle: Handle) -> tuple[Request, Request]:
+    parts = requests.OWNER_GROUP_DACL
+    return _describing(handle), requests.query_info(
+        handle, InfoType.SECURITY, 0, _ONE_CREDIT, parts
+    )
+
+
+def _file_info(reply: Reply) -> FileInfo:
+    return info.parse_file_info(requests.output(reply))
+
+
+def _inspection(described: Reply, secured: Reply) -> Inspection:
+    file_info = _file_info(described)
+    if secured.status in (Status.ACCESS_DENIED, Status.BUFFER_TOO_SMALL):
+        return Inspection(file_info, None)
+    return Inspection(file_info, bytes(requests.output(secured)))

@@ -1,0 +1,123 @@
+"""What the server says of files, directories and volumes (MS-FSCC 2.4, 2.5 and 2.7)."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Final
+
+from gateway.common import dos
+from gateway.smb.header import decode_name, unpack
+from gateway.smb.status import ProtocolError
+
+FILE_ALL: Final = 18
+FILE_ID_FULL_DIRECTORY: Final = 38
+FS_FULL_SIZE: Final = 7
+FS_OBJECT_ID: Final = 8
+
+# FILETIME counts 100 ns steps from 1601.
+_UNIX_EPOCH = 116_444_736_000_000_000
+
+_ALL = struct.Struct("<qqqqI4xQQIB3xQ")
+_LISTED = struct.Struct("<56xII8xQ")
+_NOTIFICATION = struct.Struct("<4xII")
+_NEXT = struct.Struct("<I")
+_FULL_SIZE = struct.Struct("<QQQII")
+
+
+@dataclass(frozen=True, slots=True)
+class FileInfo:
+    """Times are nanoseconds since 1970."""
+
+    file_id: int
+    created: int
+    accessed: int
+    modified: int
+    changed: int
+    attributes: int
+    allocated: int
+    size: int
+    links: int
+
+    @property
+    def is_directory(self) -> bool:
+        return bool(self.attributes & dos.DIRECTORY)
+
+
+@dataclass(frozen=True, slots=True)
+class Listed:
+    name: str
+    file_id: int
+    is_directory: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Space:
+    total: int
+    available: int
+    free: int
+
+
+class Action(IntEnum):
+    ADDED = 1
+    REMOVED = 2
+    MODIFIED = 3
+    RENAMED_FROM = 4
+    RENAMED_TO = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    action: int
+    # Relative to the watched directory.
+    path: str
+
+
+def unix_time(filetime: int) -> int:
+    return (filetime - _UNIX_EPOCH) * 100
+
+
+def parse_file_info(data: memoryview) -> FileInfo:
+    *times, attributes, allocated, size, links, _, file_id = unpack(_ALL, data)
+    created, accessed, modified, changed = map(unix_time, times)
+    return FileInfo(
+        file_id, created, accessed, modified, changed, attributes, allocated, size, links
+    )
+
+
+def parse_listing(data: memoryview) -> Iterator[Listed]:
+    for record in _records(data):
+        attributes, length, file_id = unpack(_LISTED, record)
+        name = _name(record, _LISTED.size, length)
+        if name not in (".", ".."):
+            yield Listed(name, file_id, bool(attributes & dos.DIRECTORY))
+
+
+def parse_changes(data: memoryview) -> Iterator[Change]:
+    for record in _records(data):
+        action, length = unpack(_NOTIFICATION, record)
+        yield Change(action, _name(record, _NOTIFICATION.size, length))
+
+
+def parse_space(data: memoryview) -> Space:
+    total, available, free, sectors, sector_size = unpack(_FULL_SIZE, data)
+    unit = sectors * sector_size
+    return Space(total * unit, available * unit, free * unit)
+
+
+def is_sambas_object_id(data: memoryview) -> bool:
+    """Samba puts its signature in the extended part of a volume's object id."""
+    return bytes(data[16:20]) == b"aBmS"
+
+
+def _records(data: memoryview) -> Iterator[memoryview]:
+    while data:
+        (following,) = unpack(_NEXT, data)
+        yield data[: following or len(data)]
+        data = data[following or len(data) :]
+
+
+def _name(record: memoryview, offset: int, length: int) -> str:
+    if offset + length > len(record):
+        raise ProtocolError("a name overruns its record")
+    return decode_name(record[offset : offset + length])

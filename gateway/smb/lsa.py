@@ -1,0 +1,90 @@
+"""Translating between names and SIDs (MS-LSAT). Blocking: run it on a PipeWorker."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from impacket.dcerpc.v5 import lsad, lsat
+
+from gateway.acl.sid import Sid, member
+from gateway.smb.pipes import Pipes
+from gateway.smb.status import ProtocolError
+
+_SOME_NOT_MAPPED = 0x107
+_NONE_MAPPED = 0xC0000073
+_BATCH = 500
+
+
+class Use(IntEnum):
+    USER = 1
+    GROUP = 2
+    ALIAS = 4
+    WELL_KNOWN_GROUP = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Named:
+    sid: Sid
+    name: str
+    use: Use
+
+
+class Lsa:
+    def __init__(self, rpc: Any, policy: Any) -> None:
+        self._rpc = rpc
+        self._policy = policy
+
+    def account_domain(self) -> tuple[str, Sid]:
+        """The name and SID under which the server keeps its own accounts."""
+        level = lsad.POLICY_INFORMATION_CLASS.PolicyAccountDomainInformation
+        reply = lsad.hLsarQueryInformationPolicy(self._rpc, self._policy, level)
+        domain = reply["PolicyInformation"]["PolicyAccountDomainInfo"]
+        return domain["DomainName"], Sid(domain["DomainSid"].formatCanonical())
+
+    def by_sid(self, sids: Sequence[Sid]) -> dict[Sid, Named]:
+        found = {}
+        for sid, item, _ in self._translate(lsat.hLsarLookupSids, sids, "TranslatedNames", "Names"):
+            found[Sid(sid)] = Named(Sid(sid), item["Name"], Use(item["Use"]))
+        return found
+
+    def by_name(self, domain: str, names: Sequence[str]) -> dict[str, Named]:
+        # Unqualified, a user called "system" would come back as the well-known S-1-5-18.
+        qualified = {f"{domain}\\{name}": name for name in names}
+        found = {}
+        answers = self._translate(lsat.hLsarLookupNames, list(qualified), "TranslatedSids", "Sids")
+        for key, item, reply in answers:
+            home = reply["ReferencedDomains"]["Domains"][item["DomainIndex"]]["Sid"]
+            sid = member(Sid(home.formatCanonical()), item["RelativeId"])
+            found[qualified[key]] = Named(sid, qualified[key], Use(item["Use"]))
+        return found
+
+    def _translate(
+        self, call: Callable[..., Any], keys: Sequence[str], field: str, items: str
+    ) -> Iterator[tuple[str, Any, Any]]:
+        """Yield the keys that the server knows, each with its answer and the whole reply."""
+        for start in range(0, len(keys), _BATCH):
+            batch = keys[start : start + _BATCH]
+            try:
+                reply = call(self._rpc, self._policy, batch)
+            except lsat.DCERPCSessionError as error:
+                if error.get_error_code() == _NONE_MAPPED:
+                    continue
+                if error.get_error_code() != _SOME_NOT_MAPPED:
+                    raise
+                reply = error.get_packet()
+            if len(reply[field][items]) != len(batch):
+                raise ProtocolError("a look-up gave the wrong number of answers")
+            for key, item in zip(batch, reply[field][items], strict=True):
+                if item["Use"] in tuple(Use):
+                    yield key, item, reply
+
+
+@contextmanager
+def open_lsa(pipes: Pipes) -> Iterator[Lsa]:
+    rpc = pipes.bound("lsarpc", lsat.MSRPC_UUID_LSAT)
+    access = lsat.POLICY_LOOKUP_NAMES | lsad.POLICY_VIEW_LOCAL_INFORMATION
+    policy = lsad.hLsarOpenPolicy2(rpc, access)["PolicyHandle"]
+    yield Lsa(rpc, policy)
+    lsad.hLsarClose(rpc, policy)  # After a failure the whole pipe is closed instead.

@@ -1,0 +1,114 @@
+"""Requests on files, and what their replies carry (MS-SMB2 2.2.13 to 2.2.40)."""
+
+import struct
+from enum import IntEnum
+from typing import Final, NewType
+
+from gateway.smb.header import HEADER, Command, Reply, Request, encode_name
+
+Handle = NewType("Handle", bytes)
+
+# In a compound: the handle that the first request opened.
+PREVIOUS: Final = Handle(b"\xff" * 16)
+
+SHARE_ALL: Final = 0x7
+
+DIRECTORY_FILE: Final = 0x1
+NON_DIRECTORY_FILE: Final = 0x40
+BACKUP_INTENT: Final = 0x4000
+OPEN_REPARSE_POINT: Final = 0x200000
+OPEN_NO_RECALL: Final = 0x400000
+
+OWNER_GROUP_DACL: Final = 0x7
+
+_IMPERSONATION = 2
+_OPEN_EXISTING = 1
+_IS_FSCTL = 1
+_WATCH_TREE = 1
+# Names, attributes, size, write and creation times, extended attributes and security.
+_EVERY_CHANGE_BUT_READS = 0x1DF
+
+
+class InfoType(IntEnum):
+    FILE = 1
+    FILESYSTEM = 2
+    SECURITY = 3
+
+
+_CREATE = struct.Struct("<H2xI16xIIIIIHHII")
+_CREATED = struct.Struct("<64x16s")
+_CLOSE = struct.Struct("<H6x16s")
+_READ = struct.Struct("<HBxIQ16s17x")
+_READ_REPLY = struct.Struct("<2xBxI")
+_WRITE = struct.Struct("<HHIQ16s16x")
+_IOCTL = struct.Struct("<H2xI16sIII8xII4x")
+_IOCTL_REPLY = struct.Struct("<32xII")
+_QUERY_DIRECTORY = struct.Struct("<HBB4x16sHHI")
+_NOTIFY = struct.Struct("<HHI16sI4x")
+_QUERY_INFO = struct.Struct("<HBBI8xI4x16sx")
+_OUTPUT = struct.Struct("<2xHI")
+
+
+def open_existing(path: str, access: int, options: int = 0, share: int = SHARE_ALL) -> Request:
+    name = encode_name(path)
+    body = _CREATE.pack(
+        57, _IMPERSONATION, access, 0, share, _OPEN_EXISTING, options,
+        HEADER.size + _CREATE.size, len(name), 0, 0,
+    )  # fmt: skip
+    return Request(Command.CREATE, body + (name or b"\0"))
+
+
+def opened_handle(reply: Reply) -> Handle:
+    return Handle(reply.check().fields(_CREATED)[0])
+
+
+def close(handle: Handle) -> Request:
+    return Request(Command.CLOSE, _CLOSE.pack(24, handle))
+
+
+def read(handle: Handle, offset: int, length: int) -> Request:
+    return Request(Command.READ, _READ.pack(49, 0x50, length, offset, handle), length)
+
+
+def read_data(reply: Reply) -> memoryview:
+    return reply.buffer(*reply.fields(_READ_REPLY))
+
+
+def write(handle: Handle, offset: int, data: bytes | memoryview) -> Request:
+    body = _WRITE.pack(49, HEADER.size + _WRITE.size, len(data), offset, handle)
+    return Request(Command.WRITE, body + data, len(data))
+
+
+def ioctl(handle: Handle, code: int, data: bytes, max_output: int) -> Request:
+    offset = HEADER.size + _IOCTL.size
+    body = _IOCTL.pack(57, code, handle, offset, len(data), 0, max_output, _IS_FSCTL)
+    return Request(Command.IOCTL, body + (data or b"\0"), max(len(data), max_output))
+
+
+def ioctl_output(reply: Reply) -> memoryview:
+    return reply.buffer(*reply.check().fields(_IOCTL_REPLY))
+
+
+def query_directory(handle: Handle, info_class: int, pattern: str, max_output: int) -> Request:
+    name = encode_name(pattern)
+    offset = HEADER.size + _QUERY_DIRECTORY.size
+    body = _QUERY_DIRECTORY.pack(33, info_class, 0, handle, offset, len(name), max_output)
+    return Request(Command.QUERY_DIRECTORY, body + name, max_output)
+
+
+def change_notify(handle: Handle, whole_tree: bool, max_output: int) -> Request:
+    flags = _WATCH_TREE if whole_tree else 0
+    body = _NOTIFY.pack(32, flags, max_output, handle, _EVERY_CHANGE_BUT_READS)
+    return Request(Command.CHANGE_NOTIFY, body, max_output)
+
+
+def query_info(
+    handle: Handle, info_type: InfoType, info_class: int, max_output: int, parts: int = 0
+) -> Request:
+    body = _QUERY_INFO.pack(41, info_type, info_class, max_output, parts, handle)
+    return Request(Command.QUERY_INFO, body, max_output)
+
+
+def output(reply: Reply) -> memoryview:
+    """What QUERY_INFO, QUERY_DIRECTORY or CHANGE_NOTIFY returned."""
+    return reply.buffer(*reply.check().fields(_OUTPUT))

@@ -1,0 +1,75 @@
+"""Accounts and their groups (MS-SAMR). Blocking: run it on a PipeWorker."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from impacket.dcerpc.v5 import dtypes, samr
+
+from gateway.acl.sid import BUILTIN, Sid, member
+from gateway.smb.info import unix_time
+from gateway.smb.pipes import Pipes
+
+_NO_SUCH_USER = 0xC0000064
+_DISABLED, _NORMAL, _LOCKED_OUT = 0x1, 0x10, 0x400
+
+
+class Samr:
+    def __init__(self, rpc: Any, domain: Sid, handles: dict[Sid, Any]) -> None:
+        self._rpc = rpc
+        self._domain = domain
+        self._handles = handles
+
+    def groups_of(self, rid: int) -> set[Sid] | None:
+        """The groups of a user who could sign in right now; None for any other account."""
+        try:
+            user = samr.hSamrOpenUser(self._rpc, self._handles[self._domain], userId=rid)
+        except samr.DCERPCSessionError as error:
+            if error.get_error_code() == _NO_SUCH_USER:
+                return None
+            raise
+        handle, level = user["UserHandle"], samr.USER_INFORMATION_CLASS.UserAllInformation
+        account = samr.hSamrQueryInformationUser2(self._rpc, handle, level)["Buffer"]["All"]
+        groups = samr.hSamrGetGroupsForUser(self._rpc, handle)["Groups"]["Groups"]
+        samr.hSamrCloseHandle(self._rpc, handle)
+        if account["UserAccountControl"] & (_DISABLED | _NORMAL | _LOCKED_OUT) != _NORMAL:
+            return None
+        expiry = account["AccountExpires"]["HighPart"] << 32 | account["AccountExpires"]["LowPart"]
+        if expiry > 0 and unix_time(expiry) < time.time_ns():
+            return None
+        rids = {account["PrimaryGroupId"], *(group["RelativeId"] for group in groups)}
+        return {member(self._domain, group) for group in rids}
+
+    def aliases_of(self, sids: Iterable[Sid]) -> set[Sid]:
+        """The local and then the built-in groups that hold any of these SIDs."""
+        held, aliases = set(sids), set[Sid]()
+        for domain, handle in self._handles.items():
+            array = samr.SAMPR_PSID_ARRAY()
+            for sid in sorted(held | aliases):
+                item = samr.PSAMPR_SID_INFORMATION()
+                item["SidPointer"] = _rpc_sid(sid)
+                array["Sids"].append(item)
+            found = samr.hSamrGetAliasMembership(self._rpc, handle, array)["Membership"]
+            if found["Count"]:
+                aliases |= {member(domain, rid["Data"]) for rid in found["Element"]}
+        return aliases
+
+
+@contextmanager
+def open_samr(pipes: Pipes, domain: Sid) -> Iterator[Samr]:
+    rpc = pipes.bound("samr", samr.MSRPC_UUID_SAMR)
+    server = samr.hSamrConnect(rpc)["ServerHandle"]
+    handles = {
+        sid: samr.hSamrOpenDomain(rpc, server, domainId=_rpc_sid(sid))["DomainHandle"]
+        for sid in (domain, BUILTIN)
+    }
+    yield Samr(rpc, domain, handles)
+    for handle in (*handles.values(), server):  # After a failure the whole pipe is closed instead.
+        samr.hSamrCloseHandle(rpc, handle)
+
+
+def _rpc_sid(sid: Sid) -> Any:
+    value = dtypes.RPC_SID()
+    value.fromCanonical(sid)
+    return value
