@@ -1,0 +1,1 @@
+"""Identities and decisions: the policy service and its client."""

@@ -1,0 +1,111 @@
+"""The policy service's answers for one export, kept for as long as its epoch lasts."""
+
+import time
+from collections.abc import Awaitable, Collection, Iterable
+from typing import TYPE_CHECKING, TypeVar
+
+import grpc
+from cachetools import LRUCache, TTLCache
+
+from gateway.acl.principal import Principal
+from gateway.acl.sid import Sid
+from gateway.api import policy_pb2 as pb
+from gateway.common import dos
+from gateway.common.errors import UnavailableError
+from gateway.common.tasks import SingleFlight
+from gateway.policy import messages
+from gateway.policy.values import ANONYMOUS, Decision, ExportState, Identity, Subject
+
+if TYPE_CHECKING:
+    from gateway.api.policy_pb2_grpc import PolicyServiceAsyncStub
+
+T = TypeVar("T")
+_Credential = tuple[int, tuple[int, ...]]
+
+_CALL_SECONDS = 20
+# Descriptors reach 64 KiB, and gRPC messages end at 4 MiB.
+_BATCH_BYTES = 2**20
+_SID_BATCH = 2000
+_PRINCIPAL_SECONDS = 300
+
+
+class Answers:
+    def __init__(self, stub: "PolicyServiceAsyncStub", state: ExportState) -> None:
+        self.state = state
+        self._stub = stub
+        self._identities: LRUCache[_Credential, tuple[Identity, float]] = LRUCache(4096)
+        self._look_ups: SingleFlight[_Credential, Identity] = SingleFlight()
+        self._decisions: LRUCache[tuple[Identity, Subject], Decision] = LRUCache(100_000)
+        self._principals: TTLCache[Sid, Principal | None] = TTLCache(50_000, _PRINCIPAL_SECONDS)
+
+    async def identity(self, uid: int, gids: tuple[int, ...]) -> Identity:
+        known = self._identities.get((uid, gids))
+        if known and time.monotonic() < known[1]:
+            return known[0]
+        return await self._look_ups.run((uid, gids), lambda: self._look_up(uid, gids))
+
+    async def decision(self, identity: Identity, subject: Subject) -> Decision:
+        known = self._decisions.get((identity, subject))
+        return known or (await self.decisions(identity, (subject,)))[subject]
+
+    async def decisions(
+        self, identity: Identity, subjects: Iterable[Subject]
+    ) -> dict[Subject, Decision]:
+        found, batches, size = {}, list[list[Subject]](), _BATCH_BYTES
+        for subject in set(subjects):
+            if known := self._decisions.get((identity, subject)):
+                found[subject] = known
+                continue
+            if size >= _BATCH_BYTES:
+                batches.append([])
+                size = 0
+            batches[-1].append(subject)
+            size += len(subject.raw_descriptor) + 16
+        for batch in batches:
+            request = pb.EvaluateRequest(
+                export=self.state.export,
+                identity=messages.identity_message(identity),
+                entries=map(messages.subject_message, batch),
+            )
+            reply = await _answer(self._stub.Evaluate(request, timeout=_CALL_SECONDS))
+            for subject, message in zip(batch, reply.decisions, strict=True):
+                found[subject] = self._decisions[identity, subject] = messages.decision_from(
+                    message
+                )
+        return found
+
+    async def may_recall(self, subject: Subject) -> bool:
+        if not subject.attributes & dos.OFFLINE:
+            return True
+        return (await self.decision(ANONYMOUS, subject)).recallable
+
+    async def principals(self, sids: Collection[Sid]) -> dict[Sid, Principal]:
+        with self._principals.timer:  # Holds the clock, so that nothing expires in between.
+            found = {sid: self._principals[sid] for sid in sids if sid in self._principals}
+        missing = [sid for sid in sids if sid not in found]
+        for start in range(0, len(missing), _SID_BATCH):
+            batch = missing[start : start + _SID_BATCH]
+            request = pb.ResolveSidsRequest(export=self.state.export, sids=batch)
+            reply = await _answer(self._stub.ResolveSids(request, timeout=_CALL_SECONDS))
+            known = {message.sid: messages.principal_from(message) for message in reply.principals}
+            for sid in batch:
+                found[sid] = self._principals[sid] = known.get(sid)
+        return {sid: principal for sid, principal in found.items() if principal}
+
+    async def _look_up(self, uid: int, gids: tuple[int, ...]) -> Identity:
+        asked_at = time.monotonic()
+        request = pb.ResolveIdentityRequest(export=self.state.export, uid=uid, gids=gids)
+        reply = await _answer(self._stub.ResolveIdentity(request, timeout=_CALL_SECONDS))
+        identity = messages.identity_from(reply.identity)
+        known = self._identities.get((uid, gids))
+        if known and known[0] == identity:
+            identity = known[0]  # The same object makes cached decisions quicker to find.
+        self._identities[uid, gids] = identity, asked_at + reply.valid_seconds
+        return identity
+
+
+async def _answer(call: Awaitable[T]) -> T:
+    try:
+        return await call
+    except grpc.aio.AioRpcError as error:
+        raise UnavailableError(f"the policy service failed: {error.details()}") from error

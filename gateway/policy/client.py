@@ -1,0 +1,102 @@
+"""A gateway's connection to the policy service, wherever that runs."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+import grpc
+
+from gateway.api import policy_pb2 as pb
+from gateway.api.policy_pb2_grpc import PolicyServiceStub
+from gateway.common.errors import SetupError, UnavailableError
+from gateway.common.tasks import Background
+from gateway.config.schema import ExportConfig
+from gateway.policy import messages
+from gateway.policy.answers import Answers
+from gateway.policy.values import source_of
+
+log = logging.getLogger(__name__)
+
+_SILENCE_SECONDS = 3.0
+_START_SECONDS = 10.0
+_RETRY_SECONDS = 0.2
+# gRPC's own back-off grows to two minutes, which would long outlast an outage.
+_OPTIONS = [("grpc.initial_reconnect_backoff_ms", 200), ("grpc.max_reconnect_backoff_ms", 500)]
+
+
+class PolicyClient:
+    def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
+        self._stub = PolicyServiceStub(channel)
+        self._sources = {export.path: source_of(export) for export in exports}
+        self._answers: dict[str, Answers] = {}
+        self._outages: dict[str, str] = {}
+        self.heard = asyncio.Event()
+        self.mismatch = ""
+
+    def current(self, export: str) -> Answers:
+        """The export's policy as it stands. Take it anew for each operation."""
+        if export not in self._answers:
+            raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
+        return self._answers[export]
+
+    async def follow(self) -> None:
+        while True:
+            stream = self._stub.Watch(pb.WatchRequest())
+            try:
+                async with asyncio.timeout(_SILENCE_SECONDS) as deadline:
+                    async for heartbeat in stream:
+                        self._take(heartbeat)
+                        deadline.reschedule(asyncio.get_running_loop().time() + _SILENCE_SECONDS)
+            except (grpc.RpcError, TimeoutError):
+                pass
+            finally:
+                stream.cancel()
+                self._answers, self._outages = {}, {}
+            if self.heard.is_set():
+                log.warning("the policy service does not answer; granting nothing until it does")
+                self.heard.clear()
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    def _take(self, heartbeat: pb.WatchResponse) -> None:
+        states = {message.export: messages.state_from(message) for message in heartbeat.exports}
+        answers, self._outages, self.mismatch = {}, {}, ""
+        for export, source in self._sources.items():
+            state, known = states.get(export), self._answers.get(export)
+            if state is None or state.source != source:
+                self.mismatch = f"the policy service has no export {export} of {source}"
+                self._outages[export] = self.mismatch
+            elif state.outage:
+                self._outages[export] = state.outage
+            else:
+                answers[export] = (
+                    known if known and known.state == state else Answers(self._stub, state)
+                )
+        self._answers = answers
+        if not self.heard.is_set():
+            log.debug("the policy service answers")
+            self.heard.set()
+
+
+@contextlib.asynccontextmanager
+async def connect_policy(
+    socket: Path, exports: Sequence[ExportConfig]
+) -> AsyncIterator[PolicyClient]:
+    async with grpc.aio.insecure_channel(f"unix:{quote(str(socket))}", _OPTIONS) as channel:
+        client, follower = PolicyClient(channel, exports), Background()
+        follower.start(client.follow())
+        try:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(client.heard.wait(), _START_SECONDS)
+            if not client.heard.is_set():
+                raise SetupError(
+                    f"no policy service answers on {socket}",
+                    "start `abegate policy serve`, or correct `connect` under [policy]",
+                )
+            if client.mismatch:
+                raise SetupError(client.mismatch, "give both the same [[export]] sections")
+            yield client
+        finally:
+            await follower.stop()

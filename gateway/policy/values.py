@@ -1,0 +1,94 @@
+"""What the policy service is asked about and what it answers. policy.proto explains the fields."""
+
+import functools
+import hashlib
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple
+
+from gateway.acl.descriptor import CLOSED, Descriptor
+from gateway.acl.sid import Sid
+from gateway.common import dos
+from gateway.config.schema import ExportConfig
+
+_DECISIVE_ATTRIBUTES = dos.READ_ONLY | dos.HIDDEN | dos.SYSTEM | dos.DIRECTORY | dos.OFFLINE
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=7).digest())
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    name: str
+    user_sids: tuple[Sid, ...]
+    group_sids: frozenset[Sid]
+    token: frozenset[Sid] = field(init=False, compare=False)
+    # The same for as long as the account is, whatever happens to its groups.
+    account_digest: int = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "token", self.group_sids.union(self.user_sids))
+        object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
+
+    @property
+    def is_anonymous(self) -> bool:
+        return not self.user_sids
+
+
+ANONYMOUS: Final = Identity("anonymous", (), frozenset())
+
+
+class Subject(NamedTuple):
+    """All that a decision depends on in a file. A large folder has only a handful."""
+
+    raw_descriptor: bytes
+    attributes: int
+    digest: int
+
+    @property
+    def is_directory(self) -> bool:
+        return bool(self.attributes & dos.DIRECTORY)
+
+    @property
+    def descriptor(self) -> Descriptor:
+        return _parse(self.raw_descriptor)
+
+
+def subject_of(raw_descriptor: bytes, attributes: int) -> Subject:
+    return _interned(raw_descriptor, attributes & _DECISIVE_ATTRIBUTES)
+
+
+@functools.lru_cache(maxsize=4096)
+def _interned(raw_descriptor: bytes, attributes: int) -> Subject:
+    return Subject(raw_descriptor, attributes, _digest(raw_descriptor) ^ attributes)
+
+
+@functools.lru_cache(maxsize=4096)
+def _parse(raw_descriptor: bytes) -> Descriptor:
+    try:
+        return Descriptor.unpack(raw_descriptor)
+    except ValueError:
+        return CLOSED
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    rights: int = 0
+    listed: bool = False
+    visible: bool = False
+    readable: bool = False
+    passable: bool = False
+    recallable: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class ExportState:
+    export: str
+    source: str
+    epoch: int
+    listings_vary: bool
+    outage: str
+
+
+def source_of(export: ExportConfig) -> str:
+    return f"{export.share} {export.acl}"
