@@ -1,0 +1,35 @@
+"""The SQLite schema. A released step never changes: a new format is a new step."""
+
+import sqlite3
+
+from gateway.common.errors import SetupError
+
+STEPS = (
+    """
+    CREATE TABLE secrets (handle_key BLOB NOT NULL, server_id BLOB NOT NULL);
+    CREATE TABLE exports (number INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL UNIQUE);
+    CREATE TABLE files (
+        number INTEGER PRIMARY KEY AUTOINCREMENT,
+        export INTEGER NOT NULL REFERENCES exports,
+        nonce INTEGER NOT NULL,
+        kind INTEGER NOT NULL,
+        file_id INTEGER NOT NULL,      -- the server's 64 bits, read as signed
+        created INTEGER NOT NULL,      -- in steps of 100 ns since 1970
+        places TEXT NOT NULL,          -- JSON: [[parent, name], ...]
+        removed_from TEXT,             -- JSON: [parent, name]
+        uncacheable INTEGER NOT NULL,
+        UNIQUE (export, file_id)
+    );
+    """,
+)
+
+
+def migrate(connection: sqlite3.Connection, name: str) -> None:
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version > len(STEPS):
+        raise SetupError(
+            f"{name} has format {version}, and this release knows only up to {len(STEPS)}",
+            "run the newer abegate that wrote it",
+        )
+    for number, step in enumerate(STEPS[version:], start=version + 1):
+        connection.executescript(f"BEGIN; {step}; PRAGMA user_version = {number}; COMMIT;")

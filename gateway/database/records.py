@@ -1,0 +1,65 @@
+"""What is kept, and the interface of whatever keeps it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+
+class Kind(IntEnum):
+    FILE = 1
+    DIRECTORY = 2
+
+
+class Place(NamedTuple):
+    parent: int
+    name: str
+
+
+@dataclass(slots=True, eq=False, weakref_slot=True)
+class FileRecord:
+    """A file for which a handle may have been given out."""
+
+    # Given by the database and never used again. Clients see it as the inode number.
+    number: int
+    # Keeps a handle from fitting another file, should a crash make a number come round again.
+    nonce: int
+    kind: Kind
+    file_id: int
+    created: int
+    # Where it was seen, latest first.
+    places: tuple[Place, ...] = ()
+    # Where the server said that it was removed from, if it has not been seen since.
+    removed_from: Place | None = None
+    # Attribute 87 on a file, 88 on a directory.
+    uncacheable: bool = False
+
+    # The rest is not stored.
+    seen_at: float = 0.0
+    retired: bool = False
+    handle: bytes = b""
+
+
+@dataclass(frozen=True, slots=True)
+class Secrets:
+    handle_key: bytes
+    server_id: bytes
+
+
+class Database(Protocol):
+    """Every method raises UnavailableError if the database cannot do as asked."""
+
+    async def secrets(self) -> Secrets: ...
+
+    async def export_number(self, key: str) -> int:
+        """The same positive number for the same key, always."""
+
+    async def file(self, export: int, number: int) -> FileRecord | None: ...
+
+    async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]: ...
+
+    async def add_files(self, export: int, records: Sequence[FileRecord]) -> None:
+        """Store and number the records. Each replaces any earlier one with its file id."""
+
+    async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
+        """All changes outlast the process. With `flush` they outlast a power cut too."""

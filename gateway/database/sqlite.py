@@ -1,0 +1,163 @@
+"""The state of a single gateway, in one SQLite file that a thread of its own works on."""
+
+import asyncio
+import contextlib
+import fcntl
+import json
+import os
+import secrets
+import sqlite3
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gateway.common.errors import SetupError, UnavailableError
+from gateway.database.migrations import migrate
+from gateway.database.records import FileRecord, Kind, Place, Secrets
+
+T = TypeVar("T")
+
+_SELECT_FILES = """
+    SELECT number, nonce, kind, file_id, created, places, removed_from, uncacheable
+    FROM files WHERE export = ? AND """
+_INSERT_FILE = """
+    INSERT OR REPLACE INTO files
+        (export, nonce, kind, file_id, created, places, removed_from, uncacheable)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?)"""
+_UPDATE_FILE = """
+    UPDATE files SET created = ?, places = ?, removed_from = ?, uncacheable = ? WHERE number = ?"""
+
+
+class SqliteDatabase:
+    def __init__(self, connection: sqlite3.Connection, thread: ThreadPoolExecutor) -> None:
+        self._db = connection
+        self._thread = thread
+
+    async def secrets(self) -> Secrets:
+        def read_or_make() -> Secrets:
+            self._db.execute(
+                "INSERT INTO secrets SELECT ?, ? WHERE NOT EXISTS (SELECT * FROM secrets)",
+                (secrets.token_bytes(32), secrets.token_bytes(16)),
+            )
+            return Secrets(
+                *self._db.execute("SELECT handle_key, server_id FROM secrets").fetchone()
+            )
+
+        return await self._transact(read_or_make, flush=True)
+
+    async def export_number(self, key: str) -> int:
+        def read_or_make() -> int:
+            row = self._db.execute("SELECT number FROM exports WHERE key = ?", (key,)).fetchone()
+            return int(row[0]) if row else self._insert("INSERT INTO exports (key) VALUES (?)", key)
+
+        return await self._transact(read_or_make, flush=True)
+
+    async def file(self, export: int, number: int) -> FileRecord | None:
+        found = await self._transact(lambda: self._select("number = ?", export, number))
+        return found[0] if found else None
+
+    async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]:
+        wanted = json.dumps([_signed(file_id) for file_id in file_ids])
+        condition = "file_id IN (SELECT value FROM json_each(?))"
+        return await self._transact(lambda: self._select(condition, export, wanted))
+
+    async def add_files(self, export: int, records: Sequence[FileRecord]) -> None:
+        rows = [(export, r.nonce, r.kind, _signed(r.file_id), *_changeable(r)) for r in records]
+        numbers = await self._transact(lambda: [self._insert(_INSERT_FILE, *row) for row in rows])
+        for record, number in zip(records, numbers, strict=True):
+            record.number = number
+
+    async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
+        rows = [(*_changeable(record), record.number) for record in records]
+        await self._transact(lambda: self._db.executemany(_UPDATE_FILE, rows).close(), flush)
+
+    def _insert(self, statement: str, *values: object) -> int:
+        number = self._db.execute(statement, values).lastrowid
+        assert number
+        return number
+
+    def _select(self, condition: str, *values: object) -> list[FileRecord]:
+        return [_record(*row) for row in self._db.execute(_SELECT_FILES + condition, values)]
+
+    async def _transact(self, work: Callable[[], T], flush: bool = False) -> T:
+        def run() -> T:
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
+            with self._db:
+                return work()
+
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, run)
+        except sqlite3.Error as error:
+            raise UnavailableError(f"the state database failed: {error}") from error
+
+
+@contextlib.asynccontextmanager
+async def open_sqlite(state_dir: Path) -> AsyncIterator[SqliteDatabase]:
+    with (
+        _exclusive_use(state_dir),
+        contextlib.closing(_connect(state_dir / "state.db")) as connection,
+        ThreadPoolExecutor(max_workers=1, thread_name_prefix="sqlite") as thread,
+    ):
+        yield SqliteDatabase(connection, thread)
+
+
+@contextlib.contextmanager
+def _exclusive_use(state_dir: Path) -> Iterator[None]:
+    try:
+        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # It will hold the key that signs filehandles, so it is private from its first byte.
+        os.close(os.open(state_dir / "state.db", os.O_RDWR | os.O_CREAT, 0o600))
+        lock = (state_dir / "lock").open("w")
+    except OSError as error:
+        raise SetupError(
+            f"cannot use {state_dir} for state: {error.strerror}",
+            "set state_dir to a folder that this user may write to",
+        ) from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise SetupError(
+                f"another gateway is using {state_dir}", "stop it, or set another state_dir"
+            ) from None
+        yield
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    with contextlib.ExitStack() as on_failure:
+        try:
+            connection = sqlite3.connect(path, check_same_thread=False)
+            on_failure.callback(connection.close)
+            migrate(connection, str(path))
+            connection.execute("PRAGMA journal_mode = WAL")
+        except sqlite3.Error as error:
+            raise SetupError(
+                f"cannot open {path}: {error}",
+                "restore it from a backup, or move it aside and remount every client",
+            ) from None
+        on_failure.pop_all()
+    return connection
+
+
+def _signed(value: int) -> int:
+    return value - 2**64 if value >= 2**63 else value
+
+
+def _changeable(record: FileRecord) -> tuple[int, str, str | None, bool]:
+    removed_from = json.dumps(record.removed_from) if record.removed_from else None
+    return record.created // 100, json.dumps(record.places), removed_from, record.uncacheable
+
+
+def _record(*row: Any) -> FileRecord:
+    number, nonce, kind, file_id, created, places, removed_from, uncacheable = row
+    return FileRecord(
+        number=number,
+        nonce=nonce,
+        kind=Kind(kind),
+        file_id=file_id % 2**64,
+        created=created * 100,
+        places=tuple(Place(*place) for place in json.loads(places)),
+        removed_from=Place(*json.loads(removed_from)) if removed_from else None,
+        uncacheable=bool(uncacheable),
+    )

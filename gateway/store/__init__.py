@@ -1,0 +1,1 @@
+"""Files by lasting identity, cached and kept fresh."""

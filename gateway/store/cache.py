@@ -1,0 +1,145 @@
+"""The folders that are cached: each under a watch, and all within bounds."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+
+from gateway.common.tasks import SingleFlight
+from gateway.config.schema import CacheConfig
+from gateway.database.records import FileRecord, Place
+from gateway.smb.info import Action, Change
+from gateway.store import names
+from gateway.store.entries import Located
+from gateway.store.folder import Folder
+from gateway.store.watching import Watch, Watcher
+
+# How long anything is believed that no notification would correct.
+UNWATCHED_SECONDS = 0.5
+
+
+class FolderCache:
+    def __init__(
+        self,
+        limits: CacheConfig,
+        watcher: Watcher,
+        one_watch: bool,
+        on_removal: Callable[[FileRecord, Place], None],
+    ) -> None:
+        """With `one_watch`, the root's watch covers the whole tree."""
+        self._limits = limits
+        self._watcher = watcher
+        self._one_watch = one_watch
+        self._on_removal = on_removal
+        self._folders: OrderedDict[str, Folder] = OrderedDict()
+        self._watches: dict[Folder, Watch] = {}
+        self._opening: SingleFlight[tuple[str, FileRecord], Folder] = SingleFlight()
+
+    def peek(self, path: str, record: FileRecord) -> Folder | None:
+        folder = self._folders.get(path)
+        return folder if folder and folder.record is record else None
+
+    async def of(self, directory: Located) -> Folder:
+        folder = self.peek(directory.path, directory.record)
+        if folder is None or self._is_due_another_try(folder):
+            key = directory.path, directory.record
+            return await self._opening.run(key, lambda: self._open(directory))
+        self._folders.move_to_end(directory.path)
+        return folder
+
+    def trim(self, in_use: Folder) -> None:
+        """Drop the folders that were used longest ago. The one in use stays, however large."""
+        entries = sum(len(folder.entries) for folder in self._folders.values())
+        for folder in list(self._folders.values()):
+            if (
+                entries <= self._limits.max_entries
+                and len(self._folders) <= self._limits.max_folders
+            ):
+                return
+            if folder is not in_use and not (self._one_watch and folder in self._watches):
+                entries -= len(folder.entries)
+                self._drop(folder)
+
+    def drop_tree(self, path: str) -> None:
+        prefix = f"{path}\\" if path else ""
+        for folder in [f for f in self._folders.values() if f"{f.path}\\".startswith(prefix)]:
+            self._drop(folder)
+
+    def _is_due_another_try(self, folder: Folder) -> bool:
+        age = time.monotonic() - folder.made_at
+        return not folder.is_watched and age > self._limits.max_age_seconds
+
+    async def _open(self, directory: Located) -> Folder:
+        if directory.path in self._folders:
+            self.drop_tree(directory.path)
+        watch = None
+        if self._one_watch and directory.parent:
+            *_, root = directory.lineage()
+            is_watched = (await self.of(root)).is_watched
+        else:
+            watch = await self._watcher.watch(
+                directory.path,
+                directory.entry.info.file_id,
+                self._one_watch,
+                lambda changes: self._take(directory.path, changes),
+            )
+            is_watched = watch is not None
+        lifetime = self._limits.max_age_seconds if is_watched else UNWATCHED_SECONDS
+        folder = Folder(directory.record, directory.path, lifetime, is_watched)
+        if rival := self._folders.get(folder.path):
+            self._drop(rival)
+        self._folders[folder.path] = folder
+        if watch:
+            self._watches[folder] = watch
+            watch.add_done_callback(lambda _: self._watch_ended(folder))
+        self._report_to_parent(folder)  # Its own times may have moved while nobody was watching.
+        self.trim(folder)
+        return folder
+
+    def _watch_ended(self, folder: Folder) -> None:
+        if folder in self._watches and self._one_watch:
+            self.drop_tree(folder.path)
+        elif folder in self._watches:
+            self._drop(folder)
+            self._report_to_parent(folder)
+
+    def _drop(self, folder: Folder) -> None:
+        del self._folders[folder.path]
+        if watch := self._watches.pop(folder, None):
+            watch.cancel()
+        folder.is_watched = False
+        folder.lifetime = UNWATCHED_SECONDS
+        folder.distrust()
+
+    def _take(self, watched: str, changes: list[Change] | None) -> None:
+        if changes is None:
+            for folder in self._folders.values():
+                if self._one_watch or folder.path == watched:
+                    folder.distrust()
+            return
+        for change in changes:
+            path = f"{watched}\\{change.path}" if watched else change.path
+            # Only a watch on a tree reports paths; elsewhere a backslash is part of a name.
+            directory, _, smb_name = (
+                path.rpartition("\\") if self._one_watch else (watched, "", change.path)
+            )
+            if affected := self._folders.get(directory):
+                self._apply(affected, change.action, smb_name)
+            if change.action in (Action.REMOVED, Action.RENAMED_FROM):
+                self.drop_tree(path)
+
+    def _apply(self, folder: Folder, action: int, smb_name: str) -> None:
+        name = names.from_smb(smb_name)
+        if name is None or (names.may_be_alias(smb_name) and name not in folder.entries):
+            folder.distrust()  # It is listed under some other name, and there is no telling which.
+        else:
+            folder.report(name)
+            if action == Action.REMOVED and (entry := folder.entries.get(name)):
+                self._on_removal(entry.record, Place(folder.record.number, name))
+        if action != Action.MODIFIED:
+            self._report_to_parent(folder)
+
+    def _report_to_parent(self, folder: Folder) -> None:
+        directory, _, smb_name = folder.path.rpartition("\\")
+        parent, name = self._folders.get(directory), names.from_smb(smb_name)
+        if parent and name:
+            parent.expire(name)

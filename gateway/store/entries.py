@@ -1,0 +1,71 @@
+"""What the store hands out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from gateway.database.records import FileRecord, Kind, Place
+from gateway.policy.values import Subject
+from gateway.smb.info import FileInfo
+from gateway.store import names
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """A file under one name, as it was when the server was last asked."""
+
+    name: str
+    position: int
+    record: FileRecord
+    info: FileInfo
+    subject: Subject
+    asked_at: float
+    expires: float = 0.0
+    # Moves when the server reports a change, as a write may leave every timestamp alone.
+    revision: int = 0
+
+    @property
+    def is_directory(self) -> bool:
+        return self.record.kind is Kind.DIRECTORY
+
+    @property
+    def change(self) -> int:
+        """Differs whenever the data or metadata does; equal across restarts where they are."""
+        info = self.info
+        return hash(
+            (info.modified, info.changed, info.size, info.links, info.attributes, info.created,
+             self.subject.digest, self.record.uncacheable, self.revision)
+        )  # fmt: skip
+
+
+@dataclass(slots=True, eq=False)
+class Located:
+    """An entry with the whole way to it, each step of which was current when it was made."""
+
+    entry: Entry
+    # None at the export's root.
+    parent: "Located | None"
+    # Within the share, in SMB's form.
+    path: str
+    # At the export's root: the folders of the share that lie above it.
+    above: tuple[Subject, ...] = ()
+
+    @property
+    def record(self) -> FileRecord:
+        return self.entry.record
+
+    def place_of(self, name: str) -> Place:
+        return Place(self.record.number, name)
+
+    def child(self, entry: Entry) -> "Located":
+        return Located(entry, self, names.join(self.path, entry.name))
+
+    def lineage(self) -> Iterator["Located"]:
+        step: Located | None = self
+        while step:
+            yield step
+            step = step.parent
+
+    def gates(self) -> list[Subject]:
+        """Every directory that must be passed to get here."""
+        steps = list(self.lineage())
+        return [*steps[-1].above, *(step.entry.subject for step in steps[1:])]

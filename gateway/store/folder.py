@@ -1,0 +1,127 @@
+"""What is known of one directory's entries, and how far it can still be trusted. No I/O."""
+
+import itertools
+import time
+from collections.abc import Iterable
+
+from gateway.database.records import FileRecord
+from gateway.smb.info import FileInfo
+from gateway.store.entries import Entry
+
+# Starts at the clock, so that no value is used twice even across restarts.
+_ticks = itertools.count(time.time_ns())
+# Past this many reported names, reading the directory again is the cheaper way.
+_MAX_REPORTED = 10_000
+
+
+class Folder:
+    def __init__(self, record: FileRecord, path: str, lifetime: float, is_watched: bool) -> None:
+        self.record = record
+        self.path = path
+        self.lifetime = lifetime
+        self.is_watched = is_watched
+        self.made_at = time.monotonic()
+        self.entries: dict[str, Entry] = {}
+        # Names that the server has reported a change to, and when.
+        self.reported: dict[str, float] = {}
+        # Subdirectories whose times have moved.
+        self.outdated: set[str] = set()
+        self._trusted_from = 0.0
+        self._complete_until = 0.0
+        self._listing: list[Entry] | None = None
+        self._version = next(_ticks)
+        self._version_expires = self.made_at + lifetime
+
+    @property
+    def version(self) -> int:
+        """Moves whenever anyone's listing may have changed."""
+        if time.monotonic() >= self._version_expires:
+            self._move_version()  # Not every change is reported.
+        return self._version
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every name is known, those in `reported` aside."""
+        return time.monotonic() < self._complete_until
+
+    def fresh(self, name: str) -> Entry | None:
+        entry = self.entries.get(name)
+        if entry is None or name in self.reported or entry.record.retired:
+            return None
+        is_fresh = entry.asked_at >= self._trusted_from and time.monotonic() < entry.expires
+        return entry if is_fresh else None
+
+    def lacks(self, name: str) -> bool:
+        return self.is_complete and name not in self.entries and name not in self.reported
+
+    def witness(self, name: str, info: FileInfo) -> FileRecord | None:
+        """The file that has been at this name all along, if the watch can vouch for that."""
+        entry = self.entries.get(name)
+        if not (entry and self.is_watched and entry.asked_at >= self._trusted_from):
+            return None
+        explained = name in self.reported or info.modified == entry.info.modified
+        return (
+            entry.record
+            if (explained or info.is_directory) and not entry.record.removed_from
+            else None
+        )
+
+    def listing(self) -> list[Entry]:
+        """In the order of their positions. The list is never altered afterwards."""
+        if self._listing is None:
+            self._listing = sorted(self.entries.values(), key=lambda entry: entry.position)
+        return self._listing
+
+    def report(self, name: str) -> None:
+        self.reported[name] = time.monotonic()
+        if len(self.reported) > _MAX_REPORTED:
+            self.distrust()
+
+    def expire(self, name: str) -> None:
+        """Its times may have moved, which changes nobody's view of this directory."""
+        if entry := self.entries.get(name):
+            entry.expires = 0.0
+            self.outdated.add(name)
+
+    def distrust(self) -> None:
+        """Anything may have changed."""
+        self._trusted_from, self._complete_until = time.monotonic(), 0.0
+        self.reported.clear()
+        self._move_version()
+
+    def learn(self, name: str, entry: Entry | None, asked_at: float) -> None:
+        """Take what the server said of a name, when asked at that time."""
+        old = self.entries.get(name)
+        if old and old.asked_at > asked_at:
+            return
+        self.outdated.discard(name)
+        was_reported = name in self.reported
+        if was_reported and self.reported[name] < asked_at:
+            del self.reported[name]
+        if entry:
+            entry.expires = time.monotonic() + self.lifetime
+            if old and old.record is entry.record:
+                may_be_written = was_reported or old.asked_at < self._trusted_from
+                entry.revision = next(_ticks) if may_be_written else old.revision
+            self.entries[name] = entry
+        elif old:
+            del self.entries[name]
+        if entry or old:
+            self._listing = None
+        if _listed_differently(old, entry) if old else was_reported or (entry and self.is_complete):
+            self._move_version()
+
+    def learn_all(self, entries: Iterable[Entry], asked_at: float) -> None:
+        found = {entry.name: entry for entry in entries}
+        for name in {*self.entries, *self.reported, *found}:
+            self.learn(name, found.get(name), asked_at)
+        if asked_at >= self._trusted_from:
+            self._complete_until = time.monotonic() + self.lifetime
+
+    def _move_version(self) -> None:
+        self._version = next(_ticks)
+        self._version_expires = time.monotonic() + self.lifetime
+
+
+def _listed_differently(old: Entry, new: Entry | None) -> bool:
+    return new is None or new.record is not old.record or new.subject != old.subject

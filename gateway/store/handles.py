@@ -1,0 +1,51 @@
+"""The filehandle format. Clients keep handles for ever, so version 1 must stay readable."""
+
+import hashlib
+import hmac
+import struct
+from typing import NamedTuple
+
+from gateway.common.errors import Fault, FileError
+
+_VERSION = 1
+# Version, view, export, file number and nonce. The signature follows.
+_BODY = struct.Struct(">B3xIIQQ")
+_SIGNATURE_SIZE = 16
+
+
+class Reference(NamedTuple):
+    # 0 for the pseudo root and the folders that lead from it to the exports.
+    export: int
+    number: int
+    nonce: int = 0
+    # 0 for the shared path; the rest is room for private views.
+    view: int = 0
+
+
+class HandleSigner:
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+
+    def sign(self, reference: Reference) -> bytes:
+        export, number, nonce, view = reference
+        body = _BODY.pack(_VERSION, view, export, number, nonce)
+        return body + self._signature(body)
+
+    def verify(self, handle: bytes) -> Reference:
+        if len(handle) != _BODY.size + _SIGNATURE_SIZE or handle[0] != _VERSION:
+            raise FileError(Fault.BAD_HANDLE)
+        body = handle[: _BODY.size]
+        # It may be forged, or from a state that was lost; STALE makes a client start afresh.
+        if not hmac.compare_digest(handle[_BODY.size :], self._signature(body)):
+            raise FileError(Fault.STALE)
+        _, view, export, number, nonce = _BODY.unpack(body)
+        return Reference(export, number, nonce, view)
+
+    def position(self, name: str) -> int:
+        """Where a name sorts in listings: 48 bits, fixed by the name, and unknown in advance."""
+        data = name.encode()
+        digest = hashlib.blake2b(data, key=self._key, digest_size=6, person=b"position").digest()
+        return int.from_bytes(digest) or 1
+
+    def _signature(self, body: bytes) -> bytes:
+        return hashlib.blake2b(body, key=self._key, digest_size=_SIGNATURE_SIZE).digest()

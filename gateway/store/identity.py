@@ -1,0 +1,195 @@
+"""Giving files a lasting identity, which SMB does not.
+
+A FileId is an inode number that the next new file will reuse, and a creation time can be set or
+can drift. Each is evidence, as notifications are; in doubt a file counts as new.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from weakref import WeakValueDictionary
+
+from cachetools import LRUCache
+
+from gateway.database.records import Database, FileRecord, Kind, Place
+from gateway.smb.info import FileInfo
+from gateway.store.handles import HandleSigner, Reference
+
+# No real file has this id. The root keeps its handle whatever folder stands behind it.
+_ROOT_ID = 0
+_MAX_PLACES = 16
+
+
+@dataclass(slots=True)
+class Sighting:
+    place: Place
+    info: FileInfo
+    kind: Kind
+    asked_at: float
+    # The file that notifications show to have been at this place all along.
+    witness: FileRecord | None = None
+
+
+def is_same_file(record: FileRecord, seen: Sighting) -> bool:
+    """Given that they have the same FileId."""
+    info = seen.info
+    if record.kind is not seen.kind or record.removed_from == seen.place:
+        return False
+    if record.created == info.created or seen.witness is record:
+        return True
+    # For a folder that was made on its disk Samba reports the earliest timestamp as the creation
+    # time, so merely using the folder moves it.
+    has_drifted = (
+        info.created == min(info.accessed, info.modified) != max(info.accessed, info.modified)
+    )
+    return (
+        info.is_directory
+        and has_drifted
+        and seen.place in record.places
+        and not record.removed_from
+    )
+
+
+class FileTable:
+    def __init__(
+        self,
+        database: Database,
+        signer: HandleSigner,
+        export: int,
+        is_open: Callable[[FileRecord], bool],
+    ) -> None:
+        self._database = database
+        self._signer = signer
+        self._export = export
+        self._is_open = is_open
+        # One object for each file, for as long as anything refers to it.
+        self._by_number: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
+        self._by_id: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
+        self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
+        self._changing = asyncio.Lock()
+
+    def handle(self, record: FileRecord) -> bytes:
+        if not record.handle:
+            record.handle = self._signer.sign(Reference(self._export, record.number, record.nonce))
+        return record.handle
+
+    async def root(self) -> FileRecord:
+        found = await self._database.files_by_id(self._export, [_ROOT_ID])
+        if not found:
+            found = [FileRecord(0, secrets.randbits(63), Kind.DIRECTORY, _ROOT_ID, 0)]
+            await self._database.add_files(self._export, found)
+            await self._database.update_files(found, flush=True)
+        return self._adopt(found[0])
+
+    async def get(self, number: int) -> FileRecord | None:
+        record = self._by_number.get(number)
+        if record is None:
+            async with self._changing:
+                stored = await self._database.file(self._export, number)
+                if stored is None:
+                    return None
+                record = self._recent[number] = self._adopt(stored)
+        return None if record.retired else record
+
+    async def identify(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
+        """The file behind each sighting; None where a later one has overtaken it."""
+        known = [self._by_id.get(seen.info.file_id) for seen in sightings]
+        if not self._changing.locked() and all(map(_tells_nothing_new, known, sightings)):
+            for record, seen in zip(known, sightings, strict=True):
+                assert record
+                record.seen_at = max(record.seen_at, seen.asked_at)
+            return known
+        async with self._changing:
+            return await self._identify_and_store(sightings)
+
+    def note_removal(self, record: FileRecord, place: Place) -> bool:
+        """It may be gone, or only moved to another directory: the server reports both alike.
+
+        Returns whether the record has changed and should be saved.
+        """
+        if place not in record.places or self._is_open(record):
+            return False
+        record.removed_from = place
+        return True
+
+    async def save(self, record: FileRecord) -> None:
+        async with self._changing:
+            await self._database.update_files([record])
+
+    async def set_uncacheable(self, record: FileRecord, value: bool) -> None:
+        async with self._changing:
+            await self._database.update_files([replace(record, uncacheable=value)], flush=True)
+            record.uncacheable = value
+
+    async def _identify_and_store(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
+        current = {s.info.file_id: self._by_id.get(s.info.file_id) for s in sightings}
+        if missing := [file_id for file_id, record in current.items() if record is None]:
+            for stored in await self._database.files_by_id(self._export, missing):
+                current[stored.file_id] = self._adopt(stored)
+
+        results: list[FileRecord | None] = []
+        added, changed = list[FileRecord](), set[FileRecord]()
+        for seen in sightings:
+            record = current[seen.info.file_id]
+            if record and _tells_nothing_new(record, seen):
+                pass
+            elif record and seen.asked_at < record.seen_at and not _is_another_link(record, seen):
+                record = None
+            elif record and (self._is_open(record) or is_same_file(record, seen)):
+                _update(record, seen)
+                changed.add(record)
+            else:
+                record = current[seen.info.file_id] = _successor(record, seen)
+                added.append(record)
+            if record:
+                record.seen_at = max(record.seen_at, seen.asked_at)
+            results.append(record)
+
+        # Stored before any handle goes out, or a crash would leave clients with stale ones.
+        if added:
+            await self._database.add_files(self._export, added)
+        for record in added:
+            if predecessor := self._by_id.get(record.file_id):
+                predecessor.retired = True
+            self._by_number[record.number] = self._by_id[record.file_id] = record
+        if changed:
+            await self._database.update_files(list(changed))
+        return results
+
+    def _adopt(self, stored: FileRecord) -> FileRecord:
+        record = self._by_number.setdefault(stored.number, stored)
+        self._by_id[record.file_id] = record
+        return record
+
+
+def _tells_nothing_new(record: FileRecord | None, seen: Sighting) -> bool:
+    return bool(
+        record
+        and record.created == seen.info.created
+        and record.kind is seen.kind
+        and record.removed_from is None
+        and seen.place in record.places
+    )
+
+
+def _is_another_link(record: FileRecord, seen: Sighting) -> bool:
+    return record.kind is not Kind.DIRECTORY and record.created == seen.info.created
+
+
+def _update(record: FileRecord, seen: Sighting) -> None:
+    others = [place for place in record.places if place not in (seen.place, record.removed_from)]
+    room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
+    record.places = (seen.place, *others[:room])
+    record.created, record.removed_from = seen.info.created, None
+
+
+def _successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
+    info = seen.info
+    record = FileRecord(
+        0, secrets.randbits(63), seen.kind, info.file_id, info.created, (seen.place,)
+    )
+    # It may well be the same file after all, and a needless mark only costs speed.
+    if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
+        record.uncacheable = old.uncacheable
+    return record

@@ -1,0 +1,125 @@
+"""Finding where a file is now."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from cachetools import TTLCache
+
+from gateway.common.errors import Fault, FileError
+from gateway.common.tasks import SingleFlight
+from gateway.database.records import FileRecord
+from gateway.smb import files
+from gateway.smb.link import Link
+from gateway.store.cache import UNWATCHED_SECONDS
+from gateway.store.entries import Entry, Located
+from gateway.store.errors import translated
+from gateway.store.identity import FileTable
+from gateway.store.reader import FolderReader, subject_from
+from gateway.store.search import search
+
+# Records that lead round in a circle, as racing renames could leave them, end here.
+_MAX_DEPTH = 200
+_SEARCH_AGAIN_SECONDS = 60
+
+
+class Locator:
+    def __init__(
+        self,
+        link: Link,
+        folder: tuple[str, ...],
+        root: FileRecord,
+        table: FileTable,
+        reader: FolderReader,
+    ) -> None:
+        self.root_record = root
+        self._link = link
+        self._paths = ["\\".join(folder[:depth]) for depth in range(len(folder) + 1)]
+        self._table = table
+        self._reader = reader
+        self._root: Located | None = None
+        self._root_reads: SingleFlight[None, Located] = SingleFlight()
+        self._searching = asyncio.Lock()
+        self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
+
+    async def root(self) -> Located:
+        """No watch reports on the root itself, so it is believed only briefly."""
+        if self._root and time.monotonic() < self._root.entry.expires:
+            return self._root
+        return await self._root_reads.run(None, self._read_root)
+
+    async def locate(self, record: FileRecord, depth: int = 0) -> Located:
+        if record is self.root_record:
+            return await self.root()
+        async with aclosing(self.places(record, depth)) as places:
+            async for located in places:
+                return located
+        if (
+            depth < _MAX_DEPTH
+            and not record.retired
+            and (found := await self._search(record, depth))
+        ):
+            return found
+        raise FileError(Fault.STALE)
+
+    async def places(self, record: FileRecord, depth: int = 0) -> AsyncGenerator[Located, None]:
+        """Each known name under which the file can still be found."""
+        for place in record.places if depth < _MAX_DEPTH else ():
+            directory = await self._directory(place.parent, depth)
+            entry = directory and await self._entry(directory, place.name)
+            if directory and entry and entry.record is record:
+                yield directory.child(entry)
+
+    async def _directory(self, number: int, depth: int) -> Located | None:
+        record = await self._table.get(number)
+        try:
+            return await self.locate(record, depth + 1) if record else None
+        except FileError as error:
+            if error.fault is not Fault.STALE:
+                raise
+            return None
+
+    async def _entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
+        try:
+            return await self._reader.entry(directory, name, afresh)
+        except FileError as error:
+            if error.fault is not Fault.NOT_FOUND:
+                raise
+            return None
+
+    async def _search(self, record: FileRecord, depth: int) -> Located | None:
+        """Look outwards from where it last was, unless it has been missing since the last look."""
+        if self._not_found.get(record.number, -1.0) >= record.seen_at:
+            return None
+        last = await self._directory(record.places[0].parent, depth) if record.places else None
+        starts = list((last or await self.root()).lineage())
+        async with self._searching:
+            started_at = time.monotonic()
+            with translated(starts[0].path):
+                tree = await self._link.tree()
+                found = await search(tree, record.file_id, [start.path for start in starts])
+        if found:
+            located = starts[found[0]]
+            for name in found[1]:
+                entry = await self._entry(located, name, afresh=True)
+                if entry is None:
+                    return None
+                located = located.child(entry)
+            if located.record is record:
+                return located
+        self._not_found[record.number] = started_at
+        return None
+
+    async def _read_root(self) -> Located:
+        asked_at, subjects = time.monotonic(), []
+        for path in self._paths:
+            with translated(path):
+                inspection = await files.inspect(await self._link.tree(), path)
+            if not inspection.info.is_directory:
+                raise FileError(Fault.NOT_DIRECTORY)
+            subjects.append(subject_from(path, inspection))
+        entry = Entry("", 0, self.root_record, inspection.info, subjects[-1], asked_at)
+        entry.expires = asked_at + UNWATCHED_SECONDS
+        self._root = Located(entry, None, self._paths[-1], tuple(subjects[:-1]))
+        return self._root

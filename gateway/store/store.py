@@ -1,0 +1,156 @@
+"""The files of one export. The store acts as an administrator and checks nobody's rights."""
+
+import contextlib
+from collections.abc import AsyncGenerator, AsyncIterator
+
+from gateway.common.errors import Fault, FileError, SetupError, UnavailableError
+from gateway.common.tasks import Background
+from gateway.config.credentials import load_credentials
+from gateway.config.schema import CacheConfig, ExportConfig
+from gateway.database.records import Database, FileRecord, Place
+from gateway.policy.client import PolicyClient
+from gateway.smb import files
+from gateway.smb.info import Space
+from gateway.smb.link import Link
+from gateway.smb.tree import Target
+from gateway.store import names
+from gateway.store.cache import FolderCache
+from gateway.store.entries import Entry, Located
+from gateway.store.errors import translated
+from gateway.store.handles import HandleSigner
+from gateway.store.identity import FileTable
+from gateway.store.locator import Locator
+from gateway.store.opens import OpenFile, OpenFiles
+from gateway.store.reader import FolderReader
+from gateway.store.watching import Watcher
+
+
+class Store:
+    def __init__(
+        self,
+        number: int,
+        link: Link,
+        table: FileTable,
+        cache: FolderCache,
+        reader: FolderReader,
+        locator: Locator,
+        opens: OpenFiles,
+    ) -> None:
+        self.number = number
+        self.root_record = locator.root_record
+        self.opens = opens
+        self._link = link
+        self._table = table
+        self._cache = cache
+        self._reader = reader
+        self._locator = locator
+
+    def handle(self, record: FileRecord) -> bytes:
+        return self._table.handle(record)
+
+    async def record(self, number: int, nonce: int) -> FileRecord:
+        record = await self._table.get(number)
+        if record is None or record.nonce != nonce:
+            raise FileError(Fault.STALE)
+        return record
+
+    async def locate(self, record: FileRecord) -> Located:
+        return await self._locator.locate(record)
+
+    def places(self, record: FileRecord) -> AsyncGenerator[Located, None]:
+        return self._locator.places(record)
+
+    async def lookup(self, directory: Located, name: str) -> Located:
+        names.check(name)
+        entry = await self._reader.entry(directory, name)
+        if entry is None:
+            raise FileError(Fault.NOT_FOUND)
+        return directory.child(entry)
+
+    async def listing(self, directory: Located) -> list[Entry]:
+        return await self._reader.listing(directory)
+
+    async def version(self, directory: Located) -> int:
+        """A number that moves whenever anyone's listing of the directory may have changed."""
+        return await self._reader.version(directory)
+
+    def cached_version(self, directory: Located) -> int:
+        folder = self._cache.peek(directory.path, directory.record)
+        return folder.version if folder else 0
+
+    def suspect(self, located: Located) -> None:
+        """The server has contradicted what was cached of this file or the way to it."""
+        for step in located.lineage():
+            step.entry.expires = 0.0
+
+    async def space(self) -> Space:
+        root = await self._locator.root()
+        with translated(root.path):
+            return await files.space(await self._link.tree(), root.path)
+
+    async def set_uncacheable(self, record: FileRecord, value: bool) -> None:
+        await self._table.set_uncacheable(record, value)
+
+
+@contextlib.asynccontextmanager
+async def open_store(
+    export: ExportConfig,
+    limits: CacheConfig,
+    database: Database,
+    signer: HandleSigner,
+    policy: PolicyClient,
+) -> AsyncIterator[Store]:
+    share = export.share
+    target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
+    link, watcher, removals = Link(target), Watcher(Link(target)), Background()
+    # Not the server's address, so that handles outlast a change of host name or port.
+    number = await database.export_number(
+        "\\".join((export.path, share.name.lower(), *share.folder))
+    )
+    open_files: dict[FileRecord, OpenFile] = {}
+    table = FileTable(
+        database, signer, number, lambda record: record in open_files and open_files[record].is_held
+    )
+
+    def note_removal(record: FileRecord, place: Place) -> None:
+        if table.note_removal(record, place):
+            removals.start(table.save(record))
+
+    try:
+        tree = await link.start()
+        if not tree.is_disk:
+            raise SetupError(f"{share} holds no files", "name a file share instead")
+        with translated(""):
+            # Windows will not rename a folder while anything below it is watched.
+            one_watch = export.watch == "tree" or (
+                export.watch == "auto" and not await files.is_samba(tree)
+            )
+        cache = FolderCache(limits, watcher, one_watch, note_removal)
+        reader = FolderReader(link, cache, table, signer)
+        locator = Locator(link, share.folder, await table.root(), table, reader)
+        await _check_root(export, locator)
+        opens = OpenFiles(
+            link, open_files, locator, reader,
+            lambda subject: policy.current(export.path).may_recall(subject),
+        )  # fmt: skip
+        yield Store(number, link, table, cache, reader, locator, opens)
+    finally:
+        link.close()
+        await watcher.close()
+        await removals.finish()
+
+
+async def _check_root(export: ExportConfig, locator: Locator) -> None:
+    try:
+        root = await locator.root()
+    except UnavailableError:
+        raise
+    except FileError as error:
+        raise SetupError(
+            f"cannot open the folder {export.share}: {error}",
+            "correct the export's share, and put the service account in `admin users`",
+        ) from error
+    if not root.entry.info.file_id:
+        raise SetupError(
+            f"{export.share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
+        )
