@@ -1,0 +1,5 @@
+"""`python -m gateway` is `abegate`."""
+
+from gateway.cli.main import main
+
+main()

@@ -1,0 +1,35 @@
+"""Putting the parts together."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from gateway.config.schema import Config
+from gateway.database.sqlite import open_sqlite
+from gateway.nfs.server import serve_nfs
+from gateway.policy.client import connect_policy
+from gateway.policy.server import run_policy_service
+from gateway.store.handles import HandleSigner
+from gateway.store.store import open_store
+from gateway.view.caller import with_addresses
+from gateway.view.export import Export
+from gateway.view.namespace import Namespace, pseudo_number
+
+
+@contextlib.asynccontextmanager
+async def run_gateway(config: Config) -> AsyncIterator[None]:
+    """The NFS port opens last, so a client that connects finds everything ready."""
+    async with contextlib.AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        database = await enter(open_sqlite(config.state_dir))
+        secrets = await database.secrets()
+        signer = HandleSigner(secrets.handle_key)
+        if config.policy.connect is None:
+            await enter(run_policy_service(config))
+        policy = await enter(connect_policy(config.policy_socket, config.export))
+        exports = []
+        for export in config.export:
+            rules = [await with_addresses(rule) for rule in export.clients]
+            store = await enter(open_store(export, config.cache, database, signer, policy))
+            exports.append(Export(export, rules, store, policy, pseudo_number(export.path)))
+        await enter(serve_nfs(config.nfs, Namespace(exports, signer), secrets.server_id))
+        yield

@@ -1,0 +1,131 @@
+"""The COMPOUND loop (RFC 8881 16.2)."""
+
+import logging
+
+from gateway.common.errors import Fault, FileError
+from gateway.common.text import Complaints
+from gateway.nfs.context import Context, Retry, ServerState
+from gateway.nfs.errors import STATUS_OF, NfsError
+from gateway.nfs.operations.table import OPERATIONS, Operation
+from gateway.nfs.wire.basics import CompoundStart
+from gateway.nfs.wire.numbers import Op, Status
+from gateway.rpc import xdr
+from gateway.rpc.dispatch import Call
+from gateway.rpc.xdr import Chunks, Reader, XdrError
+from gateway.view.caller import Peer, UnixUser
+
+log = logging.getLogger(__name__)
+_complaints = Complaints(log)
+
+_MINOR_VERSIONS = (1, 2)
+_RPC_REPLY_HEADER = 24
+_RESULT_HEADER = 8
+
+
+async def run_compound(server: ServerState, peer: Peer, connection: int, call: Call) -> Chunks:
+    reader, credential = call.arguments, call.credential
+    start = reader.read(CompoundStart)
+    tag = xdr.opaque(start.tag)
+    if start.minor_version not in _MINOR_VERSIONS:
+        return [xdr.word(Status.MINOR_VERS_MISMATCH), tag, xdr.word(0)]
+    if start.tag.decode(errors="ignore").encode() != start.tag:
+        return [xdr.word(Status.INVAL), tag, xdr.word(0)]
+    user = None
+    if credential:
+        user = UnixUser(credential.uid, tuple(sorted({credential.gid, *credential.gids})))
+    context = Context(
+        server, peer, connection, user, start.minor_version, len(reader.data), start.count,
+        reply_size=_RPC_REPLY_HEADER + len(tag) + 8,
+    )  # fmt: skip
+    kept = None
+    try:
+        status, count, results = await _run_operations(context, reader)
+        reply = [xdr.word(status), tag, xdr.word(count), *results]
+        # RFC 8881 2.10.6.1: a retry must get the first reply. Small ones are kept unasked.
+        if context.session and (context.must_cache or _fits_cache(context, 0)):
+            kept = b"".join(reply)
+        return reply
+    except Retry as retry:
+        return [retry.reply]
+    finally:
+        if context.slot:
+            context.slot.finish(kept)
+            server.clients.renew(context.client)
+
+
+async def _run_operations(context: Context, reader: Reader) -> tuple[Status, int, Chunks]:
+    results: Chunks = []
+    for index in range(context.count):
+        context.index = index
+        number, status, body = await _run_operation(context, reader)
+        results.append(xdr.word(number) + xdr.word(status))
+        results += body
+        context.reply_size += _RESULT_HEADER + sum(map(len, body))
+        if status is not Status.OK:
+            return status, index + 1, results
+    return Status.OK, context.count, results
+
+
+async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status, Chunks]:
+    if reader.remaining < 4:
+        return Op.ILLEGAL, Status.BADXDR, []
+    number = reader.word()
+    operation = OPERATIONS.get(number)
+    if operation is None or operation.since > context.minor_version:
+        return Op.ILLEGAL, Status.OP_ILLEGAL, []
+    failure = operation.failure
+    try:
+        _check_position(context, number, operation)
+        body = _encoded(await operation.run(context, reader.read(operation.arguments)))
+        _check_size(context, sum(map(len, body)))
+        return number, Status.OK, body
+    except NfsError as error:
+        status, failure = error.status, error.result or failure
+    except FileError as error:
+        status = STATUS_OF[error.fault]
+        if error.fault is Fault.UNAVAILABLE:
+            _complaints.warn(f"clients are told to wait: {error}")
+    except XdrError:
+        status = Status.BADXDR
+    except Retry:
+        raise
+    except Exception:
+        log.exception("%s failed", Op(number).name)
+        status = Status.SERVERFAULT
+    return number, status, _encoded(failure)
+
+
+def _encoded(result: object) -> Chunks:
+    if isinstance(result, list):
+        return result
+    body: Chunks = []
+    if result is not None:
+        xdr.write(result, body)
+    return body
+
+
+def _check_position(context: Context, number: int, operation: Operation) -> None:
+    if number == Op.SEQUENCE:
+        if context.index:
+            raise NfsError(Status.SEQUENCE_POS)
+    elif context.is_uncached_retry:
+        raise NfsError(Status.RETRY_UNCACHED_REP)
+    elif context.session is None:
+        if operation.needs_session:
+            raise NfsError(Status.OP_NOT_IN_SESSION)
+        if context.count > 1:
+            raise NfsError(Status.NOT_ONLY_OP)
+
+
+def _check_size(context: Context, size: int) -> None:
+    if context.index == 0:
+        return
+    if _RESULT_HEADER + size > context.room:
+        raise NfsError(Status.REP_TOO_BIG)
+    if context.must_cache and not _fits_cache(context, _RESULT_HEADER + size):
+        raise NfsError(Status.REP_TOO_BIG_TO_CACHE)
+
+
+def _fits_cache(context: Context, more: int) -> bool:
+    assert context.session
+    return context.reply_size + more <= context.session.channel.max_cached_response

@@ -1,0 +1,97 @@
+"""What the operations of one COMPOUND share."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from gateway.nfs import limits
+from gateway.nfs.errors import NfsError
+from gateway.nfs.state.clients import Client, Clients
+from gateway.nfs.state.opens import Opens
+from gateway.nfs.state.sessions import Session, Slot
+from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
+from gateway.nfs.wire.numbers import Status
+from gateway.view.caller import Caller, Peer, UnixUser
+from gateway.view.namespace import Namespace
+from gateway.view.node import Node
+
+
+@dataclass(frozen=True, slots=True)
+class ServerState:
+    namespace: Namespace
+    clients: Clients
+    opens: Opens
+    server_id: bytes
+
+
+class Retry(Exception):
+    """SEQUENCE has found that the request was answered before."""
+
+    def __init__(self, reply: bytes) -> None:
+        self.reply = reply
+
+
+@dataclass(slots=True)
+class Context:
+    server: ServerState
+    peer: Peer
+    connection: int
+    user: UnixUser | None
+    minor_version: int
+    request_size: int
+    count: int
+    index: int = 0
+    reply_size: int = 0
+    # Set by SEQUENCE.
+    session: Session | None = None
+    slot: Slot | None = None
+    must_cache: bool = False
+    is_uncached_retry: bool = False
+    # RFC 8881 16.2.3.1: each filehandle has a stateid that goes with it.
+    current: Node | None = None
+    current_stateid: StateId | None = None
+    saved: Node | None = None
+    saved_stateid: StateId | None = None
+
+    @property
+    def principal(self) -> Hashable:
+        return self.user and self.user.uid
+
+    @property
+    def client(self) -> Client:
+        assert self.session
+        return self.session.client
+
+    @property
+    def caller(self) -> Caller:
+        return Caller(self.peer, self.user, self.client.id)
+
+    @property
+    def node(self) -> Node:
+        if self.current is None:
+            raise NfsError(Status.NOFILEHANDLE)
+        return self.current
+
+    @property
+    def room(self) -> int:
+        """How many more bytes the reply may hold."""
+        limit = self.session.channel.max_response if self.session else limits.MAX_MESSAGE
+        return limit - self.reply_size
+
+    def move_to(self, node: Node | None) -> None:
+        self.current, self.current_stateid = node, None
+
+    def stateid(self, given: StateId) -> StateId:
+        if given != CURRENT_STATEID:
+            return given
+        if self.current_stateid is None:
+            raise NfsError(Status.BAD_STATEID)
+        return self.current_stateid
+
+
+def decode_name(name: bytes) -> str:
+    if not name:
+        raise NfsError(Status.INVAL)
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        raise NfsError(Status.INVAL) from None

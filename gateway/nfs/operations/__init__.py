@@ -1,0 +1,1 @@
+"""The operations, a file for each subject. `table` lists them all."""

@@ -1,0 +1,83 @@
+"""Every operation of minor versions 1 and 2, and what answers it."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
+
+from gateway.nfs.context import Context
+from gateway.nfs.errors import NfsError
+from gateway.nfs.operations import data, handles, listing, metadata, opens, sessions
+from gateway.nfs.wire import basics, files
+from gateway.nfs.wire import opens as open_wire
+from gateway.nfs.wire import sessions as session_wire
+from gateway.nfs.wire.basics import Void
+from gateway.nfs.wire.numbers import Op, Status
+
+
+class Operation(NamedTuple):
+    # Returns a wire structure, chunks that are already encoded, or None.
+    run: Callable[[Context, Any], Awaitable[object]]
+    arguments: type
+    # The minor version that brought it.
+    since: int = 1
+    needs_session: bool = True
+    # What follows the status when it fails.
+    failure: object = None
+
+
+def _sessionless(run: Callable[[Context, Any], Awaitable[object]], arguments: type) -> Operation:
+    return Operation(run, arguments, needs_session=False)
+
+
+async def _not_supported(context: Context, args: Void) -> None:
+    raise NfsError(Status.NOTSUPP)
+
+
+async def _read_only(context: Context, args: Void) -> None:
+    _ = context.node
+    raise NfsError(Status.ROFS)
+
+
+# An operation that always fails ends its COMPOUND, so its arguments need no decoding.
+OPERATIONS: dict[int, Operation] = {
+    **{
+        number: Operation(_not_supported, Void, since=1 if number < Op.ALLOCATE else 2)
+        for number in Op
+        if number is not Op.ILLEGAL
+    },
+    **dict.fromkeys(
+        (Op.COMMIT, Op.CREATE, Op.LINK, Op.REMOVE, Op.RENAME, Op.WRITE), Operation(_read_only, Void)
+    ),
+    Op.ACCESS: Operation(metadata.access, files.AccessArgs),
+    Op.BACKCHANNEL_CTL: Operation(sessions.backchannel_control, session_wire.Callback),
+    Op.BIND_CONN_TO_SESSION: _sessionless(sessions.bind_connection, session_wire.Binding),
+    Op.CLOSE: Operation(opens.close, open_wire.CloseArgs),
+    Op.CREATE_SESSION: _sessionless(sessions.create_session, session_wire.CreateSessionArgs),
+    Op.DESTROY_CLIENTID: _sessionless(sessions.destroy_client, session_wire.DestroyClientArgs),
+    Op.DESTROY_SESSION: _sessionless(sessions.destroy_session, session_wire.DestroySessionArgs),
+    Op.EXCHANGE_ID: _sessionless(sessions.exchange_id, session_wire.ExchangeIdArgs),
+    Op.FREE_STATEID: Operation(opens.free_stateid, basics.StateId),
+    Op.GETATTR: Operation(metadata.get_attributes, files.AttributeMask),
+    Op.GETFH: Operation(handles.get, Void),
+    Op.LOOKUP: Operation(handles.lookup, files.Name),
+    Op.LOOKUPP: Operation(handles.lookup_parent, Void),
+    Op.NVERIFY: Operation(metadata.verify_different, basics.Attributes),
+    Op.OPEN: Operation(opens.open_file, open_wire.OpenArgs),
+    Op.OPEN_DOWNGRADE: Operation(opens.downgrade, open_wire.DowngradeArgs),
+    Op.PUTFH: Operation(handles.put, files.Handle),
+    Op.PUTPUBFH: Operation(handles.put_root, Void),
+    Op.PUTROOTFH: Operation(handles.put_root, Void),
+    Op.READ: Operation(data.read, open_wire.ReadArgs),
+    Op.READDIR: Operation(listing.read_directory, files.ReadDirArgs),
+    Op.READLINK: Operation(data.read_link, Void),
+    Op.RECLAIM_COMPLETE: Operation(sessions.reclaim_complete, session_wire.ReclaimCompleteArgs),
+    Op.RESTOREFH: Operation(handles.restore, Void),
+    Op.SAVEFH: Operation(handles.save, Void),
+    Op.SECINFO: Operation(handles.secinfo, files.Name),
+    Op.SECINFO_NO_NAME: Operation(handles.secinfo_no_name, files.SecinfoNoNameArgs),
+    Op.SEQUENCE: Operation(sessions.sequence, session_wire.SequenceArgs),
+    Op.SETATTR: Operation(
+        metadata.set_attributes, files.SetAttrArgs, failure=files.AttributeMask([])
+    ),
+    Op.TEST_STATEID: Operation(opens.test_stateids, open_wire.StateIds),
+    Op.VERIFY: Operation(metadata.verify, basics.Attributes),
+}

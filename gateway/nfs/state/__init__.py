@@ -1,0 +1,1 @@
+"""Clients, sessions and opens, as state machines without I/O."""

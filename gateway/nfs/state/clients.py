@@ -1,0 +1,148 @@
+"""Client records and their leases (RFC 8881 18.35.4 and 18.36.4)."""
+
+import secrets
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+
+from gateway.nfs import limits
+from gateway.nfs.errors import NfsError
+from gateway.nfs.state.sessions import Session, agree_channel
+from gateway.nfs.wire import sessions as wire
+from gateway.nfs.wire.numbers import Status
+
+
+@dataclass(slots=True, eq=False)
+class Client:
+    id: int
+    owner: bytes
+    verifier: bytes
+    principal: Hashable
+    address: str
+    renewed_at: float
+    is_confirmed: bool = False
+    is_gone: bool = False
+    has_reclaimed: bool = False
+    sessions: dict[bytes, Session] = field(default_factory=dict)
+    # CREATE_SESSION has a reply cache of its own, with one slot.
+    sequence: int = 0
+    last_session: wire.CreateSessionResult | None = None
+    # Its opens, by the `other` of their stateids.
+    states: set[bytes] = field(default_factory=set)
+
+
+class Clients:
+    def __init__(
+        self, lease_seconds: int, clock: Callable[[], float], on_gone: Callable[[Client], None]
+    ) -> None:
+        self.lease_seconds = lease_seconds
+        self._clock = clock
+        self._on_gone = on_gone
+        self._by_id: dict[int, Client] = {}
+        self._confirmed: dict[bytes, Client] = {}
+        self._unconfirmed: dict[bytes, Client] = {}
+        self._sessions: dict[bytes, Session] = {}
+
+    def exchange_id(self, args: wire.ExchangeIdArgs, principal: Hashable, address: str) -> Client:
+        known = self._confirmed.get(args.owner)
+        if args.flags & wire.UPDATE_CONFIRMED:
+            if known is None:
+                raise NfsError(Status.NOENT)
+            if known.verifier != args.verifier:
+                raise NfsError(Status.NOT_SAME)
+            if known.principal != principal:
+                raise NfsError(Status.PERM)
+            return known
+        if known and known.principal != principal:
+            if (known.sessions or known.states) and not self.has_expired(known):
+                raise NfsError(Status.CLID_INUSE)
+            self.remove(known)
+        elif known and known.verifier == args.verifier:
+            return known
+        # After a client's restart its old record lasts until the new one is confirmed.
+        if earlier := self._unconfirmed.get(args.owner):
+            self.remove(earlier)
+        self._require_room(address)
+        # Random, so that an id from before a restart is never taken for a current one.
+        client = Client(
+            secrets.randbits(64), args.owner, args.verifier, principal, address, self._clock()
+        )
+        self._by_id[client.id] = self._unconfirmed[client.owner] = client
+        return client
+
+    def create_session(
+        self, args: wire.CreateSessionArgs, principal: Hashable
+    ) -> wire.CreateSessionResult:
+        client = self.client(args.client_id)
+        if client.principal != principal and not client.is_confirmed:
+            raise NfsError(Status.CLID_INUSE)
+        if client.last_session and args.sequence == client.sequence:
+            return client.last_session
+        if args.sequence != (client.sequence + 1) % 2**32:
+            raise NfsError(Status.SEQ_MISORDERED)
+        if args.flags & ~wire.SESSION_FLAGS:
+            raise NfsError(Status.INVAL)
+        fore = agree_channel(args.fore)
+        if args.flags & wire.BACK_CHANNEL:
+            agree_channel(args.back)
+        if len(client.sessions) >= limits.MAX_SESSIONS_PER_CLIENT:
+            raise NfsError(Status.NOSPC)
+        if not client.is_confirmed:
+            if previous := self._confirmed.get(client.owner):
+                self.remove(previous)
+            self._confirmed[client.owner] = self._unconfirmed.pop(client.owner)
+            client.is_confirmed = True
+        session = Session(secrets.token_bytes(16), client, fore)
+        client.sessions[session.id] = self._sessions[session.id] = session
+        self.renew(client)
+        # No callback is ever sent, so the back channel can be whatever the client likes.
+        back = replace(args.back, header_padding=0, rdma=[])
+        client.sequence = args.sequence
+        client.last_session = wire.CreateSessionResult(
+            session.id, args.sequence, args.flags & wire.BACK_CHANNEL, fore, back
+        )
+        return client.last_session
+
+    def client(self, client_id: int) -> Client:
+        if client_id not in self._by_id:
+            raise NfsError(Status.STALE_CLIENTID)
+        return self._by_id[client_id]
+
+    def session(self, session_id: bytes) -> Session:
+        if session_id not in self._sessions:
+            raise NfsError(Status.BADSESSION)
+        return self._sessions[session_id]
+
+    def destroy_session(self, session: Session) -> None:
+        del self._sessions[session.id], session.client.sessions[session.id]
+
+    def destroy_client(self, client_id: int) -> None:
+        client = self.client(client_id)
+        if client.sessions or client.states:
+            raise NfsError(Status.CLIENTID_BUSY)
+        self.remove(client)
+
+    def renew(self, client: Client) -> None:
+        client.renewed_at = self._clock()
+
+    def has_expired(self, client: Client) -> bool:
+        if any(slot.is_busy for session in client.sessions.values() for slot in session.slots):
+            return False  # It is waiting for us, not we for it.
+        return self._clock() - client.renewed_at > self.lease_seconds
+
+    def remove_expired(self) -> None:
+        for client in list(self._by_id.values()):
+            if self._clock() - client.renewed_at > self.lease_seconds and self.has_expired(client):
+                self.remove(client)
+
+    def remove(self, client: Client) -> None:
+        for session in list(client.sessions.values()):
+            self.destroy_session(session)
+        del self._by_id[client.id]
+        del (self._confirmed if client.is_confirmed else self._unconfirmed)[client.owner]
+        client.is_gone = True
+        self._on_gone(client)
+
+    def _require_room(self, address: str) -> None:
+        from_there = sum(client.address == address for client in self._by_id.values())
+        if len(self._by_id) >= limits.MAX_CLIENTS or from_there >= limits.MAX_CLIENTS_PER_ADDRESS:
+            raise NfsError(Status.DELAY)

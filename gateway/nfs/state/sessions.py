@@ -1,0 +1,89 @@
+"""Sessions and their reply caches (RFC 8881 2.10.6)."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from gateway.nfs import limits
+from gateway.nfs.errors import NfsError
+from gateway.nfs.wire.numbers import Status
+from gateway.nfs.wire.sessions import Channel
+
+if TYPE_CHECKING:
+    from gateway.nfs.state.clients import Client
+
+# Too little for a SEQUENCE and anything after it.
+_MIN_MESSAGE = 256
+
+
+@dataclass(slots=True)
+class Slot:
+    sequence: int = 0
+    is_used: bool = False
+    is_busy: bool = False
+    # Who made the last request. Its reply is for nobody else's eyes.
+    principal: Hashable = None
+    # None if the reply was too large to keep.
+    reply: bytes | None = None
+
+    def is_retry(self, sequence: int, principal: Hashable) -> bool:
+        """False for the next request in order. Raises for anything else, and changes nothing."""
+        if self.is_used and sequence == self.sequence:
+            if principal != self.principal:
+                raise NfsError(Status.SEQ_FALSE_RETRY)
+            if self.is_busy:
+                raise NfsError(Status.DELAY)
+            return True
+        if sequence != (self.sequence + 1) % 2**32:
+            raise NfsError(Status.SEQ_MISORDERED)
+        if self.is_busy:  # The client gave up on the last request, which has yet to finish.
+            raise NfsError(Status.DELAY)
+        return False
+
+    def begin(self, sequence: int, principal: Hashable) -> None:
+        self.sequence, self.principal, self.reply = sequence, principal, None
+        self.is_used = self.is_busy = True
+
+    def finish(self, reply: bytes | None) -> None:
+        self.reply, self.is_busy = reply, False
+
+
+@dataclass(slots=True, eq=False)
+class Session:
+    id: bytes
+    client: "Client"
+    channel: Channel
+    # Whatever identifies the connections that have used it, latest last.
+    connections: dict[int, None] = field(default_factory=dict)
+    slots: list[Slot] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.slots = [Slot() for _ in range(self.channel.max_requests)]
+
+    def slot(self, number: int) -> Slot:
+        if number >= len(self.slots):
+            raise NfsError(Status.BADSLOT)
+        return self.slots[number]
+
+    def bind(self, connection: int) -> None:
+        if connection not in self.connections:
+            self.connections[connection] = None
+            if len(self.connections) > limits.MAX_SLOTS:
+                del self.connections[next(iter(self.connections))]
+
+
+def agree_channel(offer: Channel) -> Channel:
+    """Never more than the client offered, or Linux gives up on the mount."""
+    if min(offer.max_request, offer.max_response) < _MIN_MESSAGE:
+        raise NfsError(Status.TOOSMALL)
+    if not offer.max_requests or not offer.max_operations:
+        raise NfsError(Status.INVAL)
+    return Channel(
+        header_padding=0,
+        max_request=min(offer.max_request, limits.MAX_MESSAGE),
+        max_response=min(offer.max_response, limits.MAX_MESSAGE),
+        max_cached_response=min(offer.max_cached_response, limits.MAX_CACHED_REPLY),
+        max_operations=min(offer.max_operations, limits.MAX_OPERATIONS),
+        max_requests=min(offer.max_requests, limits.MAX_SLOTS),
+        rdma=[],
+    )

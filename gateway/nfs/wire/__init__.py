@@ -1,0 +1,1 @@
+"""The protocol's numbers and messages, declared once for both directions."""

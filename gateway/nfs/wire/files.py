@@ -1,0 +1,79 @@
+"""Messages about filehandles, names and attributes."""
+
+from dataclasses import dataclass
+from typing import Final
+
+from gateway.nfs.wire.basics import Attributes, Bitmap, Filehandle, StateId, Verifier
+from gateway.rpc.xdr import U32, U64
+
+ACCESS_READ: Final = 0x1
+ACCESS_LOOKUP: Final = 0x2
+ACCESS_MODIFY: Final = 0x4
+ACCESS_EXTEND: Final = 0x8
+ACCESS_DELETE: Final = 0x10
+ACCESS_EXECUTE: Final = 0x20
+
+SECINFO_CURRENT: Final = 0
+SECINFO_PARENT: Final = 1
+
+
+@dataclass(slots=True)
+class Handle:
+    handle: Filehandle
+
+
+@dataclass(slots=True)
+class Name:
+    name: bytes
+
+
+@dataclass(slots=True)
+class AccessArgs:
+    wanted: U32
+
+
+@dataclass(slots=True)
+class AccessResult:
+    supported: U32
+    allowed: U32
+
+
+@dataclass(slots=True)
+class AttributeMask:
+    mask: Bitmap
+
+
+@dataclass(slots=True)
+class SetAttrArgs:
+    stateid: StateId
+    attributes: Attributes
+
+
+@dataclass(slots=True)
+class ReadDirArgs:
+    cookie: U64
+    verifier: Verifier
+    dircount: U32
+    maxcount: U32
+    mask: Bitmap
+
+
+@dataclass(slots=True)
+class DirectoryEntry:
+    """In a reply each follows a TRUE, and a FALSE follows the last."""
+
+    cookie: U64
+    name: bytes
+    attributes: Attributes
+
+
+@dataclass(slots=True)
+class SecinfoNoNameArgs:
+    style: U32
+
+
+@dataclass(slots=True)
+class SecinfoResult:
+    """Of the flavors only RPCSEC_GSS would carry more than its number."""
+
+    flavors: list[U32]

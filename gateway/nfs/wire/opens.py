@@ -1,0 +1,162 @@
+"""Messages about open files and their data."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Final
+
+from gateway.nfs.wire.basics import Attributes, Bitmap, ChangeInfo, StateId, StateOwner, Verifier
+from gateway.rpc.xdr import U32, U64
+
+SHARE_READ: Final = 0x1
+SHARE_WRITE: Final = 0x2
+SHARE_BOTH: Final = 0x3
+WANT_DELEGATION: Final = 0xFF00
+WANT_NO_DELEGATION: Final = 0x400
+WANT_CANCEL: Final = 0x500
+WANT_SIGNALS: Final = 0x3_0000
+
+POSIX_LOCKS: Final = 0x4
+
+NOT_WANTED: Final = 0
+NOT_SUPPORTED_FOR_TYPE: Final = 3
+CANCELLED: Final = 7
+
+
+@dataclass(slots=True)
+class Unchecked:
+    TAG: ClassVar[int] = 0
+    attributes: Attributes
+
+
+@dataclass(slots=True)
+class Guarded:
+    TAG: ClassVar[int] = 1
+    attributes: Attributes
+
+
+@dataclass(slots=True)
+class Exclusive:
+    TAG: ClassVar[int] = 2
+    verifier: Verifier
+
+
+@dataclass(slots=True)
+class Exclusive41:
+    TAG: ClassVar[int] = 3
+    verifier: Verifier
+    attributes: Attributes
+
+
+@dataclass(slots=True)
+class ByName:
+    TAG: ClassVar[int] = 0
+    name: bytes
+
+
+@dataclass(slots=True)
+class Reclaim:
+    TAG: ClassVar[int] = 1
+    delegation_type: U32
+
+
+@dataclass(slots=True)
+class DelegatedByName:
+    TAG: ClassVar[int] = 2
+    stateid: StateId
+    name: bytes
+
+
+@dataclass(slots=True)
+class FormerlyDelegatedByName:
+    TAG: ClassVar[int] = 3
+    name: bytes
+
+
+@dataclass(slots=True)
+class ByHandle:
+    TAG: ClassVar[int] = 4
+
+
+@dataclass(slots=True)
+class DelegatedByHandle:
+    TAG: ClassVar[int] = 5
+    stateid: StateId
+
+
+@dataclass(slots=True)
+class FormerlyDelegatedByHandle:
+    TAG: ClassVar[int] = 6
+
+
+@dataclass(slots=True)
+class OpenArgs:
+    seqid: U32
+    access: U32
+    deny: U32
+    owner: StateOwner
+    create: Unchecked | Guarded | Exclusive | Exclusive41 | None
+    claim: (
+        ByName
+        | Reclaim
+        | DelegatedByName
+        | FormerlyDelegatedByName
+        | ByHandle
+        | DelegatedByHandle
+        | FormerlyDelegatedByHandle
+    )
+
+
+@dataclass(slots=True)
+class NoDelegation:
+    TAG: ClassVar[int] = 0
+
+
+@dataclass(slots=True)
+class NoDelegationBecause:
+    TAG: ClassVar[int] = 3
+    reason: U32
+
+
+@dataclass(slots=True)
+class OpenResult:
+    stateid: StateId
+    change: ChangeInfo
+    flags: U32
+    attributes_set: Bitmap
+    delegation: NoDelegation | NoDelegationBecause
+
+
+@dataclass(slots=True)
+class DowngradeArgs:
+    stateid: StateId
+    seqid: U32
+    access: U32
+    deny: U32
+
+
+@dataclass(slots=True)
+class CloseArgs:
+    seqid: U32
+    stateid: StateId
+
+
+@dataclass(slots=True)
+class StateIds:
+    stateids: list[StateId]
+
+
+@dataclass(slots=True)
+class Statuses:
+    statuses: list[U32]
+
+
+@dataclass(slots=True)
+class ReadArgs:
+    stateid: StateId
+    offset: U64
+    count: U32
+
+
+@dataclass(slots=True)
+class ReadResult:
+    eof: bool
+    data: memoryview

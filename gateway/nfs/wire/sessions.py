@@ -1,0 +1,170 @@
+"""Messages about clients and sessions (RFC 8881 18.33 to 18.37, 18.46, 18.50 and 18.51)."""
+
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Final
+
+from gateway.nfs.wire.basics import Bitmap, OwnerName, Time, Verifier
+from gateway.rpc.message import AuthSys
+from gateway.rpc.xdr import U32, U64, AtMost, Exactly
+
+SessionId = Annotated[bytes, Exactly(16)]
+
+USE_NON_PNFS: Final = 0x0001_0000
+UPDATE_CONFIRMED: Final = 0x4000_0000
+CONFIRMED: Final = 0x8000_0000
+# With the two above: moved referrals, migration, fencing, principal binding and the pNFS roles.
+EXCHANGE_FLAGS_OF_CLIENTS: Final = 0x7 | 0x100 | 0x7_0000 | UPDATE_CONFIRMED
+
+BACK_CHANNEL: Final = 0x2
+SESSION_FLAGS: Final = 0x7
+
+
+@dataclass(slots=True)
+class NoProtection:
+    TAG: ClassVar[int] = 0
+
+
+@dataclass(slots=True)
+class MachineCredential:
+    TAG: ClassVar[int] = 1
+    must_enforce: Bitmap
+    must_allow: Bitmap
+
+
+@dataclass(slots=True)
+class SecretStateVerifier:
+    TAG: ClassVar[int] = 2
+    operations: MachineCredential
+    hash_algorithms: list[bytes]
+    encryption_algorithms: list[bytes]
+    window: U32
+    handles: U32
+
+
+Protection = NoProtection | MachineCredential | SecretStateVerifier
+
+
+@dataclass(slots=True)
+class Implementation:
+    domain: bytes
+    name: bytes
+    date: Time
+
+
+@dataclass(slots=True)
+class ExchangeIdArgs:
+    verifier: Verifier
+    owner: OwnerName
+    flags: U32
+    protection: Protection
+    implementation: Annotated[list[Implementation], AtMost(1)]
+
+
+@dataclass(slots=True)
+class ExchangeIdResult:
+    client_id: U64
+    sequence: U32
+    flags: U32
+    protection: Protection
+    server_minor_id: U64
+    server_major_id: OwnerName
+    server_scope: OwnerName
+    implementation: Annotated[list[Implementation], AtMost(1)]
+
+
+@dataclass(slots=True)
+class Channel:
+    header_padding: U32
+    max_request: U32
+    max_response: U32
+    max_cached_response: U32
+    max_operations: U32
+    max_requests: U32
+    rdma: Annotated[list[U32], AtMost(1)]
+
+
+@dataclass(slots=True)
+class CallbackNone:
+    TAG: ClassVar[int] = 0
+
+
+@dataclass(slots=True)
+class CallbackSys:
+    TAG: ClassVar[int] = 1
+    credential: AuthSys
+
+
+@dataclass(slots=True)
+class CallbackGss:
+    TAG: ClassVar[int] = 6
+    service: U32
+    handle_from_server: bytes
+    handle_from_client: bytes
+
+
+@dataclass(slots=True)
+class Callback:
+    program: U32
+    security: list[CallbackNone | CallbackSys | CallbackGss]
+
+
+@dataclass(slots=True)
+class CreateSessionArgs:
+    client_id: U64
+    sequence: U32
+    flags: U32
+    fore: Channel
+    back: Channel
+    callback: Callback
+
+
+@dataclass(slots=True)
+class CreateSessionResult:
+    session_id: SessionId
+    sequence: U32
+    flags: U32
+    fore: Channel
+    back: Channel
+
+
+@dataclass(slots=True)
+class Binding:
+    """Both the arguments and the result of BIND_CONN_TO_SESSION."""
+
+    session_id: SessionId
+    direction: U32
+    use_rdma: bool
+
+
+@dataclass(slots=True)
+class DestroySessionArgs:
+    session_id: SessionId
+
+
+@dataclass(slots=True)
+class DestroyClientArgs:
+    client_id: U64
+
+
+@dataclass(slots=True)
+class SequenceArgs:
+    session_id: SessionId
+    sequence: U32
+    slot: U32
+    highest_slot: U32
+    cache_this: bool
+
+
+@dataclass(slots=True)
+class SequenceResult:
+    session_id: SessionId
+    sequence: U32
+    slot: U32
+    highest_slot: U32
+    target_highest_slot: U32
+    status_flags: U32
+
+
+@dataclass(slots=True)
+class ReclaimCompleteArgs:
+    one_file_system: bool

@@ -1,0 +1,1 @@
+"""XDR and ONC RPC over TCP."""

@@ -1,0 +1,85 @@
+"""ONC RPC calls and replies (RFC 5531)."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Annotated, Final
+
+from gateway.rpc import xdr
+from gateway.rpc.xdr import U32, AtMost
+
+RPC_VERSION: Final = 2
+CALL: Final = 0
+REPLY: Final = 1
+LAST_FRAGMENT: Final = 0x8000_0000
+
+AUTH_NONE: Final = 0
+AUTH_SYS: Final = 1
+
+_ACCEPTED, _DENIED = 0, 1
+_RPC_MISMATCH, _AUTH_ERROR = 0, 1
+_AUTH_BADCRED = 1
+
+
+class Outcome(IntEnum):
+    SUCCESS = 0
+    PROG_UNAVAIL = 1
+    PROG_MISMATCH = 2
+    PROC_UNAVAIL = 3
+    GARBAGE_ARGS = 4
+    SYSTEM_ERR = 5
+
+
+@dataclass(slots=True)
+class Auth:
+    flavor: U32
+    body: Annotated[bytes, AtMost(400)]
+
+
+@dataclass(slots=True)
+class AuthSys:
+    stamp: U32
+    machine: Annotated[bytes, AtMost(255)]
+    uid: U32
+    gid: U32
+    gids: Annotated[list[U32], AtMost(16)]
+
+
+@dataclass(slots=True)
+class CallStart:
+    xid: U32
+    direction: U32
+    rpc_version: U32
+
+
+@dataclass(slots=True)
+class CallHeader:
+    program: U32
+    version: U32
+    procedure: U32
+    credential: Auth
+    verifier: Auth
+
+
+@dataclass(slots=True)
+class AcceptedReply:
+    xid: U32
+    direction: U32
+    status: U32
+    verifier: Auth
+    outcome: U32
+
+
+def accepted(xid: int, outcome: Outcome, *details: int) -> bytes:
+    return _words(xid, REPLY, _ACCEPTED, AUTH_NONE, 0, outcome, *details)
+
+
+def wrong_rpc_version(xid: int) -> bytes:
+    return _words(xid, REPLY, _DENIED, _RPC_MISMATCH, RPC_VERSION, RPC_VERSION)
+
+
+def bad_credential(xid: int) -> bytes:
+    return _words(xid, REPLY, _DENIED, _AUTH_ERROR, _AUTH_BADCRED)
+
+
+def _words(*values: int) -> bytes:
+    return b"".join(map(xdr.word, values))

@@ -1,0 +1,1 @@
+"""One user's view of the store: the only door from the front end to files."""

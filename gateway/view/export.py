@@ -1,0 +1,140 @@
+"""What all users of an export share."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from cachetools import TTLCache
+
+from gateway.acl import mode, nfs4
+from gateway.acl.principal import Principals, sids_of
+from gateway.acl.sid import Sid
+from gateway.common import dos
+from gateway.common.errors import Fault, FileError
+from gateway.common.text import Complaints
+from gateway.config.clients import ClientRule, Options, options_for
+from gateway.config.schema import ExportConfig
+from gateway.database.records import FileRecord
+from gateway.policy.answers import Answers
+from gateway.policy.client import PolicyClient
+from gateway.policy.values import Subject
+from gateway.store.entries import Entry
+from gateway.store.store import Store
+from gateway.view.caller import Peer, UnixUser
+from gateway.view.node import NOBODY, Nfs4Acl, Stat
+from gateway.view.shared_cache import Turns
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+_LOOKS_SECONDS = 60
+
+
+class Looks(NamedTuple):
+    """How a descriptor shows in `ls -l`."""
+
+    mode: int
+    uid: int
+    gid: int
+
+
+class Export:
+    def __init__(
+        self,
+        config: ExportConfig,
+        rules: Sequence[ClientRule],
+        store: Store,
+        policy: PolicyClient,
+        mounted_on: int,
+    ) -> None:
+        self.path = config.path
+        self.is_posix = config.acl == "posix"
+        self.rules = rules
+        self.store = store
+        self.turns = Turns()
+        self.holders: Counter[tuple[FileRecord, UnixUser | None]] = Counter()
+        self._policy = policy
+        self._mounted_on = mounted_on
+        self._looks: TTLCache[Subject, Looks] = TTLCache(20_000, _LOOKS_SECONDS)
+
+    def answers(self) -> Answers:
+        return self._policy.current(self.path)
+
+    def options_for(self, peer: Peer) -> Options | None:
+        if self.path not in peer.options:
+            peer.options[self.path] = options_for(self.rules, peer.address, peer.host_name)
+        return peer.options[self.path]
+
+    def admit(self, peer: Peer) -> Options:
+        options = self.options_for(peer)
+        if options is None:
+            _complaints.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
+            raise FileError(Fault.DENIED)
+        if options.secure and not peer.is_privileged:
+            _complaints.warn(
+                f"refused {peer.address} on {self.path}: it connects from a port above 1023, "
+                "which needs the option `insecure`"
+            )
+            raise FileError(Fault.NOT_PERMITTED)
+        return options
+
+    async def looks(self, answers: Answers, subjects: Iterable[Subject]) -> dict[Subject, Looks]:
+        found, missing = {}, []
+        for subject in set(subjects):
+            try:
+                found[subject] = self._looks[subject]
+            except KeyError:
+                missing.append(subject)
+        if missing:
+            sids = set[Sid]().union(*(sids_of(subject.descriptor) for subject in missing))
+            principals = await answers.principals(sids)
+            for subject in missing:
+                found[subject] = self._looks[subject] = self._looks_of(subject, principals)
+        return found
+
+    async def acl(self, answers: Answers, subject: Subject) -> Nfs4Acl:
+        principals = await answers.principals(sids_of(subject.descriptor))
+        convert = nfs4.from_posix if self.is_posix else nfs4.from_windows
+        return convert(subject.descriptor, principals)
+
+    def stat(self, entry: Entry, looks: Looks, change: int, listings_vary: bool) -> Stat:
+        record, info = entry.record, entry.info
+        return Stat(
+            record.kind,
+            self.store.handle(record),
+            self.store.number,
+            record.number,
+            self._mounted_on if record is self.store.root_record else record.number,
+            change % 2**64,
+            info.size,
+            info.allocated,
+            info.links,
+            *looks,
+            info.created,
+            info.accessed,
+            info.modified,
+            info.changed,
+            info.attributes,
+            record.uncacheable or (listings_vary and entry.is_directory),
+        )
+
+    def _looks_of(self, subject: Subject, principals: Principals) -> Looks:
+        descriptor = subject.descriptor
+        if self.is_posix:
+            bits = mode.posix_mode(descriptor)
+        else:
+            bits = mode.windows_mode(descriptor, principals, subject.is_directory)
+        if subject.attributes & dos.READ_ONLY and not subject.is_directory:
+            bits &= ~0o222
+        return Looks(
+            bits,
+            _unix_id(descriptor.owner, principals, is_group=False),
+            _unix_id(descriptor.group, principals, is_group=True),
+        )
+
+
+def _unix_id(sid: Sid | None, principals: Principals, is_group: bool) -> int:
+    principal = principals.get(sid) if sid else None
+    if principal is None or principal.unix_id is None or principal.is_group != is_group:
+        return NOBODY
+    return principal.unix_id

@@ -1,0 +1,151 @@
+"""A file or directory of an export, as one caller sees it."""
+
+import asyncio
+import bisect
+from collections.abc import AsyncGenerator, Callable
+
+from gateway.acl import rights
+from gateway.common.errors import Fault, FileError
+from gateway.database.records import FileRecord
+from gateway.store.entries import Located
+from gateway.view import opens, shared_cache
+from gateway.view.gate import Gate, Reached
+from gateway.view.node import Access, DirEntry, Grant, Kind, Nfs4Acl, Node, Stat, Usage
+
+_BATCH = 256
+
+
+class FileNode:
+    def __init__(self, gate: Gate, record: FileRecord, mount_point: Callable[[], Node]) -> None:
+        """`mount_point` gives the pseudo folder that holds the export."""
+        self._gate = gate
+        self._export = gate.export
+        self._store = gate.export.store
+        self._record = record
+        self._mount_point = mount_point
+
+    @property
+    def handle(self) -> bytes:
+        return self._store.handle(self._record)
+
+    @property
+    def kind(self) -> Kind:
+        return self._record.kind
+
+    async def stat(self) -> Stat:
+        try:
+            reached = await self._visible()
+        except FileError as error:
+            if error.fault not in (Fault.STALE, Fault.DENIED):
+                raise
+            return await opens.stat_if_held(self._gate, self._record, error)
+        change = reached.located.entry.change
+        if self.kind is Kind.DIRECTORY:
+            version = await self._store.version(reached.located)
+            reached = await self._visible()  # Starting to watch it may have shown newer times.
+            change = hash((reached.located.entry.change, version, self._take_turn(reached)))
+        entry, answers = reached.located.entry, reached.answers
+        looks = await self._export.looks(answers, [entry.subject])
+        return self._export.stat(entry, looks[entry.subject], change, answers.state.listings_vary)
+
+    async def access(self) -> Access:
+        decision = (await self._gate.reach(self._record)).decision
+        # Running a program means reading it, so the right to execute is not enough.
+        may_run = self.kind is Kind.FILE and bool(decision.rights & rights.EXECUTE)
+        return Access(decision.readable, decision.passable, decision.readable and may_run)
+
+    async def acl(self) -> Nfs4Acl:
+        reached = await self._gate.reach(self._record)
+        reached.require(rights.READ_CONTROL)
+        return await self._export.acl(reached.answers, reached.located.entry.subject)
+
+    async def usage(self) -> Usage:
+        await self._visible()
+        space = await self._store.space()
+        return Usage(space.total, space.free, space.available)
+
+    async def lookup(self, name: str) -> Node:
+        directory = await self._passable()
+        self._take_turn(directory)
+        found = await directory.beside(await self._store.lookup(directory.located, name))
+        await found.require_visible()
+        return self._node(found.located)
+
+    async def parent(self) -> Node:
+        if self._record is self._store.root_record:
+            return self._mount_point()
+        parent = (await self._passable()).located.parent
+        assert parent
+        return self._node(parent)
+
+    async def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
+        directory = await self._directory()
+        if not directory.decision.readable:
+            raise FileError(Fault.DENIED)
+        self._take_turn(directory)
+        answers, identity = directory.answers, directory.identity
+        varies = answers.state.listings_vary
+        tag = shared_cache.cookie_tag(identity.account_digest) if varies else shared_cache.NO_TAG
+        after = shared_cache.position_in(cookie, tag)
+        listing = await self._store.listing(directory.located)
+        first = bisect.bisect_right(listing, after, key=lambda entry: entry.position)
+        for start in range(first, len(listing), _BATCH):
+            batch = listing[start : start + _BATCH]
+            decisions = await answers.decisions(identity, (entry.subject for entry in batch))
+            batch = [entry for entry in batch if decisions[entry.subject].listed]
+            looks = await self._export.looks(answers, (entry.subject for entry in batch))
+            entries = []
+            for entry in batch:
+                change = entry.change
+                if entry.is_directory:
+                    change = self._change_in_passing(directory.located.child(entry))
+                stat = self._export.stat(entry, looks[entry.subject], change, varies)
+                entries.append(
+                    DirEntry(shared_cache.make_cookie(entry.position, tag), entry.name, stat)
+                )
+            yield entries
+            await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
+
+    async def open(self) -> Grant:
+        return await opens.open_file(self._gate, self._record)
+
+    async def set_uncacheable(self, value: bool) -> None:
+        self._gate.require_writable()
+        reached = await self._gate.reach(self._record)
+        reached.require(rights.WRITE_ATTRIBUTES)
+        if not value and self.kind is Kind.DIRECTORY and reached.answers.state.listings_vary:
+            raise FileError(Fault.NOT_PERMITTED)
+        if value != self._record.uncacheable:
+            await self._store.set_uncacheable(self._record, value)
+
+    async def _visible(self) -> Reached:
+        reached = await self._gate.reach(self._record)
+        await reached.require_visible()
+        return reached
+
+    async def _directory(self) -> Reached:
+        if self.kind is not Kind.DIRECTORY:
+            raise FileError(Fault.NOT_DIRECTORY)
+        return await self._gate.reach(self._record)
+
+    async def _passable(self) -> Reached:
+        directory = await self._directory()
+        if not directory.decision.passable:
+            raise FileError(Fault.DENIED)
+        return directory
+
+    def _node(self, located: Located) -> Node:
+        return FileNode(self._gate, located.record, self._mount_point)
+
+    def _take_turn(self, directory: Reached) -> int:
+        state = directory.answers.state
+        if not state.listings_vary:
+            return 0
+        # New groups or a new policy make a user somebody else, as far as listings go.
+        user = directory.identity, state.epoch
+        return self._export.turns.take(self._gate.caller.machine, self._record.number, user)
+
+    def _change_in_passing(self, directory: Located) -> int:
+        """What `stat` would say, without starting a watch or taking a turn."""
+        turn = self._export.turns.current(self._gate.caller.machine, directory.record.number)
+        return hash((directory.entry.change, self._store.cached_version(directory), turn))

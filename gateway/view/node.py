@@ -1,0 +1,101 @@
+"""The interface that the front end has to files: a node is one object, as one caller sees it."""
+
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass
+from typing import Final, NamedTuple, Protocol
+
+from gateway.acl.nfs4 import Nfs4Ace, Nfs4Acl
+from gateway.database.records import Kind
+from gateway.store.names import MAX_NAME
+
+__all__ = [
+    "MAX_NAME", "NOBODY", "Access", "DirEntry", "Grant", "Kind", "Nfs4Ace", "Nfs4Acl", "Node",
+    "Stat", "Usage",
+]  # fmt: skip
+
+NOBODY: Final = 65534
+
+
+@dataclass(slots=True)
+class Stat:
+    """The same for every user who may see it, but for a directory's `change`."""
+
+    kind: Kind
+    handle: bytes
+    file_system: int
+    number: int
+    # At an export's root, the number of the pseudo folder that it covers.
+    mounted_on: int
+    change: int
+    size: int
+    used: int
+    links: int
+    mode: int
+    uid: int
+    gid: int
+    # Nanoseconds since 1970.
+    created: int
+    accessed: int
+    modified: int
+    changed: int
+    dos_attributes: int = 0
+    uncacheable: bool = False
+
+
+class DirEntry(NamedTuple):
+    cookie: int
+    name: str
+    # None if the attributes cannot be had just now.
+    stat: Stat | None
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    read: bool = False
+    lookup: bool = False
+    execute: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    total: int
+    free: int
+    available: int
+
+
+class Grant(Protocol):
+    """An open file, with the rights that were checked when it was opened."""
+
+    async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
+        """Returns the data, and whether the file ends with it."""
+
+    async def close(self) -> None: ...
+
+
+class Node(Protocol):
+    """Each method checks the caller's rights itself, and raises FileError."""
+
+    @property
+    def handle(self) -> bytes: ...
+
+    @property
+    def kind(self) -> Kind: ...
+
+    async def stat(self) -> Stat: ...
+
+    async def access(self) -> Access: ...
+
+    async def acl(self) -> Nfs4Acl: ...
+
+    async def usage(self) -> Usage: ...
+
+    async def lookup(self, name: str) -> "Node": ...
+
+    async def parent(self) -> "Node": ...
+
+    def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
+        """The entries after `cookie`, a batch at a time. Cookie 0 is the start."""
+
+    async def open(self) -> Grant: ...
+
+    async def set_uncacheable(self, value: bool) -> None: ...
