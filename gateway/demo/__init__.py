@@ -1,0 +1,1 @@
+"""A private Samba, a gateway and two users, to show the product working."""

@@ -1,0 +1,122 @@
+"""A plain blocking NFSv4.2 session, for machines whose kernel has no NFS client."""
+
+import os
+import socket
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gateway.nfs import limits
+from gateway.nfs.errors import NfsError
+from gateway.nfs.wire import basics, files, numbers, opens, sessions
+from gateway.nfs.wire.numbers import Op, Status
+from gateway.rpc import message, xdr
+from gateway.rpc.xdr import Reader
+
+_TIMEOUT_SECONDS = 60
+_CHANNEL = sessions.Channel(0, limits.MAX_MESSAGE, limits.MAX_MESSAGE, 8192, 64, 8, [])
+
+
+class User(NamedTuple):
+    uid: int
+    gids: Sequence[int] = ()
+
+
+ROOT = User(0)
+
+
+class Step(NamedTuple):
+    op: int
+    arguments: object = basics.Void()
+
+
+@dataclass
+class Page:
+    entries: list[files.DirectoryEntry]
+    at_end: bool
+
+
+class NfsSession:
+    results: Mapping[int, type] = {
+        Op.CLOSE: basics.StateId,
+        Op.CREATE_SESSION: sessions.CreateSessionResult,
+        Op.EXCHANGE_ID: sessions.ExchangeIdResult,
+        Op.GETATTR: basics.Attributes,
+        Op.GETFH: files.Handle,
+        Op.OPEN: opens.OpenResult,
+        Op.READ: opens.ReadResult,
+        Op.SEQUENCE: sessions.SequenceResult,
+    }
+
+    def __init__(self, connection: socket.socket, minor_version: int = 2) -> None:
+        connection.settimeout(_TIMEOUT_SECONDS)
+        self.connection = connection
+        self.minor_version = minor_version
+        self.client_id = self.sequence = self._xid = 0
+        self.session_id = b""
+        self._input = connection.makefile("rb")
+
+    def establish(self, owner: bytes = b"", verifier: bytes = bytes(8)) -> None:
+        owner = owner or os.urandom(12).hex().encode()
+        hello = sessions.ExchangeIdArgs(verifier, owner, 0, sessions.NoProtection(), [])
+        (client,) = self.compound(ROOT, Step(Op.EXCHANGE_ID, hello))
+        wanted = sessions.CreateSessionArgs(
+            client.client_id, client.sequence, 0, _CHANNEL, _CHANNEL, sessions.Callback(0, [])
+        )
+        (session,) = self.compound(ROOT, Step(Op.CREATE_SESSION, wanted))
+        self.client_id, self.session_id, self.sequence = client.client_id, session.session_id, 0
+
+    def finish_reclaim(self) -> None:
+        self.call(ROOT, Step(Op.RECLAIM_COMPLETE, sessions.ReclaimCompleteArgs(False)))
+
+    def close(self) -> None:
+        self._input.close()
+        self.connection.close()
+
+    def call(self, user: User, *steps: Step) -> list[Any]:
+        """The result of each step. Raises NfsError for the first that fails."""
+        self.sequence += 1
+        sequence = sessions.SequenceArgs(self.session_id, self.sequence, 0, 0, False)
+        return self.compound(user, Step(Op.SEQUENCE, sequence), *steps)[1:]
+
+    def compound(self, user: User, *steps: Step) -> list[Any]:
+        body = xdr.encode(basics.CompoundStart(b"", self.minor_version, len(steps)))
+        body += b"".join(xdr.word(step.op) + xdr.encode(step.arguments) for step in steps)
+        reader = self.exchange(user, body)
+        status, _, count = reader.word(), reader.opaque(), reader.word()
+        results = []
+        for _ in range(count):
+            op, op_status = reader.word(), reader.word()
+            results.append(None if op_status else self._result(op, reader))
+        if status:
+            raise NfsError(Status(status), reader)
+        return results
+
+    def exchange(self, user: User, arguments: bytes) -> Reader:
+        self._xid += 1
+        gid, *gids = user.gids or [user.uid]
+        credential = xdr.encode(message.AuthSys(0, b"demo", user.uid, gid, gids))
+        header = message.CallHeader(
+            numbers.PROGRAM, numbers.VERSION, numbers.COMPOUND_PROCEDURE,
+            message.Auth(message.AUTH_SYS, credential), message.Auth(message.AUTH_NONE, b""),
+        )  # fmt: skip
+        start = message.CallStart(self._xid, message.CALL, message.RPC_VERSION)
+        call = xdr.encode(start) + xdr.encode(header) + arguments
+        self.connection.sendall(xdr.word(message.LAST_FRAGMENT | len(call)) + call)
+        marker = self._input.read(4)
+        if not marker:
+            raise ConnectionResetError("the gateway closed the connection")
+        reader = Reader(self._input.read(int.from_bytes(marker) & ~message.LAST_FRAGMENT))
+        reply = reader.read(message.AcceptedReply)
+        if reply.xid != self._xid or reply.outcome != message.Outcome.SUCCESS:
+            raise ConnectionError(f"the call was not accepted: {reply}")
+        return reader
+
+    def _result(self, op: int, reader: Reader) -> Any:
+        if op != Op.READDIR:
+            return reader.read(self.results.get(op, basics.Void))
+        xdr.codec(basics.Verifier).read(reader)
+        entries = []
+        while reader.boolean():
+            entries.append(reader.read(files.DirectoryEntry))
+        return Page(entries, reader.boolean())

@@ -1,0 +1,114 @@
+"""`abegate demo`."""
+
+import contextlib
+import json
+import secrets
+import signal
+import socket
+import sys
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+from rich.console import Console
+
+from gateway.demo import comparison, tree
+from gateway.demo.gateway_process import GatewayProcess
+from gateway.demo.nfs_session import NfsSession, User
+from gateway.demo.nfs_user import NfsUser
+from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, PrivateSamba, free_port
+from gateway.demo.smb_admin import SmbAdmin, account_sids
+from gateway.demo.smb_user import SmbUser
+
+_CONFIG = """\
+state_dir = "state"
+
+[nfs]
+listen = "127.0.0.1:{nfs_port}"
+
+[[export]]
+path = "/{share}"
+share = "smb://127.0.0.1:{smb_port}/{share}"
+credentials = "gateway.cred"
+acl = "windows"
+clients = ["127.0.0.1(rw,insecure)"]
+"""
+
+_KEEP = """\
+Still running; Ctrl-C ends it all. To mount it, as root:
+
+  mount -t nfs4 -o vers=4.2,port={nfs_port} 127.0.0.1:/{share} /mnt
+  setpriv --reuid {alice} --regid {alice} --clear-groups ls -R /mnt   # alice
+  setpriv --reuid {bob} --regid {bob} --clear-groups ls -R /mnt   # bob
+
+Over SMB: smbclient -p {smb_port} -U alice%{password} //127.0.0.1/{share}
+The configuration and the logs are in {root}
+"""
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def run_demo(keep: bool, as_json: bool) -> bool:
+    """Returns whether NFS and SMB agreed."""
+    for number in _STOP_SIGNALS:
+        signal.signal(number, _interrupt)
+    notes = Console(stderr=as_json, highlight=False, soft_wrap=True)
+    with contextlib.ExitStack() as stack:
+        notes.print("Starting a private Samba and a gateway on loopback.")
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="abegate-demo-")))
+        samba = stack.enter_context(_samba(root).running())
+        with contextlib.closing(SmbAdmin(samba)) as admin:
+            tree.build(admin, account_sids(samba))
+        facts = {"nfs_port": (port := free_port()), "smb_port": samba.port, "share": tree.SHARE}
+        stack.callback(_start_gateway(root, _CONFIG.format(**facts), samba.password).stop)
+
+        answers = _compare(samba, port)
+        wrong = sum(not answer.is_right for answer in answers)
+        if as_json:
+            print(json.dumps({"agree": not wrong, "answers": list(map(asdict, answers))}, indent=2))
+        else:
+            comparison.show(answers, Console())
+        notes.print(f"NFS and Samba agree on {len(answers) - wrong} of {len(answers)} answers.")
+        if keep:
+            with contextlib.suppress(KeyboardInterrupt):
+                text = _KEEP.format(**facts, **tree.USERS, password=samba.password, root=root)
+                notes.print(text, markup=False)
+                sys.stdout.flush()
+                signal.pause()
+    return not wrong
+
+
+def _interrupt(*_: object) -> None:
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)  # A second Ctrl-C must not cut the clean-up short.
+    raise KeyboardInterrupt
+
+
+def _samba(root: Path) -> PrivateSamba:
+    root.chmod(0o755)
+    return PrivateSamba(
+        root / "samba",
+        # The service account acts as root, and other users of this machine can reach the port.
+        password=secrets.token_hex(12),
+        users={SERVICE_ACCOUNT: 20000, **tree.USERS},
+        groups=tree.GROUPS,
+        shares={tree.SHARE: WINDOWS_ACLS + "hide unreadable = yes\nfollow symlinks = no"},
+    )
+
+
+def _start_gateway(root: Path, config: str, password: str) -> GatewayProcess:
+    credentials = root / "gateway.cred"
+    credentials.touch(0o600)
+    credentials.write_text(f"username={SERVICE_ACCOUNT}\npassword={password}\n")
+    (root / "abegate.toml").write_text(config)
+    return GatewayProcess(root / "abegate.toml", "serve")
+
+
+def _compare(samba: PrivateSamba, nfs_port: int) -> list[comparison.Answer]:
+    answers = []
+    with contextlib.closing(NfsSession(socket.create_connection(("127.0.0.1", nfs_port)))) as nfs:
+        nfs.establish()
+        nfs.finish_reclaim()
+        for name, uid in tree.USERS.items():
+            with contextlib.closing(SmbUser(samba.port, name, samba.password)) as smb:
+                answers += comparison.ask(name, NfsUser(nfs, User(uid)), smb)
+    return answers
