@@ -3,7 +3,7 @@
 from collections.abc import Set
 
 from gateway.acl import rights
-from gateway.acl.descriptor import Descriptor
+from gateway.acl.descriptor import INHERITED, Ace, Descriptor
 from gateway.acl.sid import EVERYONE, OWNER_RIGHTS, Sid
 
 _OWNER_IMPLIED = rights.READ_CONTROL | rights.WRITE_DAC
@@ -42,15 +42,22 @@ def posix_rights(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]) -> int
     return by_samba & by_kernel
 
 
+def posix_owner_entry(descriptor: Descriptor) -> Ace | None:
+    """The owner may have a named entry too, which the kernel ignores.
+
+    Samba puts the owner's own entry first, but then moves inheritable entries ahead of it.
+    """
+    entries = [ace for ace in descriptor.dacl or () if ace.applies_here and ace.allows]
+    first_plain = [ace for ace in entries if not ace.flags & ~INHERITED][:1]
+    return next((ace for ace in first_plain + entries if ace.sid == descriptor.owner), None)
+
+
 def _first_matching_class(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]) -> int:
     entries = [ace for ace in descriptor.dacl or () if ace.applies_here and ace.allows]
-    if own := [ace.mask for ace in entries if ace.sid in user]:
-        # An owner may have a named entry too. The kernel ignores it, and the descriptor does
-        # not say which is which, so only what both grant is certain.
-        mask = rights.ALL
-        for entry in own:
-            mask &= entry
-        return mask
+    if descriptor.owner in user and (owner := posix_owner_entry(descriptor)):
+        return owner.mask
+    if named := [ace for ace in entries if ace.sid in user]:
+        return named[0].mask
     groups = [ace.mask for ace in entries if ace.sid in token and ace.sid != EVERYONE]
     mask = 0
     for entry in groups or [ace.mask for ace in entries if ace.sid == EVERYONE]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Set
 
 from gateway.acl import rights
+from gateway.acl.check import posix_owner_entry
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.principal import Principals
 from gateway.acl.sid import (
@@ -50,18 +51,14 @@ def windows_mode(descriptor: Descriptor, principals: Principals, is_directory: b
 
 def posix_mode(descriptor: Descriptor) -> int:
     """Undo Samba's mapping. With named entries the group class is their union, as a mask is."""
-    owner: list[int] = []
+    owner = posix_owner_entry(descriptor)
     group = other = 0
     for ace in descriptor.dacl or ():
-        if not (ace.applies_here and ace.allows):
-            continue
-        if ace.sid == descriptor.owner:
-            owner.append(_rwx(ace.mask))
-        elif ace.sid == EVERYONE:
+        if ace.applies_here and ace.sid == EVERYONE:
             other |= _rwx(ace.mask)
-        else:
+        elif ace.applies_here and ace is not owner:
             group |= _rwx(ace.mask)
-    return max(owner, default=0) << 6 | group << 3 | other
+    return _rwx(owner.mask if owner else 0) << 6 | group << 3 | other
 
 
 def _most(descriptor: Descriptor, held: Set[Sid], maybe_held: Callable[[Sid], bool]) -> int:

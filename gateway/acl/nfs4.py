@@ -5,6 +5,7 @@ from typing import Final
 
 from gateway.acl import descriptor as nt
 from gateway.acl import rights, sid
+from gateway.acl.check import posix_owner_entry
 from gateway.acl.descriptor import Ace, Descriptor
 from gateway.acl.principal import Principals
 
@@ -56,6 +57,7 @@ def from_posix(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
     groups: list[Nfs4Ace] = []
     others: list[Nfs4Ace] = []
     defaults: list[Nfs4Ace] = []
+    owner = posix_owner_entry(descriptor)
     for ace in descriptor.dacl or ():
         entry = _convert(ace, principals)
         if ace.flags & (nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT):
@@ -64,7 +66,7 @@ def from_posix(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
             continue
         mask = entry.mask & ~(rights.WRITE_DAC | rights.WRITE_OWNER)
         entry = replace(entry, flags=entry.flags & IDENTIFIER_GROUP, mask=mask)
-        if ace.sid == descriptor.owner:
+        if ace is owner:
             users.insert(0, Nfs4Ace(ALLOW, 0, mask | rights.WRITE_DAC, "OWNER@"))
         elif ace.sid == descriptor.group:
             groups.insert(0, Nfs4Ace(ALLOW, IDENTIFIER_GROUP, mask, "GROUP@"))

@@ -14,6 +14,9 @@ from gateway.view.caller import with_addresses
 from gateway.view.export import Export
 from gateway.view.namespace import Namespace, pseudo_number
 
+# What looked like a removal may have been a move to a folder that nobody has listed yet.
+_KEEP_REMOVED_SECONDS = 30 * 86400
+
 
 @contextlib.asynccontextmanager
 async def run_gateway(config: Config) -> AsyncIterator[None]:
@@ -22,6 +25,7 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
         enter = stack.enter_async_context
         database = await enter(open_sqlite(config.state_dir))
         secrets = await database.secrets()
+        await database.forget_removed(_KEEP_REMOVED_SECONDS)
         signer = HandleSigner(secrets.handle_key)
         if config.policy.connect is None:
             await enter(run_policy_service(config))

@@ -60,7 +60,7 @@ def parse_share(text: str) -> ShareAddress:
 
 
 def parse_socket(text: str) -> Path:
-    if not text.startswith("unix:/"):
+    if not text.startswith("unix:/") or "\0" in text:
         raise ValueError(
             f"{text!r} is no Unix socket, and the policy service uses nothing else; "
             "write it like unix:/run/abegate/policy.sock"

@@ -79,7 +79,7 @@ class PolicyConfig(_Section):
 
 
 class IdentityConfig(_Section):
-    unix_groups: Literal["auto", "host", "caller", "none"] = "auto"
+    unix_groups: Literal["auto", "host", "caller"] = "auto"
 
 
 class CacheConfig(_Section):

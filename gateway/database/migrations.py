@@ -15,8 +15,11 @@ STEPS = (
         kind INTEGER NOT NULL,
         file_id INTEGER NOT NULL,      -- the server's 64 bits, read as signed
         created INTEGER NOT NULL,      -- in steps of 100 ns since 1970
+        modified INTEGER NOT NULL,     -- likewise
+        size INTEGER NOT NULL,
         places TEXT NOT NULL,          -- JSON: [[parent, name], ...]
         removed_from TEXT,             -- JSON: [parent, name]
+        updated_at INTEGER,            -- seconds since 1970
         uncacheable INTEGER NOT NULL,
         UNIQUE (export, file_id)
     );

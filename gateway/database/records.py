@@ -26,7 +26,10 @@ class FileRecord:
     nonce: int
     kind: Kind
     file_id: int
-    created: int
+    # As last seen. Times are nanoseconds since 1970.
+    created: int = 0
+    modified: int = 0
+    size: int = 0
     # Where it was seen, latest first.
     places: tuple[Place, ...] = ()
     # Where the server said that it was removed from, if it has not been seen since.
@@ -63,3 +66,6 @@ class Database(Protocol):
 
     async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
         """All changes outlast the process. With `flush` they outlast a power cut too."""
+
+    async def forget_removed(self, older_than: int) -> None:
+        """Drop the files that were reported removed that many seconds ago, and not seen since."""

@@ -19,14 +19,18 @@ from gateway.database.records import FileRecord, Kind, Place, Secrets
 T = TypeVar("T")
 
 _SELECT_FILES = """
-    SELECT number, nonce, kind, file_id, created, places, removed_from, uncacheable
+    SELECT number, nonce, kind, file_id, created, modified, size, places, removed_from, uncacheable
     FROM files WHERE export = ? AND """
 _INSERT_FILE = """
     INSERT OR REPLACE INTO files
-        (export, nonce, kind, file_id, created, places, removed_from, uncacheable)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?)"""
+        (export, nonce, kind, file_id, created, modified, size, places, removed_from, uncacheable)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
 _UPDATE_FILE = """
-    UPDATE files SET created = ?, places = ?, removed_from = ?, uncacheable = ? WHERE number = ?"""
+    UPDATE files SET created = ?, modified = ?, size = ?, places = ?, removed_from = ?,
+        uncacheable = ?, updated_at = strftime('%s')
+    WHERE number = ?"""
+_FORGET_REMOVED = """
+    DELETE FROM files WHERE removed_from IS NOT NULL AND updated_at <= strftime('%s') - ?"""
 
 
 class SqliteDatabase:
@@ -71,6 +75,9 @@ class SqliteDatabase:
     async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
         rows = [(*_changeable(record), record.number) for record in records]
         await self._transact(lambda: self._db.executemany(_UPDATE_FILE, rows).close(), flush)
+
+    async def forget_removed(self, older_than: int) -> None:
+        await self._transact(lambda: self._db.execute(_FORGET_REMOVED, (older_than,)).close())
 
     def _insert(self, statement: str, *values: object) -> int:
         number = self._db.execute(statement, values).lastrowid
@@ -144,19 +151,22 @@ def _signed(value: int) -> int:
     return value - 2**64 if value >= 2**63 else value
 
 
-def _changeable(record: FileRecord) -> tuple[int, str, str | None, bool]:
+def _changeable(record: FileRecord) -> tuple[object, ...]:
     removed_from = json.dumps(record.removed_from) if record.removed_from else None
-    return record.created // 100, json.dumps(record.places), removed_from, record.uncacheable
+    times = record.created // 100, record.modified // 100
+    return *times, record.size, json.dumps(record.places), removed_from, record.uncacheable
 
 
 def _record(*row: Any) -> FileRecord:
-    number, nonce, kind, file_id, created, places, removed_from, uncacheable = row
+    number, nonce, kind, file_id, created, modified, size, places, removed_from, uncacheable = row
     return FileRecord(
         number=number,
         nonce=nonce,
         kind=Kind(kind),
         file_id=file_id % 2**64,
         created=created * 100,
+        modified=modified * 100,
+        size=size,
         places=tuple(Place(*place) for place in json.loads(places)),
         removed_from=Place(*json.loads(removed_from)) if removed_from else None,
         uncacheable=bool(uncacheable),

@@ -82,7 +82,7 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
     except NfsError as error:
         status, failure = error.status, error.result or failure
     except FileError as error:
-        status = STATUS_OF[error.fault]
+        status = operation.busy if error.fault is Fault.BUSY else STATUS_OF[error.fault]
         if error.fault is Fault.UNAVAILABLE:
             _complaints.warn(f"clients are told to wait: {error}")
     except XdrError:

@@ -16,7 +16,7 @@ STATUS_OF = {
     Fault.BAD_COOKIE: Status.BAD_COOKIE,
     Fault.BAD_HANDLE: Status.BADHANDLE,
     Fault.BAD_NAME: Status.BADNAME,
-    Fault.BUSY: Status.SHARE_DENIED,
+    Fault.BUSY: Status.DELAY,
     Fault.DENIED: Status.ACCESS,
     Fault.INVALID: Status.INVAL,
     Fault.IO: Status.IO,

@@ -3,6 +3,7 @@
 Blocking: run these on a PipeWorker.
 """
 
+import grp
 import os
 import pwd
 from collections.abc import Collection, Sequence
@@ -37,12 +38,7 @@ def resolve_identity(pipes: Pipes, uid: int, gids: Collection[int], unix_groups:
                 return ANONYMOUS
             groups |= SIGNED_IN
             groups |= samr.aliases_of({*user_sids, *groups})
-        hosts = _host_gids(uid, name) if unix_groups in ("auto", "host") else None
-        claimed = gids if hosts is None and unix_groups in ("auto", "caller") else ()
-        unix_gids = _unmapped(lsa, domain, hosts or claimed)
-        for principal in _principals(lsa, sorted(groups)).values():
-            if principal.is_group and principal.unix_id is not None:
-                unix_gids.add(principal.unix_id)
+        unix_gids = _unix_gids(lsa, domain, groups, _Claims(uid, name, gids, unix_groups))
     groups |= {member(UNIX_GROUPS, gid) for gid in unix_gids}
     return Identity(f"{domain.name}\\{name}", user_sids, frozenset(groups))
 
@@ -68,26 +64,63 @@ def _account_of(lsa: Lsa, domain: _Domain, uid: int) -> tuple[str, int] | None:
     return unix_user.name, rid
 
 
-def _host_gids(uid: int, name: str) -> list[int] | None:
-    """None unless this machine knows the same user under the same number."""
-    try:
-        user = pwd.getpwuid(uid)
-    except KeyError:
-        return None
-    return os.getgrouplist(name, user.pw_gid) if user.pw_name == name else None
-
-
-def _unmapped(lsa: Lsa, domain: _Domain, gids: Collection[int]) -> set[int]:
-    """Of a group that is mapped, SAMR has said who is in it, and nobody else's word counts."""
-    sids = {member(UNIX_GROUPS, gid): gid for gid in gids}
-    names = {sid: named.name for sid, named in lsa.by_sid(list(sids)).items()}
+def _unix_gids(lsa: Lsa, domain: _Domain, groups: Collection[Sid], claims: "_Claims") -> set[int]:
+    """Of a group that is mapped, SAMR has said who is in it. Of the others it says nothing."""
+    twins = {
+        principal.unix_id
+        for principal in _principals(lsa, sorted(groups)).values()
+        if principal.is_group and principal.unix_id is not None
+    }
+    sids = {member(UNIX_GROUPS, gid): gid for gid in {*twins, *claims.gids}}
+    # A gid that the server does not know comes back as its own digits, and has no members there.
+    names = {
+        sids[sid]: named.name
+        for sid, named in lsa.by_sid(list(sids)).items()
+        if named.name != str(sids[sid])
+    }
     mapped = {
         name
         for name, named in lsa.by_name(domain.name, sorted(set(names.values()))).items()
         if named.use is not Use.USER and rid_in(UNIX_GROUPS, named.sid) is None
     }
-    # A gid that the server does not know comes back as its own digits, and has no members there.
-    return {sids[sid] for sid, name in names.items() if name not in {*mapped, str(sids[sid])}}
+    return {
+        gid
+        for gid, name in names.items()
+        if (
+            not claims.denies(gid, name)
+            if gid in twins
+            else name not in mapped and claims.holds(gid, name)
+        )
+    }
+
+
+class _Claims:
+    """What this machine, or else the caller, says of a user's Unix groups."""
+
+    def __init__(self, uid: int, name: str, by_caller: Collection[int], source: str) -> None:
+        try:
+            user = pwd.getpwuid(uid)
+            self._is_hosts = source != "caller" and user.pw_name == name
+        except KeyError:
+            self._is_hosts = False
+        self.gids = () if source == "host" else by_caller
+        if self._is_hosts:
+            self.gids = os.getgrouplist(name, user.pw_gid)
+
+    def holds(self, gid: int, name: str) -> bool:
+        """The same number may well mean another group here than on the server."""
+        return gid in self.gids and (not self._is_hosts or _host_group_name(gid) == name)
+
+    def denies(self, gid: int, name: str) -> bool:
+        """A mapped group may bear the name of a Unix group that it does not stand for."""
+        return self._is_hosts and gid not in self.gids and _host_group_name(gid) == name
+
+
+def _host_group_name(gid: int) -> str | None:
+    try:
+        return grp.getgrgid(gid).gr_name
+    except KeyError:
+        return None
 
 
 def _principals(lsa: Lsa, sids: Sequence[Sid]) -> dict[Sid, Principal]:

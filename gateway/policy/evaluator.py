@@ -13,7 +13,7 @@ _SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
 # What SMB clients ask for when they open a file to read, or a directory to list. Samba grants
 # READ_ATTRIBUTES to everyone, and Windows to whoever may list the parent.
 _TO_READ = rights.READ & ~rights.READ_ATTRIBUTES
-_TO_LIST = _TO_READ & ~rights.READ_CONTROL
+_TO_LIST = rights.LIST | rights.SYNCHRONIZE
 _WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
 
 
@@ -67,7 +67,7 @@ def evaluate(identity: Identity, subject: Subject, share: ShareFacts, rules: Rul
     held = own & by_share
     if subject.attributes & dos.READ_ONLY and not is_directory:
         held &= ~_WRITES_DATA  # MS-FSA 2.1.5.1.2.1
-    readable = passable and _holds(held, _TO_LIST) if is_directory else _holds(held, _TO_READ)
+    readable = _holds(held, _TO_LIST if is_directory else _TO_READ)
     return Decision(
         rights=held,
         listed=passes_abe and not subject.attributes & rules.hidden_attributes,

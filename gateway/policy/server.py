@@ -62,8 +62,6 @@ def _bind(server: grpc.aio.Server, path: Path) -> None:
 
 def _claim(path: Path) -> None:
     """gRPC would take the socket from a running service, and gives no cause when it fails."""
-    if path.exists() and not path.is_socket():
-        raise SetupError(f"{path} exists and is no socket", _REMEDY)
     with socket.socket(socket.AF_UNIX) as probe:
         if probe.connect_ex(str(path)) == 0:
             raise SetupError(
@@ -71,6 +69,8 @@ def _claim(path: Path) -> None:
                 f"stop it, use it with `connect`, or {_REMEDY}",
             )
     try:
+        if path.exists() and not path.is_socket():
+            raise SetupError(f"{path} exists and is no socket", _REMEDY)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.unlink(missing_ok=True)
         with socket.socket(socket.AF_UNIX) as trial:

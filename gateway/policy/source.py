@@ -43,6 +43,8 @@ class ExportSource:
         )
         self._link = Link(Target(export.share.server, "IPC$", credentials, export.encrypt))
         self._worker = PipeWorker(self._link)
+        # Its own, or a queue of look-ups could let the share's facts expire for everyone.
+        self._share_worker = PipeWorker(self._link)
         self._facts: ShareFacts | None = None
         self._facts_expire = 0.0
         self._epoch = secrets.randbits(64)
@@ -77,7 +79,9 @@ class ExportSource:
                 on_change()
 
     async def close(self) -> None:
+        self._link.close()
         await self._worker.close()
+        await self._share_worker.close()
 
     def state(self) -> ExportState:
         facts = self._current_facts()
@@ -116,7 +120,7 @@ class ExportSource:
             is_samba = await files.is_samba(tree)
         finally:
             await tree.disconnect()
-        raw = await self._worker.run(lambda pipes: srvsvc.share_descriptor(pipes, name))
+        raw = await self._share_worker.run(lambda pipes: srvsvc.share_descriptor(pipes, name))
         facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, is_samba)
         if facts != self._facts:
             self._facts, self._epoch = facts, secrets.randbits(64)

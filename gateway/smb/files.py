@@ -9,7 +9,7 @@ from gateway.smb import info, requests
 from gateway.smb.header import Reply, Request
 from gateway.smb.info import Change, FileInfo, Listed, Space
 from gateway.smb.requests import PREVIOUS, Handle, InfoType
-from gateway.smb.status import SmbError, Status, StatusError
+from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError
 from gateway.smb.tree import Tree
 
 _ONE_CREDIT = 65536
@@ -27,26 +27,34 @@ class Inspection:
     descriptor: bytes | None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Opened:
     """A handle, which is good only on the connection that opened it."""
 
     tree: Tree
     handle: Handle
+    is_closed: bool = False
 
     @property
     def is_open(self) -> bool:
-        return self.tree.connection.is_open
+        return self.tree.connection.is_open and not self.is_closed
+
+    async def call(self, *chain: Request) -> list[Reply]:
+        replies = await self.tree.call(*chain)
+        if replies[0].status == Status.FILE_CLOSED:  # As an administrator of the server can do.
+            self.is_closed = True
+            raise DisconnectedError("the server closed the file")
+        return replies
 
     async def inspect(self) -> Inspection:
-        return _inspection(*await self.tree.call(*_inspecting(self.handle)))
+        return _inspection(*await self.call(*_inspecting(self.handle)))
 
     async def read(self, offset: int, length: int) -> memoryview:
         """Returns fewer bytes than asked for only at the end of the file."""
         parts: list[memoryview] = []
         while length:
             size = min(length, self.tree.agreement.max_transfer)
-            (reply,) = await self.tree.call(requests.read(self.handle, offset, size))
+            (reply,) = await self.call(requests.read(self.handle, offset, size))
             if reply.status == Status.END_OF_FILE:
                 break
             parts.append(requests.read_data(reply.check())[:size])

@@ -4,7 +4,6 @@ So look-ups are signed, verified, encrypted and timed out just as file requests 
 """
 
 import asyncio
-import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -89,13 +88,12 @@ class PipeWorker:
             return await self._attempt(self._pipes, work)
 
     async def close(self) -> None:
-        self._link.close()
         await asyncio.to_thread(self._thread.shutdown)
 
     async def _attempt(self, pipes: Pipes, work: Callable[[Pipes], T]) -> T:
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, work, pipes)
-        except (SmbError, rpcrt.DCERPCException, struct.error, LookupError, TypeError) as error:
+        except Exception as error:  # impacket raises the bare class for some malformed replies.
             self._pipes = None
             for pipe in pipes.opened:
                 await pipe.close()

@@ -132,7 +132,7 @@ class FolderCache:
         if name is None or (names.may_be_alias(smb_name) and name not in folder.entries):
             folder.distrust()  # It is listed under some other name, and there is no telling which.
         else:
-            folder.report(name)
+            folder.report(name, displaced=action != Action.MODIFIED)
             if action == Action.REMOVED and (entry := folder.entries.get(name)):
                 self._on_removal(entry.record, Place(folder.record.number, name))
         if action != Action.MODIFIED:

@@ -2,7 +2,8 @@
 
 import itertools
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from gateway.database.records import FileRecord
 from gateway.smb.info import FileInfo
@@ -24,8 +25,13 @@ class Folder:
         self.entries: dict[str, Entry] = {}
         # Names that the server has reported a change to, and when.
         self.reported: dict[str, float] = {}
-        # Subdirectories whose times have moved.
+        # Names to ask about again: subdirectories whose times have moved, and failed attempts.
         self.outdated: set[str] = set()
+        # Those of the reported names that may have passed to another file.
+        self._displaced: set[str] = set()
+        # Names found missing while slower questions are still out, whose answers would revive them.
+        self._missing: dict[str, float] = {}
+        self._questions = 0
         self._trusted_from = 0.0
         self._complete_until = 0.0
         self._listing: list[Entry] | None = None
@@ -51,20 +57,26 @@ class Folder:
         is_fresh = entry.asked_at >= self._trusted_from and time.monotonic() < entry.expires
         return entry if is_fresh else None
 
-    def lacks(self, name: str) -> bool:
-        return self.is_complete and name not in self.entries and name not in self.reported
-
     def witness(self, name: str, info: FileInfo) -> FileRecord | None:
         """The file that has been at this name all along, if the watch can vouch for that."""
         entry = self.entries.get(name)
         if not (entry and self.is_watched and entry.asked_at >= self._trusted_from):
             return None
+        if name in self._displaced or entry.record.removed_from:
+            return None
         explained = name in self.reported or info.modified == entry.info.modified
-        return (
-            entry.record
-            if (explained or info.is_directory) and not entry.record.removed_from
-            else None
-        )
+        return entry.record if explained or info.is_directory else None
+
+    @contextmanager
+    def asking(self) -> Iterator[float]:
+        """Wraps a question to the server, up to `learn`. Gives the time of asking."""
+        self._questions += 1
+        try:
+            yield time.monotonic()
+        finally:
+            self._questions -= 1
+            if not self._questions:
+                self._missing.clear()
 
     def listing(self) -> list[Entry]:
         """In the order of their positions. The list is never altered afterwards."""
@@ -72,7 +84,9 @@ class Folder:
             self._listing = sorted(self.entries.values(), key=lambda entry: entry.position)
         return self._listing
 
-    def report(self, name: str) -> None:
+    def report(self, name: str, displaced: bool) -> None:
+        if displaced:
+            self._displaced.add(name)
         self.reported[name] = time.monotonic()
         if len(self.reported) > _MAX_REPORTED:
             self.distrust()
@@ -87,17 +101,21 @@ class Folder:
         """Anything may have changed."""
         self._trusted_from, self._complete_until = time.monotonic(), 0.0
         self.reported.clear()
+        self._displaced.clear()
         self._move_version()
 
     def learn(self, name: str, entry: Entry | None, asked_at: float) -> None:
         """Take what the server said of a name, when asked at that time."""
         old = self.entries.get(name)
-        if old and old.asked_at > asked_at:
+        if (old.asked_at if old else self._missing.get(name, 0.0)) > asked_at:
             return
+        if entry is None:
+            self._missing[name] = asked_at
         self.outdated.discard(name)
         was_reported = name in self.reported
         if was_reported and self.reported[name] < asked_at:
             del self.reported[name]
+            self._displaced.discard(name)
         if entry:
             entry.expires = time.monotonic() + self.lifetime
             if old and old.record is entry.record:

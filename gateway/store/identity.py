@@ -19,6 +19,7 @@ from gateway.store.handles import HandleSigner, Reference
 # No real file has this id. The root keeps its handle whatever folder stands behind it.
 _ROOT_ID = 0
 _MAX_PLACES = 16
+_SECOND = 10**9
 
 
 @dataclass(slots=True)
@@ -36,19 +37,27 @@ def is_same_file(record: FileRecord, seen: Sighting) -> bool:
     info = seen.info
     if record.kind is not seen.kind or record.removed_from == seen.place:
         return False
-    if record.created == info.created or seen.witness is record:
+    is_in_place = seen.place in record.places and not record.removed_from
+    if seen.witness is record:
         return True
-    # For a folder that was made on its disk Samba reports the earliest timestamp as the creation
-    # time, so merely using the folder moves it.
-    has_drifted = (
-        info.created == min(info.accessed, info.modified) != max(info.accessed, info.modified)
-    )
-    return (
-        info.is_directory
-        and has_drifted
-        and seen.place in record.places
-        and not record.removed_from
-    )
+    if record.created == info.created:
+        # Files unpacked on the server's disk can all have the same times.
+        return is_in_place or record.modified != info.modified or record.size == info.size
+    if not _may_be_made_up(info):
+        return False
+    if (record.modified, record.size) == (info.modified, info.size):
+        return is_in_place or record.created // _SECOND == info.created // _SECOND
+    # A folder's times move whenever it is used, but a new one's are all alike.
+    return info.is_directory and is_in_place and info.accessed != info.modified
+
+
+def _may_be_made_up(info: FileInfo) -> bool:
+    """For a file made on its disk, Samba reports the earliest timestamp as the creation time.
+
+    Debian 12's build takes the fraction of the second from any of them, the hidden ctime included.
+    """
+    earliest = min(info.accessed, info.modified)
+    return earliest - earliest % _SECOND <= info.created <= earliest
 
 
 class FileTable:
@@ -77,7 +86,7 @@ class FileTable:
     async def root(self) -> FileRecord:
         found = await self._database.files_by_id(self._export, [_ROOT_ID])
         if not found:
-            found = [FileRecord(0, secrets.randbits(63), Kind.DIRECTORY, _ROOT_ID, 0)]
+            found = [FileRecord(0, secrets.randbits(63), Kind.DIRECTORY, _ROOT_ID)]
             await self._database.add_files(self._export, found)
             await self._database.update_files(found, flush=True)
         return self._adopt(found[0])
@@ -134,7 +143,7 @@ class FileTable:
             record = current[seen.info.file_id]
             if record and _tells_nothing_new(record, seen):
                 pass
-            elif record and seen.asked_at < record.seen_at and not _is_another_link(record, seen):
+            elif record and seen.asked_at < record.seen_at and not _is_still_true(record, seen):
                 record = None
             elif record and (self._is_open(record) or is_same_file(record, seen)):
                 _update(record, seen)
@@ -170,25 +179,30 @@ def _tells_nothing_new(record: FileRecord | None, seen: Sighting) -> bool:
         and record.kind is seen.kind
         and record.removed_from is None
         and seen.place in record.places
+        and (
+            (record.modified, record.size) == (seen.info.modified, seen.info.size)
+            or not _may_be_made_up(seen.info)
+        )
     )
 
 
-def _is_another_link(record: FileRecord, seen: Sighting) -> bool:
-    return record.kind is not Kind.DIRECTORY and record.created == seen.info.created
+def _is_still_true(record: FileRecord, seen: Sighting) -> bool:
+    """Of a sighting older than the last: it may show another link, but no earlier move."""
+    is_where_it_can_be = record.kind is not Kind.DIRECTORY or seen.place in record.places
+    return is_where_it_can_be and is_same_file(record, seen)
 
 
 def _update(record: FileRecord, seen: Sighting) -> None:
     others = [place for place in record.places if place not in (seen.place, record.removed_from)]
     room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
     record.places = (seen.place, *others[:room])
-    record.created, record.removed_from = seen.info.created, None
+    record.created, record.modified = seen.info.created, seen.info.modified
+    record.size, record.removed_from = seen.info.size, None
 
 
 def _successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
-    info = seen.info
-    record = FileRecord(
-        0, secrets.randbits(63), seen.kind, info.file_id, info.created, (seen.place,)
-    )
+    record = FileRecord(0, secrets.randbits(63), seen.kind, seen.info.file_id)
+    _update(record, seen)
     # It may well be the same file after all, and a needless mark only costs speed.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
         record.uncacheable = old.uncacheable

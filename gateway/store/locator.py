@@ -1,6 +1,5 @@
 """Finding where a file is now."""
 
-import asyncio
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -17,7 +16,7 @@ from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.identity import FileTable
 from gateway.store.reader import FolderReader, subject_from
-from gateway.store.search import search
+from gateway.store.search import Searcher
 
 # Records that lead round in a circle, as racing renames could leave them, end here.
 _MAX_DEPTH = 200
@@ -40,7 +39,7 @@ class Locator:
         self._reader = reader
         self._root: Located | None = None
         self._root_reads: SingleFlight[None, Located] = SingleFlight()
-        self._searching = asyncio.Lock()
+        self._searcher = Searcher(link)
         self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
 
     async def root(self) -> Located:
@@ -92,13 +91,11 @@ class Locator:
         """Look outwards from where it last was, unless it has been missing since the last look."""
         if self._not_found.get(record.number, -1.0) >= record.seen_at:
             return None
+        started_at = time.monotonic()
         last = await self._directory(record.places[0].parent, depth) if record.places else None
         starts = list((last or await self.root()).lineage())
-        async with self._searching:
-            started_at = time.monotonic()
-            with translated(starts[0].path):
-                tree = await self._link.tree()
-                found = await search(tree, record.file_id, [start.path for start in starts])
+        with translated(starts[0].path):
+            found = await self._searcher.find(record.file_id, [start.path for start in starts])
         if found:
             located = starts[found[0]]
             for name in found[1]:

@@ -57,6 +57,9 @@ class OpenFiles:
             await self.release(file)
             raise
 
+    def record(self, number: int) -> FileRecord | None:
+        return next((record for record in self._table if record.number == number), None)
+
     async def release(self, file: OpenFile) -> None:
         file.users -= 1
         if not file.users:
@@ -95,23 +98,29 @@ class OpenFiles:
     async def _open(self, file: OpenFile, located: Located) -> Entry:
         assert located.parent
         await self._require_recall(located.entry)
+        if file.is_held:  # No other file can have its id, so the name is all there is to confirm.
+            return await self._confirm(
+                file, await self._reader.entry(located.parent, located.entry.name, afresh=True)
+            )
         asked_at = time.monotonic()
         with translated(located.path):
-            if file.opened and file.is_held:
-                opened, seen = file.opened, await file.opened.inspect()
-            else:
-                tree = await self._link.tree()
-                opened, seen = await files.open_file(tree, located.path, rights.READ_DATA)
+            tree = await self._link.tree()
+            opened, seen = await files.open_file(tree, located.path, rights.READ_DATA)
         try:
-            entry = await self._reader.file(located.parent, located.entry.name, seen, asked_at)
-            if entry is None or entry.record is not file.record:
-                raise FileError(Fault.NOT_FOUND, "another file has taken its place")
-            await self._require_recall(entry)
+            entry = await self._confirm(
+                file, await self._reader.file(located.parent, located.entry.name, seen, asked_at)
+            )
         except BaseException:
-            if opened is not file.opened:
-                await opened.close()
+            await opened.close()
             raise
-        file.opened, file.size = opened, entry.info.size
+        file.opened = opened
+        return entry
+
+    async def _confirm(self, file: OpenFile, entry: Entry | None) -> Entry:
+        if entry is None or entry.record is not file.record:
+            raise FileError(Fault.NOT_FOUND, "another file has taken its place")
+        await self._require_recall(entry)
+        file.size = entry.info.size
         return entry
 
     async def _require_recall(self, entry: Entry) -> None:

@@ -3,9 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import SingleFlight, map_concurrently
 from gateway.common.text import Complaints
 from gateway.database.records import Kind
@@ -29,6 +29,9 @@ _BATCH = 1000
 # A name costs two compounds when asked for alone, and one in a listing.
 _FEW_NAMES = 64
 
+# None: there is no such name.
+_Answer = Inspection | FileError | None
+
 
 def subject_from(path: str, inspection: Inspection) -> Subject:
     if inspection.descriptor is None:
@@ -51,12 +54,11 @@ class FolderReader:
 
     async def entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
         folder = await self._cache.of(directory)
-        if not afresh:
-            if entry := folder.fresh(name):
-                return entry
-            if folder.lacks(name):
-                return None
-        await self._read_names(directory, folder, [name])
+        if not afresh and (entry := folder.fresh(name)):
+            return entry
+        # A miss is never taken from the cache: clients would keep it long after the notification.
+        if failures := await self._read_names(directory, folder, [name]):
+            raise failures[name]
         return folder.entries.get(name)
 
     async def listing(self, directory: Located) -> list[Entry]:
@@ -83,24 +85,39 @@ class FolderReader:
     ) -> Entry | None:
         """Take in what was learnt of a name in passing, as by opening it."""
         folder = await self._cache.of(directory)
-        found = await self._identify(directory, folder, {name: inspection}, asked_at)
+        found, _ = await self._identify(directory, folder, {name: inspection}, asked_at)
         if found:
-            folder.learn(name, found[0], asked_at)
-        return found[0] if found else None
+            folder.learn(name, found[name], asked_at)
+        return found.get(name)
 
-    async def _read_names(self, directory: Located, folder: Folder, wanted: Sequence[str]) -> None:
-        asked_at = time.monotonic()
-        answers = await map_concurrently(lambda n: self._ask(directory, n), wanted, _IN_FLIGHT)
-        present = {name: answer for name, answer in zip(wanted, answers, strict=True) if answer}
-        found = {e.name: e for e in await self._identify(directory, folder, present, asked_at)}
-        grew = any(name not in folder.entries for name in found)
-        for name in wanted:
-            folder.learn(name, found.get(name), asked_at)
+    async def _read_names(
+        self, directory: Located, folder: Folder, wanted: Sequence[str]
+    ) -> dict[str, FileError]:
+        with folder.asking() as asked_at:
+            found, failures = await self._examine(directory, folder, wanted, self._ask)
+            grew = any(name not in folder.entries for name in found)
+            for name in wanted:
+                folder.learn(name, found.get(name), asked_at)
+        folder.outdated.update(failures)
         if grew and len(folder.entries) % _FEW_NAMES < len(found):
             self._cache.trim(folder)
+        return failures
 
     async def _read_all(self, directory: Located, folder: Folder) -> None:
-        asked_at, listed = time.monotonic(), list[str]()
+        entries, failed = list[Entry](), list[str]()
+        with folder.asking() as asked_at:
+            listed = await self._names_in(directory)
+            for start in range(0, len(listed), _BATCH):
+                batch = listed[start : start + _BATCH]
+                found, failures = await self._examine(directory, folder, batch, self._inspect)
+                entries += found.values()
+                failed += failures
+            folder.learn_all(entries, asked_at)
+        folder.outdated.update(failed)
+        self._cache.trim(folder)
+
+    async def _names_in(self, directory: Located) -> list[str]:
+        listed: list[str] = []
         with translated(directory.path):
             opened, info = await files.open_directory(await self._link.tree(), directory.path)
             try:
@@ -109,18 +126,22 @@ class FolderReader:
                     listed += filter(None, (names.from_smb(item.name) for item in batch))
             finally:
                 await opened.close()
-        entries = []
-        for start in range(0, len(listed), _BATCH):
-            wanted, batch_asked_at = listed[start : start + _BATCH], time.monotonic()
-            answers = await map_concurrently(
-                lambda name: self._inspect(directory, name), wanted, _IN_FLIGHT
-            )
-            present = {name: answer for name, answer in zip(wanted, answers, strict=True) if answer}
-            entries += await self._identify(directory, folder, present, batch_asked_at)
-        folder.learn_all(entries, asked_at)
-        self._cache.trim(folder)
+        return listed
 
-    async def _ask(self, directory: Located, name: str) -> Inspection | None:
+    async def _examine(
+        self,
+        directory: Located,
+        folder: Folder,
+        wanted: Sequence[str],
+        question: Callable[[Located, str], Awaitable[_Answer]],
+    ) -> tuple[dict[str, Entry], dict[str, FileError]]:
+        asked_at = time.monotonic()
+        answers = await map_concurrently(lambda n: question(directory, n), wanted, _IN_FLIGHT)
+        return await self._identify(
+            directory, folder, dict(zip(wanted, answers, strict=True)), asked_at
+        )
+
+    async def _ask(self, directory: Located, name: str) -> _Answer:
         """The server would open another case of the name or an alias too, so see what it lists."""
         inspection, is_listed = await asyncio.gather(
             self._inspect(directory, name), self._is_listed(directory, name)
@@ -139,7 +160,7 @@ class FolderReader:
         _require_same(directory, info.file_id)
         return any(item.name == smb_name for item in listed)
 
-    async def _inspect(self, directory: Located, name: str) -> Inspection | None:
+    async def _inspect(self, directory: Located, name: str) -> _Answer:
         path = names.join(directory.path, name)
         try:
             with translated(path):
@@ -147,7 +168,8 @@ class FolderReader:
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
                 raise
-            return None  # One entry that cannot be opened must not spoil its whole directory.
+            # One entry that cannot be opened must not spoil its whole directory.
+            return None if error.fault is Fault.NOT_FOUND else error
         file_id = inspection.info.file_id
         # A symlink on the server's disk can lead back up, and NFS has no way to show a loop.
         loops = inspection.info.is_directory and any(
@@ -156,8 +178,10 @@ class FolderReader:
         return inspection if file_id and not loops else None
 
     async def _identify(
-        self, directory: Located, folder: Folder, present: dict[str, Inspection], asked_at: float
-    ) -> list[Entry]:
+        self, directory: Located, folder: Folder, answers: Mapping[str, _Answer], asked_at: float
+    ) -> tuple[dict[str, Entry], dict[str, FileError]]:
+        present = {name: seen for name, seen in answers.items() if isinstance(seen, Inspection)}
+        failures = {name: seen for name, seen in answers.items() if isinstance(seen, FileError)}
         sightings = [
             Sighting(
                 place=directory.place_of(name),
@@ -168,16 +192,16 @@ class FolderReader:
             )
             for name, seen in present.items()
         ]
-        entries = []
+        entries = {}
         records = await self._table.identify(sightings)
         for (name, seen), record in zip(present.items(), records, strict=True):
             if record is None:
-                folder.report(name)
+                failures[name] = UnavailableError("a file is changing under its name")
                 continue
             subject = subject_from(directory.path + "\\" + name, seen)
             position = self._signer.position(name)
-            entries.append(Entry(name, position, record, seen.info, subject, asked_at))
-        return entries
+            entries[name] = Entry(name, position, record, seen.info, subject, asked_at)
+        return entries, failures
 
 
 def _require_same(directory: Located, file_id: int) -> None:

@@ -1,54 +1,67 @@
 """Looking for a file that was moved while nobody was watching where to."""
 
+import asyncio
+import time
 from collections import deque
-from collections.abc import Sequence
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing, suppress
 
 from gateway.smb import files
+from gateway.smb.info import Listed
+from gateway.smb.link import Link
 from gateway.smb.status import StatusError
-from gateway.smb.tree import Tree
 from gateway.store import names
 
 MAX_DIRECTORIES = 500
 MAX_ENTRIES = 100_000
 
+# The index of a start, and the names that lead from it to a file.
+Way = tuple[int, list[str]]
 
-async def search(tree: Tree, file_id: int, starts: Sequence[str]) -> tuple[int, list[str]] | None:
-    """Search below each of `starts` in turn, breadth first and within the limits above.
 
-    Returns the index of the start, and the names that lead from it to the file.
-    """
-    visited: set[int] = set()
-    entries = 0
-    for index, start in enumerate(starts):
-        queue: deque[tuple[str, list[str]]] = deque([(start, [])])
-        while queue:
-            if len(visited) >= MAX_DIRECTORIES:
+class Searcher:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._turn = asyncio.Lock()
+        # The last search that found nothing: when and where it began, and the ids that it met.
+        self._miss: tuple[float, Sequence[str], set[int]] = (0.0, (), set())
+
+    async def find(self, file_id: int, starts: Sequence[str]) -> Way | None:
+        """Search below each of `starts` in turn, breadth first and within the limits above."""
+        asked_at = time.monotonic()
+        async with self._turn:
+            # When many files are deleted at once, one walk answers for all who were waiting.
+            missed_at, missed_from, met = self._miss
+            if asked_at < missed_at and starts == missed_from and file_id not in met:
                 return None
-            path, steps = queue.popleft()
-            try:
-                directory, info = await files.open_directory(tree, path)
-            except StatusError:
-                continue
-            try:
-                if info.file_id in visited:
+            started_at, met = time.monotonic(), set()
+            async with aclosing(self._walk(starts)) as walk:
+                async for (index, steps), batch in walk:
+                    for item in batch:
+                        if item.file_id == file_id and (name := names.from_smb(item.name)):
+                            return index, [*steps, name]
+                    met.update(item.file_id for item in batch)
+                    if len(met) >= MAX_ENTRIES:
+                        break
+            self._miss = started_at, starts, met
+            return None
+
+    async def _walk(self, starts: Sequence[str]) -> AsyncGenerator[tuple[Way, list[Listed]], None]:
+        tree, visited = await self._link.tree(), set[str]()
+        for index, start in enumerate(starts):
+            queue: deque[tuple[str, list[str]]] = deque([(start, [])])
+            while queue and len(visited) < MAX_DIRECTORIES:
+                path, steps = queue.popleft()
+                if path in visited:
                     continue
-                visited.add(info.file_id)
-                async with aclosing(files.list_directory(directory)) as batches:
-                    async for batch in batches:
-                        for item in batch:
-                            is_wanted = item.file_id == file_id
-                            if (is_wanted or item.is_directory) and (
-                                name := names.from_smb(item.name)
-                            ):
-                                if is_wanted:
-                                    return index, [*steps, name]
-                                queue.append((names.join(path, name), [*steps, name]))
-                        entries += len(batch)
-                        if entries >= MAX_ENTRIES:
-                            return None
-            except StatusError:
-                continue
-            finally:
-                await directory.close()
-    return None
+                visited.add(path)
+                with suppress(StatusError):
+                    directory, _ = await files.open_directory(tree, path)
+                    try:
+                        async for batch in files.list_directory(directory):
+                            yield (index, steps), batch
+                            for item in batch:
+                                if item.is_directory and (name := names.from_smb(item.name)):
+                                    queue.append((names.join(path, name), [*steps, name]))
+                    finally:
+                        await directory.close()

@@ -49,7 +49,8 @@ class Store:
         return self._table.handle(record)
 
     async def record(self, number: int, nonce: int) -> FileRecord:
-        record = await self._table.get(number)
+        # Even a file that is gone must be reachable for CLOSE.
+        record = await self._table.get(number) or self.opens.record(number)
         if record is None or record.nonce != nonce:
             raise FileError(Fault.STALE)
         return record
@@ -103,6 +104,8 @@ async def open_store(
     share = export.share
     target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
     link, watcher, removals = Link(target), Watcher(Link(target)), Background()
+    # The server limits open files by connection, and they must never crowd out a mere stat.
+    data_link = Link(target)
     # Not the server's address, so that handles outlast a change of host name or port.
     number = await database.export_number(
         "\\".join((export.path, share.name.lower(), *share.folder))
@@ -130,12 +133,13 @@ async def open_store(
         locator = Locator(link, share.folder, await table.root(), table, reader)
         await _check_root(export, locator)
         opens = OpenFiles(
-            link, open_files, locator, reader,
+            data_link, open_files, locator, reader,
             lambda subject: policy.current(export.path).may_recall(subject),
         )  # fmt: skip
         yield Store(number, link, table, cache, reader, locator, opens)
     finally:
         link.close()
+        data_link.close()
         await watcher.close()
         await removals.finish()
 

@@ -82,6 +82,8 @@ class FileNode:
         directory = await self._directory()
         if not directory.decision.readable:
             raise FileError(Fault.DENIED)
+        if not directory.decision.passable:
+            return  # Mode r--: Samba can stat no entry, and so lists none.
         self._take_turn(directory)
         answers, identity = directory.answers, directory.identity
         varies = answers.state.listings_vary

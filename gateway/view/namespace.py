@@ -49,6 +49,10 @@ class Namespace:
         address = parse_address(host)
         return Peer(address, port, await confirmed_name(address) if self._needs_names else "")
 
+    def admits(self, peer: Peer) -> bool:
+        rules = (export.options_for(peer) for export in self._by_path.values())
+        return any(options and (peer.is_privileged or not options.secure) for options in rules)
+
     def root(self, caller: Caller) -> Node:
         return self.at(caller, "")
 

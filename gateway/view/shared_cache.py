@@ -14,27 +14,30 @@ from cachetools import LRUCache
 from gateway.common.errors import Fault, FileError
 
 _TAG_BITS = 15  # With a position's 48 that leaves the sign bit clear.
-_TAG_MASK = 2**_TAG_BITS - 1
+_TAG_MASK = (1 << _TAG_BITS) - 1
 NO_TAG = 0
+
+# The user, and a number for their turn.
+_Turn = tuple[Hashable, int]
 
 
 class Turns:
     """Whose turn it is at each directory, on each client machine."""
 
     def __init__(self) -> None:
-        self._turns: LRUCache[tuple[int, int], tuple[Hashable, int]] = LRUCache(100_000)
+        self._turns: LRUCache[tuple[int, int], _Turn] = LRUCache(100_000)
         # Never the same number twice, so a forgotten turn can only cost a fresh listing.
         self._numbers = itertools.count(time.time_ns())
 
     def take(self, machine: int, directory: int, user: Hashable) -> int:
-        turn = self._turns.get((machine, directory))
+        turn: _Turn | None = self._turns.get((machine, directory))
         if turn is None or turn[0] != user:
             turn = self._turns[machine, directory] = user, next(self._numbers)
         return turn[1]
 
     def current(self, machine: int, directory: int) -> int:
-        key = machine, directory
-        return self._turns[key][1] if key in self._turns else 0
+        turn: _Turn | None = self._turns.get((machine, directory))
+        return turn[1] if turn else 0
 
 
 def cookie_tag(account_digest: int) -> int:

@@ -17,8 +17,12 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
         raise NfsError(Status.INVAL)
     if isinstance(args.protection, wire.SecretStateVerifier):
         raise NfsError(Status.ENCR_ALG_UNSUPP)
-    server = context.server
-    client = server.clients.exchange_id(args, context.principal, str(context.peer.address))
+    server, origin = context.server, str(context.peer.address)
+    if not server.namespace.admits(context.peer):
+        # No error of this operation says "access denied", so a stranger is told at the first
+        # filehandle. Until then it can neither pose as a real client nor use up their places.
+        origin, args.owner = "strangers", b"\0".join((b"stranger", origin.encode(), args.owner))
+    client = server.clients.exchange_id(args, context.principal, origin)
     return wire.ExchangeIdResult(
         client_id=client.id,
         sequence=(client.sequence + 1) % 2**32,

@@ -22,6 +22,8 @@ class Operation(NamedTuple):
     needs_session: bool = True
     # What follows the status when it fails.
     failure: object = None
+    # How it says that an SMB user has the file open, and does not share it.
+    busy: Status = Status.DELAY
 
 
 def _sessionless(run: Callable[[Context, Any], Awaitable[object]], arguments: type) -> Operation:
@@ -61,12 +63,12 @@ OPERATIONS: dict[int, Operation] = {
     Op.LOOKUP: Operation(handles.lookup, files.Name),
     Op.LOOKUPP: Operation(handles.lookup_parent, Void),
     Op.NVERIFY: Operation(metadata.verify_different, basics.Attributes),
-    Op.OPEN: Operation(opens.open_file, open_wire.OpenArgs),
+    Op.OPEN: Operation(opens.open_file, open_wire.OpenArgs, busy=Status.SHARE_DENIED),
     Op.OPEN_DOWNGRADE: Operation(opens.downgrade, open_wire.DowngradeArgs),
     Op.PUTFH: Operation(handles.put, files.Handle),
     Op.PUTPUBFH: Operation(handles.put_root, Void),
     Op.PUTROOTFH: Operation(handles.put_root, Void),
-    Op.READ: Operation(data.read, open_wire.ReadArgs),
+    Op.READ: Operation(data.read, open_wire.ReadArgs, busy=Status.LOCKED),
     Op.READDIR: Operation(listing.read_directory, files.ReadDirArgs),
     Op.READLINK: Operation(data.read_link, Void),
     Op.RECLAIM_COMPLETE: Operation(sessions.reclaim_complete, session_wire.ReclaimCompleteArgs),
