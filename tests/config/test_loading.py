@@ -1,0 +1,94 @@
+import ipaddress
+
+import pytest
+
+from gateway.common.errors import SetupError
+from gateway.config.clients import Options, options_for, parse_rule
+from gateway.config.credentials import Credentials, load_credentials
+from gateway.config.loading import load_config
+
+GOOD = """
+[nfs]
+listen = "0.0.0.0:2049"
+[[export]]
+path = "/projects"
+share = "smb://files.example.com/projects"
+credentials = "files.cred"
+acl = "windows"
+clients = ["10.0.0.0/24(rw)"]
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_file_as_editors_save_it(tmp_path, encoding):
+    (tmp_path / "c").write_text(GOOD, encoding, newline="\r\n")
+    (export,) = load_config(tmp_path / "c").export
+    assert str(export.share) == "smb://files.example.com:445/projects"
+    assert export.credentials == tmp_path / "files.cred"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("clients", "client", "export[1].client is not a known key; did you mean clients?"),
+        ("listen", "lisen", "nfs.lisen is not a known key; did you mean listen?"),
+        ('acl = "windows"', "", "export[1].acl is missing"),
+        ('"windows"', '"nt"', "cannot be 'nt'; it should be 'windows' or 'posix'"),
+        ('"/projects"', "/projects", "line 5"),
+        ('"/projects"', '"projects"', "write it like /projects"),
+        ("[[export]]", "[export]", "[[export]]"),
+        (":2049", ":99999", "write it like 0.0.0.0:2049"),
+        ('"0.0.0.0:2049"', "2049", "put it in quotes"),
+        ("smb://files.example.com/projects", "smb://files", "is no share address"),
+        ("smb://", "smb://u:secret@", "put that in the credentials file"),
+        ("24(rw)", "24 (rw)", "no space between them"),
+        ("24(rw)", "33(rw)", "no IP address or network"),
+        ("(rw)", "(rw,insecrue)", "did you mean insecure?"),
+        ("(rw)", "(sec=krb5)", "use sec=sys"),
+        ('["10.0.0.0/24(rw)"]', "[]", "at least 1"),
+        ("[nfs]", '[policy]\nconnect = "host:7443"\n[nfs]', "is no Unix socket"),
+        ("[nfs]", '[policy]\nlisten = "unix:/a\\u0000"\n[nfs]', "is no Unix socket"),
+        ("[nfs]", '[policy]\nlisten = "unix:/a"\nconnect = "unix:/b"\n[nfs]', "both listen and"),
+        (
+            "[[export]]",
+            GOOD[GOOD.index("[[") :].replace('cts"', 'cts/x"') + "[[export]]",
+            "overlap",
+        ),
+    ],
+)
+def test_a_mistake_is_named_with_its_remedy(tmp_path, old, new, message):
+    (tmp_path / "c").write_text(GOOD.replace(old, new, 1))
+    with pytest.raises(SetupError) as caught:
+        load_config(tmp_path / "c")
+    assert message in str(caught.value)
+    assert "secret" not in str(caught.value)
+
+
+def test_the_most_specific_form_of_rule_wins_and_then_the_first():
+    texts = ["*(anonuid=1)", "*.lab(anonuid=2)", "10.0.0.0/255.0.0.0(anonuid=3)"]
+    rules = [parse_rule(t) for t in [*texts, "10.1.0.0/16(anonuid=4)", "10.1.1.1(anonuid=5)"]]
+
+    def winner(address, name=""):
+        return options_for(rules, ipaddress.ip_address(address), name).anonuid
+
+    assert [winner("::2"), winner("::2", "a.LAB"), winner("10.1.0.9"), winner("10.1.1.1")] == [
+        1,
+        2,
+        3,
+        5,
+    ]
+
+
+def test_the_defaults_are_those_of_exports():
+    assert parse_rule("host").options == Options(writable=False, root_squash=True, secure=True)
+
+
+def test_credentials(tmp_path):
+    file = tmp_path / "c"
+    file.write_text("# Samba\nusername=LAB\\gateway\npassword=a=b #c \n")
+    assert load_credentials(file) == Credentials("gateway", "a=b #c ", "LAB")
+    assert "a=b" not in repr(load_credentials(file))
+    file.write_text("username=gateway\nhunter2\n")
+    with pytest.raises(SetupError, match="line 2") as caught:
+        load_credentials(file)
+    assert "hunter2" not in str(caught.value)

@@ -1,0 +1,112 @@
+import itertools
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from gateway.demo.smb_user import SmbUser
+from tests.lab import site
+from tests.lab.admin import Admin
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="session")
+def scratch():
+    """Makes folders with short paths, since a Unix socket's may have only 107 bytes."""
+    with tempfile.TemporaryDirectory(prefix="abegate-") as root:
+        yield lambda: Path(tempfile.mkdtemp(dir=root, prefix=""))
+
+
+@pytest.fixture(scope="session")
+def samba(scratch):
+    with site.new_samba(scratch()).running() as samba:
+        samba.run("pdbedit", "-u", "dave", "--account-control=[D]")
+        yield samba
+
+
+@pytest.fixture(scope="session")
+def admin(samba):
+    with closing(Admin(samba)) as admin:
+        yield admin
+
+
+@pytest.fixture(scope="session")
+def smb(samba):
+    """Each person's own SMB connection."""
+    with ExitStack() as stack:
+        yield {
+            name: stack.enter_context(closing(SmbUser(samba.port, name, site.PASSWORD)))
+            for name in site.PEOPLE
+        }
+
+
+@pytest.fixture(scope="session")
+def shared_gateway(samba, scratch):
+    with closing(site.Gateway(scratch(), [site.export(samba, s) for s in site.SHARES])) as gateway:
+        yield gateway
+
+
+@pytest.fixture
+def gateway(shared_gateway):
+    """Exports each share under its own name."""
+    yield shared_gateway
+    shared_gateway.hang_up()
+
+
+@pytest.fixture
+def start_gateway(scratch):
+    with ExitStack() as stack:
+        yield lambda *exports, **how: stack.enter_context(
+            closing(site.Gateway(scratch(), exports, **how))
+        )
+
+
+@pytest.fixture
+def start_samba(scratch):
+    with ExitStack() as stack:
+        yield lambda **how: stack.enter_context(site.new_samba(scratch(), **how).running())
+
+
+@pytest.fixture
+def alice(gateway):
+    return gateway.client("alice")
+
+
+@pytest.fixture
+def bob(gateway):
+    return gateway.client("bob")
+
+
+@pytest.fixture(scope="session")
+def new_folder(admin):
+    """Makes a folder that everyone may read. Its path is the same over NFS and SMB."""
+
+    def make(share="abe", acl="everyone", **how):
+        path = f"/{share}/t{next(_numbers)}"
+        if share == "posix":
+            admin.on_disk(path).mkdir()
+            admin.on_disk(path).chmod(0o755)
+        else:
+            admin.make_directory(path, admin.acl(acl, **how))
+        return path
+
+    return make
+
+
+@pytest.fixture
+def folder(new_folder):
+    return new_folder()
+
+
+@pytest.fixture
+def example(admin, folder):
+    """The draft's example: alice may see a and b, and bob b and c."""
+    for name, readers in {"a": "alice", "b": "alice bob", "c": "bob"}.items():
+        admin.write(f"{folder}/{name}", f"text of {name}".encode(), admin.acl(readers))
+    return folder

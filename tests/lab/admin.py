@@ -1,0 +1,61 @@
+"""Changing a share over SMB, with a client that is not ours."""
+
+import struct
+
+from impacket import smb3structs
+
+from gateway.acl import descriptor, rights, sid
+from gateway.acl.descriptor import Ace, Descriptor
+from gateway.demo.samba import SERVICE_ACCOUNT
+from gateway.demo.smb_admin import SmbAdmin, account_sids
+from gateway.demo.smb_user import split_share
+
+_WELL_KNOWN = {
+    "everyone": sid.EVERYONE,
+    "authenticated": sid.AUTHENTICATED_USERS,
+    "owner-rights": sid.OWNER_RIGHTS,
+    "creator": sid.CREATOR_OWNER,
+}
+_MASKS = {"r": rights.READ | rights.RUN, "m": rights.MODIFY, "f": rights.ALL}
+INHERITABLE = descriptor.OBJECT_INHERIT | descriptor.CONTAINER_INHERIT
+
+
+class Admin(SmbAdmin):
+    def __init__(self, samba):
+        super().__init__(samba)
+        self.samba = samba
+        self.sids = account_sids(samba) | _WELL_KNOWN
+
+    def acl(self, text, owner=SERVICE_ACCOUNT, group="staff", flags=0):
+        """From words like `alice`, `staff:m` and `-bob:f`: read, modify, full; a minus denies."""
+        entries = []
+        for word in text.split():
+            who, _, level = word.removeprefix("-").partition(":")
+            kind = descriptor.DENY if word.startswith("-") else descriptor.ALLOW
+            entries.append(Ace(kind, flags, _MASKS[level or "r"], self.sids.get(who, who)))
+        return Descriptor(self.sids[owner], self.sids.get(group, group), tuple(entries))
+
+    def on_disk(self, path):
+        return self.samba.root / path.lstrip("/")
+
+    def descriptor(self, path):
+        with self.opened(path, rights.READ_CONTROL) as (tree, handle):
+            server = self.connection.getSMBServer()
+            raw = server.queryInfo(tree, handle, b"", smb3structs.SMB2_0_INFO_SECURITY, 0, 7)
+        return Descriptor.unpack(raw)
+
+    def rename(self, old, new, replace=False):
+        name = split_share(new)[1].strip("/").replace("/", "\\").encode("utf-16-le")
+        self._set(old, rights.DELETE, 10, struct.pack("<?15xI", replace, len(name)) + name)
+
+    def remove(self, path):
+        self._set(path, rights.DELETE, 13, b"\1")
+
+    def set_basics(self, path, attributes=0, created=0):
+        """`created` is in seconds since 1970."""
+        filetime = (created + 11_644_473_600) * 10**7 if created else 0
+        self._set(path, rights.WRITE_ATTRIBUTES, 4, struct.pack("<Q24xI4x", filetime, attributes))
+
+    def _set(self, path, access, info_class, data):
+        with self.opened(path, access) as (tree, handle):
+            self.connection.getSMBServer().setInfo(tree, handle, data, fileInfoClass=info_class)

@@ -1,0 +1,186 @@
+"""The distribution's own Linux kernel under QEMU, for its real NFS client.
+
+Software emulation, so the host needs neither NFS support nor KVM. The guest sees the host's /usr
+read-only. Its network is closed: it reaches only the loopback ports that are mounted.
+"""
+
+import itertools
+import os
+import re
+import select
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "abegate-tests"
+# The first that the machine's distribution has: Debian 12, later Debian, Ubuntu.
+KERNELS = ("linux-image-6.12-amd64", "linux-image-amd64", "linux-image-generic")
+MODULES = ("virtio_pci", "virtio_net", "9pnet_virtio", "9p", "nfsv4")
+SERVER = "192.0.2.100"  # Exists only inside QEMU's own network stack.
+PORTS = range(3000, 3064)
+PATH = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
+
+INIT = """#!/busybox sh
+b=/busybox
+$b mkdir -p /proc /sys /dev /usr /job /mnt /tmp /run /etc/alternatives
+$b mount -t proc proc /proc; $b mount -t sysfs sys /sys; $b mount -t devtmpfs dev /dev
+$b ln -s /proc/self/fd /dev/fd; $b chmod 1777 /tmp
+for m in /modules/*; do $b insmod $m; done
+ro=trans=virtio,msize=512000,cache=loose,ro
+$b mount -t 9p -o $ro usr /usr; $b mount -t 9p -o $ro alternatives /etc/alternatives
+$b mount -t 9p -o trans=virtio,msize=512000 job /job
+for d in bin sbin lib lib64; do $b ln -s usr/$d /$d; done
+$b ip link set lo up; $b ip link set eth0 up; $b ip addr add 192.0.2.15/24 dev eth0
+$b hostname client-$($b cut -c1-8 /proc/sys/kernel/random/uuid)
+export PATH=/usr/sbin:/usr/bin HOME=/tmp LANG=C.UTF-8
+exec bash /shell </dev/ttyS1 >/dev/ttyS1
+"""
+
+SHELL = """
+stty -echo -onlcr
+as_user() { setpriv --reuid "$1" --regid "${2%%,*}" --groups "$2" "${@:3}"; }
+export -f as_user
+. /etc/profile
+echo 0
+while read -r job; do
+    ( set -e -o pipefail; . "/job/$job.sh" ) >"/job/$job.out" 2>&1 </dev/null
+    echo $?
+done
+"""
+
+
+def output(*command, cwd=None):
+    done = subprocess.run(command, cwd=cwd, env=os.environ | PATH, capture_output=True, text=True)
+    assert done.returncode == 0, f"{command}: {done.stderr}"
+    return done.stdout
+
+
+def kernel_packages():
+    for refresh in (False, True):
+        if refresh:
+            output("apt-get", "update", "-qq")
+        for meta in KERNELS:
+            asked = subprocess.run(["apt-cache", "depends", meta], capture_output=True, text=True)
+            if images := re.findall(r"Depends: (linux-image-\d\S+)", asked.stdout):
+                # Ubuntu keeps the modules in a package of their own.
+                needs = output("apt-cache", "depends", images[0])
+                return [images[0], *re.findall(r"Depends: (linux-(?:modules|binary)-\S+)", needs)]
+    raise AssertionError(f"apt knows none of {KERNELS}")
+
+
+def unpacked_kernel():
+    """Download the kernel's package once and unpack it, without installing it."""
+    root = CACHE / "kernel"
+    if not root.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as name:
+            scratch, tree = Path(name), Path(name, "tree")
+            if subprocess.run(["apt-get", "download", *kernel_packages()], cwd=scratch).returncode:
+                output("apt-get", "update", "-qq")  # The list named a version that is gone.
+                output("apt-get", "download", *kernel_packages(), cwd=scratch)
+            for package in scratch.glob("*.deb"):
+                output("dpkg-deb", "-x", package, tree)
+            if not (tree / "lib").exists():
+                (tree / "lib").symlink_to("usr/lib")
+            output("depmod", "-b", tree, next((tree / "lib/modules").iterdir()).name)
+            tree.rename(root)
+    return root
+
+
+def build_initramfs(kernel, scratch, files):
+    tree = scratch / "initramfs"
+    (tree / "modules").mkdir(parents=True)
+    version = next((kernel / "lib/modules").iterdir()).name
+    needed = output("modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES)
+    modules = dict.fromkeys(re.findall(r"^insmod (\S+)", needed, re.MULTILINE))
+    for order, module in enumerate(modules):
+        reader = {".xz": "xzcat", ".zst": "zstdcat"}.get(Path(module).suffix, "cat")
+        (tree / f"modules/{order:02}.ko").write_bytes(subprocess.check_output([reader, module]))
+    shutil.copy("/bin/busybox", tree / "busybox")
+    for name, text in {"init": INIT, "shell": SHELL, **files}.items():
+        (tree / name).parent.mkdir(exist_ok=True)
+        (tree / name).write_text(text)
+        (tree / name).chmod(0o755)
+    tree.chmod(0o755)
+    output("sh", "-c", "find . | cpio -o -H newc --quiet >../initramfs.cpio", cwd=tree)
+    return scratch / "initramfs.cpio"
+
+
+class Guest:
+    """Boots once, then runs scripts as root. `as_user UID GID[,GID...] COMMAND` changes user."""
+
+    def __init__(self, scratch, files):
+        self.job = scratch / "job"
+        self.job.mkdir()
+        self.job.chmod(0o755)
+        self._console = scratch / "console"
+        self._jobs = itertools.count()
+        self._routes = {}
+        # A guest port leads to the loopback port that its file names when the guest connects.
+        relay = scratch / "relay"
+        relay.write_text(
+            f'#!/bin/sh\nexec socat - "TCP:127.0.0.1:$(cat {scratch}/$1),nodelay" 2>&-\n'
+        )
+        relay.chmod(0o755)
+        self._scratch, kernel = scratch, unpacked_kernel()
+        forwards = "".join(f",guestfwd=tcp:{SERVER}:{port}-cmd:{relay} {port}" for port in PORTS)
+        share = "local,path={},mount_tag={},security_model=none,multidevs=remap{}".format
+        command = [
+            "qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nodefaults", "-no-reboot",
+            "-display", "none", "-serial", f"file:{self._console}", "-serial", "stdio",
+            "-kernel", next(kernel.glob("boot/vmlinuz-*")),
+            "-initrd", build_initramfs(kernel, scratch, files),
+            "-append", "console=ttyS0 quiet panic=-1 mitigations=off",
+            "-netdev", f"user,id=net,restrict=on,ipv6=off,net=192.0.2.0/24{forwards}",
+            "-device", "virtio-net-pci,netdev=net,romfile=",
+            "-virtfs", share("/usr", "usr", ",readonly=on"),
+            "-virtfs", share("/etc/alternatives", "alternatives", ",readonly=on"),
+            "-virtfs", share(self.job, "job", ""),
+        ]  # fmt: skip
+        self._qemu = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+        )
+        self.wait()
+
+    @property
+    def is_alive(self):
+        return self._qemu.poll() is None
+
+    def stop(self):
+        self._qemu.kill()
+        self._qemu.communicate()
+
+    def start(self, script):
+        """Set a script running under `set -e`. `finish` waits for it."""
+        self._current = self.job / str(next(self._jobs))
+        self._current.with_suffix(".sh").write_text(script)
+        self._qemu.stdin.write(f"{self._current.name}\n".encode())
+
+    def finish(self, seconds=240):
+        status = self.wait(seconds)
+        assert status == 0, f"the script ended with {status}:\n{self.so_far()}"
+        return self.so_far()
+
+    def so_far(self):
+        said = self._current.with_suffix(".out")
+        return said.read_text(errors="replace") if said.exists() else ""
+
+    def run(self, script, seconds=240):
+        self.start(script)
+        return self.finish(seconds)
+
+    def wait(self, seconds=120):
+        ready, _, _ = select.select([self._qemu.stdout], [], [], seconds)
+        if line := ready and self._qemu.stdout.readline():
+            return int(line)
+        self.stop()
+        raise AssertionError(f"the guest does not answer:\n{self._console.read_text()[-3000:]}")
+
+    def mount_command(self, port, path, where, options="vers=4.2"):
+        if port not in self._routes:
+            self._routes[port] = PORTS[len(self._routes)]
+            (self._scratch / str(self._routes[port])).write_text(str(port))
+        # The addresses are what mount.nfs would add; everything else is the kernel's default.
+        options += f",port={self._routes[port]},addr={SERVER},clientaddr=192.0.2.15"
+        return f"mkdir -p {where}; mount -i -t nfs4 -o {options} {SERVER}:{path} {where}"

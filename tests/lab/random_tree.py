@@ -1,0 +1,79 @@
+"""Seeded trees with random permissions."""
+
+import os
+import random
+import subprocess
+from dataclasses import dataclass, field
+
+from gateway.acl import descriptor, rights, sid
+from gateway.acl.descriptor import Ace, Descriptor
+from tests.lab import site
+
+SIZE = 80
+_UIDS = [site.UIDS[name] for name in site.PEOPLE]
+_GIDS = [*_UIDS, *(group.gid for group in site.GROUPS.values())]
+_USUAL_MASKS = (rights.READ, rights.READ | rights.RUN, rights.MODIFY, rights.ALL, rights.WRITE)
+_BITS = [1 << bit for bit in range(32) if rights.ALL >> bit & 1]
+
+
+@dataclass
+class Tree:
+    root: str
+    directories: list = field(default_factory=list)
+    files: list = field(default_factory=list)
+
+
+def build(admin, root, seed):
+    rng, tree = random.Random(f"{root.split('/')[1]} {seed}"), Tree(root, [root])
+    for number in range(SIZE):
+        path = f"{rng.choice(tree.directories)}/n{number}"
+        is_directory = rng.random() < 0.3
+        (tree.directories if is_directory else tree.files).append(path)
+        if root.startswith("/posix"):
+            _make_posix(admin.on_disk(path), is_directory, rng)
+        elif is_directory:
+            admin.make_directory(path, _descriptor(admin.sids, rng))
+        else:
+            admin.write(path, path.encode(), _descriptor(admin.sids, rng))
+    return tree
+
+
+def _descriptor(sids, rng):
+    users = [sids[name] for name in site.PEOPLE]
+    groups = [sids["staff"], sids["eng"], *(sid.member(sid.UNIX_GROUPS, gid) for gid in _GIDS)]
+    others = [*sid.SIGNED_IN, sid.OWNER_RIGHTS, sid.CREATOR_OWNER, sid.ADMINISTRATORS]
+    trustees = [*users, *users, *groups, *sorted(others), sid.member(sid.UNIX_USERS, _UIDS[0])]
+    entries = []
+    for _ in range(rng.randrange(7)):
+        mask = rng.choice(_USUAL_MASKS)
+        if rng.random() < 0.3:
+            mask = rng.choice(
+                [mask & ~rng.choice(_BITS), rng.choice(_BITS), sum(rng.sample(_BITS, 7))]
+            )
+        flags = rng.choice(
+            [0, 0, 0, 0x3, 0x3 | descriptor.INHERIT_ONLY, 0x1 | descriptor.INHERIT_ONLY]
+        )
+        kind = descriptor.DENY if rng.random() < 0.25 else descriptor.ALLOW
+        entries.append(Ace(kind, flags, mask, rng.choice(trustees)))
+    owner = rng.choice([*users, sids["gateway"]])
+    return Descriptor(owner, rng.choice(groups), tuple(entries))
+
+
+def _make_posix(path, is_directory, rng):
+    if is_directory:
+        path.mkdir()
+    else:
+        path.write_text(path.name)
+    owner = rng.choice([0, *_UIDS])
+    os.chown(path, owner, rng.choice(_GIDS))
+    # Wholly random modes would shut nearly every way to the deeper entries.
+    path.chmod(rng.randrange(0o1000) | (0o111 if is_directory and rng.random() < 0.6 else 0))
+    if rng.random() < 0.3:
+        named = [f"u:{uid}" for uid in _UIDS if uid != owner] + [f"g:{gid}" for gid in _GIDS]
+        entries = [f"{who}:{rng.randrange(8)}" for who in rng.sample(named, 2)]
+        entries += [f"m::{rng.randrange(8)}"] * (rng.random() < 0.5)
+        entries += [f"d:{rng.choice(named)}:{rng.randrange(8)}"] * is_directory
+        subprocess.run(["setfacl", "-m", ",".join(entries), path], check=True)
+    # Never an ACL with an empty mask, which Linux ignores: see docs/guarantees.md.
+    if "system.posix_acl_access" in os.listxattr(path) and not path.stat().st_mode & 0o070:
+        path.chmod(path.stat().st_mode | 0o020)

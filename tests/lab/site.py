@@ -1,0 +1,114 @@
+"""The Samba that most tests share, and gateways in front of it."""
+
+import json
+import socket
+import time
+from contextlib import ExitStack, closing
+
+from gateway.demo.gateway_process import GatewayProcess
+from gateway.demo.nfs_session import User
+from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamba, free_port
+from tests.lab.nfs import Client, Session
+
+PASSWORD = "pw"
+UIDS = {SERVICE_ACCOUNT: 20000, "alice": 20001, "bob": 20002, "carol": 20003, "dave": 20004}
+GROUPS = {
+    "staff": Group(21000, ("alice", "bob")),
+    "eng": Group(21001, ("bob", "carol")),
+    "unmapped": Group(21002, ("alice", "carol"), mapped=False),
+}
+PEOPLE = ("alice", "bob", "carol")
+ABE = "hide unreadable = yes\n"
+SHARES = {
+    "abe": WINDOWS_ACLS + ABE,
+    "plain": WINDOWS_ACLS,
+    "posix": "follow symlinks = no\n" + ABE,
+}
+
+
+def new_samba(root, shares=SHARES, users=UIDS, groups=GROUPS, settings=""):
+    root.mkdir(exist_ok=True)
+    for folder in (root, *root.parents):  # pytest's folders are private, and smbd acts as users.
+        if not folder.stat().st_mode & 0o001:
+            folder.chmod(folder.stat().st_mode | 0o011)
+    return PrivateSamba(root, PASSWORD, users, groups, shares, settings)
+
+
+def user(name):
+    if name == "root":
+        return User(0)
+    gids = [group.gid for group in GROUPS.values() if name in group.members]
+    return User(UIDS[name], [UIDS[name], *gids])
+
+
+def export(samba, share, path=None, **keys):
+    return {
+        "path": path or f"/{share}",
+        "share": f"smb://127.0.0.1:{samba.port}/{share}",
+        "credentials": "gateway.cred",
+        "acl": "posix" if share.startswith("posix") else "windows",
+        "clients": ["127.0.0.1(rw,insecure)"],
+    } | keys
+
+
+def write_config(folder, exports, password=PASSWORD, **sections):
+    folder.mkdir(exist_ok=True)
+    (folder / "gateway.cred").touch(0o600)
+    (folder / "gateway.cred").write_text(f"username={SERVICE_ACCOUNT}\npassword={password}\n")
+    tables = [(f"[{name}]", keys) for name, keys in sections.items()]
+    tables += [("[[export]]", keys) for keys in exports]
+    text = 'state_dir = "state"\n'
+    for header, keys in tables:
+        text += "\n".join(["", header, *(f"{k} = {json.dumps(v)}" for k, v in keys.items()), ""])
+    (folder / "abegate.toml").write_text(text)
+    return folder / "abegate.toml"
+
+
+class Gateway:
+    """`abegate serve` on a port of its own."""
+
+    def __init__(self, folder, exports, hosts=("127.0.0.1",), environment=None, **sections):
+        self.port = free_port()
+        self.folder = folder
+        sections["nfs"] = {"listen": [f"{h}:{self.port}" for h in hosts], **sections.get("nfs", {})}
+        self.config = write_config(folder, exports, **sections)
+        self.server = GatewayProcess(self.config, "serve", environment=environment)
+        self._sessions = ExitStack()
+
+    @property
+    def log(self):
+        return self.server.log.read_text()
+
+    def connect(self, minor_version=2, host="127.0.0.1", source=None):
+        connection = socket.create_connection((host, self.port), source_address=source)
+        return self._sessions.enter_context(closing(Session(connection, minor_version)))
+
+    def session(self, **how):
+        session = self.connect(**how)
+        session.establish()
+        session.finish_reclaim()
+        return session
+
+    def client(self, name, **how):
+        return Client(self.session(**how), user(name))
+
+    def hang_up(self):
+        self._sessions.close()
+
+    def restart(self):
+        self.server.kill()
+        self.server.start()
+
+    def close(self):
+        self.hang_up()
+        status = self.server.stop()
+        assert "Traceback" not in self.log, self.log
+        assert status == 0, self.log
+
+
+def eventually(probe, expected, seconds=10):
+    """Wait until `probe()` gives `expected`. The limit only ends a failing test."""
+    deadline = time.monotonic() + seconds
+    while (found := probe()) != expected and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert found == expected

@@ -1,0 +1,138 @@
+"""The SMB client against Samba, with each dialect and algorithm."""
+
+import asyncio
+import random
+from contextlib import asynccontextmanager
+
+import pytest
+
+from gateway.acl import rights
+from gateway.config.addresses import Endpoint
+from gateway.config.credentials import Credentials
+from gateway.smb import connection, files
+from gateway.smb.protection import Cipher, Signing
+from gateway.smb.status import DisconnectedError, ProtocolError, SmbError
+from gateway.smb.tree import NoEncryptionError, Target, connect
+from tests.lab import site
+
+DATA = random.Random(0).randbytes(2**20 + 77)
+SIGNING = "server smb3 signing algorithms = "
+CIPHERS = "server smb3 encryption algorithms = "
+
+
+@pytest.fixture(scope="module")
+def server(scratch):
+    with site.new_samba(scratch(), {"plain": ""}, {"gateway": 20000}, {}).running() as samba:
+        (samba.root / "plain/f").write_bytes(DATA)
+        base = samba.config.read_text()
+
+        def configured(settings="", share=""):
+            samba.stop()
+            samba.config.write_text(base.replace("[global]", f"[global]\n{settings}") + share)
+            samba.start()
+            return samba.port
+
+        yield configured
+
+
+@asynccontextmanager
+async def connected(port, encrypt=False):
+    credentials = Credentials("gateway", site.PASSWORD)
+    tree = await connect(Target(Endpoint("127.0.0.1", port), "plain", credentials, encrypt))
+    try:
+        yield tree
+    finally:
+        tree.connection.close()
+
+
+async def read_in_parallel(tree):
+    file, _ = await files.open_file(tree, "f", rights.READ_DATA)
+    parts = await asyncio.gather(*(file.read(0, 2 * len(DATA)) for _ in range(4)))
+    return set(map(bytes, parts))
+
+
+@asynccontextmanager
+async def relay(port, alter):
+    """Passes each frame from the server through `alter`; None drops it."""
+
+    async def serve(client_in, client_out):
+        server_in, server_out = await asyncio.open_connection("127.0.0.1", port)
+
+        async def forward(source, sink, change):
+            while True:
+                prefix = await source.readexactly(4)
+                if frame := change(await source.readexactly(int.from_bytes(prefix))):
+                    sink.write(prefix + frame)
+
+        both = forward(client_in, server_out, bytes), forward(server_in, client_out, alter)
+        await asyncio.gather(*both, return_exceptions=True)
+
+    async with await asyncio.start_server(serve, "127.0.0.1") as listener:
+        yield listener.sockets[0].getsockname()[1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "dialect", "signing"),
+    [
+        ("", 0x311, Signing.AES_GMAC),
+        (SIGNING + "AES-128-CMAC", 0x311, Signing.AES_CMAC),
+        ("server max protocol = SMB3_00", 0x300, Signing.AES_CMAC),
+        ("server max protocol = SMB2_10", 0x210, Signing.HMAC_SHA256),
+    ],
+)
+async def test_signing(server, settings, dialect, signing):
+    async with connected(server(settings)) as tree:
+        assert (tree.agreement.dialect, tree.agreement.signing) == (dialect, signing)
+        assert await read_in_parallel(tree) == {DATA}
+
+
+@pytest.mark.parametrize(
+    ("settings", "cipher"),
+    [
+        *((CIPHERS + cipher.name.replace("_", "-"), cipher) for cipher in Cipher),
+        ("server max protocol = SMB3_02", Cipher.AES_128_CCM),
+    ],
+)
+async def test_a_share_that_demands_encryption(server, settings, cipher):
+    seen = bytearray()
+    port = server(settings, "server smb encrypt = required")
+    async with relay(port, lambda f: seen.extend(f) or f) as via, connected(via) as tree:
+        assert tree.agreement.cipher is cipher
+        assert await read_in_parallel(tree) == {DATA}
+    assert len(seen) > len(DATA)
+    assert DATA[:32] not in seen
+
+
+async def test_encryption_can_be_required(server):
+    with pytest.raises(NoEncryptionError):
+        await connected(server("server smb encrypt = off"), encrypt=True).__aenter__()
+
+
+@pytest.mark.parametrize("encrypt", [False, True])
+async def test_an_altered_reply_is_never_believed(server, encrypt):
+    def flip(frame):
+        return frame[:-1] + bytes([frame[-1] ^ 1]) if len(frame) > 2**20 else frame
+
+    async with relay(server(), flip) as via, connected(via, encrypt) as tree:
+        with pytest.raises(ProtocolError):
+            await read_in_parallel(tree)
+
+
+@pytest.mark.parametrize("settings", ["", "server max protocol = SMB3_02"])
+async def test_an_altered_negotiation_is_noticed(server, settings):
+    def drop_a_capability(frame):
+        is_negotiate = frame[12:14] == b"\0\0"
+        return frame[:88] + bytes([frame[88] ^ 0x40]) + frame[89:] if is_negotiate else frame
+
+    async with relay(server(settings), drop_a_capability) as via:
+        with pytest.raises(SmbError):
+            await connected(via).__aenter__()
+
+
+async def test_a_silent_server_is_given_up(server, monkeypatch):
+    monkeypatch.setattr(connection, "SILENCE_SECONDS", 1)
+    silent = []
+    async with relay(server(), lambda f: None if silent else f) as via, connected(via) as tree:
+        silent.append(True)
+        with pytest.raises(DisconnectedError, match="no answer"):
+            await files.inspect(tree, "f")
