@@ -16,6 +16,12 @@ settings.load_profile("seeded")
 _numbers = itertools.count()
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"start_gateway", "start_samba"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def scratch():
     """Makes folders with short paths, since a Unix socket's may have only 107 bytes."""

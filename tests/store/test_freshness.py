@@ -1,6 +1,5 @@
 """Changes made elsewhere show, long before the 30 s for which the cache is trusted are up."""
 
-
 import pytest
 
 from gateway.acl import rights
