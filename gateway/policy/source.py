@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 _ATTRIBUTES = {"hidden": dos.HIDDEN, "system": dos.SYSTEM, "offline": dos.OFFLINE}
 _RETRY_SECONDS = 1.0
+# A server that is merely slow to answer must not put the export out of service.
+_MIN_FACTS_SECONDS = 10
 
 
 class ExportSource:
@@ -124,7 +126,7 @@ class ExportSource:
         facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, is_samba)
         if facts != self._facts:
             self._facts, self._epoch = facts, secrets.randbits(64)
-        self._facts_expire = asked_at + self.max_age
+        self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)
 
 
 def _share_acl(raw: bytes | None) -> Descriptor:
