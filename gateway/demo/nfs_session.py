@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
-from gateway.nfs.wire import basics, files, numbers, opens, sessions
+from gateway.nfs.wire import basics, data, files, numbers, opens, sessions
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import message, xdr
 from gateway.rpc.xdr import Reader
@@ -44,7 +44,7 @@ class NfsSession:
         Op.GETATTR: basics.Attributes,
         Op.GETFH: files.Handle,
         Op.OPEN: opens.OpenResult,
-        Op.READ: opens.ReadResult,
+        Op.READ: data.ReadResult,
         Op.SEQUENCE: sessions.SequenceResult,
     }
 

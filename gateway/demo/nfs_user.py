@@ -5,7 +5,7 @@ from typing import Any
 
 from gateway.demo.nfs_session import NfsSession, Page, Step, User
 from gateway.nfs.errors import NfsError
-from gateway.nfs.wire import basics, files, opens
+from gateway.nfs.wire import basics, data, files, opens
 from gateway.nfs.wire.numbers import Attr, FileType, Op, Status
 from gateway.rpc import xdr
 
@@ -75,12 +75,12 @@ class NfsUser:
         return result.stateid
 
     def read(self, where: str | bytes, stateid: basics.StateId) -> bytes:
-        data = b""
+        found = b""
         while True:
-            result = self.call(where, Step(Op.READ, opens.ReadArgs(stateid, len(data), 2**20)))
-            data += bytes(result.data)
+            result = self.call(where, Step(Op.READ, data.ReadArgs(stateid, len(found), 2**20)))
+            found += bytes(result.data)
             if result.eof:
-                return data
+                return found
 
     def close(self, where: str | bytes, stateid: basics.StateId) -> None:
         self.call(where, Step(Op.CLOSE, opens.CloseArgs(0, stateid)))

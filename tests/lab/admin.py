@@ -56,6 +56,15 @@ class Admin(SmbAdmin):
         filetime = (created + 11_644_473_600) * 10**7 if created else 0
         self._set(path, rights.WRITE_ATTRIBUTES, 4, struct.pack("<Q24xI4x", filetime, attributes))
 
+    def try_lock(self, opened, offset, length, flags=0x12):
+        """Lock a range of what `opened` gave, at once: 0x12 exclusive, 0x11 shared; 4 unlocks."""
+        tree, handle = opened
+        server = self.connection.getSMBServer()
+        packet = server.SMB_PACKET()
+        packet["Command"], packet["TreeID"] = smb3structs.SMB2_LOCK, tree
+        packet["Data"] = struct.pack("<HH4x16sQQI4x", 48, 1, handle, offset, length, flags)
+        return server.recvSMB(server.sendSMB(packet))["Status"] == 0
+
     def _set(self, path, access, info_class, data):
         with self.opened(path, access) as (tree, handle):
             self.connection.getSMBServer().setInfo(tree, handle, data, fileInfoClass=info_class)

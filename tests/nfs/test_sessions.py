@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.demo.nfs_session import ROOT, Step
-from gateway.nfs.wire import basics, files, opens, sessions
+from gateway.nfs.wire import basics, data, files, opens, sessions
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import xdr
 from tests.lab import site
@@ -32,7 +32,7 @@ def test_a_retry_gets_the_first_reply_and_runs_once(gateway, alice, example):
 def test_a_reply_too_large_to_keep(admin, alice, folder):
     admin.write(f"{folder}/big", bytes(20000), admin.acl("alice"))
     put = Step(Op.PUTFH, files.Handle(alice.handle(f"{folder}/big")))
-    read = Step(Op.READ, opens.ReadArgs(basics.ANONYMOUS_STATEID, 0, 20000))
+    read = Step(Op.READ, data.ReadArgs(basics.ANONYMOUS_STATEID, 0, 20000))
 
     def send(number, cache):
         steps = sequence(alice.session, number, 1, cache), put, read

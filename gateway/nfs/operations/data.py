@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from gateway.nfs import limits
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
+from gateway.nfs.wire import data as data_wire
 from gateway.nfs.wire import opens as wire
 from gateway.nfs.wire.basics import ANONYMOUS_STATEID, BYPASS_STATEID, StateId, Void
 from gateway.nfs.wire.numbers import Status
@@ -14,13 +15,13 @@ from gateway.view.node import Grant, Kind
 _READ_OVERHEAD = 16
 
 
-async def read(context: Context, args: wire.ReadArgs) -> wire.ReadResult:
+async def read(context: Context, args: data_wire.ReadArgs) -> data_wire.ReadResult:
     room = max(context.room - _READ_OVERHEAD, 4) // 4 * 4
     offset = min(args.offset, limits.MAX_FILE_SIZE)
     count = min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
     async with _grant(context, args.stateid) as grant:
         data, at_end = await grant.read(offset, count)
-    return wire.ReadResult(at_end, data)
+    return data_wire.ReadResult(at_end, data)
 
 
 async def read_link(context: Context, args: Void) -> None:

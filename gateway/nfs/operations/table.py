@@ -7,6 +7,7 @@ from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations import data, handles, listing, metadata, opens, sessions
 from gateway.nfs.wire import basics, files
+from gateway.nfs.wire import data as data_wire
 from gateway.nfs.wire import opens as open_wire
 from gateway.nfs.wire import sessions as session_wire
 from gateway.nfs.wire.basics import Void
@@ -68,7 +69,7 @@ OPERATIONS: dict[int, Operation] = {
     Op.PUTFH: Operation(handles.put, files.Handle),
     Op.PUTPUBFH: Operation(handles.put_root, Void),
     Op.PUTROOTFH: Operation(handles.put_root, Void),
-    Op.READ: Operation(data.read, open_wire.ReadArgs, busy=Status.LOCKED),
+    Op.READ: Operation(data.read, data_wire.ReadArgs, busy=Status.LOCKED),
     Op.READDIR: Operation(listing.read_directory, files.ReadDirArgs),
     Op.READLINK: Operation(data.read_link, Void),
     Op.RECLAIM_COMPLETE: Operation(sessions.reclaim_complete, session_wire.ReclaimCompleteArgs),

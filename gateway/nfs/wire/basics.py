@@ -31,6 +31,12 @@ class Time:
 
 
 @dataclass(slots=True)
+class ModeAndUmask:
+    mode: U32
+    umask: U32
+
+
+@dataclass(slots=True)
 class Attributes:
     mask: Bitmap
     values: bytes

@@ -1,4 +1,4 @@
-"""The protocol's numbers (RFC 7863, RFC 8276, RFC 9754 and the two uncacheable drafts)."""
+"""The protocol's numbers (RFC 7863, 8275, 8276 and 9754, and the two uncacheable drafts)."""
 
 from enum import IntEnum
 from typing import Final
@@ -80,6 +80,8 @@ class Status(IntEnum):
     NOT_ONLY_OP = 10081
     WRONG_TYPE = 10083
     UNION_NOTSUPP = 10090
+    NOXATTR = 10095
+    XATTR2BIG = 10096
 
 
 class Op(IntEnum):
@@ -214,6 +216,8 @@ class Attr(IntEnum):
     SUPPATTR_EXCLCREAT = 75
     FS_CHARSET_CAP = 76
     CHANGE_ATTR_TYPE = 79
+    MODE_UMASK = 81
+    XATTR_SUPPORT = 82
     OFFLINE = 83
     UNCACHEABLE_FILE_DATA = 87
     UNCACHEABLE_DIRENT_METADATA = 88

@@ -1,10 +1,10 @@
-"""Messages about open files and their data."""
+"""Messages about open files."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Final
 
 from gateway.nfs.wire.basics import Attributes, Bitmap, ChangeInfo, StateId, StateOwner, Verifier
-from gateway.rpc.xdr import U32, U64
+from gateway.rpc.xdr import U32
 
 SHARE_READ: Final = 0x1
 SHARE_WRITE: Final = 0x2
@@ -147,16 +147,3 @@ class StateIds:
 @dataclass(slots=True)
 class Statuses:
     statuses: list[U32]
-
-
-@dataclass(slots=True)
-class ReadArgs:
-    stateid: StateId
-    offset: U64
-    count: U32
-
-
-@dataclass(slots=True)
-class ReadResult:
-    eof: bool
-    data: memoryview

@@ -15,6 +15,8 @@ CONFIRMED: Final = 0x8000_0000
 # With the two above: moved referrals, migration, fencing, principal binding and the pNFS roles.
 EXCHANGE_FLAGS_OF_CLIENTS: Final = 0x7 | 0x100 | 0x7_0000 | UPDATE_CONFIRMED
 
+ADMIN_STATE_REVOKED: Final = 0x20
+
 BACK_CHANNEL: Final = 0x2
 SESSION_FLAGS: Final = 0x7
 
