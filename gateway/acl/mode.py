@@ -1,16 +1,14 @@
-"""The mode bits that stand for a descriptor."""
+"""The mode bits that stand for a Windows ACL."""
 
 from collections.abc import Callable, Set
 
 from gateway.acl import rights
-from gateway.acl.check import posix_owner_entry
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.principal import Principals
 from gateway.acl.sid import (
     ADMINISTRATORS,
     CREATOR_GROUP,
     CREATOR_OWNER,
-    EVERYONE,
     OWNER_RIGHTS,
     SIGNED_IN,
     SYSTEM,
@@ -45,20 +43,8 @@ def windows_mode(descriptor: Descriptor, principals: Principals, is_directory: b
         # Windows ACLs do not check traversal, so whoever may use a directory may pass it.
         if is_directory and mask & (rights.LIST | rights.WRITE_DATA):
             mask |= rights.TRAVERSE
-        mode = mode << 3 | _rwx(mask)
+        mode = mode << 3 | rights.to_mode_bits(mask)
     return mode
-
-
-def posix_mode(descriptor: Descriptor) -> int:
-    """Undo Samba's mapping. With named entries the group class is their union, as a mask is."""
-    owner = posix_owner_entry(descriptor)
-    group = other = 0
-    for ace in descriptor.dacl or ():
-        if ace.applies_here and ace.sid == EVERYONE:
-            other |= _rwx(ace.mask)
-        elif ace.applies_here and ace is not owner:
-            group |= _rwx(ace.mask)
-    return _rwx(owner.mask if owner else 0) << 6 | group << 3 | other
 
 
 def _most(descriptor: Descriptor, held: Set[Sid], maybe_held: Callable[[Sid], bool]) -> int:
@@ -75,11 +61,3 @@ def _most(descriptor: Descriptor, held: Set[Sid], maybe_held: Callable[[Sid], bo
         elif certain or maybe_held(ace.sid):
             granted |= ace.mask & ~denied
     return granted
-
-
-def _rwx(mask: int) -> int:
-    return (
-        4 * bool(mask & rights.READ_DATA)
-        | 2 * bool(mask & (rights.WRITE_DATA | rights.APPEND_DATA))
-        | bool(mask & rights.EXECUTE)
-    )

@@ -15,11 +15,11 @@ DENY: Final = 1
 IDENTIFIER_GROUP: Final = 0x40
 INHERITED: Final = 0x80
 # The four inheritance flags have the same values in both models.
-_INHERITANCE = nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT | nt.NO_PROPAGATE | nt.INHERIT_ONLY
+INHERITANCE = nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT | nt.NO_PROPAGATE | nt.INHERIT_ONLY
 
-_ACL_FLAGS = {nt.DACL_AUTO_INHERITED: 0x1, nt.DACL_PROTECTED: 0x2, nt.DACL_DEFAULTED: 0x4}
-_SPECIAL = {sid.EVERYONE: "EVERYONE@", sid.AUTHENTICATED_USERS: "AUTHENTICATED@"}
-_CREATORS = {sid.CREATOR_OWNER: "OWNER@", sid.CREATOR_GROUP: "GROUP@"}
+ACL_FLAGS = {nt.DACL_AUTO_INHERITED: 0x1, nt.DACL_PROTECTED: 0x2, nt.DACL_DEFAULTED: 0x4}
+SPECIAL = {sid.EVERYONE: "EVERYONE@", sid.AUTHENTICATED_USERS: "AUTHENTICATED@"}
+CREATORS = {sid.CREATOR_OWNER: "OWNER@", sid.CREATOR_GROUP: "GROUP@"}
 _MODE_RIGHTS = rights.READ_DATA | rights.WRITE_DATA | rights.APPEND_DATA | rights.EXECUTE
 
 
@@ -46,8 +46,8 @@ def from_windows(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
     dacl = descriptor.dacl
     if dacl is None:
         dacl = (Ace(nt.ALLOW, 0, rights.ALL, sid.EVERYONE),)
-    entries = tuple(_convert(ace, principals) for ace in dacl if ace.allows or ace.denies)
-    flags = sum(ours for theirs, ours in _ACL_FLAGS.items() if descriptor.control & theirs)
+    entries = tuple(convert(ace, principals) for ace in dacl if ace.allows or ace.denies)
+    flags = sum(ours for theirs, ours in ACL_FLAGS.items() if descriptor.control & theirs)
     return Nfs4Acl(flags, entries)
 
 
@@ -59,10 +59,11 @@ def from_posix(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
     defaults: list[Nfs4Ace] = []
     owner = posix_owner_entry(descriptor)
     for ace in descriptor.dacl or ():
-        entry = _convert(ace, principals)
+        entry = convert(ace, principals)
         if ace.flags & (nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT):
             defaults.append(replace(entry, flags=entry.flags | nt.INHERIT_ONLY))
-        if not ace.applies_here:
+        is_repeat = ace.sid == descriptor.owner and ace is not owner
+        if not ace.applies_here or is_repeat:
             continue
         mask = entry.mask & ~(rights.WRITE_DAC | rights.WRITE_OWNER)
         entry = replace(entry, flags=entry.flags & IDENTIFIER_GROUP, mask=mask)
@@ -81,7 +82,7 @@ def from_posix(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
         *others,
         *defaults,
     ]
-    return Nfs4Acl(_ACL_FLAGS[nt.DACL_PROTECTED], tuple(entries))
+    return Nfs4Acl(ACL_FLAGS[nt.DACL_PROTECTED], tuple(dict.fromkeys(entries)))
 
 
 def _denials(earlier: list[Nfs4Ace], later: list[Nfs4Ace]) -> list[Nfs4Ace]:
@@ -91,13 +92,13 @@ def _denials(earlier: list[Nfs4Ace], later: list[Nfs4Ace]) -> list[Nfs4Ace]:
     return [replace(a, type=DENY, mask=offered & ~a.mask) for a in earlier if offered & ~a.mask]
 
 
-def _convert(ace: Ace, principals: Principals) -> Nfs4Ace:
-    flags = ace.flags & _INHERITANCE | (INHERITED if ace.flags & nt.INHERITED else 0)
+def convert(ace: Ace, principals: Principals) -> Nfs4Ace:
+    flags = ace.flags & INHERITANCE | (INHERITED if ace.flags & nt.INHERITED else 0)
     principal = principals.get(ace.sid)
-    if ace.sid in _SPECIAL:
-        who = _SPECIAL[ace.sid]
-    elif ace.sid in _CREATORS and not ace.applies_here:
-        who = _CREATORS[ace.sid]
+    if ace.sid in SPECIAL:
+        who = SPECIAL[ace.sid]
+    elif ace.sid in CREATORS and not ace.applies_here:
+        who = CREATORS[ace.sid]
     else:
         who = ace.sid if principal is None or principal.unix_id is None else str(principal.unix_id)
         flags |= IDENTIFIER_GROUP if principal and principal.is_group else 0

@@ -38,3 +38,12 @@ def expand_generic(mask: int) -> int:
         if mask & generic:
             mask |= specific
     return mask & ALL
+
+
+def of_mode_bits(rwx: int) -> int:
+    return READ * bool(rwx & 4) | WRITE * bool(rwx & 2) | RUN * bool(rwx & 1)
+
+
+def to_mode_bits(mask: int) -> int:
+    writes = WRITE_DATA | APPEND_DATA
+    return 4 * bool(mask & READ_DATA) | 2 * bool(mask & writes) | bool(mask & EXECUTE)

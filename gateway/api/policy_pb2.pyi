@@ -7,6 +7,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -17,6 +18,34 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _Removal:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _RemovalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Removal.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    REMOVAL_UNSPECIFIED: _Removal.ValueType  # 0
+    """None."""
+    REMOVAL_OWNED: _Removal.ValueType  # 1
+    """Those that it owns, as under the sticky bit."""
+    REMOVAL_BY_ENTRY: _Removal.ValueType  # 2
+    """Those on which it holds DELETE."""
+    REMOVAL_ALL: _Removal.ValueType  # 3
+    """All."""
+
+class Removal(_Removal, metaclass=_RemovalEnumTypeWrapper):
+    """Which entries an identity may take out of a directory."""
+
+REMOVAL_UNSPECIFIED: Removal.ValueType  # 0
+"""None."""
+REMOVAL_OWNED: Removal.ValueType  # 1
+"""Those that it owns, as under the sticky bit."""
+REMOVAL_BY_ENTRY: Removal.ValueType  # 2
+"""Those on which it holds DELETE."""
+REMOVAL_ALL: Removal.ValueType  # 3
+"""All."""
+Global___Removal: _TypeAlias = Removal  # noqa: Y015
 
 @_typing.final
 class Identity(_message.Message):
@@ -197,6 +226,124 @@ class ResolveSidsResponse(_message.Message):
 Global___ResolveSidsResponse: _TypeAlias = ResolveSidsResponse  # noqa: Y015
 
 @_typing.final
+class ResolveUnixIdsRequest(_message.Message):
+    """Unix ids to look up."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXPORT_FIELD_NUMBER: _builtins.int
+    UIDS_FIELD_NUMBER: _builtins.int
+    GIDS_FIELD_NUMBER: _builtins.int
+    export: _builtins.str
+    """The export's path."""
+    @_builtins.property
+    def uids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Users."""
+
+    @_builtins.property
+    def gids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Groups."""
+
+    def __init__(
+        self,
+        *,
+        export: _builtins.str = ...,
+        uids: _abc.Iterable[_builtins.int] | None = ...,
+        gids: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "gids", b"gids", "uids", b"uids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResolveUnixIdsRequest: _TypeAlias = ResolveUnixIdsRequest  # noqa: Y015
+
+@_typing.final
+class ResolveUnixIdsResponse(_message.Message):
+    """A SID for every id. One without an account or a group mapping is under S-1-22."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRINCIPALS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def principals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Principal]:
+        """In no particular order."""
+
+    def __init__(
+        self,
+        *,
+        principals: _abc.Iterable[Global___Principal] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["principals", b"principals"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResolveUnixIdsResponse: _TypeAlias = ResolveUnixIdsResponse  # noqa: Y015
+
+@_typing.final
+class InheritRequest(_message.Message):
+    """A file that is about to be made."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXPORT_FIELD_NUMBER: _builtins.int
+    PARENT_FIELD_NUMBER: _builtins.int
+    OWNER_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    IS_DIRECTORY_FIELD_NUMBER: _builtins.int
+    export: _builtins.str
+    """The export's path."""
+    parent: _builtins.bytes
+    """The security descriptor of its directory."""
+    owner: _builtins.str
+    """The SID of its owner."""
+    group: _builtins.str
+    """The SID of its group."""
+    is_directory: _builtins.bool
+    """Whether it is a directory itself."""
+    def __init__(
+        self,
+        *,
+        export: _builtins.str = ...,
+        parent: _builtins.bytes = ...,
+        owner: _builtins.str = ...,
+        group: _builtins.str = ...,
+        is_directory: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "group", b"group", "is_directory", b"is_directory", "owner", b"owner", "parent", b"parent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___InheritRequest: _TypeAlias = InheritRequest  # noqa: Y015
+
+@_typing.final
+class InheritResponse(_message.Message):
+    """What it inherits."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SECURITY_DESCRIPTOR_FIELD_NUMBER: _builtins.int
+    security_descriptor: _builtins.bytes
+    """Its DACL is empty if the directory passes nothing on."""
+    def __init__(
+        self,
+        *,
+        security_descriptor: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["security_descriptor", b"security_descriptor"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___InheritResponse: _TypeAlias = InheritResponse  # noqa: Y015
+
+@_typing.final
 class Entry(_message.Message):
     """All that a decision depends on in a file or directory."""
 
@@ -268,6 +415,9 @@ class Decision(_message.Message):
     READABLE_FIELD_NUMBER: _builtins.int
     PASSABLE_FIELD_NUMBER: _builtins.int
     RECALLABLE_FIELD_NUMBER: _builtins.int
+    WRITABLE_FIELD_NUMBER: _builtins.int
+    OWNED_FIELD_NUMBER: _builtins.int
+    REMOVAL_FIELD_NUMBER: _builtins.int
     rights: _builtins.int
     """The rights held, as an access mask (MS-SMB2 2.2.13.1), after the share's own ACL."""
     listed: _builtins.bool
@@ -282,6 +432,12 @@ class Decision(_message.Message):
     """Whether the data may be opened at all; false for an offline file that must not be recalled.
     This does not depend on the identity.
     """
+    writable: _builtins.bool
+    """Whether a file may be written, or files added to a directory."""
+    owned: _builtins.bool
+    """Whether the identity is its owner."""
+    removal: Global___Removal.ValueType
+    """Which of a directory's entries may be removed or renamed."""
     def __init__(
         self,
         *,
@@ -291,10 +447,13 @@ class Decision(_message.Message):
         readable: _builtins.bool = ...,
         passable: _builtins.bool = ...,
         recallable: _builtins.bool = ...,
+        writable: _builtins.bool = ...,
+        owned: _builtins.bool = ...,
+        removal: Global___Removal.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["listed", b"listed", "passable", b"passable", "readable", b"readable", "recallable", b"recallable", "rights", b"rights", "visible", b"visible"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["listed", b"listed", "owned", b"owned", "passable", b"passable", "readable", b"readable", "recallable", b"recallable", "removal", b"removal", "rights", b"rights", "visible", b"visible", "writable", b"writable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

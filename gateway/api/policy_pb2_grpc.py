@@ -50,6 +50,16 @@ class PolicyServiceStub:
                 request_serializer=abegate_dot_v1_dot_policy__pb2.ResolveSidsRequest.SerializeToString,
                 response_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveSidsResponse.FromString,
                 _registered_method=True)
+        self.ResolveUnixIds = channel.unary_unary(
+                '/abegate.v1.PolicyService/ResolveUnixIds',
+                request_serializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsRequest.SerializeToString,
+                response_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsResponse.FromString,
+                _registered_method=True)
+        self.Inherit = channel.unary_unary(
+                '/abegate.v1.PolicyService/Inherit',
+                request_serializer=abegate_dot_v1_dot_policy__pb2.InheritRequest.SerializeToString,
+                response_deserializer=abegate_dot_v1_dot_policy__pb2.InheritResponse.FromString,
+                _registered_method=True)
         self.Evaluate = channel.unary_unary(
                 '/abegate.v1.PolicyService/Evaluate',
                 request_serializer=abegate_dot_v1_dot_policy__pb2.EvaluateRequest.SerializeToString,
@@ -85,6 +95,20 @@ class PolicyServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ResolveUnixIds(self, request, context):
+        """Finds the SIDs of Unix ids, to set owners and ACLs with.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Inherit(self, request, context):
+        """Says what a new file inherits from its directory, on an export with Windows ACLs.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Evaluate(self, request, context):
         """Decides on a batch of entries for one identity.
         """
@@ -112,6 +136,16 @@ def add_PolicyServiceServicer_to_server(servicer, server):
                     servicer.ResolveSids,
                     request_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveSidsRequest.FromString,
                     response_serializer=abegate_dot_v1_dot_policy__pb2.ResolveSidsResponse.SerializeToString,
+            ),
+            'ResolveUnixIds': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResolveUnixIds,
+                    request_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsRequest.FromString,
+                    response_serializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsResponse.SerializeToString,
+            ),
+            'Inherit': grpc.unary_unary_rpc_method_handler(
+                    servicer.Inherit,
+                    request_deserializer=abegate_dot_v1_dot_policy__pb2.InheritRequest.FromString,
+                    response_serializer=abegate_dot_v1_dot_policy__pb2.InheritResponse.SerializeToString,
             ),
             'Evaluate': grpc.unary_unary_rpc_method_handler(
                     servicer.Evaluate,
@@ -184,6 +218,60 @@ class PolicyService:
             '/abegate.v1.PolicyService/ResolveSids',
             abegate_dot_v1_dot_policy__pb2.ResolveSidsRequest.SerializeToString,
             abegate_dot_v1_dot_policy__pb2.ResolveSidsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResolveUnixIds(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/abegate.v1.PolicyService/ResolveUnixIds',
+            abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsRequest.SerializeToString,
+            abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Inherit(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/abegate.v1.PolicyService/Inherit',
+            abegate_dot_v1_dot_policy__pb2.InheritRequest.SerializeToString,
+            abegate_dot_v1_dot_policy__pb2.InheritResponse.FromString,
             options,
             channel_credentials,
             insecure,

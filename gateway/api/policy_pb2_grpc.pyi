@@ -43,6 +43,10 @@ class PolicyServiceStub:
     """Finds the account and groups behind a Unix uid."""
     ResolveSids: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveSidsRequest, _policy_pb2.ResolveSidsResponse]
     """Finds the Unix ids of SIDs, to show owners and ACLs with."""
+    ResolveUnixIds: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveUnixIdsRequest, _policy_pb2.ResolveUnixIdsResponse]
+    """Finds the SIDs of Unix ids, to set owners and ACLs with."""
+    Inherit: _grpc.UnaryUnaryMultiCallable[_policy_pb2.InheritRequest, _policy_pb2.InheritResponse]
+    """Says what a new file inherits from its directory, on an export with Windows ACLs."""
     Evaluate: _grpc.UnaryUnaryMultiCallable[_policy_pb2.EvaluateRequest, _policy_pb2.EvaluateResponse]
     """Decides on a batch of entries for one identity."""
     Watch: _grpc.UnaryStreamMultiCallable[_policy_pb2.WatchRequest, _policy_pb2.WatchResponse]
@@ -65,6 +69,10 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     """Finds the account and groups behind a Unix uid."""
     ResolveSids: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveSidsRequest, _policy_pb2.ResolveSidsResponse]  # type: ignore[assignment]
     """Finds the Unix ids of SIDs, to show owners and ACLs with."""
+    ResolveUnixIds: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveUnixIdsRequest, _policy_pb2.ResolveUnixIdsResponse]  # type: ignore[assignment]
+    """Finds the SIDs of Unix ids, to set owners and ACLs with."""
+    Inherit: _aio.UnaryUnaryMultiCallable[_policy_pb2.InheritRequest, _policy_pb2.InheritResponse]  # type: ignore[assignment]
+    """Says what a new file inherits from its directory, on an export with Windows ACLs."""
     Evaluate: _aio.UnaryUnaryMultiCallable[_policy_pb2.EvaluateRequest, _policy_pb2.EvaluateResponse]  # type: ignore[assignment]
     """Decides on a batch of entries for one identity."""
     Watch: _aio.UnaryStreamMultiCallable[_policy_pb2.WatchRequest, _policy_pb2.WatchResponse]  # type: ignore[assignment]
@@ -96,6 +104,22 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_policy_pb2.ResolveSidsResponse, _abc.Awaitable[_policy_pb2.ResolveSidsResponse]]:
         """Finds the Unix ids of SIDs, to show owners and ACLs with."""
+
+    @_abc_1.abstractmethod
+    def ResolveUnixIds(
+        self,
+        request: _policy_pb2.ResolveUnixIdsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_policy_pb2.ResolveUnixIdsResponse, _abc.Awaitable[_policy_pb2.ResolveUnixIdsResponse]]:
+        """Finds the SIDs of Unix ids, to set owners and ACLs with."""
+
+    @_abc_1.abstractmethod
+    def Inherit(
+        self,
+        request: _policy_pb2.InheritRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_policy_pb2.InheritResponse, _abc.Awaitable[_policy_pb2.InheritResponse]]:
+        """Says what a new file inherits from its directory, on an export with Windows ACLs."""
 
     @_abc_1.abstractmethod
     def Evaluate(

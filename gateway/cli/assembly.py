@@ -35,5 +35,5 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
             rules = [await with_addresses(rule) for rule in export.clients]
             store = await enter(open_store(export, config.cache, database, signer, policy))
             exports.append(Export(export, rules, store, policy, pseudo_number(export.path)))
-        await enter(serve_nfs(config.nfs, Namespace(exports, signer), secrets.server_id))
+        await enter(serve_nfs(config.nfs, Namespace(exports, signer), database, secrets.server_id))
         yield

@@ -8,4 +8,5 @@ SYSTEM: Final = 0x4
 DIRECTORY: Final = 0x10
 ARCHIVE: Final = 0x20
 NORMAL: Final = 0x80
+SPARSE: Final = 0x200
 OFFLINE: Final = 0x1000

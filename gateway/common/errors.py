@@ -13,23 +13,38 @@ class SetupError(Exception):
 class Fault(Enum):
     """Why a file operation failed, in neither protocol's terms."""
 
+    BAD_ATTRIBUTE = auto()
     BAD_COOKIE = auto()
     BAD_HANDLE = auto()
     BAD_NAME = auto()
+    BAD_OWNER = auto()
     BUSY = auto()
+    # The file is no longer what was checked. Checking again may well succeed.
+    CHANGED = auto()
+    CROSSES_EXPORTS = auto()
     DENIED = auto()
+    EXISTS = auto()
     INVALID = auto()
     IO = auto()
     IS_DIRECTORY = auto()
     LOCKED = auto()
     NAME_TOO_LONG = auto()
+    NO_SPACE = auto()
+    NO_XATTR = auto()
     NOT_DIRECTORY = auto()
+    NOT_EMPTY = auto()
     NOT_FOUND = auto()
     NOT_PERMITTED = auto()
+    NOT_SUPPORTED = auto()
+    OVER_QUOTA = auto()
     READ_ONLY = auto()
     STALE = auto()
+    SYMLINK = auto()
+    TOO_LARGE = auto()
+    TOO_MANY_LINKS = auto()
     UNAVAILABLE = auto()
     WRONG_TYPE = auto()
+    XATTR_TOO_LARGE = auto()
 
 
 class FileError(Exception):

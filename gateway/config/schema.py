@@ -94,6 +94,7 @@ class ExportConfig(_Section):
     credentials: _Path
     acl: Literal["windows", "posix"]
     clients: Annotated[tuple[_Rule, ...], Field(min_length=1)]
+    chmod: Literal["apply", "ignore", "refuse"] = "apply"
     encrypt: bool = False
     hide: frozenset[Literal["hidden", "system", "offline"]] = frozenset()
     offline: Literal["recall", "deny"] = "recall"

@@ -8,6 +8,7 @@ STEPS = (
     """
     CREATE TABLE secrets (handle_key BLOB NOT NULL, server_id BLOB NOT NULL);
     CREATE TABLE exports (number INTEGER PRIMARY KEY AUTOINCREMENT, key TEXT NOT NULL UNIQUE);
+    CREATE TABLE clients (key BLOB PRIMARY KEY);
     CREATE TABLE files (
         number INTEGER PRIMARY KEY AUTOINCREMENT,
         export INTEGER NOT NULL REFERENCES exports,
@@ -20,7 +21,7 @@ STEPS = (
         places TEXT NOT NULL,          -- JSON: [[parent, name], ...]
         removed_from TEXT,             -- JSON: [parent, name]
         updated_at INTEGER,            -- seconds since 1970
-        uncacheable INTEGER NOT NULL,
+        marks TEXT NOT NULL,           -- JSON: [uncacheable, execute, private, verifier]
         UNIQUE (export, file_id)
     );
     """,

@@ -9,11 +9,30 @@ from typing import NamedTuple, Protocol
 class Kind(IntEnum):
     FILE = 1
     DIRECTORY = 2
+    SYMLINK = 3
+    FIFO = 4
+    SOCKET = 5
 
 
 class Place(NamedTuple):
     parent: int
     name: str
+
+
+class Marks(NamedTuple):
+    """What NFS knows of a file and SMB has no place for."""
+
+    # Attribute 87 on a file, 88 on a directory.
+    uncacheable: bool = False
+    # The mode's execute bits, once a create or chmod has set them on an export with Windows ACLs.
+    execute: int | None = None
+    # It was created for its owner alone, and will inherit when a chmod opens it up.
+    private: bool = False
+    # Of the exclusive create that made it, in hexadecimal.
+    verifier: str = ""
+
+
+NO_MARKS = Marks()
 
 
 @dataclass(slots=True, eq=False, weakref_slot=True)
@@ -34,8 +53,7 @@ class FileRecord:
     places: tuple[Place, ...] = ()
     # Where the server said that it was removed from, if it has not been seen since.
     removed_from: Place | None = None
-    # Attribute 87 on a file, 88 on a directory.
-    uncacheable: bool = False
+    marks: Marks = NO_MARKS
 
     # The rest is not stored.
     seen_at: float = 0.0
@@ -69,3 +87,12 @@ class Database(Protocol):
 
     async def forget_removed(self, older_than: int) -> None:
         """Drop the files that were reported removed that many seconds ago, and not seen since."""
+
+    async def remove_file(self, record: FileRecord) -> None: ...
+
+    async def clients(self) -> set[bytes]:
+        """The NFS clients that hold state, and may reclaim it after a restart."""
+
+    async def add_client(self, client: bytes) -> None: ...
+
+    async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None: ...

@@ -14,20 +14,20 @@ from typing import Any, TypeVar
 
 from gateway.common.errors import SetupError, UnavailableError
 from gateway.database.migrations import migrate
-from gateway.database.records import FileRecord, Kind, Place, Secrets
+from gateway.database.records import FileRecord, Kind, Marks, Place, Secrets
 
 T = TypeVar("T")
 
 _SELECT_FILES = """
-    SELECT number, nonce, kind, file_id, created, modified, size, places, removed_from, uncacheable
+    SELECT number, nonce, kind, file_id, created, modified, size, places, removed_from, marks
     FROM files WHERE export = ? AND """
 _INSERT_FILE = """
     INSERT OR REPLACE INTO files
-        (export, nonce, kind, file_id, created, modified, size, places, removed_from, uncacheable)
+        (export, nonce, kind, file_id, created, modified, size, places, removed_from, marks)
     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
 _UPDATE_FILE = """
     UPDATE files SET created = ?, modified = ?, size = ?, places = ?, removed_from = ?,
-        uncacheable = ?, updated_at = strftime('%s')
+        marks = ?, updated_at = strftime('%s')
     WHERE number = ?"""
 _FORGET_REMOVED = """
     DELETE FROM files WHERE removed_from IS NOT NULL AND updated_at <= strftime('%s') - ?"""
@@ -74,10 +74,27 @@ class SqliteDatabase:
 
     async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
         rows = [(*_changeable(record), record.number) for record in records]
-        await self._transact(lambda: self._db.executemany(_UPDATE_FILE, rows).close(), flush)
+        await self._change(_UPDATE_FILE, rows, flush)
 
     async def forget_removed(self, older_than: int) -> None:
-        await self._transact(lambda: self._db.execute(_FORGET_REMOVED, (older_than,)).close())
+        await self._change(_FORGET_REMOVED, [(older_than,)])
+
+    async def remove_file(self, record: FileRecord) -> None:
+        await self._change("DELETE FROM files WHERE number = ?", [(record.number,)])
+
+    async def clients(self) -> set[bytes]:
+        return await self._transact(
+            lambda: {k for (k,) in self._db.execute("SELECT * FROM clients")}
+        )
+
+    async def add_client(self, client: bytes) -> None:
+        await self._change("INSERT OR IGNORE INTO clients VALUES (?)", [(client,)])
+
+    async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None:
+        await self._change("DELETE FROM clients WHERE key = ?", [(key,) for key in clients], flush)
+
+    async def _change(self, statement: str, rows: Sequence[Any], flush: bool = False) -> None:
+        await self._transact(lambda: self._db.executemany(statement, rows).close(), flush)
 
     def _insert(self, statement: str, *values: object) -> int:
         number = self._db.execute(statement, values).lastrowid
@@ -154,11 +171,11 @@ def _signed(value: int) -> int:
 def _changeable(record: FileRecord) -> tuple[object, ...]:
     removed_from = json.dumps(record.removed_from) if record.removed_from else None
     times = record.created // 100, record.modified // 100
-    return *times, record.size, json.dumps(record.places), removed_from, record.uncacheable
+    return *times, record.size, json.dumps(record.places), removed_from, json.dumps(record.marks)
 
 
 def _record(*row: Any) -> FileRecord:
-    number, nonce, kind, file_id, created, modified, size, places, removed_from, uncacheable = row
+    number, nonce, kind, file_id, created, modified, size, places, removed_from, marks = row
     return FileRecord(
         number=number,
         nonce=nonce,
@@ -169,5 +186,5 @@ def _record(*row: Any) -> FileRecord:
         size=size,
         places=tuple(Place(*place) for place in json.loads(places)),
         removed_from=Place(*json.loads(removed_from)) if removed_from else None,
-        uncacheable=bool(uncacheable),
+        marks=Marks(*json.loads(marks)),
     )

@@ -18,12 +18,26 @@ _hyper = struct.Struct(">Q").pack
 _two_hypers = struct.Struct(">QQ").pack
 _seconds_and_nanoseconds = struct.Struct(">qI").pack
 
-_TYPES = {Kind.FILE: FileType.REG, Kind.DIRECTORY: FileType.DIR}
+_TYPES = {
+    Kind.FILE: FileType.REG,
+    Kind.DIRECTORY: FileType.DIR,
+    Kind.SYMLINK: FileType.LNK,
+    Kind.FIFO: FileType.FIFO,
+    Kind.SOCKET: FileType.SOCK,
+}
 _PERSISTENT_HANDLES = 0
 _ALLOW_AND_DENY_ACES = 0x3
 _ONLY_UTF8_NAMES = 0x2
 # A directory's change attribute moves for reasons that have no order.
 _CHANGE_IS_UNORDERED = 4
+
+WRITE_ONLY = bits_of((Attr.TIME_ACCESS_SET, Attr.TIME_MODIFY_SET, Attr.MODE_UMASK))
+# The verifier is kept in the database and not in the timestamps, so those can be set too.
+_AT_EXCLUSIVE_CREATE = WRITE_ONLY | bits_of(
+    (Attr.SIZE, Attr.ACL, Attr.DACL, Attr.MODE, Attr.OWNER, Attr.OWNER_GROUP, Attr.ARCHIVE,
+     Attr.HIDDEN, Attr.SYSTEM, Attr.TIME_CREATE, Attr.UNCACHEABLE_FILE_DATA)
+)  # fmt: skip
+
 _NO_ACL, _NO_USAGE = Nfs4Acl(0, ()), Usage(0, 0, 0)
 
 
@@ -75,7 +89,8 @@ def _bitmap(bits: int) -> bytes:
 
 @functools.cache
 def supported(minor_version: int) -> int:
-    return bits_of(n for n, attribute in ATTRIBUTES.items() if attribute.since <= minor_version)
+    readable = bits_of(n for n, attribute in ATTRIBUTES.items() if attribute.since <= minor_version)
+    return readable | WRITE_ONLY & ~((minor_version < 2) << Attr.MODE_UMASK)
 
 
 ATTRIBUTES: dict[int, Attribute] = {
@@ -85,7 +100,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.CHANGE: Attribute(lambda s: _hyper(s.stat.change)),
     Attr.SIZE: Attribute(lambda s: _hyper(s.stat.size)),
     Attr.LINK_SUPPORT: _fixed(word(True)),
-    Attr.SYMLINK_SUPPORT: _fixed(word(False)),
+    Attr.SYMLINK_SUPPORT: _fixed(word(True)),
     Attr.NAMED_ATTR: _fixed(word(False)),
     Attr.FSID: Attribute(lambda s: _two_hypers(s.stat.file_system, 0)),
     Attr.UNIQUE_HANDLES: _fixed(word(True)),
@@ -94,7 +109,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.ACL: Attribute(lambda s: xdr.encode(_aces(s.acl.without_inherited_marks()), list[Ace])),
     Attr.ACLSUPPORT: _fixed(word(_ALLOW_AND_DENY_ACES)),
     Attr.ARCHIVE: _dos_bit(dos.ARCHIVE),
-    Attr.CANSETTIME: _fixed(word(False)),
+    Attr.CANSETTIME: _fixed(word(True)),
     Attr.CASE_INSENSITIVE: _fixed(word(False)),
     Attr.CASE_PRESERVING: _fixed(word(True)),
     Attr.CHOWN_RESTRICTED: _fixed(word(True)),
@@ -129,15 +144,17 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.TIME_MODIFY: Attribute(lambda s: _time(s.stat.modified)),
     Attr.MOUNTED_ON_FILEID: Attribute(lambda s: _hyper(s.stat.mounted_on)),
     Attr.DACL: Attribute(lambda s: xdr.encode(Acl41(s.acl.flags, _aces(s.acl.entries)))),
-    Attr.SUPPATTR_EXCLCREAT: _fixed(_bitmap(0)),
+    Attr.SUPPATTR_EXCLCREAT: Attribute(
+        lambda s: _bitmap(_AT_EXCLUSIVE_CREATE & supported(s.minor_version))
+    ),
     Attr.FS_CHARSET_CAP: _fixed(word(_ONLY_UTF8_NAMES)),
     Attr.CHANGE_ATTR_TYPE: _fixed(word(_CHANGE_IS_UNORDERED), since=2),
+    Attr.XATTR_SUPPORT: _fixed(word(True), since=2),
     Attr.OFFLINE: _dos_bit(dos.OFFLINE, since=2),
     Attr.UNCACHEABLE_FILE_DATA: _uncacheable(Kind.FILE),
     Attr.UNCACHEABLE_DIRENT_METADATA: _uncacheable(Kind.DIRECTORY),
 }
 
-WRITE_ONLY = bits_of((Attr.TIME_ACCESS_SET, Attr.TIME_MODIFY_SET))
 _FROM_ACL = bits_of((Attr.ACL, Attr.DACL))
 _FROM_USAGE = bits_of((Attr.SPACE_AVAIL, Attr.SPACE_FREE, Attr.SPACE_TOTAL))
 

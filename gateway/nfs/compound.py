@@ -32,7 +32,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
         return [xdr.word(Status.INVAL), tag, xdr.word(0)]
     user = None
     if credential:
-        user = UnixUser(credential.uid, tuple(sorted({credential.gid, *credential.gids})))
+        user = UnixUser(credential.uid, (credential.gid, *sorted(set(credential.gids))))
     context = Context(
         server, peer, connection, user, start.minor_version, len(reader.data), start.count,
         reply_size=_RPC_REPLY_HEADER + len(tag) + 8,
@@ -50,7 +50,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
     finally:
         if context.slot:
             context.slot.finish(kept)
-            server.clients.renew(context.client)
+            server.holdings.clients.renew(context.client)
 
 
 async def _run_operations(context: Context, reader: Reader) -> tuple[Status, int, Chunks]:

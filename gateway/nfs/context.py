@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.clients import Client, Clients
-from gateway.nfs.state.opens import Opens
+from gateway.nfs.holdings import Holdings
+from gateway.nfs.state.clients import Client
+from gateway.nfs.state.opens import S
 from gateway.nfs.state.sessions import Session, Slot
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
@@ -18,8 +19,7 @@ from gateway.view.node import Node
 @dataclass(frozen=True, slots=True)
 class ServerState:
     namespace: Namespace
-    clients: Clients
-    opens: Opens
+    holdings: Holdings
     server_id: bytes
 
 
@@ -72,6 +72,12 @@ class Context:
         return self.current
 
     @property
+    def saved_node(self) -> Node:
+        if self.saved is None:
+            raise NfsError(Status.NOFILEHANDLE)
+        return self.saved
+
+    @property
     def room(self) -> int:
         """How many more bytes the reply may hold."""
         limit = self.session.channel.max_response if self.session else limits.MAX_MESSAGE
@@ -86,6 +92,17 @@ class Context:
         if self.current_stateid is None:
             raise NfsError(Status.BAD_STATEID)
         return self.current_stateid
+
+    def stateid_of_saved(self, given: StateId) -> StateId:
+        return self.saved_stateid if given == CURRENT_STATEID and self.saved_stateid else given
+
+    def state(self, kind: type[S], given: StateId) -> S:
+        """The open or the locks that a stateid names, which must be of the current file."""
+        handle = self.node.handle
+        state = self.server.holdings.opens.find(self.client, self.stateid(given), handle)
+        if not isinstance(state, kind):
+            raise NfsError(Status.BAD_STATEID)
+        return state
 
 
 def decode_name(name: bytes) -> str:

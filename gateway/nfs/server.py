@@ -4,16 +4,17 @@ import asyncio
 import contextlib
 import functools
 import itertools
-import time
 from collections.abc import AsyncIterator
 
+from gateway.common.errors import FileError
 from gateway.common.tasks import Background
 from gateway.config.schema import NfsConfig
 from gateway.nfs import limits
 from gateway.nfs.compound import run_compound
 from gateway.nfs.context import ServerState
-from gateway.nfs.state.clients import Client, Clients
-from gateway.nfs.state.opens import Opens
+from gateway.nfs.holdings import Holdings
+from gateway.nfs.recovery import ClientRecords, Recovery
+from gateway.nfs.state.clients import Clients
 from gateway.nfs.wire import numbers
 from gateway.rpc.dispatch import Call, Procedure, Program
 from gateway.rpc.server import serve_rpc
@@ -23,16 +24,11 @@ from gateway.view.namespace import Namespace
 
 @contextlib.asynccontextmanager
 async def serve_nfs(
-    config: NfsConfig, namespace: Namespace, server_id: bytes
+    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes
 ) -> AsyncIterator[None]:
-    tasks, opens, connections = Background(), Opens(), itertools.count()
-
-    def release(client: Client) -> None:
-        for grant in opens.remove_all(client):
-            tasks.start(grant.close())
-
-    clients = Clients(config.lease_seconds, time.monotonic, release)
-    server = ServerState(namespace, clients, opens, server_id)
+    tasks, connections = Background(), itertools.count()
+    holdings = Holdings(config.lease_seconds, Recovery(records, await records.clients()))
+    server = ServerState(namespace, holdings, server_id)
 
     async def greet(host: str, port: int) -> Program:
         peer = await namespace.peer(host, port)
@@ -44,12 +40,14 @@ async def serve_nfs(
         }
         return Program(numbers.PROGRAM, numbers.VERSION, procedures)
 
-    tasks.start(_expire_leases(clients))
+    tasks.start(_expire_leases(holdings.clients))
+    tasks.start(_end_grace(holdings))
     try:
         async with serve_rpc(config.listen, greet, limits.MAX_MESSAGE):
             yield
     finally:
         await tasks.stop()
+        await holdings.finish()
 
 
 async def _do_nothing(call: Call) -> Chunks:
@@ -60,3 +58,12 @@ async def _expire_leases(clients: Clients) -> None:
     while True:
         await asyncio.sleep(clients.lease_seconds / 4)
         clients.remove_expired()
+
+
+async def _end_grace(holdings: Holdings) -> None:
+    await asyncio.sleep(holdings.clients.lease_seconds)
+    while holdings.recovery.in_grace:
+        try:
+            await holdings.recovery.end_grace(holdings.clients.holders())
+        except FileError:  # Until it is on record who came too late, nothing may go to others.
+            await asyncio.sleep(1)

@@ -48,6 +48,18 @@ def resolve_sids(pipes: Pipes, sids: Sequence[Sid]) -> dict[Sid, Principal]:
         return _principals(lsa, sids)
 
 
+def resolve_unix_ids(
+    pipes: Pipes, uids: Sequence[int], gids: Sequence[int]
+) -> dict[Sid, Principal]:
+    wanted = {member(UNIX_USERS, uid): Principal(False, uid) for uid in uids}
+    wanted |= {member(UNIX_GROUPS, gid): Principal(True, gid) for gid in gids}
+    with open_lsa(pipes) as lsa:
+        names = sorted({named.name for named in lsa.by_sid(list(wanted)).values()})
+        accounts = lsa.by_name(lsa.account_domain()[0], names).values()
+        twins = {p: sid for sid, p in _principals(lsa, [a.sid for a in accounts]).items()}
+    return {twins.get(principal, sid): principal for sid, principal in wanted.items()}
+
+
 def _account_of(lsa: Lsa, domain: _Domain, uid: int) -> tuple[str, int] | None:
     """The name and RID of the account that Samba would run as this uid."""
     unix_sid = member(UNIX_USERS, uid)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 import grpc
 from cachetools import LRUCache, TTLCache
 
+from gateway.acl.descriptor import Descriptor
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
@@ -37,6 +38,8 @@ class Answers:
         self._look_ups: SingleFlight[_Credential, Identity] = SingleFlight()
         self._decisions: LRUCache[tuple[Identity, Subject], Decision] = LRUCache(100_000)
         self._principals: TTLCache[Sid, Principal | None] = TTLCache(50_000, _PRINCIPAL_SECONDS)
+        self._sids: TTLCache[Principal, Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
+        self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
     async def identity(self, uid: int, gids: tuple[int, ...]) -> Identity:
         known = self._identities.get((uid, gids))
@@ -91,6 +94,39 @@ class Answers:
             for sid in batch:
                 found[sid] = self._principals[sid] = known.get(sid)
         return {sid: principal for sid, principal in found.items() if principal}
+
+    async def sids(self, ids: Collection[Principal]) -> dict[Principal, Sid]:
+        with self._sids.timer:
+            found = {one: self._sids[one] for one in ids if one in self._sids}
+        missing = [(one.is_group, one.unix_id or 0) for one in ids if one not in found]
+        if missing:
+            request = pb.ResolveUnixIdsRequest(
+                export=self.state.export,
+                uids=[number for is_group, number in missing if not is_group],
+                gids=[number for is_group, number in missing if is_group],
+            )
+            reply = await _answer(self._stub.ResolveUnixIds(request, timeout=_CALL_SECONDS))
+            for message in reply.principals:
+                one = messages.principal_from(message)
+                found[one] = self._sids[one] = Sid(message.sid)
+        return found
+
+    async def inherited(
+        self, parent: bytes, owner: Sid, group: Sid, is_directory: bool
+    ) -> Descriptor:
+        key = parent, owner, group, is_directory
+        if known := self._inherited.get(key):
+            return known
+        request = pb.InheritRequest(
+            export=self.state.export,
+            parent=parent,
+            owner=owner,
+            group=group,
+            is_directory=is_directory,
+        )
+        reply = await _answer(self._stub.Inherit(request, timeout=_CALL_SECONDS))
+        child = self._inherited[key] = Descriptor.unpack(reply.security_descriptor)
+        return child
 
     async def _look_up(self, uid: int, gids: tuple[int, ...]) -> Identity:
         asked_at = time.monotonic()

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from gateway.acl import rights
 from gateway.acl.check import posix_rights, windows_rights
 from gateway.acl.descriptor import Descriptor
+from gateway.acl.posix import access_acl
 from gateway.common import dos
-from gateway.policy.values import Decision, Identity, Subject
+from gateway.policy.values import Decision, Identity, Removal, Subject
 
 # What Samba asks of an entry before it lists it under ABE. Windows asks for SYNCHRONIZE too.
 _SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
@@ -68,6 +69,10 @@ def evaluate(identity: Identity, subject: Subject, share: ShareFacts, rules: Rul
     if subject.attributes & dos.READ_ONLY and not is_directory:
         held &= ~_WRITES_DATA  # MS-FSA 2.1.5.1.2.1
     readable = _holds(held, _TO_LIST if is_directory else _TO_READ)
+    writable = (
+        passable and _holds(held, rights.WRITE_DATA) if is_directory else _holds(held, _WRITES_DATA)
+    )
+    owned = subject.descriptor.owner in identity.user_sids
     return Decision(
         rights=held,
         listed=passes_abe and not subject.attributes & rules.hidden_attributes,
@@ -75,7 +80,23 @@ def evaluate(identity: Identity, subject: Subject, share: ShareFacts, rules: Rul
         readable=readable and recallable,
         passable=passable,
         recallable=recallable,
+        writable=writable and recallable,
+        owned=owned,
+        removal=_removal(subject, held, by_share, owned, rules) if passable else Removal.NONE,
     )
+
+
+def _removal(directory: Subject, held: int, by_share: int, owned: bool, rules: Rules) -> Removal:
+    if not by_share & rights.DELETE or (rules.is_posix and not held & rights.WRITE_DATA):
+        return Removal.NONE
+    if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1
+        return Removal.NONE if _is_sticky(directory, owned, rules) else Removal.BY_ENTRY
+    return Removal.OWNED if _is_sticky(directory, owned, rules) else Removal.ALL
+
+
+def _is_sticky(directory: Subject, owned: bool, rules: Rules) -> bool:
+    """SMB does not show the bit, so a world-writable folder is taken to have it."""
+    return rules.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
 
 
 def _holds(granted: int, wanted: int) -> bool:

@@ -10,12 +10,14 @@ from google.protobuf import any_pb2
 from google.rpc import error_details_pb2, status_pb2
 from grpc_status import rpc_status
 
+from gateway.acl.inheritance import inherit
 from gateway.acl.sid import Sid, is_sid
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
 from gateway.common.errors import UnavailableError
 from gateway.policy import messages
 from gateway.policy.source import ExportSource
+from gateway.policy.values import subject_of
 
 HEARTBEAT_SECONDS = 1.0
 
@@ -44,14 +46,28 @@ class PolicyService(PolicyServiceServicer):
         self, request: pb.ResolveSidsRequest, context: Context
     ) -> pb.ResolveSidsResponse:
         async with self._source(request.export, context) as source:
-            for sid in request.sids:
-                if not is_sid(sid):
-                    code = grpc.StatusCode.INVALID_ARGUMENT
-                    await _reject(context, code, "sids", f"{sid[:200]!r} is not a SID")
+            await _require_sids(context, "sids", *request.sids)
             found = await source.resolve_sids(list(map(Sid, request.sids)))
             return pb.ResolveSidsResponse(
                 principals=[messages.principal_message(*pair) for pair in found.items()]
             )
+
+    async def ResolveUnixIds(
+        self, request: pb.ResolveUnixIdsRequest, context: Context
+    ) -> pb.ResolveUnixIdsResponse:
+        async with self._source(request.export, context) as source:
+            found = await source.resolve_unix_ids(list(request.uids), list(request.gids))
+            return pb.ResolveUnixIdsResponse(
+                principals=[messages.principal_message(*pair) for pair in found.items()]
+            )
+
+    async def Inherit(self, request: pb.InheritRequest, context: Context) -> pb.InheritResponse:
+        async with self._source(request.export, context):
+            await _require_sids(context, "owner", request.owner)
+            await _require_sids(context, "group", request.group)
+            parent = subject_of(request.parent, 0).descriptor
+            child = inherit(parent, Sid(request.owner), Sid(request.group), request.is_directory)
+            return pb.InheritResponse(security_descriptor=child.pack())
 
     async def Evaluate(self, request: pb.EvaluateRequest, context: Context) -> pb.EvaluateResponse:
         async with self._source(request.export, context) as source:
@@ -79,6 +95,13 @@ class PolicyService(PolicyServiceServicer):
             yield self._sources[export]
         except UnavailableError as error:
             await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
+
+
+async def _require_sids(context: Context, field: str, *texts: str) -> None:
+    for text in texts:
+        if not is_sid(text):
+            code = grpc.StatusCode.INVALID_ARGUMENT
+            await _reject(context, code, field, f"{text[:200]!r} is not a SID")
 
 
 async def _reject(context: Context, code: grpc.StatusCode, field: str, cause: str) -> NoReturn:

@@ -111,6 +111,16 @@ class ExportSource:
         except SmbError as error:
             raise UnavailableError(f"cannot look up SIDs: {error}") from error
 
+    async def resolve_unix_ids(
+        self, uids: Sequence[int], gids: Sequence[int]
+    ) -> dict[Sid, Principal]:
+        try:
+            return await self._worker.run(
+                lambda pipes: accounts.resolve_unix_ids(pipes, uids, gids)
+            )
+        except SmbError as error:
+            raise UnavailableError(f"cannot look up Unix ids: {error}") from error
+
     def _current_facts(self) -> ShareFacts | None:
         return self._facts if time.monotonic() < self._facts_expire else None
 

@@ -3,8 +3,10 @@
 import functools
 import hashlib
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Final, NamedTuple
 
+from gateway.acl import rights
 from gateway.acl.descriptor import CLOSED, Descriptor
 from gateway.acl.sid import Sid
 from gateway.common import dos
@@ -71,6 +73,13 @@ def _parse(raw_descriptor: bytes) -> Descriptor:
         return CLOSED
 
 
+class Removal(IntEnum):
+    NONE = 0
+    OWNED = 1
+    BY_ENTRY = 2
+    ALL = 3
+
+
 @dataclass(frozen=True, slots=True)
 class Decision:
     rights: int = 0
@@ -79,6 +88,19 @@ class Decision:
     readable: bool = False
     passable: bool = False
     recallable: bool = False
+    writable: bool = False
+    owned: bool = False
+    removal: int = Removal.NONE
+
+    def holds(self, wanted: int) -> bool:
+        return self.rights & wanted == wanted
+
+    def lets_remove(self, entry: "Decision") -> bool:
+        if self.removal == Removal.OWNED:
+            return entry.owned
+        if self.removal == Removal.BY_ENTRY:
+            return entry.holds(rights.DELETE)
+        return self.removal == Removal.ALL
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """One TCP connection to an SMB server, with many requests in flight on it."""
 
 import asyncio
+import secrets
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -37,6 +38,9 @@ class Connection(FramedProtocol):
         self.encrypting = False
         self.last_sent = b""  # Kept only until the session has keys, which are derived from it.
         self._loop = asyncio.get_running_loop()
+        # Differs for every connection, in every process.
+        self.serial = secrets.randbits(64)
+        self.closed: asyncio.Future[None] = self._loop.create_future()
         self._failure: SmbError | None = None
         self._pending: dict[int, _Pending] = {}
         self._next_id = 0
@@ -60,6 +64,7 @@ class Connection(FramedProtocol):
         if self._failure:
             return
         self._failure = failure or DisconnectedError("the connection was closed")
+        self.closed.set_result(None)
         self._keep_alive_task.cancel()
         self._transport.abort()
         self._credits_changed.set()

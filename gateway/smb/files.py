@@ -46,6 +46,10 @@ class Opened:
             raise DisconnectedError("the server closed the file")
         return replies
 
+    async def do(self, *chain: Request) -> None:
+        for reply in await self.call(*chain):
+            reply.check()
+
     async def inspect(self) -> Inspection:
         return _inspection(*await self.call(*_inspecting(self.handle)))
 
@@ -74,6 +78,7 @@ class Opened:
         return list(info.parse_changes(requests.output(reply))) or None
 
     async def close(self) -> None:
+        self.is_closed = True
         with suppress(SmbError):  # With the connection the handle is gone too.
             await self.tree.call(requests.close(self.handle))
 
@@ -90,10 +95,30 @@ async def inspect(tree: Tree, path: str) -> Inspection:
     return Inspection(_file_info(reply), None)
 
 
-async def open_file(tree: Tree, path: str, access: int) -> tuple[Opened, Inspection]:
-    """Open a file, and say what it was that was opened."""
+async def open_file(
+    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
+) -> tuple[Opened, Inspection]:
+    """Open a file for its data, and say what it was that was opened."""
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE
-    opening = requests.open_existing(path, access | _INSPECT, options)
+    return await _open(tree, requests.open_existing(path, access | _INSPECT, options, share))
+
+
+async def open_metadata(
+    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
+) -> tuple[Opened, Inspection]:
+    return await _open(tree, requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share))
+
+
+async def read_start(tree: Tree, path: str, size: int) -> tuple[FileInfo, bytes]:
+    options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
+    opening = requests.open_existing(path, rights.READ_DATA | rights.READ_ATTRIBUTES, options)
+    described, read = await briefly(
+        tree, opening, _describing(PREVIOUS), requests.read(PREVIOUS, 0, size)
+    )
+    return _file_info(described), bytes(requests.read_data(read.check()))
+
+
+async def _open(tree: Tree, opening: Request) -> tuple[Opened, Inspection]:
     created, *replies = await tree.call(opening, *_inspecting(PREVIOUS))
     opened = Opened(tree, requests.opened_handle(created))
     try:
@@ -141,6 +166,10 @@ async def space(tree: Tree, path: str) -> Space:
 async def is_samba(tree: Tree) -> bool:
     reply = await _query_volume(tree, "", info.FS_OBJECT_ID)
     return not reply.status and info.is_sambas_object_id(requests.output(reply))
+
+
+async def can_clone(tree: Tree) -> bool:
+    return info.can_clone(requests.output(await _query_volume(tree, "", info.FS_ATTRIBUTES)))
 
 
 async def briefly(tree: Tree, opening: Request, *steps: Request) -> list[Reply]:

@@ -12,11 +12,14 @@ from gateway.smb.status import ProtocolError
 
 FILE_ALL: Final = 18
 FILE_ID_FULL_DIRECTORY: Final = 38
+FS_ATTRIBUTES: Final = 5
 FS_FULL_SIZE: Final = 7
 FS_OBJECT_ID: Final = 8
 
 # FILETIME counts 100 ns steps from 1601.
 _UNIX_EPOCH = 116_444_736_000_000_000
+
+_SUPPORTS_BLOCK_REFCOUNTING = 0x0800_0000
 
 _ALL = struct.Struct("<qqqqI4xQQIB3xQ")
 _LISTED = struct.Struct("<56xII8xQ")
@@ -75,6 +78,15 @@ class Change:
 
 def unix_time(filetime: int) -> int:
     return (filetime - _UNIX_EPOCH) * 100
+
+
+def filetime(unix_nanoseconds: int) -> int:
+    """Zero and the negative values have meanings of their own, so the range is clamped."""
+    return min(max(unix_nanoseconds // 100 + _UNIX_EPOCH, 1), 2**63 - 1)
+
+
+def can_clone(data: memoryview) -> bool:
+    return bool(unpack(_NEXT, data)[0] & _SUPPORTS_BLOCK_REFCOUNTING)
 
 
 def parse_file_info(data: memoryview) -> FileInfo:

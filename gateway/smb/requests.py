@@ -11,6 +11,7 @@ Handle = NewType("Handle", bytes)
 # In a compound: the handle that the first request opened.
 PREVIOUS: Final = Handle(b"\xff" * 16)
 
+SHARE_NONE: Final = 0
 SHARE_ALL: Final = 0x7
 
 DIRECTORY_FILE: Final = 0x1
@@ -22,7 +23,7 @@ OPEN_NO_RECALL: Final = 0x400000
 OWNER_GROUP_DACL: Final = 0x7
 
 _IMPERSONATION = 2
-_OPEN_EXISTING = 1
+_OPEN_EXISTING, _CREATE_NEW = 1, 2
 _IS_FSCTL = 1
 _WATCH_TREE = 1
 # Names, attributes, size, write and creation times, extended attributes and security.
@@ -50,9 +51,20 @@ _OUTPUT = struct.Struct("<2xHI")
 
 
 def open_existing(path: str, access: int, options: int = 0, share: int = SHARE_ALL) -> Request:
+    return _create(path, access, 0, share, _OPEN_EXISTING, options)
+
+
+def create_new(path: str, access: int, options: int, attributes: int) -> Request:
+    """Fails if the name is taken. Nobody else can open the new file until it is closed."""
+    return _create(path, access, attributes, SHARE_NONE, _CREATE_NEW, options)
+
+
+def _create(
+    path: str, access: int, attributes: int, share: int, disposition: int, options: int
+) -> Request:
     name = encode_name(path)
     body = _CREATE.pack(
-        57, _IMPERSONATION, access, 0, share, _OPEN_EXISTING, options,
+        57, _IMPERSONATION, access, attributes, share, disposition, options,
         HEADER.size + _CREATE.size, len(name), 0, 0,
     )  # fmt: skip
     return Request(Command.CREATE, body + (name or b"\0"))

@@ -4,6 +4,8 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 
+from cachetools import TTLCache
+
 from gateway.common.tasks import SingleFlight
 from gateway.config.schema import CacheConfig
 from gateway.database.records import FileRecord, Place
@@ -15,6 +17,7 @@ from gateway.store.watching import Watch, Watcher
 
 # How long anything is believed that no notification would correct.
 UNWATCHED_SECONDS = 0.5
+_ECHO_SECONDS = 5
 
 
 class FolderCache:
@@ -31,6 +34,9 @@ class FolderCache:
         self._one_watch = one_watch
         self._on_removal = on_removal
         self._folders: OrderedDict[str, Folder] = OrderedDict()
+        self._by_number: dict[int, Folder] = {}
+        # Names that the gateway has just freed. Word of that may come when they are taken again.
+        self._freed: TTLCache[Place, None] = TTLCache(10_000, _ECHO_SECONDS)
         self._watches: dict[Folder, Watch] = {}
         self._opening: SingleFlight[tuple[str, FileRecord], Folder] = SingleFlight()
 
@@ -58,6 +64,27 @@ class FolderCache:
             if folder is not in_use and not (self._one_watch and folder in self._watches):
                 entries -= len(folder.entries)
                 self._drop(folder)
+
+    def changed(self, record: FileRecord) -> None:
+        """The gateway itself has changed a file. That must show before any notification comes."""
+        for place in record.places:
+            if folder := self._by_number.get(place.parent):
+                folder.report(place.name, displaced=False)
+
+    def renamed(self, place: Place) -> None:
+        """Likewise for a name that it has taken, freed or given to another file."""
+        if folder := self._by_number.get(place.parent):
+            folder.report(place.name, displaced=True)
+            self._report_to_parent(folder)
+
+    def freeing(self, place: Place) -> None:
+        self._freed[place] = None
+
+    async def release_tree(self, path: str) -> None:
+        """Stop watching below a directory, whose watches would hold up its removal."""
+        watches = set(self._watches.values())
+        self.drop_tree(path)
+        await self._watcher.ended(watches - set(self._watches.values()))
 
     def drop_tree(self, path: str) -> None:
         prefix = f"{path}\\" if path else ""
@@ -87,7 +114,7 @@ class FolderCache:
         folder = Folder(directory.record, directory.path, lifetime, is_watched)
         if rival := self._folders.get(folder.path):
             self._drop(rival)
-        self._folders[folder.path] = folder
+        self._folders[folder.path] = self._by_number[folder.record.number] = folder
         if watch:
             self._watches[folder] = watch
             watch.add_done_callback(lambda _: self._watch_ended(folder))
@@ -104,6 +131,8 @@ class FolderCache:
 
     def _drop(self, folder: Folder) -> None:
         del self._folders[folder.path]
+        if self._by_number.get(folder.record.number) is folder:
+            del self._by_number[folder.record.number]
         if watch := self._watches.pop(folder, None):
             watch.cancel()
         folder.is_watched = False
@@ -133,8 +162,9 @@ class FolderCache:
             folder.distrust()  # It is listed under some other name, and there is no telling which.
         else:
             folder.report(name, displaced=action != Action.MODIFIED)
-            if action == Action.REMOVED and (entry := folder.entries.get(name)):
-                self._on_removal(entry.record, Place(folder.record.number, name))
+            place, entry = Place(folder.record.number, name), folder.entries.get(name)
+            if action == Action.REMOVED and entry and place not in self._freed:
+                self._on_removal(entry.record, place)
         if action != Action.MODIFIED:
             self._report_to_parent(folder)
 

@@ -19,6 +19,8 @@ class Entry:
     info: FileInfo
     subject: Subject
     asked_at: float
+    # What a symlink points to.
+    target: bytes = b""
     expires: float = 0.0
     # Moves when the server reports a change, as a write may leave every timestamp alone.
     revision: int = 0
@@ -30,10 +32,11 @@ class Entry:
     @property
     def change(self) -> int:
         """Differs whenever the data or metadata does; equal across restarts where they are."""
-        info = self.info
+        info, marks = self.info, self.record.marks
+        execute = -1 if marks.execute is None else marks.execute
         return hash(
             (info.modified, info.changed, info.size, info.links, info.attributes, info.created,
-             self.subject.digest, self.record.uncacheable, self.revision)
+             self.subject.digest, marks.uncacheable, execute, self.revision)
         )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """The one place where SMB's errors become the store's."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from gateway.common.errors import Fault, FileError, UnavailableError
@@ -12,29 +12,49 @@ _complaints = Complaints(logging.getLogger(__name__))
 
 _FAULTS: dict[int, Fault] = {
     Status.ACCESS_DENIED: Fault.DENIED,
+    Status.CANNOT_DELETE: Fault.DENIED,
     Status.DELETE_PENDING: Fault.NOT_FOUND,
+    Status.DIRECTORY_NOT_EMPTY: Fault.NOT_EMPTY,
+    Status.DISK_FULL: Fault.NO_SPACE,
+    Status.DISK_QUOTA_EXCEEDED: Fault.OVER_QUOTA,
+    Status.EAS_NOT_SUPPORTED: Fault.NOT_SUPPORTED,
+    Status.EA_TOO_LARGE: Fault.XATTR_TOO_LARGE,
     Status.FILE_IS_A_DIRECTORY: Fault.NOT_FOUND,
     Status.FILE_LOCK_CONFLICT: Fault.LOCKED,
+    Status.FILE_TOO_LARGE: Fault.TOO_LARGE,
     Status.INSUFFICIENT_RESOURCES: Fault.UNAVAILABLE,
+    Status.INVALID_DEVICE_REQUEST: Fault.NOT_SUPPORTED,
+    Status.INVALID_EA_NAME: Fault.BAD_NAME,
+    Status.INVALID_OWNER: Fault.BAD_OWNER,
+    Status.INVALID_PARAMETER: Fault.INVALID,
+    Status.LOCK_NOT_GRANTED: Fault.LOCKED,
+    Status.MEDIA_WRITE_PROTECTED: Fault.READ_ONLY,
     Status.NAME_TOO_LONG: Fault.NAME_TOO_LONG,
-    Status.NO_SUCH_FILE: Fault.NOT_FOUND,
     Status.NOT_A_DIRECTORY: Fault.NOT_FOUND,
+    Status.NOT_SAME_DEVICE: Fault.CROSSES_EXPORTS,
+    Status.NOT_SUPPORTED: Fault.NOT_SUPPORTED,
+    Status.NO_SUCH_FILE: Fault.NOT_FOUND,
+    Status.OBJECT_NAME_COLLISION: Fault.EXISTS,
     Status.OBJECT_NAME_INVALID: Fault.NOT_FOUND,
     Status.OBJECT_NAME_NOT_FOUND: Fault.NOT_FOUND,
     Status.OBJECT_PATH_NOT_FOUND: Fault.NOT_FOUND,
+    Status.QUOTA_EXCEEDED: Fault.OVER_QUOTA,
     Status.SHARING_VIOLATION: Fault.BUSY,
     Status.STOPPED_ON_SYMLINK: Fault.NOT_FOUND,
+    Status.TOO_MANY_LINKS: Fault.TOO_MANY_LINKS,
     Status.TOO_MANY_OPENED_FILES: Fault.UNAVAILABLE,
 }
 
 
 @contextmanager
-def translated(path: str) -> Iterator[None]:
+def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterator[None]:
+    """`special` is for statuses that mean something else in this operation."""
     try:
         yield
     except StatusError as error:
         if error.status not in _FAULTS:
             _complaints.warn(f"the SMB server answered {error} for {path!r}")
-        raise FileError(_FAULTS.get(error.status, Fault.IO), f"{path!r}: {error}") from error
+        fault = (special or {}).get(error.status) or _FAULTS.get(error.status, Fault.IO)
+        raise FileError(fault, f"{path!r}: {error}") from error
     except SmbError as error:
         raise UnavailableError(str(error)) from error

@@ -6,13 +6,14 @@ can drift. Each is evidence, as notifications are; in doubt a file counts as new
 
 import asyncio
 import secrets
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
-from gateway.database.records import Database, FileRecord, Kind, Place
+from gateway.database.records import Database, FileRecord, Kind, Marks, Place
 from gateway.smb.info import FileInfo
 from gateway.store.handles import HandleSigner, Reference
 
@@ -126,10 +127,32 @@ class FileTable:
         async with self._changing:
             await self._database.update_files([record])
 
-    async def set_uncacheable(self, record: FileRecord, value: bool) -> None:
+    async def mark(self, record: FileRecord, marks: Marks, flush: bool = False) -> None:
         async with self._changing:
-            await self._database.update_files([replace(record, uncacheable=value)], flush=True)
-            record.uncacheable = value
+            if marks != record.marks:
+                await self._database.update_files([replace(record, marks=marks)], flush)
+                record.marks = marks
+
+    async def restate(
+        self, record: FileRecord, info: FileInfo, left: Place | None, entered: Place | None
+    ) -> None:
+        """Take what the gateway itself did to a file, of which there is no doubt."""
+        if record.file_id == _ROOT_ID:
+            return
+        now = time.monotonic()
+        record.places = tuple(place for place in record.places if place != left)
+        record.seen_at = now
+        if place := entered or next(iter(record.places), None):
+            _update(record, Sighting(place, info, record.kind, now))
+        await self.save(record)
+
+    async def forget(self, record: FileRecord) -> None:
+        """The gateway itself has deleted its last name."""
+        async with self._changing:
+            record.retired, record.places = True, ()
+            if self._by_id.get(record.file_id) is record:
+                del self._by_id[record.file_id]
+            await self._database.remove_file(record)
 
     async def _identify_and_store(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
         current = {s.info.file_id: self._by_id.get(s.info.file_id) for s in sightings}
@@ -141,6 +164,8 @@ class FileTable:
         added, changed = list[FileRecord](), set[FileRecord]()
         for seen in sightings:
             record = current[seen.info.file_id]
+            if record and self._is_open(record):
+                seen.kind = record.kind  # Whatever is being written into it.
             if record and _tells_nothing_new(record, seen):
                 pass
             elif record and seen.asked_at < record.seen_at and not _is_still_true(record, seen):
@@ -203,7 +228,7 @@ def _update(record: FileRecord, seen: Sighting) -> None:
 def _successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
     record = FileRecord(0, secrets.randbits(63), seen.kind, seen.info.file_id)
     _update(record, seen)
-    # It may well be the same file after all, and a needless mark only costs speed.
+    # It may well be the same file after all, and neither of these marks can do harm.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
-        record.uncacheable = old.uncacheable
+        record.marks = Marks(old.marks.uncacheable, old.marks.execute)
     return record

@@ -48,6 +48,9 @@ class Locator:
             return self._root
         return await self._root_reads.run(None, self._read_root)
 
+    def expire_root(self) -> None:
+        self._root, self._root_reads = None, SingleFlight()
+
     async def locate(self, record: FileRecord, depth: int = 0) -> Located:
         if record is self.root_record:
             return await self.root()
@@ -109,7 +112,7 @@ class Locator:
         return None
 
     async def _read_root(self) -> Located:
-        asked_at, subjects = time.monotonic(), []
+        asked_at, subjects, reads = time.monotonic(), [], self._root_reads
         for path in self._paths:
             with translated(path):
                 inspection = await files.inspect(await self._link.tree(), path)
@@ -118,5 +121,7 @@ class Locator:
             subjects.append(subject_from(path, inspection))
         entry = Entry("", 0, self.root_record, inspection.info, subjects[-1], asked_at)
         entry.expires = asked_at + UNWATCHED_SECONDS
-        self._root = Located(entry, None, self._paths[-1], tuple(subjects[:-1]))
-        return self._root
+        root = Located(entry, None, self._paths[-1], tuple(subjects[:-1]))
+        if reads is self._root_reads:  # Or else it was changed while we were asking.
+            self._root = root
+        return root

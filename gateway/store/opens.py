@@ -1,34 +1,26 @@
-"""Open files. Each has one SMB handle, however many NFS users have it open."""
+"""Open files. Each has one SMB handle, which carries all NFS users' I/O and locks."""
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 
-from gateway.acl import rights
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.database.records import FileRecord
 from gateway.policy.values import Subject
-from gateway.smb import files
+from gateway.smb import edits, files
+from gateway.smb.connection import Connection
 from gateway.smb.files import Opened
 from gateway.smb.link import Link
+from gateway.smb.status import SmbError
+from gateway.store.cache import FolderCache
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.locator import Locator
+from gateway.store.open_file import OpenFile, Shape, Use
 from gateway.store.reader import FolderReader, subject_from
 
-
-class OpenFile:
-    def __init__(self, record: FileRecord) -> None:
-        self.record = record
-        self.users = 0
-        self.opened: Opened | None = None
-        self.size = 0
-        self.changing = asyncio.Lock()
-
-    @property
-    def is_held(self) -> bool:
-        """While it is, the server cannot give its inode number to another file."""
-        return self.opened is not None and self.opened.is_open
+_AN_OPEN_FILE = "an open file"
 
 
 class OpenFiles:
@@ -38,83 +30,197 @@ class OpenFiles:
         table: dict[FileRecord, OpenFile],
         locator: Locator,
         reader: FolderReader,
+        cache: FolderCache,
         may_recall: Callable[[Subject], Awaitable[bool]],
     ) -> None:
         self._link = link
         self._table = table
         self._locator = locator
         self._reader = reader
+        self._cache = cache
         self._may_recall = may_recall
-
-    async def acquire(self, located: Located) -> tuple[OpenFile, Entry]:
-        """Returns the file together with what the server says of it through the handle."""
-        file = self._table.setdefault(located.record, OpenFile(located.record))
-        file.users += 1
-        try:
-            async with file.changing:
-                return file, await self._open(file, located)
-        except BaseException:
-            await self.release(file)
-            raise
+        self._connection: Connection | None = None
+        self._mishaps = 0
 
     def record(self, number: int) -> FileRecord | None:
         return next((record for record in self._table if record.number == number), None)
 
-    async def release(self, file: OpenFile) -> None:
-        file.users -= 1
-        if not file.users:
-            del self._table[file.record]
-            if file.opened:
-                await file.opened.close()
+    async def acquire(self, located: Located, access: int, deny: int) -> tuple[Use, Entry]:
+        """Also returns what the server now says of the very file that was opened."""
+        file = self._table.setdefault(located.record, OpenFile(located.record))
+        use = Use(file, access, deny)
+        file.uses.append(use)
+        try:
+            await self._require_recall(located.entry)
+            if not file.is_held or file.shape != file.wanted_shape:
+                async with file.gate.alone():
+                    if entry := await self._reshape(file, located):
+                        return use, entry
+            # No other file can have its id, so the name is all there is to confirm.
+            assert located.parent
+            named = await self._reader.entry(located.parent, located.entry.name, afresh=True)
+            return use, await self._confirm(file, named)
+        except BaseException:
+            await self.release(use)
+            raise
 
-    async def read(self, file: OpenFile, offset: int, count: int) -> tuple[memoryview, bool]:
-        """Returns the data, and whether the file ends with it."""
-        opened = await self._handle(file)
-        with translated("an open file"):
-            data = await opened.read(offset, count)
-            if len(data) < count:
-                return data, True
-            if offset + count >= file.size:  # The file may have grown since.
-                file.size = (await opened.inspect()).info.size
-        return data, offset + count >= file.size
+    async def release(self, use: Use) -> None:
+        use.file.uses.remove(use)
+        await self.narrow(use.file)
+
+    async def narrow(self, file: OpenFile) -> None:
+        """Hold no more of the file than its remaining uses need, for SMB users' sake."""
+        if file.uses and file.shape == file.wanted_shape:
+            return
+        async with file.gate.alone():
+            if not file.uses:
+                await self._close(file)
+            elif file.is_held and not any(held.exclusive for held in file.locks.held):
+                with suppress(FileError):  # A file that has lost its name keeps the wider handle.
+                    await self._reshape(file, await self._locator.locate(file.record))
+
+    @asynccontextmanager
+    async def handle(self, file: OpenFile, alone: bool = False) -> AsyncIterator[Opened]:
+        losses = file.locks.losses
+        if not file.is_held:  # The connection was lost, and the handle with it.
+            async with file.gate.alone():
+                if file.uses and not file.is_held:
+                    await self._reshape(file, await self._locator.locate(file.record))
+        async with file.gate.alone() if alone else file.gate.shared():
+            if not (file.opened and file.is_held) or file.locks.losses != losses:
+                raise UnavailableError("an open file's handle or locks were lost")
+            with translated(_AN_OPEN_FILE):
+                yield file.opened
+
+    def verifier(self, connection: Connection) -> bytes:
+        """Changes whenever data that was written but not flushed may be gone."""
+        return ((connection.serial + self._mishaps) % 2**64).to_bytes(8)
+
+    def wrote(self, file: OpenFile, modified: int | None = None) -> None:
+        file.modified = time.time_ns() // 100 * 100 if modified is None else modified
+        file.is_dirty = True
+        self._cache.changed(file.record)
+
+    def note_time(self, record: FileRecord, modified: int) -> None:
+        """A time that is set while the file is being written must outlast its close."""
+        file = self._table.get(record)
+        if file and file.modified is not None:
+            self.wrote(file, modified // 100 * 100)
+
+    async def flush(self, file: OpenFile, opened: Opened) -> None:
+        was_dirty, file.is_dirty = file.is_dirty, False
+        dating = [edits.set_basics(opened.handle, modified=file.modified)] if was_dirty else []
+        try:
+            await opened.do(*dating, edits.flush(opened.handle))
+        except SmbError:
+            self._mishaps += 1
+            raise
+
+    async def commit(self, record: FileRecord) -> bytes:
+        """A handle is flushed before it is given up, so a file without one has nothing pending."""
+        if file := self._table.get(record):
+            async with file.gate.shared():
+                if file.opened and file.is_held and file.shape.writes:
+                    with translated(_AN_OPEN_FILE):
+                        await self.flush(file, file.opened)
+                elif not file.is_held:
+                    self._abandon(file)
+        with translated(_AN_OPEN_FILE):
+            return self.verifier((await self._link.tree()).connection)
 
     async def inspect(self, record: FileRecord) -> Entry:
         """For a file that has lost its name, and lives on only through the handle."""
         file = self._table.get(record)
-        if not (file and file.opened and file.is_held):
+        if not (file and file.is_held):
             raise FileError(Fault.STALE)
-        with translated("an open file"):
-            seen = await file.opened.inspect()
-        return Entry("", 0, file.record, seen.info, subject_from("", seen), time.monotonic())
+        async with self.handle(file) as opened:
+            seen = await opened.inspect()
+        entry = Entry("", 0, record, seen.info, subject_from("", seen), time.monotonic())
+        entry.revision = file.modified or 0
+        return entry
 
-    async def _handle(self, file: OpenFile) -> Opened:
-        if not file.is_held:  # The connection was lost, and the handle with it.
-            async with file.changing:
-                if not file.is_held:
-                    await self._open(file, await self._locator.locate(file.record))
-        assert file.opened
-        return file.opened
+    async def _reshape(self, file: OpenFile, located: Located) -> Entry | None:
+        """Give the file the handle that its uses need. None if it had that already."""
+        old, before, wanted = file.opened if file.is_held else None, file.shape, file.wanted_shape
+        if old is None:
+            self._abandon(file)
+            file.opened, entry = await self._open(file, located, wanted)
+            file.shape = wanted
+            return entry
+        if before == wanted:
+            return None
+        await self._settle(file, old)
+        if before.excludes(wanted):  # Our own handle would be in the way of the new one.
+            await old.close()
+        try:
+            new, entry = await self._open(file, located, wanted)
+        except FileError:
+            if not old.is_open:
+                await self._replace(file, old, None, located, before)
+            raise
+        await self._replace(file, old, new, located, wanted)
+        return entry
 
-    async def _open(self, file: OpenFile, located: Located) -> Entry:
+    async def _replace(
+        self, file: OpenFile, old: Opened, new: Opened | None, located: Located, shape: Shape
+    ) -> None:
+        try:
+            new = new or (await self._open(file, located, shape))[0]
+            file.opened, file.shape = new, shape
+            with translated(located.path):
+                await file.locks.move(old, new)
+        except FileError:
+            await old.close()
+            if file.locks.held:
+                file.locks.lose()
+            raise
+
+    async def _open(self, file: OpenFile, located: Located, shape: Shape) -> tuple[Opened, Entry]:
         assert located.parent
         await self._require_recall(located.entry)
-        if file.is_held:  # No other file can have its id, so the name is all there is to confirm.
-            return await self._confirm(
-                file, await self._reader.entry(located.parent, located.entry.name, afresh=True)
-            )
         asked_at = time.monotonic()
         with translated(located.path):
             tree = await self._link.tree()
-            opened, seen = await files.open_file(tree, located.path, rights.READ_DATA)
+            opened, seen = await files.open_file(tree, located.path, shape.rights, shape.share_mode)
+        if tree.connection is not self._connection:
+            self._connection = tree.connection
+            tree.connection.closed.add_done_callback(self._connection_lost)
         try:
-            entry = await self._confirm(
-                file, await self._reader.file(located.parent, located.entry.name, seen, asked_at)
-            )
+            named = await self._reader.file(located.parent, located.entry.name, seen, asked_at)
+            return opened, await self._confirm(file, named)
         except BaseException:
             await opened.close()
             raise
-        file.opened = opened
-        return entry
+
+    async def _close(self, file: OpenFile) -> None:
+        if file.opened and file.is_held:
+            await self._settle(file, file.opened)
+            await file.opened.close()
+            file.locks.held = []
+        self._abandon(file)
+        if not file.uses and self._table.get(file.record) is file:
+            del self._table[file.record]
+
+    async def _settle(self, file: OpenFile, opened: Opened) -> None:
+        if file.is_dirty:
+            with suppress(SmbError):  # The verifier tells the client.
+                await self.flush(file, opened)
+        if file.modified is not None and not file.wanted_shape.writes:
+            file.modified = None
+            self._cache.changed(file.record)
+
+    def _abandon(self, file: OpenFile) -> None:
+        """The handle is gone. Own up to whatever went with it."""
+        if file.is_dirty:
+            file.is_dirty = False
+            self._mishaps += 1
+        if file.locks.held:
+            file.locks.lose()
+
+    def _connection_lost(self, _: asyncio.Future[None]) -> None:
+        for file in list(self._table.values()):
+            if not file.is_held:
+                self._abandon(file)
 
     async def _confirm(self, file: OpenFile, entry: Entry | None) -> Entry:
         if entry is None or entry.record is not file.record:

@@ -4,16 +4,18 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import replace
 
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import SingleFlight, map_concurrently
 from gateway.common.text import Complaints
-from gateway.database.records import Kind
+from gateway.database.records import FileRecord, Kind
 from gateway.policy.values import Subject, subject_of
 from gateway.smb import files
 from gateway.smb.files import Inspection
+from gateway.smb.info import FileInfo
 from gateway.smb.link import Link
-from gateway.store import names
+from gateway.store import names, special
 from gateway.store.cache import FolderCache
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
@@ -44,12 +46,18 @@ def subject_from(path: str, inspection: Inspection) -> Subject:
 
 class FolderReader:
     def __init__(
-        self, link: Link, cache: FolderCache, table: FileTable, signer: HandleSigner
+        self,
+        link: Link,
+        cache: FolderCache,
+        table: FileTable,
+        signer: HandleSigner,
+        last_write: Callable[[FileRecord], int | None],
     ) -> None:
         self._link = link
         self._cache = cache
         self._table = table
         self._signer = signer
+        self._last_write = last_write
         self._listings: SingleFlight[Folder, None] = SingleFlight()
 
     async def entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
@@ -182,11 +190,17 @@ class FolderReader:
     ) -> tuple[dict[str, Entry], dict[str, FileError]]:
         present = {name: seen for name, seen in answers.items() if isinstance(seen, Inspection)}
         failures = {name: seen for name, seen in answers.items() if isinstance(seen, FileError)}
+        specials = {}
+        for name, seen in list(present.items()):
+            if special.may_be_special(seen.info):
+                specials[name] = await self._sniff(directory, folder, name, seen.info)
         sightings = [
             Sighting(
                 place=directory.place_of(name),
                 info=seen.info,
-                kind=Kind.DIRECTORY if seen.info.is_directory else Kind.FILE,
+                kind=Kind.DIRECTORY
+                if seen.info.is_directory
+                else specials.get(name, special.PLAIN).kind,
                 asked_at=asked_at,
                 witness=folder.witness(name, seen.info),
             )
@@ -200,8 +214,32 @@ class FolderReader:
                 continue
             subject = subject_from(directory.path + "\\" + name, seen)
             position = self._signer.position(name)
-            entries[name] = Entry(name, position, record, seen.info, subject, asked_at)
+            info, written = seen.info, self._last_write(record)
+            if written is not None:
+                info = replace(info, modified=written, changed=written)
+            target = specials.get(name, special.PLAIN).target
+            entries[name] = Entry(name, position, record, info, subject, asked_at, target)
         return entries, failures
+
+    async def _sniff(
+        self, directory: Located, folder: Folder, name: str, info: FileInfo
+    ) -> special.Special:
+        """Read what the file holds, unless it is known not to have changed."""
+        old = folder.entries.get(name)
+        known = special.PLAIN
+        if old and (old.info.file_id, old.info.size) == (info.file_id, info.size):
+            known = special.Special(old.record.kind, old.target)
+            if old.info.modified == info.modified and name not in folder.reported:
+                return known
+        path = names.join(directory.path, name)
+        try:
+            with translated(path):
+                read, content = await files.read_start(await self._link.tree(), path, info.size)
+        except FileError as error:
+            if error.fault is Fault.UNAVAILABLE:
+                raise
+            return known  # Somebody has it open or locked, as nobody would a symlink.
+        return special.parse(content) if read.file_id == info.file_id else known
 
 
 def _require_same(directory: Located, file_id: int) -> None:

@@ -7,7 +7,7 @@ from gateway.common.errors import Fault, FileError, SetupError, UnavailableError
 from gateway.common.tasks import Background
 from gateway.config.credentials import load_credentials
 from gateway.config.schema import CacheConfig, ExportConfig
-from gateway.database.records import Database, FileRecord, Place
+from gateway.database.records import Database, FileRecord, Marks, Place
 from gateway.policy.client import PolicyClient
 from gateway.smb import files
 from gateway.smb.info import Space
@@ -15,12 +15,14 @@ from gateway.smb.link import Link
 from gateway.smb.tree import Target
 from gateway.store import names
 from gateway.store.cache import FolderCache
+from gateway.store.editor import Editor
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.handles import HandleSigner
 from gateway.store.identity import FileTable
 from gateway.store.locator import Locator
-from gateway.store.opens import OpenFile, OpenFiles
+from gateway.store.open_file import OpenFile
+from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
 from gateway.store.watching import Watcher
 
@@ -35,10 +37,12 @@ class Store:
         reader: FolderReader,
         locator: Locator,
         opens: OpenFiles,
+        editor: Editor,
     ) -> None:
         self.number = number
         self.root_record = locator.root_record
         self.opens = opens
+        self.editor = editor
         self._link = link
         self._table = table
         self._cache = cache
@@ -61,9 +65,9 @@ class Store:
     def places(self, record: FileRecord) -> AsyncGenerator[Located, None]:
         return self._locator.places(record)
 
-    async def lookup(self, directory: Located, name: str) -> Located:
+    async def lookup(self, directory: Located, name: str, afresh: bool = False) -> Located:
         names.check(name)
-        entry = await self._reader.entry(directory, name)
+        entry = await self._reader.entry(directory, name, afresh)
         if entry is None:
             raise FileError(Fault.NOT_FOUND)
         return directory.child(entry)
@@ -79,18 +83,13 @@ class Store:
         folder = self._cache.peek(directory.path, directory.record)
         return folder.version if folder else 0
 
-    def suspect(self, located: Located) -> None:
-        """The server has contradicted what was cached of this file or the way to it."""
-        for step in located.lineage():
-            step.entry.expires = 0.0
-
     async def space(self) -> Space:
         root = await self._locator.root()
         with translated(root.path):
             return await files.space(await self._link.tree(), root.path)
 
-    async def set_uncacheable(self, record: FileRecord, value: bool) -> None:
-        await self._table.set_uncacheable(record, value)
+    async def mark(self, record: FileRecord, marks: Marks, flush: bool = False) -> None:
+        await self._table.mark(record, marks, flush)
 
 
 @contextlib.asynccontextmanager
@@ -129,14 +128,21 @@ async def open_store(
                 export.watch == "auto" and not await files.is_samba(tree)
             )
         cache = FolderCache(limits, watcher, one_watch, note_removal)
-        reader = FolderReader(link, cache, table, signer)
+        reader = FolderReader(
+            link,
+            cache,
+            table,
+            signer,
+            lambda r: open_files[r].modified if r in open_files else None,
+        )
         locator = Locator(link, share.folder, await table.root(), table, reader)
         await _check_root(export, locator)
         opens = OpenFiles(
-            data_link, open_files, locator, reader,
+            data_link, open_files, locator, reader, cache,
             lambda subject: policy.current(export.path).may_recall(subject),
         )  # fmt: skip
-        yield Store(number, link, table, cache, reader, locator, opens)
+        editor = Editor(link, table, cache, reader, locator, opens)
+        yield Store(number, link, table, cache, reader, locator, opens, editor)
     finally:
         link.close()
         data_link.close()

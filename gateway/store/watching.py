@@ -6,7 +6,7 @@ holds something open below it.
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from gateway.common.tasks import Background
 from gateway.common.text import Complaints
@@ -44,6 +44,10 @@ class Watcher:
         await asyncio.wait((watch, listening), return_when=asyncio.FIRST_COMPLETED)
         return None if watch.done() else watch
 
+    async def ended(self, watches: Collection[Watch]) -> None:
+        if watches:
+            await asyncio.wait(watches)
+
     async def close(self) -> None:
         self._link.close()
         await self._tasks.stop()
@@ -71,4 +75,4 @@ class Watcher:
         finally:
             # At once, since an open handle keeps a deleted directory in place.
             if directory.is_open:
-                self._tasks.start(directory.close())
+                await directory.close()

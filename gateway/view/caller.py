@@ -30,6 +30,7 @@ class Peer:
 @dataclass(frozen=True, slots=True)
 class UnixUser:
     uid: int
+    # The primary group first.
     gids: tuple[int, ...]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from gateway.acl import mode, nfs4
+from gateway.acl import mode, nfs4, posix
 from gateway.acl.principal import Principals, sids_of
 from gateway.acl.sid import Sid
 from gateway.common import dos
@@ -15,7 +15,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.text import Complaints
 from gateway.config.clients import ClientRule, Options, options_for
 from gateway.config.schema import ExportConfig
-from gateway.database.records import FileRecord
+from gateway.database.records import FileRecord, Kind
 from gateway.policy.answers import Answers
 from gateway.policy.client import PolicyClient
 from gateway.policy.values import Subject
@@ -28,6 +28,7 @@ from gateway.view.shared_cache import Turns
 _complaints = Complaints(logging.getLogger(__name__))
 
 _LOOKS_SECONDS = 60
+_SIZED = (Kind.FILE, Kind.DIRECTORY)
 
 
 class Looks(NamedTuple):
@@ -49,6 +50,7 @@ class Export:
     ) -> None:
         self.path = config.path
         self.is_posix = config.acl == "posix"
+        self.chmod = config.chmod
         self.rules = rules
         self.store = store
         self.turns = Turns()
@@ -98,7 +100,11 @@ class Export:
         return convert(subject.descriptor, principals)
 
     def stat(self, entry: Entry, looks: Looks, change: int, listings_vary: bool) -> Stat:
-        record, info = entry.record, entry.info
+        record, info, (bits, uid, gid) = entry.record, entry.info, looks
+        if record.kind is Kind.SYMLINK:
+            bits = 0o777
+        elif record.marks.execute is not None:
+            bits &= record.marks.execute | 0o666
         return Stat(
             record.kind,
             self.store.handle(record),
@@ -106,22 +112,24 @@ class Export:
             record.number,
             self._mounted_on if record is self.store.root_record else record.number,
             change % 2**64,
-            info.size,
+            info.size if record.kind in _SIZED else len(entry.target),
             info.allocated,
             info.links,
-            *looks,
+            bits,
+            uid,
+            gid,
             info.created,
             info.accessed,
             info.modified,
             info.changed,
             info.attributes,
-            record.uncacheable or (listings_vary and entry.is_directory),
+            record.marks.uncacheable or (listings_vary and entry.is_directory),
         )
 
     def _looks_of(self, subject: Subject, principals: Principals) -> Looks:
         descriptor = subject.descriptor
         if self.is_posix:
-            bits = mode.posix_mode(descriptor)
+            bits = posix.access_acl(descriptor).mode
         else:
             bits = mode.windows_mode(descriptor, principals, subject.is_directory)
         if subject.attributes & dos.READ_ONLY and not subject.is_directory:

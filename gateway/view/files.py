@@ -7,10 +7,13 @@ from collections.abc import AsyncGenerator, Callable
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
+from gateway.policy.values import Removal
 from gateway.store.entries import Located
 from gateway.view import opens, shared_cache
-from gateway.view.gate import Gate, Reached
-from gateway.view.node import Access, DirEntry, Grant, Kind, Nfs4Acl, Node, Stat, Usage
+from gateway.view.editing import Editor, Grant
+from gateway.view.file_editor import FileEditor
+from gateway.view.gate import Gate, Reached, persistently
+from gateway.view.node import Access, DirEntry, Kind, Nfs4Acl, Node, Stat, Usage
 
 _BATCH = 256
 
@@ -18,65 +21,81 @@ _BATCH = 256
 class FileNode:
     def __init__(self, gate: Gate, record: FileRecord, mount_point: Callable[[], Node]) -> None:
         """`mount_point` gives the pseudo folder that holds the export."""
-        self._gate = gate
+        self.gate = gate
         self._export = gate.export
         self._store = gate.export.store
-        self._record = record
+        self.record = record
         self._mount_point = mount_point
 
     @property
     def handle(self) -> bytes:
-        return self._store.handle(self._record)
+        return self._store.handle(self.record)
 
     @property
     def kind(self) -> Kind:
-        return self._record.kind
+        return self.record.kind
 
     async def stat(self) -> Stat:
         try:
-            reached = await self._visible()
+            reached = await self.visible()
         except FileError as error:
             if error.fault not in (Fault.STALE, Fault.DENIED):
                 raise
-            return await opens.stat_if_held(self._gate, self._record, error)
+            return await opens.stat_if_held(self.gate, self.record, error)
         change = reached.located.entry.change
         if self.kind is Kind.DIRECTORY:
             version = await self._store.version(reached.located)
-            reached = await self._visible()  # Starting to watch it may have shown newer times.
+            reached = await self.visible()  # Starting to watch it may have shown newer times.
             change = hash((reached.located.entry.change, version, self._take_turn(reached)))
         entry, answers = reached.located.entry, reached.answers
         looks = await self._export.looks(answers, [entry.subject])
         return self._export.stat(entry, looks[entry.subject], change, answers.state.listings_vary)
 
     async def access(self) -> Access:
-        decision = (await self._gate.reach(self._record)).decision
+        decision = (await self.gate.reach(self.record)).decision
+        is_directory, may_change = self.kind is Kind.DIRECTORY, self.gate.options.writable
         # Running a program means reading it, so the right to execute is not enough.
-        may_run = self.kind is Kind.FILE and bool(decision.rights & rights.EXECUTE)
-        return Access(decision.readable, decision.passable, decision.readable and may_run)
+        may_run = (
+            decision.readable and decision.holds(rights.EXECUTE) and self.record.marks.execute != 0
+        )
+        may_add_folders = decision.passable and decision.holds(rights.APPEND_DATA)
+        may_write = may_change and (decision.writable or may_add_folders)
+        return Access(
+            read=decision.readable,
+            lookup=decision.passable,
+            execute=may_run and not is_directory,
+            modify=may_write,
+            extend=may_write,
+            # Whether a given entry may go can depend on its own ACL too.
+            delete=may_change
+            and (decision.removal == Removal.ALL or (may_write and bool(decision.removal))),
+            read_xattrs=decision.holds(rights.READ_EA),
+            write_xattrs=may_change and decision.holds(rights.WRITE_EA),
+        )
 
     async def acl(self) -> Nfs4Acl:
-        reached = await self._gate.reach(self._record)
+        reached = await self.gate.reach(self.record)
         reached.require(rights.READ_CONTROL)
         return await self._export.acl(reached.answers, reached.located.entry.subject)
 
     async def usage(self) -> Usage:
-        await self._visible()
+        await self.visible()
         space = await self._store.space()
         return Usage(space.total, space.free, space.available)
 
     async def lookup(self, name: str) -> Node:
-        directory = await self._passable()
+        directory = await self.passable()
         self._take_turn(directory)
         found = await directory.beside(await self._store.lookup(directory.located, name))
         await found.require_visible()
-        return self._node(found.located)
+        return self.beside(found.located)
 
     async def parent(self) -> Node:
-        if self._record is self._store.root_record:
+        if self.record is self._store.root_record:
             return self._mount_point()
-        parent = (await self._passable()).located.parent
+        parent = (await self.passable()).located.parent
         assert parent
-        return self._node(parent)
+        return self.beside(parent)
 
     async def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
         directory = await self._directory()
@@ -108,36 +127,55 @@ class FileNode:
             yield entries
             await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
 
-    async def open(self) -> Grant:
-        return await opens.open_file(self._gate, self._record)
+    async def read_link(self) -> bytes:
+        if self.kind is not Kind.SYMLINK:
+            raise FileError(Fault.WRONG_TYPE)
+        reached = await self.gate.reach(self.record)
+        if not reached.decision.readable:  # The target is the content of a file on the server.
+            raise FileError(Fault.DENIED)
+        return reached.located.entry.target
 
-    async def set_uncacheable(self, value: bool) -> None:
-        self._gate.require_writable()
-        reached = await self._gate.reach(self._record)
-        reached.require(rights.WRITE_ATTRIBUTES)
-        if not value and self.kind is Kind.DIRECTORY and reached.answers.state.listings_vary:
-            raise FileError(Fault.NOT_PERMITTED)
-        if value != self._record.uncacheable:
-            await self._store.set_uncacheable(self._record, value)
+    async def xattrs(self) -> dict[bytes, bytes]:
+        async def attempt() -> dict[bytes, bytes]:
+            reached = await self.gate.reach(self.record)
+            reached.require(rights.READ_EA)
+            return await self._store.editor.xattrs(reached.located)
 
-    async def _visible(self) -> Reached:
-        reached = await self._gate.reach(self._record)
+        return await persistently(attempt)
+
+    async def open(self, access: int, deny: int) -> Grant:
+        return await opens.open_file(self.gate, self.record, access, deny)
+
+    async def commit(self) -> bytes:
+        """It reveals and changes nothing, and the writer's rights may be gone by now."""
+        return await self._store.opens.commit(self.record)
+
+    async def was_made_with(self, verifier: bytes) -> bool:
+        return (
+            self.record.marks.verifier == verifier.hex() and (await self.visible()).decision.owned
+        )
+
+    def editor(self) -> Editor:
+        return FileEditor(self)
+
+    async def visible(self) -> Reached:
+        reached = await self.gate.reach(self.record)
         await reached.require_visible()
         return reached
 
     async def _directory(self) -> Reached:
         if self.kind is not Kind.DIRECTORY:
-            raise FileError(Fault.NOT_DIRECTORY)
-        return await self._gate.reach(self._record)
+            raise FileError(Fault.SYMLINK if self.kind is Kind.SYMLINK else Fault.NOT_DIRECTORY)
+        return await self.gate.reach(self.record)
 
-    async def _passable(self) -> Reached:
+    async def passable(self) -> Reached:
         directory = await self._directory()
         if not directory.decision.passable:
             raise FileError(Fault.DENIED)
         return directory
 
-    def _node(self, located: Located) -> Node:
-        return FileNode(self._gate, located.record, self._mount_point)
+    def beside(self, located: Located) -> Node:
+        return FileNode(self.gate, located.record, self._mount_point)
 
     def _take_turn(self, directory: Reached) -> int:
         state = directory.answers.state
@@ -145,9 +183,9 @@ class FileNode:
             return 0
         # New groups or a new policy make a user somebody else, as far as listings go.
         user = directory.identity, state.epoch
-        return self._export.turns.take(self._gate.caller.machine, self._record.number, user)
+        return self._export.turns.take(self.gate.caller.machine, self.record.number, user)
 
     def _change_in_passing(self, directory: Located) -> int:
         """What `stat` would say, without starting a watch or taking a turn."""
-        turn = self._export.turns.current(self._gate.caller.machine, directory.record.number)
+        turn = self._export.turns.current(self.gate.caller.machine, directory.record.number)
         return hash((directory.entry.change, self._store.cached_version(directory), turn))

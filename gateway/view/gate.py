@@ -1,7 +1,9 @@
 """Reaching a file as a user. Every operation starts here, whatever came before it."""
 
+from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from dataclasses import dataclass
+from typing import TypeVar
 
 from gateway.common.errors import Fault, FileError
 from gateway.config.clients import Options
@@ -11,6 +13,10 @@ from gateway.policy.values import ANONYMOUS, Decision, Identity
 from gateway.store.entries import Located
 from gateway.view.caller import Caller, squash
 from gateway.view.export import Export
+
+T = TypeVar("T")
+
+_ATTEMPTS = 3
 
 
 @dataclass(slots=True)
@@ -36,9 +42,9 @@ class Reached:
         # Never NOT_FOUND: the client would cache that for all its users, the owner included.
         raise FileError(Fault.DENIED)
 
-    def require(self, wanted: int) -> None:
-        if self.decision.rights & wanted != wanted:
-            raise FileError(Fault.DENIED)
+    def require(self, wanted: int, otherwise: Fault = Fault.DENIED) -> None:
+        if not self.decision.holds(wanted):
+            raise FileError(otherwise)
 
 
 class Gate:
@@ -82,3 +88,14 @@ class Gate:
 async def _can_pass(located: Located, identity: Identity, answers: Answers) -> bool:
     decisions = await answers.decisions(identity, located.gates())
     return all(decision.passable for decision in decisions.values())
+
+
+async def persistently(attempt: Callable[[], Awaitable[T]]) -> T:
+    """Check and act again, for as long as the file changes between the two."""
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return await attempt()
+        except FileError as error:
+            if error.fault is not Fault.CHANGED:
+                raise
+    return await attempt()

@@ -7,9 +7,10 @@ from typing import Final, NamedTuple, Protocol
 from gateway.acl.nfs4 import Nfs4Ace, Nfs4Acl
 from gateway.database.records import Kind
 from gateway.store.names import MAX_NAME
+from gateway.view.editing import Editor, Grant
 
 __all__ = [
-    "MAX_NAME", "NOBODY", "Access", "DirEntry", "Grant", "Kind", "Nfs4Ace", "Nfs4Acl", "Node",
+    "MAX_NAME", "NOBODY", "Access", "DirEntry", "Kind", "Nfs4Ace", "Nfs4Acl", "Node",
     "Stat", "Usage",
 ]  # fmt: skip
 
@@ -54,6 +55,11 @@ class Access:
     read: bool = False
     lookup: bool = False
     execute: bool = False
+    modify: bool = False
+    extend: bool = False
+    delete: bool = False
+    read_xattrs: bool = False
+    write_xattrs: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,15 +67,6 @@ class Usage:
     total: int
     free: int
     available: int
-
-
-class Grant(Protocol):
-    """An open file, with the rights that were checked when it was opened."""
-
-    async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
-        """Returns the data, and whether the file ends with it."""
-
-    async def close(self) -> None: ...
 
 
 class Node(Protocol):
@@ -96,6 +93,17 @@ class Node(Protocol):
     def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
         """The entries after `cookie`, a batch at a time. Cookie 0 is the start."""
 
-    async def open(self) -> Grant: ...
+    async def read_link(self) -> bytes: ...
 
-    async def set_uncacheable(self, value: bool) -> None: ...
+    async def xattrs(self) -> dict[bytes, bytes]: ...
+
+    async def open(self, access: int, deny: int) -> Grant: ...
+
+    async def commit(self) -> bytes:
+        """Flush what was written, and return the write verifier."""
+
+    async def was_made_with(self, verifier: bytes) -> bool:
+        """Whether the caller made it, by an exclusive create with this verifier."""
+
+    def editor(self) -> Editor:
+        """Raises if the caller may change nothing here."""

@@ -8,7 +8,8 @@ from gateway.common.errors import Fault, FileError
 from gateway.store import names
 from gateway.view import shared_cache
 from gateway.view.caller import Caller
-from gateway.view.node import Access, DirEntry, Grant, Kind, Nfs4Acl, Node, Stat, Usage
+from gateway.view.editing import Editor, Grant
+from gateway.view.node import Access, DirEntry, Kind, Nfs4Acl, Node, Stat, Usage
 
 if TYPE_CHECKING:
     from gateway.view.namespace import Namespace
@@ -65,8 +66,20 @@ class PseudoNode:
                 stat = None  # One export that is down must not hide the others.
             yield [DirEntry(shared_cache.make_cookie(position, shared_cache.NO_TAG), name, stat)]
 
-    async def open(self) -> Grant:
+    async def read_link(self) -> bytes:
+        raise FileError(Fault.WRONG_TYPE)
+
+    async def xattrs(self) -> dict[bytes, bytes]:
+        return {}
+
+    async def open(self, access: int, deny: int) -> Grant:
         raise FileError(Fault.IS_DIRECTORY)
 
-    async def set_uncacheable(self, value: bool) -> None:
+    async def commit(self) -> bytes:
+        raise FileError(Fault.IS_DIRECTORY)
+
+    async def was_made_with(self, verifier: bytes) -> bool:
+        return False
+
+    def editor(self) -> Editor:
         raise FileError(Fault.READ_ONLY)

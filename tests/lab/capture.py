@@ -8,17 +8,17 @@ from tests.lab.site import eventually
 
 
 class Capture:
-    def __init__(self, path, port):
+    def __init__(self, path, port, smb_port):
         self.path = path
         self.port = port
+        self._decodings = ["-d", f"tcp.port=={port},rpc", "-d", f"tcp.port=={smb_port or 445},nbss"]
 
     def fields(self, display_filter, field):
         command = [
             "tshark",
             "-r",
             self.path,
-            "-d",
-            f"tcp.port=={self.port},rpc",
+            *self._decodings,
             "-Y",
             display_filter,
         ]
@@ -43,11 +43,12 @@ class Capture:
 
 
 @contextmanager
-def capturing(path, port):
-    command = ["dumpcap", "-q", "-B", "64", "-i", "lo", "-f", f"tcp port {port}", "-w", "-"]
+def capturing(path, port, smb_port=None):
+    wanted = " or ".join(f"tcp port {number}" for number in (port, smb_port) if number)
+    command = ["dumpcap", "-q", "-B", "64", "-i", "lo", "-f", wanted, "-w", "-"]
     with path.open("wb") as file, subprocess.Popen(command, stdout=file) as dumpcap:
         try:
-            capture = Capture(path, port)
+            capture = Capture(path, port, smb_port)
             capture.sees_a_probe()
             yield capture
             capture.sees_a_probe()

@@ -1,48 +1,135 @@
 """The contents of files."""
 
-import contextlib
-from collections.abc import AsyncIterator
-
 from gateway.nfs import limits
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
-from gateway.nfs.wire import data as data_wire
-from gateway.nfs.wire import opens as wire
-from gateway.nfs.wire.basics import ANONYMOUS_STATEID, BYPASS_STATEID, StateId, Void
+from gateway.nfs.operations.grants import granted, require_file
+from gateway.nfs.wire import data as wire
 from gateway.nfs.wire.numbers import Status
-from gateway.view.node import Grant, Kind
+from gateway.view.editing import READ, WRITE
+from gateway.view.node import Kind, Node
 
-_READ_OVERHEAD = 16
+_REPLY_OVERHEAD = 64
+# One COPY holds a slot for as long as it runs. The client asks again for the rest.
+_MAX_COPY = 256 * 2**20
 
 
-async def read(context: Context, args: data_wire.ReadArgs) -> data_wire.ReadResult:
-    room = max(context.room - _READ_OVERHEAD, 4) // 4 * 4
+async def read(context: Context, args: wire.ReadArgs) -> wire.ReadResult:
+    async with granted(context, context.node, args.stateid, READ) as grant:
+        data, at_end = await grant.read(*_readable(context, args))
+    return wire.ReadResult(at_end, data)
+
+
+async def read_plus(context: Context, args: wire.ReadArgs) -> wire.ReadPlusResult:
+    """Holes before and after the data are sent as holes; those in between, as zeros."""
+    node, (start, count) = _regular(context.node), _readable(context, args)
+    async with granted(context, node, args.stateid, READ) as grant:
+        stretches, size = await grant.layout(start, start + count)
+        end = max(start, min(start + count, size))
+        first, last = (stretches[0][0], stretches[-1][1]) if stretches else (end, end)
+        data, _ = await grant.read(first, last - first) if stretches else (memoryview(b""), False)
+    contents: list[wire.Data | wire.Hole] = [wire.Hole(start, first - start)] * (first > start)
+    contents += [wire.Data(first, data)] * bool(data)
+    if first + len(data) < last:  # It has just been truncated.
+        return wire.ReadPlusResult(True, contents)
+    return wire.ReadPlusResult(end >= size, contents + [wire.Hole(last, end - last)] * (end > last))
+
+
+async def write(context: Context, args: wire.WriteArgs) -> wire.WriteResult:
+    if args.stable > wire.FILE_SYNC:
+        raise NfsError(Status.BADXDR)
+    _end_of(args.offset, len(args.data))
+    async with granted(context, context.node, args.stateid, WRITE) as grant:
+        count, flushed, verifier = await grant.write(
+            args.offset, args.data, args.stable != wire.UNSTABLE
+        )
+    return wire.WriteResult(count, wire.FILE_SYNC if flushed else wire.UNSTABLE, verifier)
+
+
+async def commit(context: Context, args: wire.CommitArgs) -> wire.CommitResult:
+    require_file(context.node)
+    if args.offset + args.count > 2**64 - 1:
+        raise NfsError(Status.INVAL)
+    return wire.CommitResult(await context.node.commit())
+
+
+async def seek(context: Context, args: wire.SeekArgs) -> wire.SeekResult:
+    if args.what not in (wire.Data.TAG, wire.Hole.TAG):
+        raise NfsError(Status.UNION_NOTSUPP)
+    async with granted(context, _regular(context.node), args.stateid, READ) as grant:
+        stretches, size = await grant.layout(args.offset, limits.MAX_FILE_SIZE)
+    if args.offset >= size:
+        raise NfsError(Status.NXIO)
+    if args.what == wire.Data.TAG:
+        return wire.SeekResult(not stretches, stretches[0][0] if stretches else size)
+    hole = args.offset
+    for first, last in stretches:
+        hole = last if first == hole else hole
+    return wire.SeekResult(hole >= size, hole)
+
+
+async def allocate(context: Context, args: wire.RangeArgs) -> None:
+    async with granted(context, _regular(context.node), args.stateid, WRITE) as grant:
+        await grant.allocate(_end_of(args.offset, args.length))
+
+
+async def deallocate(context: Context, args: wire.RangeArgs) -> None:
+    async with granted(context, _regular(context.node), args.stateid, WRITE) as grant:
+        await grant.deallocate(args.offset, min(args.offset + args.length, limits.MAX_FILE_SIZE))
+
+
+async def copy(context: Context, args: wire.CopyArgs) -> wire.CopyResult:
+    source, target, extent = _regular(context.saved_node), _regular(context.node), args.extent
+    if args.source_servers:
+        raise NfsError(Status.NOTSUPP)
+    if source.handle == target.handle:
+        raise NfsError(Status.INVAL)
+    async with (
+        granted(context, source, context.stateid_of_saved(extent.source), READ) as origin,
+        granted(context, target, extent.target, WRITE) as grant,
+    ):
+        count = min(_count(extent, (await origin.layout(0, 0))[1]), _MAX_COPY)
+        copied, verifier = await grant.copy(
+            origin, extent.source_offset, extent.target_offset, count
+        )
+    return wire.CopyResult([], copied, wire.UNSTABLE, verifier, consecutive=True, synchronous=True)
+
+
+async def clone(context: Context, args: wire.CloneArgs) -> None:
+    source, target = _regular(context.saved_node), _regular(context.node)
+    async with (
+        granted(context, source, context.stateid_of_saved(args.source), READ) as origin,
+        granted(context, target, args.target, WRITE) as grant,
+    ):
+        count = _count(args, (await origin.layout(0, 0))[1])
+        if source.handle == target.handle and abs(args.source_offset - args.target_offset) < count:
+            raise NfsError(Status.INVAL)
+        await grant.clone(origin, args.source_offset, args.target_offset, count)
+
+
+def _regular(node: Node) -> Node:
+    """The operations of 4.2 have one error for every other type."""
+    if node.kind is not Kind.FILE:
+        raise NfsError(Status.WRONG_TYPE)
+    return node
+
+
+def _readable(context: Context, args: wire.ReadArgs) -> tuple[int, int]:
+    room = max(context.room - _REPLY_OVERHEAD, 4) // 4 * 4
     offset = min(args.offset, limits.MAX_FILE_SIZE)
-    count = min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
-    async with _grant(context, args.stateid) as grant:
-        data, at_end = await grant.read(offset, count)
-    return data_wire.ReadResult(at_end, data)
+    return offset, min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
 
 
-async def read_link(context: Context, args: Void) -> None:
-    _ = context.node
-    raise NfsError(Status.WRONG_TYPE)  # The SMB server follows symlinks; it never shows one.
+def _end_of(offset: int, length: int) -> int:
+    if offset + length > limits.MAX_FILE_SIZE:
+        raise NfsError(Status.FBIG)
+    return offset + length
 
 
-@contextlib.asynccontextmanager
-async def _grant(context: Context, given: StateId) -> AsyncIterator[Grant]:
-    """The rights of the caller's own OPEN; for anyone else, a fresh check."""
-    node, stateid, opens = context.node, context.stateid(given), context.server.opens
-    if node.kind is Kind.DIRECTORY:
-        raise NfsError(Status.ISDIR)
-    if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
-        if opens.is_denied(node.handle, wire.SHARE_READ):
-            raise NfsError(Status.LOCKED)
-    elif grant := opens.find(context.client, stateid, node.handle).grants.get(context.principal):
-        yield grant
-        return
-    grant = await node.open()
-    try:
-        yield grant
-    finally:
-        await grant.close()
+def _count(extent: wire.CloneArgs, source_size: int) -> int:
+    """Zero stands for all the rest of the source."""
+    if extent.source_offset + extent.count > source_size:
+        raise NfsError(Status.INVAL)
+    count = extent.count or source_size - extent.source_offset
+    _end_of(extent.target_offset, count)
+    return count

@@ -25,9 +25,7 @@ async def save(context: Context, args: Void) -> None:
 
 
 async def restore(context: Context, args: Void) -> None:
-    if context.saved is None:
-        raise NfsError(Status.NOFILEHANDLE)
-    context.current, context.current_stateid = context.saved, context.saved_stateid
+    context.current, context.current_stateid = context.saved_node, context.saved_stateid
 
 
 async def lookup(context: Context, args: wire.Name) -> None:

@@ -1,25 +1,21 @@
 """Reading, comparing and setting attributes, and ACCESS."""
 
-from gateway.nfs import attributes
+from dataclasses import replace
+
+from gateway.nfs import attributes, settable
 from gateway.nfs.attributes import Selection, Source
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
+from gateway.nfs.operations.grants import granted
 from gateway.nfs.wire import files as wire
-from gateway.nfs.wire.basics import Attributes, bitmap_of, bits_in, bits_of, numbers_in
+from gateway.nfs.wire.basics import Attributes, bits_in
 from gateway.nfs.wire.numbers import Attr, Status
-from gateway.rpc.xdr import Chunks, Reader, XdrError
-from gateway.view.node import Kind, Stat
+from gateway.rpc.xdr import Chunks
+from gateway.view.editing import WRITE, Changes
+from gateway.view.node import Stat
 
-_MARKS: dict[int, Kind] = {
-    Attr.UNCACHEABLE_FILE_DATA: Kind.FILE,
-    Attr.UNCACHEABLE_DIRENT_METADATA: Kind.DIRECTORY,
-}
-# Those that the protocol lets a client set, and that would alter the share.
-_ON_THE_SERVER = attributes.WRITE_ONLY | bits_of(
-    (Attr.SIZE, Attr.ACL, Attr.DACL, Attr.ARCHIVE, Attr.HIDDEN, Attr.SYSTEM, Attr.MODE,
-     Attr.OWNER, Attr.OWNER_GROUP, Attr.TIME_CREATE)
-)  # fmt: skip
-_ALL_ACCESS = 0x3F
+# By minor version.
+_KNOWN_ACCESS = {1: 0x3F, 2: 0x1FF}
 
 
 def selection_for(context: Context, mask: list[int]) -> Selection:
@@ -30,7 +26,7 @@ def selection_for(context: Context, mask: list[int]) -> Selection:
 
 
 def source_for(context: Context, stat: Stat) -> Source:
-    return Source(stat, context.minor_version, context.server.clients.lease_seconds)
+    return Source(stat, context.minor_version, context.server.holdings.clients.lease_seconds)
 
 
 async def access(context: Context, args: wire.AccessArgs) -> wire.AccessResult:
@@ -38,9 +34,15 @@ async def access(context: Context, args: wire.AccessArgs) -> wire.AccessResult:
     allowed = (
         wire.ACCESS_READ * rights.read
         | wire.ACCESS_LOOKUP * rights.lookup
+        | wire.ACCESS_MODIFY * rights.modify
+        | wire.ACCESS_EXTEND * rights.extend
+        | wire.ACCESS_DELETE * rights.delete
         | wire.ACCESS_EXECUTE * rights.execute
+        | (wire.ACCESS_XATTR_READ | wire.ACCESS_XATTR_LIST) * rights.read_xattrs
+        | wire.ACCESS_XATTR_WRITE * rights.write_xattrs
     )
-    return wire.AccessResult(args.wanted & _ALL_ACCESS, args.wanted & allowed)
+    supported = args.wanted & _KNOWN_ACCESS[context.minor_version]
+    return wire.AccessResult(supported, supported & allowed)
 
 
 async def get_attributes(context: Context, args: wire.AttributeMask) -> Chunks:
@@ -59,22 +61,22 @@ async def verify_different(context: Context, args: Attributes) -> None:
 
 
 async def set_attributes(context: Context, args: wire.SetAttrArgs) -> wire.AttributeMask:
-    node, given = context.node, bits_in(args.attributes.mask)
-    if given & _ON_THE_SERVER:
-        raise NfsError(Status.ROFS)
-    if given & ~attributes.supported(context.minor_version):
-        raise NfsError(Status.ATTRNOTSUPP)
-    if given & ~bits_of(_MARKS):
-        raise NfsError(Status.INVAL)
-    reader = Reader(args.attributes.values)
-    values = {number: reader.boolean() for number in numbers_in(given)}
-    if reader.remaining:
-        raise XdrError("there are more values than attributes")
-    if any(_MARKS[number] is not node.kind for number in values):
-        raise NfsError(Status.WRONG_TYPE)
-    for value in values.values():
-        await node.set_uncacheable(value)
-    return wire.AttributeMask(bitmap_of(given))
+    changes = settable.decode(args.attributes, context.minor_version, at_create=False)
+    node = context.node
+    editor = node.editor()
+
+    async def resize() -> None:
+        if changes.size is not None:
+            async with granted(context, node, args.stateid, WRITE) as grant:
+                await grant.resize(changes.size)
+
+    # Linux sends "now" as the time along with each truncation, which sets that time anyway. Left
+    # to the open alone, it works whatever became of the file's name or permissions.
+    rest = replace(changes, size=None)
+    if changes.size is not None and settable.is_only_touch(args.attributes):
+        rest = Changes()
+    await (resize() if rest == Changes() else editor.change(rest, resize))
+    return wire.AttributeMask(args.attributes.mask)
 
 
 async def _source(context: Context, selection: Selection) -> Source:

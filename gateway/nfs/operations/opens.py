@@ -1,46 +1,67 @@
 """Opening and closing files."""
 
+from dataclasses import dataclass, field
+
+from gateway.common.errors import Fault, FileError
+from gateway.nfs import settable
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.opens import Open
+from gateway.nfs.operations.grants import require_file
+from gateway.nfs.operations.names import Changing
+from gateway.nfs.state.opens import Locks, Open
 from gateway.nfs.wire import opens as wire
-from gateway.nfs.wire.basics import INVALID_STATEID, ChangeInfo, StateId
-from gateway.nfs.wire.numbers import Status
-from gateway.view.node import Node
+from gateway.nfs.wire.basics import INVALID_STATEID, Attributes, ChangeInfo, StateId, bitmap_of
+from gateway.nfs.wire.numbers import Attr, Status
+from gateway.view.editing import WRITE, Grant, NewObject
+from gateway.view.node import Kind, Node
+
+
+@dataclass(slots=True)
+class _Opened:
+    node: Node
+    grant: Grant
+    change: ChangeInfo = field(default_factory=lambda: ChangeInfo(False, 0, 0))
+    attributes_set: list[int] = field(default_factory=list)
 
 
 async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
-    access = _share_access(args.access)
-    if args.deny & ~wire.SHARE_BOTH:
+    holdings, access, node = context.server.holdings, _share_access(args.access), context.node
+    if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ByName)):
         raise NfsError(Status.INVAL)
-    if args.create or access & wire.SHARE_WRITE:
-        _ = context.node
-        raise NfsError(Status.ROFS)
-    node, change = await _claimed(context, args)
-    opens, wanted = context.server.opens, (context.client, args.owner.name, node.handle)
-    spare = await node.open()
-    try:
-        state = opens.add(*wanted, access, args.deny)
-    except NfsError:
-        await spare.close()
-        raise
-    stateid = state.stateid
-    if state.grants.setdefault(context.principal, spare) is not spare:
-        await spare.close()
-    context.current, context.current_stateid = node, stateid
-    return wire.OpenResult(stateid, change, wire.POSIX_LOCKS, [], _no_delegation(args.access))
+    holdings.recovery.check(context.client, isinstance(args.claim, wire.Reclaim))
+    holdings.opens.require_room(context.client)
+    match args.claim:
+        case wire.ByName(name):
+            opened = await _by_name(context, decode_name(name), args, access)
+        case wire.ByHandle():
+            opened = _Opened(node, await _existing(context, node, access, args.deny))
+        case wire.Reclaim():
+            opened = _Opened(node, await _reclaimed(context, node, access, args.deny))
+        case wire.DelegatedByName() | wire.DelegatedByHandle():
+            raise NfsError(Status.BAD_STATEID)
+        case _:
+            raise NfsError(Status.NOTSUPP)
+    state = await holdings.add_open(
+        context.client, args.owner.name, opened.node.handle, context.principal, opened.grant
+    )
+    context.current, context.current_stateid = opened.node, state.stateid
+    return wire.OpenResult(
+        state.stateid,
+        opened.change,
+        wire.POSIX_LOCKS,
+        opened.attributes_set,
+        _no_delegation(args.access),
+    )
 
 
 async def downgrade(context: Context, args: wire.DowngradeArgs) -> StateId:
-    state = _open_of(context, args.stateid)
-    context.server.opens.downgrade(state, _share_access(args.access), args.deny)
-    context.current_stateid = state.stateid
-    return state.stateid
+    state, access = context.state(Open, args.stateid), _share_access(args.access)
+    context.current_stateid = await context.server.holdings.downgrade(state, access, args.deny)
+    return context.current_stateid
 
 
 async def close(context: Context, args: wire.CloseArgs) -> StateId:
-    for grant in context.server.opens.remove(_open_of(context, args.stateid)):
-        await grant.close()
+    await context.server.holdings.close(context.state(Open, args.stateid))
     context.current_stateid = None
     return INVALID_STATEID
 
@@ -49,7 +70,7 @@ async def test_stateids(context: Context, args: wire.StateIds) -> wire.Statuses:
     statuses: list[int] = []
     for stateid in args.stateids:
         try:
-            context.server.opens.find(context.client, stateid)
+            context.server.holdings.opens.find(context.client, stateid)
             statuses.append(Status.OK)
         except NfsError as error:
             statuses.append(error.status)
@@ -57,13 +78,85 @@ async def test_stateids(context: Context, args: wire.StateIds) -> wire.Statuses:
 
 
 async def free_stateid(context: Context, args: StateId) -> None:
-    context.server.opens.find(context.client, context.stateid(args))
-    raise NfsError(Status.LOCKS_HELD)  # RFC 8881 18.38.3: an open ends only by CLOSE.
+    opens, stateid = context.server.holdings.opens, context.stateid(args)
+    if stateid.other in context.client.revoked:
+        context.client.revoked.remove(stateid.other)
+        return
+    state = opens.find(context.client, stateid)
+    if not isinstance(state, Locks) or state.ranges:  # RFC 8881 18.38.3
+        raise NfsError(Status.LOCKS_HELD)
+    opens.remove(state)
 
 
-def _open_of(context: Context, stateid: StateId) -> Open:
-    handle = context.node.handle
-    return context.server.opens.find(context.client, context.stateid(stateid), handle)
+async def _existing(context: Context, node: Node, access: int, deny: int) -> Grant:
+    require_file(node)
+    await context.server.holdings.require_shareable(node.handle, access, deny)
+    return await node.open(access, deny)
+
+
+async def _reclaimed(context: Context, node: Node, access: int, deny: int) -> Grant:
+    try:
+        return await _existing(context, node, access, deny)
+    except FileError as error:
+        if error.fault is not Fault.BUSY:
+            raise
+        raise NfsError(Status.RECLAIM_CONFLICT) from error
+
+
+async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int) -> _Opened:
+    directory, how = context.node, args.create
+    changing = await Changing.of(directory)
+    if how is None:
+        file = await directory.lookup(name)
+        return _Opened(
+            file, await _existing(context, file, access, args.deny), changing.unchanged()
+        )
+
+    given = Attributes([], b"") if isinstance(how, wire.Exclusive) else how.attributes
+    attributes = settable.decode(given, context.minor_version, at_create=True)
+    verifier = how.verifier if isinstance(how, wire.Exclusive | wire.Exclusive41) else b""
+    node = await _found(directory, name) if isinstance(how, wire.Unchecked) else None
+    if node is None:
+        new = NewObject(Kind.FILE, attributes, verifier=verifier)
+        try:
+            needed = access | WRITE * bool(attributes.size)
+            node, grant = await directory.editor().make_and_open(name, new, needed, args.deny)
+        except FileError as error:
+            if error.fault is not Fault.EXISTS or isinstance(how, wire.Guarded):
+                raise
+            # A name in another case is not found, and so stays an error.
+            node = await _found(directory, name)
+            if node is None or (verifier and not await node.was_made_with(verifier)):
+                raise
+        else:
+            await _sized(grant, attributes.size or None, access)
+            return _Opened(node, grant, await changing.done(), given.mask)
+    # RFC 8881 18.16.3: of the attributes, a file that exists takes only a size of zero.
+    truncates = attributes.size == 0 and not verifier
+    grant = await _existing(context, node, access | WRITE * truncates, args.deny)
+    await _sized(grant, 0 if truncates else None, access)
+    mask = given.mask if verifier else bitmap_of(truncates << Attr.SIZE)
+    return _Opened(node, grant, changing.unchanged(), mask)
+
+
+async def _found(directory: Node, name: str) -> Node | None:
+    try:
+        return await directory.lookup(name)
+    except FileError as error:
+        if error.fault is not Fault.NOT_FOUND:
+            raise
+        return None
+
+
+async def _sized(grant: Grant, size: int | None, access: int) -> None:
+    """Set the size, and keep only the access that was asked for."""
+    try:
+        if size is not None:
+            await grant.resize(size)
+        await grant.narrow(access, grant.deny)
+    except BaseException:
+        await grant.close()
+        raise
 
 
 def _share_access(given: int) -> int:
@@ -71,21 +164,6 @@ def _share_access(given: int) -> int:
     if not 0 < access <= wire.SHARE_BOTH or given & wire.WANT_DELEGATION > wire.WANT_CANCEL:
         raise NfsError(Status.INVAL)
     return access
-
-
-async def _claimed(context: Context, args: wire.OpenArgs) -> tuple[Node, ChangeInfo]:
-    node = context.node
-    match args.claim:
-        case wire.ByName(name):
-            change = (await node.stat()).change
-            return await node.lookup(decode_name(name)), ChangeInfo(True, change, change)
-        case wire.ByHandle():
-            return node, ChangeInfo(False, 0, 0)
-        case wire.Reclaim():  # There is no grace period; the client opens the file anew.
-            raise NfsError(Status.NO_GRACE)
-        case wire.DelegatedByName() | wire.DelegatedByHandle():
-            raise NfsError(Status.BAD_STATEID)
-    raise NfsError(Status.NOTSUPP)
 
 
 def _no_delegation(given: int) -> wire.NoDelegation | wire.NoDelegationBecause:

@@ -22,7 +22,7 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
         # No error of this operation says "access denied", so a stranger is told at the first
         # filehandle. Until then it can neither pose as a real client nor use up their places.
         origin, args.owner = "strangers", b"\0".join((b"stranger", origin.encode(), args.owner))
-    client = server.clients.exchange_id(args, context.principal, origin)
+    client = server.holdings.clients.exchange_id(args, context.principal, origin)
     return wire.ExchangeIdResult(
         client_id=client.id,
         sequence=(client.sequence + 1) % 2**32,
@@ -38,7 +38,7 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
 async def create_session(
     context: Context, args: wire.CreateSessionArgs
 ) -> wire.CreateSessionResult:
-    clients = context.server.clients
+    clients = context.server.holdings.clients
     result = clients.create_session(args, context.principal)
     if session := clients.client(args.client_id).sessions.get(result.session_id):
         session.bind(context.connection)
@@ -46,7 +46,7 @@ async def create_session(
 
 
 async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceResult:
-    session = context.server.clients.session(args.session_id)
+    session = context.server.holdings.clients.session(args.session_id)
     slot = session.slot(args.slot)
     if context.request_size > session.channel.max_request:
         raise NfsError(Status.REQ_TOO_BIG)
@@ -54,7 +54,7 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
         raise NfsError(Status.TOO_MANY_OPS)
     is_retry = slot.is_retry(args.sequence, context.principal)
     session.bind(context.connection)
-    context.server.clients.renew(session.client)
+    context.server.holdings.clients.renew(session.client)
     if is_retry and slot.reply:
         raise Retry(slot.reply)
     if is_retry:
@@ -63,7 +63,8 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
         slot.begin(args.sequence, context.principal)
         context.session, context.slot, context.must_cache = session, slot, args.cache_this
     highest = len(session.slots) - 1
-    return wire.SequenceResult(session.id, args.sequence, args.slot, highest, highest, 0)
+    flags = wire.ADMIN_STATE_REVOKED if session.client.revoked else 0
+    return wire.SequenceResult(session.id, args.sequence, args.slot, highest, highest, flags)
 
 
 async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:
@@ -71,7 +72,7 @@ async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:
         raise NfsError(Status.NOT_ONLY_OP)
     if args.direction not in _DIRECTIONS:
         raise NfsError(Status.INVAL)
-    context.server.clients.session(args.session_id).bind(context.connection)
+    context.server.holdings.clients.session(args.session_id).bind(context.connection)
     return wire.Binding(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
 
 
@@ -82,16 +83,16 @@ async def backchannel_control(context: Context, args: wire.Callback) -> None:
 
 
 async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> None:
-    session = context.server.clients.session(args.session_id)
+    session = context.server.holdings.clients.session(args.session_id)
     if session is context.session and context.index != context.count - 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
-    context.server.clients.destroy_session(session)
+    context.server.holdings.clients.destroy_session(session)
 
 
 async def destroy_client(context: Context, args: wire.DestroyClientArgs) -> None:
-    context.server.clients.destroy_client(args.client_id)
+    context.server.holdings.clients.destroy_client(args.client_id)
 
 
 async def reclaim_complete(context: Context, args: wire.ReclaimCompleteArgs) -> None:
@@ -100,4 +101,4 @@ async def reclaim_complete(context: Context, args: wire.ReclaimCompleteArgs) -> 
     elif context.client.has_reclaimed:
         raise NfsError(Status.COMPLETE_ALREADY)
     else:
-        context.client.has_reclaimed = True
+        await context.server.holdings.recovery.reclaimed(context.client)

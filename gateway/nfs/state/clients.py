@@ -10,6 +10,8 @@ from gateway.nfs.state.sessions import Session, agree_channel
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 
+_COURTESY_LEASES = 3
+
 
 @dataclass(slots=True, eq=False)
 class Client:
@@ -26,8 +28,10 @@ class Client:
     # CREATE_SESSION has a reply cache of its own, with one slot.
     sequence: int = 0
     last_session: wire.CreateSessionResult | None = None
-    # Its opens, by the `other` of their stateids.
+    # Its opens and locks, by the `other` of their stateids.
     states: set[bytes] = field(default_factory=set)
+    # Locks that were lost, until it has taken note.
+    revoked: set[bytes] = field(default_factory=set)
 
 
 class Clients:
@@ -129,9 +133,14 @@ class Clients:
             return False  # It is waiting for us, not we for it.
         return self._clock() - client.renewed_at > self.lease_seconds
 
+    def holders(self) -> list[Client]:
+        return [client for client in self._by_id.values() if client.states]
+
     def remove_expired(self) -> None:
+        """A client with state is spared a little longer, but SMB users may be waiting for it."""
         for client in list(self._by_id.values()):
-            if self._clock() - client.renewed_at > self.lease_seconds and self.has_expired(client):
+            patience = self.lease_seconds * (_COURTESY_LEASES if client.states else 1)
+            if self._clock() - client.renewed_at > patience and self.has_expired(client):
                 self.remove(client)
 
     def remove(self, client: Client) -> None:

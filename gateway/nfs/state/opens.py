@@ -1,68 +1,115 @@
-"""Open state and share reservations (RFC 8881 8.2 and 9.7)."""
+"""Open state, share reservations and byte-range locks (RFC 8881 8.2, 9.1 and 9.7)."""
 
 import secrets
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
+from gateway.common.ranges import Range, merged, without
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
 from gateway.nfs.state.clients import Client
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.view.node import Grant
+from gateway.view.editing import Grant
 
 
 @dataclass(slots=True, eq=False)
-class Open:
-    other: bytes
+class State:
     client: Client
     owner: bytes
     handle: bytes
-    seqid: int = 0
-    access: int = 0
-    deny: int = 0
-    # A client could let several users share an open-owner. Each has only their own rights.
-    grants: dict[Hashable, Grant] = field(default_factory=dict)
+    other: bytes = field(default_factory=lambda: secrets.token_bytes(12), init=False)
+    seqid: int = field(default=0, init=False)
 
     @property
     def stateid(self) -> StateId:
         return StateId(self.seqid, self.other)
 
-    def advance(self) -> None:
+    @property
+    def is_live(self) -> bool:
+        return self.other in self.client.states
+
+    def advance(self) -> StateId:
         self.seqid = self.seqid % (2**32 - 1) + 1  # 0 is never used: it means "the latest".
+        return self.stateid
+
+
+@dataclass(slots=True, eq=False)
+class Open(State):
+    access: int = 0
+    deny: int = 0
+    # With who got each. Users who share an open-owner still have only their own rights.
+    grants: list[tuple[Hashable, Grant]] = field(default_factory=list)
+
+    def grant(self, principal: Hashable, access: int) -> Grant | None:
+        return next((g for who, g in self.grants if who == principal and g.access & access), None)
+
+
+@dataclass(slots=True, eq=False)
+class Locks(State):
+    """All that one lock-owner holds in one file."""
+
+    open: Open
+    ranges: list[Range] = field(default_factory=list)
+
+    def after(self, changed: Range, is_unlock: bool) -> list[Range]:
+        """As in POSIX, a request replaces whatever the owner held of those bytes."""
+        ranges = merged(without(self.ranges, [changed]) + ([] if is_unlock else [changed]))
+        if len(ranges) > limits.MAX_RANGES_PER_OWNER:
+            raise NfsError(Status.DELAY)
+        return ranges
+
+
+S = TypeVar("S", bound=State)
 
 
 class Opens:
     def __init__(self) -> None:
-        self._by_other: dict[bytes, Open] = {}
-        self._by_handle: dict[bytes, dict[tuple[Client, bytes], Open]] = {}
+        self._by_other: dict[bytes, State] = {}
+        self._by_handle: dict[bytes, dict[tuple[type, Client, bytes], State]] = {}
 
-    def check_room(
-        self, client: Client, owner: bytes, handle: bytes, access: int, deny: int
-    ) -> None:
+    def of_file(self, handle: bytes, kind: type[S]) -> Iterator[S]:
+        return (s for s in list(self._by_handle.get(handle, {}).values()) if isinstance(s, kind))
+
+    def of_client(self, client: Client) -> list[State]:
+        return [self._by_other[other] for other in client.states]
+
+    def owned(self, kind: type[S], client: Client, owner: bytes, handle: bytes) -> S | None:
+        state = self._by_handle.get(handle, {}).get((kind, client, owner))
+        return state if isinstance(state, kind) else None
+
+    def sharing_conflicts(self, handle: bytes, access: int, deny: int) -> list[Open]:
+        return [s for s in self.of_file(handle, Open) if access & s.deny or deny & s.access]
+
+    def lock_conflicts(
+        self, client: Client, owner: bytes, handle: bytes, wanted: Range
+    ) -> list[tuple[Locks, Range]]:
+        others = (s for s in self.of_file(handle, Locks) if (s.client, s.owner) != (client, owner))
+        return [
+            (state, held) for state in others for held in state.ranges if held.conflicts(wanted)
+        ]
+
+    def locked(self, handle: bytes, besides: Locks | None = None) -> list[Range]:
+        states = self.of_file(handle, Locks)
+        return [held for state in states if state is not besides for held in state.ranges]
+
+    def require_room(self, client: Client) -> None:
         if client.is_gone:
             raise NfsError(Status.EXPIRED)
-        if len(client.states) >= limits.MAX_OPENS_PER_CLIENT:
+        if len(client.states) >= limits.MAX_STATES_PER_CLIENT:
             raise NfsError(Status.NOSPC)
-        for key, other in self._by_handle.get(handle, {}).items():
-            if key != (client, owner) and (access & other.deny or deny & other.access):
-                raise NfsError(Status.SHARE_DENIED)
 
-    def add(self, client: Client, owner: bytes, handle: bytes, access: int, deny: int) -> Open:
-        """Make an open, or widen the one that this owner has of the file."""
-        self.check_room(client, owner, handle, access, deny)
-        of_file = self._by_handle.setdefault(handle, {})
-        state = of_file.get((client, owner))
-        if state is None:
-            state = of_file[client, owner] = Open(secrets.token_bytes(12), client, owner, handle)
-            self._by_other[state.other] = state
-            client.states.add(state.other)
-        state.access |= access
-        state.deny |= deny
-        state.advance()
+    def add(self, state: S) -> S:
+        self.require_room(state.client)
+        self._by_handle.setdefault(state.handle, {})[type(state), state.client, state.owner] = state
+        self._by_other[state.other] = state
+        state.client.states.add(state.other)
         return state
 
-    def find(self, client: Client, stateid: StateId, handle: bytes | None = None) -> Open:
+    def find(self, client: Client, stateid: StateId, handle: bytes | None = None) -> State:
+        if stateid.other in client.revoked:
+            raise NfsError(Status.ADMIN_REVOKED)
         state = self._by_other.get(stateid.other)
         if state is None or state.client is not client or handle not in (None, state.handle):
             raise NfsError(Status.BAD_STATEID)
@@ -71,24 +118,19 @@ class Opens:
             raise NfsError(Status.OLD_STATEID if is_old else Status.BAD_STATEID)
         return state
 
-    def is_denied(self, handle: bytes, access: int) -> bool:
-        return any(state.deny & access for state in self._by_handle.get(handle, {}).values())
-
-    def downgrade(self, state: Open, access: int, deny: int) -> None:
-        if not access or access & ~state.access or deny & ~state.deny:
-            raise NfsError(Status.INVAL)
-        state.access, state.deny = access, deny
-        state.advance()
-
-    def remove(self, state: Open) -> list[Grant]:
-        """Returns what is left to be closed."""
+    def remove(self, state: State) -> None:
+        """An open takes the locks that were made under it along."""
+        for locks in self.of_file(state.handle, Locks):
+            if locks.open is state:
+                self.remove(locks)
         of_file = self._by_handle[state.handle]
-        del of_file[state.client, state.owner], self._by_other[state.other]
+        del of_file[type(state), state.client, state.owner], self._by_other[state.other]
         if not of_file:
             del self._by_handle[state.handle]
         state.client.states.remove(state.other)
-        return list(state.grants.values())
 
-    def remove_all(self, client: Client) -> list[Grant]:
-        states = [self._by_other[other] for other in client.states]
-        return [grant for state in states for grant in self.remove(state)]
+    def revoke_locks(self, handle: bytes) -> None:
+        for state in self.of_file(handle, Locks):
+            if state.ranges:
+                self.remove(state)
+                state.client.revoked.add(state.other)

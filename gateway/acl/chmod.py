@@ -1,0 +1,53 @@
+"""What chmod may do to a Windows ACL: add entries of its own, and take just those away again."""
+
+from collections.abc import Set
+from dataclasses import replace
+
+from gateway.acl import descriptor as nt
+from gateway.acl import rights
+from gateway.acl.check import windows_rights
+from gateway.acl.descriptor import Ace, Descriptor
+from gateway.acl.inheritance import is_private
+from gateway.acl.sid import EVERYONE, Sid
+
+_NOBODY_ELSE = Ace(nt.DENY, 0, rights.ALL, EVERYONE)
+_EVERYTHING = (Ace(nt.ALLOW, 0, rights.ALL, EVERYONE),)
+
+
+def is_veiled(descriptor: Descriptor) -> bool:
+    match descriptor.dacl:
+        case (Ace(nt.ALLOW, 0, _, descriptor.owner), second, _, *_):
+            return second == _NOBODY_ELSE
+    return False
+
+
+def veiled(descriptor: Descriptor, owners_token: Set[Sid]) -> Descriptor:
+    """Shut out all but the owner with two entries in front, so that no other entry is lost."""
+    if is_private(descriptor) or is_veiled(descriptor) or not descriptor.owner:
+        return descriptor
+    own = Ace(nt.ALLOW, 0, windows_rights(descriptor, owners_token), descriptor.owner)
+    rest = _EVERYTHING if descriptor.dacl is None else descriptor.dacl
+    return replace(descriptor, dacl=(own, _NOBODY_ELSE, *rest))
+
+
+def unveiled(descriptor: Descriptor) -> Descriptor:
+    if descriptor.dacl and is_veiled(descriptor):
+        return replace(descriptor, dacl=descriptor.dacl[2:])
+    return descriptor
+
+
+def execute_grant(owner: Sid) -> Ace:
+    return Ace(nt.ALLOW, 0, rights.EXECUTE, owner)
+
+
+def runnable(descriptor: Descriptor, owners_token: Set[Sid]) -> Descriptor:
+    """Give the owner the right to execute, unless they have it or an entry denies it."""
+    dacl = descriptor.dacl
+    if dacl is None or not descriptor.owner:
+        return descriptor
+    for ace in dacl:
+        if ace.applies_here and ace.sid in owners_token and ace.mask & rights.EXECUTE:
+            return descriptor
+    at = next((index for index, ace in enumerate(dacl) if not ace.denies), len(dacl))
+    grant = execute_grant(descriptor.owner)
+    return replace(descriptor, dacl=(*dacl[:at], grant, *dacl[at:]))

@@ -1,0 +1,83 @@
+"""POSIX ACLs, read from and written as the descriptors that Samba makes of them."""
+
+from dataclasses import dataclass, field, replace
+
+from gateway.acl import descriptor as nt
+from gateway.acl import rights
+from gateway.acl.check import posix_owner_entry
+from gateway.acl.descriptor import Ace, Descriptor
+from gateway.acl.inheritance import PASSED_ON
+from gateway.acl.sid import CREATOR_GROUP, CREATOR_OWNER, EVERYONE, Sid
+
+
+@dataclass(frozen=True, slots=True)
+class PosixAcl:
+    """Each value is three bits, rwx. SMB shows no mask, only entries with the mask applied."""
+
+    owner: int = 0
+    group: int = 0
+    other: int = 0
+    named: dict[Sid, int] = field(default_factory=dict)
+
+    @property
+    def mode(self) -> int:
+        group_class = self.group
+        for bits in self.named.values():
+            group_class |= bits
+        return self.owner << 6 | group_class << 3 | self.other
+
+    def limited_to(self, mode: int) -> "PosixAcl":
+        """As a new file gets a default ACL."""
+        named = {sid: bits & mode >> 3 for sid, bits in self.named.items()}
+        return PosixAcl(self.owner & mode >> 6, self.group & mode >> 3, self.other & mode, named)
+
+    def with_mode(self, mode: int) -> "PosixAcl":
+        """Group bits limit the named entries; those that no entry holds go to the owning group."""
+        limited = self.limited_to(mode)
+        group = limited.group | (mode & ~limited.mode) >> 3 & 0o7
+        return PosixAcl(mode >> 6 & 0o7, group, mode & 0o7, limited.named)
+
+
+def access_acl(descriptor: Descriptor) -> PosixAcl:
+    bits = _bits_by_sid([ace for ace in descriptor.dacl or () if ace.applies_here])
+    # Samba repeats the owner and the owning group as named entries whenever it sets an ACL.
+    owner = posix_owner_entry(descriptor)
+    named = {
+        s: b for s, b in bits.items() if s not in (descriptor.owner, descriptor.group, EVERYONE)
+    }
+    return PosixAcl(
+        rights.to_mode_bits(owner.mask) if owner else 0,
+        bits.get(descriptor.group, 0) if descriptor.group else 0,
+        bits.get(EVERYONE, 0),
+        named,
+    )
+
+
+def default_acl(descriptor: Descriptor) -> PosixAcl | None:
+    bits = _bits_by_sid([ace for ace in descriptor.dacl or () if ace.flags & PASSED_ON])
+    if not bits:
+        return None
+    return PosixAcl(
+        bits.pop(CREATOR_OWNER, 0), bits.pop(CREATOR_GROUP, 0), bits.pop(EVERYONE, 0), bits
+    )
+
+
+def describe(owner: Sid, group: Sid, access: PosixAcl, default: PosixAcl | None) -> Descriptor:
+    entries = _entries(access, owner, group)
+    if default:
+        inheritable = _entries(default, CREATOR_OWNER, CREATOR_GROUP)
+        entries += [replace(ace, flags=PASSED_ON | nt.INHERIT_ONLY) for ace in inheritable]
+    return Descriptor(owner, group, tuple(entries), nt.DACL_PRESENT | nt.DACL_PROTECTED)
+
+
+def _bits_by_sid(entries: list[Ace]) -> dict[Sid, int]:
+    bits: dict[Sid, int] = {}
+    for ace in entries:
+        bits[ace.sid] = bits.get(ace.sid, 0) | rights.to_mode_bits(ace.mask)
+    return bits
+
+
+def _entries(acl: PosixAcl, owner: Sid, group: Sid) -> list[Ace]:
+    bits = {**acl.named, owner: acl.owner, group: acl.group | acl.named.get(group, 0)}
+    bits[EVERYONE] = acl.other
+    return [Ace(nt.ALLOW, 0, rights.of_mode_bits(rwx), sid) for sid, rwx in bits.items()]

@@ -1,0 +1,44 @@
+"""Locks that asyncio lacks."""
+
+import asyncio
+from collections.abc import AsyncIterator, Hashable
+from contextlib import asynccontextmanager
+from weakref import WeakValueDictionary
+
+
+class SharedLock:
+    """Many holders at once, or one alone. First come, first served."""
+
+    def __init__(self) -> None:
+        self._door = asyncio.Lock()
+        self._sharers = 0
+        self._empty = asyncio.Event()
+
+    @asynccontextmanager
+    async def shared(self) -> AsyncIterator[None]:
+        async with self._door:
+            self._sharers += 1
+        try:
+            yield
+        finally:
+            self._sharers -= 1
+            if not self._sharers:
+                self._empty.set()
+
+    @asynccontextmanager
+    async def alone(self) -> AsyncIterator[None]:
+        async with self._door:
+            while self._sharers:
+                self._empty.clear()
+                await self._empty.wait()
+            yield
+
+
+class KeyedLocks:
+    """A lock for each key, which exists only while it is in use."""
+
+    def __init__(self) -> None:
+        self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
+
+    def __getitem__(self, key: Hashable) -> asyncio.Lock:
+        return self._locks.setdefault(key, asyncio.Lock())

@@ -1,0 +1,167 @@
+"""Keeping what clients hold in step with what is held for them on the SMB server."""
+
+import time
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+
+from gateway.common.errors import FileError
+from gateway.common.locking import KeyedLocks
+from gateway.common.ranges import Range, merged
+from gateway.common.tasks import Background
+from gateway.nfs.errors import NfsError
+from gateway.nfs.recovery import Recovery
+from gateway.nfs.state.clients import Client, Clients
+from gateway.nfs.state.opens import Locks, Open, Opens
+from gateway.nfs.wire.basics import StateId
+from gateway.nfs.wire.numbers import Status
+from gateway.view.editing import Grant
+
+
+class Conflict(Exception):
+    """`holder` is None if it is an SMB user, of whose lock nothing more can be learnt."""
+
+    def __init__(self, holder: Locks | None, held: Range) -> None:
+        self.holder = holder
+        self.held = held
+
+
+class Holdings:
+    def __init__(self, lease_seconds: int, recovery: Recovery) -> None:
+        self.clients = Clients(lease_seconds, time.monotonic, self._client_gone)
+        self.opens = Opens()
+        self.recovery = recovery
+        self._turns = KeyedLocks()
+        self._releases = Background()
+
+    async def require_shareable(self, handle: bytes, access: int, deny: int) -> None:
+        await self._evict_expired(
+            s.client for s in self.opens.sharing_conflicts(handle, access, deny)
+        )
+        if self.opens.sharing_conflicts(handle, access, deny):
+            raise NfsError(Status.SHARE_DENIED)
+
+    async def add_open(
+        self, client: Client, owner: bytes, handle: bytes, principal: Hashable, grant: Grant
+    ) -> Open:
+        """Make an open, or widen the one that this owner has. The grant is kept or closed."""
+        try:
+            await self.recovery.remember(client)
+            if self.opens.sharing_conflicts(handle, grant.access, grant.deny):
+                raise NfsError(Status.SHARE_DENIED)
+            state = self.opens.owned(Open, client, owner, handle)
+            state = state or self.opens.add(Open(client, owner, handle))
+        except BaseException:
+            await grant.close()
+            raise
+        state.access |= grant.access
+        state.deny |= grant.deny
+        state.advance()
+        if any(
+            (who, g.access, g.deny) == (principal, grant.access, grant.deny)
+            for who, g in state.grants
+        ):
+            await grant.close()
+        else:
+            state.grants.append((principal, grant))
+        return state
+
+    async def downgrade(self, state: Open, access: int, deny: int) -> StateId:
+        if not access or access & ~state.access or deny & ~state.deny:
+            raise NfsError(Status.INVAL)
+        state.access, state.deny = access, deny
+        stateid = state.advance()
+        for _, grant in list(state.grants):
+            await grant.narrow(access, deny)
+        return stateid
+
+    async def close(self, state: Open) -> None:
+        had_locks = bool(self.opens.locked(state.handle))
+        self.opens.remove(state)
+        await self._let_go(state, had_locks)
+        if not state.client.states and not state.client.is_gone:
+            with suppress(FileError):  # At worst a restart waits for it in vain.
+                await self.recovery.forget(state.client)
+
+    async def lock(self, open_: Open, owner: bytes, wanted: Range) -> StateId:
+        client, handle = open_.client, open_.handle
+        await self._evict_lock_holders(client, owner, handle, wanted)
+        async with self._turns[handle]:
+            self._require_no_nfs_lock(client, owner, handle, wanted)
+            known = self.opens.owned(Locks, client, owner, handle)
+            state = known or Locks(client, owner, handle, open_)
+            self.opens.require_room(client)
+            ranges = state.after(wanted, is_unlock=False)
+            if not await self._mirror(open_, self.opens.locked(handle, state) + ranges):
+                raise Conflict(None, wanted)
+            if not (known or open_).is_live:
+                raise NfsError(Status.BAD_STATEID)
+            state.ranges = ranges
+            return (known or self.opens.add(state)).advance()
+
+    async def test_lock(
+        self, client: Client, owner: bytes, handle: bytes, wanted: Range, grant: Grant
+    ) -> None:
+        await self._evict_lock_holders(client, owner, handle, wanted)
+        self._require_no_nfs_lock(client, owner, handle, wanted)
+        if not await grant.is_free(wanted):
+            raise Conflict(None, wanted)
+
+    async def unlock(self, state: Locks, freed: Range) -> StateId:
+        async with self._turns[state.handle]:
+            if not state.is_live:
+                raise NfsError(Status.BAD_STATEID)
+            ranges = state.after(freed, is_unlock=True)
+            await self._mirror(state.open, self.opens.locked(state.handle, state) + ranges)
+            state.ranges = ranges
+            return state.advance()
+
+    async def finish(self) -> None:
+        await self._releases.finish()
+
+    def _require_no_nfs_lock(
+        self, client: Client, owner: bytes, handle: bytes, wanted: Range
+    ) -> None:
+        if conflicts := self.opens.lock_conflicts(client, owner, handle, wanted):
+            raise Conflict(*conflicts[0])
+
+    async def _evict_lock_holders(
+        self, client: Client, owner: bytes, handle: bytes, wanted: Range
+    ) -> None:
+        conflicts = self.opens.lock_conflicts(client, owner, handle, wanted)
+        await self._evict_expired(state.client for state, _ in conflicts)
+
+    async def _evict_expired(self, holders: Iterable[Client]) -> None:
+        """A client outlasts its lease only until it is in somebody's way."""
+        if expired := [client for client in set(holders) if self.clients.has_expired(client)]:
+            for client in expired:
+                self.clients.remove(client)
+            await self._releases.finish()
+
+    async def _mirror(self, through: Open, ranges: list[Range]) -> bool:
+        """Different owners' locks overlap only where both are shared, so they merge."""
+        _, grant = through.grants[0]
+        return await grant.hold(merged(ranges), lambda: self.opens.revoke_locks(through.handle))
+
+    async def _let_go(self, state: Open, had_locks: bool) -> None:
+        turn = self._turns[state.handle]
+        if had_locks or turn.locked():
+            async with turn:
+                with suppress(FileError):  # Without the connection the locks are gone anyway.
+                    await self._mirror(state, self.opens.locked(state.handle))
+        for _, grant in state.grants:
+            await grant.close()
+
+    def _client_gone(self, client: Client) -> None:
+        opens = [state for state in self.opens.of_client(client) if isinstance(state, Open)]
+        locked = [bool(self.opens.locked(state.handle)) for state in opens]
+        for state in opens:
+            self.opens.remove(state)
+
+        async def release() -> None:
+            with suppress(FileError):
+                await self.recovery.forget(client, was_taken=True)
+            for state, had_locks in zip(opens, locked, strict=True):
+                await self._let_go(state, had_locks)
+
+        if opens:
+            self._releases.start(release())

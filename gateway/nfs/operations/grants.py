@@ -1,0 +1,49 @@
+"""From a stateid to the right to do I/O (RFC 8881 8.2.5)."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from gateway.nfs.context import Context
+from gateway.nfs.errors import NfsError
+from gateway.nfs.state.opens import Locks, Open
+from gateway.nfs.wire.basics import ANONYMOUS_STATEID, BYPASS_STATEID, StateId
+from gateway.nfs.wire.numbers import Status
+from gateway.view.editing import WRITE, Grant
+from gateway.view.node import Kind, Node
+
+_NOT_A_FILE = {Kind.DIRECTORY: Status.ISDIR, Kind.SYMLINK: Status.SYMLINK}
+
+
+def require_file(node: Node) -> None:
+    if node.kind is not Kind.FILE:
+        raise NfsError(_NOT_A_FILE.get(node.kind, Status.WRONG_TYPE))
+
+
+@asynccontextmanager
+async def granted(
+    context: Context, node: Node, given: StateId, access: int
+) -> AsyncIterator[Grant]:
+    """The rights of the caller's own OPEN; for anyone else, a fresh check."""
+    holdings, stateid = context.server.holdings, context.stateid(given)
+    require_file(node)
+    if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
+        if holdings.recovery.in_grace:  # A reservation against this may yet be reclaimed.
+            raise NfsError(Status.GRACE)
+        try:
+            await holdings.require_shareable(node.handle, access, 0)
+        except NfsError:
+            raise NfsError(Status.LOCKED) from None
+    else:
+        state = holdings.opens.find(context.client, stateid, node.handle)
+        state = state.open if isinstance(state, Locks) else state
+        assert isinstance(state, Open)
+        if grant := state.grant(context.principal, access):
+            yield grant
+            return
+        if access == WRITE and not state.access & WRITE:
+            raise NfsError(Status.OPENMODE)
+    grant = await node.open(access, 0)
+    try:
+        yield grant
+    finally:
+        await grant.close()

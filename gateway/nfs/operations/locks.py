@@ -1,0 +1,85 @@
+"""Byte-range locks."""
+
+from gateway.common.errors import Fault, FileError
+from gateway.common.ranges import Range
+from gateway.nfs.context import Context
+from gateway.nfs.errors import NfsError
+from gateway.nfs.holdings import Conflict
+from gateway.nfs.operations.grants import require_file
+from gateway.nfs.state.opens import Locks, Open
+from gateway.nfs.wire import locks as wire
+from gateway.nfs.wire.basics import StateId, StateOwner
+from gateway.nfs.wire.numbers import Status
+from gateway.view.editing import READ, WRITE, Grant
+
+_BEYOND_ALL = 2**64
+
+
+async def lock(context: Context, args: wire.LockArgs) -> StateId:
+    holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
+    require_file(context.node)
+    if isinstance(args.locker, wire.NewOwner):
+        open_, owner = context.state(Open, args.locker.open_stateid), args.locker.owner.name
+    else:
+        known = context.state(Locks, args.locker.stateid)
+        open_, owner = known.open, known.owner
+    holdings.recovery.check(context.client, args.reclaim)
+    access = WRITE if wanted.exclusive else READ
+    if not open_.grant(context.principal, access):
+        raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
+    try:
+        context.current_stateid = await holdings.lock(open_, owner, wanted)
+    except Conflict as conflict:
+        raise (NfsError(Status.RECLAIM_CONFLICT) if args.reclaim else _denied(conflict)) from None
+    return context.current_stateid
+
+
+async def test(context: Context, args: wire.LockTestArgs) -> None:
+    holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
+    require_file(context.node)
+    if holdings.recovery.in_grace:
+        raise NfsError(Status.GRACE)
+    grant = await _open_briefly(context)
+    try:
+        await holdings.test_lock(
+            context.client, args.owner.name, context.node.handle, wanted, grant
+        )
+    except Conflict as conflict:
+        raise _denied(conflict) from None
+    finally:
+        await grant.close()
+
+
+async def unlock(context: Context, args: wire.UnlockArgs) -> StateId:
+    freed = _range(args.type, args.offset, args.length)
+    state = context.state(Locks, args.stateid)
+    context.current_stateid = await context.server.holdings.unlock(state, freed)
+    return context.current_stateid
+
+
+async def _open_briefly(context: Context) -> Grant:
+    """Only those who could take a lock may learn of others'."""
+    try:
+        return await context.node.open(READ, 0)
+    except FileError as error:
+        if error.fault is not Fault.DENIED:
+            raise
+    return await context.node.open(WRITE, 0)
+
+
+def _range(kind: int, offset: int, length: int) -> Range:
+    end = _BEYOND_ALL if length == wire.TO_THE_END else offset + length
+    if not length or not wire.READ <= kind <= wire.WRITE_WAITING:
+        raise NfsError(Status.INVAL)
+    if end >= _BEYOND_ALL and length != wire.TO_THE_END:
+        raise NfsError(Status.INVAL)
+    return Range(offset, end, exclusive=kind in (wire.WRITE, wire.WRITE_WAITING))
+
+
+def _denied(conflict: Conflict) -> NfsError:
+    held, holder = conflict.held, conflict.holder
+    length = wire.TO_THE_END if held.end == _BEYOND_ALL else held.end - held.start
+    # Without the client's id, which would let one client act for another.
+    owner = StateOwner(0, holder.owner if holder else b"SMB")
+    kind = wire.WRITE if held.exclusive else wire.READ
+    return NfsError(Status.DENIED, wire.Denied(held.start, length, kind, owner))

@@ -1,0 +1,84 @@
+"""Adding, removing and moving names."""
+
+from gateway.common.errors import FileError
+from gateway.nfs import settable
+from gateway.nfs.context import Context, decode_name
+from gateway.nfs.errors import NfsError
+from gateway.nfs.wire import names as wire
+from gateway.nfs.wire.basics import ChangeInfo, Void
+from gateway.nfs.wire.files import Name
+from gateway.nfs.wire.numbers import Status
+from gateway.view.editing import NewObject
+from gateway.view.node import Kind, Node
+
+_KINDS = {
+    wire.Directory: Kind.DIRECTORY,
+    wire.Symlink: Kind.SYMLINK,
+    wire.Fifo: Kind.FIFO,
+    wire.Socket: Kind.SOCKET,
+}
+
+
+class Changing:
+    """Reports how a node's change attribute moved. SMB users may have had a hand in that too."""
+
+    def __init__(self, node: Node, before: int) -> None:
+        self._node = node
+        self._before = before
+
+    @classmethod
+    async def of(cls, node: Node) -> "Changing":
+        return cls(node, (await node.stat()).change)
+
+    def unchanged(self) -> ChangeInfo:
+        return ChangeInfo(False, self._before, self._before)
+
+    async def done(self) -> ChangeInfo:
+        try:
+            after = (await self._node.stat()).change
+        except FileError:  # The change has been made, and must not be reported as failed.
+            after = self._before ^ 1
+        return ChangeInfo(False, self._before, after)
+
+
+async def create(context: Context, args: wire.CreateArgs) -> wire.CreateResult:
+    directory, name = context.node, decode_name(args.name)
+    if isinstance(args.what, wire.Regular):
+        raise NfsError(Status.BADTYPE)
+    if type(args.what) not in _KINDS:
+        raise NfsError(Status.PERM)  # A device node would give access to the client's hardware.
+    attributes = settable.decode(args.attributes, context.minor_version, at_create=True)
+    if attributes.size is not None:
+        raise NfsError(Status.INVAL)
+    target = args.what.target if isinstance(args.what, wire.Symlink) else b""
+    changing = await Changing.of(directory)
+    context.move_to(
+        await directory.editor().make(name, NewObject(_KINDS[type(args.what)], attributes, target))
+    )
+    return wire.CreateResult(await changing.done(), args.attributes.mask)
+
+
+async def remove(context: Context, args: Name) -> ChangeInfo:
+    directory, name = context.node, decode_name(args.name)
+    changing = await Changing.of(directory)
+    await directory.editor().remove(name)
+    return await changing.done()
+
+
+async def rename(context: Context, args: wire.RenameArgs) -> wire.RenameResult:
+    source, target = context.saved_node, context.node
+    old, new = decode_name(args.old), decode_name(args.new)
+    at_source, at_target = await Changing.of(source), await Changing.of(target)
+    await source.editor().rename(old, target, new)
+    return wire.RenameResult(await at_source.done(), await at_target.done())
+
+
+async def link(context: Context, args: Name) -> ChangeInfo:
+    file, directory, name = context.saved_node, context.node, decode_name(args.name)
+    changing = await Changing.of(directory)
+    await directory.editor().link(name, file)
+    return await changing.done()
+
+
+async def read_link(context: Context, args: Void) -> wire.LinkTarget:
+    return wire.LinkTarget(await context.node.read_link())

@@ -1,0 +1,68 @@
+"""What is known of a file that NFS users have open."""
+
+from dataclasses import dataclass
+from typing import Final, NamedTuple
+
+from gateway.acl import rights
+from gateway.common.locking import SharedLock
+from gateway.database.records import FileRecord
+from gateway.smb import requests
+from gateway.smb.files import Opened
+from gateway.store.lock_mirror import LockMirror
+
+# NFS and SMB give share reservations the same two bits.
+READ: Final = 1
+WRITE: Final = 2
+
+
+@dataclass(slots=True, eq=False)
+class Use:
+    file: "OpenFile"
+    access: int
+    deny: int
+
+
+class Shape(NamedTuple):
+    """How an SMB handle is opened. It can always read, as clients do even to write."""
+
+    writes: bool = False
+    deny: int = 0
+
+    @property
+    def rights(self) -> int:
+        return rights.READ_DATA | (rights.WRITE if self.writes else 0)
+
+    @property
+    def share_mode(self) -> int:
+        return requests.SHARE_ALL & ~self.deny
+
+    def excludes(self, other: "Shape") -> bool:
+        return any(a.deny & (READ | WRITE * b.writes) for a, b in ((self, other), (other, self)))
+
+
+class OpenFile:
+    def __init__(self, record: FileRecord) -> None:
+        self.record = record
+        self.uses: list[Use] = []
+        self.opened: Opened | None = None
+        self.shape = Shape()
+        self.locks = LockMirror()
+        # Reads and writes share it. Whatever changes the handle or its locks has it alone.
+        self.gate = SharedLock()
+        self.size = 0
+        # The time of the last write. Samba moves its own late, and again at close, so while the
+        # file is open this one is shown, and it is sent with every flush.
+        self.modified: int | None = None
+        self.is_dirty = False
+
+    @property
+    def is_held(self) -> bool:
+        """While it is, the server cannot give its inode number to another file."""
+        return self.opened is not None and self.opened.is_open
+
+    @property
+    def wanted_shape(self) -> Shape:
+        deny = 0
+        for use in self.uses:
+            deny |= use.deny
+        return Shape(any(use.access & WRITE for use in self.uses), deny)

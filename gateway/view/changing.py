@@ -1,0 +1,157 @@
+"""Setting a file's attributes as a user."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+
+from gateway.acl import chmod, inheritance, rights
+from gateway.acl.descriptor import Descriptor
+from gateway.common import dos
+from gateway.common.errors import Fault, FileError
+from gateway.database.records import Kind, Marks
+from gateway.store.editor import NO_BASICS, Basics
+from gateway.store.entries import Located
+from gateway.view import permissions
+from gateway.view.editing import Changes
+from gateway.view.gate import Gate, Reached
+from gateway.view.node import Stat
+
+_SETTABLE = dos.READ_ONLY | dos.HIDDEN | dos.SYSTEM | dos.ARCHIVE
+
+
+def with_bits(attributes: int, bits: Mapping[int, bool]) -> int:
+    for bit, value in bits.items():
+        attributes = attributes | bit if value else attributes & ~bit
+    return attributes & _SETTABLE or dos.NORMAL
+
+
+async def change(
+    gate: Gate, reached: Reached, changes: Changes, resize: Callable[[], Awaitable[None]]
+) -> None:
+    """Everything is checked before anything is changed."""
+    await reached.require_visible()
+    export, located = gate.export, reached.located
+    entry = located.entry
+    looks = await export.looks(reached.answers, [entry.subject])
+    shown = export.stat(entry, looks[entry.subject], 0, reached.answers.state.listings_vary)
+    mode = _effective_mode(gate, shown, changes.mode)
+    old, new = entry.subject.descriptor, await _descriptor(gate, reached, shown, changes, mode)
+    basics = _basics(gate, reached, changes, mode)
+    marks = _marks(gate, reached, changes, mode, new != old)
+
+    await resize()
+    descriptor = permissions.differing_parts(old, new)
+    if descriptor or basics != NO_BASICS:
+        await export.store.editor.change(located, descriptor, basics)
+    was_private = entry.record.marks.private
+    await export.store.mark(entry.record, marks, flush=bool(changes.uncacheable))
+    if was_private and entry.is_directory and changes.acl is None and new.dacl != old.dacl:
+        await _pass_on(gate, reached, located, old, new)
+
+
+def _effective_mode(gate: Gate, shown: Stat, mode: int | None) -> int | None:
+    """None for a chmod that changes nothing, which always succeeds. SMB has no setuid bits."""
+    if mode is None or mode & 0o777 == shown.mode or shown.kind is Kind.SYMLINK:
+        return None
+    if gate.export.chmod == "refuse":
+        raise FileError(Fault.NOT_PERMITTED)
+    return mode & 0o777 if gate.export.chmod == "apply" else None
+
+
+async def _descriptor(
+    gate: Gate, reached: Reached, shown: Stat, changes: Changes, mode: int | None
+) -> Descriptor:
+    entry, is_posix = reached.located.entry, gate.export.is_posix
+    uid = None if changes.uid == shown.uid else changes.uid
+    gid = None if changes.gid == shown.gid else changes.gid
+    descriptor = await permissions.with_owners(reached, uid, gid)
+    if changes.acl is not None or (is_posix and mode is not None):
+        reached.require(rights.WRITE_DAC, Fault.NOT_PERMITTED)
+    if changes.acl is not None:  # RFC 8881 6.4.1.3: of the two, the ACL comes last and so decides.
+        return await permissions.with_acl(
+            reached.answers, descriptor, changes, is_posix, entry.is_directory
+        )
+    if is_posix and (mode is not None or gid is not None):
+        return permissions.posix_rewritten(entry.subject.descriptor, descriptor, mode)
+    if mode is not None:
+        return await permissions.windows_chmod(reached, descriptor, mode)
+    return descriptor
+
+
+def _require_attributes(gate: Gate, reached: Reached) -> None:
+    # On POSIX the owner sets times whatever the mode, and only the owner holds WRITE_DAC.
+    if not (gate.export.is_posix and reached.decision.holds(rights.WRITE_DAC)):
+        reached.require(rights.WRITE_ATTRIBUTES)
+
+
+def _basics(gate: Gate, reached: Reached, changes: Changes, mode: int | None) -> Basics:
+    entry, bits = reached.located.entry, dict(changes.dos_bits)
+    attributes = entry.info.attributes
+    if mode and mode & 0o200 and attributes & dos.READ_ONLY and not entry.is_directory:
+        bits[dos.READ_ONLY] = False
+    if entry.record.kind in (Kind.FIFO, Kind.SOCKET) and not bits.get(dos.SYSTEM, True):
+        raise FileError(Fault.INVALID)  # It would turn into a regular file.
+    if entry.name.startswith("."):
+        attributes &= ~dos.HIDDEN  # Samba adds it by name; stored, it would outlast a rename.
+    basics = Basics(
+        changes.created,
+        changes.accessed,
+        changes.modified,
+        with_bits(attributes, bits) if bits else 0,
+    )
+    if basics != NO_BASICS:
+        _require_attributes(gate, reached)
+    return basics
+
+
+def _marks(
+    gate: Gate, reached: Reached, changes: Changes, mode: int | None, has_new_acl: bool
+) -> Marks:
+    record = reached.located.record
+    marks = record.marks
+    for kind, value in changes.uncacheable.items():
+        if kind is not record.kind:
+            raise FileError(Fault.WRONG_TYPE)
+        _require_attributes(gate, reached)
+        if not value and kind is Kind.DIRECTORY and reached.answers.state.listings_vary:
+            raise FileError(Fault.NOT_PERMITTED)
+        marks = marks._replace(uncacheable=value)
+    if changes.acl is not None and has_new_acl:
+        return marks._replace(execute=None, private=False)
+    if mode is not None and not gate.export.is_posix:
+        marks = marks._replace(private=marks.private and not mode & permissions.GROUP_AND_OTHER)
+        if record.kind is not Kind.DIRECTORY:
+            marks = marks._replace(execute=mode & permissions.EXECUTE_BITS)
+    return marks
+
+
+async def _pass_on(
+    gate: Gate, reached: Reached, directory: Located, old: Descriptor, new: Descriptor
+) -> None:
+    """A private folder has been opened up, so what merely inherited its privacy follows.
+
+    `cp -pR` fills each folder first and sets its mode last.
+    """
+    store = gate.export.store
+    for entry in await store.listing(directory):
+        has = entry.subject.descriptor
+        if (
+            entry.record.marks.private
+            or not has.owner
+            or has.owner not in reached.identity.user_sids
+        ):
+            continue
+        owners = has.owner, has.group or has.owner, entry.is_directory
+        had = await permissions.inherited(reached, old, *owners, 0o755)
+        if not inheritance.is_private(has) or set(has.dacl or ()) - {
+            *(had.dacl or ()),
+            chmod.execute_grant(has.owner),
+        }:
+            continue
+        mode = 0o755 if entry.is_directory else 0o644 | (entry.record.marks.execute or 0)
+        wanted = await permissions.inherited(reached, new, *owners, mode)
+        if chmod.execute_grant(has.owner) in (has.dacl or ()):
+            wanted = chmod.runnable(wanted, reached.identity.token)
+        with suppress(FileError):  # One that cannot be changed stays private, which does no harm.
+            await store.editor.change(directory.child(entry), wanted)
+            if entry.is_directory:
+                await _pass_on(gate, reached, directory.child(entry), has, wanted)

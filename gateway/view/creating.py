@@ -1,0 +1,119 @@
+"""Making a file, directory, symlink, FIFO or socket as a user."""
+
+from collections.abc import Callable
+
+from gateway.acl import chmod, inheritance, posix, rights
+from gateway.acl.check import windows_rights
+from gateway.acl.descriptor import Descriptor
+from gateway.acl.sid import UNIX_GROUPS, Sid, member
+from gateway.common.errors import Fault, FileError
+from gateway.database.records import Kind, Marks
+from gateway.store.editor import Basics, NewFile
+from gateway.store.entries import Located
+from gateway.store.special import Special
+from gateway.view import permissions
+from gateway.view.changing import with_bits
+from gateway.view.editing import NewObject
+from gateway.view.gate import Gate, Reached
+from gateway.view.node import NOBODY
+
+
+def require_may_add(directory: Reached, is_directory: bool) -> None:
+    if not directory.decision.passable:
+        raise FileError(Fault.DENIED)
+    directory.require(rights.APPEND_DATA if is_directory else rights.WRITE_DATA)
+
+
+async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> Located:
+    require_may_add(directory, new.kind is Kind.DIRECTORY)
+    given, what = new.attributes, Special(new.kind, new.target)
+    if given.uncacheable.keys() - {new.kind}:
+        raise FileError(Fault.WRONG_TYPE)
+    if given.uid is not None:
+        permissions.require_self(directory.identity, given.uid)
+    owner, group = directory.identity.user_sids[0], await _group(gate, directory, given.gid)
+    marks = Marks(uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex())
+    refine = None
+    if gate.export.is_posix:
+        descriptor, refine = await _on_posix(directory, owner, group, new)
+    else:
+        descriptor, marks = await _on_windows(gate, directory, owner, group, new, marks)
+    attributes = with_bits(what.attributes, given.dos_bits) if given.dos_bits else 0
+    basics = Basics(given.created, given.accessed, given.modified, attributes)
+    plan = NewFile(what, descriptor, refine, basics, marks)
+    return await gate.export.store.editor.create(directory.located, name, plan)
+
+
+async def _group(gate: Gate, directory: Reached, asked_for: int | None) -> Sid:
+    """The caller's primary group, if the server agrees that it is one of theirs."""
+    answers, identity = directory.answers, directory.identity
+    if asked_for is not None:
+        if group := await permissions.group_sid(answers, identity, asked_for):
+            return group
+        raise FileError(Fault.NOT_PERMITTED)
+    for gid in gate.user.gids[:1] if gate.user else ():
+        if group := await permissions.group_sid(answers, identity, gid):
+            return group
+    # Any other of their groups would get rights that they did not mean to give it.
+    return member(UNIX_GROUPS, NOBODY)
+
+
+def _mode(new: NewObject, with_umask: bool = True) -> int:
+    given = new.attributes
+    if new.kind is Kind.SYMLINK:
+        return 0o644  # It is a file on the server, and with 0777 anyone could redirect it.
+    if given.mode is None:
+        return 0o755 if new.kind is Kind.DIRECTORY else 0o644
+    return given.mode & ~(given.umask if with_umask else 0)
+
+
+async def _on_windows(
+    gate: Gate, directory: Reached, owner: Sid, group: Sid, new: NewObject, marks: Marks
+) -> tuple[Descriptor, Marks]:
+    is_directory, mode, token = new.kind is Kind.DIRECTORY, _mode(new), directory.identity.token
+    parent = directory.located.entry.subject.descriptor
+    descriptor = await permissions.inherited(directory, parent, owner, group, is_directory, mode)
+    may_edit = bool(windows_rights(descriptor, token) & rights.WRITE_DAC)
+    if new.attributes.acl is not None:
+        if not may_edit:
+            raise FileError(Fault.NOT_PERMITTED)
+        acl = permissions.with_acl(
+            directory.answers, descriptor, new.attributes, False, is_directory
+        )
+        return await acl, marks
+    # Where chmod does nothing, a private file could never be opened up.
+    if not mode & permissions.GROUP_AND_OTHER and gate.export.chmod == "apply":
+        descriptor, marks = (
+            inheritance.made_private(descriptor, token),
+            marks._replace(private=True),
+        )
+    if not is_directory:
+        marks = marks._replace(execute=mode & permissions.EXECUTE_BITS)
+        if mode & 0o100 and may_edit:
+            descriptor = chmod.runnable(descriptor, token)
+    return descriptor, marks
+
+
+async def _on_posix(
+    directory: Reached, owner: Sid, group: Sid, new: NewObject
+) -> tuple[Descriptor, Callable[[Descriptor], Descriptor]]:
+    is_directory = new.kind is Kind.DIRECTORY
+    parent = directory.located.entry.subject.descriptor
+    default = posix.default_acl(parent)
+    if default:
+        access = default.limited_to(_mode(new, with_umask=False))
+    else:
+        access = posix.PosixAcl().with_mode(_mode(new))
+    final = posix.describe(owner, group, access, default if is_directory else None)
+    if new.attributes.acl is not None:
+        final = await permissions.with_acl(
+            directory.answers, final, new.attributes, True, is_directory
+        )
+
+    def refine(created: Descriptor) -> Descriptor:
+        # SMB does not show the setgid bit, but a new file has its folder's group only under it.
+        if created.group != parent.group or new.attributes.gid is not None:
+            return final
+        return permissions.posix_rewritten(final, created, None)
+
+    return Descriptor(owner, None, None, control=0), refine

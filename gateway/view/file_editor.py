@@ -1,0 +1,78 @@
+"""Changing a file or directory of an export, as one caller."""
+
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
+
+from gateway.acl import rights
+from gateway.common.errors import Fault, FileError
+from gateway.store.entries import Located
+from gateway.view import changing, creating, naming, opens
+from gateway.view.editing import Changes, Grant, NewObject
+from gateway.view.gate import persistently
+from gateway.view.node import Node
+
+if TYPE_CHECKING:
+    from gateway.view.files import FileNode
+
+
+class FileEditor:
+    def __init__(self, node: "FileNode") -> None:
+        node.gate.require_writable()
+        self._node = node
+        self._gate = node.gate
+
+    async def make(self, name: str, new: NewObject) -> Node:
+        return self._node.beside(await self._create(name, new))
+
+    async def make_and_open(
+        self, name: str, new: NewObject, access: int, deny: int
+    ) -> tuple[Node, Grant]:
+        located = await self._create(name, new)
+        grant, _ = await opens.acquire(self._gate, located, access, deny)
+        return self._node.beside(located), grant
+
+    async def remove(self, name: str) -> None:
+        async def attempt() -> None:
+            await naming.remove(self._gate, await self._node.passable(), name)
+
+        await persistently(attempt)
+
+    async def rename(self, name: str, directory: Node, new_name: str) -> None:
+        async def attempt() -> None:
+            source, target = await self._node.passable(), await self._sibling(directory).passable()
+            await naming.rename(self._gate, source, name, target, new_name)
+
+        await persistently(attempt)
+
+    async def link(self, name: str, file: Node) -> None:
+        async def attempt() -> None:
+            directory, linked = await self._node.passable(), await self._sibling(file).visible()
+            await naming.link(self._gate, linked, directory, name)
+
+        await persistently(attempt)
+
+    async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
+        async def attempt() -> None:
+            reached = await self._gate.reach(self._node.record)
+            await changing.change(self._gate, reached, changes, resize)
+
+        await persistently(attempt)
+
+    async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
+        async def attempt() -> None:
+            reached = await self._gate.reach(self._node.record)
+            reached.require(rights.WRITE_EA)
+            await self._gate.export.store.editor.set_xattr(reached.located, name, value, must_exist)
+
+        await persistently(attempt)
+
+    async def _create(self, name: str, new: NewObject) -> Located:
+        async def attempt() -> Located:
+            return await creating.create(self._gate, await self._node.passable(), name, new)
+
+        return await persistently(attempt)
+
+    def _sibling(self, other: Node) -> "FileNode":
+        if not (isinstance(other, type(self._node)) and other.gate.export is self._gate.export):
+            raise FileError(Fault.CROSSES_EXPORTS)
+        return other

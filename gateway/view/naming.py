@@ -1,0 +1,65 @@
+"""Removing, renaming and linking as a user."""
+
+from gateway.acl import rights
+from gateway.common import dos
+from gateway.common.errors import Fault, FileError
+from gateway.store.entries import Located
+from gateway.view.creating import require_may_add
+from gateway.view.gate import Gate, Reached
+
+
+async def remove(gate: Gate, directory: Reached, name: str) -> None:
+    store = gate.export.store
+    victim = await directory.beside(await store.lookup(directory.located, name))
+    _require_may_delete(directory, victim)
+    await store.editor.remove(victim.located)
+
+
+async def rename(gate: Gate, source: Reached, name: str, target: Reached, new_name: str) -> None:
+    store = gate.export.store
+    moved = await source.beside(await store.lookup(source.located, name))
+    located = moved.located
+    if not source.decision.lets_remove(moved.decision):
+        raise FileError(Fault.DENIED)
+    require_may_add(target, located.entry.is_directory)
+    replaced = await _occupant(gate, target, new_name)
+    if replaced and replaced.record is located.record:
+        return  # Two names of one file: POSIX leaves both.
+    if located.entry.is_directory:
+        if any(step.record is located.record for step in target.located.lineage()):
+            raise FileError(Fault.INVALID)
+        if gate.export.is_posix and target.located.record is not source.located.record:
+            moved.require(rights.WRITE_DATA)  # Its `..` entry changes.
+    if replaced:
+        if replaced.entry.is_directory != located.entry.is_directory:
+            raise FileError(Fault.EXISTS)
+        _require_may_delete(target, await target.beside(replaced))
+    await store.editor.rename(located, target.located, new_name, replaced)
+
+
+async def link(gate: Gate, file: Reached, directory: Reached, name: str) -> None:
+    if file.located.entry.is_directory:
+        raise FileError(Fault.IS_DIRECTORY)
+    require_may_add(directory, is_directory=False)
+    # Windows asks for WRITE_ATTRIBUTES, and Linux for ownership or the right to read and write.
+    if not gate.export.is_posix:
+        file.require(rights.WRITE_ATTRIBUTES)
+    elif not (file.decision.owned or (file.decision.readable and file.decision.writable)):
+        raise FileError(Fault.NOT_PERMITTED)
+    await gate.export.store.editor.link(file.located, directory.located, name)
+
+
+async def _occupant(gate: Gate, directory: Reached, name: str) -> Located | None:
+    """Asked afresh: no handle can be held on what a rename replaces."""
+    try:
+        return await gate.export.store.lookup(directory.located, name, afresh=True)
+    except FileError as error:
+        if error.fault is not Fault.NOT_FOUND:
+            raise
+        return None
+
+
+def _require_may_delete(directory: Reached, victim: Reached) -> None:
+    is_read_only = victim.located.entry.info.attributes & dos.READ_ONLY
+    if is_read_only or not directory.decision.lets_remove(victim.decision):
+        raise FileError(Fault.DENIED)
