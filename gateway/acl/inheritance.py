@@ -6,7 +6,15 @@ from dataclasses import replace
 from gateway.acl import descriptor as nt
 from gateway.acl import rights
 from gateway.acl.descriptor import Ace, Descriptor
-from gateway.acl.sid import ADMINISTRATORS, CREATOR_GROUP, CREATOR_OWNER, OWNER_RIGHTS, SYSTEM, Sid
+from gateway.acl.sid import (
+    ADMINISTRATORS,
+    CREATOR_GROUP,
+    CREATOR_OWNER,
+    OWNER_RIGHTS,
+    SIGNED_IN,
+    SYSTEM,
+    Sid,
+)
 
 PASSED_ON = nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT
 
@@ -40,10 +48,10 @@ def without_inheritance(parent: Descriptor, child: Descriptor, mode: int) -> Des
     The creator gets everything. Whoever has rights on the folder keeps those that the mode allows.
     """
     assert child.owner
-    allowed = rights.of_mode_bits((mode >> 3 | mode) & 0o7)
     entries = [Ace(nt.ALLOW, 0, rights.ALL, child.owner)]
     for ace in parent.dacl or ():
         if ace.applies_here and ace.sid not in (child.owner, OWNER_RIGHTS) and not ace.original:
+            allowed = rights.of_mode_bits(mode if ace.sid in SIGNED_IN else mode >> 3 | mode)
             is_limited = ace.allows and ace.sid not in (SYSTEM, ADMINISTRATORS)
             entries.append(
                 replace(ace, flags=0, mask=ace.mask & allowed if is_limited else ace.mask)

@@ -13,7 +13,6 @@ from gateway.store.opens import OpenFiles
 
 # A write this far beyond the end means a hole, and not just writes that overtook each other.
 _HOLE = 2**16
-_ANYWHERE = 2**64
 
 
 class Contents:
@@ -54,7 +53,7 @@ class Contents:
         return written, stable, verifier
 
     async def resize(self, size: int) -> None:
-        async with self._writing(0, _ANYWHERE) as opened:
+        async with self._writing(0, 0) as opened:
             if size - self._file.size >= _HOLE:
                 await opened.call(edits.set_sparse(opened.handle))  # Not every server can.
             await opened.do(edits.set_size(opened.handle, size))
@@ -62,7 +61,7 @@ class Contents:
 
     async def allocate(self, end: int) -> None:
         """SMB reserves space only by growing a file, and Samba only with `strict allocate`."""
-        async with self._writing(0, _ANYWHERE) as opened:
+        async with self._writing(0, 0) as opened:
             size = (await opened.inspect()).info.size
             if end > size:
                 if end - size > (await files.space(opened.tree, "")).available:
@@ -134,14 +133,17 @@ class Contents:
 
     @asynccontextmanager
     async def _writing(self, start: int, end: int, changes: bool = True) -> AsyncIterator[Opened]:
-        """Among NFS users locks are advisory, so our own shared ones are lifted for a write."""
+        """Among NFS users locks are advisory, so our own shared ones are lifted for a write.
+
+        A change of size needs no range: locks do not stop it.
+        """
         file, locks = self._file, self._file.locks
         is_blocked = bool(locks.blocking_writes(start, end))
         async with self._opens.handle(file, alone=is_blocked) as opened:
             lifted = locks.blocking_writes(start, end)
             if lifted and not is_blocked:
                 raise FileError(Fault.CHANGED)
-            if end != _ANYWHERE and start - file.size >= _HOLE and not file.is_dirty:
+            if start - file.size >= _HOLE and not file.is_dirty:
                 await opened.call(edits.set_sparse(opened.handle))
             await locks.lift(opened, lifted)
             if changes:  # Before as well as after, as a write that fails may have changed a part.

@@ -117,11 +117,23 @@ def _marks(
         marks = marks._replace(uncacheable=value)
     if changes.acl is not None and has_new_acl:
         return marks._replace(execute=None, private=False)
+    if changes.mode is not None and _insists_on_privacy(gate, reached, changes.mode):
+        marks = marks._replace(private=True)
     if mode is not None and not gate.export.is_posix:
         marks = marks._replace(private=marks.private and not mode & permissions.GROUP_AND_OTHER)
         if record.kind is not Kind.DIRECTORY:
             marks = marks._replace(execute=mode & permissions.EXECUTE_BITS)
     return marks
+
+
+def _insists_on_privacy(gate: Gate, reached: Reached, mode: int) -> bool:
+    """In a private folder a chmod 600 changes nothing now, but must outlast its privacy."""
+    parent = reached.located.parent
+    if gate.export.is_posix or mode & permissions.GROUP_AND_OTHER or not reached.decision.owned:
+        return False
+    steps = (reached.located, parent) if parent else ()
+    in_private = any(step.record.marks.private for step in list(reached.located.lineage())[1:])
+    return in_private and all(inheritance.is_private(s.entry.subject.descriptor) for s in steps)
 
 
 async def _pass_on(

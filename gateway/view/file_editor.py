@@ -1,6 +1,7 @@
 """Changing a file or directory of an export, as one caller."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from gateway.acl import rights
@@ -28,7 +29,13 @@ class FileEditor:
         self, name: str, new: NewObject, access: int, deny: int
     ) -> tuple[Node, Grant]:
         located = await self._create(name, new)
-        grant, _ = await opens.acquire(self._gate, located, access, deny)
+        try:
+            grant, _ = await opens.acquire(self._gate, located, access, deny)
+        except FileError as error:
+            if error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
+                with suppress(FileError):
+                    await self._gate.export.store.editor.remove(located)
+            raise
         return self._node.beside(located), grant
 
     async def remove(self, name: str) -> None:

@@ -44,6 +44,11 @@ class Admin(SmbAdmin):
             raw = server.queryInfo(tree, handle, b"", smb3structs.SMB2_0_INFO_SECURITY, 0, 7)
         return Descriptor.unpack(raw)
 
+    def short_name(self, path):
+        with self.opened(path, rights.READ_ATTRIBUTES) as (tree, handle):
+            raw = self.connection.getSMBServer().queryInfo(tree, handle, fileInfoClass=21)
+        return raw[4:].decode("utf-16-le")
+
     def rename(self, old, new, replace=False):
         name = split_share(new)[1].strip("/").replace("/", "\\").encode("utf-16-le")
         self._set(old, rights.DELETE, 10, struct.pack("<?15xI", replace, len(name)) + name)

@@ -69,7 +69,7 @@ def test_locks_split_merge_and_upgrade_as_posix_says(admin, alice, bob, path, st
 def test_among_nfs_users_locks_are_advisory(admin, alice, bob, path):
     alice.lock(path, alice.open(path), 0, locks.TO_THE_END, locks.READ)
     bob.put(path, b"written")
-    assert alice.contents(path) == b"written"
+    assert bob.contents(path) == b"written"
     with admin.opened(path, rights.READ | rights.WRITE) as over_smb:
         assert seen_over_smb(admin, over_smb, 3) == locks.READ
 

@@ -67,6 +67,22 @@ async def test_sids_get_their_unix_ids(policy, admin):
     }
 
 
+async def test_unix_ids_get_their_sids(policy, admin):
+    expected = {
+        Principal(False, 20002): admin.sids["bob"],
+        Principal(False, 7): "S-1-22-1-7",
+        Principal(True, 21000): admin.sids["staff"],
+        Principal(True, 20002): "S-1-22-2-20002",
+    }
+    assert await policy.current("/abe").sids(list(expected)) == expected
+
+
+async def test_a_new_file_inherits(policy, admin):
+    parent, bob, eng = admin.acl("creator:f staff", flags=0x3), admin.sids["bob"], admin.sids["eng"]
+    child = await policy.current("/abe").inherited(parent.pack(), bob, eng, is_directory=False)
+    assert child == admin.acl("bob:f staff", owner="bob", group="eng")
+
+
 async def test_a_batch_is_decided_entry_by_entry(policy, admin):
     hers = subject_of(admin.acl("alice:m").pack(), dos.READ_ONLY)
     his, broken = subject_of(admin.acl("bob").pack(), 0), subject_of(b"junk", 0)

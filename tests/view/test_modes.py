@@ -45,10 +45,13 @@ def test_a_private_folder_shields_its_files_and_then_passes_on(admin, alice, smb
     alice.make(f"{team}/d/sub")
     alice.put(f"{team}/d/sub/f", b"text")
     alice.put(f"{team}/d/key", b"secret", mode=0o600)
+    alice.put(f"{team}/d/sub/later", b"secret")
+    alice.set(f"{team}/d/sub/later", {Attr.MODE: 0o600})
     assert smb["bob"].contents(f"{team}/d/sub/f") is None
     alice.set(f"{team}/d", {Attr.MODE: 0o755})
     assert admin.descriptor(f"{team}/d/sub/f") == admin.descriptor(f"{team}/plain")
     assert smb["bob"].contents(f"{team}/d/key") is None
+    assert smb["bob"].contents(f"{team}/d/sub/later") is None
 
 
 def test_chmod_loses_no_entry_and_widens_nothing(admin, alice, smb, team):
@@ -87,6 +90,12 @@ def test_an_export_can_turn_chmod_off(admin, start_gateway, team, option, status
 def test_a_folder_that_passes_nothing_on_makes_nothing_public(alice, smb, new_folder):
     folder = new_folder("abe", "alice:m bob:m")
     alice.put(f"{folder}/f", b"text")
+    assert [smb[name].contents(f"{folder}/f") for name in site.PEOPLE] == [b"text", b"text", None]
+
+
+def test_nor_does_it_give_everyone_the_groups_bits(alice, smb, new_folder):
+    folder = new_folder("abe", "staff:m everyone")
+    alice.put(f"{folder}/f", b"text", mode=0o640)
     assert [smb[name].contents(f"{folder}/f") for name in site.PEOPLE] == [b"text", b"text", None]
 
 

@@ -8,7 +8,6 @@ import pytest
 from gateway.acl import rights
 from gateway.common import dos
 from gateway.demo.nfs_session import Step
-from gateway.demo.smb_user import split_share
 from gateway.nfs.wire import basics, names, opens
 from gateway.nfs.wire.numbers import Attr, FileType, Op, Status
 from tests.lab import site
@@ -92,11 +91,10 @@ def test_an_exclusive_create_can_be_repeated_only_by_its_maker(gateway, alice, h
     assert create(alice, b"another!") is status_of(alice.create, f"{home}/f") is Status.EXIST
 
 
-def test_another_case_or_an_alias_never_overwrites(smb, alice, home):
+def test_another_case_or_an_alias_never_overwrites(admin, alice, home):
     alice.put(f"{home}/Makefile.long", b"precious")
     alice.put(f"{home}/other", b"other")
-    entries = smb["alice"].connection.listPath(*split_share(home))
-    (alias,) = (entry.short_name for entry in entries if entry.filename == "Makefile.long")
+    alias = admin.short_name(f"{home}/Makefile.long")
     for name in ("makefile.long", alias):
         assert status_of(alice.put, f"{home}/{name}", b"") is Status.EXIST
         assert status_of(alice.rename, f"{home}/other", f"{home}/{name}") is Status.EXIST

@@ -5,12 +5,14 @@ from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 
+_SEQUENCE_RESULT = 44
 _FORE, _BACK, _BOTH = 1, 2, 3
 _DIRECTIONS = {1: _FORE, 2: _BACK, 3: _BOTH, 7: _BOTH}
 
 
 async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.ExchangeIdResult:
-    if args.flags & ~wire.EXCHANGE_FLAGS_OF_CLIENTS:
+    since_4_2 = wire.FENCE_OPERATIONS if context.minor_version >= 2 else 0
+    if args.flags & ~(wire.EXCHANGE_FLAGS_OF_CLIENTS | since_4_2):
         raise NfsError(Status.INVAL)
     # RFC 8881 18.35.3: both kinds of state protection rest on RPCSEC_GSS.
     if isinstance(args.protection, wire.MachineCredential):
@@ -52,6 +54,11 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
         raise NfsError(Status.REQ_TOO_BIG)
     if context.count > session.channel.max_operations:
         raise NfsError(Status.TOO_MANY_OPS)
+    if (
+        args.cache_this
+        and context.reply_size + _SEQUENCE_RESULT > session.channel.max_cached_response
+    ):
+        raise NfsError(Status.REP_TOO_BIG_TO_CACHE)
     is_retry = slot.is_retry(args.sequence, context.principal)
     session.bind(context.connection)
     context.server.holdings.clients.renew(session.client)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.sessions import Session, agree_channel
+from gateway.nfs.state.sessions import Session, agree_channel, require_usable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 
@@ -86,8 +86,7 @@ class Clients:
         if args.flags & ~wire.SESSION_FLAGS:
             raise NfsError(Status.INVAL)
         fore = agree_channel(args.fore)
-        if args.flags & wire.BACK_CHANNEL:
-            agree_channel(args.back)
+        require_usable(args.back)
         if len(client.sessions) >= limits.MAX_SESSIONS_PER_CLIENT:
             raise NfsError(Status.NOSPC)
         if not client.is_confirmed:

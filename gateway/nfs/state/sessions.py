@@ -72,10 +72,14 @@ class Session:
                 del self.connections[next(iter(self.connections))]
 
 
-def agree_channel(offer: Channel) -> Channel:
-    """Never more than the client offered, or Linux gives up on the mount."""
+def require_usable(offer: Channel) -> None:
     if min(offer.max_request, offer.max_response) < _MIN_MESSAGE:
         raise NfsError(Status.TOOSMALL)
+
+
+def agree_channel(offer: Channel) -> Channel:
+    """Never more than the client offered, or Linux gives up on the mount."""
+    require_usable(offer)
     if not offer.max_requests or not offer.max_operations:
         raise NfsError(Status.INVAL)
     return Channel(
