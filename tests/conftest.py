@@ -42,7 +42,7 @@ def admin(samba):
         yield admin
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def smb(samba):
     """Each person's own SMB connection."""
     with ExitStack() as stack:

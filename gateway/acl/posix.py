@@ -1,5 +1,8 @@
 """POSIX ACLs, read from and written as the descriptors that Samba makes of them."""
 
+import functools
+import operator
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 
 from gateway.acl import descriptor as nt
@@ -68,6 +71,31 @@ def describe(owner: Sid, group: Sid, access: PosixAcl, default: PosixAcl | None)
         inheritable = _entries(default, CREATOR_OWNER, CREATOR_GROUP)
         entries += [replace(ace, flags=PASSED_ON | nt.INHERIT_ONLY) for ace in inheritable]
     return Descriptor(owner, group, tuple(entries), nt.DACL_PRESENT | nt.DACL_PROTECTED)
+
+
+def is_same(one: Descriptor, other: Descriptor) -> bool:
+    def meaning(descriptor: Descriptor) -> tuple[object, ...]:
+        return descriptor.owner, descriptor.group, access_acl(descriptor), default_acl(descriptor)
+
+    return meaning(one) == meaning(other)
+
+
+def with_owners_pinned(descriptor: Descriptor, token: Set[Sid], is_setgid: bool) -> Descriptor:
+    """Name a folder's owner and group in its default ACL, with the rights they would have anyway.
+
+    Otherwise Samba names them itself, and gives them the rights of each new file's own owner and
+    group.
+    """
+    default, owner, group = default_acl(descriptor), descriptor.owner, descriptor.group
+    if not (default and owner and group):
+        return descriptor
+    groups = dict(default.named)
+    if is_setgid:
+        groups[group] = groups.get(group, 0) | default.group
+    held = [bits for sid, bits in groups.items() if sid in token]
+    own = functools.reduce(operator.or_, held) if held else default.other
+    named = {owner: own, group: groups.get(group, default.other), **default.named}
+    return describe(owner, group, access_acl(descriptor), replace(default, named=named))
 
 
 def _bits_by_sid(entries: list[Ace]) -> dict[Sid, int]:

@@ -80,10 +80,13 @@ class FolderCache:
     def freeing(self, place: Place) -> None:
         self._freed[place] = None
 
-    async def release_tree(self, path: str) -> None:
-        """Stop watching below a directory, whose watches would hold up its removal."""
-        watches = set(self._watches.values())
-        self.drop_tree(path)
+    async def release(self, path: str, below: bool) -> None:
+        """Close the handle that watches a directory, and perhaps those below it."""
+        watches, folder = set(self._watches.values()), self._folders.get(path)
+        if below or (self._one_watch and folder in self._watches):
+            self.drop_tree(path)
+        elif folder:
+            self._drop(folder)
         await self._watcher.ended(watches - set(self._watches.values()))
 
     def drop_tree(self, path: str) -> None:

@@ -130,6 +130,10 @@ class Editor:
                 if error.fault is not Fault.BUSY:
                     raise
                 seen = await self._remove_while_open(located, located.parent)
+        except FileError as error:
+            if error.fault is Fault.NOT_EMPTY and not await self._reader.listing(located):
+                raise FileError(Fault.BUSY, "it holds deleted files that are still open") from error
+            raise
         finally:
             self._renamed(located.parent, located.entry.name)
         await self._unlinked(located, seen.info.links)
@@ -187,6 +191,9 @@ class Editor:
                 await self._restate(located, opened, None, _place_of(located))
         finally:
             self._changed(located)
+        if basics.modified is not None and located.entry.is_directory:
+            # Samba goes on reporting a time that was set until the last handle is closed.
+            await self._cache.release(located.path, below=False)
 
     async def xattrs(self, located: Located) -> dict[bytes, bytes]:
         async with self._holding(located, rights.READ_EA) as (opened, _):
@@ -265,7 +272,7 @@ class Editor:
         if place := _place_of(located):
             self._cache.freeing(place)
         if located.entry.is_directory:
-            await self._cache.release_tree(located.path)
+            await self._cache.release(located.path, below=True)
 
     async def _restate(
         self, located: Located, opened: Opened, left: Place | None, entered: Place | None

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 
-from gateway.acl import chmod, inheritance, rights
+from gateway.acl import chmod, inheritance, posix, rights
 from gateway.acl.descriptor import Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
@@ -35,6 +35,11 @@ async def change(
     shown = export.stat(entry, looks[entry.subject], 0, reached.answers.state.listings_vary)
     mode = _effective_mode(gate, shown, changes.mode)
     old, new = entry.subject.descriptor, await _descriptor(gate, reached, shown, changes, mode)
+    if export.is_posix and new != old:
+        is_setgid = bool(
+            located.parent and located.parent.entry.subject.descriptor.group == new.group
+        )
+        new = posix.with_owners_pinned(new, reached.identity.token, is_setgid)
     basics = _basics(gate, reached, changes, mode)
     marks = _marks(gate, reached, changes, mode, new != old)
 

@@ -112,8 +112,11 @@ async def _on_posix(
 
     def refine(created: Descriptor) -> Descriptor:
         # SMB does not show the setgid bit, but a new file has its folder's group only under it.
-        if created.group != parent.group or new.attributes.gid is not None:
-            return final
-        return permissions.posix_rewritten(final, created, None)
+        is_setgid = created.group == parent.group and new.attributes.gid is None
+        wanted = permissions.posix_rewritten(final, created, None) if is_setgid else final
+        if posix.is_same(permissions.posix_rewritten(created, wanted, None), wanted):
+            # Setting a DACL would turn plain mode bits into an ACL.
+            return Descriptor(None, wanted.group, None, control=0)
+        return posix.with_owners_pinned(wanted, directory.identity.token, is_setgid)
 
     return Descriptor(owner, None, None, control=0), refine

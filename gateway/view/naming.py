@@ -12,6 +12,8 @@ async def remove(gate: Gate, directory: Reached, name: str) -> None:
     store = gate.export.store
     victim = await directory.beside(await store.lookup(directory.located, name))
     _require_may_delete(directory, victim)
+    if gate.export.is_posix and victim.located.entry.is_directory:
+        victim.require(rights.LIST)  # Samba lists it as the user, to see that it is empty.
     await store.editor.remove(victim.located)
 
 

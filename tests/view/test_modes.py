@@ -1,5 +1,6 @@
 """Modes, owners and ACLs that clients set."""
 
+import io
 import os
 import subprocess
 
@@ -156,6 +157,19 @@ def test_on_posix_a_new_file_takes_the_default_acl_and_the_setgid_group(
     assert smb["carol"].contents(f"{posix_home}/d/f") == b"text"
     alice.set(f"{posix_home}/d/f", {Attr.MODE: 0o600})
     assert smb["carol"].contents(f"{posix_home}/d/f") is None
+
+
+@pytest.mark.parametrize("mode", [0o755, 0o775])
+def test_on_posix_a_folders_maker_gains_nothing_on_what_others_put_there(
+    admin, alice, bob, smb, posix_home, mode
+):
+    acl = "d:u:20002:rwx,d:g::r-x,d:o::0"
+    subprocess.run(["setfacl", "-m", acl, admin.on_disk(posix_home)], check=True)
+    alice.make(f"{posix_home}/d", mode=mode)
+    alice.set(f"{posix_home}/d", {Attr.MODE: 0o777})
+    smb["carol"].connection.storeFile("posix", f"{posix_home[6:]}/d/f", io.BytesIO(b"text"))
+    assert smb["alice"].contents(f"{posix_home}/d/f") is None
+    assert bob.contents(f"{posix_home}/d/f") == b"text"
 
 
 def test_on_posix_an_acl_can_be_set(alice, smb, posix_home):

@@ -188,6 +188,14 @@ def test_closing_does_not_move_the_time_of_a_write(alice, home):
     assert created != written == alice.get(path, Attr.TIME_MODIFY)
 
 
+def test_a_folders_time_moves_again_after_it_was_set(alice, home):
+    assert alice.listing(home) == []
+    alice.set(home, {Attr.TIME_MODIFY_SET: basics.Time(10**9, 0)})
+    assert alice.get(home, Attr.TIME_MODIFY).seconds == 10**9
+    alice.put(f"{home}/f", b"")
+    assert alice.get(home, Attr.TIME_MODIFY).seconds > 10**9
+
+
 def test_a_world_writable_folder_is_sticky(admin, alice, bob, new_folder):
     folder = new_folder("posix")
     admin.on_disk(folder).chmod(0o777)

@@ -11,8 +11,7 @@ _DIRECTIONS = {1: _FORE, 2: _BACK, 3: _BOTH, 7: _BOTH}
 
 
 async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.ExchangeIdResult:
-    since_4_2 = wire.FENCE_OPERATIONS if context.minor_version >= 2 else 0
-    if args.flags & ~(wire.EXCHANGE_FLAGS_OF_CLIENTS | since_4_2):
+    if args.flags & ~wire.EXCHANGE_FLAGS_OF_CLIENTS:
         raise NfsError(Status.INVAL)
     # RFC 8881 18.35.3: both kinds of state protection rest on RPCSEC_GSS.
     if isinstance(args.protection, wire.MachineCredential):

@@ -12,8 +12,8 @@ SessionId = Annotated[bytes, Exactly(16)]
 USE_NON_PNFS: Final = 0x0001_0000
 UPDATE_CONFIRMED: Final = 0x4000_0000
 CONFIRMED: Final = 0x8000_0000
-FENCE_OPERATIONS: Final = 0x4
-# Moved referrals, migration, principal binding, the pNFS roles, and an update.
+# Moved referrals, migration, principal binding, the pNFS roles, and an update. Not fencing (0x4):
+# docs/protocol.md says why.
 EXCHANGE_FLAGS_OF_CLIENTS: Final = 0x3 | 0x100 | 0x7_0000 | UPDATE_CONFIRMED
 
 ADMIN_STATE_REVOKED: Final = 0x20
