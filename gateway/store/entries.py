@@ -56,6 +56,15 @@ class Located:
     def record(self) -> FileRecord:
         return self.entry.record
 
+    @property
+    def place(self) -> Place | None:
+        return self.parent.place_of(self.entry.name) if self.parent else None
+
+    def suspect(self) -> None:
+        """The server has contradicted what was cached of this file, or of the way to it."""
+        for step in self.lineage():
+            step.entry.expires = 0.0
+
     def place_of(self, name: str) -> Place:
         return Place(self.record.number, name)
 

@@ -15,12 +15,14 @@ from gateway.smb.link import Link
 from gateway.smb.tree import Target
 from gateway.store import names
 from gateway.store.cache import FolderCache
-from gateway.store.editor import Editor
+from gateway.store.checked import CheckedHandles
+from gateway.store.editor import NameEditor
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.handles import HandleSigner
 from gateway.store.identity import FileTable
 from gateway.store.locator import Locator
+from gateway.store.metadata import MetadataEditor
 from gateway.store.open_file import OpenFile
 from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
@@ -37,12 +39,13 @@ class Store:
         reader: FolderReader,
         locator: Locator,
         opens: OpenFiles,
-        editor: Editor,
     ) -> None:
         self.number = number
         self.root_record = locator.root_record
         self.opens = opens
-        self.editor = editor
+        checked = CheckedHandles(link, table, cache, locator)
+        self.editor = NameEditor(link, checked, table, cache, reader)
+        self.metadata = MetadataEditor(checked, cache, opens)
         self._link = link
         self._table = table
         self._cache = cache
@@ -141,8 +144,7 @@ async def open_store(
             data_link, open_files, locator, reader, cache,
             lambda subject: policy.current(export.path).may_recall(subject),
         )  # fmt: skip
-        editor = Editor(link, table, cache, reader, locator, opens)
-        yield Store(number, link, table, cache, reader, locator, opens, editor)
+        yield Store(number, link, table, cache, reader, locator, opens)
     finally:
         link.close()
         data_link.close()

@@ -8,8 +8,8 @@ from gateway.acl.descriptor import Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind, Marks
-from gateway.store.editor import NO_BASICS, Basics
 from gateway.store.entries import Located
+from gateway.store.metadata import NO_BASICS, Basics
 from gateway.view import permissions
 from gateway.view.editing import Changes
 from gateway.view.gate import Gate, Reached
@@ -46,7 +46,7 @@ async def change(
     await resize()
     descriptor = permissions.differing_parts(old, new)
     if descriptor or basics != NO_BASICS:
-        await export.store.editor.change(located, descriptor, basics)
+        await export.store.metadata.change(located, descriptor, basics)
     was_private = entry.record.marks.private
     await export.store.mark(entry.record, marks, flush=bool(changes.uncacheable))
     if was_private and entry.is_directory and changes.acl is None and new.dacl != old.dacl:
@@ -169,6 +169,6 @@ async def _pass_on(
         if chmod.execute_grant(has.owner) in (has.dacl or ()):
             wanted = chmod.runnable(wanted, reached.identity.token)
         with suppress(FileError):  # One that cannot be changed stays private, which does no harm.
-            await store.editor.change(directory.child(entry), wanted)
+            await store.metadata.change(directory.child(entry), wanted)
             if entry.is_directory:
                 await _pass_on(gate, reached, directory.child(entry), has, wanted)

@@ -8,8 +8,9 @@ from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import UNIX_GROUPS, Sid, member
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind, Marks
-from gateway.store.editor import Basics, NewFile
+from gateway.store.editor import NewFile
 from gateway.store.entries import Located
+from gateway.store.metadata import Basics
 from gateway.store.special import Special
 from gateway.view import permissions
 from gateway.view.changing import with_bits

@@ -69,7 +69,9 @@ class FileEditor:
         async def attempt() -> None:
             reached = await self._gate.reach(self._node.record)
             reached.require(rights.WRITE_EA)
-            await self._gate.export.store.editor.set_xattr(reached.located, name, value, must_exist)
+            await self._gate.export.store.metadata.set_xattr(
+                reached.located, name, value, must_exist
+            )
 
         await persistently(attempt)
 

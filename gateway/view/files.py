@@ -139,7 +139,7 @@ class FileNode:
         async def attempt() -> dict[bytes, bytes]:
             reached = await self.gate.reach(self.record)
             reached.require(rights.READ_EA)
-            return await self._store.editor.xattrs(reached.located)
+            return await self._store.metadata.xattrs(reached.located)
 
         return await persistently(attempt)
 

@@ -83,7 +83,7 @@ async def acquire(gate: Gate, located: Located, access: int, deny: int) -> tuple
     try:
         use, entry = await gate.export.store.opens.acquire(located, access, deny)
     except FileError as error:
-        gate.export.store.editor.suspect(located)
+        located.suspect()
         if error.fault is Fault.NOT_FOUND:  # It has just been moved.
             raise FileError(Fault.CHANGED) from error
         raise

@@ -1,0 +1,87 @@
+"""Handles for making changes, and letting the caches know of them.
+
+Each change goes through a handle, and only if that handle leads to the very file, with the very
+descriptor, that the caller checked. Otherwise the fault is CHANGED, and the caller checks again.
+"""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from gateway.common.errors import Fault, FileError
+from gateway.database.records import Place
+from gateway.smb import files
+from gateway.smb.files import Inspection, Opened
+from gateway.smb.link import Link
+from gateway.smb.requests import SHARE_ALL
+from gateway.smb.status import SmbError
+from gateway.store.cache import FolderCache
+from gateway.store.entries import Located
+from gateway.store.errors import translated
+from gateway.store.identity import FileTable
+from gateway.store.locator import Locator
+from gateway.store.reader import subject_from
+
+
+class CheckedHandles:
+    def __init__(self, link: Link, table: FileTable, cache: FolderCache, locator: Locator) -> None:
+        self._link = link
+        self._table = table
+        self._cache = cache
+        self._locator = locator
+
+    @asynccontextmanager
+    async def holding(
+        self, located: Located, access: int, share: int = SHARE_ALL
+    ) -> AsyncIterator[tuple[Opened, Inspection]]:
+        async with self._or_changed(located):
+            tree = await self._link.tree()
+            opened, seen = await files.open_metadata(tree, located.path, access, share)
+        try:
+            self._require_same(located, seen)
+            with translated(located.path):
+                yield opened, seen
+        finally:
+            await opened.close()
+
+    async def confirm(self, directory: Located) -> None:
+        async with self._or_changed(directory):
+            seen = await files.inspect(await self._link.tree(), directory.path)
+        self._require_same(directory, seen)
+
+    @asynccontextmanager
+    async def _or_changed(self, located: Located) -> AsyncIterator[None]:
+        try:
+            with translated(located.path):
+                yield
+        except FileError as error:
+            if error.fault is not Fault.NOT_FOUND:
+                raise
+            located.suspect()
+            raise FileError(Fault.CHANGED) from error
+
+    def _require_same(self, located: Located, seen: Inspection) -> None:
+        entry = located.entry
+        if (seen.info.file_id, subject_from(located.path, seen)) != (
+            entry.info.file_id,
+            entry.subject,
+        ):
+            located.suspect()
+            raise FileError(Fault.CHANGED)
+
+    async def restate(
+        self, located: Located, opened: Opened, left: Place | None, entered: Place | None
+    ) -> None:
+        # The change has been made. If recording it fails, a search will find the file.
+        with suppress(SmbError, FileError):
+            await self._table.restate(located.record, (await opened.inspect()).info, left, entered)
+
+    def changed(self, located: Located) -> None:
+        self._cache.changed(located.record)
+        if located.parent is None:
+            self._locator.expire_root()
+
+    def renamed(self, directory: Located, name: str) -> None:
+        self._cache.renamed(directory.place_of(name))
+        directory.entry.expires = 0.0
+        if directory.parent is None:
+            self._locator.expire_root()
