@@ -11,6 +11,8 @@ import select
 import shutil
 import subprocess
 import tempfile
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "abegate-tests"
@@ -40,7 +42,9 @@ exec bash /shell </dev/ttyS1 >/dev/ttyS1
 SHELL = """
 stty -echo -onlcr
 as_user() { setpriv --reuid "$1" --regid "${2%%,*}" --groups "$2" "${@:3}"; }
-export -f as_user
+pause() { echo "<paused at $1>"; until [ -e "/job/$job.$1" ]; do sleep .1; done; }
+export -f as_user pause
+export job
 . /etc/profile
 echo 0
 while read -r job; do
@@ -111,6 +115,7 @@ class Guest:
     """Boots once, then runs scripts as root. `as_user UID GID[,GID...] COMMAND` changes user."""
 
     def __init__(self, scratch, files):
+        self.is_busy = False
         self.job = scratch / "job"
         self.job.mkdir()
         self.job.chmod(0o755)
@@ -150,17 +155,32 @@ class Guest:
     def stop(self):
         self._qemu.kill()
         self._qemu.communicate()
+        self.is_busy = False
 
     def start(self, script):
         """Set a script running under `set -e`. `finish` waits for it."""
         self._current = self.job / str(next(self._jobs))
         self._current.with_suffix(".sh").write_text(script)
         self._qemu.stdin.write(f"{self._current.name}\n".encode())
+        self.is_busy = True
+
+    def has_ended(self, within=0):
+        return bool(select.select([self._qemu.stdout], [], [], within)[0])
+
+    @contextmanager
+    def paused(self, name, seconds=120):
+        """Waits for the script to reach `pause NAME`, and lets it go on afterwards."""
+        deadline = time.monotonic() + seconds
+        while f"<paused at {name}>" not in self.so_far():
+            if self.has_ended(within=0.02) or time.monotonic() > deadline:
+                raise AssertionError(f"the script did not reach {name}:\n{self.finish(0)}")
+        yield
+        self._current.with_suffix(f".{name}").touch()
 
     def finish(self, seconds=240):
         status = self.wait(seconds)
         assert status == 0, f"the script ended with {status}:\n{self.so_far()}"
-        return self.so_far()
+        return re.sub(r"<paused at \w+>\n", "", self.so_far())
 
     def so_far(self):
         said = self._current.with_suffix(".out")
@@ -171,11 +191,13 @@ class Guest:
         return self.finish(seconds)
 
     def wait(self, seconds=120):
-        ready, _, _ = select.select([self._qemu.stdout], [], [], seconds)
-        if line := ready and self._qemu.stdout.readline():
+        if line := self.has_ended(within=seconds) and self._qemu.stdout.readline():
+            self.is_busy = False
             return int(line)
+        said = self.so_far() if self.is_busy else ""
         self.stop()
-        raise AssertionError(f"the guest does not answer:\n{self._console.read_text()[-3000:]}")
+        console = self._console.read_text()[-3000:]
+        raise AssertionError(f"the guest does not answer:\n{said}\n{console}")
 
     def mount_command(self, port, path, where, options="vers=4.2"):
         if port not in self._routes:
