@@ -1,6 +1,6 @@
 """The one place where visibility and rights are decided. Pure: all it needs is passed in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gateway.acl import rights
 from gateway.acl.check import posix_rights, windows_rights
@@ -66,6 +66,11 @@ def evaluate(identity: Identity, subject: Subject, share: ShareFacts, rules: Rul
         own = posix_rights(subject.descriptor, identity.token, frozenset(identity.user_sids))
     passable = is_directory and (not rules.is_posix or _holds(own, rights.TRAVERSE))
     held = own & by_share
+    if is_directory and share.is_samba:
+        # Samba decides who may add to a folder by its DACL alone, so OWNER RIGHTS adds nothing.
+        held &= (
+            windows_rights(replace(subject.descriptor, owner=None), identity.token) | ~_WRITES_DATA
+        )
     if subject.attributes & dos.READ_ONLY and not is_directory:
         held &= ~_WRITES_DATA  # MS-FSA 2.1.5.1.2.1
     readable = _holds(held, _TO_LIST if is_directory else _TO_READ)

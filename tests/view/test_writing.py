@@ -4,6 +4,7 @@ import hashlib
 import os
 
 import pytest
+from smb.smb_structs import OperationFailure
 
 from gateway.acl import rights
 from gateway.common import dos
@@ -194,6 +195,13 @@ def test_a_folders_time_moves_again_after_it_was_set(alice, home):
     assert alice.get(home, Attr.TIME_MODIFY).seconds == 10**9
     alice.put(f"{home}/f", b"")
     assert alice.get(home, Attr.TIME_MODIFY).seconds > 10**9
+
+
+def test_owner_rights_alone_add_nothing_to_a_folder(alice, smb, new_folder):
+    folder = new_folder("abe", "owner-rights:f", owner="alice")
+    with pytest.raises(OperationFailure):
+        smb["alice"].connection.createDirectory("abe", f"{folder[4:]}/d")
+    assert status_of(alice.make, f"{folder}/d") is Status.ACCESS
 
 
 def test_a_world_writable_folder_is_sticky(admin, alice, bob, new_folder):

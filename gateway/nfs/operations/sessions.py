@@ -69,8 +69,9 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
         slot.begin(args.sequence, context.principal)
         context.session, context.slot, context.must_cache = session, slot, args.cache_this
     highest = len(session.slots) - 1
-    flags = wire.ADMIN_STATE_REVOKED if session.client.revoked else 0
-    return wire.SequenceResult(session.id, args.sequence, args.slot, highest, highest, flags)
+    # No flag tells of lost locks, only their stateids do. Given ADMIN_STATE_REVOKED, Linux 6.12
+    # recovers its opens without end, never frees the lock, and may go on writing without it.
+    return wire.SequenceResult(session.id, args.sequence, args.slot, highest, highest, 0)
 
 
 async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:

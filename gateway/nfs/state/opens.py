@@ -97,7 +97,7 @@ class Opens:
     def require_room(self, client: Client) -> None:
         if client.is_gone:
             raise NfsError(Status.EXPIRED)
-        if len(client.states) >= limits.MAX_STATES_PER_CLIENT:
+        if len(client.states) + len(client.revoked) >= limits.MAX_STATES_PER_CLIENT:
             raise NfsError(Status.NOSPC)
 
     def add(self, state: S) -> S:

@@ -16,8 +16,6 @@ CONFIRMED: Final = 0x8000_0000
 # docs/protocol.md says why.
 EXCHANGE_FLAGS_OF_CLIENTS: Final = 0x3 | 0x100 | 0x7_0000 | UPDATE_CONFIRMED
 
-ADMIN_STATE_REVOKED: Final = 0x20
-
 BACK_CHANNEL: Final = 0x2
 SESSION_FLAGS: Final = 0x7
 
