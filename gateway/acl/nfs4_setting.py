@@ -54,6 +54,8 @@ def to_windows(
     for entry in entries:
         same = unclaimed.get(as_a_client_sees(entry))
         dacl += [same.pop(0)] if same else _aces(entry, old, sids)
+    if any(unclaimed.values()):  # Rights are being taken away, and so go those that were not shown.
+        unshown = []
     control = old.control | nt.DACL_PRESENT
     for bit, flag in nfs4.ACL_FLAGS.items() if flags is not None else ():
         control = control | bit if flag & (flags or 0) else control & ~bit
@@ -77,21 +79,23 @@ def to_posix(
 
 
 def _posix_acl(aces: list[Ace], owner: Sid, group: Sid, users: set[Sid]) -> posix.PosixAcl:
-    for index, ace in enumerate(aces):
-        # POSIX adds up a user's groups, so one group cannot take away what another gives.
-        if ace.denies and ace.sid not in (owner, sid.EVERYONE, *users):
-            for later in aces[index:]:
-                overlap = rights.to_mode_bits(later.mask & ace.mask)
-                if later.allows and later.sid not in (ace.sid, sid.EVERYONE) and overlap:
-                    raise FileError(Fault.INVALID)
-
-    def bits(who: Sid) -> int:
+    def bits(who: Sid, until: int = len(aces)) -> int:
         granted = denied = 0
-        for ace in aces:
+        for ace in aces[:until]:
             if ace.sid in (who, sid.EVERYONE):
                 granted |= ace.mask & ~denied if ace.allows else 0
-                denied |= ace.mask if ace.denies else 0
-        return rights.to_mode_bits(granted)
+                denied |= ace.mask & ~granted if ace.denies else 0
+        # POSIX has one bit for both rights to write.
+        may_write = granted & rights.WRITE_DATA and not denied & rights.APPEND_DATA
+        return rights.to_mode_bits(granted) & (0o7 if may_write else 0o5)
+
+    others = {group, *(ace.sid for ace in aces)} - {owner, sid.EVERYONE}
+    for index, ace in enumerate(aces):
+        # In POSIX no group can take away what a user has by name or through another group.
+        if ace.denies and ace.sid in others - users:
+            taken = rights.to_mode_bits(ace.mask) & ~bits(ace.sid, index)
+            if any(taken & bits(other) & ~bits(other, index) for other in others):
+                raise FileError(Fault.INVALID)
 
     named = {ace.sid: bits(ace.sid) for ace in aces if ace.sid not in (owner, group, sid.EVERYONE)}
     return posix.PosixAcl(bits(owner), bits(group), bits(sid.EVERYONE), named)

@@ -26,8 +26,9 @@ class Marks(NamedTuple):
     uncacheable: bool = False
     # The mode's execute bits, once a create or chmod has set them on an export with Windows ACLs.
     execute: int | None = None
-    # It was created for its owner alone, and will inherit when a chmod opens it up.
-    private: bool = False
+    # While it is its owner's alone, having been created so or in such a folder: the group and
+    # other bits last asked for. It inherits once it has some and its folder is not private.
+    private: int | None = None
     # Of the exclusive create that made it, in hexadecimal.
     verifier: str = ""
 

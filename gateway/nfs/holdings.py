@@ -30,7 +30,7 @@ class Holdings:
         self.clients = Clients(lease_seconds, time.monotonic, self._client_gone)
         self.opens = Opens()
         self.recovery = recovery
-        self._turns = KeyedLocks()
+        self.turns = KeyedLocks()
         self._releases = Background()
 
     async def require_shareable(self, handle: bytes, access: int, deny: int) -> None:
@@ -85,7 +85,8 @@ class Holdings:
     async def lock(self, open_: Open, owner: bytes, wanted: Range) -> StateId:
         client, handle = open_.client, open_.handle
         await self._evict_lock_holders(client, owner, handle, wanted)
-        async with self._turns[handle]:
+        await self.recovery.remember(client)
+        async with self.turns[handle]:
             self._require_no_nfs_lock(client, owner, handle, wanted)
             known = self.opens.owned(Locks, client, owner, handle)
             state = known or Locks(client, owner, handle, open_)
@@ -107,7 +108,7 @@ class Holdings:
             raise Conflict(None, wanted)
 
     async def unlock(self, state: Locks, freed: Range) -> StateId:
-        async with self._turns[state.handle]:
+        async with self.turns[state.handle]:
             if not state.is_live:
                 raise NfsError(Status.BAD_STATEID)
             ranges = state.after(freed, is_unlock=True)
@@ -140,10 +141,19 @@ class Holdings:
     async def _mirror(self, through: Open, ranges: list[Range]) -> bool:
         """Different owners' locks overlap only where both are shared, so they merge."""
         _, grant = through.grants[0]
-        return await grant.hold(merged(ranges), lambda: self.opens.revoke_locks(through.handle))
+        return await grant.hold(merged(ranges), lambda: self._locks_lost(through.handle))
+
+    def _locks_lost(self, handle: bytes) -> None:
+        for client in self.opens.revoke_locks(handle):
+            self._releases.start(self._forget(client))
+
+    async def _forget(self, client: Client) -> None:
+        """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
+        with suppress(FileError):
+            await self.recovery.forget(client, was_taken=True)
 
     async def _let_go(self, state: Open, had_locks: bool) -> None:
-        turn = self._turns[state.handle]
+        turn = self.turns[state.handle]
         if had_locks or turn.locked():
             async with turn:
                 with suppress(FileError):  # Without the connection the locks are gone anyway.
@@ -158,8 +168,7 @@ class Holdings:
             self.opens.remove(state)
 
         async def release() -> None:
-            with suppress(FileError):
-                await self.recovery.forget(client, was_taken=True)
+            await self._forget(client)
             for state, had_locks in zip(opens, locked, strict=True):
                 await self._let_go(state, had_locks)
 

@@ -43,7 +43,7 @@ class Recovery:
 
     async def remember(self, client: Client) -> None:
         """Call before the client is told of new state."""
-        if (key := _key(client)) not in self._on_record:
+        if (key := _key(client)) not in self._on_record and not client.revoked:
             await self._records.add_client(key)
             self._on_record.add(key)
 

@@ -58,6 +58,7 @@ class Contents:
                 await opened.call(edits.set_sparse(opened.handle))  # Not every server can.
             await opened.do(edits.set_size(opened.handle, size))
             self._file.size = size
+            await self._opens.flush(self._file, opened)  # No COMMIT will follow, here or below.
 
     async def allocate(self, end: int) -> None:
         """SMB reserves space only by growing a file, and Samba only with `strict allocate`."""
@@ -67,6 +68,7 @@ class Contents:
                 if end - size > (await files.space(opened.tree, "")).available:
                     raise FileError(Fault.NO_SPACE)
                 await opened.do(edits.set_size(opened.handle, end))
+            await self._opens.flush(self._file, opened)
 
     async def deallocate(self, start: int, end: int) -> None:
         async with self._writing(start, end) as opened:
@@ -74,6 +76,7 @@ class Contents:
             if start < end:
                 await opened.call(edits.set_sparse(opened.handle))
                 await opened.do(edits.zero(opened.handle, start, end))
+            await self._opens.flush(self._file, opened)
 
     async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
         """The stretches between these offsets that hold data, and the file's size."""
@@ -106,6 +109,8 @@ class Contents:
                 if not (step := edits.bytes_copied(reply)):
                     break
                 copied += step
+            if self._file.record.marks.uncacheable:
+                await self._opens.flush(self._file, opened)
         return copied, verifier
 
     async def clone_from(self, other: "Contents", source: int, target: int, count: int) -> None:

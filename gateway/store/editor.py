@@ -74,17 +74,18 @@ class NameEditor:
         try:
             with translated(path, _NEW_NAME):
                 tree = await self._link.tree()
-                created, secured = await tree.call(
-                    opening, edits.set_security(PREVIOUS, new.descriptor)
+                # Doomed until it is finished, so even a lost connection leaves nothing.
+                created, *replies = await tree.call(
+                    opening,
+                    edits.delete_on_close(PREVIOUS),
+                    edits.set_security(PREVIOUS, new.descriptor),
                 )
                 opened = Opened(tree, requests.opened_handle(created))
                 try:
-                    secured.check()
+                    for reply in replies:
+                        reply.check()
                     file_id = await _fill(opened, new, content)
-                except BaseException:
-                    with suppress(SmbError):
-                        await opened.call(edits.delete_on_close(opened.handle))
-                    raise
+                    await opened.do(edits.delete_on_close(opened.handle, False))
                 finally:
                     await opened.close()
         finally:
@@ -129,6 +130,9 @@ class NameEditor:
         await self._prepare_to_free(located)
         if replaced:
             await self._prepare_to_free(replaced)
+            # Samba would replace a file even though an SMB user has it open and does not share it.
+            async with self._checked.holding(replaced, rights.DELETE):
+                pass
         path = names.join(directory.path, name)
         try:
             async with self._checked.holding(located, rights.DELETE) as (opened, _):

@@ -36,6 +36,9 @@ class Shape(NamedTuple):
     def share_mode(self) -> int:
         return requests.SHARE_ALL & ~self.deny
 
+    def covers(self, other: "Shape") -> bool:
+        return self.writes >= other.writes and not other.deny & ~self.deny
+
     def excludes(self, other: "Shape") -> bool:
         return any(a.deny & (READ | WRITE * b.writes) for a, b in ((self, other), (other, self)))
 

@@ -52,7 +52,9 @@ class OpenFiles:
         file.uses.append(use)
         try:
             await self._require_recall(located.entry)
-            if not file.is_held or file.shape != file.wanted_shape:
+            async with file.gate.shared():  # A close may be narrowing the handle right now.
+                is_enough = file.is_held and file.shape.covers(file.wanted_shape)
+            if not is_enough:
                 async with file.gate.alone():
                     if entry := await self._reshape(file, located):
                         return use, entry

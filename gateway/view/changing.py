@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 
 from gateway.acl import chmod, inheritance, posix, rights
-from gateway.acl.descriptor import Descriptor
+from gateway.acl.descriptor import DACL_PROTECTED, Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind, Marks
@@ -41,16 +41,16 @@ async def change(
         )
         new = posix.with_owners_pinned(new, reached.identity.token, is_setgid)
     basics = _basics(gate, reached, changes, mode)
-    marks = _marks(gate, reached, changes, mode, new != old)
+    marks = _marks(gate, reached, changes, mode, new)
 
     await resize()
     descriptor = permissions.differing_parts(old, new)
     if descriptor or basics != NO_BASICS:
         await export.store.metadata.change(located, descriptor, basics)
-    was_private = entry.record.marks.private
+    was_private = entry.record.marks.private is not None
     await export.store.mark(entry.record, marks, flush=bool(changes.uncacheable))
     if was_private and entry.is_directory and changes.acl is None and new.dacl != old.dacl:
-        await _pass_on(gate, reached, located, old, new)
+        await _pass_on(gate, reached, located, new)
 
 
 def _effective_mode(gate: Gate, shown: Stat, mode: int | None) -> int | None:
@@ -109,7 +109,7 @@ def _basics(gate: Gate, reached: Reached, changes: Changes, mode: int | None) ->
 
 
 def _marks(
-    gate: Gate, reached: Reached, changes: Changes, mode: int | None, has_new_acl: bool
+    gate: Gate, reached: Reached, changes: Changes, mode: int | None, descriptor: Descriptor
 ) -> Marks:
     record = reached.located.record
     marks = record.marks
@@ -120,55 +120,40 @@ def _marks(
         if not value and kind is Kind.DIRECTORY and reached.answers.state.listings_vary:
             raise FileError(Fault.NOT_PERMITTED)
         marks = marks._replace(uncacheable=value)
-    if changes.acl is not None and has_new_acl:
-        return marks._replace(execute=None, private=False)
-    if changes.mode is not None and _insists_on_privacy(gate, reached, changes.mode):
-        marks = marks._replace(private=True)
-    if mode is not None and not gate.export.is_posix:
-        marks = marks._replace(private=marks.private and not mode & permissions.GROUP_AND_OTHER)
-        if record.kind is not Kind.DIRECTORY:
-            marks = marks._replace(execute=mode & permissions.EXECUTE_BITS)
+    if gate.export.is_posix:
+        return marks
+    if changes.acl is not None:
+        is_new = descriptor != reached.located.entry.subject.descriptor
+        return marks._replace(execute=None, private=None) if is_new else marks
+    if mode is not None and record.kind is not Kind.DIRECTORY:
+        marks = marks._replace(execute=mode & permissions.EXECUTE_BITS)
+    # Even a chmod that changes nothing now says what is wanted once the folder is opened up.
+    if changes.mode is not None and marks.private is not None and reached.decision.owned:
+        shared = changes.mode & permissions.GROUP_AND_OTHER
+        marks = marks._replace(private=shared if inheritance.is_private(descriptor) else None)
     return marks
 
 
-def _insists_on_privacy(gate: Gate, reached: Reached, mode: int) -> bool:
-    """In a private folder a chmod 600 changes nothing now, but must outlast its privacy."""
-    parent = reached.located.parent
-    if gate.export.is_posix or mode & permissions.GROUP_AND_OTHER or not reached.decision.owned:
-        return False
-    steps = (reached.located, parent) if parent else ()
-    in_private = any(step.record.marks.private for step in list(reached.located.lineage())[1:])
-    return in_private and all(inheritance.is_private(s.entry.subject.descriptor) for s in steps)
-
-
-async def _pass_on(
-    gate: Gate, reached: Reached, directory: Located, old: Descriptor, new: Descriptor
-) -> None:
+async def _pass_on(gate: Gate, reached: Reached, directory: Located, new: Descriptor) -> None:
     """A private folder has been opened up, so what merely inherited its privacy follows.
 
     `cp -pR` fills each folder first and sets its mode last.
     """
     store = gate.export.store
     for entry in await store.listing(directory):
-        has = entry.subject.descriptor
-        if (
-            entry.record.marks.private
-            or not has.owner
-            or has.owner not in reached.identity.user_sids
-        ):
+        has, marks = entry.subject.descriptor, entry.record.marks
+        if not (marks.private and has.owner and has.owner in reached.identity.user_sids):
             continue
-        owners = has.owner, has.group or has.owner, entry.is_directory
-        had = await permissions.inherited(reached, old, *owners, 0o755)
-        if not inheritance.is_private(has) or set(has.dacl or ()) - {
-            *(had.dacl or ()),
-            chmod.execute_grant(has.owner),
-        }:
-            continue
-        mode = 0o755 if entry.is_directory else 0o644 | (entry.record.marks.execute or 0)
-        wanted = await permissions.inherited(reached, new, *owners, mode)
+        if has.control & DACL_PROTECTED or not inheritance.is_private(has):
+            continue  # Somebody has set its ACL since.
+        wanted = await permissions.inherited(
+            reached, new, has.owner, has.group or has.owner, entry.is_directory, marks.private
+        )
         if chmod.execute_grant(has.owner) in (has.dacl or ()):
             wanted = chmod.runnable(wanted, reached.identity.token)
         with suppress(FileError):  # One that cannot be changed stays private, which does no harm.
             await store.metadata.change(directory.child(entry), wanted)
+            if not inheritance.is_private(wanted):
+                await store.mark(entry.record, marks._replace(private=None))
             if entry.is_directory:
-                await _pass_on(gate, reached, directory.child(entry), has, wanted)
+                await _pass_on(gate, reached, directory.child(entry), wanted)

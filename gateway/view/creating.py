@@ -83,11 +83,11 @@ async def _on_windows(
         )
         return await acl, marks
     # Where chmod does nothing, a private file could never be opened up.
-    if not mode & permissions.GROUP_AND_OTHER and gate.export.chmod == "apply":
-        descriptor, marks = (
-            inheritance.made_private(descriptor, token),
-            marks._replace(private=True),
-        )
+    shared = mode & permissions.GROUP_AND_OTHER
+    if not shared and gate.export.chmod == "apply":
+        descriptor, marks = inheritance.made_private(descriptor, token), marks._replace(private=0)
+    elif directory.located.record.marks.private is not None and inheritance.is_private(descriptor):
+        marks = marks._replace(private=shared)
     if not is_directory:
         marks = marks._replace(execute=mode & permissions.EXECUTE_BITS)
         if mode & 0o100 and may_edit:

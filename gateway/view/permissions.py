@@ -82,9 +82,10 @@ async def windows_chmod(reached: Reached, descriptor: Descriptor, mode: int) -> 
     if not may_edit and not (decision.owned and decision.holds(rights.WRITE_ATTRIBUTES)):
         raise FileError(Fault.NOT_PERMITTED)
     is_directory = located.entry.is_directory
+    is_private = located.record.marks.private is not None and inheritance.is_private(descriptor)
     if not mode & GROUP_AND_OTHER:
         wanted = chmod.veiled(descriptor, token) if decision.owned else descriptor
-    elif located.record.marks.private and inheritance.is_private(descriptor) and located.parent:
+    elif is_private and located.parent:
         # It takes no right to end up with what a plain create would have given.
         assert descriptor.owner
         parent, group = (

@@ -14,7 +14,9 @@ def record(file_id, **more):
 
 
 async def test_everything_outlasts_closing(tmp_path):
-    stored = record(2**64 - 1, places=(Place(1, "'; DROP TABLE files; é\n"),), marks=Marks(True, 0o100))
+    stored = record(
+        2**64 - 1, places=(Place(1, "'; DROP TABLE files; é\n"),), marks=Marks(True, 0o100)
+    )
     async with open_sqlite(tmp_path) as database:
         secrets, export = await database.secrets(), await database.export_number("/a")
         await database.add_files(export, [stored])

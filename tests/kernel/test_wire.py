@@ -26,5 +26,12 @@ def test_a_captured_session_has_no_malformed_packet(guest, samba, start_gateway,
         mask = basics.bitmap_of(attributes.supported(2) & ~attributes.WRITE_ONLY & ~DRAFTS)
         gateway.client("alice").call(f"{example}/a", Step(Op.GETATTR, files.AttributeMask(mask)))
     answered = set(map(int, capture.fields("rpc.msgtyp==1", "nfs.opcode")))
-    assert answered >= {Op.EXCHANGE_ID, Op.CREATE_SESSION, Op.READDIR, Op.OPEN, Op.READ, Op.ACCESS}
+    assert answered >= {
+        Op.EXCHANGE_ID,
+        Op.CREATE_SESSION,
+        Op.READDIR,
+        Op.OPEN,
+        Op.READ_PLUS,
+        Op.ACCESS,
+    }
     assert capture.fields("_ws.malformed || _ws.expert.severity==error", "frame.number") == []

@@ -82,7 +82,9 @@ def test_a_lost_smb_connection_changes_the_verifier_and_loses_the_locks(start_sa
     samba = start_samba()
     admin = Admin(samba)
     admin.write("/abe/f", b"", admin.acl("alice:m"))
-    alice = start_gateway(site.export(samba, "abe")).client("alice")
+    gateway = start_gateway(site.export(samba, "abe"))
+    alice = machine(gateway, "alice")
+    alice.session.finish_reclaim()
     handle = alice.handle("/abe/f")
     stateid = alice.open(handle, opens.SHARE_BOTH)
     locked = alice.lock(handle, stateid, 0, 2)
@@ -94,10 +96,12 @@ def test_a_lost_smb_connection_changes_the_verifier_and_loses_the_locks(start_sa
     assert alice.commit(handle) != written.verifier
     assert outcome(alice.write, handle, locked, b"x") is Status.ADMIN_REVOKED
     site.eventually(lambda: status_of(alice.write, handle, stateid, b"again"), Status.OK)
+    gateway.restart()
+    assert outcome(reclaim, machine(gateway, "alice"), handle) is Status.NO_GRACE
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["stable", "commit", "attribute 87"])
+@pytest.mark.parametrize("how", ["stable", "commit", "attribute 87", "truncate"])
 def test_the_reply_comes_only_after_the_smb_server_has_flushed(
     admin, gateway, alice, path, tmp_path, how
 ):
@@ -108,9 +112,11 @@ def test_the_reply_comes_only_after_the_smb_server_has_flushed(
         written = alice.write(path, stateid, b"data", stable=stable)
         if how == "commit":
             alice.commit(path)
+        if how == "truncate":
+            alice.set(path, {Attr.SIZE: 1}, stateid)
     flushed = capture.fields(
         "smb2.cmd==7 && smb2.flags.response==1 && smb2.nt_status==0", "frame.number"
     )
     answered = capture.fields("rpc.msgtyp==1 && nfs", "frame.number")
-    assert written.committed == (data.UNSTABLE if how == "commit" else data.FILE_SYNC)
+    assert written.committed == (data.UNSTABLE if how in ("commit", "truncate") else data.FILE_SYNC)
     assert int(flushed[-1]) < int(answered[-1])

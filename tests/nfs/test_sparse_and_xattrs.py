@@ -47,7 +47,8 @@ def test_holes_are_punched_found_and_skipped(alice, path):
 
 def test_the_server_copies_for_those_who_may_read_and_write(admin, alice, bob, path):
     content, source = random.Random(3).randbytes(17 * 2**20 + 5), f"{path}.source"
-    admin.write(source, content)
+    admin.write(source, b"")
+    admin.on_disk(source).write_bytes(content)
     extent = data.CloneArgs(ANYONE, ANYONE, 1, 0, 0)
     copy = Step(Op.COPY, data.CopyArgs(extent, True, True, 0))
     assert outcome(bob.between, source, path, copy) is Status.ACCESS

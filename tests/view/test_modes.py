@@ -3,6 +3,7 @@
 import io
 import os
 import subprocess
+from dataclasses import replace
 
 import pytest
 
@@ -53,6 +54,27 @@ def test_a_private_folder_shields_its_files_and_then_passes_on(admin, alice, smb
     assert admin.descriptor(f"{team}/d/sub/f") == admin.descriptor(f"{team}/plain")
     assert smb["bob"].contents(f"{team}/d/key") is None
     assert smb["bob"].contents(f"{team}/d/sub/later") is None
+
+
+def test_opening_a_folder_up_gives_no_file_more_than_it_asked_for(admin, alice, smb, new_folder):
+    folder = new_folder("abe", "staff:m everyone")
+    alice.make(f"{folder}/d", mode=0o700)
+    alice.put(f"{folder}/d/group", b"text", mode=0o640)
+    alice.put(f"{folder}/d/protected", b"text")
+    admin.secure(
+        f"{folder}/d/protected", replace(admin.acl("alice:f", owner="alice"), control=0x1004)
+    )
+    alice.set(f"{folder}/d", {Attr.MODE: 0o755})
+    assert [smb[name].contents(f"{folder}/d/group") for name in ("bob", "carol")] == [b"text", None]
+    assert smb["bob"].contents(f"{folder}/d/protected") is None
+
+
+def test_a_file_moved_out_of_a_private_folder_can_be_opened_up(alice, smb, team):
+    alice.make(f"{team}/d", mode=0o700)
+    alice.put(f"{team}/d/f", b"text")
+    alice.rename(f"{team}/d/f", f"{team}/f")
+    alice.set(f"{team}/f", {Attr.MODE: 0o644})
+    assert smb["bob"].contents(f"{team}/f") == b"text"
 
 
 def test_chmod_loses_no_entry_and_widens_nothing(admin, alice, smb, team):
@@ -177,3 +199,13 @@ def test_on_posix_an_acl_can_be_set(alice, smb, posix_home):
     alice.put(path, b"text", 0o600)
     alice.set(path, {Attr.ACL: [*alice.get(path, Attr.ACL), basics.Ace(0, 0, 0x1, b"20003")]})
     assert [smb[name].contents(path) for name in site.PEOPLE] == [b"text", None, b"text"]
+
+
+def test_on_posix_an_acl_never_grants_more_than_it_says(alice, bob, posix_home):
+    path, everyone = f"{posix_home}/f", basics.Ace(0, 0, 0x7, b"EVERYONE@")
+    alice.put(path, b"text")
+    not_eng = basics.Ace(1, 0x40, 0x1, b"21001")
+    assert outcome(alice.set, path, {Attr.ACL: [not_eng, everyone]}) is Status.INVAL
+    for acl in ([basics.Ace(1, 0, 0x2, b"20002"), everyone], [basics.Ace(0, 0, 0x5, b"20002")]):
+        alice.set(path, {Attr.ACL: acl})
+        assert (bob.contents(path), status_of(bob.put, path, b"")) == (b"text", Status.ACCESS)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from smb.smb_structs import OperationFailure
@@ -234,4 +235,27 @@ def test_an_smb_users_reservation_holds(admin, alice, new_folder):
     with admin.opened(f"{folder}/f", rights.READ, share_mode=1):
         assert status_of(alice.put, f"{folder}/f", b"") is Status.SHARE_DENIED
         assert status_of(alice.remove, f"{folder}/f") is Status.FILE_OPEN
+        alice.put(f"{folder}/g", b"")
+        assert status_of(alice.rename, f"{folder}/g", f"{folder}/f") is Status.FILE_OPEN
         assert alice.contents(f"{folder}/f") == b"text"
+
+
+@pytest.mark.slow
+def test_racing_opens_and_closes_all_succeed(gateway, new_folder):
+    folder = new_folder("abe", "alice:m", flags=INHERITABLE)
+    reader, *writers = (gateway.client("alice") for _ in range(3))
+    with ThreadPoolExecutor() as pool:
+        for number in range(25):
+            list(pool.map(lambda w, n=number: w.put(f"{folder}/{n}", b"first"), writers))
+        reader.open(f"{folder}/0")  # So that each close narrows the handle instead of ending it.
+        list(pool.map(lambda w: [w.put(f"{folder}/0", b"again") for _ in range(40)], writers))
+    assert (len(reader.listing(folder)), reader.contents(f"{folder}/0")) == (25, b"again")
+
+
+def test_a_create_that_fails_leaves_nothing(admin, alice, new_folder):
+    folder = new_folder("abe", "alice:f", flags=INHERITABLE)
+    # Within SMB's limit, but more than the server's file system can store.
+    acl = [basics.Ace(0, 0, 1, b"S-1-5-21-1-2-3-%d" % rid) for rid in range(1700)]
+    how = opens.Guarded(alice.encode({Attr.ACL: acl}))
+    assert status_of(alice.create, f"{folder}/f", 0, how) is not Status.OK
+    assert list(admin.on_disk(folder).iterdir()) == []

@@ -32,7 +32,9 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
     holdings.opens.require_room(context.client)
     match args.claim:
         case wire.ByName(name):
-            opened = await _by_name(context, decode_name(name), args, access)
+            # A file that another client is just creating is shared with nobody for a moment.
+            async with holdings.turns[node.handle, name]:
+                opened = await _by_name(context, decode_name(name), args, access)
         case wire.ByHandle():
             opened = _Opened(node, await _existing(context, node, access, args.deny))
         case wire.Reclaim():

@@ -129,8 +129,10 @@ class Opens:
             del self._by_handle[state.handle]
         state.client.states.remove(state.other)
 
-    def revoke_locks(self, handle: bytes) -> None:
-        for state in self.of_file(handle, Locks):
-            if state.ranges:
-                self.remove(state)
-                state.client.revoked.add(state.other)
+    def revoke_locks(self, handle: bytes) -> set[Client]:
+        """Returns those who lost some."""
+        lost = [state for state in self.of_file(handle, Locks) if state.ranges]
+        for state in lost:
+            self.remove(state)
+            state.client.revoked.add(state.other)
+        return {state.client for state in lost}
