@@ -8,6 +8,8 @@ import pytest
 from gateway.demo.samba import free_port
 from tests.lab import site
 
+pytestmark = pytest.mark.slow
+
 
 def refusal(config, *words):
     command = [sys.executable, "-m", "gateway", *(words or ["serve"]), "--config", config]
@@ -56,7 +58,6 @@ def test_a_wrong_share(config, samba, share, message):
     assert message in refusal(config(share=f"smb://127.0.0.1:{samba.port}/{share}"))
 
 
-@pytest.mark.slow
 def test_a_wrong_smb_port(config, gateway):
     for port in (free_port(), gateway.port):
         line = refusal(config(share=f"smb://127.0.0.1:{port}/abe"))
@@ -81,7 +82,6 @@ def test_a_policy_service_with_other_exports(config, gateway):
     assert "give both the same" in refusal(config(sections=other, acl="posix"))
 
 
-@pytest.mark.slow
 def test_no_policy_service(config, tmp_path):
     line = refusal(config(sections={"policy": {"connect": f"unix:{tmp_path}/p"}}))
     assert "start `abegate policy serve`" in line
