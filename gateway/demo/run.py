@@ -1,12 +1,15 @@
 """`abegate demo`."""
 
 import contextlib
+import ctypes
 import json
+import os
 import secrets
 import signal
 import socket
 import sys
 import tempfile
+import time
 from dataclasses import asdict
 from pathlib import Path
 
@@ -44,6 +47,7 @@ Still running; Ctrl-C ends it all. To mount it, as root:
 Over SMB: smbclient -p {smb_port} -U alice%{password} //127.0.0.1/{share}
 The configuration and the logs are in {root}
 """
+_PR_SET_CHILD_SUBREAPER = 36
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -55,6 +59,8 @@ def run_demo(keep: bool, as_json: bool) -> bool:
     with contextlib.ExitStack() as stack:
         notes.print("Starting a private Samba and a gateway on loopback.")
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="abegate-demo-")))
+        _adopt_orphans()
+        stack.callback(_reap_orphans)
         samba = stack.enter_context(_samba(root).running())
         with contextlib.closing(SmbAdmin(samba)) as admin:
             tree.build(admin, account_sids(samba))
@@ -81,6 +87,19 @@ def _interrupt(*_: object) -> None:
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)  # A second Ctrl-C must not cut the clean-up short.
     raise KeyboardInterrupt
+
+
+def _adopt_orphans() -> None:
+    """Samba's helpers lose their parents, and a container's init may never collect them."""
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+def _reap_orphans() -> None:
+    with contextlib.suppress(ChildProcessError):
+        for _ in range(10):  # One that was just killed may need a moment more.
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+            time.sleep(0.02)
 
 
 def _samba(root: Path) -> PrivateSamba:

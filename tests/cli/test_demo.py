@@ -73,7 +73,10 @@ def test_keep_stays_up_until_it_is_told_to_stop(temporary):
 
 
 def test_a_difference_fails_the_demo(monkeypatch, capsys):
+    # These act on the whole process, which here is pytest's.
     monkeypatch.setattr(run, "_STOP_SIGNALS", ())
+    monkeypatch.setattr(run, "_adopt_orphans", lambda: None)
+    monkeypatch.setattr(run, "_reap_orphans", lambda: None)
     monkeypatch.setattr(NfsUser, "contents", lambda *_: b"too much")
     assert not run.run_demo(keep=False, as_json=False)
     assert "WRONG" in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""Statuses that Samba on this machine cannot be made to send."""
+"""Statuses that Samba cannot be made to send."""
 
 import pytest
 
