@@ -14,7 +14,6 @@ HEADER: Final = struct.Struct("<4sHHIHHIIQIIQ16s")
 SIGNATURE: Final = slice(48, 64)
 
 FROM_SERVER: Final = 0x1
-ASYNC: Final = 0x2
 RELATED: Final = 0x4
 SIGNED: Final = 0x8
 

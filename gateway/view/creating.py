@@ -82,8 +82,8 @@ async def _on_windows(
             directory.answers, descriptor, new.attributes, False, is_directory
         )
         return await acl, marks
-    # Where chmod does nothing, a private file could never be opened up.
     shared = mode & permissions.GROUP_AND_OTHER
+    # Where chmod does nothing, a private file could never be opened up.
     if not shared and gate.export.chmod == "apply":
         descriptor, marks = inheritance.made_private(descriptor, token), marks._replace(private=0)
     elif directory.located.record.marks.private is not None and inheritance.is_private(descriptor):

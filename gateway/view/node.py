@@ -5,16 +5,24 @@ from dataclasses import dataclass
 from typing import Final, NamedTuple, Protocol
 
 from gateway.acl.nfs4 import Nfs4Ace, Nfs4Acl
+from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind
 from gateway.store.names import MAX_NAME
 from gateway.view.editing import Editor, Grant
 
 __all__ = [
     "MAX_NAME", "NOBODY", "Access", "DirEntry", "Kind", "Nfs4Ace", "Nfs4Acl", "Node",
-    "Stat", "Usage",
+    "Stat", "Usage", "require_file",
 ]  # fmt: skip
 
 NOBODY: Final = 65534
+
+_NOT_A_FILE = {Kind.DIRECTORY: Fault.IS_DIRECTORY, Kind.SYMLINK: Fault.SYMLINK}
+
+
+def require_file(kind: Kind) -> None:
+    if kind is not Kind.FILE:
+        raise FileError(_NOT_A_FILE.get(kind, Fault.WRONG_TYPE))
 
 
 @dataclass(slots=True)

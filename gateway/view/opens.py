@@ -8,9 +8,7 @@ from gateway.store.entries import Entry, Located
 from gateway.store.open_file import READ, WRITE, Use
 from gateway.view.editing import Grant
 from gateway.view.gate import Gate, persistently
-from gateway.view.node import Kind, Stat
-
-_NOT_A_FILE = {Kind.DIRECTORY: Fault.IS_DIRECTORY, Kind.SYMLINK: Fault.SYMLINK}
+from gateway.view.node import Stat, require_file
 
 
 class FileGrant(Contents):
@@ -50,11 +48,6 @@ class FileGrant(Contents):
         if not (isinstance(other, FileGrant) and other._export is self._export):
             raise FileError(Fault.CROSSES_EXPORTS)
         return other
-
-
-def require_file(kind: Kind) -> None:
-    if kind is not Kind.FILE:
-        raise FileError(_NOT_A_FILE.get(kind, Fault.WRONG_TYPE))
 
 
 async def open_file(gate: Gate, record: FileRecord, access: int, deny: int) -> FileGrant:

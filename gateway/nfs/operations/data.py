@@ -3,11 +3,11 @@
 from gateway.nfs import limits
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.grants import granted, require_file
+from gateway.nfs.operations.grants import granted
 from gateway.nfs.wire import data as wire
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import READ, WRITE
-from gateway.view.node import Kind, Node
+from gateway.view.node import Kind, Node, require_file
 
 _REPLY_OVERHEAD = 64
 # One COPY holds a slot for as long as it runs. The client asks again for the rest.
@@ -47,7 +47,7 @@ async def write(context: Context, args: wire.WriteArgs) -> wire.WriteResult:
 
 
 async def commit(context: Context, args: wire.CommitArgs) -> wire.CommitResult:
-    require_file(context.node)
+    require_file(context.node.kind)
     if args.offset + args.count > 2**64 - 1:
         raise NfsError(Status.INVAL)
     return wire.CommitResult(await context.node.commit())

@@ -9,14 +9,7 @@ from gateway.nfs.state.opens import Locks, Open
 from gateway.nfs.wire.basics import ANONYMOUS_STATEID, BYPASS_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import WRITE, Grant
-from gateway.view.node import Kind, Node
-
-_NOT_A_FILE = {Kind.DIRECTORY: Status.ISDIR, Kind.SYMLINK: Status.SYMLINK}
-
-
-def require_file(node: Node) -> None:
-    if node.kind is not Kind.FILE:
-        raise NfsError(_NOT_A_FILE.get(node.kind, Status.WRONG_TYPE))
+from gateway.view.node import Node, require_file
 
 
 @asynccontextmanager
@@ -25,7 +18,7 @@ async def granted(
 ) -> AsyncIterator[Grant]:
     """The rights of the caller's own OPEN; for anyone else, a fresh check."""
     holdings, stateid = context.server.holdings, context.stateid(given)
-    require_file(node)
+    require_file(node.kind)
     if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
         if holdings.recovery.in_grace:  # A reservation against this may yet be reclaimed.
             raise NfsError(Status.GRACE)

@@ -5,19 +5,19 @@ from gateway.common.ranges import Range
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
 from gateway.nfs.holdings import Conflict
-from gateway.nfs.operations.grants import require_file
 from gateway.nfs.state.opens import Locks, Open
 from gateway.nfs.wire import locks as wire
 from gateway.nfs.wire.basics import StateId, StateOwner
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import READ, WRITE, Grant
+from gateway.view.node import require_file
 
 _BEYOND_ALL = 2**64
 
 
 async def lock(context: Context, args: wire.LockArgs) -> StateId:
     holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
-    require_file(context.node)
+    require_file(context.node.kind)
     if isinstance(args.locker, wire.NewOwner):
         open_, owner = context.state(Open, args.locker.open_stateid), args.locker.owner.name
     else:
@@ -36,7 +36,7 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
 
 async def test(context: Context, args: wire.LockTestArgs) -> None:
     holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
-    require_file(context.node)
+    require_file(context.node.kind)
     if holdings.recovery.in_grace:
         raise NfsError(Status.GRACE)
     grant = await _open_briefly(context)

@@ -6,14 +6,13 @@ from gateway.common.errors import Fault, FileError
 from gateway.nfs import settable
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.grants import require_file
 from gateway.nfs.operations.names import Changing
 from gateway.nfs.state.opens import Locks, Open
 from gateway.nfs.wire import opens as wire
 from gateway.nfs.wire.basics import INVALID_STATEID, Attributes, ChangeInfo, StateId, bitmap_of
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.view.editing import WRITE, Grant, NewObject
-from gateway.view.node import Kind, Node
+from gateway.view.node import Kind, Node, require_file
 
 
 @dataclass(slots=True)
@@ -91,7 +90,7 @@ async def free_stateid(context: Context, args: StateId) -> None:
 
 
 async def _existing(context: Context, node: Node, access: int, deny: int) -> Grant:
-    require_file(node)
+    require_file(node.kind)
     await context.server.holdings.require_shareable(node.handle, access, deny)
     return await node.open(access, deny)
 
