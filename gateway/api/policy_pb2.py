@@ -22,51 +22,54 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from gateway.api import rules_pb2 as abegate_dot_v1_dot_rules__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x61\x62\x65gate/v1/policy.proto\x12\nabegate.v1\"?\n\x08Identity\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tuser_sids\x18\x02 \x03(\t\x12\x12\n\ngroup_sids\x18\x03 \x03(\t\"C\n\x16ResolveIdentityRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0b\n\x03uid\x18\x02 \x01(\r\x12\x0c\n\x04gids\x18\x03 \x03(\r\"X\n\x17ResolveIdentityResponse\x12&\n\x08identity\x18\x01 \x01(\x0b\x32\x14.abegate.v1.Identity\x12\x15\n\rvalid_seconds\x18\x02 \x01(\x01\"2\n\x12ResolveSidsRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0c\n\x04sids\x18\x02 \x03(\t\"L\n\tPrincipal\x12\x0b\n\x03sid\x18\x01 \x01(\t\x12\x10\n\x08is_group\x18\x02 \x01(\x08\x12\x14\n\x07unix_id\x18\x03 \x01(\rH\x00\x88\x01\x01\x42\n\n\x08_unix_id\"@\n\x13ResolveSidsResponse\x12)\n\nprincipals\x18\x01 \x03(\x0b\x32\x15.abegate.v1.Principal\"C\n\x15ResolveUnixIdsRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0c\n\x04uids\x18\x02 \x03(\r\x12\x0c\n\x04gids\x18\x03 \x03(\r\"C\n\x16ResolveUnixIdsResponse\x12)\n\nprincipals\x18\x01 \x03(\x0b\x32\x15.abegate.v1.Principal\"d\n\x0eInheritRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0e\n\x06parent\x18\x02 \x01(\x0c\x12\r\n\x05owner\x18\x03 \x01(\t\x12\r\n\x05group\x18\x04 \x01(\t\x12\x14\n\x0cis_directory\x18\x05 \x01(\x08\".\n\x0fInheritResponse\x12\x1b\n\x13security_descriptor\x18\x01 \x01(\x0c\"<\n\x05\x45ntry\x12\x1b\n\x13security_descriptor\x18\x01 \x01(\x0c\x12\x16\n\x0e\x64os_attributes\x18\x02 \x01(\r\"m\n\x0f\x45valuateRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12&\n\x08identity\x18\x02 \x01(\x0b\x32\x14.abegate.v1.Identity\x12\"\n\x07\x65ntries\x18\x03 \x03(\x0b\x32\x11.abegate.v1.Entry\"\xba\x01\n\x08\x44\x65\x63ision\x12\x0e\n\x06rights\x18\x01 \x01(\r\x12\x0e\n\x06listed\x18\x02 \x01(\x08\x12\x0f\n\x07visible\x18\x03 \x01(\x08\x12\x10\n\x08readable\x18\x04 \x01(\x08\x12\x10\n\x08passable\x18\x05 \x01(\x08\x12\x12\n\nrecallable\x18\x06 \x01(\x08\x12\x10\n\x08writable\x18\x07 \x01(\x08\x12\r\n\x05owned\x18\x08 \x01(\x08\x12$\n\x07removal\x18\t \x01(\x0e\x32\x13.abegate.v1.Removal\";\n\x10\x45valuateResponse\x12\'\n\tdecisions\x18\x01 \x03(\x0b\x32\x14.abegate.v1.Decision\"\x0e\n\x0cWatchRequest\"c\n\x0b\x45xportState\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0e\n\x06source\x18\x02 \x01(\t\x12\r\n\x05\x65poch\x18\x03 \x01(\x06\x12\x15\n\rlistings_vary\x18\x04 \x01(\x08\x12\x0e\n\x06outage\x18\x05 \x01(\t\"9\n\rWatchResponse\x12(\n\x07\x65xports\x18\x01 \x03(\x0b\x32\x17.abegate.v1.ExportState*\\\n\x07Removal\x12\x17\n\x13REMOVAL_UNSPECIFIED\x10\x00\x12\x11\n\rREMOVAL_OWNED\x10\x01\x12\x14\n\x10REMOVAL_BY_ENTRY\x10\x02\x12\x0f\n\x0bREMOVAL_ALL\x10\x03\x32\xdf\x03\n\rPolicyService\x12Z\n\x0fResolveIdentity\x12\".abegate.v1.ResolveIdentityRequest\x1a#.abegate.v1.ResolveIdentityResponse\x12N\n\x0bResolveSids\x12\x1e.abegate.v1.ResolveSidsRequest\x1a\x1f.abegate.v1.ResolveSidsResponse\x12W\n\x0eResolveUnixIds\x12!.abegate.v1.ResolveUnixIdsRequest\x1a\".abegate.v1.ResolveUnixIdsResponse\x12\x42\n\x07Inherit\x12\x1a.abegate.v1.InheritRequest\x1a\x1b.abegate.v1.InheritResponse\x12\x45\n\x08\x45valuate\x12\x1b.abegate.v1.EvaluateRequest\x1a\x1c.abegate.v1.EvaluateResponse\x12>\n\x05Watch\x12\x18.abegate.v1.WatchRequest\x1a\x19.abegate.v1.WatchResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x61\x62\x65gate/v1/policy.proto\x12\nabegate.v1\x1a\x16\x61\x62\x65gate/v1/rules.proto\"?\n\x08Identity\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tuser_sids\x18\x02 \x03(\t\x12\x12\n\ngroup_sids\x18\x03 \x03(\t\"C\n\x16ResolveIdentityRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0b\n\x03uid\x18\x02 \x01(\r\x12\x0c\n\x04gids\x18\x03 \x03(\r\"X\n\x17ResolveIdentityResponse\x12&\n\x08identity\x18\x01 \x01(\x0b\x32\x14.abegate.v1.Identity\x12\x15\n\rvalid_seconds\x18\x02 \x01(\x01\"2\n\x12ResolveSidsRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0c\n\x04sids\x18\x02 \x03(\t\"L\n\tPrincipal\x12\x0b\n\x03sid\x18\x01 \x01(\t\x12\x10\n\x08is_group\x18\x02 \x01(\x08\x12\x14\n\x07unix_id\x18\x03 \x01(\rH\x00\x88\x01\x01\x42\n\n\x08_unix_id\"@\n\x13ResolveSidsResponse\x12)\n\nprincipals\x18\x01 \x03(\x0b\x32\x15.abegate.v1.Principal\"C\n\x15ResolveUnixIdsRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0c\n\x04uids\x18\x02 \x03(\r\x12\x0c\n\x04gids\x18\x03 \x03(\r\"C\n\x16ResolveUnixIdsResponse\x12)\n\nprincipals\x18\x01 \x03(\x0b\x32\x15.abegate.v1.Principal\"d\n\x0eInheritRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0e\n\x06parent\x18\x02 \x01(\x0c\x12\r\n\x05owner\x18\x03 \x01(\t\x12\r\n\x05group\x18\x04 \x01(\t\x12\x14\n\x0cis_directory\x18\x05 \x01(\x08\".\n\x0fInheritResponse\x12\x1b\n\x13security_descriptor\x18\x01 \x01(\x0c\"<\n\x05\x45ntry\x12\x1b\n\x13security_descriptor\x18\x01 \x01(\x0c\x12\x16\n\x0e\x64os_attributes\x18\x02 \x01(\r\"L\n\x05Scope\x12\x1f\n\x05rules\x18\x01 \x03(\x0b\x32\x10.abegate.v1.Rule\x12\"\n\x08\x64oubtful\x18\x02 \x03(\x0b\x32\x10.abegate.v1.Rule\"\x8f\x01\n\x0f\x45valuateRequest\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12&\n\x08identity\x18\x02 \x01(\x0b\x32\x14.abegate.v1.Identity\x12\"\n\x07\x65ntries\x18\x03 \x03(\x0b\x32\x11.abegate.v1.Entry\x12 \n\x05scope\x18\x04 \x01(\x0b\x32\x11.abegate.v1.Scope\"\xba\x01\n\x08\x44\x65\x63ision\x12\x0e\n\x06rights\x18\x01 \x01(\r\x12\x0e\n\x06listed\x18\x02 \x01(\x08\x12\x0f\n\x07visible\x18\x03 \x01(\x08\x12\x10\n\x08readable\x18\x04 \x01(\x08\x12\x10\n\x08passable\x18\x05 \x01(\x08\x12\x12\n\nrecallable\x18\x06 \x01(\x08\x12\x10\n\x08writable\x18\x07 \x01(\x08\x12\r\n\x05owned\x18\x08 \x01(\x08\x12$\n\x07removal\x18\t \x01(\x0e\x32\x13.abegate.v1.Removal\";\n\x10\x45valuateResponse\x12\'\n\tdecisions\x18\x01 \x03(\x0b\x32\x14.abegate.v1.Decision\"\x0e\n\x0cWatchRequest\"~\n\x0b\x45xportState\x12\x0e\n\x06\x65xport\x18\x01 \x01(\t\x12\x0e\n\x06source\x18\x02 \x01(\t\x12\r\n\x05\x65poch\x18\x03 \x01(\x06\x12\x0f\n\x07has_abe\x18\x04 \x01(\x08\x12\x0e\n\x06outage\x18\x05 \x01(\t\x12\x1f\n\x05rules\x18\x06 \x03(\x0b\x32\x10.abegate.v1.Rule\"9\n\rWatchResponse\x12(\n\x07\x65xports\x18\x01 \x03(\x0b\x32\x17.abegate.v1.ExportState*\\\n\x07Removal\x12\x17\n\x13REMOVAL_UNSPECIFIED\x10\x00\x12\x11\n\rREMOVAL_OWNED\x10\x01\x12\x14\n\x10REMOVAL_BY_ENTRY\x10\x02\x12\x0f\n\x0bREMOVAL_ALL\x10\x03\x32\xdf\x03\n\rPolicyService\x12Z\n\x0fResolveIdentity\x12\".abegate.v1.ResolveIdentityRequest\x1a#.abegate.v1.ResolveIdentityResponse\x12N\n\x0bResolveSids\x12\x1e.abegate.v1.ResolveSidsRequest\x1a\x1f.abegate.v1.ResolveSidsResponse\x12W\n\x0eResolveUnixIds\x12!.abegate.v1.ResolveUnixIdsRequest\x1a\".abegate.v1.ResolveUnixIdsResponse\x12\x42\n\x07Inherit\x12\x1a.abegate.v1.InheritRequest\x1a\x1b.abegate.v1.InheritResponse\x12\x45\n\x08\x45valuate\x12\x1b.abegate.v1.EvaluateRequest\x1a\x1c.abegate.v1.EvaluateResponse\x12>\n\x05Watch\x12\x18.abegate.v1.WatchRequest\x1a\x19.abegate.v1.WatchResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'abegate.v1.policy_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_REMOVAL']._serialized_start=1346
-  _globals['_REMOVAL']._serialized_end=1438
-  _globals['_IDENTITY']._serialized_start=39
-  _globals['_IDENTITY']._serialized_end=102
-  _globals['_RESOLVEIDENTITYREQUEST']._serialized_start=104
-  _globals['_RESOLVEIDENTITYREQUEST']._serialized_end=171
-  _globals['_RESOLVEIDENTITYRESPONSE']._serialized_start=173
-  _globals['_RESOLVEIDENTITYRESPONSE']._serialized_end=261
-  _globals['_RESOLVESIDSREQUEST']._serialized_start=263
-  _globals['_RESOLVESIDSREQUEST']._serialized_end=313
-  _globals['_PRINCIPAL']._serialized_start=315
-  _globals['_PRINCIPAL']._serialized_end=391
-  _globals['_RESOLVESIDSRESPONSE']._serialized_start=393
-  _globals['_RESOLVESIDSRESPONSE']._serialized_end=457
-  _globals['_RESOLVEUNIXIDSREQUEST']._serialized_start=459
-  _globals['_RESOLVEUNIXIDSREQUEST']._serialized_end=526
-  _globals['_RESOLVEUNIXIDSRESPONSE']._serialized_start=528
-  _globals['_RESOLVEUNIXIDSRESPONSE']._serialized_end=595
-  _globals['_INHERITREQUEST']._serialized_start=597
-  _globals['_INHERITREQUEST']._serialized_end=697
-  _globals['_INHERITRESPONSE']._serialized_start=699
-  _globals['_INHERITRESPONSE']._serialized_end=745
-  _globals['_ENTRY']._serialized_start=747
-  _globals['_ENTRY']._serialized_end=807
-  _globals['_EVALUATEREQUEST']._serialized_start=809
-  _globals['_EVALUATEREQUEST']._serialized_end=918
-  _globals['_DECISION']._serialized_start=921
-  _globals['_DECISION']._serialized_end=1107
-  _globals['_EVALUATERESPONSE']._serialized_start=1109
-  _globals['_EVALUATERESPONSE']._serialized_end=1168
-  _globals['_WATCHREQUEST']._serialized_start=1170
-  _globals['_WATCHREQUEST']._serialized_end=1184
-  _globals['_EXPORTSTATE']._serialized_start=1186
-  _globals['_EXPORTSTATE']._serialized_end=1285
-  _globals['_WATCHRESPONSE']._serialized_start=1287
-  _globals['_WATCHRESPONSE']._serialized_end=1344
-  _globals['_POLICYSERVICE']._serialized_start=1441
-  _globals['_POLICYSERVICE']._serialized_end=1920
+  _globals['_REMOVAL']._serialized_start=1510
+  _globals['_REMOVAL']._serialized_end=1602
+  _globals['_IDENTITY']._serialized_start=63
+  _globals['_IDENTITY']._serialized_end=126
+  _globals['_RESOLVEIDENTITYREQUEST']._serialized_start=128
+  _globals['_RESOLVEIDENTITYREQUEST']._serialized_end=195
+  _globals['_RESOLVEIDENTITYRESPONSE']._serialized_start=197
+  _globals['_RESOLVEIDENTITYRESPONSE']._serialized_end=285
+  _globals['_RESOLVESIDSREQUEST']._serialized_start=287
+  _globals['_RESOLVESIDSREQUEST']._serialized_end=337
+  _globals['_PRINCIPAL']._serialized_start=339
+  _globals['_PRINCIPAL']._serialized_end=415
+  _globals['_RESOLVESIDSRESPONSE']._serialized_start=417
+  _globals['_RESOLVESIDSRESPONSE']._serialized_end=481
+  _globals['_RESOLVEUNIXIDSREQUEST']._serialized_start=483
+  _globals['_RESOLVEUNIXIDSREQUEST']._serialized_end=550
+  _globals['_RESOLVEUNIXIDSRESPONSE']._serialized_start=552
+  _globals['_RESOLVEUNIXIDSRESPONSE']._serialized_end=619
+  _globals['_INHERITREQUEST']._serialized_start=621
+  _globals['_INHERITREQUEST']._serialized_end=721
+  _globals['_INHERITRESPONSE']._serialized_start=723
+  _globals['_INHERITRESPONSE']._serialized_end=769
+  _globals['_ENTRY']._serialized_start=771
+  _globals['_ENTRY']._serialized_end=831
+  _globals['_SCOPE']._serialized_start=833
+  _globals['_SCOPE']._serialized_end=909
+  _globals['_EVALUATEREQUEST']._serialized_start=912
+  _globals['_EVALUATEREQUEST']._serialized_end=1055
+  _globals['_DECISION']._serialized_start=1058
+  _globals['_DECISION']._serialized_end=1244
+  _globals['_EVALUATERESPONSE']._serialized_start=1246
+  _globals['_EVALUATERESPONSE']._serialized_end=1305
+  _globals['_WATCHREQUEST']._serialized_start=1307
+  _globals['_WATCHREQUEST']._serialized_end=1321
+  _globals['_EXPORTSTATE']._serialized_start=1323
+  _globals['_EXPORTSTATE']._serialized_end=1449
+  _globals['_WATCHRESPONSE']._serialized_start=1451
+  _globals['_WATCHRESPONSE']._serialized_end=1508
+  _globals['_POLICYSERVICE']._serialized_start=1605
+  _globals['_POLICYSERVICE']._serialized_end=2084
 # @@protoc_insertion_point(module_scope)

@@ -3,6 +3,7 @@
 isort:skip_file
 """
 
+from gateway.api import rules_pb2 as _rules_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -370,6 +371,36 @@ class Entry(_message.Message):
 Global___Entry: _TypeAlias = Entry  # noqa: Y015
 
 @_typing.final
+class Scope(_message.Message):
+    """The rules on a folder and on those above it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RULES_FIELD_NUMBER: _builtins.int
+    DOUBTFUL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def rules(self) -> _containers.RepeatedCompositeFieldContainer[_rules_pb2.Rule]:
+        """Those whose path and file id both match, outermost first."""
+
+    @_builtins.property
+    def doubtful(self) -> _containers.RepeatedCompositeFieldContainer[_rules_pb2.Rule]:
+        """Those of which only one matches, as just after a rename. They count where they are stricter."""
+
+    def __init__(
+        self,
+        *,
+        rules: _abc.Iterable[_rules_pb2.Rule] | None = ...,
+        doubtful: _abc.Iterable[_rules_pb2.Rule] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["doubtful", b"doubtful", "rules", b"rules"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Scope: _TypeAlias = Scope  # noqa: Y015
+
+@_typing.final
 class EvaluateRequest(_message.Message):
     """Entries to decide on."""
 
@@ -378,6 +409,7 @@ class EvaluateRequest(_message.Message):
     EXPORT_FIELD_NUMBER: _builtins.int
     IDENTITY_FIELD_NUMBER: _builtins.int
     ENTRIES_FIELD_NUMBER: _builtins.int
+    SCOPE_FIELD_NUMBER: _builtins.int
     export: _builtins.str
     """The export's path."""
     @_builtins.property
@@ -388,16 +420,21 @@ class EvaluateRequest(_message.Message):
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Entry]:
         """Entries that are alike need be sent only once."""
 
+    @_builtins.property
+    def scope(self) -> Global___Scope:
+        """The rules in force in the folder that holds them."""
+
     def __init__(
         self,
         *,
         export: _builtins.str = ...,
         identity: Global___Identity | None = ...,
         entries: _abc.Iterable[Global___Entry] | None = ...,
+        scope: Global___Scope | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["identity", b"identity"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["identity", b"identity", "scope", b"scope"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "export", b"export", "identity", b"identity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "export", b"export", "identity", b"identity", "scope", b"scope"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -509,32 +546,38 @@ class ExportState(_message.Message):
     EXPORT_FIELD_NUMBER: _builtins.int
     SOURCE_FIELD_NUMBER: _builtins.int
     EPOCH_FIELD_NUMBER: _builtins.int
-    LISTINGS_VARY_FIELD_NUMBER: _builtins.int
+    HAS_ABE_FIELD_NUMBER: _builtins.int
     OUTAGE_FIELD_NUMBER: _builtins.int
+    RULES_FIELD_NUMBER: _builtins.int
     export: _builtins.str
     """The export's path."""
     source: _builtins.str
-    """Its share and kind, such as "smb://files:445/projects windows". A gateway that was
-    configured with another must not use these decisions.
+    """Its share and kind, such as "smb://files:445/projects windows", and any options that decide
+    access. A gateway that was configured otherwise must not use these decisions.
     """
     epoch: _builtins.int
     """Changes whenever an earlier answer may no longer hold."""
-    listings_vary: _builtins.bool
-    """Whether listings can differ between users, so that directories are uncacheable."""
+    has_abe: _builtins.bool
+    """Whether the share itself has Access Based Enumeration."""
     outage: _builtins.str
     """Why nothing can be decided at present; empty when all is well."""
+    @_builtins.property
+    def rules(self) -> _containers.RepeatedCompositeFieldContainer[_rules_pb2.Rule]:
+        """The rules on its folders."""
+
     def __init__(
         self,
         *,
         export: _builtins.str = ...,
         source: _builtins.str = ...,
         epoch: _builtins.int = ...,
-        listings_vary: _builtins.bool = ...,
+        has_abe: _builtins.bool = ...,
         outage: _builtins.str = ...,
+        rules: _abc.Iterable[_rules_pb2.Rule] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "export", b"export", "listings_vary", b"listings_vary", "outage", b"outage", "source", b"source"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "export", b"export", "has_abe", b"has_abe", "outage", b"outage", "rules", b"rules", "source", b"source"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

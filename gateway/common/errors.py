@@ -3,11 +3,17 @@
 from enum import Enum, auto
 
 
-class SetupError(Exception):
-    """Something that the administrator must put right. It reads as one line."""
+class CommandError(Exception):
+    """Why a command has failed. It reads as one line."""
+
+
+class SetupError(CommandError):
+    """Something that the administrator must put right."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}; {remedy}")
+        self.cause = cause
+        self.remedy = remedy
 
 
 class Fault(Enum):

@@ -2,12 +2,14 @@
 
 import ipaddress
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 _SMB_PORT = 445
 _MAX_SOCKET_PATH = 107
+_HOST_AND_PORT = re.compile(r"(?P<host>[\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})")
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,13 +61,18 @@ def parse_share(text: str) -> ShareAddress:
     return ShareAddress(Endpoint(url.hostname, port), parts[0], tuple(parts[1:]))
 
 
-def parse_socket(text: str) -> Path:
-    if not text.startswith("unix:/") or "\0" in text:
+def parse_service(text: str) -> Path | Endpoint:
+    """Where the policy service listens: a Unix socket, or a host and port."""
+    text = text.strip()
+    if text.startswith("unix:/") and "\0" not in text:
+        return checked_socket(Path("/" + text.removeprefix("unix:").lstrip("/")))
+    match = _HOST_AND_PORT.fullmatch(text)
+    if not (match and 0 < int(match["port"]) < 65536):
         raise ValueError(
-            f"{text!r} is no Unix socket, and the policy service uses nothing else; "
-            "write it like unix:/run/abegate/policy.sock"
+            f"{text!r} is neither a Unix socket nor a host and port; "
+            "write it like unix:/run/abegate/policy.sock or policy.example.com:7443"
         )
-    return checked_socket(Path("/" + text.removeprefix("unix:").lstrip("/")))
+    return Endpoint(match["host"].strip("[]"), int(match["port"]))
 
 
 def checked_socket(path: Path) -> Path:

@@ -4,6 +4,7 @@ import codecs
 import difflib
 import tomllib
 from pathlib import Path
+from types import UnionType
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -64,5 +65,6 @@ def _keys_beside(location: tuple[int | str, ...]) -> list[str]:
     model: Any = Config
     for part in location[:-1]:
         model = get_args(model)[0] if isinstance(part, int) else model.model_fields[part].annotation
+        model = get_args(model)[0] if isinstance(model, UnionType) else model  # Optional.
     assert issubclass(model, BaseModel)
     return list(model.model_fields)

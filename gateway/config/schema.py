@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from itertools import combinations
 from pathlib import Path, PurePosixPath
-from typing import Annotated, Literal, Self
+from typing import Annotated, Final, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -19,6 +19,10 @@ from pydantic import (
 from gateway.config import addresses
 from gateway.config.addresses import Endpoint, ShareAddress
 from gateway.config.clients import ClientRule, parse_rule
+from gateway.config.user_lists import parse_member, split_list
+
+PRIVATE_VIEWS: Final = "/by-user"
+USER_LISTS: Final = ("valid_users", "invalid_users", "read_list", "write_list")
 
 
 def _parsed_by(parse: Callable[[str], object]) -> PlainValidator:
@@ -44,13 +48,21 @@ def _export_path(text: str) -> str:
     parts = [part for part in text.split("/") if part]
     if not text.startswith("/") or not parts or {".", ".."} & set(parts) or "\0" in text:
         raise ValueError(f"{text!r} is no absolute path below the root; write it like /projects")
+    if f"/{parts[0]}" == PRIVATE_VIEWS:
+        raise ValueError(f"{PRIVATE_VIEWS} holds the private views; choose another path")
     return "/" + "/".join(parts)
 
 
+def _list_or_sambas_line(value: object) -> object:
+    return split_list(value) if isinstance(value, str) else value
+
+
 _Path = Annotated[Path, AfterValidator(_beside_the_file)]
-_Socket = Annotated[Path, _parsed_by(addresses.parse_socket)]
+_Service = Annotated[Path | Endpoint, _parsed_by(addresses.parse_service)]
 _Listen = Annotated[Endpoint, _parsed_by(addresses.parse_listen)]
 _Rule = Annotated[ClientRule, _parsed_by(parse_rule)]
+_Member = Annotated[str, _parsed_by(parse_member)]
+_Members = Annotated[tuple[_Member, ...], BeforeValidator(_list_or_sambas_line)]
 
 
 class _Section(BaseModel):
@@ -64,16 +76,42 @@ class NfsConfig(_Section):
     lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
 
 
+class TlsConfig(_Section):
+    certificate: _Path
+    key: _Path
+    ca: _Path
+
+
+class RolesConfig(_Section):
+    gateways: frozenset[str] = frozenset()
+    readers: frozenset[str] = frozenset()
+    admins: frozenset[str] = frozenset()
+
+
 class PolicyConfig(_Section):
-    listen: _Socket | None = None
-    connect: _Socket | None = None
+    listen: Annotated[tuple[_Service, ...], BeforeValidator(_one_or_several)] = ()
+    connect: _Service | None = None
+    socket_group: str | None = None
+    tls: TlsConfig | None = None
+    roles: RolesConfig = RolesConfig()
+
+    @property
+    def addresses(self) -> tuple[Path | Endpoint, ...]:
+        return (self.connect,) if self.connect else self.listen
 
     @model_validator(mode="after")
-    def _not_both(self) -> Self:
+    def _consistent(self) -> Self:
         if self.listen and self.connect:
             raise ValueError(
                 "both listen and connect are set; keep listen to run the service here, "
                 "or connect to use one that runs by itself"
+            )
+        if sum(isinstance(address, Path) for address in self.listen) > 1:
+            raise ValueError("listen names several Unix sockets; keep one")
+        if not self.tls and any(isinstance(address, Endpoint) for address in self.addresses):
+            raise ValueError(
+                "over TCP the policy service speaks only mutual TLS; "
+                "add [policy.tls] with certificate, key and ca"
             )
         return self
 
@@ -88,6 +126,10 @@ class CacheConfig(_Section):
     max_folders: Annotated[int, Field(ge=16)] = 1024
 
 
+class AuditConfig(_Section):
+    max_bytes: Annotated[int, Field(ge=2**16)] = 64 * 2**20
+
+
 class ExportConfig(_Section):
     path: Annotated[str, _parsed_by(_export_path)]
     share: Annotated[ShareAddress, _parsed_by(addresses.parse_share)]
@@ -99,6 +141,17 @@ class ExportConfig(_Section):
     hide: frozenset[Literal["hidden", "system", "offline"]] = frozenset()
     offline: Literal["recall", "deny"] = "recall"
     watch: Literal["auto", "folders", "tree"] = "auto"
+    shared_path: bool = True
+    valid_users: _Members = ()
+    invalid_users: _Members = ()
+    read_list: _Members = ()
+    write_list: _Members = ()
+    read_only: bool | None = None
+
+    @property
+    def is_read_only(self) -> bool:
+        """Samba's shares are read-only by default, and that is what a write list is for."""
+        return bool(self.write_list) if self.read_only is None else self.read_only
 
 
 class Config(_Section):
@@ -107,11 +160,18 @@ class Config(_Section):
     policy: PolicyConfig = PolicyConfig()
     identity: IdentityConfig = IdentityConfig()
     cache: CacheConfig = CacheConfig()
+    audit: AuditConfig = AuditConfig()
     export: Annotated[tuple[ExportConfig, ...], Field(min_length=1)]
 
     @property
     def policy_socket(self) -> Path:
-        return self.policy.connect or self.policy.listen or self.state_dir / "policy.sock"
+        """The service always has one, whatever else it listens on."""
+        sockets = (address for address in self.policy.addresses if isinstance(address, Path))
+        return next(sockets, self.state_dir / "policy.sock")
+
+    @property
+    def policy_address(self) -> Path | Endpoint:
+        return self.policy.connect or self.policy_socket
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

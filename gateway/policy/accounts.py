@@ -45,7 +45,7 @@ def resolve_identity(pipes: Pipes, uid: int, gids: Collection[int], unix_groups:
 
 def resolve_sids(pipes: Pipes, sids: Sequence[Sid]) -> dict[Sid, Principal]:
     with open_lsa(pipes) as lsa:
-        return _principals(lsa, sids)
+        return principals_of(lsa, sids)
 
 
 def resolve_unix_ids(
@@ -56,7 +56,7 @@ def resolve_unix_ids(
     with open_lsa(pipes) as lsa:
         names = sorted({named.name for named in lsa.by_sid(list(wanted)).values()})
         accounts = lsa.by_name(lsa.account_domain()[0], names).values()
-        twins = {p: sid for sid, p in _principals(lsa, [a.sid for a in accounts]).items()}
+        twins = {p: sid for sid, p in principals_of(lsa, [a.sid for a in accounts]).items()}
     return {twins.get(principal, sid): principal for sid, principal in wanted.items()}
 
 
@@ -71,7 +71,7 @@ def _account_of(lsa: Lsa, domain: _Domain, uid: int) -> tuple[str, int] | None:
         return None
     rid = rid_in(domain.sid, account.sid)
     # Account names ignore case and Unix names do not, so the way back must lead here too.
-    if rid is None or _principals(lsa, [account.sid]).get(account.sid) != Principal(False, uid):
+    if rid is None or principals_of(lsa, [account.sid]).get(account.sid) != Principal(False, uid):
         return None
     return unix_user.name, rid
 
@@ -80,7 +80,7 @@ def _unix_gids(lsa: Lsa, domain: _Domain, groups: Collection[Sid], claims: "_Cla
     """Of a group that is mapped, SAMR has said who is in it. Of the others it says nothing."""
     twins = {
         principal.unix_id
-        for principal in _principals(lsa, sorted(groups)).values()
+        for principal in principals_of(lsa, sorted(groups)).values()
         if principal.is_group and principal.unix_id is not None
     }
     sids = {member(UNIX_GROUPS, gid): gid for gid in {*twins, *claims.gids}}
@@ -135,7 +135,7 @@ def _host_group_name(gid: int) -> str | None:
         return None
 
 
-def _principals(lsa: Lsa, sids: Sequence[Sid]) -> dict[Sid, Principal]:
+def principals_of(lsa: Lsa, sids: Sequence[Sid]) -> dict[Sid, Principal]:
     found = {}
     for sid in sids:
         for is_group, unix_domain in ((False, UNIX_USERS), (True, UNIX_GROUPS)):

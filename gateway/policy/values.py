@@ -108,7 +108,7 @@ class ExportState:
     export: str
     source: str
     epoch: int
-    listings_vary: bool
+    has_abe: bool
     outage: str
 
 

@@ -29,6 +29,12 @@ class Named:
     sid: Sid
     name: str
     use: Use
+    # Empty for a well-known name, such as Everyone.
+    domain: str
+
+    @property
+    def qualified(self) -> str:
+        return f"{self.domain}\\{self.name}" if self.domain else self.name
 
 
 class Lsa:
@@ -45,25 +51,25 @@ class Lsa:
 
     def by_sid(self, sids: Sequence[Sid]) -> dict[Sid, Named]:
         found = {}
-        for sid, item, _ in self._translate(lsat.hLsarLookupSids, sids, "TranslatedNames", "Names"):
-            found[Sid(sid)] = Named(Sid(sid), item["Name"], Use(item["Use"]))
+        answers = self._translate(lsat.hLsarLookupSids, sids, "TranslatedNames", "Names")
+        for sid, item, home in answers:
+            found[Sid(sid)] = Named(Sid(sid), item["Name"], Use(item["Use"]), home["Name"] or "")
         return found
 
     def by_name(self, domain: str, names: Sequence[str]) -> dict[str, Named]:
-        # Unqualified, a user called "system" would come back as the well-known S-1-5-18.
-        qualified = {f"{domain}\\{name}": name for name in names}
+        """Without a domain, a user called "system" comes back as the well-known S-1-5-18."""
+        qualified = {f"{domain}\\{name}" if domain else name: name for name in names}
         found = {}
         answers = self._translate(lsat.hLsarLookupNames, list(qualified), "TranslatedSids", "Sids")
-        for key, item, reply in answers:
-            home = reply["ReferencedDomains"]["Domains"][item["DomainIndex"]]["Sid"]
-            sid = member(Sid(home.formatCanonical()), item["RelativeId"])
-            found[qualified[key]] = Named(sid, qualified[key], Use(item["Use"]))
+        for key, item, home in answers:
+            sid = member(Sid(home["Sid"].formatCanonical()), item["RelativeId"])
+            found[qualified[key]] = Named(sid, qualified[key], Use(item["Use"]), home["Name"] or "")
         return found
 
     def _translate(
         self, call: Callable[..., Any], keys: Sequence[str], field: str, items: str
     ) -> Iterator[tuple[str, Any, Any]]:
-        """Yield the keys that the server knows, each with its answer and the whole reply."""
+        """Yield the keys that the server knows, each with its answer and its domain."""
         for start in range(0, len(keys), _BATCH):
             batch = keys[start : start + _BATCH]
             try:
@@ -78,7 +84,7 @@ class Lsa:
                 raise ProtocolError("a look-up gave the wrong number of answers")
             for key, item in zip(batch, reply[field][items], strict=True):
                 if item["Use"] in tuple(Use):
-                    yield key, item, reply
+                    yield key, item, reply["ReferencedDomains"]["Domains"][item["DomainIndex"]]
 
 
 @contextmanager

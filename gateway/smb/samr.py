@@ -11,6 +11,7 @@ from gateway.acl.sid import BUILTIN, Sid, member
 from gateway.smb.info import unix_time
 from gateway.smb.pipes import Pipes
 
+_MORE_ENTRIES = 0x105
 _NO_SUCH_USER = 0xC0000064
 _DISABLED, _NORMAL, _LOCKED_OUT = 0x1, 0x10, 0x400
 
@@ -40,6 +41,24 @@ class Samr:
             return None
         rids = {account["PrimaryGroupId"], *(group["RelativeId"] for group in groups)}
         return {member(self._domain, group) for group in rids}
+
+    def users(self) -> list[str]:
+        """The names of the server's own user accounts, disabled ones included."""
+        names: list[str] = []
+        position, status = 0, _MORE_ENTRIES
+        while status == _MORE_ENTRIES:
+            try:
+                reply = samr.hSamrEnumerateUsersInDomain(
+                    self._rpc, self._handles[self._domain], enumerationContext=position
+                )
+            except samr.DCERPCSessionError as error:
+                if error.get_error_code() != _MORE_ENTRIES:
+                    raise
+                reply = error.get_packet()
+            if reply["CountReturned"]:
+                names += [user["Name"] for user in reply["Buffer"]["Buffer"]]
+            position, status = reply["EnumerationContext"], reply["ErrorCode"]
+        return names
 
     def aliases_of(self, sids: Iterable[Sid]) -> set[Sid]:
         """The local and then the built-in groups that hold any of these SIDs."""

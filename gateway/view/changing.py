@@ -32,7 +32,7 @@ async def change(
     export, located = gate.export, reached.located
     entry = located.entry
     looks = await export.looks(reached.answers, [entry.subject])
-    shown = export.stat(entry, looks[entry.subject], 0, reached.answers.state.listings_vary)
+    shown = export.stat(entry, looks[entry.subject], 0, reached.answers.state.has_abe)
     mode = _effective_mode(gate, shown, changes.mode)
     old, new = entry.subject.descriptor, await _descriptor(gate, reached, shown, changes, mode)
     if export.is_posix and new != old:
@@ -117,7 +117,7 @@ def _marks(
         if kind is not record.kind:
             raise FileError(Fault.WRONG_TYPE)
         _require_attributes(gate, reached)
-        if not value and kind is Kind.DIRECTORY and reached.answers.state.listings_vary:
+        if not value and kind is Kind.DIRECTORY and reached.answers.state.has_abe:
             raise FileError(Fault.NOT_PERMITTED)
         marks = marks._replace(uncacheable=value)
     if gate.export.is_posix:

@@ -49,7 +49,7 @@ class FileNode:
             change = hash((reached.located.entry.change, version, self._take_turn(reached)))
         entry, answers = reached.located.entry, reached.answers
         looks = await self._export.looks(answers, [entry.subject])
-        return self._export.stat(entry, looks[entry.subject], change, answers.state.listings_vary)
+        return self._export.stat(entry, looks[entry.subject], change, answers.state.has_abe)
 
     async def access(self) -> Access:
         decision = (await self.gate.reach(self.record)).decision
@@ -105,7 +105,7 @@ class FileNode:
             return  # Mode r--: Samba can stat no entry, and so lists none.
         self._take_turn(directory)
         answers, identity = directory.answers, directory.identity
-        varies = answers.state.listings_vary
+        varies = answers.state.has_abe
         tag = shared_cache.cookie_tag(identity.account_digest) if varies else shared_cache.NO_TAG
         after = shared_cache.position_in(cookie, tag)
         listing = await self._store.listing(directory.located)
@@ -179,7 +179,7 @@ class FileNode:
 
     def _take_turn(self, directory: Reached) -> int:
         state = directory.answers.state
-        if not state.listings_vary:
+        if not state.has_abe:
             return 0
         # New groups or a new policy make a user somebody else, as far as listings go.
         user = directory.identity, state.epoch

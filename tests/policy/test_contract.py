@@ -89,7 +89,7 @@ async def test_a_batch_is_decided_entry_by_entry(policy, admin):
     for export, is_listed in (("/abe", False), ("/plain", True)):
         answers = policy.current(export)
         found = await answers.decisions(await answers.identity(20001, ()), [hers, his, broken])
-        assert answers.state.listings_vary is not is_listed
+        assert answers.state.has_abe is not is_listed
         assert found[hers].rights == rights.MODIFY & ~(rights.WRITE_DATA | rights.APPEND_DATA)
         assert (found[his].listed, found[his].rights, found[broken].rights) == (is_listed, 0, 0)
 

@@ -1,0 +1,40 @@
+"""`abegate serve` and `abegate policy serve`."""
+
+from pathlib import Path
+
+import click
+
+from gateway.cli.options import config_option
+
+
+@click.command()
+@config_option
+def serve(config_path: Path) -> None:
+    """Run the gateway."""
+    from gateway.cli.assembly import run_gateway
+    from gateway.cli.running import run_until_stopped, start_logging
+    from gateway.config.loading import load_config
+
+    start_logging()
+    config = load_config(config_path)
+    paths = ", ".join(export.path for export in config.export)
+    where = ", ".join(map(str, config.nfs.listen))
+    run_until_stopped(run_gateway(config), f"serving {paths} on {where}")
+
+
+@click.group()
+def policy() -> None:
+    """The policy service, which decides who may see and do what."""
+
+
+@policy.command("serve")
+@config_option
+def serve_policy(config_path: Path) -> None:
+    """Run the policy service by itself, for gateways that `connect` to it."""
+    from gateway.cli.running import run_until_stopped, start_logging
+    from gateway.config.loading import load_config
+    from gateway.policy.server import run_policy_service
+
+    start_logging()
+    config = load_config(config_path)
+    run_until_stopped(run_policy_service(config), f"serving policy on {config.policy_address}")
