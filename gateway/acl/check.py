@@ -1,31 +1,44 @@
 """The two kinds of access check. Each gives every right that a token holds on an object."""
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
+from typing import NamedTuple
 
 from gateway.acl import rights
 from gateway.acl.descriptor import INHERITED, Ace, Descriptor
 from gateway.acl.sid import EVERYONE, OWNER_RIGHTS, Sid
 
 _OWNER_IMPLIED = rights.READ_CONTROL | rights.WRITE_DAC
-_NEEDS_NO_MODE_BIT = rights.READ_CONTROL | rights.READ_ATTRIBUTES | rights.SYNCHRONIZE
+NEEDS_NO_MODE_BIT = rights.READ_CONTROL | rights.READ_ATTRIBUTES | rights.SYNCHRONIZE
+
+
+class Verdict(NamedTuple):
+    """What has decided some rights."""
+
+    mask: int
+    allows: bool
+    # None for what an owner holds without an entry, and for a NULL DACL.
+    entry: Ace | None
+
+
+def windows_verdicts(descriptor: Descriptor, token: Set[Sid]) -> Iterator[Verdict]:
+    """MS-DTYP 2.5.3.2: for each right, the first entry that mentions it decides."""
+    if descriptor.dacl is None:
+        yield Verdict(rights.ALL, True, None)
+        return
+    entries = [ace for ace in descriptor.dacl if ace.applies_here]
+    is_owner, undecided = descriptor.owner in token, rights.ALL
+    if is_owner and not any(ace.sid == OWNER_RIGHTS for ace in entries):
+        undecided &= ~_OWNER_IMPLIED
+        yield Verdict(_OWNER_IMPLIED, True, None)
+    for ace in entries:
+        is_theirs = ace.sid in token or (is_owner and ace.sid == OWNER_RIGHTS)
+        if is_theirs and (ace.allows or ace.denies):
+            yield Verdict(ace.mask & undecided, ace.allows, ace)
+            undecided &= ~ace.mask
 
 
 def windows_rights(descriptor: Descriptor, token: Set[Sid]) -> int:
-    """MS-DTYP 2.5.3.2: for each right, the first entry that mentions it decides."""
-    if descriptor.dacl is None:
-        return rights.ALL
-    entries = [ace for ace in descriptor.dacl if ace.applies_here]
-    is_owner = descriptor.owner in token
-    granted = denied = 0
-    if is_owner and not any(ace.sid == OWNER_RIGHTS for ace in entries):
-        granted = _OWNER_IMPLIED
-    for ace in entries:
-        if ace.sid in token or (is_owner and ace.sid == OWNER_RIGHTS):
-            if ace.allows:
-                granted |= ace.mask & ~denied
-            elif ace.denies:
-                denied |= ace.mask
-    return granted & rights.ALL
+    return sum(verdict.mask for verdict in windows_verdicts(descriptor, token) if verdict.allows)
 
 
 def posix_rights(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]) -> int:
@@ -34,7 +47,9 @@ def posix_rights(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]) -> int
     `user` holds the SIDs of the account itself, which `token` holds beside its groups'.
     """
     by_samba = windows_rights(descriptor, token)
-    by_kernel = _first_matching_class(descriptor, token, user) | _NEEDS_NO_MODE_BIT
+    by_kernel = NEEDS_NO_MODE_BIT
+    for ace in first_matching_class(descriptor, token, user):
+        by_kernel |= ace.mask
     # Samba shows rwx as Full Control, yet the kernel lets only the owner change a mode or ACL.
     by_kernel &= ~(rights.WRITE_DAC | rights.WRITE_OWNER)
     if descriptor.owner in user:
@@ -52,14 +67,12 @@ def posix_owner_entry(descriptor: Descriptor) -> Ace | None:
     return next((ace for ace in first_plain + entries if ace.sid == descriptor.owner), None)
 
 
-def _first_matching_class(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]) -> int:
+def first_matching_class(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]) -> list[Ace]:
+    """The entries that the kernel goes by: the owner's, the user's, their groups', or others'."""
     entries = [ace for ace in descriptor.dacl or () if ace.applies_here and ace.allows]
     if descriptor.owner in user and (owner := posix_owner_entry(descriptor)):
-        return owner.mask
+        return [owner]
     if named := [ace for ace in entries if ace.sid in user]:
-        return named[0].mask
-    groups = [ace.mask for ace in entries if ace.sid in token and ace.sid != EVERYONE]
-    mask = 0
-    for entry in groups or [ace.mask for ace in entries if ace.sid == EVERYONE]:
-        mask |= entry
-    return mask
+        return named[:1]
+    groups = [ace for ace in entries if ace.sid in token and ace.sid != EVERYONE]
+    return groups or [ace for ace in entries if ace.sid == EVERYONE]

@@ -248,7 +248,7 @@ class InspectErrand(_message.Message):
     path: _builtins.str
     """The entry."""
     client: _builtins.str
-    """As in ExplainRequest. Only its admission and `ro` are applied here."""
+    """As in ExplainRequest."""
     @_builtins.property
     def identities(self) -> _containers.RepeatedCompositeFieldContainer[_policy_pb2.Identity]:
         """Those whose abilities are wanted."""
@@ -303,6 +303,55 @@ class Abilities(_message.Message):
 Global___Abilities: _TypeAlias = Abilities  # noqa: Y015
 
 @_typing.final
+class ClientOptions(_message.Message):
+    """The options of exports(5) that bear on access."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADMITTED_FIELD_NUMBER: _builtins.int
+    WRITABLE_FIELD_NUMBER: _builtins.int
+    ROOT_SQUASH_FIELD_NUMBER: _builtins.int
+    ALL_SQUASH_FIELD_NUMBER: _builtins.int
+    ANONUID_FIELD_NUMBER: _builtins.int
+    ANONGID_FIELD_NUMBER: _builtins.int
+    admitted: _builtins.bool
+    """Whether the client may mount the export at all."""
+    writable: _builtins.bool
+    """`rw`."""
+    root_squash: _builtins.bool
+    """`root_squash`."""
+    all_squash: _builtins.bool
+    """`all_squash`."""
+    anonuid: _builtins.int
+    """`anonuid`."""
+    anongid: _builtins.int
+    """`anongid`."""
+    def __init__(
+        self,
+        *,
+        admitted: _builtins.bool = ...,
+        writable: _builtins.bool = ...,
+        root_squash: _builtins.bool = ...,
+        all_squash: _builtins.bool = ...,
+        anonuid: _builtins.int | None = ...,
+        anongid: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_anongid", b"_anongid", "_anonuid", b"_anonuid", "anongid", b"anongid", "anonuid", b"anonuid"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_anongid", b"_anongid", "_anonuid", b"_anonuid", "admitted", b"admitted", "all_squash", b"all_squash", "anongid", b"anongid", "anonuid", b"anonuid", "root_squash", b"root_squash", "writable", b"writable"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__anongid: _TypeAlias = _typing.Literal["anongid"]  # noqa: Y015
+    _WhichOneofArgType__anongid: _TypeAlias = _typing.Literal["_anongid", b"_anongid"]  # noqa: Y015
+    _WhichOneofReturnType__anonuid: _TypeAlias = _typing.Literal["anonuid"]  # noqa: Y015
+    _WhichOneofArgType__anonuid: _TypeAlias = _typing.Literal["_anonuid", b"_anonuid"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__anongid) -> _WhichOneofReturnType__anongid | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__anonuid) -> _WhichOneofReturnType__anonuid | None: ...
+
+Global___ClientOptions: _TypeAlias = ClientOptions  # noqa: Y015
+
+@_typing.final
 class Inspection(_message.Message):
     """An entry, and all that a decision on it depends on."""
 
@@ -312,6 +361,7 @@ class Inspection(_message.Message):
     SCOPE_FIELD_NUMBER: _builtins.int
     ATTRIBUTES_FIELD_NUMBER: _builtins.int
     ABILITIES_FIELD_NUMBER: _builtins.int
+    OPTIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def way(self) -> _containers.RepeatedCompositeFieldContainer[_policy_pb2.Entry]:
         """Every folder from the share's root down, and then the entry itself."""
@@ -328,6 +378,10 @@ class Inspection(_message.Message):
     def abilities(self) -> _containers.RepeatedCompositeFieldContainer[Global___Abilities]:
         """One for each identity, in the same order."""
 
+    @_builtins.property
+    def options(self) -> Global___ClientOptions:
+        """What the export's `clients` make of the client."""
+
     def __init__(
         self,
         *,
@@ -335,10 +389,11 @@ class Inspection(_message.Message):
         scope: _policy_pb2.Scope | None = ...,
         attributes: _admin_pb2.Attributes | None = ...,
         abilities: _abc.Iterable[Global___Abilities] | None = ...,
+        options: Global___ClientOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["attributes", b"attributes", "scope", b"scope"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["attributes", b"attributes", "options", b"options", "scope", b"scope"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "attributes", b"attributes", "scope", b"scope", "way", b"way"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "attributes", b"attributes", "options", b"options", "scope", b"scope", "way", b"way"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -445,16 +500,19 @@ class Folder(_message.Message):
     FILE_ID_FIELD_NUMBER: _builtins.int
     RECOGNIZED_FIELD_NUMBER: _builtins.int
     UNKNOWN_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     """Where it is, or was last."""
     handle: _builtins.bytes
-    """Its filehandle, by which it is followed; empty if there is no such folder."""
+    """Its filehandle, by which it is followed; empty once it is certain to be gone."""
     file_id: _builtins.int
-    """Its id on the SMB server; 0 if there is no such folder."""
+    """Its id on the SMB server; 0 without a handle."""
     recognized: _builtins.bool
     """In an outcome: whether the gateway knew the handle, and so has more than the path to go by."""
     unknown: _builtins.bool
     """In an outcome: whether the gateway could not look."""
+    missing: _builtins.bool
+    """In an outcome: whether it cannot be found, and there is no other folder at its path."""
     def __init__(
         self,
         *,
@@ -463,10 +521,11 @@ class Folder(_message.Message):
         file_id: _builtins.int = ...,
         recognized: _builtins.bool = ...,
         unknown: _builtins.bool = ...,
+        missing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["file_id", b"file_id", "handle", b"handle", "path", b"path", "recognized", b"recognized", "unknown", b"unknown"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["file_id", b"file_id", "handle", b"handle", "missing", b"missing", "path", b"path", "recognized", b"recognized", "unknown", b"unknown"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -24,17 +24,17 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x61\x62\x65gate/v1/rules.proto\x12\nabegate.v1\".\n\x06Hiding\x12\x12\n\nattributes\x18\x01 \x03(\t\x12\x10\n\x08\x65xcepted\x18\x02 \x03(\t\"\x19\n\x05Globs\x12\x10\n\x08patterns\x18\x01 \x03(\t\"\xa2\x01\n\x0cRuleSettings\x12\x1c\n\x03\x61\x62\x65\x18\x01 \x01(\x0e\x32\x0f.abegate.v1.Abe\x12 \n\x04hide\x18\x02 \x01(\x0b\x32\x12.abegate.v1.Hiding\x12$\n\x07offline\x18\x03 \x01(\x0e\x32\x13.abegate.v1.Offline\x12,\n\x11uncacheable_files\x18\x04 \x01(\x0b\x32\x11.abegate.v1.Globs\"Q\n\x04Rule\x12\x0c\n\x04path\x18\x01 \x01(\t\x12*\n\x08settings\x18\x02 \x01(\x0b\x32\x18.abegate.v1.RuleSettings\x12\x0f\n\x07\x66ile_id\x18\x03 \x01(\x04*B\n\x03\x41\x62\x65\x12\x13\n\x0f\x41\x42\x45_UNSPECIFIED\x10\x00\x12\n\n\x06\x41\x42\x45_ON\x10\x01\x12\x0b\n\x07\x41\x42\x45_OFF\x10\x02\x12\r\n\tABE_SHARE\x10\x03*H\n\x07Offline\x12\x17\n\x13OFFLINE_UNSPECIFIED\x10\x00\x12\x12\n\x0eOFFLINE_RECALL\x10\x01\x12\x10\n\x0cOFFLINE_DENY\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16\x61\x62\x65gate/v1/rules.proto\x12\nabegate.v1\".\n\x06Hiding\x12\x12\n\nattributes\x18\x01 \x03(\t\x12\x10\n\x08\x65xcepted\x18\x02 \x03(\t\"\x19\n\x05Globs\x12\x10\n\x08patterns\x18\x01 \x03(\t\"\xa2\x01\n\x0cRuleSettings\x12\x1c\n\x03\x61\x62\x65\x18\x01 \x01(\x0e\x32\x0f.abegate.v1.Abe\x12 \n\x04hide\x18\x02 \x01(\x0b\x32\x12.abegate.v1.Hiding\x12$\n\x07offline\x18\x03 \x01(\x0e\x32\x13.abegate.v1.Offline\x12,\n\x11uncacheable_files\x18\x04 \x01(\x0b\x32\x11.abegate.v1.Globs\"b\n\x04Rule\x12\x0c\n\x04path\x18\x01 \x01(\t\x12*\n\x08settings\x18\x02 \x01(\x0b\x32\x18.abegate.v1.RuleSettings\x12\x0f\n\x07\x66ile_id\x18\x03 \x01(\x04\x12\x0f\n\x07missing\x18\x04 \x01(\x08*B\n\x03\x41\x62\x65\x12\x13\n\x0f\x41\x42\x45_UNSPECIFIED\x10\x00\x12\n\n\x06\x41\x42\x45_ON\x10\x01\x12\x0b\n\x07\x41\x42\x45_OFF\x10\x02\x12\r\n\tABE_SHARE\x10\x03*H\n\x07Offline\x12\x17\n\x13OFFLINE_UNSPECIFIED\x10\x00\x12\x12\n\x0eOFFLINE_RECALL\x10\x01\x12\x10\n\x0cOFFLINE_DENY\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'abegate.v1.rules_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ABE']._serialized_start=361
-  _globals['_ABE']._serialized_end=427
-  _globals['_OFFLINE']._serialized_start=429
-  _globals['_OFFLINE']._serialized_end=501
+  _globals['_ABE']._serialized_start=378
+  _globals['_ABE']._serialized_end=444
+  _globals['_OFFLINE']._serialized_start=446
+  _globals['_OFFLINE']._serialized_end=518
   _globals['_HIDING']._serialized_start=38
   _globals['_HIDING']._serialized_end=84
   _globals['_GLOBS']._serialized_start=86
@@ -42,5 +42,5 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RULESETTINGS']._serialized_start=114
   _globals['_RULESETTINGS']._serialized_end=276
   _globals['_RULE']._serialized_start=278
-  _globals['_RULE']._serialized_end=359
+  _globals['_RULE']._serialized_end=376
 # @@protoc_insertion_point(module_scope)

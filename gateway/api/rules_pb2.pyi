@@ -174,12 +174,13 @@ class Rule(_message.Message):
     PATH_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     FILE_ID_FIELD_NUMBER: _builtins.int
+    MISSING_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     """Where the folder is now, such as /projects/hr."""
     file_id: _builtins.int
-    """The folder's id on the SMB server. It is 0 while there is no such folder, and the rule then
-    waits for the next one at its path. Ignored in requests to the admin service.
-    """
+    """The folder's id on the SMB server, or 0. Ignored in requests to the admin service."""
+    missing: _builtins.bool
+    """Whether the folder is gone. The rule then waits for the next one at its path. Ignored likewise."""
     @_builtins.property
     def settings(self) -> Global___RuleSettings:
         """What holds there."""
@@ -190,10 +191,11 @@ class Rule(_message.Message):
         path: _builtins.str = ...,
         settings: Global___RuleSettings | None = ...,
         file_id: _builtins.int = ...,
+        missing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["file_id", b"file_id", "path", b"path", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["file_id", b"file_id", "missing", b"missing", "path", b"path", "settings", b"settings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

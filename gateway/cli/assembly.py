@@ -1,13 +1,16 @@
 """Putting the parts together."""
 
 import contextlib
+import socket
 from collections.abc import AsyncIterator
 
+from gateway.admin.agent.attendance import attend_admin_service
+from gateway.admin.server import serve_policy_and_admin
 from gateway.config.schema import Config
 from gateway.database.sqlite import open_sqlite
-from gateway.nfs.server import serve_nfs
+from gateway.nfs.register import Register
+from gateway.nfs.server import new_server, serve_nfs
 from gateway.policy.client import connect_policy
-from gateway.policy.server import run_policy_service
 from gateway.store.handles import HandleSigner
 from gateway.store.store import open_store
 from gateway.view.caller import with_addresses
@@ -16,6 +19,15 @@ from gateway.view.namespace import Namespace, pseudo_number
 
 # What looked like a removal may have been a move to a folder that nobody has listed yet.
 _KEEP_REMOVED_SECONDS = 30 * 86400
+
+
+@contextlib.asynccontextmanager
+async def run_policy_service(config: Config) -> AsyncIterator[None]:
+    async with (
+        open_sqlite(config.state_dir, "policy service") as database,
+        serve_policy_and_admin(config, database),
+    ):
+        yield
 
 
 @contextlib.asynccontextmanager
@@ -29,11 +41,16 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
         signer = HandleSigner(secrets.handle_key)
         if config.policy.connect is None:
             await enter(run_policy_service(config))
-        policy = await enter(connect_policy(config.policy_socket, config.export))
+        policy = await enter(connect_policy(config))
         exports = []
         for export in config.export:
             rules = [await with_addresses(rule) for rule in export.clients]
             store = await enter(open_store(export, config.cache, database, signer, policy))
             exports.append(Export(export, rules, store, policy, pseudo_number(export.path)))
-        await enter(serve_nfs(config.nfs, Namespace(exports, signer), database, secrets.server_id))
+        namespace = Namespace(exports, signer)
+        nfs = await new_server(config.nfs, namespace, database, secrets.server_id)
+        name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
+        register = Register(nfs.holdings)
+        await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))
+        await enter(serve_nfs(config.nfs, nfs))
         yield

@@ -13,6 +13,15 @@ from gateway.common.text import inert
 _MODULES = {
     "serve": "serve",
     "policy": "serve",
+    "rule": "rules",
+    "explain": "access",
+    "ls": "access",
+    "who": "access",
+    "id": "access",
+    "attr": "metadata",
+    "acl": "metadata",
+    "clients": "activity",
+    "audit": "activity",
     "demo": "demo",
 }
 

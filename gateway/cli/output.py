@@ -2,16 +2,14 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import click
-from google.protobuf.message import Message
-from google.protobuf.timestamp_pb2 import Timestamp
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from gateway.common.messages import plain
 from gateway.common.text import inert
 
 # A pipe has no width, and a script wants each row on one line.
@@ -37,23 +35,6 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
     with console.capture() as captured:
         console.print(table)
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
-
-
-def plain(message: Message) -> Any:
-    """Unlike protobuf's own JSON, with numbers as numbers and enums in lower case."""
-    if isinstance(message, Timestamp):
-        return message.ToJsonString()
-    return {
-        field.name: _plain_field(field, getattr(message, field.name))
-        for field in message.DESCRIPTOR.fields
-        if not field.has_presence or message.HasField(field.name)
-    }
-
-
-def _plain_field(field: Any, value: Any) -> Any:
-    if field.enum_type:
-        return field.enum_type.values_by_number[value].name.partition("_")[2].lower()
-    return list(value) if field.is_repeated else value
 
 
 def _cell(value: object) -> Text:

@@ -31,9 +31,9 @@ def policy() -> None:
 @config_option
 def serve_policy(config_path: Path) -> None:
     """Run the policy service by itself, for gateways that `connect` to it."""
+    from gateway.cli.assembly import run_policy_service
     from gateway.cli.running import run_until_stopped, start_logging
     from gateway.config.loading import load_config
-    from gateway.policy.server import run_policy_service
 
     start_logging()
     config = load_config(config_path)

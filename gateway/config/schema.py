@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Annotated, Final, Literal, Self
 
 from pydantic import (
@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from gateway.common.paths import is_within
 from gateway.config import addresses
 from gateway.config.addresses import Endpoint, ShareAddress
 from gateway.config.clients import ClientRule, parse_rule
@@ -34,7 +35,7 @@ def _parsed_by(parse: Callable[[str], object]) -> PlainValidator:
     return PlainValidator(validate)
 
 
-def _one_or_several(value: object) -> object:
+def one_or_several(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
@@ -70,9 +71,9 @@ class _Section(BaseModel):
 
 
 class NfsConfig(_Section):
-    listen: Annotated[
-        tuple[_Listen, ...], BeforeValidator(_one_or_several), Field(min_length=1)
-    ] = (Endpoint("::", 2049),)
+    listen: Annotated[tuple[_Listen, ...], BeforeValidator(one_or_several), Field(min_length=1)] = (
+        Endpoint("::", 2049),
+    )
     lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
 
 
@@ -89,7 +90,7 @@ class RolesConfig(_Section):
 
 
 class PolicyConfig(_Section):
-    listen: Annotated[tuple[_Service, ...], BeforeValidator(_one_or_several)] = ()
+    listen: Annotated[tuple[_Service, ...], BeforeValidator(one_or_several)] = ()
     connect: _Service | None = None
     socket_group: str | None = None
     tls: TlsConfig | None = None
@@ -178,7 +179,7 @@ class Config(_Section):
         addresses.checked_socket(self.policy_socket)
         for pair in combinations(self.export, 2):
             outer, inner = sorted(export.path for export in pair)
-            if PurePosixPath(inner).is_relative_to(outer):
+            if is_within(inner, outer):
                 raise ValueError(
                     f"the exports {outer} and {inner} overlap; give each a path of its own"
                 )

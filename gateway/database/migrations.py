@@ -25,6 +25,15 @@ STEPS = (
         UNIQUE (export, file_id)
     );
     """,
+    """
+    CREATE TABLE rules (
+        path TEXT PRIMARY KEY,
+        file_id INTEGER NOT NULL,      -- as in files
+        missing INTEGER NOT NULL,
+        handle BLOB NOT NULL,
+        settings TEXT NOT NULL         -- JSON: {abe, hide, offline, uncacheable_files}
+    );
+    """,
 )
 
 

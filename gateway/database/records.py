@@ -68,7 +68,23 @@ class Secrets:
     server_id: bytes
 
 
-class Database(Protocol):
+class RuleRecord(NamedTuple):
+    path: str
+    file_id: int
+    is_missing: bool
+    handle: bytes
+    # JSON, which the policy service reads.
+    settings: str
+
+
+class RuleRecords(Protocol):
+    async def rules(self) -> list[RuleRecord]: ...
+
+    async def change_rules(self, stored: Sequence[RuleRecord], removed: Collection[str]) -> None:
+        """All or nothing, and it outlasts a power cut."""
+
+
+class Database(RuleRecords, Protocol):
     """Every method raises UnavailableError if the database cannot do as asked."""
 
     async def secrets(self) -> Secrets: ...

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from gateway.common.errors import SetupError, UnavailableError
 from gateway.database.migrations import migrate
-from gateway.database.records import FileRecord, Kind, Marks, Place, Secrets
+from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord, Secrets
 
 T = TypeVar("T")
 
@@ -93,6 +93,19 @@ class SqliteDatabase:
     async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None:
         await self._change("DELETE FROM clients WHERE key = ?", [(key,) for key in clients], flush)
 
+    async def rules(self) -> list[RuleRecord]:
+        rows = await self._transact(lambda: self._db.execute("SELECT * FROM rules").fetchall())
+        return [RuleRecord(path, id_ % 2**64, bool(gone), *rest) for path, id_, gone, *rest in rows]
+
+    async def change_rules(self, stored: Sequence[RuleRecord], removed: Collection[str]) -> None:
+        rows = [record._replace(file_id=_signed(record.file_id)) for record in stored]
+
+        def change() -> None:
+            self._db.executemany("DELETE FROM rules WHERE path = ?", [(p,) for p in removed])
+            self._db.executemany("INSERT OR REPLACE INTO rules VALUES (?, ?, ?, ?, ?)", rows)
+
+        await self._transact(change, flush=True)
+
     async def _change(self, statement: str, rows: Sequence[Any], flush: bool = False) -> None:
         await self._transact(lambda: self._db.executemany(statement, rows).close(), flush)
 
@@ -117,9 +130,10 @@ class SqliteDatabase:
 
 
 @contextlib.asynccontextmanager
-async def open_sqlite(state_dir: Path) -> AsyncIterator[SqliteDatabase]:
+async def open_sqlite(state_dir: Path, user: str = "gateway") -> AsyncIterator[SqliteDatabase]:
+    """One gateway and one policy service may share the file. Each keeps to its own tables."""
     with (
-        _exclusive_use(state_dir),
+        _exclusive_use(state_dir, user),
         contextlib.closing(_connect(state_dir / "state.db")) as connection,
         ThreadPoolExecutor(max_workers=1, thread_name_prefix="sqlite") as thread,
     ):
@@ -127,12 +141,14 @@ async def open_sqlite(state_dir: Path) -> AsyncIterator[SqliteDatabase]:
 
 
 @contextlib.contextmanager
-def _exclusive_use(state_dir: Path) -> Iterator[None]:
+def _exclusive_use(state_dir: Path, user: str) -> Iterator[None]:
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         # It will hold the key that signs filehandles, so it is private from its first byte.
-        os.close(os.open(state_dir / "state.db", os.O_RDWR | os.O_CREAT, 0o600))
-        lock = (state_dir / "lock").open("w")
+        # Only if it is new: closing any descriptor would drop this process's SQLite locks.
+        with contextlib.suppress(FileExistsError):
+            (state_dir / "state.db").touch(0o600, exist_ok=False)
+        lock = (state_dir / f"{user.split()[0]}.lock").open("w")
     except OSError as error:
         raise SetupError(
             f"cannot use {state_dir} for state: {error.strerror}",
@@ -143,7 +159,7 @@ def _exclusive_use(state_dir: Path) -> Iterator[None]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise SetupError(
-                f"another gateway is using {state_dir}", "stop it, or set another state_dir"
+                f"another {user} is using {state_dir}", "stop it, or set another state_dir"
             ) from None
         yield
 
@@ -153,8 +169,9 @@ def _connect(path: Path) -> sqlite3.Connection:
         try:
             connection = sqlite3.connect(path, check_same_thread=False)
             on_failure.callback(connection.close)
-            migrate(connection, str(path))
-            connection.execute("PRAGMA journal_mode = WAL")
+            with _alone_in(path.parent):  # Its two users may start at the same moment.
+                migrate(connection, str(path))
+                connection.execute("PRAGMA journal_mode = WAL")
         except sqlite3.Error as error:
             raise SetupError(
                 f"cannot open {path}: {error}",
@@ -162,6 +179,16 @@ def _connect(path: Path) -> sqlite3.Connection:
             ) from None
         on_failure.pop_all()
     return connection
+
+
+@contextlib.contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _signed(value: int) -> int:

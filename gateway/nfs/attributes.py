@@ -12,7 +12,16 @@ from gateway.nfs.wire.basics import Ace, Acl41, Bitmap, bitmap_of, bits_of, numb
 from gateway.nfs.wire.numbers import Attr, FileType, Status
 from gateway.rpc import xdr
 from gateway.rpc.xdr import word
-from gateway.view.node import MAX_NAME, Kind, Nfs4Ace, Nfs4Acl, Node, Stat, Usage
+from gateway.view.node import (
+    MAX_NAME,
+    PRIVATE_FILE_SYSTEM,
+    Kind,
+    Nfs4Ace,
+    Nfs4Acl,
+    Node,
+    Stat,
+    Usage,
+)
 
 _hyper = struct.Struct(">Q").pack
 _two_hypers = struct.Struct(">QQ").pack
@@ -103,7 +112,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.SYMLINK_SUPPORT: _fixed(word(True)),
     Attr.NAMED_ATTR: _fixed(word(False)),
     Attr.FSID: Attribute(lambda s: _two_hypers(s.stat.file_system, 0)),
-    Attr.UNIQUE_HANDLES: _fixed(word(True)),
+    Attr.UNIQUE_HANDLES: Attribute(lambda s: word(s.stat.file_system != PRIVATE_FILE_SYSTEM)),
     Attr.LEASE_TIME: Attribute(lambda s: word(s.lease_seconds)),
     Attr.RDATTR_ERROR: _fixed(word(Status.OK)),
     Attr.ACL: Attribute(lambda s: xdr.encode(_aces(s.acl.without_inherited_marks()), list[Ace])),

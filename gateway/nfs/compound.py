@@ -5,6 +5,7 @@ import logging
 from gateway.common.errors import Fault, FileError
 from gateway.common.text import Complaints
 from gateway.nfs.context import Context, Retry, ServerState
+from gateway.nfs.denials import note_denial
 from gateway.nfs.errors import STATUS_OF, NfsError
 from gateway.nfs.operations.table import OPERATIONS, Operation
 from gateway.nfs.wire.basics import CompoundStart
@@ -20,6 +21,7 @@ _complaints = Complaints(log)
 _MINOR_VERSIONS = (1, 2)
 _RPC_REPLY_HEADER = 24
 _RESULT_HEADER = 8
+_REFUSALS = (Status.ACCESS, Status.PERM, Status.ROFS)
 
 
 async def run_compound(server: ServerState, peer: Peer, connection: int, call: Call) -> Chunks:
@@ -74,9 +76,11 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
     if operation is None or operation.since > context.minor_version:
         return Op.ILLEGAL, Status.OP_ILLEGAL, []
     failure = operation.failure
+    arguments: object = None
     try:
         _check_position(context, number, operation)
-        body = _encoded(await operation.run(context, reader.read(operation.arguments)))
+        arguments = reader.read(operation.arguments)
+        body = _encoded(await operation.run(context, arguments))
         _check_size(context, sum(map(len, body)))
         return number, Status.OK, body
     except NfsError as error:
@@ -92,6 +96,8 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
     except Exception:
         log.exception("%s failed", Op(number).name)
         status = Status.SERVERFAULT
+    if status in _REFUSALS:
+        note_denial(context, number, arguments)
     return number, status, _encoded(failure)
 
 

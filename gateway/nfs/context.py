@@ -14,12 +14,14 @@ from gateway.nfs.wire.numbers import Status
 from gateway.view.caller import Caller, Peer, UnixUser
 from gateway.view.namespace import Namespace
 from gateway.view.node import Node
+from gateway.view.reports import Denials
 
 
 @dataclass(frozen=True, slots=True)
 class ServerState:
     namespace: Namespace
     holdings: Holdings
+    denials: Denials
     server_id: bytes
 
 
@@ -85,6 +87,8 @@ class Context:
 
     def move_to(self, node: Node | None) -> None:
         self.current, self.current_stateid = node, None
+        if node and (visit := node.visit):
+            self.client.note(visit)
 
     def stateid(self, given: StateId) -> StateId:
         if given != CURRENT_STATEID:
@@ -98,8 +102,8 @@ class Context:
 
     def state(self, kind: type[S], given: StateId) -> S:
         """The open or the locks that a stateid names, which must be of the current file."""
-        handle = self.node.handle
-        state = self.server.holdings.opens.find(self.client, self.stateid(given), handle)
+        file = self.node.file
+        state = self.server.holdings.opens.find(self.client, self.stateid(given), file)
         if not isinstance(state, kind):
             raise NfsError(Status.BAD_STATEID)
         return state

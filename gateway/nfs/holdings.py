@@ -11,7 +11,7 @@ from gateway.common.tasks import Background
 from gateway.nfs.errors import NfsError
 from gateway.nfs.recovery import Recovery
 from gateway.nfs.state.clients import Client, Clients
-from gateway.nfs.state.opens import Locks, Open, Opens
+from gateway.nfs.state.opens import Locks, Open, Opens, Owner
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
@@ -33,23 +33,23 @@ class Holdings:
         self.turns = KeyedLocks()
         self._releases = Background()
 
-    async def require_shareable(self, handle: bytes, access: int, deny: int) -> None:
+    async def require_shareable(self, file: bytes, access: int, deny: int) -> None:
         await self._evict_expired(
-            s.client for s in self.opens.sharing_conflicts(handle, access, deny)
+            s.client for s in self.opens.sharing_conflicts(file, access, deny)
         )
-        if self.opens.sharing_conflicts(handle, access, deny):
+        if self.opens.sharing_conflicts(file, access, deny):
             raise NfsError(Status.SHARE_DENIED)
 
     async def add_open(
-        self, client: Client, owner: bytes, handle: bytes, principal: Hashable, grant: Grant
+        self, client: Client, owner: Owner, file: bytes, principal: Hashable, grant: Grant
     ) -> Open:
         """Make an open, or widen the one that this owner has. The grant is kept or closed."""
         try:
             await self.recovery.remember(client)
-            if self.opens.sharing_conflicts(handle, grant.access, grant.deny):
+            if self.opens.sharing_conflicts(file, grant.access, grant.deny):
                 raise NfsError(Status.SHARE_DENIED)
-            state = self.opens.owned(Open, client, owner, handle)
-            state = state or self.opens.add(Open(client, owner, handle))
+            state = self.opens.owned(Open, client, owner, file)
+            state = state or self.opens.add(Open(client, owner, file))
         except BaseException:
             await grant.close()
             raise
@@ -75,24 +75,24 @@ class Holdings:
         return stateid
 
     async def close(self, state: Open) -> None:
-        had_locks = bool(self.opens.locked(state.handle))
+        had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
         await self._let_go(state, had_locks)
         if not state.client.states and not state.client.is_gone:
             with suppress(FileError):  # At worst a restart waits for it in vain.
                 await self.recovery.forget(state.client)
 
-    async def lock(self, open_: Open, owner: bytes, wanted: Range) -> StateId:
-        client, handle = open_.client, open_.handle
-        await self._evict_lock_holders(client, owner, handle, wanted)
+    async def lock(self, open_: Open, owner: Owner, wanted: Range) -> StateId:
+        client, file = open_.client, open_.file
+        await self._evict_lock_holders(client, owner, file, wanted)
         await self.recovery.remember(client)
-        async with self.turns[handle]:
-            self._require_no_nfs_lock(client, owner, handle, wanted)
-            known = self.opens.owned(Locks, client, owner, handle)
-            state = known or Locks(client, owner, handle, open_)
+        async with self.turns[file]:
+            self._require_no_nfs_lock(client, owner, file, wanted)
+            known = self.opens.owned(Locks, client, owner, file)
+            state = known or Locks(client, owner, file, open_)
             self.opens.require_room(client)
             ranges = state.after(wanted, is_unlock=False)
-            if not await self._mirror(open_, self.opens.locked(handle, state) + ranges):
+            if not await self._mirror(open_, self.opens.locked(file, state) + ranges):
                 raise Conflict(None, wanted)
             if not (known or open_).is_live:
                 raise NfsError(Status.BAD_STATEID)
@@ -100,19 +100,19 @@ class Holdings:
             return (known or self.opens.add(state)).advance()
 
     async def test_lock(
-        self, client: Client, owner: bytes, handle: bytes, wanted: Range, grant: Grant
+        self, client: Client, owner: Owner, file: bytes, wanted: Range, grant: Grant
     ) -> None:
-        await self._evict_lock_holders(client, owner, handle, wanted)
-        self._require_no_nfs_lock(client, owner, handle, wanted)
+        await self._evict_lock_holders(client, owner, file, wanted)
+        self._require_no_nfs_lock(client, owner, file, wanted)
         if not await grant.is_free(wanted):
             raise Conflict(None, wanted)
 
     async def unlock(self, state: Locks, freed: Range) -> StateId:
-        async with self.turns[state.handle]:
+        async with self.turns[state.file]:
             if not state.is_live:
                 raise NfsError(Status.BAD_STATEID)
             ranges = state.after(freed, is_unlock=True)
-            await self._mirror(state.open, self.opens.locked(state.handle, state) + ranges)
+            await self._mirror(state.open, self.opens.locked(state.file, state) + ranges)
             state.ranges = ranges
             return state.advance()
 
@@ -120,15 +120,15 @@ class Holdings:
         await self._releases.finish()
 
     def _require_no_nfs_lock(
-        self, client: Client, owner: bytes, handle: bytes, wanted: Range
+        self, client: Client, owner: Owner, file: bytes, wanted: Range
     ) -> None:
-        if conflicts := self.opens.lock_conflicts(client, owner, handle, wanted):
+        if conflicts := self.opens.lock_conflicts(client, owner, file, wanted):
             raise Conflict(*conflicts[0])
 
     async def _evict_lock_holders(
-        self, client: Client, owner: bytes, handle: bytes, wanted: Range
+        self, client: Client, owner: Owner, file: bytes, wanted: Range
     ) -> None:
-        conflicts = self.opens.lock_conflicts(client, owner, handle, wanted)
+        conflicts = self.opens.lock_conflicts(client, owner, file, wanted)
         await self._evict_expired(state.client for state, _ in conflicts)
 
     async def _evict_expired(self, holders: Iterable[Client]) -> None:
@@ -141,10 +141,10 @@ class Holdings:
     async def _mirror(self, through: Open, ranges: list[Range]) -> bool:
         """Different owners' locks overlap only where both are shared, so they merge."""
         _, grant = through.grants[0]
-        return await grant.hold(merged(ranges), lambda: self._locks_lost(through.handle))
+        return await grant.hold(merged(ranges), lambda: self._locks_lost(through.file))
 
-    def _locks_lost(self, handle: bytes) -> None:
-        for client in self.opens.revoke_locks(handle):
+    def _locks_lost(self, file: bytes) -> None:
+        for client in self.opens.revoke_locks(file):
             self._releases.start(self._forget(client))
 
     async def _forget(self, client: Client) -> None:
@@ -153,17 +153,17 @@ class Holdings:
             await self.recovery.forget(client, was_taken=True)
 
     async def _let_go(self, state: Open, had_locks: bool) -> None:
-        turn = self.turns[state.handle]
+        turn = self.turns[state.file]
         if had_locks or turn.locked():
             async with turn:
                 with suppress(FileError):  # Without the connection the locks are gone anyway.
-                    await self._mirror(state, self.opens.locked(state.handle))
+                    await self._mirror(state, self.opens.locked(state.file))
         for _, grant in state.grants:
             await grant.close()
 
     def _client_gone(self, client: Client) -> None:
         opens = [state for state in self.opens.of_client(client) if isinstance(state, Open)]
-        locked = [bool(self.opens.locked(state.handle)) for state in opens]
+        locked = [bool(self.opens.locked(state.file)) for state in opens]
         for state in opens:
             self.opens.remove(state)
 

@@ -20,15 +20,20 @@ from gateway.rpc.dispatch import Call, Procedure, Program
 from gateway.rpc.server import serve_rpc
 from gateway.rpc.xdr import Chunks
 from gateway.view.namespace import Namespace
+from gateway.view.reports import Denials
+
+
+async def new_server(
+    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes
+) -> ServerState:
+    holdings = Holdings(config.lease_seconds, Recovery(records, await records.clients()))
+    return ServerState(namespace, holdings, Denials(), server_id)
 
 
 @contextlib.asynccontextmanager
-async def serve_nfs(
-    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes
-) -> AsyncIterator[None]:
+async def serve_nfs(config: NfsConfig, server: ServerState) -> AsyncIterator[None]:
     tasks, connections = Background(), itertools.count()
-    holdings = Holdings(config.lease_seconds, Recovery(records, await records.clients()))
-    server = ServerState(namespace, holdings, server_id)
+    namespace, holdings = server.namespace, server.holdings
 
     async def greet(host: str, port: int) -> Program:
         peer = await namespace.peer(host, port)

@@ -45,6 +45,11 @@ def name_sids(pipes: Pipes, sids: Sequence[Sid]) -> dict[Sid, str]:
     }
 
 
+def domain_sid(pipes: Pipes) -> Sid:
+    with open_lsa(pipes) as lsa:
+        return lsa.account_domain()[1]
+
+
 def all_uids(pipes: Pipes) -> list[int]:
     """Of the server's own users, in the order of their names."""
     with open_lsa(pipes) as lsa:

@@ -15,6 +15,7 @@ from gateway.common import dos
 from gateway.common.errors import UnavailableError
 from gateway.common.tasks import SingleFlight
 from gateway.policy import messages
+from gateway.policy.rules import Scope, Scopes, Trail
 from gateway.policy.values import ANONYMOUS, Decision, ExportState, Identity, Subject
 
 if TYPE_CHECKING:
@@ -33,10 +34,11 @@ _PRINCIPAL_SECONDS = 300
 class Answers:
     def __init__(self, stub: "PolicyServiceAsyncStub", state: ExportState) -> None:
         self.state = state
+        self.scopes = Scopes(state.export, state.has_abe, state.rules)
         self._stub = stub
         self._identities: LRUCache[_Credential, tuple[Identity, float]] = LRUCache(4096)
         self._look_ups: SingleFlight[_Credential, Identity] = SingleFlight()
-        self._decisions: LRUCache[tuple[Identity, Subject], Decision] = LRUCache(100_000)
+        self._decisions: LRUCache[tuple[Identity, Subject, Scope], Decision] = LRUCache(100_000)
         self._principals: TTLCache[Sid, Principal | None] = TTLCache(50_000, _PRINCIPAL_SECONDS)
         self._sids: TTLCache[Principal, Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
@@ -47,16 +49,22 @@ class Answers:
             return known[0]
         return await self._look_ups.run((uid, gids), lambda: self._look_up(uid, gids))
 
-    async def decision(self, identity: Identity, subject: Subject) -> Decision:
-        known = self._decisions.get((identity, subject))
-        return known or (await self.decisions(identity, (subject,)))[subject]
+    def known_identity(self, uid: int, gids: tuple[int, ...]) -> Identity | None:
+        """As last looked up, to name a user by. Never to decide by."""
+        known = self._identities.get((uid, gids))
+        return known[0] if known else None
+
+    async def decision(self, identity: Identity, subject: Subject, scope: Scope) -> Decision:
+        known = self._decisions.get((identity, subject, scope))
+        return known or (await self.decisions(identity, (subject,), scope))[subject]
 
     async def decisions(
-        self, identity: Identity, subjects: Iterable[Subject]
+        self, identity: Identity, subjects: Iterable[Subject], scope: Scope
     ) -> dict[Subject, Decision]:
+        """`scope` is that of the folder that holds the subjects."""
         found, batches, size = {}, list[list[Subject]](), _BATCH_BYTES
         for subject in set(subjects):
-            if known := self._decisions.get((identity, subject)):
+            if known := self._decisions.get((identity, subject, scope)):
                 found[subject] = known
                 continue
             if size >= _BATCH_BYTES:
@@ -69,18 +77,18 @@ class Answers:
                 export=self.state.export,
                 identity=messages.identity_message(identity),
                 entries=map(messages.subject_message, batch),
+                scope=messages.scope_message(scope),
             )
             reply = await _answer(self._stub.Evaluate(request, timeout=_CALL_SECONDS))
             for subject, message in zip(batch, reply.decisions, strict=True):
-                found[subject] = self._decisions[identity, subject] = messages.decision_from(
-                    message
-                )
+                found[subject] = messages.decision_from(message)
+                self._decisions[identity, subject, scope] = found[subject]
         return found
 
-    async def may_recall(self, subject: Subject) -> bool:
+    async def may_recall(self, subject: Subject, folder: Trail) -> bool:
         if not subject.attributes & dos.OFFLINE:
             return True
-        return (await self.decision(ANONYMOUS, subject)).recallable
+        return (await self.decision(ANONYMOUS, subject, self.scopes.at(folder))).recallable
 
     async def principals(self, sids: Collection[Sid]) -> dict[Sid, Principal]:
         with self._principals.timer:  # Holds the clock, so that nothing expires in between.

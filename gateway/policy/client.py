@@ -3,9 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Sequence
-from pathlib import Path
-from urllib.parse import quote
+from collections.abc import AsyncIterator, Mapping, Sequence
 
 import grpc
 
@@ -13,9 +11,10 @@ from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceStub
 from gateway.common.errors import SetupError, UnavailableError
 from gateway.common.tasks import Background
-from gateway.config.schema import ExportConfig
+from gateway.config.schema import Config, ExportConfig
 from gateway.policy import messages
 from gateway.policy.answers import Answers
+from gateway.policy.transport import open_channel
 from gateway.policy.values import source_of
 
 log = logging.getLogger(__name__)
@@ -23,24 +22,32 @@ log = logging.getLogger(__name__)
 _SILENCE_SECONDS = 3.0
 _START_SECONDS = 10.0
 _RETRY_SECONDS = 0.2
-# gRPC's own back-off grows to two minutes, which would long outlast an outage.
-_OPTIONS = [("grpc.initial_reconnect_backoff_ms", 200), ("grpc.max_reconnect_backoff_ms", 500)]
 
 
 class PolicyClient:
     def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
+        self.channel = channel
         self._stub = PolicyServiceStub(channel)
         self._sources = {export.path: source_of(export) for export in exports}
         self._answers: dict[str, Answers] = {}
         self._outages: dict[str, str] = {}
         self.heard = asyncio.Event()
         self.mismatch = ""
+        self.failure = ""
+        self._beat = asyncio.Event()
 
     def current(self, export: str) -> Answers:
         """The export's policy as it stands. Take it anew for each operation."""
         if export not in self._answers:
             raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
         return self._answers[export]
+
+    async def catch_up(self, epochs: Mapping[str, int]) -> None:
+        """Wait for these epochs, or for heartbeats that must be later than they are."""
+        for _ in range(2):
+            if all(epochs.get(e) == answers.state.epoch for e, answers in self._answers.items()):
+                return
+            await self._beat.wait()
 
     async def follow(self) -> None:
         while True:
@@ -50,8 +57,10 @@ class PolicyClient:
                     async for heartbeat in stream:
                         self._take(heartbeat)
                         deadline.reschedule(asyncio.get_running_loop().time() + _SILENCE_SECONDS)
-            except (grpc.RpcError, TimeoutError):
-                pass
+            except grpc.aio.AioRpcError as error:
+                self.failure = (error.details() or "").rpartition("error: ")[2]
+            except TimeoutError:
+                self.failure = "it is silent"
             finally:
                 stream.cancel()
                 self._answers, self._outages = {}, {}
@@ -75,25 +84,25 @@ class PolicyClient:
                     known if known and known.state == state else Answers(self._stub, state)
                 )
         self._answers = answers
+        self._beat.set()
+        self._beat = asyncio.Event()
         if not self.heard.is_set():
             log.debug("the policy service answers")
             self.heard.set()
 
 
 @contextlib.asynccontextmanager
-async def connect_policy(
-    socket: Path, exports: Sequence[ExportConfig]
-) -> AsyncIterator[PolicyClient]:
-    async with grpc.aio.insecure_channel(f"unix:{quote(str(socket))}", _OPTIONS) as channel:
-        client, follower = PolicyClient(channel, exports), Background()
+async def connect_policy(config: Config) -> AsyncIterator[PolicyClient]:
+    async with open_channel(config.policy_address, config.policy.tls) as channel:
+        client, follower = PolicyClient(channel, config.export), Background()
         follower.start(client.follow())
         try:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(client.heard.wait(), _START_SECONDS)
             if not client.heard.is_set():
                 raise SetupError(
-                    f"no policy service answers on {socket}",
-                    "start `abegate policy serve`, or correct `connect` under [policy]",
+                    f"no policy service answers on {config.policy_address} ({client.failure})",
+                    "start `abegate policy serve`, or correct the settings under [policy]",
                 )
             if client.mismatch:
                 raise SetupError(client.mismatch, "give both the same [[export]] sections")

@@ -1,12 +1,17 @@
-"""The one place where visibility and rights are decided. Pure: all it needs is passed in."""
+"""The one place where visibility and rights are decided. Pure: all it needs is passed in.
+
+A judgement keeps what it was made from, so an explanation cannot disagree with a decision.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gateway.acl import rights
 from gateway.acl.check import posix_rights, windows_rights
-from gateway.acl.descriptor import Descriptor
 from gateway.acl.posix import access_acl
 from gateway.common import dos
+from gateway.policy.admission import Limit, ShareFacts, Source, allowed_by, share_limits
+from gateway.policy.rules import Rule, Scope
 from gateway.policy.values import Decision, Identity, Removal, Subject
 
 # What Samba asks of an entry before it lists it under ABE. Windows asks for SYNCHRONIZE too.
@@ -19,89 +24,103 @@ _WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
 
 
 @dataclass(frozen=True, slots=True)
-class ShareFacts:
-    """What the SMB server says of a share."""
-
-    descriptor: Descriptor
-    # The most that the share allows anyone; less than everything if it is read-only.
-    ceiling: int
-    has_abe: bool
-    is_samba: bool
-
-
-@dataclass(frozen=True, slots=True)
-class Rules:
-    """What the administrator says of an export."""
+class Terms:
+    """What the configuration says of an export."""
 
     is_posix: bool
-    # Entries with any of these DOS attributes are left out of listings.
-    hidden_attributes: int = 0
-    recalls_offline: bool = True
+    # Its `hide` and `offline`, as a rule without a path above all others.
+    defaults: Rule
 
 
-def share_rights(identity: Identity, share: ShareFacts) -> int:
-    """Zero for someone whom the server would not let connect."""
-    if identity.is_anonymous:
-        return 0
-    granted = windows_rights(share.descriptor, identity.token) & share.ceiling
-    if not granted & (rights.READ_DATA | rights.WRITE_DATA):
-        return 0
-    return granted if granted & rights.WRITE_DATA else granted & ~rights.CHANGES
+class Judgement(NamedTuple):
+    decision: Decision
+    # What the rights were narrowed by. The file's own ACL comes first after the share's limits.
+    limits: list[Limit]
+    # What ABE goes by, where it is on.
+    listing_limits: list[Limit]
+    hidden_by: Rule | None = None
+    recall_denied_by: Rule | None = None
 
 
-def evaluate(identity: Identity, subject: Subject, share: ShareFacts, rules: Rules) -> Decision:
-    is_directory = subject.is_directory
-    recallable = rules.recalls_offline or is_directory or not subject.attributes & dos.OFFLINE
-    by_share = share_rights(identity, share)
-    if not by_share:
-        return Decision(recallable=recallable)
+def to_read(subject: Subject) -> int:
+    return _TO_LIST if subject.is_directory else _TO_READ
 
-    # Samba decides what to list by the Windows check, even where its kernel decides the rest.
-    by_acl = windows_rights(subject.descriptor, identity.token)
-    to_be_listed = _SAMBA_LISTS if share.is_samba else rights.READ
-    passes_abe = not share.has_abe or _holds(by_acl & by_share, to_be_listed)
 
-    own = by_acl
-    if rules.is_posix:
-        own = posix_rights(subject.descriptor, identity.token, frozenset(identity.user_sids))
-    passable = is_directory and (not rules.is_posix or _holds(own, rights.TRAVERSE))
-    held = own & by_share
-    if is_directory and share.is_samba:
-        # Samba decides who may add to a folder by its DACL alone, so OWNER RIGHTS adds nothing.
-        held &= (
-            windows_rights(replace(subject.descriptor, owner=None), identity.token) | ~_WRITES_DATA
+def to_write(subject: Subject) -> int:
+    return rights.WRITE_DATA if subject.is_directory else _WRITES_DATA
+
+
+class Judge:
+    """Decides for one identity, on entries under the same rules."""
+
+    def __init__(self, identity: Identity, share: ShareFacts, terms: Terms, scope: Scope) -> None:
+        self.identity = identity
+        self.share = share
+        self.scope = scope
+        self.is_posix = terms.is_posix
+        self.to_be_listed = _SAMBA_LISTS if share.is_samba else rights.READ
+        self.share_limits = share_limits(identity, share)
+        self._by_share = allowed_by(self.share_limits)
+        self._hidings = [
+            (hiding.attributes, rule)
+            for rule in scope.deciding("hide", terms.defaults)
+            if (hiding := rule.settings.hide) and not hiding.excepted & identity.token
+        ]
+        offline = scope.deciding("offline", terms.defaults)
+        self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
+
+    def judge(self, subject: Subject) -> Judgement:
+        is_directory, token = subject.is_directory, self.identity.token
+        is_offline = subject.attributes & dos.OFFLINE and not is_directory
+        denied_by = self._denies_recall if is_offline else None
+        if not self._by_share:
+            return Judgement(
+                Decision(recallable=not denied_by), self.share_limits, self.share_limits
+            )
+
+        # Samba decides what to list by the Windows check, even where its kernel decides the rest.
+        by_acl = own = Limit(windows_rights(subject.descriptor, token), Source.WINDOWS_ACL)
+        listing_limits = [*self.share_limits, by_acl]
+        passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_limits), self.to_be_listed)
+        hidden_by = next((r for bits, r in self._hidings if subject.attributes & bits), None)
+
+        if self.is_posix:
+            user = frozenset(self.identity.user_sids)
+            own = Limit(posix_rights(subject.descriptor, token, user), Source.POSIX_ACL)
+        passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
+        limits = [*self.share_limits, own]
+        owned = subject.descriptor.owner in self.identity.user_sids
+        if is_directory and self.share.is_samba:
+            # Samba decides who may add to a folder by its DACL alone, so OWNER RIGHTS adds nothing.
+            by_dacl = windows_rights(replace(subject.descriptor, owner=None), token)
+            limits.append(Limit(by_dacl | ~_WRITES_DATA, Source.OWNER_RIGHTS_IGNORED))
+        if subject.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
+            limits.append(Limit(~_WRITES_DATA, Source.READ_ONLY_ATTRIBUTE))
+        held = allowed_by(limits)
+        writable = _holds(held, to_write(subject)) and (passable or not is_directory)
+        decision = Decision(
+            rights=held,
+            listed=passes_abe and not hidden_by,
+            visible=is_directory or by_acl.allowed != 0,
+            readable=_holds(held, to_read(subject)) and not denied_by,
+            passable=passable,
+            recallable=not denied_by,
+            writable=writable and not denied_by,
+            owned=owned,
+            removal=self._removal(subject, held, owned) if passable else Removal.NONE,
         )
-    if subject.attributes & dos.READ_ONLY and not is_directory:
-        held &= ~_WRITES_DATA  # MS-FSA 2.1.5.1.2.1
-    readable = _holds(held, _TO_LIST if is_directory else _TO_READ)
-    writable = (
-        passable and _holds(held, rights.WRITE_DATA) if is_directory else _holds(held, _WRITES_DATA)
-    )
-    owned = subject.descriptor.owner in identity.user_sids
-    return Decision(
-        rights=held,
-        listed=passes_abe and not subject.attributes & rules.hidden_attributes,
-        visible=is_directory or by_acl != 0,
-        readable=readable and recallable,
-        passable=passable,
-        recallable=recallable,
-        writable=writable and recallable,
-        owned=owned,
-        removal=_removal(subject, held, by_share, owned, rules) if passable else Removal.NONE,
-    )
+        return Judgement(decision, limits, listing_limits, hidden_by, denied_by)
 
+    def is_sticky(self, directory: Subject, owned: bool) -> bool:
+        """SMB does not show the bit, so a world-writable folder is taken to have it."""
+        return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
 
-def _removal(directory: Subject, held: int, by_share: int, owned: bool, rules: Rules) -> Removal:
-    if not by_share & rights.DELETE or (rules.is_posix and not held & rights.WRITE_DATA):
-        return Removal.NONE
-    if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1
-        return Removal.NONE if _is_sticky(directory, owned, rules) else Removal.BY_ENTRY
-    return Removal.OWNED if _is_sticky(directory, owned, rules) else Removal.ALL
-
-
-def _is_sticky(directory: Subject, owned: bool, rules: Rules) -> bool:
-    """SMB does not show the bit, so a world-writable folder is taken to have it."""
-    return rules.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
+    def _removal(self, directory: Subject, held: int, owned: bool) -> Removal:
+        if not self._by_share & rights.DELETE or (self.is_posix and not held & rights.WRITE_DATA):
+            return Removal.NONE
+        if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1
+            return Removal.NONE if self.is_sticky(directory, owned) else Removal.BY_ENTRY
+        return Removal.OWNED if self.is_sticky(directory, owned) else Removal.ALL
 
 
 def _holds(granted: int, wanted: int) -> bool:

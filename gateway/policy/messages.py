@@ -1,11 +1,27 @@
 """Policy values to and from their protobuf messages."""
 
 from dataclasses import asdict
+from typing import Literal
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
+from gateway.api import rules_pb2
+from gateway.policy.calls import invalid
+from gateway.policy.rules import HIDEABLE, Hiding, Rule, Scope, Settings
 from gateway.policy.values import Decision, ExportState, Identity, Subject, subject_of
+
+_ABE: dict[rules_pb2.Abe.ValueType, Literal["on", "off", "share"] | None] = {
+    rules_pb2.ABE_UNSPECIFIED: None,
+    rules_pb2.ABE_ON: "on",
+    rules_pb2.ABE_OFF: "off",
+    rules_pb2.ABE_SHARE: "share",
+}
+_OFFLINE: dict[rules_pb2.Offline.ValueType, Literal["recall", "deny"] | None] = {
+    rules_pb2.OFFLINE_UNSPECIFIED: None,
+    rules_pb2.OFFLINE_RECALL: "recall",
+    rules_pb2.OFFLINE_DENY: "deny",
+}
 
 
 def identity_message(identity: Identity) -> pb.Identity:
@@ -45,8 +61,65 @@ def decision_from(message: pb.Decision) -> Decision:
 
 
 def state_message(state: ExportState) -> pb.ExportState:
-    return pb.ExportState(**asdict(state))
+    return pb.ExportState(
+        export=state.export,
+        source=state.source,
+        epoch=state.epoch,
+        has_abe=state.has_abe,
+        outage=state.outage,
+        rules=map(rule_message, state.rules),
+    )
 
 
 def state_from(message: pb.ExportState) -> ExportState:
-    return ExportState(*(getattr(message, name) for name in ExportState.__match_args__))
+    rules = tuple(map(rule_from, message.rules))
+    return ExportState(
+        message.export, message.source, message.epoch, message.has_abe, message.outage, rules
+    )
+
+
+def scope_message(scope: Scope) -> pb.Scope:
+    return pb.Scope(
+        rules=map(rule_message, scope.rules), doubtful=map(rule_message, scope.doubtful)
+    )
+
+
+def scope_from(message: pb.Scope, share_has_abe: bool) -> Scope:
+    rules, doubtful = map(rule_from, message.rules), map(rule_from, message.doubtful)
+    return Scope(share_has_abe, tuple(rules), tuple(doubtful))
+
+
+def rule_message(rule: Rule) -> rules_pb2.Rule:
+    abe, hide, offline, globs = rule.settings
+    settings = rules_pb2.RuleSettings(
+        abe=next(number for number, word in _ABE.items() if word == abe),
+        hide=hide and rules_pb2.Hiding(attributes=hide.names, excepted=sorted(hide.excepted)),
+        offline=next(number for number, word in _OFFLINE.items() if word == offline),
+        uncacheable_files=None if globs is None else rules_pb2.Globs(patterns=globs),
+    )
+    return rules_pb2.Rule(
+        path=rule.path, settings=settings, file_id=rule.file_id, missing=rule.is_missing
+    )
+
+
+def rule_from(message: rules_pb2.Rule) -> Rule:
+    return Rule(message.path, settings_from(message.settings), message.file_id, message.missing)
+
+
+def settings_from(message: rules_pb2.RuleSettings, field: str = "settings") -> Settings:
+    """`field` is where the message stands in a request."""
+    for name, words in (("abe", _ABE), ("offline", _OFFLINE)):
+        if getattr(message, name) not in words:
+            raise invalid(f"{field}.{name}", f"{getattr(message, name)} is none of its values")
+    if unknown := set(message.hide.attributes) - HIDEABLE.keys():
+        cause = f"{min(unknown)!r} is none of {', '.join(HIDEABLE)}"
+        raise invalid(f"{field}.hide.attributes", cause)
+    hide = Hiding.of(message.hide.attributes, map(Sid, message.hide.excepted))
+    return Settings(
+        _ABE[message.abe],
+        hide if message.HasField("hide") else None,
+        _OFFLINE[message.offline],
+        tuple(message.uncacheable_files.patterns)
+        if message.HasField("uncacheable_files")
+        else None,
+    )

@@ -1,63 +1,94 @@
-"""Running the policy service on its Unix socket."""
+"""Listening for gRPC: on a Unix socket, and with mutual TLS on any TCP addresses."""
 
 import contextlib
+import grp
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Mapping
 from pathlib import Path
-from urllib.parse import quote
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from gateway.api import policy_pb2, policy_pb2_grpc
 from gateway.common.errors import SetupError
-from gateway.common.tasks import Background
-from gateway.config.credentials import load_credentials
+from gateway.config.addresses import Endpoint
 from gateway.config.schema import Config
-from gateway.policy.service import PolicyService
-from gateway.policy.source import ExportSource
+from gateway.policy.calls import Doorkeeper, OnRefusal
+from gateway.policy.transport import MAX_MESSAGE, server_credentials, target_of
 
-_SERVICE_NAME = policy_pb2.DESCRIPTOR.services_by_name["PolicyService"].full_name
+# By full name: what adds each service to a server.
+Services = Mapping[str, Callable[[grpc.aio.Server], None]]
+
 _REMEDY = "name another socket under [policy]"
+_OPTIONS = [
+    ("grpc.so_reuseport", 0),  # Or two services would share a port, and each get half the calls.
+    ("grpc.max_receive_message_length", MAX_MESSAGE),
+    # To notice a gateway whose machine has gone.
+    ("grpc.keepalive_time_ms", 5000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+    ("grpc.http2.max_pings_without_data", 0),
+]
 
 
 @contextlib.asynccontextmanager
-async def run_policy_service(config: Config) -> AsyncIterator[None]:
+async def serve_grpc(
+    config: Config, services: Services, on_refusal: OnRefusal
+) -> AsyncIterator[None]:
+    """TCP has a server of its own, so that no call can be taken for one from the socket."""
+    policy = config.policy
+    endpoints = [address for address in policy.addresses if isinstance(address, Endpoint)]
     async with contextlib.AsyncExitStack() as stack:
-        sources = []
-        for export in config.export:
-            sources.append(ExportSource(config, export, load_credentials(export.credentials)))
-            stack.push_async_callback(sources[-1].close)
-            await sources[-1].start()
-        service, followers = PolicyService(sources), Background()
-        stack.push_async_callback(followers.stop)
-        for source in sources:
-            followers.start(source.follow(service.announce_change))
-
-        server = grpc.aio.server()
-        policy_pb2_grpc.add_PolicyServiceServicer_to_server(service, server)
-        checker = health.aio.HealthServicer()
-        await checker.set(_SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
-        health_pb2_grpc.add_HealthServicer_to_server(checker, server)
-        names = (_SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME)
-        reflection.enable_server_reflection(names, server)
-        _bind(server, config.policy_socket)
-        await server.start()
-        stack.push_async_callback(server.stop, None)
+        local = await _server(services, Doorkeeper(None, on_refusal))
+        _bind(local, config.policy_socket, policy.socket_group)
+        await local.start()
+        stack.push_async_callback(local.stop, None)
+        if endpoints and policy.tls:
+            remote = await _server(services, Doorkeeper(policy.roles, on_refusal))
+            credentials = server_credentials(policy.tls)
+            for endpoint in endpoints:
+                try:
+                    remote.add_secure_port(target_of(endpoint), credentials)
+                except RuntimeError:
+                    raise SetupError(
+                        f"cannot listen on {endpoint}",
+                        "give a free port on an address of this machine under [policy]",
+                    ) from None
+            await remote.start()
+            stack.push_async_callback(remote.stop, None)
         yield
 
 
-def _bind(server: grpc.aio.Server, path: Path) -> None:
+async def _server(services: Services, doorkeeper: Doorkeeper) -> grpc.aio.Server:
+    server = grpc.aio.server(interceptors=[doorkeeper], options=_OPTIONS)
+    checker = health.aio.HealthServicer()
+    for name, add in services.items():
+        add(server)
+        await checker.set(name, health_pb2.HealthCheckResponse.SERVING)
+    health_pb2_grpc.add_HealthServicer_to_server(checker, server)
+    names = (*services, health.SERVICE_NAME, reflection.SERVICE_NAME)
+    reflection.enable_server_reflection(names, server)
+    return server
+
+
+def _bind(server: grpc.aio.Server, path: Path, group: str | None) -> None:
     _claim(path)
     previous = os.umask(0o177)  # Whoever can open the socket may ask anything.
     try:
-        server.add_insecure_port(f"unix:{quote(str(path))}")
+        server.add_insecure_port(target_of(path))
     except RuntimeError:
         raise SetupError(f"cannot listen on {path}", _REMEDY) from None
     finally:
         os.umask(previous)
+    if group:
+        try:
+            os.chown(path, -1, grp.getgrnam(group).gr_gid)
+            path.chmod(0o660)
+        except (KeyError, ValueError, OSError):
+            raise SetupError(
+                f"cannot give {path} to the group {group}",
+                "set socket_group to a group that exists, and that this user is in",
+            ) from None
 
 
 def _claim(path: Path) -> None:

@@ -2,112 +2,121 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Sequence
-from typing import Any, NoReturn
-
-import grpc
-from google.protobuf import any_pb2
-from google.rpc import error_details_pb2, status_pb2
-from grpc_status import rpc_status
+from collections.abc import AsyncIterator, Iterable, Sequence
 
 from gateway.acl.inheritance import inherit
 from gateway.acl.sid import Sid, is_sid
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
-from gateway.common.errors import UnavailableError
-from gateway.policy import messages
+from gateway.common.tasks import Background
+from gateway.config.credentials import load_credentials
+from gateway.config.schema import Config
+from gateway.policy import accounts, messages
+from gateway.policy.calls import Context, invalid, not_found
+from gateway.policy.rules import Rule
 from gateway.policy.source import ExportSource
 from gateway.policy.values import subject_of
 
 HEARTBEAT_SECONDS = 1.0
 
-Context = grpc.aio.ServicerContext[Any, Any]
-
 
 class PolicyService(PolicyServiceServicer):
     def __init__(self, sources: Sequence[ExportSource]) -> None:
-        self._sources = {source.path: source for source in sources}
+        self.sources = {source.path: source for source in sources}
         self._changed = asyncio.Event()
 
     def announce_change(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
 
+    def take_rules(self, rules: Iterable[Rule]) -> None:
+        rules = list(rules)
+        for source in self.sources.values():
+            source.take_rules(rules)
+        self.announce_change()
+
+    def heartbeat(self) -> pb.WatchResponse:
+        states = [source.state() for source in self.sources.values()]
+        return pb.WatchResponse(exports=map(messages.state_message, states))
+
     async def ResolveIdentity(
         self, request: pb.ResolveIdentityRequest, context: Context
     ) -> pb.ResolveIdentityResponse:
-        async with self._source(request.export, context) as source:
-            identity = await source.resolve_identity(request.uid, tuple(request.gids))
-            return pb.ResolveIdentityResponse(
-                identity=messages.identity_message(identity), valid_seconds=source.max_age
-            )
+        source = self._source(request.export)
+        gids = source.claims[request.uid] = tuple(request.gids)
+        identity = await source.resolve_identity(request.uid, gids)
+        return pb.ResolveIdentityResponse(
+            identity=messages.identity_message(identity), valid_seconds=source.max_age
+        )
 
     async def ResolveSids(
         self, request: pb.ResolveSidsRequest, context: Context
     ) -> pb.ResolveSidsResponse:
-        async with self._source(request.export, context) as source:
-            await _require_sids(context, "sids", *request.sids)
-            found = await source.resolve_sids(list(map(Sid, request.sids)))
-            return pb.ResolveSidsResponse(
-                principals=[messages.principal_message(*pair) for pair in found.items()]
-            )
+        source = self._source(request.export)
+        sids = [_sid("sids", text) for text in request.sids]
+        found = await source.look_up(accounts.resolve_sids, sids)
+        return pb.ResolveSidsResponse(
+            principals=[messages.principal_message(*pair) for pair in found.items()]
+        )
 
     async def ResolveUnixIds(
         self, request: pb.ResolveUnixIdsRequest, context: Context
     ) -> pb.ResolveUnixIdsResponse:
-        async with self._source(request.export, context) as source:
-            found = await source.resolve_unix_ids(list(request.uids), list(request.gids))
-            return pb.ResolveUnixIdsResponse(
-                principals=[messages.principal_message(*pair) for pair in found.items()]
-            )
+        source = self._source(request.export)
+        uids, gids = list(request.uids), list(request.gids)
+        found = await source.look_up(accounts.resolve_unix_ids, uids, gids)
+        return pb.ResolveUnixIdsResponse(
+            principals=[messages.principal_message(*pair) for pair in found.items()]
+        )
 
     async def Inherit(self, request: pb.InheritRequest, context: Context) -> pb.InheritResponse:
-        async with self._source(request.export, context):
-            await _require_sids(context, "owner", request.owner)
-            await _require_sids(context, "group", request.group)
-            parent = subject_of(request.parent, 0).descriptor
-            child = inherit(parent, Sid(request.owner), Sid(request.group), request.is_directory)
-            return pb.InheritResponse(security_descriptor=child.pack())
+        self._source(request.export)
+        owner, group = _sid("owner", request.owner), _sid("group", request.group)
+        child = inherit(
+            subject_of(request.parent, 0).descriptor, owner, group, request.is_directory
+        )
+        return pb.InheritResponse(security_descriptor=child.pack())
 
     async def Evaluate(self, request: pb.EvaluateRequest, context: Context) -> pb.EvaluateResponse:
-        async with self._source(request.export, context) as source:
-            subjects = list(map(messages.subject_from, request.entries))
-            decisions = source.evaluate(messages.identity_from(request.identity), subjects)
-            return pb.EvaluateResponse(decisions=map(messages.decision_message, decisions))
+        identity = messages.identity_from(request.identity)
+        judge = self._source(request.export).judge(identity, request.scope)
+        judgements = (judge.judge(messages.subject_from(entry)) for entry in request.entries)
+        return pb.EvaluateResponse(
+            decisions=[messages.decision_message(judgement.decision) for judgement in judgements]
+        )
 
     async def Watch(
         self, request: pb.WatchRequest, context: Context
     ) -> AsyncIterator[pb.WatchResponse]:
         while True:
             changed = self._changed
-            states = [source.state() for source in self._sources.values()]
-            yield pb.WatchResponse(exports=map(messages.state_message, states))
+            yield self.heartbeat()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(changed.wait(), HEARTBEAT_SECONDS)
 
-    @contextlib.asynccontextmanager
-    async def _source(self, export: str, context: Context) -> AsyncIterator[ExportSource]:
-        if export not in self._sources:
-            await _reject(
-                context, grpc.StatusCode.NOT_FOUND, "export", f"{export[:200]!r} is not exported"
-            )
-        try:
-            yield self._sources[export]
-        except UnavailableError as error:
-            await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
+    def _source(self, export: str) -> ExportSource:
+        if export not in self.sources:
+            raise not_found("export", f"{export!r} is not exported")
+        return self.sources[export]
 
 
-async def _require_sids(context: Context, field: str, *texts: str) -> None:
-    for text in texts:
-        if not is_sid(text):
-            code = grpc.StatusCode.INVALID_ARGUMENT
-            await _reject(context, code, field, f"{text[:200]!r} is not a SID")
+@contextlib.asynccontextmanager
+async def open_policy(config: Config) -> AsyncIterator[PolicyService]:
+    """Connects to every export's server, and follows the shares' settings."""
+    async with contextlib.AsyncExitStack() as stack:
+        sources = []
+        for export in config.export:
+            sources.append(ExportSource(config, export, load_credentials(export.credentials)))
+            stack.push_async_callback(sources[-1].close)
+            await sources[-1].start()
+        service, followers = PolicyService(sources), Background()
+        stack.push_async_callback(followers.stop)
+        for source in sources:
+            followers.start(source.follow(service.announce_change))
+        yield service
 
 
-async def _reject(context: Context, code: grpc.StatusCode, field: str, cause: str) -> NoReturn:
-    violation = error_details_pb2.BadRequest.FieldViolation(field=field, description=cause)
-    detail = any_pb2.Any()
-    detail.Pack(error_details_pb2.BadRequest(field_violations=[violation]))
-    rich = status_pb2.Status(code=code.value[0], message=f"{field}: {cause}", details=[detail])
-    status = rpc_status.to_status(rich)
-    await context.abort(status.code, status.details, status.trailing_metadata)
+def _sid(field: str, text: str) -> Sid:
+    if not is_sid(text):
+        raise invalid(field, f"{text!r} is not a SID")
+    return Sid(text)

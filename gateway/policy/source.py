@@ -4,29 +4,36 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Concatenate, ParamSpec, TypeVar
+
+from cachetools import LRUCache
 
 from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
-from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
-from gateway.common import dos
+from gateway.api import policy_pb2 as pb
 from gateway.common.errors import SetupError, UnavailableError
+from gateway.common.paths import is_within
 from gateway.config.credentials import Credentials
-from gateway.config.schema import Config, ExportConfig
-from gateway.policy import accounts
-from gateway.policy.evaluator import Rules, ShareFacts, evaluate
-from gateway.policy.values import Decision, ExportState, Identity, Subject, source_of
+from gateway.config.schema import USER_LISTS, Config, ExportConfig
+from gateway.policy import account_names, accounts, messages
+from gateway.policy.admission import ShareFacts, UserLists
+from gateway.policy.evaluator import Judge, Terms
+from gateway.policy.rules import Hiding, Rule, Settings
+from gateway.policy.values import ExportState, Identity, source_of
 from gateway.smb import files, srvsvc
 from gateway.smb.link import Link, diagnose
-from gateway.smb.pipes import PipeWorker
+from gateway.smb.pipes import Pipes, PipeWorker
 from gateway.smb.status import ProtocolError, SmbError
 from gateway.smb.tree import Target
 
 log = logging.getLogger(__name__)
 
-_ATTRIBUTES = {"hidden": dos.HIDDEN, "system": dos.SYSTEM, "offline": dos.OFFLINE}
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _RETRY_SECONDS = 1.0
 # A server that is merely slow to answer must not put the export out of service.
 _MIN_FACTS_SECONDS = 10
@@ -36,13 +43,14 @@ class ExportSource:
     def __init__(self, config: Config, export: ExportConfig, credentials: Credentials) -> None:
         self.path = export.path
         self.max_age = config.cache.max_age_seconds
-        self._export = export
+        self.config = export
         self._unix_groups = config.identity.unix_groups
-        self._rules = Rules(
-            is_posix=export.acl == "posix",
-            hidden_attributes=sum(_ATTRIBUTES[name] for name in export.hide),
-            recalls_offline=export.offline == "recall",
-        )
+        defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
+        self._terms = Terms(export.acl == "posix", Rule("", defaults))
+        self._rules: tuple[Rule, ...] = ()
+        # The gids that NFS clients last sent for each uid.
+        self.claims: LRUCache[int, tuple[int, ...]] = LRUCache(10_000)
+        self._unknown_members: set[str] = set()
         self._link = Link(Target(export.share.server, "IPC$", credentials, export.encrypt))
         self._worker = PipeWorker(self._link)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
@@ -57,11 +65,11 @@ class ExportSource:
             await self._refresh()
         except ProtocolError as error:
             raise SetupError(
-                f"cannot read the ACL of the share {self._export.share}: {error}",
+                f"cannot read the ACL of the share {self.config.share}: {error}",
                 "put the service account in `admin users`, and let it reach the server's RPC pipes",
             ) from error
         except SmbError as error:
-            target = replace(self._link.target, share=self._export.share.name)
+            target = replace(self._link.target, share=self.config.share.name)
             raise diagnose(target, error) from error
 
     async def follow(self, on_change: Callable[[], None]) -> None:
@@ -75,7 +83,7 @@ class ExportSource:
                 failing = False
             except SmbError as error:
                 if not failing:
-                    log.warning("cannot read the settings of %s: %s", self._export.share, error)
+                    log.warning("cannot read the settings of %s: %s", self.config.share, error)
                 failing = True
             if self.state() != before:
                 on_change()
@@ -85,47 +93,43 @@ class ExportSource:
         await self._worker.close()
         await self._share_worker.close()
 
+    def take_rules(self, rules: Iterable[Rule]) -> None:
+        """Those of other exports are passed over."""
+        own = tuple(rule for rule in rules if is_within(rule.path, self.path))
+        if own != self._rules:
+            self._rules, self._epoch = own, secrets.randbits(64)
+
     def state(self) -> ExportState:
         facts = self._current_facts()
-        outage = "" if facts else f"{self._export.share} does not answer"
-        varies = bool(facts and facts.has_abe)
-        return ExportState(self.path, source_of(self._export), self._epoch, varies, outage)
+        outage = "" if facts else f"{self.config.share} does not answer"
+        has_abe = bool(facts and facts.has_abe)
+        return ExportState(
+            self.path, source_of(self.config), self._epoch, has_abe, outage, self._rules
+        )
 
-    def evaluate(self, identity: Identity, subjects: Sequence[Subject]) -> list[Decision]:
+    def judge(self, identity: Identity, scope: pb.Scope) -> Judge:
         facts = self._current_facts()
         if facts is None:
             raise UnavailableError(self.state().outage)
-        return [evaluate(identity, subject, facts, self._rules) for subject in subjects]
+        return Judge(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
 
     async def resolve_identity(self, uid: int, gids: Sequence[int]) -> Identity:
-        try:
-            return await self._worker.run(
-                lambda pipes: accounts.resolve_identity(pipes, uid, gids, self._unix_groups)
-            )
-        except SmbError as error:
-            raise UnavailableError(f"cannot look up uid {uid}: {error}") from error
+        return await self.look_up(accounts.resolve_identity, uid, gids, self._unix_groups)
 
-    async def resolve_sids(self, sids: Sequence[Sid]) -> dict[Sid, Principal]:
+    async def look_up(
+        self, question: Callable[Concatenate[Pipes, P], T], *args: P.args, **keys: P.kwargs
+    ) -> T:
+        """`question` is from `accounts` or `account_names`."""
         try:
-            return await self._worker.run(lambda pipes: accounts.resolve_sids(pipes, sids))
+            return await self._worker.run(lambda pipes: question(pipes, *args, **keys))
         except SmbError as error:
-            raise UnavailableError(f"cannot look up SIDs: {error}") from error
-
-    async def resolve_unix_ids(
-        self, uids: Sequence[int], gids: Sequence[int]
-    ) -> dict[Sid, Principal]:
-        try:
-            return await self._worker.run(
-                lambda pipes: accounts.resolve_unix_ids(pipes, uids, gids)
-            )
-        except SmbError as error:
-            raise UnavailableError(f"cannot look up Unix ids: {error}") from error
+            raise UnavailableError(f"cannot look up accounts: {error}") from error
 
     def _current_facts(self) -> ShareFacts | None:
         return self._facts if time.monotonic() < self._facts_expire else None
 
     async def _refresh(self) -> None:
-        asked_at, name = time.monotonic(), self._export.share.name
+        asked_at, name = time.monotonic(), self.config.share.name
         # The ABE flag comes only in the reply to a TREE_CONNECT.
         tree = await (await self._link.tree()).sibling(name)
         try:
@@ -133,10 +137,32 @@ class ExportSource:
         finally:
             await tree.disconnect()
         raw = await self._share_worker.run(lambda pipes: srvsvc.share_descriptor(pipes, name))
-        facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, is_samba)
+        lists = await self._user_lists()
+        facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, is_samba, lists)
         if facts != self._facts:
             self._facts, self._epoch = facts, secrets.randbits(64)
         self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)
+
+    async def _user_lists(self) -> UserLists:
+        lists = [getattr(self.config, key) for key in USER_LISTS]
+        names, found = set[str]().union(*lists), dict[str, Sid]()
+        if names:
+            found = await self._share_worker.run(lambda p: account_names.find_members(p, names))
+        for name in sorted(names - found.keys() - self._unknown_members):
+            log.warning(
+                "%s in the user lists of %s is nobody; a group needs an @ in front", name, self.path
+            )
+        self._unknown_members = names - found.keys()
+        valid, invalid, read, write = (
+            frozenset(found[n] for n in one if n in found) for one in lists
+        )
+        return UserLists(
+            valid if self.config.valid_users else None,
+            invalid,
+            read,
+            write,
+            self.config.is_read_only,
+        )
 
 
 def _share_acl(raw: bytes | None) -> Descriptor:

@@ -10,7 +10,8 @@ from gateway.acl import rights
 from gateway.acl.descriptor import CLOSED, Descriptor
 from gateway.acl.sid import Sid
 from gateway.common import dos
-from gateway.config.schema import ExportConfig
+from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.policy.rules import Rule
 
 _DECISIVE_ATTRIBUTES = dos.READ_ONLY | dos.HIDDEN | dos.SYSTEM | dos.DIRECTORY | dos.OFFLINE
 
@@ -110,7 +111,12 @@ class ExportState:
     epoch: int
     has_abe: bool
     outage: str
+    rules: tuple[Rule, ...]
 
 
 def source_of(export: ExportConfig) -> str:
-    return f"{export.share} {export.acl}"
+    options = {key: ",".join(sorted(getattr(export, key))) for key in (*USER_LISTS, "hide")}
+    options["read_only"] = "true" * export.is_read_only
+    options["offline"] = "deny" * (export.offline == "deny")
+    words = (f"{key}={value}" for key, value in options.items() if value)
+    return " ".join((str(export.share), export.acl, *words))

@@ -33,7 +33,7 @@ class Contents:
 
     async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
         """Returns the count, whether the data was flushed, and the write verifier."""
-        stable = stable or self._file.record.marks.uncacheable
+        stable = stable or await self._is_uncacheable()
         written = 0
         async with self._writing(offset, offset + len(data), changes=bool(data)) as opened:
             verifier = self._opens.verifier(opened.tree.connection)
@@ -96,7 +96,7 @@ class Contents:
         """Returns how much was copied, and the write verifier."""
         async with self._opens.handle(other._file) as origin:
             (key,) = await origin.call(edits.request_copy_key(origin.handle))
-        copied = 0
+        copied, stable = 0, await self._is_uncacheable()
         async with self._writing(target, target + count, changes=bool(count)) as opened:
             verifier = self._opens.verifier(opened.tree.connection)
             while copied < count:
@@ -109,7 +109,7 @@ class Contents:
                 if not (step := edits.bytes_copied(reply)):
                     break
                 copied += step
-            if self._file.record.marks.uncacheable:
+            if stable:
                 await self._opens.flush(self._file, opened)
         return copied, verifier
 
@@ -135,6 +135,9 @@ class Contents:
     async def is_free(self, wanted: Range) -> bool:
         async with self._opens.handle(self._file, alone=True) as opened:
             return await self._file.locks.is_free(opened, wanted)
+
+    async def _is_uncacheable(self) -> bool:
+        return self._file.record.marks.uncacheable
 
     @asynccontextmanager
     async def _writing(self, start: int, end: int, changes: bool = True) -> AsyncIterator[Opened]:

@@ -77,6 +77,11 @@ class Located:
             yield step
             step = step.parent
 
+    def trail(self) -> Iterator[tuple[str, int]]:
+        """What rules are matched against: each name and FileId from the root down."""
+        for step in reversed(list(self.lineage())):
+            yield step.entry.name, step.entry.info.file_id
+
     def gates(self) -> list[Subject]:
         """Every directory that must be passed to get here."""
         steps = list(self.lineage())

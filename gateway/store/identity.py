@@ -79,7 +79,9 @@ class FileTable:
         self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
         self._changing = asyncio.Lock()
 
-    def handle(self, record: FileRecord) -> bytes:
+    def handle(self, record: FileRecord, view: int) -> bytes:
+        if view:
+            return self._signer.sign(Reference(self._export, record.number, record.nonce, view))
         if not record.handle:
             record.handle = self._signer.sign(Reference(self._export, record.number, record.nonce))
         return record.handle

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.database.records import FileRecord
+from gateway.policy.rules import Trail
 from gateway.policy.values import Subject
 from gateway.smb import edits, files
 from gateway.smb.connection import Connection
@@ -31,7 +32,7 @@ class OpenFiles:
         locator: Locator,
         reader: FolderReader,
         cache: FolderCache,
-        may_recall: Callable[[Subject], Awaitable[bool]],
+        may_recall: Callable[[Subject, Trail], Awaitable[bool]],
     ) -> None:
         self._link = link
         self._table = table
@@ -51,7 +52,7 @@ class OpenFiles:
         use = Use(file, access, deny)
         file.uses.append(use)
         try:
-            await self._require_recall(located.entry)
+            await self._require_recall(located, located.entry)
             async with file.gate.shared():  # A close may be narrowing the handle right now.
                 is_enough = file.is_held and file.shape.covers(file.wanted_shape)
             if not is_enough:
@@ -61,7 +62,7 @@ class OpenFiles:
             # No other file can have its id, so the name is all there is to confirm.
             assert located.parent
             named = await self._reader.entry(located.parent, located.entry.name, afresh=True)
-            return use, await self._confirm(file, named)
+            return use, await self._confirm(file, located, named)
         except BaseException:
             await self.release(use)
             raise
@@ -179,7 +180,7 @@ class OpenFiles:
 
     async def _open(self, file: OpenFile, located: Located, shape: Shape) -> tuple[Opened, Entry]:
         assert located.parent
-        await self._require_recall(located.entry)
+        await self._require_recall(located, located.entry)
         asked_at = time.monotonic()
         with translated(located.path):
             tree = await self._link.tree()
@@ -189,7 +190,7 @@ class OpenFiles:
             tree.connection.closed.add_done_callback(self._connection_lost)
         try:
             named = await self._reader.file(located.parent, located.entry.name, seen, asked_at)
-            return opened, await self._confirm(file, named)
+            return opened, await self._confirm(file, located, named)
         except BaseException:
             await opened.close()
             raise
@@ -224,13 +225,14 @@ class OpenFiles:
             if not file.is_held:
                 self._abandon(file)
 
-    async def _confirm(self, file: OpenFile, entry: Entry | None) -> Entry:
+    async def _confirm(self, file: OpenFile, located: Located, entry: Entry | None) -> Entry:
         if entry is None or entry.record is not file.record:
             raise FileError(Fault.NOT_FOUND, "another file has taken its place")
-        await self._require_recall(entry)
+        await self._require_recall(located, entry)
         file.size = entry.info.size
         return entry
 
-    async def _require_recall(self, entry: Entry) -> None:
-        if not await self._may_recall(entry.subject):
+    async def _require_recall(self, located: Located, entry: Entry) -> None:
+        assert located.parent
+        if not await self._may_recall(entry.subject, located.parent.trail()):
             raise FileError(Fault.DENIED, "the file is offline")

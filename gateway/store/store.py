@@ -28,6 +28,9 @@ from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
 from gateway.store.watching import Watcher
 
+# Records can lead round in a circle for a moment.
+_MAX_PATH = 4096
+
 
 class Store:
     def __init__(
@@ -52,8 +55,29 @@ class Store:
         self._reader = reader
         self._locator = locator
 
-    def handle(self, record: FileRecord) -> bytes:
-        return self._table.handle(record)
+    def handle(self, record: FileRecord, view: int = 0) -> bytes:
+        return self._table.handle(record, view)
+
+    async def root(self) -> Located:
+        return await self._locator.root()
+
+    async def last_place(self, record: FileRecord) -> tuple[str, Located]:
+        """A file's name and folder, without asking the server about the file itself."""
+        parent, name = record.places[0]
+        folder = await self._table.get(parent)
+        if folder is None:
+            raise FileError(Fault.STALE)
+        return name, await self.locate(folder)
+
+    async def last_path(self, record: FileRecord) -> str:
+        """Below the export's root, without asking the server. A ? stands for what is not known."""
+        path, step = "", record
+        while step is not self.root_record:
+            parent = await self._table.get(step.places[0].parent) if step.places else None
+            if parent is None or len(path) > _MAX_PATH:
+                return f"/?{path}"
+            path, step = f"/{step.places[0].name}{path}", parent
+        return path
 
     async def record(self, number: int, nonce: int) -> FileRecord:
         # Even a file that is gone must be reachable for CLOSE.
@@ -142,7 +166,7 @@ async def open_store(
         await _check_root(export, locator)
         opens = OpenFiles(
             data_link, open_files, locator, reader, cache,
-            lambda subject: policy.current(export.path).may_recall(subject),
+            lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
         )  # fmt: skip
         yield Store(number, link, table, cache, reader, locator, opens)
     finally:

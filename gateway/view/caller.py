@@ -4,9 +4,13 @@ import asyncio
 import ipaddress
 import socket
 from dataclasses import dataclass, field, replace
+from typing import Final
 
 from gateway.common.errors import SetupError
 from gateway.config.clients import Address, ClientRule, Form, Options
+
+# The view that is no user's own.
+SHARED: Final = 0
 
 _FIRST_UNPRIVILEGED_PORT = 1024
 
@@ -54,6 +58,11 @@ def squash(user: UnixUser | None, options: Options) -> UnixUser | None:
     if options.root_squash and 0 in user.gids:
         return UnixUser(user.uid, tuple(gid for gid in user.gids if gid))
     return user
+
+
+def view_of(user: UnixUser) -> int:
+    """The last uid is nobody's: it is the -1 of chown."""
+    return min(user.uid + 1, 2**32 - 1)
 
 
 def parse_address(host: str) -> Address:

@@ -8,11 +8,11 @@ from gateway.acl.descriptor import DACL_PROTECTED, Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind, Marks
-from gateway.store.entries import Located
+from gateway.store.entries import Entry, Located
 from gateway.store.metadata import NO_BASICS, Basics
 from gateway.view import permissions
 from gateway.view.editing import Changes
-from gateway.view.gate import Gate, Reached
+from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy
 from gateway.view.node import Stat
 
 _SETTABLE = dos.READ_ONLY | dos.HIDDEN | dos.SYSTEM | dos.ARCHIVE
@@ -24,6 +24,16 @@ def with_bits(attributes: int, bits: Mapping[int, bool]) -> int:
     return attributes & _SETTABLE or dos.NORMAL
 
 
+def changed_bits(entry: Entry, bits: Mapping[int, bool]) -> int:
+    """The DOS attributes to send; 0 leaves them alone."""
+    if entry.record.kind in (Kind.FIFO, Kind.SOCKET) and not bits.get(dos.SYSTEM, True):
+        raise FileError(Fault.INVALID, "without the system bit it would be a regular file")
+    attributes = entry.info.attributes
+    if entry.name.startswith("."):
+        attributes &= ~dos.HIDDEN  # Samba adds it by name; stored, it would outlast a rename.
+    return with_bits(attributes, bits) if bits else 0
+
+
 async def change(
     gate: Gate, reached: Reached, changes: Changes, resize: Callable[[], Awaitable[None]]
 ) -> None:
@@ -31,8 +41,7 @@ async def change(
     await reached.require_visible()
     export, located = gate.export, reached.located
     entry = located.entry
-    looks = await export.looks(reached.answers, [entry.subject])
-    shown = export.stat(entry, looks[entry.subject], 0, reached.answers.state.has_abe)
+    shown = await export.describe(reached.answers, entry)
     mode = _effective_mode(gate, shown, changes.mode)
     old, new = entry.subject.descriptor, await _descriptor(gate, reached, shown, changes, mode)
     if export.is_posix and new != old:
@@ -90,19 +99,10 @@ def _require_attributes(gate: Gate, reached: Reached) -> None:
 
 def _basics(gate: Gate, reached: Reached, changes: Changes, mode: int | None) -> Basics:
     entry, bits = reached.located.entry, dict(changes.dos_bits)
-    attributes = entry.info.attributes
-    if mode and mode & 0o200 and attributes & dos.READ_ONLY and not entry.is_directory:
+    is_read_only = entry.info.attributes & dos.READ_ONLY and not entry.is_directory
+    if mode and mode & 0o200 and is_read_only:
         bits[dos.READ_ONLY] = False
-    if entry.record.kind in (Kind.FIFO, Kind.SOCKET) and not bits.get(dos.SYSTEM, True):
-        raise FileError(Fault.INVALID)  # It would turn into a regular file.
-    if entry.name.startswith("."):
-        attributes &= ~dos.HIDDEN  # Samba adds it by name; stored, it would outlast a rename.
-    basics = Basics(
-        changes.created,
-        changes.accessed,
-        changes.modified,
-        with_bits(attributes, bits) if bits else 0,
-    )
+    basics = Basics(changes.created, changes.accessed, changes.modified, changed_bits(entry, bits))
     if basics != NO_BASICS:
         _require_attributes(gate, reached)
     return basics
@@ -117,7 +117,7 @@ def _marks(
         if kind is not record.kind:
             raise FileError(Fault.WRONG_TYPE)
         _require_attributes(gate, reached)
-        if not value and kind is Kind.DIRECTORY and reached.answers.state.has_abe:
+        if not value and is_uncacheable_by_policy(reached.answers, reached.located):
             raise FileError(Fault.NOT_PERMITTED)
         marks = marks._replace(uncacheable=value)
     if gate.export.is_posix:

@@ -21,8 +21,8 @@ from gateway.policy.client import PolicyClient
 from gateway.policy.values import Subject
 from gateway.store.entries import Entry
 from gateway.store.store import Store
-from gateway.view.caller import Peer, UnixUser
-from gateway.view.node import NOBODY, Nfs4Acl, Stat
+from gateway.view.caller import SHARED, Caller, Peer, UnixUser, squash, view_of
+from gateway.view.node import NOBODY, PRIVATE_FILE_SYSTEM, Nfs4Acl, Stat
 from gateway.view.shared_cache import Turns
 
 _complaints = Complaints(logging.getLogger(__name__))
@@ -51,6 +51,7 @@ class Export:
         self.path = config.path
         self.is_posix = config.acl == "posix"
         self.chmod = config.chmod
+        self.has_shared_path = config.shared_path
         self.rules = rules
         self.store = store
         self.turns = Turns()
@@ -66,6 +67,13 @@ class Export:
         if self.path not in peer.options:
             peer.options[self.path] = options_for(self.rules, peer.address, peer.host_name)
         return peer.options[self.path]
+
+    def is_offered(self, caller: Caller, view: int) -> bool:
+        options = self.options_for(caller.peer)
+        if options is None or view == SHARED:
+            return bool(options) and self.has_shared_path
+        user = squash(caller.user, options)
+        return user is not None and view == view_of(user)
 
     def admit(self, peer: Peer) -> Options:
         options = self.options_for(peer)
@@ -99,7 +107,14 @@ class Export:
         convert = nfs4.from_posix if self.is_posix else nfs4.from_windows
         return convert(subject.descriptor, principals)
 
-    def stat(self, entry: Entry, looks: Looks, change: int, listings_vary: bool) -> Stat:
+    async def describe(
+        self, answers: Answers, entry: Entry, by_policy: bool = False, view: int = SHARED
+    ) -> Stat:
+        looks = await self.looks(answers, [entry.subject])
+        return self.stat(entry, looks[entry.subject], by_policy, view)
+
+    def stat(self, entry: Entry, looks: Looks, by_policy: bool, view: int) -> Stat:
+        """`by_policy`: whether it is uncacheable whatever its own mark says."""
         record, info, (bits, uid, gid) = entry.record, entry.info, looks
         if record.kind is Kind.SYMLINK:
             bits = 0o777
@@ -107,11 +122,11 @@ class Export:
             bits &= record.marks.execute | 0o666
         return Stat(
             record.kind,
-            self.store.handle(record),
-            self.store.number,
+            self.store.handle(record, view),
+            PRIVATE_FILE_SYSTEM if view else self.store.number,
             record.number,
-            self._mounted_on if record is self.store.root_record else record.number,
-            change % 2**64,
+            self._mounted_on if record is self.store.root_record and not view else record.number,
+            (entry.change + by_policy) % 2**64,
             info.size if record.kind in _SIZED else len(entry.target),
             info.allocated,
             info.links,
@@ -123,7 +138,7 @@ class Export:
             info.modified,
             info.changed,
             info.attributes,
-            record.marks.uncacheable or (listings_vary and entry.is_directory),
+            record.marks.uncacheable or by_policy,
         )
 
     def _looks_of(self, subject: Subject, principals: Principals) -> Looks:

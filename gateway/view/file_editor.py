@@ -82,6 +82,6 @@ class FileEditor:
         return await persistently(attempt)
 
     def _sibling(self, other: Node) -> "FileNode":
-        if not (isinstance(other, type(self._node)) and other.gate.export is self._gate.export):
+        if not (isinstance(other, type(self._node)) and other.visit == self._node.visit):
             raise FileError(Fault.CROSSES_EXPORTS)
         return other

@@ -1,21 +1,20 @@
 """A file or directory of an export, as one caller sees it."""
 
-import asyncio
-import bisect
 from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
 from gateway.policy.values import Removal
 from gateway.store.entries import Located
-from gateway.view import opens, shared_cache
+from gateway.view import listing, opens
+from gateway.view.caller import SHARED
 from gateway.view.editing import Editor, Grant
 from gateway.view.file_editor import FileEditor
-from gateway.view.gate import Gate, Reached, persistently
+from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy, persistently, scope_in
 from gateway.view.node import Access, DirEntry, Kind, Nfs4Acl, Node, Stat, Usage
-
-_BATCH = 256
+from gateway.view.reports import Visit
 
 
 class FileNode:
@@ -29,11 +28,20 @@ class FileNode:
 
     @property
     def handle(self) -> bytes:
+        return self._store.handle(self.record, self.gate.view)
+
+    @property
+    def file(self) -> bytes:
         return self._store.handle(self.record)
 
     @property
     def kind(self) -> Kind:
         return self.record.kind
+
+    @property
+    def visit(self) -> Visit:
+        user = self.gate.user
+        return Visit(self._export.path, self.gate.view != SHARED, user.uid if user else None)
 
     async def stat(self) -> Stat:
         try:
@@ -42,14 +50,15 @@ class FileNode:
             if error.fault not in (Fault.STALE, Fault.DENIED):
                 raise
             return await opens.stat_if_held(self.gate, self.record, error)
-        change = reached.located.entry.change
         if self.kind is Kind.DIRECTORY:
             version = await self._store.version(reached.located)
             reached = await self.visible()  # Starting to watch it may have shown newer times.
-            change = hash((reached.located.entry.change, version, self._take_turn(reached)))
-        entry, answers = reached.located.entry, reached.answers
-        looks = await self._export.looks(answers, [entry.subject])
-        return self._export.stat(entry, looks[entry.subject], change, answers.state.has_abe)
+        located, answers = reached.located, reached.answers
+        by_policy = is_uncacheable_by_policy(answers, located)
+        stat = await self._export.describe(answers, located.entry, by_policy, self.gate.view)
+        if self.kind is Kind.DIRECTORY:
+            stat.change = listing.change_of(stat, answers, version, self._take_turn(reached))
+        return stat
 
     async def access(self) -> Access:
         decision = (await self.gate.reach(self.record)).decision
@@ -99,33 +108,10 @@ class FileNode:
 
     async def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
         directory = await self._directory()
-        if not directory.decision.readable:
-            raise FileError(Fault.DENIED)
-        if not directory.decision.passable:
-            return  # Mode r--: Samba can stat no entry, and so lists none.
         self._take_turn(directory)
-        answers, identity = directory.answers, directory.identity
-        varies = answers.state.has_abe
-        tag = shared_cache.cookie_tag(identity.account_digest) if varies else shared_cache.NO_TAG
-        after = shared_cache.position_in(cookie, tag)
-        listing = await self._store.listing(directory.located)
-        first = bisect.bisect_right(listing, after, key=lambda entry: entry.position)
-        for start in range(first, len(listing), _BATCH):
-            batch = listing[start : start + _BATCH]
-            decisions = await answers.decisions(identity, (entry.subject for entry in batch))
-            batch = [entry for entry in batch if decisions[entry.subject].listed]
-            looks = await self._export.looks(answers, (entry.subject for entry in batch))
-            entries = []
-            for entry in batch:
-                change = entry.change
-                if entry.is_directory:
-                    change = self._change_in_passing(directory.located.child(entry))
-                stat = self._export.stat(entry, looks[entry.subject], change, varies)
-                entries.append(
-                    DirEntry(shared_cache.make_cookie(entry.position, tag), entry.name, stat)
-                )
-            yield entries
-            await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
+        async with aclosing(listing.entries(self.gate, directory, cookie)) as batches:
+            async for batch in batches:
+                yield batch
 
     async def read_link(self) -> bytes:
         if self.kind is not Kind.SYMLINK:
@@ -178,14 +164,7 @@ class FileNode:
         return FileNode(self.gate, located.record, self._mount_point)
 
     def _take_turn(self, directory: Reached) -> int:
-        state = directory.answers.state
-        if not state.has_abe:
+        if not scope_in(directory.answers, directory.located).listings_vary:
             return 0
-        # New groups or a new policy make a user somebody else, as far as listings go.
-        user = directory.identity, state.epoch
-        return self._export.turns.take(self.gate.caller.machine, self.record.number, user)
-
-    def _change_in_passing(self, directory: Located) -> int:
-        """What `stat` would say, without starting a watch or taking a turn."""
-        turn = self._export.turns.current(self.gate.caller.machine, directory.record.number)
-        return hash((directory.entry.change, self._store.cached_version(directory), turn))
+        # New groups make a user somebody else, as far as listings go.
+        return self._export.turns.take(self.gate.cache, self.record.number, directory.identity)

@@ -9,9 +9,10 @@ from gateway.common.errors import Fault, FileError
 from gateway.config.clients import Options
 from gateway.database.records import FileRecord
 from gateway.policy.answers import Answers
+from gateway.policy.rules import Scope
 from gateway.policy.values import ANONYMOUS, Decision, Identity
 from gateway.store.entries import Located
-from gateway.view.caller import Caller, squash
+from gateway.view.caller import SHARED, Caller, squash
 from gateway.view.export import Export
 
 T = TypeVar("T")
@@ -28,10 +29,20 @@ class Reached:
     identity: Identity
     answers: Answers
 
+    @classmethod
+    async def at(cls, located: Located, identity: Identity, answers: Answers) -> "Reached":
+        """The way there must have been checked already."""
+        scope = scope_in(answers, located.parent)
+        decision = await answers.decision(identity, located.entry.subject, scope)
+        return cls(located, decision, identity, answers)
+
+    @property
+    def may_list(self) -> bool:
+        """With mode r-- Samba can stat no entry, and so lists none."""
+        return self.decision.readable and self.decision.passable
+
     async def beside(self, located: Located) -> "Reached":
-        """The same user at another file, to which the way has already been checked."""
-        decision = await self.answers.decision(self.identity, located.entry.subject)
-        return Reached(located, decision, self.identity, self.answers)
+        return await self.at(located, self.identity, self.answers)
 
     async def require_visible(self) -> None:
         if self.decision.visible or self.located.parent is None:
@@ -48,27 +59,37 @@ class Reached:
 
 
 class Gate:
-    """One caller at one export."""
+    """One caller at one export, in one view."""
 
-    def __init__(self, export: Export, caller: Caller) -> None:
+    def __init__(self, export: Export, caller: Caller, view: int) -> None:
         self.export = export
         self.caller = caller
+        self.view = view
         self.options: Options = export.admit(caller.peer)
         self.user = squash(caller.user, self.options)
+        if not export.is_offered(caller, view):
+            raise FileError(Fault.STALE if view == SHARED else Fault.DENIED)
+
+    @property
+    def cache(self) -> tuple[int, int]:
+        """The same for callers who share a client's cached listings."""
+        return self.caller.machine, self.view
+
+    async def identity(self, answers: Answers) -> Identity:
+        return await answers.identity(self.user.uid, self.user.gids) if self.user else ANONYMOUS
 
     async def reach(self, record: FileRecord) -> Reached:
         answers, store = self.export.answers(), self.export.store
-        identity = await answers.identity(self.user.uid, self.user.gids) if self.user else ANONYMOUS
+        identity = await self.identity(answers)
         is_root = record is store.root_record
         if identity.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)
         located = await store.locate(record)
-        if self.export.is_posix and not await _can_pass(located, identity, answers):
+        if self.export.is_posix and not await can_pass(located, identity, answers):
             if is_root:  # Whoever mounts must be able to stat it, though nothing more.
                 return Reached(located, Decision(), identity, answers)
             located = await self._another_way(record, identity, answers)
-        decision = await answers.decision(identity, located.entry.subject)
-        return Reached(located, decision, identity, answers)
+        return await Reached.at(located, identity, answers)
 
     def require_writable(self) -> None:
         if not self.options.writable:
@@ -80,13 +101,26 @@ class Gate:
         """A hard link in one user's closed folder must not shut others out of theirs."""
         async with aclosing(self.export.store.places(record)) as places:
             async for located in places:
-                if await _can_pass(located, identity, answers):
+                if await can_pass(located, identity, answers):
                     return located
         raise FileError(Fault.DENIED)
 
 
-async def _can_pass(located: Located, identity: Identity, answers: Answers) -> bool:
-    decisions = await answers.decisions(identity, located.gates())
+def scope_in(answers: Answers, directory: Located | None) -> Scope:
+    """None is what holds an export's root."""
+    return answers.scopes.at(directory.trail() if directory else ())
+
+
+def is_uncacheable_by_policy(answers: Answers, located: Located) -> bool:
+    """Attribute 88 of a directory or 87 of a file, whatever the entry's own mark says."""
+    if located.entry.is_directory:
+        return scope_in(answers, located).listings_vary
+    return scope_in(answers, located.parent).is_uncacheable(located.entry.name)
+
+
+async def can_pass(located: Located, identity: Identity, answers: Answers) -> bool:
+    """No rule bears on passing."""
+    decisions = await answers.decisions(identity, located.gates(), answers.scopes.plain)
     return all(decision.passable for decision in decisions.values())
 
 

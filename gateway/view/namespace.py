@@ -6,16 +6,20 @@ import zlib
 from collections.abc import Sequence
 
 from gateway.common.errors import Fault, FileError
+from gateway.common.paths import is_within, names_below
 from gateway.common.text import Complaints
 from gateway.config.clients import Form
+from gateway.config.schema import PRIVATE_VIEWS
 from gateway.database.records import FileRecord
 from gateway.store.handles import HandleSigner, Reference
-from gateway.view.caller import Caller, Peer, confirmed_name, parse_address
+from gateway.view.caller import SHARED, Caller, Peer, confirmed_name, parse_address
 from gateway.view.export import Export
 from gateway.view.files import FileNode
 from gateway.view.gate import Gate
 from gateway.view.node import Node
+from gateway.view.private import ViewsNode
 from gateway.view.pseudo import PseudoNode
+from gateway.view.shared_cache import Turns
 
 _complaints = Complaints(logging.getLogger(__name__))
 
@@ -28,18 +32,20 @@ def pseudo_number(path: str) -> int:
 
 
 class Namespace:
-    """Paths here have no trailing slash, so the root's is empty."""
+    """Paths here have no trailing slash, so the root's is empty. Each view has them all."""
 
     pseudo_number = staticmethod(pseudo_number)
 
     def __init__(self, exports: Sequence[Export], signer: HandleSigner) -> None:
         self.started = time.time_ns()
+        self.exports = exports
+        self.turns = Turns()
         self._signer = signer
         self._by_path = {export.path: export for export in exports}
         self._by_number = {export.store.number: export for export in exports}
         self._pseudo_paths = {
             pseudo_number(path[:end]): path[:end]
-            for path in self._by_path
+            for path in (*self._by_path, f"{PRIVATE_VIEWS}/")
             for end in range(len(path))
             if path[end] == "/"
         }
@@ -50,38 +56,69 @@ class Namespace:
         return Peer(address, port, await confirmed_name(address) if self._needs_names else "")
 
     def admits(self, peer: Peer) -> bool:
-        rules = (export.options_for(peer) for export in self._by_path.values())
+        rules = (export.options_for(peer) for export in self.exports)
         return any(options and (peer.is_privileged or not options.secure) for options in rules)
 
     def root(self, caller: Caller) -> Node:
-        return self.at(caller, "")
+        return self.at(caller, "", SHARED)
 
     async def resolve(self, caller: Caller, handle: bytes) -> Node:
         reference = self._signer.verify(handle)
         if reference.export == _PSEUDO_EXPORT and reference.number in self._pseudo_paths:
-            return self.at(caller, self._pseudo_paths[reference.number])
-        export = self._by_number.get(reference.export)
-        if export is None or reference.view:
-            raise FileError(Fault.STALE)
-        gate = Gate(export, caller)
+            return self.at(caller, self._pseudo_paths[reference.number], reference.view)
+        export = self._export_of(reference)
+        gate = Gate(export, caller, reference.view)
         return self._file(gate, await export.store.record(reference.number, reference.nonce))
 
-    def at(self, caller: Caller, path: str) -> Node:
+    def at(self, caller: Caller, path: str, view: int) -> Node:
         """The pseudo folder or the export's root at a path."""
         if export := self._by_path.get(path):
-            return self._file(Gate(export, caller), export.store.root_record)
-        if not self.children(caller.peer, path):
+            return self._file(Gate(export, caller, view), export.store.root_record)
+        if path == PRIVATE_VIEWS and self.children(caller, "", SHARED):
+            return ViewsNode(self, caller)
+        if self.children(caller, path, view):
+            return PseudoNode(self, caller, path, view)
+        if view == SHARED:
             _complaints.warn(f"refused {caller.peer.address}: it is in no export's `clients`")
-            raise FileError(Fault.DENIED)
-        return PseudoNode(self, caller, path)
+        raise FileError(Fault.DENIED)
 
-    def children(self, peer: Peer, path: str) -> list[str]:
-        below = (e for e in self._by_path.values() if e.path.startswith(path + "/"))
-        return sorted({e.path[len(path) :].split("/")[1] for e in below if e.options_for(peer)})
+    def children(self, caller: Caller, path: str, view: int) -> list[str]:
+        paths = [export.path for export in self.exports if export.is_offered(caller, view)]
+        if view == SHARED and any(export.options_for(caller.peer) for export in self.exports):
+            paths.append(PRIVATE_VIEWS)
+        return sorted({names_below(one, path)[0] for one in paths if is_within(one, path)})
 
-    def pseudo_handle(self, path: str) -> bytes:
-        return self._signer.sign(Reference(_PSEUDO_EXPORT, pseudo_number(path)))
+    def pseudo_handle(self, path: str, view: int) -> bytes:
+        return self._signer.sign(Reference(_PSEUDO_EXPORT, pseudo_number(path), view=view))
+
+    def has_issued(self, handle: bytes) -> bool:
+        try:
+            return bool(self._signer.verify(handle))
+        except FileError:
+            return False
+
+    async def record_of(self, handle: bytes) -> tuple[Export, FileRecord]:
+        """For administrators: it checks nobody's rights."""
+        reference = self._signer.verify(handle)
+        export = self._export_of(reference)
+        return export, await export.store.record(reference.number, reference.nonce)
+
+    async def path_of(self, handle: bytes) -> str:
+        """Likewise. It is the shared path, whatever the view."""
+        try:
+            reference = self._signer.verify(handle)
+            if reference.export == _PSEUDO_EXPORT:
+                return PRIVATE_VIEWS if reference.view else self._pseudo_paths[reference.number]
+            export, record = await self.record_of(handle)
+            return export.path + await export.store.last_path(record)
+        except (FileError, KeyError):
+            return "?"
+
+    def _export_of(self, reference: Reference) -> Export:
+        if reference.export not in self._by_number:
+            raise FileError(Fault.STALE)
+        return self._by_number[reference.export]
 
     def _file(self, gate: Gate, record: FileRecord) -> Node:
         mount_point = gate.export.path.rpartition("/")[0]
-        return FileNode(gate, record, lambda: self.at(gate.caller, mount_point))
+        return FileNode(gate, record, lambda: self.at(gate.caller, mount_point, gate.view))

@@ -11,9 +11,8 @@ from gateway.view.gate import Gate, Reached
 async def remove(gate: Gate, directory: Reached, name: str) -> None:
     store = gate.export.store
     victim = await directory.beside(await store.lookup(directory.located, name))
-    _require_may_delete(directory, victim)
-    if gate.export.is_posix and victim.located.entry.is_directory:
-        victim.require(rights.LIST)  # Samba lists it as the user, to see that it is empty.
+    if not may_remove(directory, victim, gate.export.is_posix):
+        raise FileError(Fault.DENIED)
     await store.editor.remove(victim.located)
 
 
@@ -35,7 +34,8 @@ async def rename(gate: Gate, source: Reached, name: str, target: Reached, new_na
     if replaced:
         if replaced.entry.is_directory != located.entry.is_directory:
             raise FileError(Fault.EXISTS)
-        _require_may_delete(target, await target.beside(replaced))
+        if not _may_replace(target, await target.beside(replaced)):
+            raise FileError(Fault.DENIED)
     await store.editor.rename(located, target.located, new_name, replaced)
 
 
@@ -61,7 +61,12 @@ async def _occupant(gate: Gate, directory: Reached, name: str) -> Located | None
         return None
 
 
-def _require_may_delete(directory: Reached, victim: Reached) -> None:
+def may_remove(directory: Reached, victim: Reached, is_posix: bool) -> bool:
+    # Samba lists a folder as the user, to see that it is empty.
+    must_list = is_posix and victim.located.entry.is_directory
+    return _may_replace(directory, victim) and (not must_list or victim.decision.holds(rights.LIST))
+
+
+def _may_replace(directory: Reached, victim: Reached) -> bool:
     is_read_only = victim.located.entry.info.attributes & dos.READ_ONLY
-    if is_read_only or not directory.decision.lets_remove(victim.decision):
-        raise FileError(Fault.DENIED)
+    return not is_read_only and directory.decision.lets_remove(victim.decision)

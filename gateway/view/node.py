@@ -9,13 +9,17 @@ from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind
 from gateway.store.names import MAX_NAME
 from gateway.view.editing import Editor, Grant
+from gateway.view.reports import Visit
 
 __all__ = [
-    "MAX_NAME", "NOBODY", "Access", "DirEntry", "Kind", "Nfs4Ace", "Nfs4Acl", "Node",
-    "Stat", "Usage", "require_file",
+    "MAX_NAME", "NOBODY", "PRIVATE_FILE_SYSTEM", "Access", "DirEntry", "Kind", "Nfs4Ace",
+    "Nfs4Acl", "Node", "Stat", "Usage", "require_file",
 ]  # fmt: skip
 
 NOBODY: Final = 65534
+# All of /by-user is one file system. Otherwise Linux would mount each part of it by itself, behind
+# folders that root cannot pass to unmount them.
+PRIVATE_FILE_SYSTEM: Final = 2**32
 
 _NOT_A_FILE = {Kind.DIRECTORY: Fault.IS_DIRECTORY, Kind.SYMLINK: Fault.SYMLINK}
 
@@ -84,7 +88,15 @@ class Node(Protocol):
     def handle(self) -> bytes: ...
 
     @property
+    def file(self) -> bytes:
+        """The same for one object in every view."""
+
+    @property
     def kind(self) -> Kind: ...
+
+    @property
+    def visit(self) -> Visit | None:
+        """None outside the exports."""
 
     async def stat(self) -> Stat: ...
 

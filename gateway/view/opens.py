@@ -1,5 +1,8 @@
 """Opening a file as a user."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
 from gateway.policy.values import Decision
@@ -7,7 +10,7 @@ from gateway.store.contents import Contents
 from gateway.store.entries import Entry, Located
 from gateway.store.open_file import READ, WRITE, Use
 from gateway.view.editing import Grant
-from gateway.view.gate import Gate, persistently
+from gateway.view.gate import Gate, persistently, scope_in
 from gateway.view.node import Stat, require_file
 
 
@@ -18,6 +21,7 @@ class FileGrant(Contents):
         self._use = use
         self._holder = use.file.record, gate.user
         self._export.holders[self._holder] += 1
+        self._is_under_a_rule = False
 
     @property
     def access(self) -> int:
@@ -44,6 +48,17 @@ class FileGrant(Contents):
             del self._export.holders[self._holder]
         await self._opens.release(self._use)
 
+    async def _is_uncacheable(self) -> bool:
+        record = self._file.record
+        with suppress(FileError):  # An open file needs no policy service: its last word stands.
+            answers = self._export.answers()
+            if answers.scopes.has_globs and record.places:
+                name, folder = await self._export.store.last_place(record)
+                self._is_under_a_rule = scope_in(answers, folder).is_uncacheable(name)
+            else:
+                self._is_under_a_rule = False
+        return record.marks.uncacheable or self._is_under_a_rule
+
     def _sibling(self, other: Grant) -> "FileGrant":
         if not (isinstance(other, FileGrant) and other._export is self._export):
             raise FileError(Fault.CROSSES_EXPORTS)
@@ -62,7 +77,7 @@ async def open_file(gate: Gate, record: FileRecord, access: int, deny: int) -> F
         grant, entry = await acquire(gate, reached.located, access, deny)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
-            _require(await reached.answers.decision(reached.identity, entry.subject), access)
+            _require((await reached.beside(replace(reached.located, entry=entry))).decision, access)
         except BaseException:
             await grant.close()
             raise
@@ -89,8 +104,7 @@ async def stat_if_held(gate: Gate, record: FileRecord, refusal: FileError) -> St
     if (record, gate.user) not in export.holders:
         raise refusal
     entry = await export.store.opens.inspect(record)
-    looks = await export.looks(export.answers(), [entry.subject])
-    return export.stat(entry, looks[entry.subject], entry.change, listings_vary=False)
+    return await export.describe(export.answers(), entry, view=gate.view)
 
 
 def _require(decision: Decision, access: int) -> None:

@@ -5,11 +5,21 @@ from typing import TYPE_CHECKING
 
 from gateway.acl import nfs4, rights
 from gateway.common.errors import Fault, FileError
+from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store import names
 from gateway.view import shared_cache
-from gateway.view.caller import Caller
+from gateway.view.caller import SHARED, Caller
 from gateway.view.editing import Editor, Grant
-from gateway.view.node import Access, DirEntry, Kind, Nfs4Acl, Node, Stat, Usage
+from gateway.view.node import (
+    PRIVATE_FILE_SYSTEM,
+    Access,
+    DirEntry,
+    Kind,
+    Nfs4Acl,
+    Node,
+    Stat,
+    Usage,
+)
 
 if TYPE_CHECKING:
     from gateway.view.namespace import Namespace
@@ -21,21 +31,27 @@ class PseudoNode:
     """It shows a client only the ways to exports that the client may mount."""
 
     kind = Kind.DIRECTORY
+    visit = None
 
-    def __init__(self, namespace: "Namespace", caller: Caller, path: str) -> None:
+    def __init__(self, namespace: "Namespace", caller: Caller, path: str, view: int) -> None:
         self._namespace = namespace
         self._caller = caller
         self._path = path
-        self._children = namespace.children(caller.peer, path)
-        self.handle = namespace.pseudo_handle(path)
+        self._view = view
+        self.handle = self.file = namespace.pseudo_handle(path, view)
 
     async def stat(self) -> Stat:
         number, started = self._namespace.pseudo_number(self._path), self._namespace.started
-        return Stat(
+        stat = Stat(
             kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
             change=started, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
             created=started, accessed=started, modified=started, changed=started,
         )  # fmt: skip
+        if self._view != SHARED:
+            stat.file_system, stat.mode, stat.uid = PRIVATE_FILE_SYSTEM, 0o500, self._view - 1
+            # It shares a file system with files, whose numbers count up from 1.
+            stat.number = stat.mounted_on = number ^ self._view | 2**31
+        return stat
 
     async def access(self) -> Access:
         return Access(read=True, lookup=True)
@@ -48,18 +64,20 @@ class PseudoNode:
 
     async def lookup(self, name: str) -> Node:
         names.check(name)
-        if name not in self._children:
+        if name not in await self._names():
             raise FileError(Fault.NOT_FOUND)
-        return self._namespace.at(self._caller, f"{self._path}/{name}")
+        return self._namespace.at(self._caller, f"{self._path}/{name}", self._view)
 
     async def parent(self) -> Node:
-        if not self._path:
+        if self._path:
+            return self._namespace.at(self._caller, self._path.rpartition("/")[0], self._view)
+        if self._view == SHARED:
             raise FileError(Fault.NOT_FOUND)
-        return self._namespace.at(self._caller, self._path.rpartition("/")[0])
+        return self._namespace.at(self._caller, PRIVATE_VIEWS, SHARED)
 
     async def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
         after = shared_cache.position_in(cookie, shared_cache.NO_TAG)
-        for position, name in enumerate(self._children[after:], start=after + 1):
+        for position, name in enumerate((await self._names())[after:], start=after + 1):
             try:
                 stat = await (await self.lookup(name)).stat()
             except FileError:
@@ -83,3 +101,6 @@ class PseudoNode:
 
     def editor(self) -> Editor:
         raise FileError(Fault.READ_ONLY)
+
+    async def _names(self) -> list[str]:
+        return self._namespace.children(self._caller, self._path, self._view)

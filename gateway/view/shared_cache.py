@@ -22,21 +22,21 @@ _Turn = tuple[Hashable, int]
 
 
 class Turns:
-    """Whose turn it is at each directory, on each client machine."""
+    """Whose turn it is at each directory, in each of the clients' caches."""
 
     def __init__(self) -> None:
-        self._turns: LRUCache[tuple[int, int], _Turn] = LRUCache(100_000)
+        self._turns: LRUCache[tuple[Hashable, int], _Turn] = LRUCache(100_000)
         # Never the same number twice, so a forgotten turn can only cost a fresh listing.
         self._numbers = itertools.count(time.time_ns())
 
-    def take(self, machine: int, directory: int, user: Hashable) -> int:
-        turn: _Turn | None = self._turns.get((machine, directory))
+    def take(self, cache: Hashable, directory: int, user: Hashable) -> int:
+        turn: _Turn | None = self._turns.get((cache, directory))
         if turn is None or turn[0] != user:
-            turn = self._turns[machine, directory] = user, next(self._numbers)
+            turn = self._turns[cache, directory] = user, next(self._numbers)
         return turn[1]
 
-    def current(self, machine: int, directory: int) -> int:
-        turn: _Turn | None = self._turns.get((machine, directory))
+    def current(self, cache: Hashable, directory: int) -> int:
+        turn: _Turn | None = self._turns.get((cache, directory))
         return turn[1] if turn else 0
 
 

@@ -31,7 +31,7 @@ def config(request, samba, scratch, shared_gateway):
 
 @pytest.fixture
 async def policy(config):
-    async with connect_policy(config.policy_socket, config.export) as client:
+    async with connect_policy(config) as client:
         yield client
 
 
@@ -88,7 +88,9 @@ async def test_a_batch_is_decided_entry_by_entry(policy, admin):
     his, broken = subject_of(admin.acl("bob").pack(), 0), subject_of(b"junk", 0)
     for export, is_listed in (("/abe", False), ("/plain", True)):
         answers = policy.current(export)
-        found = await answers.decisions(await answers.identity(20001, ()), [hers, his, broken])
+        found = await answers.decisions(
+            await answers.identity(20001, ()), [hers, his, broken], answers.scopes.plain
+        )
         assert answers.state.has_abe is not is_listed
         assert found[hers].rights == rights.MODIFY & ~(rights.WRITE_DATA | rights.APPEND_DATA)
         assert (found[his].listed, found[his].rights, found[broken].rights) == (is_listed, 0, 0)
@@ -97,7 +99,9 @@ async def test_a_batch_is_decided_entry_by_entry(policy, admin):
 async def test_a_batch_may_exceed_one_message(policy, admin):
     subjects = [subject_of(admin.acl("alice").pack() + bytes(60000 + i), 0) for i in range(100)]
     answers = policy.current("/abe")
-    found = await answers.decisions(await answers.identity(20001, ()), subjects)
+    found = await answers.decisions(
+        await answers.identity(20001, ()), subjects, answers.scopes.plain
+    )
     assert [found[subject].readable for subject in subjects] == [True] * 100
 
 

@@ -82,7 +82,7 @@ async def copy(context: Context, args: wire.CopyArgs) -> wire.CopyResult:
     source, target, extent = _regular(context.saved_node), _regular(context.node), args.extent
     if args.source_servers:
         raise NfsError(Status.NOTSUPP)
-    if source.handle == target.handle:
+    if source.file == target.file:
         raise NfsError(Status.INVAL)
     async with (
         granted(context, source, context.stateid_of_saved(extent.source), READ) as origin,
@@ -102,7 +102,7 @@ async def clone(context: Context, args: wire.CloneArgs) -> None:
         granted(context, target, args.target, WRITE) as grant,
     ):
         count = _count(args, (await origin.layout(0, 0))[1])
-        if source.handle == target.handle and abs(args.source_offset - args.target_offset) < count:
+        if source.file == target.file and abs(args.source_offset - args.target_offset) < count:
             raise NfsError(Status.INVAL)
         await grant.clone(origin, args.source_offset, args.target_offset, count)
 

@@ -23,11 +23,11 @@ async def granted(
         if holdings.recovery.in_grace:  # A reservation against this may yet be reclaimed.
             raise NfsError(Status.GRACE)
         try:
-            await holdings.require_shareable(node.handle, access, 0)
+            await holdings.require_shareable(node.file, access, 0)
         except NfsError:
             raise NfsError(Status.LOCKED) from None
     else:
-        state = holdings.opens.find(context.client, stateid, node.handle)
+        state = holdings.opens.find(context.client, stateid, node.file)
         state = state.open if isinstance(state, Locks) else state
         assert isinstance(state, Open)
         if grant := state.grant(context.principal, access):

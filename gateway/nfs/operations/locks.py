@@ -5,7 +5,7 @@ from gateway.common.ranges import Range
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
 from gateway.nfs.holdings import Conflict
-from gateway.nfs.state.opens import Locks, Open
+from gateway.nfs.state.opens import Locks, Open, Owner
 from gateway.nfs.wire import locks as wire
 from gateway.nfs.wire.basics import StateId, StateOwner
 from gateway.nfs.wire.numbers import Status
@@ -19,7 +19,8 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
     holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
     if isinstance(args.locker, wire.NewOwner):
-        open_, owner = context.state(Open, args.locker.open_stateid), args.locker.owner.name
+        open_ = context.state(Open, args.locker.open_stateid)
+        owner = open_.owner._replace(name=args.locker.owner.name)
     else:
         known = context.state(Locks, args.locker.stateid)
         open_, owner = known.open, known.owner
@@ -39,11 +40,9 @@ async def test(context: Context, args: wire.LockTestArgs) -> None:
     require_file(context.node.kind)
     if holdings.recovery.in_grace:
         raise NfsError(Status.GRACE)
-    grant = await _open_briefly(context)
+    grant, owner = await _open_briefly(context), Owner(args.owner.name, context.node.handle)
     try:
-        await holdings.test_lock(
-            context.client, args.owner.name, context.node.handle, wanted, grant
-        )
+        await holdings.test_lock(context.client, owner, context.node.file, wanted, grant)
     except Conflict as conflict:
         raise _denied(conflict) from None
     finally:
@@ -80,6 +79,6 @@ def _denied(conflict: Conflict) -> NfsError:
     held, holder = conflict.held, conflict.holder
     length = wire.TO_THE_END if held.end == _BEYOND_ALL else held.end - held.start
     # Without the client's id, which would let one client act for another.
-    owner = StateOwner(0, holder.owner if holder else b"SMB")
+    owner = StateOwner(0, holder.owner.name if holder else b"SMB")
     kind = wire.WRITE if held.exclusive else wire.READ
     return NfsError(Status.DENIED, wire.Denied(held.start, length, kind, owner))

@@ -5,14 +5,15 @@ from dataclasses import replace
 from gateway.nfs import attributes, settable
 from gateway.nfs.attributes import Selection, Source
 from gateway.nfs.context import Context
+from gateway.nfs.denials import note_denial
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations.grants import granted
 from gateway.nfs.wire import files as wire
 from gateway.nfs.wire.basics import Attributes, bits_in
-from gateway.nfs.wire.numbers import Attr, Status
+from gateway.nfs.wire.numbers import Attr, Op, Status
 from gateway.rpc.xdr import Chunks
 from gateway.view.editing import WRITE, Changes
-from gateway.view.node import Stat
+from gateway.view.node import Kind, Stat
 
 # By minor version.
 _KNOWN_ACCESS = {1: 0x3F, 2: 0x1FF}
@@ -22,6 +23,8 @@ def selection_for(context: Context, mask: list[int]) -> Selection:
     wanted = bits_in(mask)
     if wanted & attributes.WRITE_ONLY:
         raise NfsError(Status.INVAL)
+    if wanted >> Attr.UNCACHEABLE_DIRENT_METADATA & 1:
+        context.client.asked_for_88 = True
     return attributes.select(wanted, context.minor_version)
 
 
@@ -42,6 +45,9 @@ async def access(context: Context, args: wire.AccessArgs) -> wire.AccessResult:
         | wire.ACCESS_XATTR_WRITE * rights.write_xattrs
     )
     supported = args.wanted & _KNOWN_ACCESS[context.minor_version]
+    # Linux refuses `ls` and `cd` by this answer alone, so it is all there is to record of them.
+    if context.node.kind is Kind.DIRECTORY and supported & wire.ACCESS_READ and not rights.read:
+        note_denial(context, Op.ACCESS, args)
     return wire.AccessResult(supported, supported & allowed)
 
 

@@ -7,7 +7,7 @@ from gateway.nfs import settable
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations.names import Changing
-from gateway.nfs.state.opens import Locks, Open
+from gateway.nfs.state.opens import Locks, Open, Owner
 from gateway.nfs.wire import opens as wire
 from gateway.nfs.wire.basics import INVALID_STATEID, Attributes, ChangeInfo, StateId, bitmap_of
 from gateway.nfs.wire.numbers import Attr, Status
@@ -32,7 +32,7 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
     match args.claim:
         case wire.ByName(name):
             # A file that another client is just creating is shared with nobody for a moment.
-            async with holdings.turns[node.handle, name]:
+            async with holdings.turns[node.file, name]:
                 opened = await _by_name(context, decode_name(name), args, access)
         case wire.ByHandle():
             opened = _Opened(node, await _existing(context, node, access, args.deny))
@@ -42,8 +42,9 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
             raise NfsError(Status.BAD_STATEID)
         case _:
             raise NfsError(Status.NOTSUPP)
+    owner = Owner(args.owner.name, opened.node.handle)
     state = await holdings.add_open(
-        context.client, args.owner.name, opened.node.handle, context.principal, opened.grant
+        context.client, owner, opened.node.file, context.principal, opened.grant
     )
     context.current, context.current_stateid = opened.node, state.stateid
     return wire.OpenResult(
@@ -91,7 +92,7 @@ async def free_stateid(context: Context, args: StateId) -> None:
 
 async def _existing(context: Context, node: Node, access: int, deny: int) -> Grant:
     require_file(node.kind)
-    await context.server.holdings.require_shareable(node.handle, access, deny)
+    await context.server.holdings.require_shareable(node.file, access, deny)
     return await node.open(access, deny)
 
 

@@ -1,6 +1,7 @@
 """Client records and their leases (RFC 8881 18.35.4 and 18.36.4)."""
 
 import secrets
+import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 
@@ -9,8 +10,10 @@ from gateway.nfs.errors import NfsError
 from gateway.nfs.state.sessions import Session, agree_channel, require_usable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
+from gateway.view.reports import Visit
 
 _COURTESY_LEASES = 3
+_MAX_VISITS = 1024
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +35,13 @@ class Client:
     states: set[bytes] = field(default_factory=set)
     # Locks that were lost, until it has taken note.
     revoked: set[bytes] = field(default_factory=set)
+    # For administrators to see.
+    visits: dict[Visit, float] = field(default_factory=dict)
+    asked_for_88: bool = False
+
+    def note(self, visit: Visit) -> None:
+        if len(self.visits) < _MAX_VISITS or visit in self.visits:
+            self.visits[visit] = time.time()
 
 
 class Clients:
@@ -131,6 +141,9 @@ class Clients:
         if any(slot.is_busy for session in client.sessions.values() for slot in session.slots):
             return False  # It is waiting for us, not we for it.
         return self._clock() - client.renewed_at > self.lease_seconds
+
+    def confirmed(self) -> list[Client]:
+        return list(self._confirmed.values())
 
     def holders(self) -> list[Client]:
         return [client for client in self._by_id.values() if client.states]

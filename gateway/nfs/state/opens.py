@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from gateway.common.ranges import Range, merged, without
 from gateway.nfs import limits
@@ -14,11 +14,19 @@ from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
 
 
+class Owner(NamedTuple):
+    """RFC 8881 9.9: opens of one file by different filehandles are kept apart."""
+
+    name: bytes
+    handle: bytes
+
+
 @dataclass(slots=True, eq=False)
 class State:
     client: Client
-    owner: bytes
-    handle: bytes
+    owner: Owner
+    # The same in every view, so that locks and reservations hold across them.
+    file: bytes
     other: bytes = field(default_factory=lambda: secrets.token_bytes(12), init=False)
     seqid: int = field(default=0, init=False)
 
@@ -67,31 +75,31 @@ S = TypeVar("S", bound=State)
 class Opens:
     def __init__(self) -> None:
         self._by_other: dict[bytes, State] = {}
-        self._by_handle: dict[bytes, dict[tuple[type, Client, bytes], State]] = {}
+        self._by_file: dict[bytes, dict[tuple[type, Client, Owner], State]] = {}
 
-    def of_file(self, handle: bytes, kind: type[S]) -> Iterator[S]:
-        return (s for s in list(self._by_handle.get(handle, {}).values()) if isinstance(s, kind))
+    def of_file(self, file: bytes, kind: type[S]) -> Iterator[S]:
+        return (s for s in list(self._by_file.get(file, {}).values()) if isinstance(s, kind))
 
     def of_client(self, client: Client) -> list[State]:
         return [self._by_other[other] for other in client.states]
 
-    def owned(self, kind: type[S], client: Client, owner: bytes, handle: bytes) -> S | None:
-        state = self._by_handle.get(handle, {}).get((kind, client, owner))
+    def owned(self, kind: type[S], client: Client, owner: Owner, file: bytes) -> S | None:
+        state = self._by_file.get(file, {}).get((kind, client, owner))
         return state if isinstance(state, kind) else None
 
-    def sharing_conflicts(self, handle: bytes, access: int, deny: int) -> list[Open]:
-        return [s for s in self.of_file(handle, Open) if access & s.deny or deny & s.access]
+    def sharing_conflicts(self, file: bytes, access: int, deny: int) -> list[Open]:
+        return [s for s in self.of_file(file, Open) if access & s.deny or deny & s.access]
 
     def lock_conflicts(
-        self, client: Client, owner: bytes, handle: bytes, wanted: Range
+        self, client: Client, owner: Owner, file: bytes, wanted: Range
     ) -> list[tuple[Locks, Range]]:
-        others = (s for s in self.of_file(handle, Locks) if (s.client, s.owner) != (client, owner))
+        others = (s for s in self.of_file(file, Locks) if (s.client, s.owner) != (client, owner))
         return [
             (state, held) for state in others for held in state.ranges if held.conflicts(wanted)
         ]
 
-    def locked(self, handle: bytes, besides: Locks | None = None) -> list[Range]:
-        states = self.of_file(handle, Locks)
+    def locked(self, file: bytes, besides: Locks | None = None) -> list[Range]:
+        states = self.of_file(file, Locks)
         return [held for state in states if state is not besides for held in state.ranges]
 
     def require_room(self, client: Client) -> None:
@@ -102,16 +110,16 @@ class Opens:
 
     def add(self, state: S) -> S:
         self.require_room(state.client)
-        self._by_handle.setdefault(state.handle, {})[type(state), state.client, state.owner] = state
+        self._by_file.setdefault(state.file, {})[type(state), state.client, state.owner] = state
         self._by_other[state.other] = state
         state.client.states.add(state.other)
         return state
 
-    def find(self, client: Client, stateid: StateId, handle: bytes | None = None) -> State:
+    def find(self, client: Client, stateid: StateId, file: bytes | None = None) -> State:
         if stateid.other in client.revoked:
             raise NfsError(Status.ADMIN_REVOKED)
         state = self._by_other.get(stateid.other)
-        if state is None or state.client is not client or handle not in (None, state.handle):
+        if state is None or state.client is not client or file not in (None, state.file):
             raise NfsError(Status.BAD_STATEID)
         if stateid.seqid not in (0, state.seqid):
             is_old = (state.seqid - stateid.seqid) % 2**32 < 2**31
@@ -120,18 +128,18 @@ class Opens:
 
     def remove(self, state: State) -> None:
         """An open takes the locks that were made under it along."""
-        for locks in self.of_file(state.handle, Locks):
+        for locks in self.of_file(state.file, Locks):
             if locks.open is state:
                 self.remove(locks)
-        of_file = self._by_handle[state.handle]
+        of_file = self._by_file[state.file]
         del of_file[type(state), state.client, state.owner], self._by_other[state.other]
         if not of_file:
-            del self._by_handle[state.handle]
+            del self._by_file[state.file]
         state.client.states.remove(state.other)
 
-    def revoke_locks(self, handle: bytes) -> set[Client]:
+    def revoke_locks(self, file: bytes) -> set[Client]:
         """Returns those who lost some."""
-        lost = [state for state in self.of_file(handle, Locks) if state.ranges]
+        lost = [state for state in self.of_file(file, Locks) if state.ranges]
         for state in lost:
             self.remove(state)
             state.client.revoked.add(state.other)

@@ -1,0 +1,95 @@
+"""This gateway's NFS clients, and what they were refused, as messages."""
+
+from collections import defaultdict
+from contextlib import suppress
+
+from gateway.api import admin_pb2, gateway_pb2
+from gateway.common.errors import FileError
+from gateway.common.paths import is_within
+from gateway.view.caller import squash
+from gateway.view.editing import READ, WRITE
+from gateway.view.namespace import Namespace
+from gateway.view.reports import ClientRegister, ClientReport, Denial
+
+_ACCESS = {0: "", READ: "read", WRITE: "write", READ | WRITE: "read,write"}
+_BEYOND_ALL = 2**64
+
+
+class Clients:
+    def __init__(self, gateway: str, namespace: Namespace, register: ClientRegister) -> None:
+        self._gateway = gateway
+        self._namespace = namespace
+        self._register = register
+
+    async def all(self) -> admin_pb2.ListClientsResponse:
+        clients = [await self._client(report) for report in self._register.reports()]
+        return admin_pb2.ListClientsResponse(clients=clients)
+
+    async def evict(self, client_id: str) -> admin_pb2.EvictClientResponse:
+        report = await self._register.evict(client_id)
+        return admin_pb2.EvictClientResponse(client=await self._client(report) if report else None)
+
+    async def describe(self, denial: Denial) -> gateway_pb2.Denial:
+        path = await self._namespace.path_of(denial.handle) if denial.handle else ""
+        if denial.name:
+            path += "/" + denial.name.decode(errors="replace")
+        user = denial.caller.user
+        return gateway_pb2.Denial(
+            time=denial.time,
+            client=str(denial.caller.peer.address),
+            uid=user.uid if user else None,
+            user=self._account(denial, path),
+            operation=denial.operation,
+            path=path or "/",
+            lost=denial.lost,
+        )
+
+    def _account(self, denial: Denial, path: str) -> str:
+        """Only from the cache, or refusals would be a way to keep the SMB server busy."""
+        for export in self._namespace.exports:
+            options = export.options_for(denial.caller.peer)
+            if options and is_within(path, export.path):
+                user = squash(denial.caller.user, options)
+                with suppress(FileError):
+                    known = user and export.answers().known_identity(user.uid, user.gids)
+                    return known.name if known else "" if user else "anonymous"
+        return ""
+
+    async def _client(self, report: ClientReport) -> admin_pb2.Client:
+        client = admin_pb2.Client(
+            id=report.id,
+            name=report.name.decode(errors="backslashreplace"),
+            address=report.address,
+            gateway=self._gateway,
+            idle_seconds=round(report.idle_seconds, 3),
+            asked_for_88=report.asked_for_88,
+            mounts=_mounts(report),
+        )
+        client.several_users = any(len(m.uids) > 1 and not m.private for m in client.mounts)
+        for held in report.opens:
+            path = await self._namespace.path_of(held.handle)
+            client.opens.add(
+                path=path, uids=held.uids, access=_ACCESS[held.access], deny=_ACCESS[held.deny]
+            )
+        for handle, (start, end, exclusive) in report.locks:
+            client.locks.add(
+                path=await self._namespace.path_of(handle),
+                offset=start,
+                length=0 if end == _BEYOND_ALL else end - start,
+                exclusive=exclusive,
+            )
+        client.opens.sort(key=lambda held: held.path)
+        client.locks.sort(key=lambda held: (held.path, held.offset))
+        return client
+
+
+def _mounts(report: ClientReport) -> list[admin_pb2.Mount]:
+    users: defaultdict[tuple[str, bool], dict[int | None, float]] = defaultdict(dict)
+    for (export, is_private, uid), used_at in report.visits.items():
+        users[export, is_private][uid] = used_at
+    mounts = []
+    for (export, is_private), times in sorted(users.items()):
+        uids = sorted(uid for uid in times if uid is not None)
+        mounts.append(admin_pb2.Mount(export=export, private=is_private, uids=uids))
+        mounts[-1].last_used.FromSeconds(int(max(times.values())))
+    return mounts

@@ -1,0 +1,41 @@
+"""Running the policy service and the admin service, at one address."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from functools import partial
+
+from gateway.admin.audit import Audit
+from gateway.admin.fleet import Fleet
+from gateway.admin.rules import RuleAdmin
+from gateway.admin.service import AdminService
+from gateway.api.admin_pb2_grpc import add_AdminServiceServicer_to_server
+from gateway.api.gateway_pb2_grpc import add_GatewayServiceServicer_to_server
+from gateway.api.policy_pb2_grpc import add_PolicyServiceServicer_to_server
+from gateway.common.tasks import Background
+from gateway.config.schema import Config
+from gateway.database.records import RuleRecords
+from gateway.policy.rulebook import RuleBook
+from gateway.policy.server import serve_grpc
+from gateway.policy.service import open_policy
+
+
+@contextlib.asynccontextmanager
+async def serve_policy_and_admin(config: Config, database: RuleRecords) -> AsyncIterator[None]:
+    async with contextlib.AsyncExitStack() as stack:
+        policy = await stack.enter_async_context(open_policy(config))
+        book = RuleBook(database, policy.take_rules)
+        await book.load()  # Before anything is decided.
+        audit = Audit(config.state_dir / "audit", config.audit.max_bytes)
+        stack.callback(audit.close)
+        fleet, follower = Fleet(audit), Background()
+        rules = RuleAdmin(policy, book, fleet, audit)
+        admin = AdminService(policy, rules, fleet, audit)
+        services = {
+            "abegate.v1.PolicyService": partial(add_PolicyServiceServicer_to_server, policy),
+            "abegate.v1.GatewayService": partial(add_GatewayServiceServicer_to_server, fleet),
+            "abegate.v1.AdminService": partial(add_AdminServiceServicer_to_server, admin),
+        }
+        await stack.enter_async_context(serve_grpc(config, services, audit.refused))
+        follower.start(rules.keep_following())
+        stack.push_async_callback(follower.stop)
+        yield

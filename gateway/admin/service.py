@@ -1,0 +1,113 @@
+"""The gRPC methods of the admin service. admin.proto describes them."""
+
+from collections.abc import AsyncIterator
+
+from gateway.admin.access import AccessAdmin
+from gateway.admin.audit import Audit
+from gateway.admin.fleet import Fleet
+from gateway.admin.metadata import MetadataAdmin
+from gateway.admin.rules import RuleAdmin
+from gateway.api import admin_pb2 as pb
+from gateway.api.admin_pb2_grpc import AdminServiceServicer
+from gateway.api.gateway_pb2 import AttendResponse as Errand
+from gateway.common.messages import plain
+from gateway.policy.calls import Context, invalid, not_found
+from gateway.policy.service import PolicyService
+
+
+class AdminService(AdminServiceServicer):
+    def __init__(self, policy: PolicyService, rules: RuleAdmin, fleet: Fleet, audit: Audit) -> None:
+        self._sources = policy.sources
+        self._rules = rules
+        self._fleet = fleet
+        self._audit = audit
+        self._access = AccessAdmin(policy.sources, fleet)
+        self._metadata = MetadataAdmin(policy.sources, fleet, audit)
+
+    async def ListExports(
+        self, request: pb.ListExportsRequest, _: Context
+    ) -> pb.ListExportsResponse:
+        response = pb.ListExportsResponse()
+        for source in self._sources.values():
+            config, state = source.config, source.state()
+            response.exports.add(
+                path=config.path, share=str(config.share), acl=config.acl, encrypt=config.encrypt,
+                abe=state.has_abe, outage=state.outage,
+            )  # fmt: skip
+        return response
+
+    async def SetRule(self, request: pb.SetRuleRequest, _: Context) -> pb.SetRuleResponse:
+        return pb.SetRuleResponse(rule=await self._rules.set(request))
+
+    async def ListRules(self, request: pb.ListRulesRequest, _: Context) -> pb.ListRulesResponse:
+        return pb.ListRulesResponse(rules=await self._rules.within(request.path))
+
+    async def RemoveRule(self, request: pb.RemoveRuleRequest, _: Context) -> pb.RemoveRuleResponse:
+        return pb.RemoveRuleResponse(rule=await self._rules.remove(request.path))
+
+    async def ImportRules(
+        self, request: pb.ImportRulesRequest, _: Context
+    ) -> pb.ImportRulesResponse:
+        await self._rules.take_in(request)
+        return pb.ImportRulesResponse(rules=await self._rules.within("/"))
+
+    async def Explain(self, request: pb.ExplainRequest, _: Context) -> pb.ExplainResponse:
+        return await self._access.explain(request)
+
+    def ListDirectory(
+        self, request: pb.ListDirectoryRequest, _: Context
+    ) -> AsyncIterator[pb.ListDirectoryResponse]:
+        return self._access.listing(request)
+
+    def ListAccess(
+        self, request: pb.ListAccessRequest, _: Context
+    ) -> AsyncIterator[pb.ListAccessResponse]:
+        return self._access.everybody(request.path)
+
+    async def GetIdentity(
+        self, request: pb.GetIdentityRequest, _: Context
+    ) -> pb.GetIdentityResponse:
+        return await self._access.identity(request)
+
+    async def GetAttributes(
+        self, request: pb.GetAttributesRequest, _: Context
+    ) -> pb.GetAttributesResponse:
+        return pb.GetAttributesResponse(attributes=await self._metadata.attributes(request.path))
+
+    async def SetAttributes(
+        self, request: pb.SetAttributesRequest, _: Context
+    ) -> pb.SetAttributesResponse:
+        return pb.SetAttributesResponse(attributes=await self._metadata.set_attributes(request))
+
+    async def GetAcl(self, request: pb.GetAclRequest, _: Context) -> pb.GetAclResponse:
+        return pb.GetAclResponse(acl=await self._metadata.acl(request.path))
+
+    async def SetAcl(self, request: pb.SetAclRequest, _: Context) -> pb.SetAclResponse:
+        return pb.SetAclResponse(acl=await self._metadata.set_acl(request))
+
+    async def ListClients(
+        self, request: pb.ListClientsRequest, _: Context
+    ) -> pb.ListClientsResponse:
+        outcomes = await self._fleet.ask_all(Errand(list_clients=request))
+        clients = (client for outcome in outcomes for client in outcome.list_clients.clients)
+        return pb.ListClientsResponse(clients=sorted(clients, key=lambda c: (c.address, c.name)))
+
+    async def EvictClient(
+        self, request: pb.EvictClientRequest, _: Context
+    ) -> pb.EvictClientResponse:
+        if not request.id:
+            raise invalid("id", "it is empty; take it from the list of clients")
+        for outcome in await self._fleet.ask_all(Errand(evict=request)):
+            if outcome.evict.HasField("client"):
+                client = plain(outcome.evict.client)
+                before = {key: client[key] for key in ("id", "name", "address", "gateway")}
+                before |= {key: len(client[key]) for key in ("opens", "locks")}
+                await self._audit.changed("client evict", "", before, None)
+                return outcome.evict
+        raise not_found("id", f"there is no client {request.id}")
+
+    async def ReadAudit(
+        self, request: pb.ReadAuditRequest, _: Context
+    ) -> AsyncIterator[pb.ReadAuditResponse]:
+        async for lines in self._audit.read(request.last, request.follow):
+            yield pb.ReadAuditResponse(lines=lines)

@@ -1,0 +1,132 @@
+"""What happens around every gRPC call: the caller's role is checked, and errors get their codes."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextvars import ContextVar
+from typing import Any
+
+import grpc
+from google.protobuf import any_pb2, descriptor_pb2, descriptor_pool
+from google.rpc import error_details_pb2, status_pb2
+from grpc_status import rpc_status
+
+from gateway.common.errors import FileError
+from gateway.config.schema import RolesConfig
+
+log = logging.getLogger(__name__)
+
+Context = grpc.aio.ServicerContext[Any, Any]
+# Takes the caller's name and the method's.
+OnRefusal = Callable[[str, str], Awaitable[None]]
+
+# The name in the caller's certificate. A Unix socket tells gRPC of none.
+caller: ContextVar[str] = ContextVar("caller", default="socket")
+
+_OPEN_TO_EVERY_CERTIFICATE = ("/grpc.health.v1.Health/", "/grpc.reflection.")
+_NO_SIDE_EFFECTS = descriptor_pb2.MethodOptions.NO_SIDE_EFFECTS
+
+
+class RequestError(Exception):
+    """`field` is the part of the request that is at fault, if any is."""
+
+    def __init__(self, code: grpc.StatusCode, field: str, cause: str) -> None:
+        super().__init__(f"{field}: {cause}" if field else cause)
+        self.code = code
+        self.field = field
+        self.cause = cause
+
+
+def invalid(field: str, cause: str) -> RequestError:
+    return RequestError(grpc.StatusCode.INVALID_ARGUMENT, field, cause)
+
+
+def not_found(field: str, cause: str) -> RequestError:
+    return RequestError(grpc.StatusCode.NOT_FOUND, field, cause)
+
+
+class Doorkeeper(grpc.aio.ServerInterceptor):
+    def __init__(self, roles: RolesConfig | None, on_refusal: OnRefusal) -> None:
+        """Without `roles` everybody who could connect may call everything."""
+        self._roles = roles
+        self._on_refusal = on_refusal
+
+    async def intercept_service(
+        self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any
+    ) -> Any:
+        handler, method = await continuation(handler_call_details), handler_call_details.method
+        if handler is None or method.startswith(_OPEN_TO_EVERY_CERTIFICATE):
+            return handler
+        arity = "stream" if handler.request_streaming else "unary"
+        kind = f"{arity}_{'stream' if handler.response_streaming else 'unary'}"
+        serve = getattr(handler, kind)
+
+        async def answer(request: Any, context: Context) -> Any:
+            async with self._guarding(method, context):
+                # A change is finished and recorded even if its caller hangs up.
+                return await asyncio.shield(serve(request, context))
+
+        async def stream(request: Any, context: Context) -> AsyncIterator[Any]:
+            async with (
+                self._guarding(method, context),
+                contextlib.aclosing(serve(request, context)) as responses,
+            ):
+                async for response in responses:
+                    yield response
+
+        return handler._replace(**{kind: stream if handler.response_streaming else answer})
+
+    @contextlib.asynccontextmanager
+    async def _guarding(self, method: str, context: Context) -> AsyncIterator[None]:
+        try:
+            if self._roles:
+                await self._admit(self._roles, method, _names_of(context))
+            yield
+        except RequestError as error:
+            await _abort(context, error)
+        except FileError as error:
+            await _abort(context, RequestError(grpc.StatusCode.UNAVAILABLE, "", str(error)))
+        except Exception:
+            log.exception("%s failed", method)
+            await context.abort(grpc.StatusCode.INTERNAL, "the service failed; see its log")
+
+    async def _admit(self, roles: RolesConfig, method: str, names: list[str]) -> None:
+        needed = _roles_for(method)
+        holders = {name.casefold() for role in needed for name in getattr(roles, role)}
+        if name := next((name for name in names if name.casefold() in holders), None):
+            caller.set(name)
+            return
+        name = names[0] if names else "a certificate without a name"
+        await self._on_refusal(name, method)
+        cause = f"{name} is not among the {' or '.join(needed)} under [policy.roles]"
+        raise RequestError(grpc.StatusCode.PERMISSION_DENIED, "", cause)
+
+
+def _roles_for(method: str) -> tuple[str, ...]:
+    if not method.startswith("/abegate.v1.AdminService/"):
+        return ("gateways",)
+    described = descriptor_pool.Default().FindMethodByName(method[1:].replace("/", "."))
+    only_reads = described.GetOptions().idempotency_level == _NO_SIDE_EFFECTS
+    return ("readers", "admins") if only_reads else ("admins",)
+
+
+def _names_of(context: Context) -> list[str]:
+    facts = context.auth_context()
+    keys = ("x509_common_name", "x509_subject_alternative_name")
+    return [name.decode(errors="replace") for key in keys for name in facts.get(key, ())]
+
+
+async def _abort(context: Context, error: RequestError) -> None:
+    cause = error.cause if len(error.cause) <= 400 else f"{error.cause[:200]}…{error.cause[-200:]}"
+    error = RequestError(error.code, error.field, cause)  # Trailers are limited in size.
+    rich = status_pb2.Status(code=error.code.value[0], message=str(error))
+    if error.field:
+        violation = error_details_pb2.BadRequest.FieldViolation(
+            field=error.field, description=cause
+        )
+        detail = any_pb2.Any()
+        detail.Pack(error_details_pb2.BadRequest(field_violations=[violation]))
+        rich.details.append(detail)
+    status = rpc_status.to_status(rich)
+    await context.abort(status.code, status.details, status.trailing_metadata)

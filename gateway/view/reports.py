@@ -1,0 +1,81 @@
+"""What the front end tells administrators of its clients, in neither protocol's terms."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from cachetools import TTLCache
+
+from gateway.common.ranges import Range
+from gateway.view.caller import Caller
+
+_MAX_WAITING = 1000
+# A program that is refused tends to try again and again.
+_REPEAT_SECONDS = 10
+
+
+class Visit(NamedTuple):
+    export: str
+    is_private: bool
+    # None for squashed root.
+    uid: int | None
+
+
+class HeldOpen(NamedTuple):
+    handle: bytes
+    uids: list[int]
+    access: int
+    deny: int
+
+
+@dataclass(frozen=True, slots=True)
+class ClientReport:
+    id: str
+    name: bytes
+    address: str
+    idle_seconds: float
+    asked_for_88: bool
+    # When each was last made, in seconds since 1970.
+    visits: Mapping[Visit, float]
+    opens: list[HeldOpen]
+    locks: list[tuple[bytes, Range]]
+
+
+class ClientRegister(Protocol):
+    def reports(self) -> list[ClientReport]: ...
+
+    async def evict(self, client_id: str) -> ClientReport | None:
+        """Returns what the client held; None if there is no such client."""
+
+
+class Denial(NamedTuple):
+    time: int
+    caller: Caller
+    operation: str
+    # A file, or with `name` the folder that holds one. Empty for the root.
+    handle: bytes
+    name: bytes
+    # How many before it found no room.
+    lost: int
+
+
+class Denials:
+    """Refusals on their way to the audit trail. Adding one never waits."""
+
+    def __init__(self) -> None:
+        self.waiting: asyncio.Queue[Denial] = asyncio.Queue(_MAX_WAITING)
+        self._recent: TTLCache[tuple[object, ...], None] = TTLCache(10_000, _REPEAT_SECONDS)
+        self._lost = 0
+
+    def add(self, caller: Caller, operation: str, handle: bytes, name: bytes = b"") -> None:
+        key = caller.peer.address, caller.user, operation, handle, name
+        if key in self._recent:
+            return
+        if self.waiting.full():
+            self._lost += 1
+            return
+        self._recent[key] = None
+        self.waiting.put_nowait(Denial(time.time_ns(), caller, operation, handle, name, self._lost))
+        self._lost = 0
