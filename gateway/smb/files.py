@@ -18,6 +18,7 @@ _LISTING_BATCH = 4 * _ONE_CREDIT
 _METADATA_ONLY = requests.BACKUP_INTENT | requests.OPEN_REPARSE_POINT | requests.OPEN_NO_RECALL
 _DIRECTORY = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
 _INSPECT = rights.READ_CONTROL | rights.READ_ATTRIBUTES
+_QUOTA_FILE = "$Extend\\$Quota:$Q:$INDEX_ALLOCATION"
 
 
 @dataclass(frozen=True, slots=True)
@@ -166,6 +167,18 @@ async def space(tree: Tree, path: str) -> Space:
 async def is_samba(tree: Tree) -> bool:
     reply = await _query_volume(tree, "", info.FS_OBJECT_ID)
     return not reply.status and info.is_sambas_object_id(requests.output(reply))
+
+
+async def acts_as_root(tree: Tree) -> bool | None:
+    """Whether the account is in the share's `admin users`. None if the server gives no sign.
+
+    Samba makes up the quota file, which is on no disk, and opens it for root alone.
+    """
+    try:
+        await briefly(tree, requests.open_existing(_QUOTA_FILE, rights.READ_ATTRIBUTES))
+    except StatusError as error:
+        return False if error.status == Status.ACCESS_DENIED else None
+    return True
 
 
 async def can_clone(tree: Tree) -> bool:

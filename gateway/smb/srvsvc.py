@@ -1,10 +1,22 @@
-"""A share's own ACL (MS-SRVS). Blocking: run it on a PipeWorker."""
+"""A server's shares, and their own ACLs (MS-SRVS). Blocking: run it on a PipeWorker."""
 
 from typing import Any
 
 from impacket.dcerpc.v5 import srvs
 
 from gateway.smb.pipes import Pipes
+
+# The low byte is 0 for a disk. The top bit marks an administrative share, such as C$.
+_NOT_A_PLAIN_DISK = 0x800000FF
+
+
+def list_shares(pipes: Pipes) -> dict[str, bool]:
+    """The browseable shares, and whether each is an ordinary share of files."""
+    rpc = pipes.bound("srvsvc", srvs.MSRPC_UUID_SRVS)
+    rows = srvs.hNetrShareEnum(rpc, 1)["InfoStruct"]["ShareInfo"]["Level1"]["Buffer"]
+    return {
+        row["shi1_netname"].rstrip("\0"): not row["shi1_type"] & _NOT_A_PLAIN_DISK for row in rows
+    }
 
 
 def share_descriptor(pipes: Pipes, share: str) -> bytes | None:
