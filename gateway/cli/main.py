@@ -11,6 +11,8 @@ from gateway.common.text import inert
 
 # Where in `gateway.cli` each command is.
 _MODULES = {
+    "init": "init",
+    "check": "check",
     "serve": "serve",
     "policy": "serve",
     "demo": "demo",

@@ -1,0 +1,1 @@
+"""Writing a configuration and trying it out, with no service running."""

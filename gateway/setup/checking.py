@@ -1,0 +1,85 @@
+"""Every check, in order. One that needs what another could not get is not run."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+from gateway.common.errors import SetupError
+from gateway.config.credentials import Credentials
+from gateway.config.loading import load_config
+from gateway.config.schema import Config, ExportConfig
+from gateway.setup import host_checks
+from gateway.setup.account_checks import check_identities, check_user_lists
+from gateway.setup.findings import Check
+from gateway.setup.policy_checks import check_policy
+from gateway.setup.share_checks import check_share
+from gateway.setup.signing_in import signed_in
+from gateway.setup.smb_conf import read_smb_conf
+from gateway.setup.smb_conf_checks import check_against_smb_conf
+from gateway.smb.status import StatusError
+from gateway.smb.tree import NoEncryptionError, Target
+
+
+async def check_everything(report: Check, config_path: Path, smb_conf: Path | None) -> None:
+    config = None
+    with report.about("gateway").trying("configuration") as check:
+        config = load_config(config_path)
+        check.ok(f"{config_path} exports {', '.join(export.path for export in config.export)}")
+    if config:
+        await _check_host(report.about("gateway"), config)
+        for target, exports in _sign_ins(report, config.export).items():
+            await _check_server(report.about(target.server), config, target, exports)
+    if smb_conf:
+        with report.about("Samba").trying("smb.conf") as check:
+            conf = read_smb_conf(smb_conf)
+            check.ok(f"{smb_conf} loads")
+            check_against_smb_conf(report, conf, config.export if config else ())
+
+
+async def _check_host(report: Check, config: Config) -> None:
+    is_running = host_checks.is_gateway_running(config.state_dir)
+    with report.trying("state_dir") as check:
+        host_checks.check_state_dir(check, config.state_dir, is_running)
+    with report.trying("NFS port") as check:
+        await host_checks.check_nfs_port(check, config.nfs.listen, is_running)
+    await asyncio.to_thread(check_policy, report, config, is_running)
+    for export in config.export:
+        await host_checks.check_clients(report.about(export.path), export.clients)
+
+
+def _sign_ins(report: Check, exports: Sequence[ExportConfig]) -> dict[Target, list[ExportConfig]]:
+    """Trying a wrong password once for each export could lock the account."""
+    loaded: dict[Path, Credentials] = {}
+    for path in dict.fromkeys(export.credentials for export in exports):
+        with report.about(path).trying("credentials") as check:
+            loaded[path] = host_checks.check_credentials(check, path)
+    groups = defaultdict(list)
+    for export in exports:
+        if credentials := loaded.get(export.credentials):
+            groups[Target(export.share.server, "IPC$", credentials, export.encrypt)].append(export)
+    return groups
+
+
+async def _check_server(
+    report: Check, config: Config, target: Target, exports: Sequence[ExportConfig]
+) -> None:
+    credentials, reached = target.credentials, report.named("reachability")
+    try:
+        async with signed_in(target.server, credentials, target.encrypt) as worker:
+            reached.ok("it speaks SMB")
+            report.named("password").ok(f"{credentials.account} can sign in")
+            with report.trying("identity look-up") as check:
+                unix_groups = config.identity.unix_groups
+                await check_identities(check, worker, credentials.username, unix_groups)
+            for export in exports:
+                await check_share(report.about(export.path), export, credentials, worker)
+                with report.about(export.path).trying("user lists") as check:
+                    await check_user_lists(check, worker, export)
+    except SetupError as error:
+        if not isinstance(error.__cause__, StatusError | NoEncryptionError):
+            reached.fail(error.cause, error.remedy)
+            return
+        reached.ok("it speaks SMB")
+        name = "password" if isinstance(error.__cause__, StatusError) else "encryption"
+        report.named(name).fail(error.cause, error.remedy)

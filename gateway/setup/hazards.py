@@ -1,0 +1,150 @@
+"""The settings of Samba that make a share behave differently through the gateway."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gateway.config.schema import ExportConfig
+from gateway.setup.findings import Check, Outcome
+from gateway.setup.smb_conf import Section
+from gateway.setup.translation import WINDOWS_ACL_MODULES, acl_kind, modules
+
+_NFS4_ACL_MODULES = {"zfsacl", "nfs4acl_xattr", "gpfs", "aixacl2"}
+_DOMAIN_ROLES = ("member", "domain", "dc", "ads")
+
+
+@dataclass(frozen=True, slots=True)
+class _Case:
+    share: Section
+    export: ExportConfig
+    setting: str
+
+    @property
+    def value(self) -> str:
+        return self.share[self.setting]
+
+
+_Test = Callable[[_Case], bool]
+
+
+def _is_set(case: _Case) -> bool:
+    return bool(case.value)
+
+
+def _is_on(case: _Case) -> bool:
+    return case.share.is_on(case.setting)
+
+
+def _is_off(case: _Case) -> bool:
+    return _is_set(case) and not _is_on(case)
+
+
+def _varies(case: _Case) -> bool:
+    return case.share.varies(case.setting)
+
+
+def _is_not(*harmless: str) -> _Test:
+    return lambda case: case.value.lower() not in ("", *harmless)
+
+
+def _loads(*names: str) -> _Test:
+    return lambda case: not set(names).isdisjoint(modules(case.share))
+
+
+def _skips_folder_checks(case: _Case) -> bool:
+    return _is_on(case) and (acl_kind(case.share) == "posix" or bool(case.export.share.folder))
+
+
+def _leaves_the_share(case: _Case) -> bool:
+    return _is_on(case) and case.share.is_on("follow symlinks")
+
+
+def _kernel_checks_too(case: _Case) -> bool:
+    loaded = set(modules(case.share)) & set(WINDOWS_ACL_MODULES)
+    return any(not case.share.is_on(f"{module}:ignore system acls") for module in loaded)
+
+
+def _is_in_a_domain(case: _Case) -> bool:
+    return any(role in case.value.lower() for role in _DOMAIN_ROLES)
+
+
+def _blocks_renames(case: _Case) -> bool:
+    return _is_on(case) and case.export.watch != "tree"
+
+
+_REMOVE = "remove it, or do not export this share"
+_ACCEPT = "remove it, or accept that"
+_SAME_FOR_ALL = "every user would get what the service account gets"
+_BY_SCRIPT = "the script that admits users would see only the service account"
+_NEW_MODES = "new files get the mode that the NFS client asks for"
+_HOSTS = "it is not applied to NFS clients", "see that `clients` admits no other hosts"
+_DOMAIN = "only the server's own accounts are users", "give NFS users accounts on the server"
+
+# NFS users could reach what SMB users cannot, or the share cannot be served at all.
+_FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
+    ("available", _is_off, "Samba does not serve the share", "give it a `path`, and turn this on"),
+    ("printable", _is_on, "it is a printer", "export a share of files"),
+    ("msdfs proxy", _is_set, "it only points to another share", "export that one"),
+    ("path", _varies, _SAME_FOR_ALL, "export a share with a fixed path"),
+    ("veto files", _varies, _SAME_FOR_ALL, "write it without variables"),
+    ("dont descend", _varies, _SAME_FOR_ALL, "write it without variables"),
+    ("force user", _is_set, "the gateway would check each user's own rights instead", _REMOVE),
+    ("guest only", _is_on, "the gateway would check each user's own rights instead", _REMOVE),
+    ("preexec close", _is_on, _BY_SCRIPT, _REMOVE),
+    ("root preexec close", _is_on, _BY_SCRIPT, _REMOVE),
+    ("nt acl support", _is_off, "the gateway cannot see who may use a file", "turn it on"),
+    ("follow symlinks", _skips_folder_checks,
+     "a symlink on the server would lead users past folders that they may not enter",
+     "set `follow symlinks = no` on the share"),
+    ("wide links", _leaves_the_share,
+     "a symlink on the server would lead out of the share with root's rights",
+     "set `wide links = no` on the share"),
+    ("vfs objects", _kernel_checks_too,
+     "the server's kernel checks a POSIX ACL as well, and the gateway only the Windows one",
+     "set that module's `ignore system acls`, as in `acl_xattr:ignore system acls = yes`"),
+    ("vfs objects", _loads(*_NFS4_ACL_MODULES),
+     "the file system checks NFSv4 ACLs by rules that the gateway does not follow",
+     "do not export this share"),
+)  # fmt: skip
+
+_WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
+    ("hosts allow", _is_set, *_HOSTS),
+    ("hosts deny", _is_set, *_HOSTS),
+    ("security", _is_in_a_domain, *_DOMAIN),
+    ("server role", _is_in_a_domain, *_DOMAIN),
+    ("force group", _is_set, "NFS users and their new files do not get that group",
+     "put the users in the group, and make the folders setgid"),
+    ("guest ok", _is_on, "over NFS a uid without an account gets nothing", "give each an account"),
+    ("veto files", _is_set, "these names cannot be seen or made over NFS either", _ACCEPT),
+    ("dont descend", _is_set, "these folders cannot be listed over NFS either", _ACCEPT),
+    ("hide unwriteable files", _is_on, "over NFS all that a user may read is listed", _ACCEPT),
+    ("hide new files timeout", _is_not("0"), "new files are missing from NFS listings", _ACCEPT),
+    ("create mask", _is_not("0744", "0777"), _NEW_MODES, _ACCEPT),
+    ("directory mask", _is_not("0755", "0777"), _NEW_MODES, _ACCEPT),
+    ("force create mode", _is_not("0000"), _NEW_MODES, _ACCEPT),
+    ("force directory mode", _is_not("0000"), _NEW_MODES, _ACCEPT),
+    ("inherit owner", _is_not("no"), "files made over NFS belong to their creator", _ACCEPT),
+    ("change notify", _is_off, "changes made over SMB show late", "turn it on"),
+    ("kernel change notify", _is_off, "changes made on the server's disk show late", "turn it on"),
+    ("strict rename", _blocks_renames, "a watched folder blocks the rename of its parent",
+     'set watch = "tree" on the export'),
+    ("locking", _is_off, "locks do not hold between NFS and SMB users", "turn it on"),
+    ("ea support", _is_off, "NFS users get no extended attributes", "turn it on"),
+    ("msdfs root", _is_on, "the gateway does not follow DFS links", "export their targets too"),
+    ("vfs objects", _loads("recycle"), "NFS users share the service account's bin", _ACCEPT),
+)  # fmt: skip
+
+
+def check_settings(report: Check, share: Section, export: ExportConfig) -> bool:
+    """Reports each setting that changes the outcome. Returns whether there was none."""
+    found = [
+        (outcome, setting, f"`{setting} = {share[setting]}`: {effect}", remedy)
+        for outcome, rows in ((Outcome.FAILED, _FAILURES), (Outcome.WARNING, _WARNINGS))
+        for setting, applies, effect, remedy in rows
+        if applies(_Case(share, export, setting))
+    ]
+    for include in share.session_includes:
+        effect = f"`{include}` may change the share for some users or clients only"
+        found.append((Outcome.FAILED, "include", effect, "move its settings into smb.conf"))
+    for outcome, setting, detail, remedy in found:
+        report.named(setting).report(outcome, detail, remedy)
+    return not found

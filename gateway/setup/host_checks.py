@@ -1,0 +1,107 @@
+"""What the gateway needs of its own machine.
+
+Nothing is created: a state_dir made by root would shut out the user that the gateway runs as.
+"""
+
+import asyncio
+import contextlib
+import errno
+import fcntl
+import os
+import sqlite3
+from collections.abc import Sequence
+from pathlib import Path
+
+from gateway.common.errors import SetupError
+from gateway.config.addresses import Endpoint
+from gateway.config.clients import ClientRule, Form
+from gateway.config.credentials import Credentials, load_credentials
+from gateway.database.migrations import STEPS
+from gateway.rpc.dispatch import Program
+from gateway.rpc.server import serve_rpc
+from gateway.setup.findings import Check
+from gateway.view.caller import with_addresses
+
+
+def check_credentials(check: Check, path: Path) -> Credentials:
+    credentials = load_credentials(path)
+    if path.stat().st_mode & 0o007:
+        check.warn(f"everybody can read the password in {path}", "run chmod 600 on it")
+    else:
+        check.ok(f"the service account is {credentials.account}")
+    return credentials
+
+
+def is_gateway_running(state_dir: Path) -> bool:
+    try:
+        with (state_dir / "lock").open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def check_state_dir(check: Check, state_dir: Path, is_running: bool) -> None:
+    if is_running:
+        check.ok(f"a running gateway uses {state_dir}")
+        return
+    remedy = "set state_dir to a folder that this user may write to"
+    require_writable_folder(state_dir, remedy)
+    for path in (state_dir / "state.db", state_dir / "lock"):
+        if path.exists() and not (path.is_file() and os.access(path, os.R_OK | os.W_OK)):
+            raise SetupError(f"cannot write to {path}", remedy)
+    if (state_dir / "state.db").exists():
+        _try_database(state_dir / "state.db")
+    check.ok(f"{state_dir} can be {'used' if state_dir.exists() else 'made'}")
+
+
+def require_writable_folder(folder: Path, remedy: str) -> None:
+    """It need not exist, if it can be made."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise SetupError(f"{nearest} is no folder", remedy)
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise SetupError(f"cannot write to {nearest}", remedy)
+
+
+async def check_nfs_port(check: Check, endpoints: Sequence[Endpoint], is_running: bool) -> None:
+    async def never_greet(host: str, port: int) -> Program:
+        """A client that waits for the gateway must get no answer from here."""
+        return await asyncio.Future[Program]()
+
+    where = ", ".join(map(str, endpoints))
+    try:
+        async with serve_rpc(endpoints, never_greet, max_record=0):
+            check.ok(f"can listen on {where}")
+    except SetupError as error:
+        if not (is_running and is_address_in_use(error.__context__)):
+            raise
+        check.ok(f"{where} is in use, and this configuration's gateway is running")
+
+
+def is_address_in_use(error: BaseException | None) -> bool:
+    return isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+
+
+async def check_clients(report: Check, rules: Sequence[ClientRule]) -> None:
+    for rule in (rule for rule in rules if rule.form is Form.HOST and rule.name):
+        with report.trying("clients") as check:
+            networks = (await with_addresses(rule)).networks
+            check.ok(f"{rule.name} is {', '.join(sorted(str(one[0]) for one in networks))}")
+
+
+def _try_database(path: Path) -> None:
+    """`immutable` keeps SQLite from making journal files beside it."""
+    try:
+        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as db:
+            (version,) = db.execute("PRAGMA user_version").fetchone()
+    except sqlite3.Error as error:
+        raise SetupError(
+            f"cannot open {path}: {error}",
+            "restore it from a backup, or move it aside and remount every client",
+        ) from None
+    if version > len(STEPS):
+        raise SetupError(
+            f"{path} has format {version}, and this release knows only up to {len(STEPS)}",
+            "run the newer abegate that wrote it",
+        )

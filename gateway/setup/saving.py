@@ -1,0 +1,70 @@
+"""Writing a new configuration and its credentials file."""
+
+import os
+import tempfile
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from gateway.common.errors import SetupError
+from gateway.config.credentials import Credentials
+from gateway.config.schema import Config
+from gateway.setup.host_checks import require_writable_folder
+
+_ELSEWHERE = "run this as root, or name another file with --config"
+
+
+def credentials_beside(config: Path) -> Path:
+    return config.parent / f"{config.name.removesuffix('.toml')}.cred"
+
+
+def require_room(paths: Iterable[Path], force: bool) -> None:
+    for path in paths:
+        require_writable_folder(path.absolute().parent, _ELSEWHERE)
+        if path.exists() and not path.is_file():
+            raise SetupError(f"{path} is no regular file", "name another file with --config")
+        if os.path.lexists(path) and not force:
+            raise _exists(path)
+
+
+def require_loadable(text: str) -> None:
+    try:
+        Config.model_validate(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, ValidationError) as error:
+        cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else str(error)
+        raise SetupError(
+            f"the configuration would not load: {cause.rpartition('; ')[0] or cause}",
+            "choose a short, plain --state-dir, or fewer shares with --share",
+        ) from None
+
+
+def save_credentials(path: Path, credentials: Credentials, force: bool) -> None:
+    _save(path, f"username={credentials.account}\npassword={credentials.password}\n", 0o600, force)
+
+
+def save_config(path: Path, text: str, force: bool) -> None:
+    _save(path, text, 0o644, force)
+
+
+def _save(path: Path, text: str, mode: int, force: bool) -> None:
+    """The file appears whole or not at all, and an old one's mode is never inherited."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".abegate-") as private:
+            new = Path(private, "new")
+            new.write_text(text, encoding="utf-8")
+            new.chmod(mode)
+            if force:
+                new.replace(path)
+            else:
+                path.hardlink_to(new)
+    except FileExistsError:
+        raise _exists(path) from None
+    except OSError as error:
+        raise SetupError(f"cannot write {path}: {error.strerror}", _ELSEWHERE) from None
+
+
+def _exists(path: Path) -> SetupError:
+    return SetupError(f"{path} exists", "add --force to replace it, or use another --config")

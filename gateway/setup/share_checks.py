@@ -1,0 +1,120 @@
+"""Trying a share as the service account. Nothing on it is changed."""
+
+import asyncio
+import contextlib
+
+from gateway.acl import rights
+from gateway.common.errors import SetupError
+from gateway.config.credentials import Credentials
+from gateway.config.schema import ExportConfig
+from gateway.setup.findings import Check, Outcome
+from gateway.smb import files, srvsvc
+from gateway.smb.link import Link
+from gateway.smb.pipes import PipeWorker
+from gateway.smb.status import StatusError
+from gateway.smb.tree import Target, Tree
+
+_WATCH_SECONDS = 5
+
+
+async def check_share(
+    report: Check,
+    export: ExportConfig,
+    credentials: Credentials,
+    worker: PipeWorker,
+    if_limited: Outcome = Outcome.FAILED,
+) -> None:
+    """`if_limited` is the outcome where `serve` would start, but give users less than is theirs."""
+    share, account = export.share, credentials.account
+    link = Link(Target(share.server, share.name, credentials, export.encrypt))
+    with report.trying("share") as check, contextlib.closing(link):
+        tree = await link.start()
+        if not tree.is_disk:
+            raise SetupError(f"{share} holds no files", "name a file share instead")
+        check.ok(f"{share.name} is shared with ABE {'on' if tree.has_abe else 'off'}")
+        with report.trying("share ACL") as step:
+            await _check_share_acl(step, worker, share.name, account)
+        with report.trying("admin users") as step:
+            await _check_admin(step, tree, account, if_limited)
+        _check_writing(report.named("writing"), tree, export, account, if_limited)
+        with report.trying("folder") as step:
+            directory = await _open_folder(tree, export)
+            step.ok(f"{share} can be listed")
+            with report.trying("change notification") as watching:
+                await _check_watching(watching, directory)
+
+
+def has_writing_clients(export: ExportConfig) -> bool:
+    return any(rule.options.writable for rule in export.clients)
+
+
+async def _check_share_acl(check: Check, worker: PipeWorker, share: str, account: str) -> None:
+    if await worker.run(lambda pipes: srvsvc.share_descriptor(pipes, share)):
+        check.ok("it can be read")
+    else:
+        # Samba's RPC worker can open its table of share ACLs only as root.
+        check.fail(
+            f"the server does not send the ACL of {share}",
+            f"set `admin users = {account}` in a section [IPC$] of smb.conf too, or in [global]",
+        )
+
+
+async def _check_admin(check: Check, tree: Tree, account: str, if_limited: Outcome) -> None:
+    remedy = f"add {account} to the share's `admin users`"
+    match await files.acts_as_root(tree):
+        case True:
+            check.ok(f"{account} acts as root")
+        case False:
+            detail = f"{account} does not act as root, so what it cannot open is missing for all"
+            check.report(if_limited, detail, remedy)
+        case None:
+            check.warn(f"the server does not show whether {account} acts as root", remedy)
+
+
+def _check_writing(
+    check: Check, tree: Tree, export: ExportConfig, account: str, if_limited: Outcome
+) -> None:
+    if not has_writing_clients(export) or (export.is_read_only and not export.write_list):
+        check.ok("the export is read-only")
+    elif tree.maximal_access & rights.WRITE_DATA:
+        check.ok(f"{account} may write")
+    else:
+        check.report(
+            if_limited,
+            f"clients are `rw`, but the share is read-only for {account} and so for them all",
+            f"add {account} to the share's `write list` and its share ACL, or make clients `ro`",
+        )
+
+
+async def _open_folder(tree: Tree, export: ExportConfig) -> files.Opened:
+    try:
+        directory, info = await files.open_directory(tree, "\\".join(export.share.folder))
+    except StatusError as error:
+        raise SetupError(
+            f"cannot open the folder {export.share}: {error}",
+            "correct the export's share, and put the service account in `admin users`",
+        ) from error
+    if not info.file_id:
+        raise SetupError(
+            f"{export.share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
+        )
+    return directory
+
+
+async def _check_watching(check: Check, directory: files.Opened) -> None:
+    accepted = asyncio.Event()
+    watch = asyncio.create_task(directory.changes(False, accepted.set))
+    watch.add_done_callback(lambda _: accepted.set())
+    try:
+        async with asyncio.timeout(_WATCH_SECONDS):
+            await accepted.wait()
+        if watch.done():
+            watch.result()
+        check.ok("the server accepts a watch")
+    except (StatusError, TimeoutError):
+        check.warn(
+            "the server accepts no watch, so changes take up to `cache.max_age_seconds` to show",
+            "set `change notify = yes` in [global]",
+        )
+    finally:
+        watch.cancel()

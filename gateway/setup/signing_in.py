@@ -1,0 +1,24 @@
+"""A session for look-ups on a server."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from gateway.config.addresses import Endpoint
+from gateway.config.credentials import Credentials
+from gateway.smb.link import Link
+from gateway.smb.pipes import PipeWorker
+from gateway.smb.tree import Target
+
+
+@contextlib.asynccontextmanager
+async def signed_in(
+    server: Endpoint, credentials: Credentials, encrypt: bool = False
+) -> AsyncIterator[PipeWorker]:
+    link = Link(Target(server, "IPC$", credentials, encrypt))
+    worker = PipeWorker(link)
+    try:
+        await link.start()
+        yield worker
+    finally:
+        link.close()
+        await worker.close()

@@ -1,0 +1,109 @@
+"""smb.conf as Samba reads it. testparm applies includes, synonyms, defaults and `copy`."""
+
+import glob
+import os
+import re
+import subprocess
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from gateway.common.errors import SetupError
+
+_SECONDS = 30
+_VARIABLE = re.compile(r"%[A-Za-z]")
+# All but the share's name, the host's name and Samba's version differ between connections.
+_SESSION_VARIABLE = re.compile(r"%(?![Shv])[A-Za-z]")
+_TRACED_INCLUDE = re.compile(r"^\s*doing parameter (?:include|config ?file) = (.*)$", re.I | re.M)
+
+
+@dataclass(frozen=True, slots=True)
+class Section:
+    """A share's settings, with those of [global] and Samba's defaults filled in."""
+
+    name: str
+    values: Mapping[str, str]
+    # Files that Samba reads for some users or clients only, and that may redefine any share.
+    session_includes: tuple[str, ...] = ()
+
+    def __getitem__(self, setting: str) -> str:
+        return self.values.get(_key(setting), "")
+
+    def is_on(self, setting: str) -> bool:
+        return self[setting].lower() in ("yes", "true", "on", "1")
+
+    def words(self, setting: str) -> list[str]:
+        return re.findall(r'[^\s,"]+', self[setting])
+
+    def varies(self, setting: str) -> bool:
+        return bool(_SESSION_VARIABLE.search(self[setting]))
+
+
+@dataclass(frozen=True, slots=True)
+class SmbConf:
+    path: Path
+    server: Section
+    shares: tuple[Section, ...]
+
+    def share(self, name: str) -> Section | None:
+        return next((one for one in self.shares if one.name.casefold() == name.casefold()), None)
+
+    @property
+    def ports(self) -> list[int]:
+        """The best first: 139 is meant for NetBIOS."""
+        words = self.server.words("smb ports") or self.server.words("server smb transports")
+        numbers = ("445" if word == "tcp" else word.removeprefix("tcp:") for word in words)
+        ports = [int(number) for number in numbers if number.isdecimal()]
+        return sorted(ports, key=lambda port: (port != 445, port == 139)) or [445]
+
+
+def read_smb_conf(path: Path) -> SmbConf:
+    dump, trace = _run_testparm(path)
+    sections: dict[str, dict[str, str]] = {}
+    values: dict[str, str] = {}
+    for line in dump.split("\n"):
+        if line.startswith("["):
+            values = sections.setdefault(line[1:-1], {})
+        elif line.startswith("\t"):
+            setting, _, value = line.partition("=")
+            values[_key(setting)] = value.strip()
+    defaults = sections.pop("global", {})
+    includes = tuple(filter(_is_read_for_some, _TRACED_INCLUDE.findall(trace)))
+    shares = (Section(name, defaults | own, includes) for name, own in sections.items())
+    return SmbConf(path, Section("global", defaults), tuple(shares))
+
+
+def _key(setting: str) -> str:
+    """Samba ignores case and spaces, and prints a module's options as they were written."""
+    return "".join(setting.lower().split())
+
+
+def _is_read_for_some(include: str) -> bool:
+    pattern = _VARIABLE.sub("*", glob.escape(include))
+    return bool(_SESSION_VARIABLE.search(include) and glob.glob(pattern))  # noqa: PTH207
+
+
+def _run_testparm(path: Path) -> tuple[str, str]:
+    try:
+        path.open("rb").close()  # testparm gives no cause, and takes a folder for an empty file.
+    except OSError as error:
+        raise SetupError(f"cannot read {path}: {error.strerror}", "correct --smb-conf") from None
+    # Only the trace at level 4 shows an include before its variables are replaced.
+    options = ("--suppress-prompt", "--verbose", "--skip-logic-checks", "--debuglevel=4")
+    try:
+        done = subprocess.run(
+            ["testparm", *options, path.absolute()],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_SECONDS,
+            check=False,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise SetupError(
+            f"cannot run testparm, which reads smb.conf: {getattr(error, 'strerror', error)}",
+            "run this on the Samba server, or: apt-get install samba-common-bin",
+        ) from None
+    dump = done.stdout.decode(errors="replace")
+    if "[global]" not in dump:
+        raise SetupError(f"Samba cannot load {path}", "run testparm on it, and correct that")
+    return dump, os.fsdecode(done.stderr)

@@ -1,0 +1,94 @@
+"""Comparing exports with their shares in smb.conf."""
+
+import json
+import socket
+from collections.abc import Sequence
+
+from gateway.config.addresses import Endpoint
+from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.setup.findings import Check, Outcome
+from gateway.setup.hazards import check_settings
+from gateway.setup.share_checks import has_writing_clients
+from gateway.setup.smb_conf import Section, SmbConf
+from gateway.setup.translation import acl_kind, user_list
+
+
+def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[ExportConfig]) -> None:
+    has_one_server = len({export.share.server for export in exports}) == 1
+    for export in exports:
+        check, server = report.about(export.path).named("smb.conf"), export.share.server
+        share = conf.share(export.share.name)
+        if not (has_one_server or (server.port in conf.ports and _is_this_machine(server))):
+            check.warn(f"not compared, as {server} is another server", "run this there too")
+        elif share and share.name.casefold() != "homes":
+            _compare(check, share, export)
+        elif conf.share("homes"):
+            check.fail(
+                f"{export.share.name} can only come from [homes], which differs for each user",
+                "export a share that has a section of its own",
+            )
+        else:
+            check.fail(
+                f"{conf.path} has no share {export.share.name}",
+                "correct the export's share, or give that server's smb.conf",
+            )
+
+
+def _compare(report: Check, share: Section, export: ExportConfig) -> None:
+    check, kind = report.named("acl"), acl_kind(share)
+    if kind == export.acl:
+        check.ok(f"the share has {kind} ACLs")
+    else:
+        check.fail(f"by its `vfs objects` the share has {kind} ACLs", f'set acl = "{kind}"')
+    for key in USER_LISTS:
+        with report.trying(key) as check:
+            _compare_list(check, key, user_list(share, key), export)
+    _compare_read_only(report.named("read_only"), share.is_on("read only"), export)
+    if check_settings(report, share, export):
+        report.ok("no other setting changes the outcome")
+
+
+def _compare_list(check: Check, key: str, members: list[str], export: ExportConfig) -> None:
+    sambas = {name.casefold() for name in members}
+    ours = {name.casefold() for name in getattr(export, key)}
+    if sambas == ours:
+        if ours:
+            check.ok("it is as in smb.conf")
+        return
+    may_give_more = {
+        "valid_users": sambas and (ours - sambas or not ours),
+        "invalid_users": sambas - ours,
+        "read_list": sambas - ours and has_writing_clients(export),
+        "write_list": ours - sambas and has_writing_clients(export),
+    }[key]
+    _differs(check, bool(may_give_more), key, members)
+
+
+def _compare_read_only(check: Check, is_read_only: bool, export: ExportConfig) -> None:
+    if not has_writing_clients(export):
+        check.ok("every client is `ro`")
+    elif is_read_only == export.is_read_only:
+        check.ok("it is as in smb.conf")
+    else:
+        _differs(check, is_read_only, "read_only", is_read_only)
+
+
+def _differs(check: Check, may_give_more: bool, key: str, wanted: object) -> None:
+    outcome, amount = (Outcome.FAILED, "more") if may_give_more else (Outcome.WARNING, "less")
+    check.report(
+        outcome,
+        f"it differs from smb.conf, so NFS users may get {amount} than SMB users",
+        f"set {key} = {json.dumps(wanted, ensure_ascii=False)}",
+    )
+
+
+def _is_this_machine(server: Endpoint) -> bool:
+    """Only an address of its own can be bound."""
+    try:
+        for family, kind, _, _, address in socket.getaddrinfo(server.host, 0):
+            with socket.socket(family, kind) as probe:
+                probe.bind(address)
+                return True
+    except (OSError, UnicodeError):
+        pass
+    return False
