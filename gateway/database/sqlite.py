@@ -18,6 +18,7 @@ from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord,
 
 T = TypeVar("T")
 
+_LOCKS = {"gateway": "lock", "policy service": "policy.lock"}
 _SELECT_FILES = """
     SELECT number, nonce, kind, file_id, created, modified, size, places, removed_from, marks
     FROM files WHERE export = ? AND """
@@ -148,7 +149,7 @@ def _exclusive_use(state_dir: Path, user: str) -> Iterator[None]:
         # Only if it is new: closing any descriptor would drop this process's SQLite locks.
         with contextlib.suppress(FileExistsError):
             (state_dir / "state.db").touch(0o600, exist_ok=False)
-        lock = (state_dir / f"{user.split()[0]}.lock").open("w")
+        lock = (state_dir / _LOCKS[user]).open("w")
     except OSError as error:
         raise SetupError(
             f"cannot use {state_dir} for state: {error.strerror}",

@@ -1,6 +1,7 @@
 """The files of one export. The store acts as an administrator and checks nobody's rights."""
 
 import contextlib
+import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 
 from gateway.common.errors import Fault, FileError, SetupError, UnavailableError
@@ -27,6 +28,8 @@ from gateway.store.open_file import OpenFile
 from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
 from gateway.store.watching import Watcher
+
+log = logging.getLogger(__name__)
 
 # Records can lead round in a circle for a moment.
 _MAX_PATH = 4096
@@ -150,6 +153,11 @@ async def open_store(
         if not tree.is_disk:
             raise SetupError(f"{share} holds no files", "name a file share instead")
         with translated(""):
+            if await files.acts_as_root(tree) is False:
+                log.warning(
+                    "%s is not in `admin users` of %s, so what it cannot see is missing for "
+                    "everybody; run `abegate check`", target.credentials.account, share,
+                )  # fmt: skip
             # Windows will not rename a folder while anything below it is watched.
             one_watch = export.watch == "tree" or (
                 export.watch == "auto" and not await files.is_samba(tree)
