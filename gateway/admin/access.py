@@ -33,9 +33,9 @@ class AccessAdmin:
         source, path = requests.locate(self._sources, request.path)
         client, person = requests.client_address(request.client), await _person(source, request)
         if client:
-            options = (await self._inspect(path, [], client)).options
+            options = (await self._inspect(source, path, [], client)).options
             person = await _squashed(source, person, options)
-        seen = await self._inspect(path, [person], client)
+        seen = await self._inspect(source, path, [person], client)
         judge = source.judge(person.identity, seen.scope)
         descriptors = (messages.subject_from(entry).descriptor for entry in seen.way)
         sids = person.identity.token.union(*map(sids_of, (judge.share.descriptor, *descriptors)))
@@ -54,7 +54,7 @@ class AccessAdmin:
         identity = messages.identity_message((await _person(source, request)).identity)
         errand = Errand(list_folder=ListErrand(path=path, identity=identity))
         while True:
-            page = (await self._fleet.ask_one(errand)).list_folder
+            page = (await self._fleet.ask_one(source.path, errand)).list_folder
             yield page.batch
             if not page.cookie:
                 return
@@ -62,12 +62,14 @@ class AccessAdmin:
 
     async def everybody(self, text: str) -> AsyncIterator[pb.ListAccessResponse]:
         source, path = requests.locate(self._sources, text)
-        await self._inspect(path, [])  # A wrong path should not cost a look-up of every user.
-        uids = await source.look_up(account_names.all_uids)
+        await self._inspect(
+            source, path, []
+        )  # A wrong path should not cost a look-up of every user.
+        uids = await source.recall(account_names.all_uids)
         for start in range(0, len(uids), _USERS_AT_ONCE):
             people = [await requests.person_of(source, u) for u in uids[start:][:_USERS_AT_ONCE]]
             people = [person for person in people if not person.identity.is_anonymous]
-            seen, response = await self._inspect(path, people), pb.ListAccessResponse()
+            seen, response = await self._inspect(source, path, people), pb.ListAccessResponse()
             for person, may in zip(people, seen.abilities, strict=True):
                 abilities = {name: getattr(may, name) for name in _ABILITIES}
                 account = requests.account_of(person.identity)
@@ -80,6 +82,7 @@ class AccessAdmin:
             sources = [requests.locate(self._sources, request.path)[0]]
         failures: list[Exception] = []
         for source in sources:
+            source.forget()  # This is where an administrator looks to see a change arrive.
             try:
                 person = await _person(source, request)
                 names = await requests.names_of(source, person.identity.group_sids)
@@ -90,10 +93,12 @@ class AccessAdmin:
             return pb.GetIdentityResponse(user=user, export=source.path)
         raise max(failures, key=lambda error: isinstance(error, UnavailableError))
 
-    async def _inspect(self, path: str, people: Sequence[Person], client: str = "") -> Inspection:
+    async def _inspect(
+        self, source: ExportSource, path: str, people: Sequence[Person], client: str = ""
+    ) -> Inspection:
         identities = [messages.identity_message(person.identity) for person in people]
         errand = Errand(inspect=InspectErrand(path=path, identities=identities, client=client))
-        return (await self._fleet.ask_one(errand)).inspect
+        return (await self._fleet.ask_one(source.path, errand)).inspect
 
 
 async def _person(source: ExportSource, request: _AsUser) -> Person:

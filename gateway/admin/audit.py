@@ -62,8 +62,10 @@ class Audit:
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="audit")
         self._followers: set[asyncio.Queue[str]] = set()
 
-    async def changed(self, action: str, path: str, before: object, after: object) -> None:
-        event = {"by": caller.get(), "action": action, "path": path}
+    async def changed(
+        self, action: str, path: str, before: object, after: object, by: str = ""
+    ) -> None:
+        event = {"by": by or caller.get(), "action": action, "path": path}
         await self._add(self._changes, "changed", event | {"before": before, "after": after})
 
     async def denied(self, gateway: str, denial: Denial) -> None:

@@ -18,8 +18,11 @@ _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
 
 class Gateway:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, hello: pb.Hello) -> None:
+        self.name = hello.name
+        self.exports = frozenset(hello.exports)
+        # From an errand that takes too long until its next outcome.
+        self.is_stalled = False
         # None ends the call.
         self.errands: asyncio.Queue[pb.AttendResponse | None] = asyncio.Queue()
         self._outcomes: dict[int, asyncio.Future[pb.Outcome]] = {}
@@ -37,6 +40,7 @@ class Gateway:
                 self._outcomes[number], 0 if self._has_left else seconds
             )
         except TimeoutError:
+            self.is_stalled = True
             raise UnavailableError(f"the gateway {self.name} does not answer") from None
         finally:
             del self._outcomes[number]
@@ -47,7 +51,7 @@ class Gateway:
         return outcome
 
     def take(self, outcome: pb.Outcome) -> None:
-        waiter = self._outcomes.get(outcome.id)
+        self.is_stalled, waiter = False, self._outcomes.get(outcome.id)
         if waiter and not waiter.done():
             waiter.set_result(outcome)
 
@@ -61,7 +65,7 @@ class Gateway:
 
 class Fleet(GatewayServiceServicer):
     def __init__(self, audit: Audit) -> None:
-        self.gateways: list[Gateway] = []
+        self._gateways: list[Gateway] = []
         self._audit = audit
 
     async def Attend(
@@ -69,37 +73,44 @@ class Fleet(GatewayServiceServicer):
     ) -> AsyncIterator[pb.AttendResponse]:
         messages = aiter(request_iterator)
         first = await anext(messages, None)
-        if not (first and first.name):
-            raise invalid("name", "a gateway must begin with it")
-        gateway = Gateway(first.name)
+        if not (first and first.hello.name):
+            raise invalid("hello", "a gateway must begin with it")
+        gateway = Gateway(first.hello)
         listener = asyncio.create_task(self._listen(gateway, messages))
-        self.gateways.append(gateway)
+        self._gateways.append(gateway)
         try:
             yield pb.AttendResponse(catch_up=WatchResponse())  # It says that we are listening.
             while errand := await gateway.errands.get():
                 yield errand
         finally:
-            self.gateways.remove(gateway)
+            self._gateways.remove(gateway)
             gateway.leave()
             listener.cancel()
 
-    async def ask_one(self, errand: pb.AttendResponse) -> pb.Outcome:
+    async def ask_one(self, export: str, errand: pb.AttendResponse) -> pb.Outcome:
         """For what every gateway would answer alike."""
-        return await self._attending()[0].ask(errand)
+        return await min(self._attending(export), key=lambda g: g.is_stalled).ask(errand)
 
-    async def ask_all(self, errand: pb.AttendResponse) -> list[pb.Outcome]:
-        return await asyncio.gather(*(gateway.ask(errand) for gateway in self._attending()))
+    async def ask_all(self, export: str | None, errand: pb.AttendResponse) -> list[pb.Outcome]:
+        return await asyncio.gather(*(gateway.ask(errand) for gateway in self._attending(export)))
 
-    async def ask_around(self, errand: pb.AttendResponse, seconds: float) -> list[pb.Outcome]:
-        """Those that fail are passed over."""
-        asked = (gateway.ask(errand, seconds) for gateway in self.gateways)
+    async def ask_around(
+        self, export: str | None, errand: pb.AttendResponse, seconds: float
+    ) -> list[pb.Outcome]:
+        """Those that fail are passed over. So are stalled ones, or their errands would pile up."""
+        asked = (one.ask(errand, seconds) for one in self.serving(export) if not one.is_stalled)
         outcomes = await asyncio.gather(*asked, return_exceptions=True)
         return [outcome for outcome in outcomes if isinstance(outcome, pb.Outcome)]
 
-    def _attending(self) -> list[Gateway]:
-        if not self.gateways:
-            raise UnavailableError("this needs a running gateway; start `abegate serve`")
-        return self.gateways
+    def serving(self, export: str | None) -> list[Gateway]:
+        """None stands for any."""
+        return [one for one in self._gateways if export is None or export in one.exports]
+
+    def _attending(self, export: str | None) -> list[Gateway]:
+        if gateways := self.serving(export):
+            return gateways
+        what = f"a gateway that serves {export}" if export else "a running gateway"
+        raise UnavailableError(f"this needs {what}; start `abegate serve`")
 
     async def _listen(self, gateway: Gateway, messages: AsyncIterator[pb.AttendRequest]) -> None:
         try:

@@ -32,34 +32,34 @@ class MetadataAdmin:
         self._audit = audit
 
     async def attributes(self, text: str) -> pb.Attributes:
-        _, path = requests.locate(self._sources, text)
-        return (await self._inspect(path)).attributes
+        source, path = requests.locate(self._sources, text)
+        return (await self._inspect(source, path)).attributes
 
     async def set_attributes(self, request: pb.SetAttributesRequest) -> pb.Attributes:
-        _, path = requests.locate(self._sources, request.path)
+        source, path = requests.locate(self._sources, request.path)
         if request.attributes.HasField("offline"):
             raise invalid("attributes.offline", "only the SMB server's storage can set it")
         if not request.attributes.ListFields():
             raise invalid("attributes", "none is given")
-        before = (await self._inspect(path)).attributes
+        before = (await self._inspect(source, path)).attributes
         errand = Errand(
             set_attributes=pb.SetAttributesRequest(path=path, attributes=request.attributes)
         )
         # Each gateway keeps 87 and 88 itself. If the first refuses, so would the others.
-        after = (await self._fleet.ask_one(errand)).set_attributes.attributes
+        after = (await self._fleet.ask_one(source.path, errand)).set_attributes.attributes
         await self._audit.changed("attr set", path, plain(before), plain(after))
-        if len(self._fleet.gateways) > 1:
-            await self._fleet.ask_all(errand)
+        if len(self._fleet.serving(source.path)) > 1:
+            await self._fleet.ask_all(source.path, errand)
         return after
 
     async def acl(self, text: str) -> pb.Acl:
         source, path = requests.locate(self._sources, text)
-        return await _message(source, _descriptor(await self._inspect(path)))
+        return await _message(source, _descriptor(await self._inspect(source, path)))
 
     async def set_acl(self, request: pb.SetAclRequest) -> pb.Acl:
         source, path = requests.locate(self._sources, request.path)
         field = _field_used(request)
-        seen = await self._inspect(path)
+        seen = await self._inspect(source, path)
         old = _descriptor(seen)
         try:
             new = await _wanted(source, request, old)
@@ -69,15 +69,19 @@ class MetadataAdmin:
             raise invalid(field, "the ACL would be over 63 KiB")
         errand = SecureErrand(path=path, before=seen.way[-1].security_descriptor, after=new.pack())
         try:
-            after = _descriptor((await self._fleet.ask_one(Errand(secure=errand))).secure)
+            after = _descriptor(
+                (await self._fleet.ask_one(source.path, Errand(secure=errand))).secure
+            )
         except RequestError as error:
             named = field if error.field == "acl" else error.field
             raise RequestError(error.code, named, error.cause) from None
         await self._audit.changed("acl set", path, sddl.to_sddl(old), sddl.to_sddl(after))
         return await _message(source, after)
 
-    async def _inspect(self, path: str) -> Inspection:
-        return (await self._fleet.ask_one(Errand(inspect=InspectErrand(path=path)))).inspect
+    async def _inspect(self, source: ExportSource, path: str) -> Inspection:
+        return (
+            await self._fleet.ask_one(source.path, Errand(inspect=InspectErrand(path=path)))
+        ).inspect
 
 
 def _field_used(request: pb.SetAclRequest) -> str:

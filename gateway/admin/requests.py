@@ -57,7 +57,7 @@ async def find_person(source: ExportSource, user: str, gids: pb.Gids | None) -> 
         raise invalid("user", "it is empty; give a name, a SID or a uid")
     if gids and len(gids.gids) > _MAX_GIDS:
         raise invalid("gids", f"there are over {_MAX_GIDS}")
-    uid = await source.look_up(account_names.find_uid, user)
+    uid = await source.recall(account_names.find_uid, user)
     if uid is None:
         raise not_found("user", f"the server of {source.path} knows no user {user}")
     return await person_of(source, uid, tuple(gids.gids) if gids else None)
@@ -65,7 +65,7 @@ async def find_person(source: ExportSource, user: str, gids: pb.Gids | None) -> 
 
 async def person_of(source: ExportSource, uid: int, gids: tuple[int, ...] | None = None) -> Person:
     gids = source.claims.get(uid, ()) if gids is None else gids
-    return Person(uid, gids, await source.resolve_identity(uid, gids))
+    return Person(uid, gids, await source.recall_identity(uid, gids))
 
 
 async def find_sids(source: ExportSource, names: Iterable[str], field: str) -> dict[str, Sid]:
@@ -77,8 +77,13 @@ async def find_sids(source: ExportSource, names: Iterable[str], field: str) -> d
 
 
 async def names_of(source: ExportSource, sids: Iterable[Sid]) -> dict[Sid, str]:
-    wanted = sorted(set(sids))
-    return await source.look_up(account_names.name_sids, wanted) if wanted else {}
+    wanted = set(sids)
+    found = {sid: name for sid in wanted if (name := source.names.get(sid))}
+    if missing := sorted(wanted - found.keys()):
+        fresh = await source.look_up(account_names.name_sids, missing)
+        source.names.update(fresh)
+        found |= fresh
+    return found
 
 
 def user_message(person: Person, names: Mapping[Sid, str]) -> pb.User:

@@ -2,30 +2,39 @@
 
 import asyncio
 import contextlib
-from collections.abc import Mapping, Sequence
+import logging
+import time
+from collections.abc import Collection, Sequence, Set
 from dataclasses import replace
 
-from gateway.admin import requests
+from gateway.admin import following, requests
 from gateway.admin.audit import Audit
 from gateway.admin.fleet import Fleet
 from gateway.api import admin_pb2 as pb
 from gateway.api import gateway_pb2, rules_pb2
 from gateway.api.gateway_pb2 import AttendResponse as Errand
-from gateway.common.errors import FileError, UnavailableError
+from gateway.common.errors import FileError
 from gateway.common.messages import plain
 from gateway.common.paths import is_within
+from gateway.common.tasks import Background
+from gateway.common.text import Complaints
 from gateway.policy import messages
-from gateway.policy.calls import RequestError, caller, invalid, not_found
+from gateway.policy.calls import RequestError, invalid, not_found
 from gateway.policy.rulebook import RuleBook
 from gateway.policy.rules import NO_SETTINGS, Rule, Settings
 from gateway.policy.service import PolicyService
 from gateway.policy.source import ExportSource
+
+_complaints = Complaints(logging.getLogger(__name__))
 
 # They travel in every heartbeat.
 MAX_RULES = 1000
 _MAX_ITEMS = 64
 _MAX_GLOB = 255
 _FOLLOW_SECONDS = 0.4
+_REST = 5
+_BATCH = 20
+_PATIENCE_SECONDS = 10
 # A gateway that takes longer has stopped granting anything by itself.
 _CATCH_UP_SECONDS = 3
 
@@ -37,6 +46,7 @@ class RuleAdmin:
         self._fleet = fleet
         self._audit = audit
         self._changing = asyncio.Lock()
+        self.tasks = Background()
 
     async def set(self, request: pb.SetRuleRequest) -> rules_pb2.Rule:
         source, path = requests.locate(self._policy.sources, request.path)
@@ -46,24 +56,26 @@ class RuleAdmin:
                 raise invalid("unset", f"{name!r} is none of {', '.join(Settings._fields)}")
             if getattr(given, name) is not None:
                 raise invalid("unset", f"{name} is set by the same request")
+        rule = await self._placed(source, Rule(path, given), "path", allow_missing=False)
+        await self._follow_those_near([rule])
         async with self._changing:
-            await self._follow()
-            (rule,) = await self._placed([Rule(path, given)], "path", allow_missing=False)
-            settings = rule.combined(self._book.rules.get(path)).settings
-            rule = replace(rule, settings=settings._replace(**dict.fromkeys(request.unset)))
-            if rule.settings == NO_SETTINGS:
+            for earlier in self._book.rules:
+                rule = rule.combined(earlier if earlier.path == path else None)
+            settings = rule.settings._replace(**dict.fromkeys(request.unset))
+            if settings == NO_SETTINGS:
                 raise invalid("settings", "the rule would say nothing; set something, or remove it")
-            await self._become({**self._book.rules, path: rule}, "rule set", "path")
+            rule = replace(rule, settings=settings)
+            await self._store([rule], {path}, "rule set", "path")
         return await self._named(rule)
 
     async def remove(self, text: str) -> rules_pb2.Rule:
         path = requests.normal_path(text)
+        await self._follow_briefly()
         async with self._changing:
-            await self._follow()
-            rules = dict(self._book.rules)
-            if (rule := rules.pop(path, None)) is None:
+            rule = next((rule for rule in self._book.rules if rule.path == path), None)
+            if rule is None:
                 raise not_found("path", f"there is no rule on {path or '/'}")
-            await self._become(rules, "rule remove", "path")
+            await self._store([], {path}, "rule remove", "path")
         return await self._named(rule)
 
     async def take_in(self, request: pb.ImportRulesRequest) -> None:
@@ -75,73 +87,94 @@ class RuleAdmin:
             source, path = requests.locate(self._policy.sources, message.path, f"{field}.path")
             if path in given:
                 raise invalid(f"{field}.path", f"{path} has a rule already")
-            given[path] = Rule(path, await _settings(source, message.settings, f"{field}.settings"))
-            if given[path].settings == NO_SETTINGS:
+            rule = Rule(path, await _settings(source, message.settings, f"{field}.settings"))
+            if rule.settings == NO_SETTINGS:
                 raise invalid(f"{field}.settings", f"the rule on {path} says nothing")
+            given[path] = await self._placed(source, rule, f"{field}.path", request.allow_missing)
+        await self._follow_those_near(given.values())
         async with self._changing:
-            await self._follow()
-            placed = await self._placed([*given.values()], "rules[{}].path", request.allow_missing)
-            kept = {} if request.replace else self._book.rules
-            await self._become({**kept, **{r.path: r for r in placed}}, "rule import", "rules")
+            paths = {*given, *(rule.path for rule in self._book.rules if request.replace)}
+            await self._store([*given.values()], paths, "rule import", "rules")
 
     async def within(self, text: str) -> list[rules_pb2.Rule]:
         top = requests.normal_path(text or "/")
-        async with self._changing:
-            await self._follow()
-        rules = [rule for path, rule in self._book.rules.items() if is_within(path, top)]
-        return [await self._named(rule) for rule in rules]
+        await self._follow_briefly()
+        # A rule that waits beside its own copy would only puzzle.
+        shown: dict[tuple[str, Settings], Rule] = {}
+        for rule in self._book.rules:
+            shown.setdefault((rule.path, rule.settings), rule)
+        return [await self._named(rule) for rule in shown.values() if is_within(rule.path, top)]
 
     async def keep_following(self) -> None:
-        caller.set("abegate")
         while True:
-            await asyncio.sleep(_FOLLOW_SECONDS)
-            with contextlib.suppress(FileError):  # The database has failed; the next round may not.
-                async with self._changing:
-                    await self._follow()
+            started = time.monotonic()
+            try:
+                await self._follow(self._book.rules)
+            except FileError as error:
+                _complaints.warn(f"cannot keep rules on their folders: {error}")
+            # With more folders than a gateway caches, a round is slow, and must not be all it does.
+            await asyncio.sleep(max(_FOLLOW_SECONDS, _REST * (time.monotonic() - started)))
 
-    async def _follow(self) -> None:
-        """Move each rule to where its folder is now."""
-        rules = list(self._book.rules.values())
-        if not rules:
-            return
-        outcomes = await self._fleet.ask_around(_finding(rules), _CATCH_UP_SECONDS)
-        answers = [outcome.find_folders.folders for outcome in outcomes]
-        now = [_moved(rule, found) for rule, *found in zip(rules, *answers, strict=True)]
-        merged: dict[str, Rule] = {}
-        # Where a folder has moved onto another rule's path, the rule that came along wins.
-        for _, rule in sorted(zip(rules, now, strict=True), key=lambda r: r[0].path != r[1].path):
-            merged[rule.path] = rule.combined(merged.get(rule.path))
-        await self._book.become(merged)
-        for old, new in zip(rules, now, strict=True):
-            if old.path != new.path:
-                await self._audit.changed("rule moved", new.path, old.path, new.path)
+    async def _follow_briefly(self) -> None:
+        await asyncio.wait([self.tasks.start(self._follow(self._book.rules))], timeout=1)
 
-    async def _placed(self, rules: list[Rule], field: str, allow_missing: bool) -> list[Rule]:
-        found = (await self._fleet.ask_one(_finding(rules))).find_folders.folders if rules else []
-        for index, (rule, folder) in enumerate(zip(rules, found, strict=True)):
-            if folder.unknown:
-                raise UnavailableError(f"the gateway cannot look at {rule.path} just now")
-            if folder.missing and not allow_missing:
-                await self._reject(rule.path, field.format(index))
-        return [_at(rule, folder) for rule, folder in zip(rules, found, strict=True)]
+    async def _follow_those_near(self, rules: Collection[Rule]) -> None:
+        """One of these folders may have just been renamed, and have a rule under its old path."""
+        ids, paths = {rule.file_id for rule in rules}, {rule.path for rule in rules}
+        await self._follow([r for r in self._book.rules if r.file_id in ids or r.path in paths])
 
-    async def _reject(self, path: str, field: str) -> None:
-        try:
-            await self._fleet.ask_one(Errand(inspect=gateway_pb2.InspectErrand(path=path)))
+    async def _follow(self, rules: Sequence[Rule]) -> None:
+        sightings: dict[Rule, gateway_pb2.Sighting] = {}
+        for export in self._policy.sources:
+            own = [rule for rule in rules if is_within(rule.path, export)]
+            for start in range(0, len(own), _BATCH):
+                sightings |= await self._sightings(export, own[start : start + _BATCH])
+        async with self._changing:
+            now, moves = following.followed(self._book.rules, sightings)
+            await self._book.become(now)
+        for action, before, after in moves:
+            was, is_ = (_recorded(rule) | {"path": rule.path} for rule in (before, after))
+            await self._audit.changed(action, after.path, was, is_, by="abegate")
+
+    async def _sightings(self, export: str, rules: list[Rule]) -> dict[Rule, gateway_pb2.Sighting]:
+        outcomes = await self._fleet.ask_around(export, _finding(rules), _PATIENCE_SECONDS)
+        answers = [
+            found
+            for found in (outcome.find_folders.sightings for outcome in outcomes)
+            if len(found) == len(rules)
+            and all(is_within(s.folder.path, export) for s in found if s.HasField("folder"))
+        ]
+        return {rule: following.best(found) for rule, *found in zip(rules, *answers, strict=True)}
+
+    async def _placed(
+        self, source: ExportSource, rule: Rule, field: str, allow_missing: bool
+    ) -> Rule:
+        (found,) = (await self._fleet.ask_one(source.path, _finding([rule]))).find_folders.sightings
+        if found.HasField("folder"):
+            return following.placed(rule, found.folder)
+        if found.fate and allow_missing:
+            return replace(rule, is_missing=True)
+        try:  # For its words on what is wrong.
+            inspect = Errand(inspect=gateway_pb2.InspectErrand(path=rule.path))
+            await self._fleet.ask_one(source.path, inspect)
         except RequestError as error:
             raise RequestError(error.code, error.field and field, error.cause) from None
-        raise invalid(field, f"{path} is no folder; put the rule on the folder that holds it")
+        raise invalid(field, f"{rule.path} is no folder; put the rule on the folder that holds it")
 
-    async def _become(self, rules: Mapping[str, Rule], action: str, field: str) -> None:
-        before = self._book.rules
-        if len(rules) > MAX_RULES:
+    async def _store(self, added: list[Rule], paths: Set[str], action: str, field: str) -> None:
+        """In place of every rule on these paths."""
+        before = {rule.path: _recorded(rule) for rule in reversed(self._book.rules)}
+        rules = [rule for rule in self._book.rules if rule.path not in paths] + added
+        if len({rule.path for rule in rules}) > MAX_RULES:
             raise invalid(field, f"there may be at most {MAX_RULES} rules")
         await self._book.become(rules)
-        for path in sorted({*before, *rules}):
-            old, new = _recorded(before.get(path)), _recorded(rules.get(path))
-            if old != new:
-                await self._audit.changed(action, path, old, new)
-        await self._fleet.ask_around(Errand(catch_up=self._policy.heartbeat()), _CATCH_UP_SECONDS)
+        after = {rule.path: _recorded(rule) for rule in added}
+        for path in sorted(paths):
+            if before.get(path) != after.get(path):
+                await self._audit.changed(action, path, before.get(path), after.get(path))
+        await self._fleet.ask_around(
+            None, Errand(catch_up=self._policy.heartbeat()), _CATCH_UP_SECONDS
+        )
 
     async def _named(self, rule: Rule) -> rules_pb2.Rule:
         """SIDs stay as they are where the server cannot be asked."""
@@ -177,18 +210,6 @@ def _finding(rules: Sequence[Rule]) -> Errand:
     return Errand(find_folders=gateway_pb2.Folders(folders=folders))
 
 
-def _moved(rule: Rule, answers: Sequence[gateway_pb2.Folder]) -> Rule:
-    """A gateway with a database of its own knows only the path, and so cannot tell of a loss."""
-    knowing = [folder for folder in answers if folder.recognized]
-    for folder in knowing or [folder for folder in answers if not folder.missing]:
-        if not folder.unknown:
-            return _at(rule, folder)
-    return rule
-
-
-def _at(rule: Rule, folder: gateway_pb2.Folder) -> Rule:
-    return Rule(folder.path, rule.settings, folder.file_id, folder.missing, folder.handle)
-
-
-def _recorded(rule: Rule | None) -> object:
-    return rule and plain(messages.rule_message(rule).settings)
+def _recorded(rule: Rule) -> dict[str, object]:
+    settings = plain(messages.rule_message(rule).settings)
+    return {name: value for name, value in settings.items() if value is not None}

@@ -11,7 +11,6 @@ from gateway.admin.service import AdminService
 from gateway.api.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from gateway.api.gateway_pb2_grpc import add_GatewayServiceServicer_to_server
 from gateway.api.policy_pb2_grpc import add_PolicyServiceServicer_to_server
-from gateway.common.tasks import Background
 from gateway.config.schema import Config
 from gateway.database.records import RuleRecords
 from gateway.policy.rulebook import RuleBook
@@ -27,7 +26,7 @@ async def serve_policy_and_admin(config: Config, database: RuleRecords) -> Async
         await book.load()  # Before anything is decided.
         audit = Audit(config.state_dir / "audit", config.audit.max_bytes)
         stack.callback(audit.close)
-        fleet, follower = Fleet(audit), Background()
+        fleet = Fleet(audit)
         rules = RuleAdmin(policy, book, fleet, audit)
         admin = AdminService(policy, rules, fleet, audit)
         services = {
@@ -36,6 +35,6 @@ async def serve_policy_and_admin(config: Config, database: RuleRecords) -> Async
             "abegate.v1.AdminService": partial(add_AdminServiceServicer_to_server, admin),
         }
         await stack.enter_async_context(serve_grpc(config, services, audit.refused))
-        follower.start(rules.keep_following())
-        stack.push_async_callback(follower.stop)
+        rules.tasks.start(rules.keep_following())
+        stack.push_async_callback(rules.tasks.stop)
         yield

@@ -88,7 +88,7 @@ class AdminService(AdminServiceServicer):
     async def ListClients(
         self, request: pb.ListClientsRequest, _: Context
     ) -> pb.ListClientsResponse:
-        outcomes = await self._fleet.ask_all(Errand(list_clients=request))
+        outcomes = await self._fleet.ask_all(None, Errand(list_clients=request))
         clients = (client for outcome in outcomes for client in outcome.list_clients.clients)
         return pb.ListClientsResponse(clients=sorted(clients, key=lambda c: (c.address, c.name)))
 
@@ -97,7 +97,7 @@ class AdminService(AdminServiceServicer):
     ) -> pb.EvictClientResponse:
         if not request.id:
             raise invalid("id", "it is empty; take it from the list of clients")
-        for outcome in await self._fleet.ask_all(Errand(evict=request)):
+        for outcome in await self._fleet.ask_all(None, Errand(evict=request)):
             if outcome.evict.HasField("client"):
                 client = plain(outcome.evict.client)
                 before = {key: client[key] for key in ("id", "name", "address", "gateway")}

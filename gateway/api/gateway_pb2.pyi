@@ -9,6 +9,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -20,17 +21,51 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _Fate:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _FateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Fate.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    FATE_UNSPECIFIED: _Fate.ValueType  # 0
+    """Nothing, as it cannot look just now."""
+    FATE_FOREIGN: _Fate.ValueType  # 1
+    """Nothing, as the handle is from another gateway's database."""
+    FATE_FOUND: _Fate.ValueType  # 2
+    """It was found."""
+    FATE_UNSEEN: _Fate.ValueType  # 3
+    """It was removed, or else moved further than a search reaches."""
+    FATE_GONE: _Fate.ValueType  # 4
+    """It is certain to be gone."""
+
+class Fate(_Fate, metaclass=_FateEnumTypeWrapper):
+    """What a gateway can tell of a folder by its handle."""
+
+FATE_UNSPECIFIED: Fate.ValueType  # 0
+"""Nothing, as it cannot look just now."""
+FATE_FOREIGN: Fate.ValueType  # 1
+"""Nothing, as the handle is from another gateway's database."""
+FATE_FOUND: Fate.ValueType  # 2
+"""It was found."""
+FATE_UNSEEN: Fate.ValueType  # 3
+"""It was removed, or else moved further than a search reaches."""
+FATE_GONE: Fate.ValueType  # 4
+"""It is certain to be gone."""
+Global___Fate: _TypeAlias = Fate  # noqa: Y015
+
 @_typing.final
 class AttendRequest(_message.Message):
     """From the gateway."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    NAME_FIELD_NUMBER: _builtins.int
+    HELLO_FIELD_NUMBER: _builtins.int
     OUTCOME_FIELD_NUMBER: _builtins.int
     DENIAL_FIELD_NUMBER: _builtins.int
-    name: _builtins.str
-    """What administrators know the gateway by."""
+    @_builtins.property
+    def hello(self) -> Global___Hello:
+        """Who it is."""
+
     @_builtins.property
     def outcome(self) -> Global___Outcome:
         """What came of an errand."""
@@ -42,19 +77,47 @@ class AttendRequest(_message.Message):
     def __init__(
         self,
         *,
-        name: _builtins.str = ...,
+        hello: Global___Hello | None = ...,
         outcome: Global___Outcome | None = ...,
         denial: Global___Denial | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["denial", b"denial", "message", b"message", "name", b"name", "outcome", b"outcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["denial", b"denial", "hello", b"hello", "message", b"message", "outcome", b"outcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["denial", b"denial", "message", b"message", "name", b"name", "outcome", b"outcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["denial", b"denial", "hello", b"hello", "message", b"message", "outcome", b"outcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["name", "outcome", "denial"]  # noqa: Y015
+    _WhichOneofReturnType_message: _TypeAlias = _typing.Literal["hello", "outcome", "denial"]  # noqa: Y015
     _WhichOneofArgType_message: _TypeAlias = _typing.Literal["message", b"message"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_message) -> _WhichOneofReturnType_message | None: ...
 
 Global___AttendRequest: _TypeAlias = AttendRequest  # noqa: Y015
+
+@_typing.final
+class Hello(_message.Message):
+    """A gateway."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    EXPORTS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """What administrators know it by."""
+    @_builtins.property
+    def exports(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The paths of its exports, which may be fewer than the service has."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        exports: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["exports", b"exports", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Hello: _TypeAlias = Hello  # noqa: Y015
 
 @_typing.final
 class AttendResponse(_message.Message):
@@ -163,8 +226,8 @@ class Outcome(_message.Message):
         """The entry afterwards."""
 
     @_builtins.property
-    def find_folders(self) -> Global___Folders:
-        """One for each that was asked for, in the same order."""
+    def find_folders(self) -> Global___Whereabouts:
+        """Where they are."""
 
     @_builtins.property
     def catch_up(self) -> _policy_pb2.WatchResponse:
@@ -190,7 +253,7 @@ class Outcome(_message.Message):
         list_folder: Global___Listing | None = ...,
         set_attributes: Global___Inspection | None = ...,
         secure: Global___Inspection | None = ...,
-        find_folders: Global___Folders | None = ...,
+        find_folders: Global___Whereabouts | None = ...,
         catch_up: _policy_pb2.WatchResponse | None = ...,
         list_clients: _admin_pb2.ListClientsResponse | None = ...,
         evict: _admin_pb2.EvictClientResponse | None = ...,
@@ -498,34 +561,22 @@ class Folder(_message.Message):
     PATH_FIELD_NUMBER: _builtins.int
     HANDLE_FIELD_NUMBER: _builtins.int
     FILE_ID_FIELD_NUMBER: _builtins.int
-    RECOGNIZED_FIELD_NUMBER: _builtins.int
-    UNKNOWN_FIELD_NUMBER: _builtins.int
-    MISSING_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     """Where it is, or was last."""
     handle: _builtins.bytes
-    """Its filehandle, by which it is followed; empty once it is certain to be gone."""
+    """Its filehandle, by which it is followed; empty if there is none to follow."""
     file_id: _builtins.int
-    """Its id on the SMB server; 0 without a handle."""
-    recognized: _builtins.bool
-    """In an outcome: whether the gateway knew the handle, and so has more than the path to go by."""
-    unknown: _builtins.bool
-    """In an outcome: whether the gateway could not look."""
-    missing: _builtins.bool
-    """In an outcome: whether it cannot be found, and there is no other folder at its path."""
+    """Its id on the SMB server."""
     def __init__(
         self,
         *,
         path: _builtins.str = ...,
         handle: _builtins.bytes = ...,
         file_id: _builtins.int = ...,
-        recognized: _builtins.bool = ...,
-        unknown: _builtins.bool = ...,
-        missing: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["file_id", b"file_id", "handle", b"handle", "missing", b"missing", "path", b"path", "recognized", b"recognized", "unknown", b"unknown"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["file_id", b"file_id", "handle", b"handle", "path", b"path"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -533,7 +584,7 @@ Global___Folder: _TypeAlias = Folder  # noqa: Y015
 
 @_typing.final
 class Folders(_message.Message):
-    """Folders."""
+    """Folders to find."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -554,6 +605,58 @@ class Folders(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Folders: _TypeAlias = Folders  # noqa: Y015
+
+@_typing.final
+class Sighting(_message.Message):
+    """What has become of a folder."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FATE_FIELD_NUMBER: _builtins.int
+    FOLDER_FIELD_NUMBER: _builtins.int
+    fate: Global___Fate.ValueType
+    """By its handle."""
+    @_builtins.property
+    def folder(self) -> Global___Folder:
+        """The folder itself if it was found, and otherwise any that is at its path now."""
+
+    def __init__(
+        self,
+        *,
+        fate: Global___Fate.ValueType = ...,
+        folder: Global___Folder | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fate", b"fate", "folder", b"folder"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sighting: _TypeAlias = Sighting  # noqa: Y015
+
+@_typing.final
+class Whereabouts(_message.Message):
+    """What has become of some folders."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SIGHTINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def sightings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Sighting]:
+        """One for each that was asked for, in the same order."""
+
+    def __init__(
+        self,
+        *,
+        sightings: _abc.Iterable[Global___Sighting] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sightings", b"sightings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Whereabouts: _TypeAlias = Whereabouts  # noqa: Y015
 
 @_typing.final
 class Denial(_message.Message):

@@ -49,7 +49,7 @@ class GatewayServiceServicer:
     """
 
     def Attend(self, request_iterator, context):
-        """Lasts for as long as the gateway runs. Its first message is `name`.
+        """Lasts for as long as the gateway runs. Its first message is `hello`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -36,7 +36,7 @@ class GatewayServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> GatewayServiceAsyncStub: ...
     Attend: _grpc.StreamStreamMultiCallable[_gateway_pb2.AttendRequest, _gateway_pb2.AttendResponse]
-    """Lasts for as long as the gateway runs. Its first message is `name`."""
+    """Lasts for as long as the gateway runs. Its first message is `hello`."""
 
 @_typing.type_check_only
 class GatewayServiceAsyncStub(GatewayServiceStub):
@@ -46,7 +46,7 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Attend: _aio.StreamStreamMultiCallable[_gateway_pb2.AttendRequest, _gateway_pb2.AttendResponse]  # type: ignore[assignment]
-    """Lasts for as long as the gateway runs. Its first message is `name`."""
+    """Lasts for as long as the gateway runs. Its first message is `hello`."""
 
 class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
     """How the admin service reaches files and NFS clients, which only gateways hold. A gateway calls
@@ -59,6 +59,6 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_gateway_pb2.AttendRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_gateway_pb2.AttendResponse], _abc.AsyncIterator[_gateway_pb2.AttendResponse]]:
-        """Lasts for as long as the gateway runs. Its first message is `name`."""
+        """Lasts for as long as the gateway runs. Its first message is `hello`."""
 
 def add_GatewayServiceServicer_to_server(servicer: GatewayServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

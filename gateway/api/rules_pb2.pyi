@@ -180,7 +180,9 @@ class Rule(_message.Message):
     file_id: _builtins.int
     """The folder's id on the SMB server, or 0. Ignored in requests to the admin service."""
     missing: _builtins.bool
-    """Whether the folder is gone. The rule then waits for the next one at its path. Ignored likewise."""
+    """Whether the folder is gone. The rule then waits for the next folder at its path that has no
+    rule of its own. Ignored likewise.
+    """
     @_builtins.property
     def settings(self) -> Global___RuleSettings:
         """What holds there."""

@@ -98,7 +98,11 @@ def remove(admin: AdminServiceStub, path: str, as_json: bool) -> None:
 @calls_admin_service
 def export(admin: AdminServiceStub, file: Path) -> None:
     """Write every rule as TOML, to a file or to standard output."""
-    text = rules_text(admin.ListRules(pb.ListRulesRequest()).rules)
+    # Of a rule that waits and one that is in place at the same path, the latter comes first.
+    by_path: dict[str, Rule] = {}
+    for one in admin.ListRules(pb.ListRulesRequest()).rules:
+        by_path.setdefault(one.path, one)
+    text = rules_text(by_path.values())
     is_replaced = file.is_file() or not os.path.lexists(file)  # As a device must not be.
     try:
         with click.open_file(file, "w", encoding="utf-8", atomic=is_replaced) as output:

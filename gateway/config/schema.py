@@ -177,6 +177,11 @@ class Config(_Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         addresses.checked_socket(self.policy_socket)
+        if self.policy.socket_group and self.policy_socket.is_relative_to(self.state_dir):
+            raise ValueError(
+                "socket_group cannot reach a socket in state_dir, which is private; "
+                'add listen = "unix:/run/abegate/policy.sock" under [policy]'
+            )
         for pair in combinations(self.export, 2):
             outer, inner = sorted(export.path for export in pair)
             if is_within(inner, outer):

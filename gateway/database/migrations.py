@@ -27,11 +27,12 @@ STEPS = (
     """,
     """
     CREATE TABLE rules (
-        path TEXT PRIMARY KEY,
+        path TEXT NOT NULL,
         file_id INTEGER NOT NULL,      -- as in files
         missing INTEGER NOT NULL,
         handle BLOB NOT NULL,
-        settings TEXT NOT NULL         -- JSON: {abe, hide, offline, uncacheable_files}
+        settings TEXT NOT NULL,        -- JSON: {abe, hide, offline, uncacheable_files}
+        PRIMARY KEY (path, missing)
     );
     """,
 )

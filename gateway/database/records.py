@@ -80,8 +80,8 @@ class RuleRecord(NamedTuple):
 class RuleRecords(Protocol):
     async def rules(self) -> list[RuleRecord]: ...
 
-    async def change_rules(self, stored: Sequence[RuleRecord], removed: Collection[str]) -> None:
-        """All or nothing, and it outlasts a power cut."""
+    async def store_rules(self, rules: Sequence[RuleRecord]) -> None:
+        """In place of all earlier ones, or not at all. It outlasts a power cut."""
 
 
 class Database(RuleRecords, Protocol):

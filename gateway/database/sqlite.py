@@ -98,12 +98,12 @@ class SqliteDatabase:
         rows = await self._transact(lambda: self._db.execute("SELECT * FROM rules").fetchall())
         return [RuleRecord(path, id_ % 2**64, bool(gone), *rest) for path, id_, gone, *rest in rows]
 
-    async def change_rules(self, stored: Sequence[RuleRecord], removed: Collection[str]) -> None:
-        rows = [record._replace(file_id=_signed(record.file_id)) for record in stored]
+    async def store_rules(self, rules: Sequence[RuleRecord]) -> None:
+        rows = [record._replace(file_id=_signed(record.file_id)) for record in rules]
 
         def change() -> None:
-            self._db.executemany("DELETE FROM rules WHERE path = ?", [(p,) for p in removed])
-            self._db.executemany("INSERT OR REPLACE INTO rules VALUES (?, ?, ?, ?, ?)", rows)
+            self._db.execute("DELETE FROM rules")
+            self._db.executemany("INSERT INTO rules VALUES (?, ?, ?, ?, ?)", rows)
 
         await self._transact(change, flush=True)
 

@@ -1,7 +1,7 @@
 """The rules that the policy service keeps."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 
 from gateway.database.records import RuleRecord, RuleRecords
 from gateway.policy.rules import Hiding, Rule, Settings
@@ -9,24 +9,22 @@ from gateway.policy.rules import Hiding, Rule, Settings
 
 class RuleBook:
     def __init__(self, database: RuleRecords, on_change: Callable[[Iterable[Rule]], None]) -> None:
-        self.rules: Mapping[str, Rule] = {}
+        self.rules: tuple[Rule, ...] = ()
         self._database = database
         self._on_change = on_change
 
     async def load(self) -> None:
-        self._take({record.path: _rule(record) for record in await self._database.rules()})
+        self._take(map(_rule, await self._database.rules()))
 
-    async def become(self, rules: Mapping[str, Rule]) -> None:
+    async def become(self, rules: Collection[Rule]) -> None:
         """They are stored before they are in force. One caller at a time."""
-        stored = [_record(rule) for path, rule in rules.items() if rule != self.rules.get(path)]
-        removed = self.rules.keys() - rules.keys()
-        if stored or removed:
-            await self._database.change_rules(stored, removed)
+        if set(rules) != set(self.rules):
+            await self._database.store_rules(list(map(_record, rules)))
             self._take(rules)
 
-    def _take(self, rules: Mapping[str, Rule]) -> None:
-        self.rules = dict(sorted(rules.items()))
-        self._on_change(self.rules.values())
+    def _take(self, rules: Iterable[Rule]) -> None:
+        self.rules = tuple(sorted(rules, key=lambda rule: rule.key))
+        self._on_change(self.rules)
 
 
 def _record(rule: Rule) -> RuleRecord:

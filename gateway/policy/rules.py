@@ -51,6 +51,11 @@ class Rule:
     # By which a gateway follows the folder. It stays inside the policy service.
     handle: bytes = b""
 
+    @property
+    def key(self) -> tuple[str, bool]:
+        """A path can have one rule on the folder that is there, and one that waits."""
+        return self.path, self.is_missing
+
     def combined(self, other: "Rule | None") -> "Rule":
         return replace(self, settings=self.settings.over(other.settings)) if other else self
 
@@ -97,14 +102,15 @@ class Scope:
 class Scopes:
     """One export's rules, by folder. Folders under the same rules get the same object."""
 
-    def __init__(self, export: str, share_has_abe: bool, rules: Iterable[Rule]) -> None:
+    def __init__(self, export: str, share_has_abe: bool, rules: tuple[Rule, ...]) -> None:
         self._export = export
         self._share_has_abe = share_has_abe
-        self._by_path = {rule.path: rule for rule in rules}
+        self._by_path: dict[str, list[Rule]] = {}
         self._by_id: dict[int, list[Rule]] = {}
-        for rule in self._by_path.values():
+        for rule in rules:
+            self._by_path.setdefault(rule.path, []).append(rule)
             self._by_id.setdefault(rule.file_id, []).append(rule)
-        self.has_globs = any(rule.settings.uncacheable_files for rule in self._by_path.values())
+        self.has_globs = any(rule.settings.uncacheable_files for rule in rules)
         self.plain = Scope(share_has_abe)
         self._known: dict[tuple[tuple[Rule, ...], tuple[Rule, ...]], Scope] = {((), ()): self.plain}
 
@@ -114,9 +120,10 @@ class Scopes:
         path, certain, doubtful = self._export, list[Rule](), list[Rule]()
         for name, file_id in trail:
             path += f"/{name}" if name else ""
-            if rule := self._by_path.get(path):
-                (certain if rule.file_id == file_id else doubtful).append(rule)
-            doubtful += (other for other in self._by_id.get(file_id, ()) if other is not rule)
+            for rule in self._by_path.get(path, ()):
+                is_certain = rule.file_id == file_id and not rule.is_missing
+                (certain if is_certain else doubtful).append(rule)
+            doubtful += (rule for rule in self._by_id.get(file_id, ()) if rule.path != path)
         key = tuple(certain), tuple(doubtful)
         if key not in self._known:
             self._known[key] = Scope(self._share_has_abe, *key)

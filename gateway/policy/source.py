@@ -4,15 +4,15 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from cachetools import LRUCache
+from cachetools import LRUCache, TTLCache
 
 from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
-from gateway.acl.sid import Sid
+from gateway.acl.sid import UNIX_GROUPS, Sid, rid_in
 from gateway.api import policy_pb2 as pb
 from gateway.common.errors import SetupError, UnavailableError
 from gateway.common.paths import is_within
@@ -35,6 +35,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _RETRY_SECONDS = 1.0
+_RECALL_SECONDS = 5
 # A server that is merely slow to answer must not put the export out of service.
 _MIN_FACTS_SECONDS = 10
 
@@ -50,7 +51,9 @@ class ExportSource:
         self._rules: tuple[Rule, ...] = ()
         # The gids that NFS clients last sent for each uid.
         self.claims: LRUCache[int, tuple[int, ...]] = LRUCache(10_000)
-        self._unknown_members: set[str] = set()
+        self.names: TTLCache[Sid, str] = TTLCache(10_000, self.max_age)
+        self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _RECALL_SECONDS))
+        self._warned: set[str] = set()
         self._link = Link(Target(export.share.server, "IPC$", credentials, export.encrypt))
         self._worker = PipeWorker(self._link)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
@@ -66,7 +69,7 @@ class ExportSource:
         except ProtocolError as error:
             raise SetupError(
                 f"cannot read the ACL of the share {self.config.share}: {error}",
-                "put the service account in `admin users`, and let it reach the server's RPC pipes",
+                "put the service account in `admin users` of [IPC$] as well as of the share",
             ) from error
         except SmbError as error:
             target = replace(self._link.target, share=self.config.share.name)
@@ -125,6 +128,20 @@ class ExportSource:
         except SmbError as error:
             raise UnavailableError(f"cannot look up accounts: {error}") from error
 
+    async def recall(self, question: Callable[..., T], *args: Hashable) -> T:
+        """For administrators, whose scripts ask the same for file after file. Never for NFS."""
+        answer: T | None = self._recent.get((question, args))
+        if answer is None:
+            answer = self._recent[question, args] = await self.look_up(question, *args)
+        return answer
+
+    async def recall_identity(self, uid: int, gids: tuple[int, ...]) -> Identity:
+        return await self.recall(accounts.resolve_identity, uid, gids, self._unix_groups)
+
+    def forget(self) -> None:
+        self._recent.clear()
+        self.names.clear()
+
     def _current_facts(self) -> ShareFacts | None:
         return self._facts if time.monotonic() < self._facts_expire else None
 
@@ -148,11 +165,16 @@ class ExportSource:
         names, found = set[str]().union(*lists), dict[str, Sid]()
         if names:
             found = await self._share_worker.run(lambda p: account_names.find_members(p, names))
-        for name in sorted(names - found.keys() - self._unknown_members):
-            log.warning(
-                "%s in the user lists of %s is nobody; a group needs an @ in front", name, self.path
-            )
-        self._unknown_members = names - found.keys()
+        doubts = {f"{n} is nobody; a group needs an @ in front" for n in names - found.keys()}
+        doubts |= {
+            f"{name} has no group mapping, so it restricts only those whom this machine or their "
+            "client says are in it; map it with `net groupmap`"
+            for name in (*self.config.invalid_users, *self.config.read_list)
+            if name in found and rid_in(UNIX_GROUPS, found[name]) and self._unix_groups != "host"
+        }
+        for doubt in sorted(doubts - self._warned):
+            log.warning("in the user lists of %s, %s", self.path, doubt)
+        self._warned = doubts
         valid, invalid, read, write = (
             frozenset(found[n] for n in one if n in found) for one in lists
         )

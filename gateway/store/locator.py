@@ -73,6 +73,11 @@ class Locator:
             if directory and entry and entry.record is record:
                 yield directory.child(entry)
 
+    async def last_places(self, record: FileRecord) -> list[tuple[Located, str]]:
+        """Each known folder and name of a file, without asking the server about the file."""
+        places = [(await self._directory(parent, 0), name) for parent, name in record.places]
+        return [(directory, name) for directory, name in places if directory]
+
     async def _directory(self, number: int, depth: int) -> Located | None:
         record = await self._table.get(number)
         try:

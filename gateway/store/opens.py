@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 
+from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.database.records import FileRecord
 from gateway.policy.rules import Trail
@@ -234,5 +235,9 @@ class OpenFiles:
 
     async def _require_recall(self, located: Located, entry: Entry) -> None:
         assert located.parent
-        if not await self._may_recall(entry.subject, located.parent.trail()):
-            raise FileError(Fault.DENIED, "the file is offline")
+        folders = [located.parent]
+        if entry.info.links > 1 and entry.info.attributes & dos.OFFLINE:
+            folders += (folder for folder, _ in await self._locator.last_places(entry.record))
+        for folder in folders:
+            if not await self._may_recall(entry.subject, folder.trail()):
+                raise FileError(Fault.DENIED, "the file is offline")

@@ -64,13 +64,8 @@ class Store:
     async def root(self) -> Located:
         return await self._locator.root()
 
-    async def last_place(self, record: FileRecord) -> tuple[str, Located]:
-        """A file's name and folder, without asking the server about the file itself."""
-        parent, name = record.places[0]
-        folder = await self._table.get(parent)
-        if folder is None:
-            raise FileError(Fault.STALE)
-        return name, await self.locate(folder)
+    async def last_places(self, record: FileRecord) -> list[tuple[Located, str]]:
+        return await self._locator.last_places(record)
 
     async def last_path(self, record: FileRecord) -> str:
         """Below the export's root, without asking the server. A ? stands for what is not known."""

@@ -52,11 +52,12 @@ class FileGrant(Contents):
         record = self._file.record
         with suppress(FileError):  # An open file needs no policy service: its last word stands.
             answers = self._export.answers()
-            if answers.scopes.has_globs and record.places:
-                name, folder = await self._export.store.last_place(record)
-                self._is_under_a_rule = scope_in(answers, folder).is_uncacheable(name)
-            else:
-                self._is_under_a_rule = False
+            places = (
+                await self._export.store.last_places(record) if answers.scopes.has_globs else ()
+            )
+            self._is_under_a_rule = any(
+                scope_in(answers, folder).is_uncacheable(name) for folder, name in places
+            )
         return record.marks.uncacheable or self._is_under_a_rule
 
     def _sibling(self, other: Grant) -> "FileGrant":

@@ -9,7 +9,7 @@ import grpc
 
 from gateway.admin.agent.clients import Clients
 from gateway.admin.agent.files import Files
-from gateway.admin.agent.folders import find_folders
+from gateway.admin.agent.folders import Finder
 from gateway.api import gateway_pb2 as pb
 from gateway.api.gateway_pb2_grpc import GatewayServiceStub
 from gateway.api.policy_pb2 import WatchResponse
@@ -52,7 +52,8 @@ class _Agent:
         self.tasks = Background()
         self._name = name
         self._policy = policy
-        self._namespace = namespace
+        self._hello = pb.Hello(name=name, exports=[export.path for export in namespace.exports])
+        self._finder = Finder(namespace)
         self._denials = denials
         self._files = Files(namespace)
         self._clients = Clients(name, namespace, register)
@@ -62,7 +63,7 @@ class _Agent:
             line = _Line(self._policy.channel)
             reporter = self.tasks.start(self._report_denials(line))
             try:
-                await line.send(pb.AttendRequest(name=self._name))
+                await line.send(pb.AttendRequest(hello=self._hello))
                 async for errand in line.call:
                     line.is_up.set()
                     self.is_attending.set()
@@ -106,8 +107,7 @@ class _Agent:
             case "secure":
                 return pb.Outcome(secure=await files.secure(errand.secure))
             case "find_folders":
-                found = await find_folders(self._namespace, errand.find_folders)
-                return pb.Outcome(find_folders=found)
+                return pb.Outcome(find_folders=await self._finder.find(errand.find_folders))
             case "catch_up":
                 await self._policy.catch_up({e.export: e.epoch for e in errand.catch_up.exports})
                 return pb.Outcome(catch_up=WatchResponse())

@@ -1,44 +1,55 @@
 """Finding the folders that rules are on."""
 
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
 from gateway.admin.agent.paths import path_to, walk
 from gateway.api import gateway_pb2 as pb
 from gateway.common.errors import Fault, FileError
+from gateway.database.records import FileRecord
 from gateway.policy.calls import RequestError
 from gateway.store.entries import Located
 from gateway.view.export import Export
 from gateway.view.namespace import Namespace
 
 
-async def find_folders(namespace: Namespace, wanted: pb.Folders) -> pb.Folders:
-    found = pb.Folders()
-    for folder in wanted.folders:
-        try:
-            found.folders.append(await _find(namespace, folder))
-        except FileError:
-            found.folders.add(unknown=True)
-        found.folders[-1].recognized = namespace.has_issued(folder.handle)
-    return found
+class Finder:
+    def __init__(self, namespace: Namespace) -> None:
+        self._namespace = namespace
+        # When each had last been seen. One search is enough until it is seen again.
+        self._searched: WeakKeyDictionary[FileRecord, float] = WeakKeyDictionary()
+
+    async def find(self, wanted: pb.Folders) -> pb.Whereabouts:
+        found = pb.Whereabouts()
+        for folder in wanted.folders:
+            sighting = found.sightings.add()
+            with suppress(FileError):
+                sighting.CopyFrom(await self._sighting(folder))
+        return found
+
+    async def _sighting(self, folder: pb.Folder) -> pb.Sighting:
+        fate = pb.FATE_FOREIGN if folder.handle else pb.FATE_GONE
+        if self._namespace.has_issued(folder.handle):
+            try:
+                fate = pb.FATE_GONE
+                export, record = await self._namespace.record_of(folder.handle)
+                fate = pb.FATE_UNSEEN
+                if self._searched.get(record) != record.seen_at:
+                    located = await export.store.locate(record)
+                    return pb.Sighting(fate=pb.FATE_FOUND, folder=_folder(export, located))
+            except FileError as error:
+                if error.fault is not Fault.STALE:
+                    raise
+                if fate == pb.FATE_UNSEEN:
+                    self._searched[record] = record.seen_at
+        with suppress(RequestError):
+            export, located = await walk(self._namespace, folder.path)
+            if located.entry.is_directory:
+                return pb.Sighting(fate=fate, folder=_folder(export, located))
+        return pb.Sighting(fate=fate)
 
 
-async def _find(namespace: Namespace, folder: pb.Folder) -> pb.Folder:
-    """By its handle, or else whatever folder is at its path."""
-    missing = pb.Folder(path=folder.path, missing=True)
-    try:
-        export, record = await namespace.record_of(folder.handle)
-        # It may only have gone further than a search reaches, and be seen again.
-        missing.handle, missing.file_id = folder.handle, folder.file_id
-        return _found(export, await export.store.locate(record))
-    except FileError as error:
-        if error.fault not in (Fault.STALE, Fault.BAD_HANDLE):
-            raise
-    try:
-        export, located = await walk(namespace, folder.path)
-    except RequestError:
-        return missing
-    return _found(export, located) if located.entry.is_directory else missing
-
-
-def _found(export: Export, located: Located) -> pb.Folder:
+def _folder(export: Export, located: Located) -> pb.Folder:
     return pb.Folder(
         path=path_to(export, located),
         handle=export.store.handle(located.record),
