@@ -13,6 +13,7 @@ from gateway.common.text import inert
 _MODULES = {
     "serve": "serve",
     "policy": "serve",
+    "verify": "verify",
     "demo": "demo",
 }
 
