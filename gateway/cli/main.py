@@ -11,8 +11,19 @@ from gateway.common.text import inert
 
 # Where in `gateway.cli` each command is.
 _MODULES = {
+    "init": "init",
+    "check": "check",
     "serve": "serve",
     "policy": "serve",
+    "rule": "rules",
+    "explain": "access",
+    "ls": "access",
+    "who": "access",
+    "id": "access",
+    "attr": "metadata",
+    "acl": "metadata",
+    "clients": "activity",
+    "audit": "activity",
     "verify": "verify",
     "demo": "demo",
 }

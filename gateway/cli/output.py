@@ -3,17 +3,15 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import click
-from google.protobuf.message import Message
-from google.protobuf.timestamp_pb2 import Timestamp
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 from rich.table import Column, Table
 from rich.text import Text
 
+from gateway.common.messages import plain
 from gateway.common.text import inert
 
 # A pipe has no width, and a script wants each row on one line.
@@ -56,23 +54,6 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
         yield lambda text, done, total: bar.update(
             task, description=inert(text), completed=done, total=total
         )
-
-
-def plain(message: Message) -> Any:
-    """Unlike protobuf's own JSON, with numbers as numbers and enums in lower case."""
-    if isinstance(message, Timestamp):
-        return message.ToJsonString()
-    return {
-        field.name: _plain_field(field, getattr(message, field.name))
-        for field in message.DESCRIPTOR.fields
-        if not field.has_presence or message.HasField(field.name)
-    }
-
-
-def _plain_field(field: Any, value: Any) -> Any:
-    if field.enum_type:
-        return field.enum_type.values_by_number[value].name.partition("_")[2].lower()
-    return list(value) if field.is_repeated else value
 
 
 def _cell(value: object) -> Text:
