@@ -1,7 +1,6 @@
 """`abegate verify`."""
 
 import dataclasses
-import re
 import sys
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import click
 from gateway.api import admin_pb2
 from gateway.api.admin_pb2_grpc import AdminServiceStub
 from gateway.cli import output
-from gateway.cli.options import json_option
+from gateway.cli.options import gids_option, json_option, user_option
 from gateway.cli.remote import calls_admin_service
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, parse_share
@@ -19,8 +18,8 @@ from gateway.verify.report import Report
 
 @click.command()
 @click.argument("path")
-@click.option("--as", "user", required=True, metavar="USER", help="A name, a SID or a uid.")
-@click.option("--gids", metavar="GID,...", help="The Unix groups that the user's client claims.")
+@user_option
+@gids_option
 @click.option("--password-stdin", is_flag=True, help="Read the user's password from a pipe.")
 @click.option(
     "--credentials",
@@ -35,7 +34,7 @@ def verify(
     admin: AdminServiceStub,
     path: str,
     user: str,
-    gids: str | None,
+    gids: admin_pb2.Gids | None,
     password_stdin: bool,
     credentials: Path | None,
     server: str | None,
@@ -50,7 +49,7 @@ def verify(
 
     if password_stdin and credentials:
         raise SetupError("--password-stdin and --credentials each give a password", "use one")
-    nfs = NfsSide(admin, user, None if gids is None else _gids(gids))
+    nfs = NfsSide(admin, user, gids)
     exports = admin.ListExports(admin_pb2.ListExportsRequest()).exports
     target = find_target(path, exports, None if server is None else _server(server))
     path = target.top.shown
@@ -64,13 +63,6 @@ def verify(
         finally:  # A long walk that is cut short has still found something.
             _print(report, as_json)
     sys.exit(1 if report.differences else 0)
-
-
-def _gids(text: str) -> list[int]:
-    words = [word.strip() for word in text.split(",")]
-    if not all(re.fullmatch("[0-9]{1,10}", word) and int(word) < 2**32 for word in words):
-        raise SetupError(f"--gids {text} is no list of gids", "write it like 1000,2000")
-    return list(map(int, words))
 
 
 def _server(text: str) -> Endpoint:

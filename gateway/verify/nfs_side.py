@@ -13,10 +13,10 @@ _NO_SUCH_PATH = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)
 
 
 class NfsSide:
-    def __init__(self, admin: AdminServiceStub, user: str, gids: list[int] | None) -> None:
+    def __init__(self, admin: AdminServiceStub, user: str, gids: admin_pb2.Gids | None) -> None:
         self._admin = admin
         self._user = user
-        self._gids = None if gids is None else admin_pb2.Gids(gids=gids)
+        self._gids = gids
 
     def account(self, path: str) -> str:
         """The name to sign in with, also for a user who was given by uid or SID."""

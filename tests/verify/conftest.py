@@ -1,22 +1,21 @@
 import json
-import subprocess
-import sys
 
 import pytest
+from click.testing import CliRunner
 
+from gateway.cli.main import abegate
 from tests.lab import site
 
 
 class Verify:
     """Runs `abegate verify`."""
 
-    def command(self, gateway, path, *options, user="alice"):
-        words = ["verify", path, "--as", user, "--config", gateway.config, *options]
-        return [sys.executable, "-m", "gateway", *words]
+    def words(self, gateway, path, *options, user="alice"):
+        return ["verify", path, "--as", user, *map(str, ("--config", gateway.config, *options))]
 
     def run(self, gateway, path, *options, user="alice", typed=site.PASSWORD + "\n"):
-        command = self.command(gateway, path, *options, user=user)
-        return subprocess.run(command, input=typed, capture_output=True, text=True, timeout=60)
+        words = self.words(gateway, path, *options, user=user)
+        return CliRunner().invoke(abegate, words, input=typed, catch_exceptions=False)
 
     def report(self, gateway, path, *options, user="alice"):
         gids = ",".join(map(str, site.user(user).gids))
@@ -25,7 +24,7 @@ class Verify:
         assert done.stderr == ""
         report = json.loads(done.stdout)
         assert report["complete"]
-        assert done.returncode == bool(report["differences"])
+        assert done.exit_code == bool(report["differences"])
         return report
 
     def differences(self, gateway, path, *options, user="alice"):

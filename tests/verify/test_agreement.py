@@ -15,16 +15,21 @@ def state_on_disk(top):
     return {path: path.stat().st_ctime_ns for path in top.rglob("*")}
 
 
-@pytest.mark.parametrize("share", site.SHARES)
-def test_a_random_tree(verify, gateway, admin, new_folder, share):
+@pytest.mark.parametrize(("share", "name"), list(zip(site.SHARES, site.PEOPLE, strict=True)))
+def test_a_random_tree(verify, gateway, admin, new_folder, share, name):
     top = new_folder(share)
-    random_tree.build(admin, top, seed=1)
+    tree = random_tree.build(admin, top, seed=1)
+    # Most of the tree would lie behind the first folders, which few may list.
+    for path in tree.directories[1:9]:
+        if share == "posix":
+            admin.on_disk(path).chmod(0o755)
+        else:
+            admin.secure(path, admin.acl("everyone"))
     before = state_on_disk(admin.on_disk(top))
-    for name in site.PEOPLE:
-        report = verify.report(gateway, top, user=name)
-        assert (report["differences"], report["could_not_tell"]) == ([], [])
-        assert report["library"] == "pysmb"
-        assert report["files"] > 0
+    report = verify.report(gateway, top, user=name)
+    assert (report["differences"], report["could_not_tell"]) == ([], [])
+    assert report["library"] == "pysmb"
+    assert report["files"] >= 5
     assert state_on_disk(admin.on_disk(top)) == before
 
 

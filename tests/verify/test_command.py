@@ -3,11 +3,14 @@
 import contextlib
 import os
 import pty
+import re
 import subprocess
+import sys
 
 import pytest
 
 from gateway.acl import rights
+from gateway.common.errors import CommandError
 from tests.lab import site
 
 pytestmark = pytest.mark.slow
@@ -20,18 +23,15 @@ pytestmark = pytest.mark.slow
         ("/abe", ["--password-stdin"], "", "password is empty"),
         ("/abe", [], "", "no terminal"),
         ("/abe", ["--password-stdin", "--credentials=file"], "", "use one"),
-        ("/abe", ["--gids=1,staff"], "", "no list of gids"),
         ("/abe", ["--server=127.0.0.1:port"], "", "no host and port"),
         ("/abe/../plain", [], "", "name the folder directly"),
         ("/abe/absent", [], "", "absent"),
         ("/abes", [], "", "in no export"),
     ],
 )
-def test_a_mistake_gives_one_line(verify, gateway, path, options, typed, complaint):
-    done = verify.run(gateway, path, *options, typed=typed)
-    assert (done.returncode, done.stdout) == (1, "")
-    (line,) = done.stderr.splitlines()
-    assert complaint in line
+def test_a_mistake_is_named(verify, gateway, path, options, typed, complaint):
+    with pytest.raises(CommandError, match=re.escape(complaint)):
+        verify.run(gateway, path, *options, typed=typed)
 
 
 def test_a_credentials_file_must_be_the_users_own(verify, gateway, example, tmp_path):
@@ -39,14 +39,12 @@ def test_a_credentials_file_must_be_the_users_own(verify, gateway, example, tmp_
     file.touch(0o600)
     file.write_text(f"username=Alice\npassword={site.PASSWORD}\n")
     done = verify.run(gateway, example, "--credentials", file, user=str(site.UIDS["alice"]))
-    assert (done.returncode, done.stdout) == (
+    assert (done.exit_code, done.stdout) == (
         0,
         "Compared 1 folder and 2 files as LAB\\alice, through pysmb: no differences.\n",
     )
-    assert (
-        "is for Alice, not"
-        in verify.run(gateway, example, "--credentials", file, user="bob").stderr
-    )
+    with pytest.raises(CommandError, match="is for Alice, not"):
+        verify.run(gateway, example, "--credentials", file, user="bob")
 
 
 def on_a_terminal(command):
@@ -70,7 +68,7 @@ def test_the_password_is_not_echoed_and_hostile_names_are_inert(verify, gateway,
     path = f"{folder}/\uf01b]0;owned\uf007[bold]\uf00a\u202e"
     admin.write(path, b"text", admin.acl("everyone:m"))
     with admin.opened(path, rights.READ, share_mode=1):
-        shown = on_a_terminal(verify.command(gateway, folder))
+        shown = on_a_terminal([sys.executable, "-m", "gateway", *verify.words(gateway, folder)])
     bar, _, table = shown.partition("could not tell")
     assert "2/2" in bar
     for part in (bar, table):

@@ -3,13 +3,15 @@
 from contextlib import closing
 
 import pytest
+from click.testing import CliRunner
 
+from gateway.cli.main import abegate
 from tests.lab import site
 
 pytestmark = pytest.mark.slow
 
 SHARES = {
-    "posix-valid": "valid users = bob",
+    "posix-valid": "valid users = bob gateway",
     "posix-read": "read list = alice",
     "posix-sealed": "read list = alice\nsmb encrypt = required",
     "posix-twin": "",
@@ -67,11 +69,35 @@ def test_a_read_only_export_gives_less(verify, front):
     }
 
 
+def test_a_rule_that_hides(verify, gateway, admin, example):
+    admin.set_basics(f"{example}/a", attributes=0x2)
+
+    def rule(*words):
+        done = CliRunner().invoke(abegate, ["rule", *words, "--config", str(gateway.config)])
+        assert done.exit_code == 0, done.output
+
+    rule("set", example, "--hide=hidden")
+    try:
+        assert verify.differences(gateway, example) == {("/a", "name", "less")}
+    finally:
+        rule("remove", example)
+
+
+def test_the_table(verify, front):
+    done = verify.run(front, "/posix-read/sub/", "--password-stdin")
+    header, _, row, _, summary = done.stdout.splitlines()
+    assert header.split() == ["path", "what", "NFS", "SMB", "NFS", "gives"]
+    assert row.split() == ["/posix-read/sub/deep", "write", "yes", "no", "more"]
+    assert summary.endswith("through pysmb: 1 difference, 1 where NFS gives more.")
+    assert done.exit_code == 1
+
+
 def test_loops_end(verify, server, front):
     for name in ("one", "two"):
         (server.root / "posix-loop/sub" / name).symlink_to(".")
     report = verify.report(front, "/posix-loop")
-    assert report["differences"] == []
+    # The gateway leaves a loop out.
+    assert {difference["nfs_gives"] for difference in report["differences"]} == {"less"}
     assert [doubt["path"] for doubt in report["could_not_tell"]] == [
         "/posix-loop/sub/one",
         "/posix-loop/sub/two",

@@ -67,6 +67,19 @@ def test_a_password_that_is_not_ascii(start, encrypt):
     assert sign_in(samba.port, password=password, encrypt=encrypt)[1] == {}
 
 
+@pytest.mark.parametrize("encrypt", [False, True])
+def test_a_long_listing_and_then_a_server_that_goes_away(start, encrypt):
+    samba, names = start(), {f"{number:0>100}" for number in range(600)}
+    for name in names:
+        (samba.root / "open" / name).touch()
+    address = ShareAddress(Endpoint("127.0.0.1", samba.port), "open")
+    with signed_in(address, Credentials("alice", site.PASSWORD), encrypt) as smb:
+        assert smb.listing(TOP).keys() == names
+        samba.stop()
+        with pytest.raises(SetupError, match=r"lost 127\.0\.0\.1"):
+            smb.listing(TOP)
+
+
 def test_a_guest_is_not_taken_for_the_user(start):
     samba = start("map to guest = bad password\nguest ok = yes\nserver signing = auto")
     for encrypt in (False, True):
