@@ -24,6 +24,7 @@ _MODULES = {
     "acl": "metadata",
     "clients": "activity",
     "audit": "activity",
+    "verify": "verify",
     "demo": "demo",
 }
 
