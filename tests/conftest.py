@@ -16,8 +16,12 @@ settings.load_profile("seeded")
 _numbers = itertools.count()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        # Tests that share a guest, or a module's servers, go to the same worker.
+        group = "kernel" if "guest" in item.fixturenames else item.module.__name__
+        item.add_marker(pytest.mark.xdist_group(group))
         if {"start_gateway", "start_samba"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 

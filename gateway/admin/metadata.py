@@ -65,6 +65,9 @@ class MetadataAdmin:
             new = await _wanted(source, request, old)
         except ValueError as error:
             raise invalid(field, str(error)) from None
+        if source.config.acl == "posix" and not (new.dacl and all(a.allows for a in new.dacl)):
+            # Samba would take such an ACL, and then grant more than it says.
+            raise invalid(field, "a POSIX ACL has allow entries only, and at least one")
         if sum(len(ace.pack()) for ace in new.dacl or ()) > _MAX_DACL_BYTES:
             raise invalid(field, "the ACL would be over 63 KiB")
         errand = SecureErrand(path=path, before=seen.way[-1].security_descriptor, after=new.pack())

@@ -103,7 +103,10 @@ class RuleAdmin:
         shown: dict[tuple[str, Settings], Rule] = {}
         for rule in self._book.rules:
             shown.setdefault((rule.path, rule.settings), rule)
-        return [await self._named(rule) for rule in shown.values() if is_within(rule.path, top)]
+        rules = [rule for rule in shown.values() if is_within(rule.path, top)]
+        if not rules and not any(is_within(export, top) for export in self._policy.sources):
+            requests.locate(self._policy.sources, top)
+        return [await self._named(rule) for rule in rules]
 
     async def keep_following(self) -> None:
         while True:

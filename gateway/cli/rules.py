@@ -34,7 +34,7 @@ def rule() -> None:
 @click.option("--offline", type=click.Choice(["recall", "deny"]), help="On opening offline files.")
 @click.option(
     "--uncacheable-files", "globs", metavar="GLOB", multiple=True,
-    help="Files that get attribute 87; '' for none. May be repeated.",
+    help="Files that get attribute 87, such as '*.db,*.ldb'; '' for none.",
 )  # fmt: skip
 @click.option(
     "--unset", type=click.Choice(["abe", "hide", "offline", "uncacheable-files"]), multiple=True,
@@ -64,7 +64,7 @@ def set_rule(
             "hide": None if hide is None else hidden,
             "except": list(excepted),
             "offline": offline,
-            "uncacheable_files": list(filter(None, globs)) if globs else None,
+            "uncacheable_files": list(filter(None, ",".join(globs).split(","))) if globs else None,
         }
     )
     request = pb.SetRuleRequest(

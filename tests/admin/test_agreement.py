@@ -2,16 +2,14 @@
 
 from contextlib import closing
 
-import grpc
 import pytest
 from impacket.smb3structs import FILE_CREATE, FILE_OPEN
 from impacket.smbconnection import SessionError, SMBConnection
 
 from gateway.acl import rights
 from gateway.api import admin_pb2 as pb
-from gateway.api.admin_pb2_grpc import AdminServiceStub
 from gateway.demo.smb_user import split_share
-from gateway.nfs.wire import opens
+from gateway.nfs.wire import names, opens
 from gateway.nfs.wire.numbers import Status
 from gateway.smb.status import Status as SmbStatus
 from tests.lab import random_tree, site
@@ -22,22 +20,16 @@ pytestmark = pytest.mark.slow
 _TO_WRITE = rights.WRITE_DATA | rights.APPEND_DATA
 
 
-@pytest.fixture
-def service(gateway):
-    with grpc.insecure_channel(f"unix:{gateway.folder}/state/policy.sock") as channel:
-        yield AdminServiceStub(channel)
-
-
 def listing_by_admin(service, name, path):
     batches = list(service.ListDirectory(pb.ListDirectoryRequest(path=path, user=name)))
     entries = (entry for batch in batches for entry in batch.entries)
-    names = sorted(entry.name + "/" * (entry.kind == "directory") for entry in entries)
-    return None if batches[0].denied else names
+    found = sorted(entry.name + "/" * (entry.kind == "directory") for entry in entries)
+    return None if batches[0].denied else found
 
 
 def nfs_writes(nfs, path, is_directory):
     if is_directory:
-        return status_of(nfs.put, f"{path}/by-nfs-{nfs.user.uid}", b"") is Status.OK
+        return status_of(nfs.make, f"{path}/by-nfs-{nfs.user.uid}", names.Fifo()) is Status.OK
     stateid = outcome(nfs.open, path, opens.SHARE_WRITE)
     if not isinstance(stateid, Status):
         nfs.close(path, stateid)
@@ -59,8 +51,9 @@ def samba_writes(smb, name, path, is_directory):
 
 @pytest.mark.parametrize("seed", range(1, 3))
 @pytest.mark.parametrize("share", site.SHARES)
-def test_the_three_agree_with_nfs_and_samba(admin, smb, gateway, service, new_folder, share, seed):
+def test_the_three_agree_with_nfs_and_samba(admin, smb, gateway, abegate, new_folder, share, seed):
     tree, session = random_tree.build(admin, new_folder(share), seed), gateway.session()
+    service = abegate.stub
     clients = {name: Client(session, site.user(name)) for name in site.PEOPLE}
     paths = tree.directories[1:] + tree.files
     by_samba, by_nfs = {}, {}

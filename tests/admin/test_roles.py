@@ -14,7 +14,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 
 from gateway.api import admin_pb2, gateway_pb2, policy_pb2
-from gateway.common.errors import CommandError
+from gateway.common.errors import CommandError, SetupError
+from gateway.config.loading import load_config
 from gateway.demo.samba import free_port
 from tests.lab import site
 from tests.lab.certificates import Authority
@@ -53,12 +54,16 @@ def address():
 
 @pytest.fixture(scope="module")
 def service(samba, scratch, authority, address):
+    folder = scratch()
     sections = {
-        "policy": {"listen": [address], "socket_group": GROUP.gr_name},
+        "policy": {
+            "listen": [address, f"unix:{folder}/run/policy.sock"],
+            "socket_group": GROUP.gr_name,
+        },
         "policy.tls": authority.issue("service"),
         "policy.roles": ROLES,
     }
-    with closing(site.Gateway(scratch(), [site.export(samba, "abe")], **sections)) as gateway:
+    with closing(site.Gateway(folder, [site.export(samba, "abe")], **sections)) as gateway:
         yield gateway
 
 
@@ -191,16 +196,12 @@ def test_a_gateway_serves_through_tls(samba, start_gateway, local, authority, ad
 
 
 def test_the_socket_is_private_unless_a_group_is_named(gateway, service):
-    private, shared = (one.folder / "state/policy.sock" for one in (gateway, service))
+    private, shared = gateway.folder / "state/policy.sock", service.folder / "run/policy.sock"
     assert stat.S_IMODE(private.stat().st_mode) == 0o600
     assert (stat.S_IMODE(shared.stat().st_mode), shared.stat().st_gid) == (0o660, GROUP.gr_gid)
 
 
-def test_the_group_can_reach_the_socket_and_nothing_beside_it(service):
-    def allows(path, right):
-        facts = path.stat()
-        return bool(facts.st_mode >> (3 if facts.st_gid == GROUP.gr_gid else 0) & right)
-
-    state = service.folder / "state"
-    assert allows(state, stat.S_IXOTH)
-    assert [path.name for path in state.iterdir() if allows(path, stat.S_IROTH)] == ["policy.sock"]
+def test_a_group_needs_a_socket_outside_the_state(samba, scratch):
+    keys = {"socket_group": GROUP.gr_name}
+    with pytest.raises(SetupError, match="cannot reach a socket in state_dir"):
+        load_config(site.write_config(scratch(), [site.export(samba, "abe")], policy=keys))

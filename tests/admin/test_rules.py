@@ -1,4 +1,5 @@
 import codecs
+import os
 from contextlib import ExitStack, closing, suppress
 
 import pytest
@@ -7,6 +8,7 @@ from gateway.common.errors import CommandError
 from gateway.demo.gateway_process import GatewayProcess
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Status
+from gateway.store.search import MAX_DIRECTORIES
 from tests.lab import site
 from tests.lab.console import HOSTILE, Console, console_of
 from tests.lab.nfs import outcome, status_of
@@ -428,3 +430,60 @@ def test_one_service_rules_two_gateways(samba, scratch, start_gateway, admin, pl
         abegate(f"rule remove {moved}")
         eventually(lambda: listings(moved), [WHOLE] * 2)
     assert "Traceback" not in service.log.read_text()
+
+
+def test_a_rule_outlasts_a_visit_by_another_rules_folder(abegate, admin, alice, plain, fill):
+    for name, abe in (("hr", "on"), ("open", "off")):
+        admin.make_directory(f"{plain}/{name}", admin.acl("everyone"))
+        abegate(f"rule set {plain}/{name} --abe {abe}")
+    admin.remove(f"{plain}/hr")
+    admin.rename(f"{plain}/open", f"{plain}/hr")
+    eventually(abegate.rules, {f"{plain}/hr": {"abe": "off"}, f"{plain}/hr?": {"abe": "on"}})
+    admin.rename(f"{plain}/hr", f"{plain}/open")
+    admin.make_directory(f"{plain}/hr", admin.acl("everyone"))
+    eventually(abegate.rules, {f"{plain}/hr": {"abe": "on"}, f"{plain}/open": {"abe": "off"}})
+
+
+def test_a_folder_that_moves_out_of_sight_keeps_its_rule(abegate, admin, alice, new_folder):
+    here, far = new_folder("plain"), new_folder("plain")
+    for number in range(MAX_DIRECTORIES):
+        admin.on_disk(f"{here}/{number}").mkdir()
+    admin.make_directory(f"{here}/hr", admin.acl("everyone"))
+    admin.write(f"{here}/hr/his", b"", admin.acl("bob"))
+    abegate(f"rule set {here}/hr --abe on")
+    admin.rename(f"{here}/hr", f"{far}/hr")
+    admin.make_directory(f"{here}/hr", admin.acl("everyone"))
+
+    def actions():
+        return [e["action"] for e in abegate.events("changed") if e["path"] == f"{here}/hr"]
+
+    eventually(actions, ["rule set", "rule waits", "rule attached"])
+    assert alice.listing(f"{far}/hr") == []
+    eventually(abegate.rules, {f"{here}/hr": {"abe": "on"}, f"{far}/hr": {"abe": "on"}})
+
+
+def test_another_name_does_not_get_a_file_out_of_a_rule(abegate, admin, alice, new_folder):
+    ruled, free = new_folder("plain", "everyone:m"), new_folder("plain", "everyone:m")
+    abegate(f"rule set {ruled} --uncacheable-files *.db --offline deny")
+    admin.write(f"{ruled}/a.db", b"", admin.acl("everyone:m"))
+    alice.link(f"{ruled}/a.db", f"{free}/copy")
+    stateid = alice.open(f"{free}/copy", opens.SHARE_WRITE)
+    assert (
+        alice.write(f"{free}/copy", stateid, b"x", stable=data.UNSTABLE).committed == data.FILE_SYNC
+    )
+    alice.close(f"{free}/copy", stateid)
+    os.setxattr(admin.on_disk(f"{free}/copy"), "user.DOSATTRIB", b"0x1020\0")
+    assert alice.contents(f"{free}/copy") is None
+
+
+def test_errands_go_to_a_gateway_that_has_the_export(samba, scratch, start_gateway, admin, plain):
+    folder, exports = scratch(), [site.export(samba, share) for share in ("abe", "plain")]
+    where = {"connect": f"unix:{folder}/state/policy.sock"}
+    service = GatewayProcess(site.write_config(folder, exports, policy=where), "policy", "serve")
+    try:
+        for export in exports:
+            start_gateway(export, policy=where)
+        with closing(Console(folder)) as abegate:
+            assert abegate.json(f"attr set {plain} 88=on")["uncacheable_dirent_metadata"]
+    finally:
+        service.stop()

@@ -12,6 +12,7 @@ from grpc_status import rpc_status
 from gateway.api import admin_pb2 as pb
 from gateway.api.admin_pb2_grpc import AdminServiceStub
 from gateway.cli.main import abegate
+from gateway.config.loading import load_config
 
 # It clears the screen, retitles the window, forges a line, is rich's markup and reverses the text.
 HOSTILE = "x\x1b[2J\x1b]0;title\x07\r\nforged\x9b[bold red]y\u202e\u2028z"
@@ -27,7 +28,7 @@ def run(*words):
 class Console:
     def __init__(self, folder):
         self._config = folder / "abegate.toml"
-        self.channel = grpc.insecure_channel(f"unix:{folder}/state/policy.sock")
+        self.channel = grpc.insecure_channel(f"unix:{load_config(self._config).policy_socket}")
         self.stub = AdminServiceStub(self.channel)
 
     def __call__(self, line, *words):

@@ -78,6 +78,8 @@ class Files:
                 basics = Basics(attributes=changing.changed_bits(located.entry, bits))
             except FileError as error:
                 raise invalid("attributes.system", str(error)) from None
+            if given.get("hidden") is False and located.entry.name.startswith("."):
+                located = await self._unhidden(export, located, request.path)
             if bits:
                 await export.store.metadata.change(located, None, basics)
             if mark is not None:
@@ -100,12 +102,21 @@ class Files:
                 cause = f"{errand.path} has just been changed by somebody else; try again"
                 raise RequestError(grpc.StatusCode.ABORTED, "", cause) from None
             if error.fault in (Fault.BAD_OWNER, Fault.INVALID, Fault.NO_SPACE):
-                raise invalid("acl", f"the SMB server refuses it: {error}") from None
+                raise invalid("acl", f"the SMB server refuses it with {error.__cause__}") from None
             raise
         if old.dacl != new.dacl:  # As when an ACL is set over NFS, it alone decides from now on.
             marks = located.record.marks._replace(execute=None, private=None)
             await export.store.mark(located.record, marks)
         return await self.inspect(pb.InspectErrand(path=errand.path))
+
+    async def _unhidden(self, export: Export, dotfile: Located, path: str) -> Located:
+        """Only trying tells whether the server hides it by its name."""
+        attributes = changing.changed_bits(dotfile.entry, {dos.HIDDEN: False})
+        await export.store.metadata.change(dotfile, None, Basics(attributes=attributes))
+        _, located = await walk(self._namespace, path)
+        if located.entry.info.attributes & dos.HIDDEN:
+            raise invalid("attributes.hidden", "the server hides every name that begins with a dot")
+        return located
 
     async def _options(self, export: Export, client: str) -> Options | None:
         if client:
