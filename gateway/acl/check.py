@@ -76,3 +76,10 @@ def first_matching_class(descriptor: Descriptor, token: Set[Sid], user: Set[Sid]
         return named[:1]
     groups = [ace for ace in entries if ace.sid in token and ace.sid != EVERYONE]
     return groups or [ace for ace in entries if ace.sid == EVERYONE]
+
+
+def posix_allows_at_once(
+    descriptor: Descriptor, token: Set[Sid], user: Set[Sid], wanted: int
+) -> bool:
+    """acl(5): the bits that one system call needs must all come from the same group's entry."""
+    return any(ace.mask & wanted == wanted for ace in first_matching_class(descriptor, token, user))

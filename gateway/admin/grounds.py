@@ -34,6 +34,7 @@ _PLAIN = {
         pb.CAUSE_ACL,
         "Samba ignores OWNER RIGHTS for adding to a folder",
     ),
+    Source.SPLIT_GROUPS: (pb.CAUSE_ACL, "none of their groups has both w and x"),
     Source.READ_ONLY_ATTRIBUTE: (pb.CAUSE_ATTRIBUTE, "it is marked read-only"),
 }
 _BY_SHARE_ACL = {

@@ -7,6 +7,7 @@ from gateway.acl import notation, rights, sddl
 from gateway.acl.descriptor import ALLOW, DACL_PRESENT, Ace, Descriptor
 from gateway.acl.principal import sids_of
 from gateway.acl.sid import EVERYONE
+from gateway.acl.size import packable
 from gateway.admin import requests
 from gateway.admin.audit import Audit
 from gateway.admin.fleet import Fleet
@@ -19,8 +20,6 @@ from gateway.policy import account_names
 from gateway.policy.calls import RequestError, invalid
 from gateway.policy.source import ExportSource
 
-# An ACL's size has 16 bits, and no entry is smaller than 16 bytes.
-_MAX_DACL_BYTES = 65535 - 1024
 _MAX_LINES = 4096
 _NULL_DACL = (Ace(ALLOW, 0, rights.ALL, EVERYONE),)
 
@@ -68,8 +67,6 @@ class MetadataAdmin:
         if source.config.acl == "posix" and not (new.dacl and all(a.allows for a in new.dacl)):
             # Samba would take such an ACL, and then grant more than it says.
             raise invalid(field, "a POSIX ACL has allow entries only, and at least one")
-        if sum(len(ace.pack()) for ace in new.dacl or ()) > _MAX_DACL_BYTES:
-            raise invalid(field, "the ACL would be over 63 KiB")
         errand = SecureErrand(path=path, before=seen.way[-1].security_descriptor, after=new.pack())
         try:
             after = _descriptor(
@@ -115,7 +112,7 @@ async def _wanted(source: ExportSource, request: pb.SetAclRequest, old: Descript
     sids = await requests.find_sids(source, notation.accounts_in(request.add), "add")
     for line in request.add:
         dacl = notation.with_entry(dacl, notation.entry_from(line, sids))
-    return replace(old, dacl=dacl, control=old.control | DACL_PRESENT)
+    return replace(old, dacl=packable(dacl), control=old.control | DACL_PRESENT)
 
 
 def _over(given: Descriptor, old: Descriptor) -> Descriptor:

@@ -455,6 +455,7 @@ class Decision(_message.Message):
     WRITABLE_FIELD_NUMBER: _builtins.int
     OWNED_FIELD_NUMBER: _builtins.int
     REMOVAL_FIELD_NUMBER: _builtins.int
+    ONE_WAY_FIELD_NUMBER: _builtins.int
     rights: _builtins.int
     """The rights held, as an access mask (MS-SMB2 2.2.13.1), after the share's own ACL."""
     listed: _builtins.bool
@@ -475,6 +476,10 @@ class Decision(_message.Message):
     """Whether the identity is its owner."""
     removal: Global___Removal.ValueType
     """Which of a directory's entries may be removed or renamed."""
+    one_way: _builtins.bool
+    """Whether a file cannot be read and written through one open, as under a POSIX ACL that gives
+    the two rights to different groups of the user.
+    """
     def __init__(
         self,
         *,
@@ -487,10 +492,11 @@ class Decision(_message.Message):
         writable: _builtins.bool = ...,
         owned: _builtins.bool = ...,
         removal: Global___Removal.ValueType = ...,
+        one_way: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["listed", b"listed", "owned", b"owned", "passable", b"passable", "readable", b"readable", "recallable", b"recallable", "removal", b"removal", "rights", b"rights", "visible", b"visible", "writable", b"writable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["listed", b"listed", "one_way", b"one_way", "owned", b"owned", "passable", b"passable", "readable", b"readable", "recallable", b"recallable", "removal", b"removal", "rights", b"rights", "visible", b"visible", "writable", b"writable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -556,7 +562,7 @@ class ExportState(_message.Message):
     access. A gateway that was configured otherwise must not use these decisions.
     """
     epoch: _builtins.int
-    """Changes whenever an earlier answer may no longer hold."""
+    """Changes whenever an earlier decision may no longer hold."""
     has_abe: _builtins.bool
     """Whether the share itself has Access Based Enumeration."""
     outage: _builtins.str

@@ -118,7 +118,8 @@ class PolicyServiceServicer:
 
     def Watch(self, request, context):
         """Sends the state of every export at once, on each change, and every second as a heartbeat.
-        A client may keep answers only while the heartbeat lasts and the export's epoch stays.
+        A client may keep answers only while the heartbeat lasts, and decisions only while the export's
+        epoch stays.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

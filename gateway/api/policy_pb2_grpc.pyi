@@ -51,7 +51,8 @@ class PolicyServiceStub:
     """Decides on a batch of entries for one identity."""
     Watch: _grpc.UnaryStreamMultiCallable[_policy_pb2.WatchRequest, _policy_pb2.WatchResponse]
     """Sends the state of every export at once, on each change, and every second as a heartbeat.
-    A client may keep answers only while the heartbeat lasts and the export's epoch stays.
+    A client may keep answers only while the heartbeat lasts, and decisions only while the export's
+    epoch stays.
     """
 
 @_typing.type_check_only
@@ -77,7 +78,8 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     """Decides on a batch of entries for one identity."""
     Watch: _aio.UnaryStreamMultiCallable[_policy_pb2.WatchRequest, _policy_pb2.WatchResponse]  # type: ignore[assignment]
     """Sends the state of every export at once, on each change, and every second as a heartbeat.
-    A client may keep answers only while the heartbeat lasts and the export's epoch stays.
+    A client may keep answers only while the heartbeat lasts, and decisions only while the export's
+    epoch stays.
     """
 
 class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -136,7 +138,8 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_policy_pb2.WatchResponse], _abc.AsyncIterator[_policy_pb2.WatchResponse]]:
         """Sends the state of every export at once, on each change, and every second as a heartbeat.
-        A client may keep answers only while the heartbeat lasts and the export's epoch stays.
+        A client may keep answers only while the heartbeat lasts, and decisions only while the export's
+        epoch stays.
         """
 
 def add_PolicyServiceServicer_to_server(servicer: PolicyServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -27,6 +27,7 @@ class Source(Enum):
     SHARE_SETTING = auto()
     WINDOWS_ACL = auto()
     POSIX_ACL = auto()
+    SPLIT_GROUPS = auto()
     OWNER_RIGHTS_IGNORED = auto()
     READ_ONLY_ATTRIBUTE = auto()
 

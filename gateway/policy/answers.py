@@ -43,6 +43,13 @@ class Answers:
         self._sids: TTLCache[Principal, Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
+    def following(self, state: ExportState) -> "Answers":
+        """For a new epoch. Accounts expire by their own clocks, and are slow to look up."""
+        answers = Answers(self._stub, state)
+        answers._identities, answers._look_ups = self._identities, self._look_ups
+        answers._principals, answers._sids = self._principals, self._sids
+        return answers
+
     async def identity(self, uid: int, gids: tuple[int, ...]) -> Identity:
         known = self._identities.get((uid, gids))
         if known and time.monotonic() < known[1]:

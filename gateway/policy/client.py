@@ -79,10 +79,10 @@ class PolicyClient:
                 self._outages[export] = self.mismatch
             elif state.outage:
                 self._outages[export] = state.outage
+            elif known:
+                answers[export] = known if known.state == state else known.following(state)
             else:
-                answers[export] = (
-                    known if known and known.state == state else Answers(self._stub, state)
-                )
+                answers[export] = Answers(self._stub, state)
         self._answers = answers
         self._beat.set()
         self._beat = asyncio.Event()

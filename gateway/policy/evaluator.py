@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gateway.acl import rights
-from gateway.acl.check import posix_rights, windows_rights
+from gateway.acl.check import posix_allows_at_once, posix_rights, windows_rights
 from gateway.acl.posix import access_acl
 from gateway.common import dos
 from gateway.policy.admission import Limit, ShareFacts, Source, allowed_by, share_limits
@@ -84,11 +84,17 @@ class Judge:
         passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_limits), self.to_be_listed)
         hidden_by = next((r for bits, r in self._hidings if subject.attributes & bits), None)
 
+        is_split = False
         if self.is_posix:
             user = frozenset(self.identity.user_sids)
             own = Limit(posix_rights(subject.descriptor, token, user), Source.POSIX_ACL)
+            pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
+            at_once = posix_allows_at_once(subject.descriptor, token, user, pair)
+            is_split = _holds(own.allowed, pair) and not at_once
         passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
         limits = [*self.share_limits, own]
+        if is_split and is_directory:
+            limits.append(Limit(~(_WRITES_DATA | rights.DELETE_CHILD), Source.SPLIT_GROUPS))
         owned = subject.descriptor.owner in self.identity.user_sids
         if is_directory and self.share.is_samba:
             # Samba decides who may add to a folder by its DACL alone, so OWNER RIGHTS adds nothing.
@@ -107,6 +113,7 @@ class Judge:
             recallable=not denied_by,
             writable=writable and not denied_by,
             owned=owned,
+            one_way=is_split and not is_directory,
             removal=self._removal(subject, held, owned) if passable else Removal.NONE,
         )
         return Judgement(decision, limits, listing_limits, hidden_by, denied_by)

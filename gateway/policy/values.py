@@ -92,9 +92,15 @@ class Decision:
     writable: bool = False
     owned: bool = False
     removal: int = Removal.NONE
+    one_way: bool = False
 
     def holds(self, wanted: int) -> bool:
         return self.rights & wanted == wanted
+
+    @property
+    def is_updatable(self) -> bool:
+        """Whether a file may be opened to read and to write at once."""
+        return self.readable and self.writable and not self.one_way
 
     def lets_remove(self, entry: "Decision") -> bool:
         if self.removal == Removal.OWNED:

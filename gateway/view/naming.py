@@ -46,7 +46,7 @@ async def link(gate: Gate, file: Reached, directory: Reached, name: str) -> None
     # Windows asks for WRITE_ATTRIBUTES, and Linux for ownership or the right to read and write.
     if not gate.export.is_posix:
         file.require(rights.WRITE_ATTRIBUTES)
-    elif not (file.decision.owned or (file.decision.readable and file.decision.writable)):
+    elif not (file.decision.owned or file.decision.is_updatable):
         raise FileError(Fault.NOT_PERMITTED)
     await gate.export.store.editor.link(file.located, directory.located, name)
 

@@ -109,5 +109,10 @@ async def stat_if_held(gate: Gate, record: FileRecord, refusal: FileError) -> St
 
 
 def _require(decision: Decision, access: int) -> None:
-    if (access & READ and not decision.readable) or (access & WRITE and not decision.writable):
+    needed = {
+        READ: decision.readable,
+        WRITE: decision.writable,
+        READ | WRITE: decision.is_updatable,
+    }
+    if not needed[access]:
         raise FileError(Fault.DENIED)

@@ -35,7 +35,7 @@ def test_version_4_0_is_refused_as_unsupported(guest, gateway):
 def test_the_root_leads_to_every_export(guest, mount, example):
     root = mount("/")
     assert guest.run(f"ls {root}; alice ls {root}{example}").split() == [
-        *sorted(site.SHARES),
+        *sorted([*site.SHARES, "by-user"]),
         "a",
         "b",
     ]

@@ -113,4 +113,4 @@ def test_one_wildcard_address_serves_both_families(samba, start_gateway):
     clients = ["127.0.0.1(insecure)", "[::1](insecure)"]
     gateway = start_gateway(site.export(samba, "abe", clients=clients), hosts=("[::]",))
     for host in ("127.0.0.1", "::1"):
-        assert gateway.client("alice", host=host).listing("/") == ["abe/"]
+        assert gateway.client("alice", host=host).listing("/") == ["abe/", "by-user/"]

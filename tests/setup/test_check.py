@@ -149,7 +149,7 @@ async def test_state_that_cannot_be_used(offline, check):
     ("policy", "cause"),
     [
         ({"connect": "unix:/nowhere/policy.sock"}, "no policy service answers"),
-        ({"socket_group": "no-such-group"}, "there is no group"),
+        ({"socket_group": "no-such-group", "listen": "unix:/nowhere/p.sock"}, "there is no group"),
     ],
 )
 async def test_faults_of_the_policy_service(offline, check, policy, cause):

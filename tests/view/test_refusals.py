@@ -1,11 +1,15 @@
 """Who gets nothing."""
 
+import io
 import os
+import subprocess
 
 import pytest
+from smb.smb_structs import OperationFailure
 
 from gateway.demo.nfs_session import Step, User
-from gateway.nfs.wire import basics, files
+from gateway.demo.smb_user import split_share
+from gateway.nfs.wire import basics, files, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.nfs import Client, fails_with, outcome, status_of
@@ -55,7 +59,7 @@ def test_a_handle_with_any_byte_changed_is_refused(alice, example):
 def test_root_strangers_and_disabled_accounts_can_only_mount(gateway, admin, alice, folder, uid):
     admin.write(f"{folder}/f", b"public", admin.acl("everyone:f"))
     nobody = Client(gateway.session(), User(uid, [21000]))
-    assert nobody.listing("/") == [f"{share}/" for share in sorted(site.SHARES)]
+    assert nobody.listing("/") == [f"{share}/" for share in sorted([*site.SHARES, "by-user"])]
     assert nobody.get("/abe", Attr.UNCACHEABLE_DIRENT_METADATA)
     assert nobody.listing("/abe") is None
     assert status_of(nobody.handle, folder) is Status.ACCESS
@@ -80,7 +84,7 @@ def test_clients_rules_decide_by_address_and_port(samba, admin, start_gateway, e
     )
     alice = gateway.client("alice")
     handle = alice.handle(f"{example}/a")
-    assert alice.listing("/") == ["abe/", "as/"]
+    assert alice.listing("/") == ["abe/", "as/", "by-user/"]
     assert alice.listing(example.replace("/abe", "/as/bob")) == ["b", "c"]
     assert outcome(alice.set, handle, {Attr.UNCACHEABLE_FILE_DATA: True}) is Status.ROFS
 
@@ -90,7 +94,7 @@ def test_clients_rules_decide_by_address_and_port(samba, admin, start_gateway, e
     assert everything_on(gateway.client("alice", source=("127.0.0.3", 0)), handle) == {Status.PERM}
     assert gateway.client("alice", source=("127.0.0.3", 600 + os.getpid() % 400)).contents(handle)
     other = gateway.client("alice", source=("127.0.0.4", 0))
-    assert other.listing("/") == ["plain/"]
+    assert other.listing("/") == ["by-user/", "plain/"]
     assert everything_on(other, handle) == {Status.ACCESS}
     assert "needs the option `insecure`" in gateway.log
 
@@ -167,3 +171,21 @@ def test_the_shares_own_acl_counts(start_samba, start_gateway):
     assert everything_on(bob, handle) == {Status.ACCESS}
     samba.run("sharesec", "plain", "--add", "S-1-22-1-20001:DENIED/0/FULL")
     site.eventually(lambda: outcome(alice.contents, handle), None)
+
+
+def test_two_groups_do_not_add_up_to_one_system_call(admin, alice, smb, new_folder):
+    folder = new_folder("posix")
+    directory, file = admin.on_disk(f"{folder}/d"), admin.on_disk(f"{folder}/f")
+    directory.mkdir(0o700)
+    (directory / "old").touch()
+    file.touch(0o600)
+    subprocess.run(["setfacl", "-m", "g:21000:r-x,g:21002:-w-", directory, file], check=True)
+    assert alice.listing(f"{folder}/d") == smb["alice"].listing(f"{folder}/d") == ["old"]
+    assert outcome(alice.make, f"{folder}/d/new") is Status.ACCESS
+    assert outcome(alice.remove, f"{folder}/d/old") is Status.ACCESS
+    assert outcome(alice.open, f"{folder}/f", opens.SHARE_BOTH) is Status.ACCESS
+    for access in (opens.SHARE_READ, opens.SHARE_WRITE):
+        alice.close(f"{folder}/f", alice.open(f"{folder}/f", access))
+    for path in ("d/new", "f"):  # pysmb opens to read and write.
+        with pytest.raises(OperationFailure):
+            smb["alice"].connection.storeFile(*split_share(f"{folder}/{path}"), io.BytesIO())
