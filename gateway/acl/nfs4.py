@@ -31,8 +31,10 @@ class Nfs4Ace:
     who: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Nfs4Acl:
+    """Compared by identity, which makes it quick to find its encoded form by."""
+
     flags: int
     entries: tuple[Nfs4Ace, ...]
 

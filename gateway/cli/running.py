@@ -1,6 +1,8 @@
 """Running a service in the foreground until it is told to stop."""
 
 import asyncio
+import ctypes
+import gc
 import logging
 import signal
 from contextlib import AbstractAsyncContextManager
@@ -10,6 +12,8 @@ import uvloop
 from gateway.common.text import inert
 
 log = logging.getLogger("gateway")
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class _InertFormatter(logging.Formatter):
@@ -24,12 +28,23 @@ def start_logging() -> None:
     log.setLevel(logging.INFO)
 
 
+def _tune_memory() -> None:
+    # Python's defaults would scan every cached entry again and again while a large folder is read.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
+    # glibc's would hand each buffer of 1 MiB back to the kernel, and fault the next one in.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
+
+
 def run_until_stopped(service: AbstractAsyncContextManager[None], ready: str) -> None:
     async def run() -> None:
         stop = asyncio.Event()
         async with service:
             for number in (signal.SIGINT, signal.SIGTERM):
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
+            _tune_memory()
             log.info("%s", ready)
             await stop.wait()
 

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Coroutine, Hashable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Hashable, Sequence
+from contextlib import aclosing
 from typing import Any, Generic, TypeVar
 
 log = logging.getLogger(__name__)
@@ -64,6 +65,8 @@ async def map_concurrently(
     work: Callable[[T], Awaitable[R]], items: Sequence[T], width: int
 ) -> list[R]:
     """Apply `work` to every item, `width` at a time. The first failure stops the rest."""
+    if len(items) == 1:
+        return [await work(items[0])]
     results: dict[int, R] = {}
     failures: list[Exception] = []
     queue = iter(enumerate(items))
@@ -81,3 +84,20 @@ async def map_concurrently(
     if failures:
         raise failures[0]
     return [results[index] for index in range(len(items))]
+
+
+async def ahead(source: AsyncGenerator[T, None]) -> AsyncGenerator[T, None]:
+    """The same items, each being fetched while the one before is in use."""
+    async with aclosing(source):
+        following = asyncio.ensure_future(anext(source))
+        try:
+            while True:
+                try:
+                    item = await following
+                except StopAsyncIteration:
+                    return
+                following = asyncio.ensure_future(anext(source))
+                yield item
+        finally:
+            # Not cancelled: a request that is given up half-way could leave a handle open.
+            await asyncio.gather(following, return_exceptions=True)

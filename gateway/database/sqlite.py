@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import fcntl
+import functools
 import json
 import os
 import secrets
 import sqlite3
 from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from json.encoder import encode_basestring_ascii as _quoted
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,14 +20,15 @@ from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord,
 
 T = TypeVar("T")
 
+_KINDS = {kind.value: kind for kind in Kind}
 _LOCKS = {"gateway": "lock", "policy service": "policy.lock"}
 _SELECT_FILES = """
     SELECT number, nonce, kind, file_id, created, modified, size, places, removed_from, marks
     FROM files WHERE export = ? AND """
 _INSERT_FILE = """
     INSERT OR REPLACE INTO files
-        (export, nonce, kind, file_id, created, modified, size, places, removed_from, marks)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
+        (number, export, nonce, kind, file_id, created, modified, size, places, removed_from, marks)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
 _UPDATE_FILE = """
     UPDATE files SET created = ?, modified = ?, size = ?, places = ?, removed_from = ?,
         marks = ?, updated_at = strftime('%s')
@@ -38,6 +41,7 @@ class SqliteDatabase:
     def __init__(self, connection: sqlite3.Connection, thread: ThreadPoolExecutor) -> None:
         self._db = connection
         self._thread = thread
+        self._flushes: bool | None = None
 
     async def secrets(self) -> Secrets:
         def read_or_make() -> Secrets:
@@ -69,8 +73,14 @@ class SqliteDatabase:
 
     async def add_files(self, export: int, records: Sequence[FileRecord]) -> None:
         rows = [(export, r.nonce, r.kind, _signed(r.file_id), *_changeable(r)) for r in records]
-        numbers = await self._transact(lambda: [self._insert(_INSERT_FILE, *row) for row in rows])
-        for record, number in zip(records, numbers, strict=True):
+
+        def insert() -> int:
+            last = self._db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'files'")
+            first = 1 + sum(number for (number,) in last)
+            self._db.executemany(_INSERT_FILE, [(n, *row) for n, row in enumerate(rows, first)])
+            return first
+
+        for number, record in enumerate(records, await self._transact(insert)):
             record.number = number
 
     async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
@@ -120,7 +130,9 @@ class SqliteDatabase:
 
     async def _transact(self, work: Callable[[], T], flush: bool = False) -> T:
         def run() -> T:
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
+            if flush != self._flushes:
+                self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
+                self._flushes = flush
             with self._db:
                 return work()
 
@@ -197,22 +209,34 @@ def _signed(value: int) -> int:
 
 
 def _changeable(record: FileRecord) -> tuple[object, ...]:
+    # The same as json.dumps would give, which takes several times as long.
+    places = ", ".join([f"[{parent}, {_quoted(name)}]" for parent, name in record.places])
     removed_from = json.dumps(record.removed_from) if record.removed_from else None
     times = record.created // 100, record.modified // 100
-    return *times, record.size, json.dumps(record.places), removed_from, json.dumps(record.marks)
+    return *times, record.size, f"[{places}]", removed_from, _marks_text(record.marks)
 
 
 def _record(*row: Any) -> FileRecord:
     number, nonce, kind, file_id, created, modified, size, places, removed_from, marks = row
     return FileRecord(
-        number=number,
-        nonce=nonce,
-        kind=Kind(kind),
-        file_id=file_id % 2**64,
-        created=created * 100,
-        modified=modified * 100,
-        size=size,
-        places=tuple(Place(*place) for place in json.loads(places)),
-        removed_from=Place(*json.loads(removed_from)) if removed_from else None,
-        marks=Marks(*json.loads(marks)),
+        number,
+        nonce,
+        _KINDS[kind],
+        file_id % 2**64,
+        created * 100,
+        modified * 100,
+        size,
+        tuple([Place(*place) for place in json.loads(places)]),
+        Place(*json.loads(removed_from)) if removed_from else None,
+        _marks_from(marks),
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _marks_text(marks: Marks) -> str:
+    return json.dumps(marks)
+
+
+@functools.lru_cache(maxsize=64)
+def _marks_from(text: str) -> Marks:
+    return Marks(*json.loads(text))

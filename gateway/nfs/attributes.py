@@ -47,7 +47,7 @@ _AT_EXCLUSIVE_CREATE = WRITE_ONLY | bits_of(
      Attr.HIDDEN, Attr.SYSTEM, Attr.TIME_CREATE, Attr.UNCACHEABLE_FILE_DATA)
 )  # fmt: skip
 
-_NO_ACL, _NO_USAGE = Nfs4Acl(0, ()), Usage(0, 0, 0)
+NO_ACL, _NO_USAGE = Nfs4Acl(0, ()), Usage(0, 0, 0)
 
 
 @dataclass(slots=True)
@@ -57,7 +57,7 @@ class Source:
     stat: Stat
     minor_version: int
     lease_seconds: int
-    acl: Nfs4Acl = _NO_ACL
+    acl: Nfs4Acl = NO_ACL
     usage: Usage = _NO_USAGE
 
 
@@ -79,11 +79,21 @@ def _uncacheable(kind: Kind) -> Attribute:
 
 
 def _time(nanoseconds: int) -> bytes:
-    return _seconds_and_nanoseconds(*divmod(nanoseconds, 10**9))
+    return _seconds_and_nanoseconds(nanoseconds // 10**9, nanoseconds % 10**9)
 
 
 def _aces(entries: tuple[Nfs4Ace, ...]) -> list[Ace]:
     return [Ace(ace.type, ace.flags, ace.mask, ace.who.encode()) for ace in entries]
+
+
+@functools.lru_cache(maxsize=20_000)
+def _acl(acl: Nfs4Acl) -> bytes:
+    return xdr.encode(_aces(acl.without_inherited_marks()), list[Ace])
+
+
+@functools.lru_cache(maxsize=20_000)
+def _dacl(acl: Nfs4Acl) -> bytes:
+    return xdr.encode(Acl41(acl.flags, _aces(acl.entries)))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -115,7 +125,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.UNIQUE_HANDLES: Attribute(lambda s: word(s.stat.file_system != PRIVATE_FILE_SYSTEM)),
     Attr.LEASE_TIME: Attribute(lambda s: word(s.lease_seconds)),
     Attr.RDATTR_ERROR: _fixed(word(Status.OK)),
-    Attr.ACL: Attribute(lambda s: xdr.encode(_aces(s.acl.without_inherited_marks()), list[Ace])),
+    Attr.ACL: Attribute(lambda s: _acl(s.acl)),
     Attr.ACLSUPPORT: _fixed(word(_ALLOW_AND_DENY_ACES)),
     Attr.ARCHIVE: _dos_bit(dos.ARCHIVE),
     Attr.CANSETTIME: _fixed(word(True)),
@@ -152,7 +162,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.TIME_METADATA: Attribute(lambda s: _time(s.stat.changed)),
     Attr.TIME_MODIFY: Attribute(lambda s: _time(s.stat.modified)),
     Attr.MOUNTED_ON_FILEID: Attribute(lambda s: _hyper(s.stat.mounted_on)),
-    Attr.DACL: Attribute(lambda s: xdr.encode(Acl41(s.acl.flags, _aces(s.acl.entries)))),
+    Attr.DACL: Attribute(lambda s: _dacl(s.acl)),
     Attr.SUPPATTR_EXCLCREAT: Attribute(
         lambda s: _bitmap(_AT_EXCLUSIVE_CREATE & supported(s.minor_version))
     ),
@@ -173,14 +183,15 @@ class Selection:
 
     def __init__(self, wanted: int, minor_version: int) -> None:
         self.bits = wanted & supported(minor_version)
-        self.needs_more_than_stat = bool(self.bits & (_FROM_ACL | _FROM_USAGE))
+        self.needs_acl = bool(self.bits & _FROM_ACL)
+        self.needs_usage = bool(self.bits & _FROM_USAGE)
         self._mask = _bitmap(self.bits)
         self._encoders = [ATTRIBUTES[number].encode for number in numbers_in(self.bits)]
 
     async def complete(self, source: Source, node: Node) -> None:
-        if self.bits & _FROM_ACL:
+        if self.needs_acl:
             source.acl = await node.acl()
-        if self.bits & _FROM_USAGE:
+        if self.needs_usage:
             source.usage = await node.usage()
 
     def values(self, source: Source) -> bytes:

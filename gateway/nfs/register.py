@@ -20,8 +20,7 @@ class Register:
         for client in self._holdings.clients.confirmed():
             if _public_id(client) == client_id:
                 report = self._report(client)
-                self._holdings.clients.remove(client)
-                await self._holdings.finish()
+                await self._holdings.evict([client])
                 return report
         return None
 

@@ -1,6 +1,5 @@
 """Policy values to and from their protobuf messages."""
 
-from dataclasses import asdict
 from typing import Literal
 
 from gateway.acl.principal import Principal
@@ -53,7 +52,7 @@ def subject_from(message: pb.Entry) -> Subject:
 
 
 def decision_message(decision: Decision) -> pb.Decision:
-    return pb.Decision(**asdict(decision))
+    return pb.Decision(**{name: getattr(decision, name) for name in Decision.__match_args__})
 
 
 def decision_from(message: pb.Decision) -> Decision:

@@ -28,10 +28,15 @@ class Identity:
     token: frozenset[Sid] = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
+    _hash: int = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "token", self.group_sids.union(self.user_sids))
         object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
+        object.__setattr__(self, "_hash", hash(self.token))
+
+    def __hash__(self) -> int:
+        return self._hash
 
     @property
     def is_anonymous(self) -> bool:

@@ -22,9 +22,12 @@ _ECHO = Request(Command.ECHO, struct.pack("<H2x", 4))
 
 
 @dataclass(slots=True)
-class _Pending:
-    reply: asyncio.Future[Reply]
-    command: Command
+class _Chain:
+    """A compound that waits for its replies, which need not come together or in order."""
+
+    done: asyncio.Future[list[Reply]]
+    requests: Sequence[Request]
+    replies: dict[int, Reply]
     sealed: bool
     on_accepted: Callable[[], None] | None
 
@@ -42,7 +45,7 @@ class Connection(FramedProtocol):
         self.serial = secrets.randbits(64)
         self.closed: asyncio.Future[None] = self._loop.create_future()
         self._failure: SmbError | None = None
-        self._pending: dict[int, _Pending] = {}
+        self._pending: dict[int, tuple[_Chain, int]] = {}
         self._next_id = 0
         self._credits = 1
         self._credits_changed = asyncio.Event()
@@ -52,6 +55,10 @@ class Connection(FramedProtocol):
     @property
     def is_open(self) -> bool:
         return self._failure is None
+
+    @property
+    def credits(self) -> int:
+        return self._credits
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -68,10 +75,9 @@ class Connection(FramedProtocol):
         self._keep_alive_task.cancel()
         self._transport.abort()
         self._credits_changed.set()
-        for pending in self._pending.values():
-            if not pending.reply.done():
-                pending.reply.set_exception(self._fresh_failure())
-                pending.reply.exception()  # A chain's caller sees only the first.
+        for chain, _ in self._pending.values():
+            if not chain.done.done():
+                chain.done.set_exception(self._fresh_failure())
         self._pending.clear()
 
     async def call(
@@ -84,13 +90,12 @@ class Connection(FramedProtocol):
 
         `on_accepted` is called if the server says that a reply will come later.
         """
-        needed = sum(request.credits for request in chain)
+        needed = sum([request.credits for request in chain])
         if self._credits < needed or self._credit_queue.locked():
             await self._wait_for_credits(needed)
         if self._failure:
             raise self._fresh_failure()
-        replies = self._send(chain, tree_id, on_accepted)
-        return [await reply for reply in replies]
+        return await self._send(chain, tree_id, on_accepted)
 
     def _fresh_failure(self) -> SmbError:
         # One exception object raised many times would grow a traceback without end.
@@ -108,40 +113,40 @@ class Connection(FramedProtocol):
 
     def _send(
         self, chain: Sequence[Request], tree_id: int, on_accepted: Callable[[], None] | None
-    ) -> list[asyncio.Future[Reply]]:
+    ) -> asyncio.Future[list[Reply]]:
         signer = None if self.encrypting else self.signer
-        messages, replies = [], []
+        waiting = _Chain(self._loop.create_future(), chain, {}, self.encrypting, on_accepted)
+        flags, last, total = header.SIGNED if signer else 0, len(chain) - 1, 0
+        extra_credits = 256 if self._credits < _WANTED_CREDITS else 0
+        parts: list[bytes | bytearray | memoryview] = []
         for index, request in enumerate(chain):
-            charge, message_id = request.credits, self._next_id
+            charge, message_id, data = request.credits, self._next_id, request.data
             self._next_id += charge
             self._credits -= charge
-            is_last = index == len(chain) - 1
-            padding = 0 if is_last else -len(request.body) % 8
-            message = bytearray(
-                HEADER.pack(
-                    header.MAGIC, HEADER.size, charge, 0, request.command,
-                    charge + (256 if self._credits < _WANTED_CREDITS else 0),
-                    (header.SIGNED if signer else 0) | (header.RELATED if index else 0),
-                    0 if is_last else HEADER.size + len(request.body) + padding,
-                    message_id, 0, tree_id, self.session_id, b"",
-                )
+            self._pending[message_id] = waiting, index
+            size, following = HEADER.size + len(request.body) + len(data), 0
+            message = bytearray(HEADER.size) + request.body
+            if index != last:
+                following = size + -size % 8
+                message += data
+                message += bytes(following - size)
+                data = b""
+            HEADER.pack_into(
+                message, 0, header.MAGIC, HEADER.size, charge, 0, request.command,
+                charge + extra_credits, flags, following, message_id, 0, tree_id, self.session_id,
+                b"",
             )  # fmt: skip
-            message += request.body
-            message += bytes(padding)
             if signer:
-                signer.sign(message, message_id)
-            messages.append(message)
-            replies.append(self._loop.create_future())
-            self._pending[message_id] = _Pending(
-                replies[-1], request.command, self.encrypting, on_accepted
-            )
-        frame: bytes | bytearray = messages[0] if len(messages) == 1 else b"".join(messages)
+                signer.sign(message, message_id, data)
+            parts.append(message)
+            flags, total, extra_credits = flags | header.RELATED, total + (following or size), 0
         if self.signer is None:
-            self.last_sent = bytes(frame)
+            self.last_sent = b"".join(parts)
         if self.encrypting and self.sealer:
-            frame = self.sealer.seal(frame)
-        self._transport.writelines((len(frame).to_bytes(4, "big"), frame))
-        return replies
+            data = self.sealer.seal(b"".join((*parts, data)))
+            parts, total = [], len(data)
+        self._transport.writelines((b"".join((total.to_bytes(4), *parts)), data))
+        return waiting.done
 
     def frame_size(self, prefix: int) -> int | None:
         if not HEADER.size <= prefix <= _MAX_FRAME:
@@ -156,40 +161,43 @@ class Connection(FramedProtocol):
                 if self.sealer is None:
                     raise ProtocolError("an encrypted reply came before any key")
                 frame = memoryview(self.sealer.unseal(frame))
-            while frame:
-                frame = self._take_reply(frame, was_sealed)
+            offset = 0
+            while offset < len(frame):
+                offset += self._take_reply(frame, offset, was_sealed)
         except SmbError as error:
             self.close(error)
+        self._credits_changed.set()
 
-    def _take_reply(self, frame: memoryview, was_sealed: bool) -> memoryview:
+    def _take_reply(self, frame: memoryview, offset: int, was_sealed: bool) -> int:
+        """Returns its size."""
         magic, _, _, status, command, granted, flags, size, message_id, _, tree, session, _ = (
-            header.unpack(HEADER, frame)
+            header.unpack(HEADER, frame, offset)
         )
-        size = size or len(frame)
-        if magic != header.MAGIC or not HEADER.size <= size <= len(frame):
+        message = frame[offset : offset + size] if size else frame[offset:]
+        if magic != header.MAGIC or not HEADER.size <= (size or len(message)) <= len(message):
             raise ProtocolError("the server does not speak SMB 2 or 3")
-        message, rest = frame[:size], frame[size:]
         if message_id == _UNSOLICITED:  # An oplock break, and this client asks for no oplocks.
-            return rest
-        pending = self._pending.get(message_id)
-        if pending is None or pending.command != command or not flags & header.FROM_SERVER:
+            return len(message)
+        chain, index = self._pending.get(message_id, (None, 0))
+        if not (chain and chain.requests[index].command == command and flags & header.FROM_SERVER):
             raise ProtocolError("a reply answers no request")
         self._credits += granted
-        self._credits_changed.set()
-        if status == Status.PENDING:  # MS-SMB2 3.2.5.1.3: an interim reply is not signed.
-            if pending.on_accepted:
-                pending.on_accepted()
-            return rest
+        if status and status == Status.PENDING:  # MS-SMB2 3.2.5.1.3: it is not signed.
+            if chain.on_accepted:
+                chain.on_accepted()
+            return len(message)
         if self.signer and status in _SESSION_LOST:
             raise DisconnectedError("the server ended the session")
         if not was_sealed and self.signer:
-            if pending.sealed:
+            if chain.sealed:
                 raise ProtocolError("a reply that should be encrypted is not")
             self.signer.verify(message, message_id)
         del self._pending[message_id]
-        if not pending.reply.done():
-            pending.reply.set_result(Reply(status, tree, session, message))
-        return rest
+        replies = chain.replies
+        replies[index] = Reply(status, tree, session, message)
+        if len(replies) == len(chain.requests) and not chain.done.done():
+            chain.done.set_result([replies[index] for index in range(len(replies))])
+        return len(message)
 
     async def _keep_alive(self) -> None:
         """Tell a slow request or a quiet watch from a dead server, which answers no ECHO."""
@@ -199,4 +207,4 @@ class Connection(FramedProtocol):
             if silence > SILENCE_SECONDS:
                 self.close(DisconnectedError(f"no answer for {SILENCE_SECONDS:g} seconds"))
             elif silence > SILENCE_SECONDS / 4 and self.signer and self._credits:
-                self._send([_ECHO], 0, None)[0].cancel()
+                self._send([_ECHO], 0, None).cancel()

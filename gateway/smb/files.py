@@ -1,8 +1,9 @@
 """Whole operations on a share's files, each in as few round trips as SMB allows."""
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gateway.acl import rights
 from gateway.smb import info, requests
@@ -21,8 +22,7 @@ _INSPECT = rights.READ_CONTROL | rights.READ_ATTRIBUTES
 _QUOTA_FILE = "$Extend\\$Quota:$Q:$INDEX_ALLOCATION"
 
 
-@dataclass(frozen=True, slots=True)
-class Inspection:
+class Inspection(NamedTuple):
     info: FileInfo
     # None if the server keeps the descriptor from the service account.
     descriptor: bytes | None
@@ -52,7 +52,7 @@ class Opened:
             reply.check()
 
     async def inspect(self) -> Inspection:
-        return _inspection(*await self.call(*_inspecting(self.handle)))
+        return inspection_of(*await self.call(*_inspecting(self.handle)))
 
     async def read(self, offset: int, length: int) -> memoryview:
         """Returns fewer bytes than asked for only at the end of the file."""
@@ -78,6 +78,13 @@ class Opened:
             return None
         return list(info.parse_changes(requests.output(reply))) or None
 
+    async def finish(self, last: Request) -> Inspection:
+        """Make a last request, see what the file then is, and close it, in one round trip."""
+        done, described, secured, closed = await self.call(last, *INSPECTING, _CLOSING)
+        self.is_closed = not closed.status
+        done.check()
+        return inspection_of(described, secured)
+
     async def close(self) -> None:
         self.is_closed = True
         with suppress(SmbError):  # With the connection the handle is gone too.
@@ -87,13 +94,30 @@ class Opened:
 async def inspect(tree: Tree, path: str) -> Inspection:
     opening = requests.open_existing(path, _INSPECT, _METADATA_ONLY)
     try:
-        return _inspection(*await briefly(tree, opening, *_inspecting(PREVIOUS)))
+        return inspection_of(*await briefly(tree, opening, *INSPECTING))
     except StatusError as error:
         if error.status != Status.ACCESS_DENIED:
             raise
     opening = requests.open_existing(path, rights.READ_ATTRIBUTES, _METADATA_ONLY)
-    (reply,) = await briefly(tree, opening, _describing(PREVIOUS))
+    (reply,) = await briefly(tree, opening, _DESCRIBING)
     return Inspection(_file_info(reply), None)
+
+
+async def inspect_several(tree: Tree, paths: Sequence[str]) -> list[Inspection | None]:
+    """In one compound, which spares both sides a third of the work.
+
+    One failure may fail all that follows it, so None says only to ask again with `inspect`.
+    """
+    chain: list[Request] = []
+    for path in paths:
+        chain += (requests.open_existing(path, _INSPECT, _METADATA_ONLY), *_USUAL, _CLOSING)
+    replies, found = iter(await tree.call(*chain)), list[Inspection | None]()
+    for created, described, secured, closed in zip(*[replies] * 4, strict=True):
+        if closed.status and not created.status:
+            await Opened(tree, requests.opened_handle(created)).close()
+        has_failed = created.status or described.status or secured.status
+        found.append(None if has_failed else inspection_of(described, secured))
+    return found
 
 
 async def open_file(
@@ -113,24 +137,22 @@ async def open_metadata(
 async def read_start(tree: Tree, path: str, size: int) -> tuple[FileInfo, bytes]:
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
     opening = requests.open_existing(path, rights.READ_DATA | rights.READ_ATTRIBUTES, options)
-    described, read = await briefly(
-        tree, opening, _describing(PREVIOUS), requests.read(PREVIOUS, 0, size)
-    )
+    described, read = await briefly(tree, opening, _DESCRIBING, requests.read(PREVIOUS, 0, size))
     return _file_info(described), bytes(requests.read_data(read.check()))
 
 
 async def _open(tree: Tree, opening: Request) -> tuple[Opened, Inspection]:
-    created, *replies = await tree.call(opening, *_inspecting(PREVIOUS))
+    created, *replies = await tree.call(opening, *INSPECTING)
     opened = Opened(tree, requests.opened_handle(created))
     try:
-        return opened, _inspection(*replies)
+        return opened, inspection_of(*replies)
     except SmbError:
         await opened.close()
         raise
 
 
 async def open_directory(tree: Tree, path: str) -> tuple[Opened, FileInfo]:
-    created, described = await tree.call(_opening_directory(path), _describing(PREVIOUS))
+    created, described = await tree.call(_opening_directory(path), _DESCRIBING)
     opened = Opened(tree, requests.opened_handle(created))
     try:
         return opened, _file_info(described)
@@ -140,21 +162,31 @@ async def open_directory(tree: Tree, path: str) -> tuple[Opened, FileInfo]:
 
 
 async def list_directory(directory: Opened) -> AsyncGenerator[list[Listed], None]:
-    size = min(_LISTING_BATCH, directory.tree.agreement.max_transfer)
-    request = requests.query_directory(directory.handle, info.FILE_ID_FULL_DIRECTORY, "*", size)
+    async for data in _query_all(directory, info.FILE_ID_FULL_DIRECTORY, _LISTING_BATCH):
+        yield list(info.parse_listing(data))
+
+
+async def list_names(directory: Opened) -> AsyncGenerator[list[str], None]:
+    async for data in _query_all(directory, info.FILE_NAMES, _ONE_CREDIT):
+        yield info.parse_names(data)
+
+
+async def _query_all(
+    directory: Opened, info_class: int, size: int
+) -> AsyncGenerator[memoryview, None]:
+    size = min(size, directory.tree.agreement.max_transfer)
+    request = requests.query_directory(directory.handle, info_class, "*", size)
     while True:
         (reply,) = await directory.tree.call(request)
         if reply.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
             return
-        yield list(info.parse_listing(requests.output(reply)))
+        yield requests.output(reply)
 
 
 async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[Listed]]:
     """The directory, and what it lists for a name, which may be in another case or an alias."""
     query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, name, _ONE_CREDIT)
-    described, found = await briefly(
-        tree, _opening_directory(directory), _describing(PREVIOUS), query
-    )
+    described, found = await briefly(tree, _opening_directory(directory), _DESCRIBING, query)
     if found.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
         return _file_info(described), []
     return _file_info(described), list(info.parse_listing(requests.output(found)))
@@ -187,10 +219,9 @@ async def can_clone(tree: Tree) -> bool:
 
 async def briefly(tree: Tree, opening: Request, *steps: Request) -> list[Reply]:
     """Open, take the steps and close, in one round trip. Returns the steps' replies."""
-    created, *replies, closed = await tree.call(opening, *steps, requests.close(PREVIOUS))
-    handle = requests.opened_handle(created)
-    if closed.status:  # MS-SMB2 3.3.5.2.7.2: a failed step may fail the rest of the chain.
-        await Opened(tree, handle).close()
+    created, *replies, closed = await tree.call(opening, *steps, _CLOSING)
+    if created.status or closed.status:  # MS-SMB2 3.3.5.2.7.2: a failure may fail the rest.
+        await Opened(tree, requests.opened_handle(created)).close()
     return replies
 
 
@@ -204,23 +235,29 @@ def _opening_directory(path: str) -> Request:
     return requests.open_existing(path, rights.LIST | rights.READ_ATTRIBUTES, _DIRECTORY)
 
 
-def _describing(handle: Handle) -> Request:
-    return requests.query_info(handle, InfoType.FILE, info.FILE_ALL, _ONE_CREDIT)
+def _describing(handle: Handle, room: int = _ONE_CREDIT) -> Request:
+    return requests.query_info(handle, InfoType.FILE, info.FILE_ALL, room)
 
 
-def _inspecting(handle: Handle) -> tuple[Request, Request]:
-    parts = requests.OWNER_GROUP_DACL
-    return _describing(handle), requests.query_info(
-        handle, InfoType.SECURITY, 0, _ONE_CREDIT, parts
-    )
+def _inspecting(handle: Handle, room: int = _ONE_CREDIT) -> tuple[Request, Request]:
+    secured = requests.query_info(handle, InfoType.SECURITY, 0, room, requests.OWNER_GROUP_DACL)
+    return _describing(handle, room), secured
+
+
+# For the handle of the request before, in a compound.
+INSPECTING = _inspecting(PREVIOUS)
+# With room for all but the longest paths and ACLs, since the server allocates what is offered.
+_USUAL = _inspecting(PREVIOUS, 4096)
+_DESCRIBING = _describing(PREVIOUS)
+_CLOSING = requests.close(PREVIOUS)
 
 
 def _file_info(reply: Reply) -> FileInfo:
     return info.parse_file_info(requests.output(reply))
 
 
-def _inspection(described: Reply, secured: Reply) -> Inspection:
+def inspection_of(described: Reply, secured: Reply) -> Inspection:
     file_info = _file_info(described)
-    if secured.status in (Status.ACCESS_DENIED, Status.BUFFER_TOO_SMALL):
+    if secured.status and secured.status in (Status.ACCESS_DENIED, Status.BUFFER_TOO_SMALL):
         return Inspection(file_info, None)
     return Inspection(file_info, bytes(requests.output(secured)))

@@ -39,16 +39,18 @@ class Command(IntEnum):
     SET_INFO = 17
 
 
-@dataclass(slots=True)
 class Request:
-    command: Command
-    body: bytes
-    # The larger of the data sent and the data expected.
-    payload_size: int = 0
+    __slots__ = ("body", "command", "credits", "data")
 
-    @property
-    def credits(self) -> int:
-        return max(1, -(-self.payload_size // _BYTES_PER_CREDIT))
+    def __init__(
+        self, command: Command, body: bytes, payload_size: int = 0, data: bytes | memoryview = b""
+    ) -> None:
+        """`payload_size` is the larger of the data sent and the data expected."""
+        self.command = command
+        self.body = body
+        self.credits = -(-payload_size // _BYTES_PER_CREDIT) or 1
+        # What follows the body, kept apart so that it need not be copied.
+        self.data = data
 
 
 @dataclass(slots=True)

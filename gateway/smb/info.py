@@ -4,12 +4,13 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Final
+from typing import Final, NamedTuple
 
 from gateway.common import dos
 from gateway.smb.header import decode_name, unpack
 from gateway.smb.status import ProtocolError
 
+FILE_NAMES: Final = 12
 FILE_ALL: Final = 18
 FILE_ID_FULL_DIRECTORY: Final = 38
 FS_ATTRIBUTES: Final = 5
@@ -23,13 +24,13 @@ _SUPPORTS_BLOCK_REFCOUNTING = 0x0800_0000
 
 _ALL = struct.Struct("<qqqqI4xQQIB3xQ")
 _LISTED = struct.Struct("<56xII8xQ")
+_NAMED = struct.Struct("<8xI")
 _NOTIFICATION = struct.Struct("<4xII")
 _NEXT = struct.Struct("<I")
 _FULL_SIZE = struct.Struct("<QQQII")
 
 
-@dataclass(frozen=True, slots=True)
-class FileInfo:
+class FileInfo(NamedTuple):
     """Times are nanoseconds since 1970."""
 
     file_id: int
@@ -47,8 +48,7 @@ class FileInfo:
         return bool(self.attributes & dos.DIRECTORY)
 
 
-@dataclass(frozen=True, slots=True)
-class Listed:
+class Listed(NamedTuple):
     name: str
     file_id: int
     is_directory: bool
@@ -90,10 +90,21 @@ def can_clone(data: memoryview) -> bool:
 
 
 def parse_file_info(data: memoryview) -> FileInfo:
-    *times, attributes, allocated, size, links, _, file_id = unpack(_ALL, data)
-    created, accessed, modified, changed = map(unix_time, times)
+    created, accessed, modified, changed, attributes, allocated, size, links, _, file_id = unpack(
+        _ALL, data
+    )
+    # Samba's times are often all alike, and a large folder then holds one number for the four.
+    written = unix_time(modified)
     return FileInfo(
-        file_id, created, accessed, modified, changed, attributes, allocated, size, links
+        file_id,
+        written if created == modified else unix_time(created),
+        written if accessed == modified else unix_time(accessed),
+        written,
+        written if changed == modified else unix_time(changed),
+        attributes,
+        allocated,
+        size,
+        links,
     )
 
 
@@ -103,6 +114,11 @@ def parse_listing(data: memoryview) -> Iterator[Listed]:
         name = _name(record, _LISTED.size, length)
         if name not in (".", ".."):
             yield Listed(name, file_id, bool(attributes & dos.DIRECTORY))
+
+
+def parse_names(data: memoryview) -> list[str]:
+    names = (_name(record, _NAMED.size, *unpack(_NAMED, record)) for record in _records(data))
+    return [name for name in names if name not in (".", "..")]
 
 
 def parse_changes(data: memoryview) -> Iterator[Change]:

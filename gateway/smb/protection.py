@@ -6,8 +6,8 @@ import struct
 from enum import IntEnum
 
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives import cmac, hashes
-from cryptography.hazmat.primitives.ciphers import aead, algorithms
+from cryptography.hazmat.primitives import ciphers, cmac, hashes
+from cryptography.hazmat.primitives.ciphers import aead, algorithms, modes
 from cryptography.hazmat.primitives.kdf import kbkdf
 
 from gateway.smb.header import SIGNATURE, unpack
@@ -19,6 +19,8 @@ _TRANSFORM_START = struct.Struct("<4s16s")
 _TRANSFORM_REST = struct.Struct("<16sI2xHQ")
 _TRANSFORM_SIZE = _TRANSFORM_START.size + _TRANSFORM_REST.size
 _TAG_SIZE = 16
+_BLANK = bytes(_TAG_SIZE)
+_nonce = struct.Struct("<QI").pack
 
 
 class Signing(IntEnum):
@@ -56,25 +58,37 @@ class Signer:
     def __init__(self, algorithm: Signing, key: bytes) -> None:
         self.algorithm = algorithm
         self._key = key
+        self._is_gmac = algorithm is Signing.AES_GMAC
+        self._aes = algorithms.AES(key)
         self._gmac = aead.AESGCM(key)
 
-    def sign(self, message: bytearray, message_id: int) -> None:
-        message[SIGNATURE] = self._signature(message, message_id, from_server=False)
+    def sign(self, message: bytearray, message_id: int, rest: bytes | memoryview = b"") -> None:
+        """`rest` follows the message on the wire."""
+        if not rest:
+            message[SIGNATURE] = self._signature(message, message_id, False)
+        elif self._is_gmac:
+            gmac = ciphers.Cipher(self._aes, modes.GCM(_nonce(message_id, False))).encryptor()
+            gmac.authenticate_additional_data(message)
+            gmac.authenticate_additional_data(rest)
+            gmac.finalize()
+            message[SIGNATURE] = gmac.tag
+        else:
+            message[SIGNATURE] = self._signature(message + rest, message_id, False)
 
     def verify(self, message: memoryview, message_id: int) -> None:
         """Blanks the signature in place, to spare a copy of the whole message."""
-        claimed = bytes(message[SIGNATURE])
-        message[SIGNATURE] = bytes(_TAG_SIZE)
-        if not hmac.compare_digest(claimed, self._signature(message, message_id, from_server=True)):
+        claimed = message[SIGNATURE].tobytes()
+        message[SIGNATURE] = _BLANK
+        if not hmac.compare_digest(claimed, self._signature(message, message_id, True)):
             raise ProtocolError("a reply has a wrong or missing signature")
 
     def _signature(
         self, message: bytearray | memoryview, message_id: int, from_server: bool
     ) -> bytes:
-        if self.algorithm is Signing.AES_GMAC:
-            return self._gmac.encrypt(struct.pack("<QI", message_id, from_server), b"", message)
+        if self._is_gmac:
+            return self._gmac.encrypt(_nonce(message_id, from_server), b"", message)
         if self.algorithm is Signing.AES_CMAC:
-            mac = cmac.CMAC(algorithms.AES(self._key))
+            mac = cmac.CMAC(self._aes)
             mac.update(bytes(message))
             return mac.finalize()
         return hmac.digest(self._key, message, "sha256")[:_TAG_SIZE]

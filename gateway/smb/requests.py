@@ -4,7 +4,7 @@ import struct
 from enum import IntEnum
 from typing import Final, NewType
 
-from gateway.smb.header import HEADER, Command, Reply, Request, encode_name
+from gateway.smb.header import HEADER, Command, Reply, Request, encode_name, unpack
 
 Handle = NewType("Handle", bytes)
 
@@ -88,7 +88,7 @@ def read_data(reply: Reply) -> memoryview:
 
 def write(handle: Handle, offset: int, data: bytes | memoryview) -> Request:
     body = _WRITE.pack(49, HEADER.size + _WRITE.size, len(data), offset, handle)
-    return Request(Command.WRITE, body + data, len(data))
+    return Request(Command.WRITE, body, len(data), data)
 
 
 def ioctl(handle: Handle, code: int, data: bytes, max_output: int) -> Request:
@@ -123,4 +123,5 @@ def query_info(
 
 def output(reply: Reply) -> memoryview:
     """What QUERY_INFO, QUERY_DIRECTORY or CHANGE_NOTIFY returned."""
-    return reply.buffer(*reply.check().fields(_OUTPUT))
+    offset, length = unpack(_OUTPUT, reply.check().message, HEADER.size)
+    return reply.buffer(offset, length)

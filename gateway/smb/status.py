@@ -61,6 +61,9 @@ class Status(IntEnum):
     FILE_TOO_LARGE = 0xC0000904
 
 
+_NAMES = {member.value: member.name for member in Status}
+
+
 class SmbError(Exception):
     """Anything that went wrong between the gateway and the SMB server."""
 
@@ -69,8 +72,7 @@ class StatusError(SmbError):
     """The server refused a request."""
 
     def __init__(self, status: int) -> None:
-        known = {member.value: member.name for member in Status}
-        super().__init__(f"STATUS_{known[status]}" if status in known else f"{status:#010x}")
+        super().__init__(f"STATUS_{_NAMES[status]}" if status in _NAMES else f"{status:#010x}")
         self.status = status
 
 

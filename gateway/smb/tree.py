@@ -49,7 +49,7 @@ class Tree:
         self, *chain: Request, on_accepted: Callable[[], None] | None = None
     ) -> list[Reply]:
         replies = await self.connection.call(chain, self.tree_id, on_accepted)
-        if replies[0].status == Status.NETWORK_NAME_DELETED:
+        if replies[0].status and replies[0].status == Status.NETWORK_NAME_DELETED:
             failure = DisconnectedError("the server disconnected the share")
             self.connection.close(failure)
             raise failure

@@ -53,7 +53,11 @@ class Contents:
         return written, stable, verifier
 
     async def resize(self, size: int) -> None:
+        was_new = self._file.is_new
         async with self._writing(0, 0) as opened:
+            # Some clients truncate what they have just made, of which no older size can come back.
+            if was_new and not size and not (await opened.inspect()).info.size:
+                return
             if size - self._file.size >= _HOLE:
                 await opened.call(edits.set_sparse(opened.handle))  # Not every server can.
             await opened.do(edits.set_size(opened.handle, size))

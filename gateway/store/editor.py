@@ -1,6 +1,7 @@
 """Adding, removing and moving names."""
 
 import secrets
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -84,15 +85,21 @@ class NameEditor:
                 try:
                     for reply in replies:
                         reply.check()
-                    file_id = await _fill(opened, new, content)
-                    await opened.do(edits.delete_on_close(opened.handle, False))
+                    await _fill(opened, new, content)
+                    self._checked.renamed(directory, name)
+                    asked_at = time.monotonic()
+                    seen = await opened.finish(edits.delete_on_close(opened.handle, False))
                 finally:
-                    await opened.close()
-        finally:
+                    if opened.is_open:
+                        await opened.close()
+        except BaseException:
             self._checked.renamed(directory, name)
-        entry = await self._reader.entry(directory, name, afresh=True)
-        if entry is None or entry.info.file_id != file_id:
+            raise
+        entry = await self._reader.file(directory, name, seen, asked_at, new.marks)
+        if entry is None:
             raise FileError(Fault.STALE, "the new file was moved away at once")
+        if content:  # Closing a file that was written moves its times.
+            self._cache.changed(entry.record)
         await self._table.mark(entry.record, new.marks)
         return directory.child(entry)
 
@@ -191,15 +198,13 @@ class NameEditor:
         self._cache.changed(record)
 
 
-async def _fill(opened: Opened, new: NewFile, content: bytes) -> int:
-    """Finish a new file while nobody else can open it. Returns its FileId."""
-    seen = await opened.inspect()
+async def _fill(opened: Opened, new: NewFile, content: bytes) -> None:
+    """Finish a new file while nobody else can open it."""
     if new.refine:
-        final = new.refine(subject_from("a new file", seen).descriptor)
+        final = new.refine(subject_from("a new file", await opened.inspect()).descriptor)
         await opened.do(edits.set_security(opened.handle, final))
     if content:
         await opened.do(requests.write(opened.handle, 0, content))
         await opened.do(edits.flush(opened.handle))
     if new.basics != NO_BASICS:
         await opened.do(edits.set_basics(opened.handle, **asdict(new.basics)))
-    return seen.info.file_id

@@ -8,6 +8,9 @@ from gateway.policy.values import Subject
 from gateway.smb.info import FileInfo
 from gateway.store import names
 
+# Python 3.11 is slow to find a member in its enum.
+_DIRECTORY = Kind.DIRECTORY
+
 
 @dataclass(slots=True, eq=False)
 class Entry:
@@ -27,7 +30,7 @@ class Entry:
 
     @property
     def is_directory(self) -> bool:
-        return self.record.kind is Kind.DIRECTORY
+        return self.record.kind is _DIRECTORY
 
     @property
     def change(self) -> int:

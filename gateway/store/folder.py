@@ -57,13 +57,19 @@ class Folder:
         is_fresh = entry.asked_at >= self._trusted_from and time.monotonic() < entry.expires
         return entry if is_fresh else None
 
-    def witness(self, name: str, info: FileInfo) -> FileRecord | None:
-        """The file that has been at this name all along, if the watch can vouch for that."""
+    def has_kept(self, name: str, file_id: int) -> bool:
+        """Whether the watch has seen no other file take this name."""
         entry = self.entries.get(name)
         if not (entry and self.is_watched and entry.asked_at >= self._trusted_from):
+            return False
+        is_displaced = name in self._displaced or entry.record.removed_from
+        return entry.info.file_id == file_id and not is_displaced
+
+    def witness(self, name: str, info: FileInfo) -> FileRecord | None:
+        """The file that has been at this name all along, if the watch can vouch for that."""
+        if not self.has_kept(name, info.file_id):
             return None
-        if name in self._displaced or entry.record.removed_from:
-            return None
+        entry = self.entries[name]
         explained = name in self.reported or info.modified == entry.info.modified
         return entry.record if explained or info.is_directory else None
 

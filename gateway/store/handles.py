@@ -24,7 +24,8 @@ class Reference(NamedTuple):
 
 class HandleSigner:
     def __init__(self, key: bytes) -> None:
-        self._key = key
+        self._positions = hashlib.blake2b(key=key, digest_size=6, person=b"position")
+        self._signatures = hashlib.blake2b(key=key, digest_size=_SIGNATURE_SIZE)
 
     def sign(self, reference: Reference) -> bytes:
         export, number, nonce, view = reference
@@ -43,9 +44,11 @@ class HandleSigner:
 
     def position(self, name: str) -> int:
         """Where a name sorts in listings: 48 bits, fixed by the name, and unknown in advance."""
-        data = name.encode()
-        digest = hashlib.blake2b(data, key=self._key, digest_size=6, person=b"position").digest()
-        return int.from_bytes(digest) or 1
+        digest = self._positions.copy()
+        digest.update(name.encode())
+        return int.from_bytes(digest.digest()) or 1
 
     def _signature(self, body: bytes) -> bytes:
-        return hashlib.blake2b(body, key=self._key, digest_size=_SIGNATURE_SIZE).digest()
+        digest = self._signatures.copy()
+        digest.update(body)
+        return digest.digest()

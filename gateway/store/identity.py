@@ -5,7 +5,8 @@ can drift. Each is evidence, as notifications are; in doubt a file counts as new
 """
 
 import asyncio
-import secrets
+import functools
+import random
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
 
-from gateway.database.records import Database, FileRecord, Kind, Marks, Place
+from gateway.database.records import NO_MARKS, Database, FileRecord, Kind, Marks, Place
 from gateway.smb.info import FileInfo
 from gateway.store.handles import HandleSigner, Reference
 
@@ -21,6 +22,8 @@ from gateway.store.handles import HandleSigner, Reference
 _ROOT_ID = 0
 _MAX_PLACES = 16
 _SECOND = 10**9
+# A nonce must only not repeat. It is the signature that keeps handles from being guessed.
+_new_nonce = functools.partial(random.Random().getrandbits, 63)
 
 
 @dataclass(slots=True)
@@ -31,6 +34,8 @@ class Sighting:
     asked_at: float
     # The file that notifications show to have been at this place all along.
     witness: FileRecord | None = None
+    # For a file that the gateway has just made.
+    marks: Marks = NO_MARKS
 
 
 def is_same_file(record: FileRecord, seen: Sighting) -> bool:
@@ -89,7 +94,7 @@ class FileTable:
     async def root(self) -> FileRecord:
         found = await self._database.files_by_id(self._export, [_ROOT_ID])
         if not found:
-            found = [FileRecord(0, secrets.randbits(63), Kind.DIRECTORY, _ROOT_ID)]
+            found = [FileRecord(0, _new_nonce(), Kind.DIRECTORY, _ROOT_ID)]
             await self._database.add_files(self._export, found)
             await self._database.update_files(found, flush=True)
         return self._adopt(found[0])
@@ -228,8 +233,18 @@ def _update(record: FileRecord, seen: Sighting) -> None:
 
 
 def _successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
-    record = FileRecord(0, secrets.randbits(63), seen.kind, seen.info.file_id)
-    _update(record, seen)
+    info = seen.info
+    record = FileRecord(
+        0,
+        _new_nonce(),
+        seen.kind,
+        info.file_id,
+        info.created,
+        info.modified,
+        info.size,
+        (seen.place,),
+    )
+    record.marks = seen.marks
     # It may well be the same file after all, and neither of these marks can do harm.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
         record.marks = Marks(old.marks.uncacheable, old.marks.execute)

@@ -24,9 +24,15 @@ _DEVICE = re.compile(r"(con|prn|aux|nul|com[1-9]|lpt[1-9])(?=\.|$)", re.IGNORECA
 _SHORT_ALIAS = re.compile(r"[^.]{1,6}~\w{1,2}(\.[^.]{1,3})?")
 # Half a surrogate pair, which Windows allows, has no form in UTF-8.
 _NEVER_IN_A_NAME = re.compile("[/\0\ud800-\udfff]")
+# Nearly every name: nothing in it is mapped, in either direction.
+_is_plain = re.compile(
+    rf"(?!(?ia:{_DEVICE.pattern}))[^\0-\x1f\"*:<>?\\|/\ud800-\udfff\uf000-\uf0ff]+(?<![ .])"
+).fullmatch
 
 
 def to_smb(name: str) -> str:
+    if _is_plain(name):
+        return name
     mapped = name.translate(_FORBIDDEN)
     if device := _DEVICE.match(mapped):
         last = device.end() - 1
@@ -38,6 +44,8 @@ def to_smb(name: str) -> str:
 
 def from_smb(smb_name: str) -> str | None:
     """None for a name that could not be sent back without meaning something else."""
+    if _is_plain(smb_name):
+        return smb_name
     for name in (smb_name.translate(_BACK), smb_name):
         if to_smb(name) == smb_name and _is_component(name):
             return name

@@ -57,6 +57,8 @@ class OpenFile:
         # file is open this one is shown, and it is sent with every flush.
         self.modified: int | None = None
         self.is_dirty = False
+        # Made for this open, and not written since.
+        self.is_new = False
 
     @property
     def is_held(self) -> bool:

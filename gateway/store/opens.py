@@ -47,9 +47,12 @@ class OpenFiles:
     def record(self, number: int) -> FileRecord | None:
         return next((record for record in self._table if record.number == number), None)
 
-    async def acquire(self, located: Located, access: int, deny: int) -> tuple[Use, Entry]:
+    async def acquire(
+        self, located: Located, access: int, deny: int, is_new: bool
+    ) -> tuple[Use, Entry]:
         """Also returns what the server now says of the very file that was opened."""
         file = self._table.setdefault(located.record, OpenFile(located.record))
+        file.is_new |= is_new and not file.uses
         use = Use(file, access, deny)
         file.uses.append(use)
         try:
@@ -102,7 +105,7 @@ class OpenFiles:
 
     def wrote(self, file: OpenFile, modified: int | None = None) -> None:
         file.modified = time.time_ns() // 100 * 100 if modified is None else modified
-        file.is_dirty = True
+        file.is_dirty, file.is_new = True, False
         self._cache.changed(file.record)
 
     def note_time(self, record: FileRecord, modified: int) -> None:

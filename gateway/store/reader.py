@@ -1,15 +1,15 @@
-"""Asking the server about a directory's entries, and filing the answers in the cache."""
+"""A directory's entries: from the cache, or else from the server and into the cache."""
 
 import asyncio
+import itertools
 import logging
-import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import aclosing
 
 from gateway.common.errors import Fault, FileError, UnavailableError
-from gateway.common.tasks import SingleFlight, map_concurrently
+from gateway.common.tasks import SingleFlight, ahead
 from gateway.common.text import Complaints
-from gateway.database.records import FileRecord, Kind
+from gateway.database.records import NO_MARKS, FileRecord, Kind, Marks, Place
 from gateway.policy.values import Subject, subject_of
 from gateway.smb import files
 from gateway.smb.files import Inspection
@@ -22,17 +22,14 @@ from gateway.store.errors import translated
 from gateway.store.folder import Folder
 from gateway.store.handles import HandleSigner
 from gateway.store.identity import FileTable, Sighting
+from gateway.store.survey import Answer, Surveyor
 
 _complaints = Complaints(logging.getLogger(__name__))
 
-# Enough to keep the server busy, and few enough that other users' requests are not held up.
-_IN_FLIGHT = 32
-_BATCH = 1000
-# A name costs two compounds when asked for alone, and one in a listing.
+# A name costs up to two compounds when asked for alone, and a part of one in a listing.
 _FEW_NAMES = 64
-
-# None: there is no such name.
-_Answer = Inspection | FileError | None
+# Filing more at once would leave the server idle, and other users waiting.
+_AT_A_STRETCH = 200
 
 
 def subject_from(path: str, inspection: Inspection) -> Subject:
@@ -48,12 +45,14 @@ class FolderReader:
     def __init__(
         self,
         link: Link,
+        surveyor: Surveyor,
         cache: FolderCache,
         table: FileTable,
         signer: HandleSigner,
         last_write: Callable[[FileRecord], int | None],
     ) -> None:
         self._link = link
+        self._surveyor = surveyor
         self._cache = cache
         self._table = table
         self._signer = signer
@@ -89,11 +88,16 @@ class FolderReader:
         return folder.version
 
     async def file(
-        self, directory: Located, name: str, inspection: Inspection, asked_at: float
+        self,
+        directory: Located,
+        name: str,
+        inspection: Inspection,
+        asked_at: float,
+        marks: Marks = NO_MARKS,
     ) -> Entry | None:
         """Take in what was learnt of a name in passing, as by opening it."""
         folder = await self._cache.of(directory)
-        found, _ = await self._identify(directory, folder, {name: inspection}, asked_at)
+        found, _ = await self._identify(directory, folder, {name: inspection}, asked_at, marks)
         if found:
             folder.learn(name, found[name], asked_at)
         return found.get(name)
@@ -102,7 +106,8 @@ class FolderReader:
         self, directory: Located, folder: Folder, wanted: Sequence[str]
     ) -> dict[str, FileError]:
         with folder.asking() as asked_at:
-            found, failures = await self._examine(directory, folder, wanted, self._ask)
+            answers = await self._surveyor.some(directory, wanted, folder)
+            found, failures = await self._identify(directory, folder, answers, asked_at)
             grew = any(name not in folder.entries for name in found)
             for name in wanted:
                 folder.learn(name, found.get(name), asked_at)
@@ -112,81 +117,30 @@ class FolderReader:
         return failures
 
     async def _read_all(self, directory: Located, folder: Folder) -> None:
+        """The server is kept busy with the next names while the last are being filed."""
         entries, failed = list[Entry](), list[str]()
         with folder.asking() as asked_at:
-            listed = await self._names_in(directory)
-            for start in range(0, len(listed), _BATCH):
-                batch = listed[start : start + _BATCH]
-                found, failures = await self._examine(directory, folder, batch, self._inspect)
-                entries += found.values()
-                failed += failures
+            async with aclosing(ahead(self._surveyor.all(directory))) as batches:
+                async for answers, inspected_at in batches:
+                    left = iter(answers.items())
+                    while some := dict(itertools.islice(left, _AT_A_STRETCH)):
+                        found, failures = await self._identify(
+                            directory, folder, some, inspected_at
+                        )
+                        entries += found.values()
+                        failed += failures
+                        await asyncio.sleep(0)
             folder.learn_all(entries, asked_at)
         folder.outdated.update(failed)
         self._cache.trim(folder)
 
-    async def _names_in(self, directory: Located) -> list[str]:
-        listed: list[str] = []
-        with translated(directory.path):
-            opened, info = await files.open_directory(await self._link.tree(), directory.path)
-            try:
-                _require_same(directory, info.file_id)
-                async for batch in files.list_directory(opened):
-                    listed += filter(None, (names.from_smb(item.name) for item in batch))
-            finally:
-                await opened.close()
-        return listed
-
-    async def _examine(
+    async def _identify(
         self,
         directory: Located,
         folder: Folder,
-        wanted: Sequence[str],
-        question: Callable[[Located, str], Awaitable[_Answer]],
-    ) -> tuple[dict[str, Entry], dict[str, FileError]]:
-        asked_at = time.monotonic()
-        answers = await map_concurrently(lambda n: question(directory, n), wanted, _IN_FLIGHT)
-        return await self._identify(
-            directory, folder, dict(zip(wanted, answers, strict=True)), asked_at
-        )
-
-    async def _ask(self, directory: Located, name: str) -> _Answer:
-        """The server would open another case of the name or an alias too, so see what it lists."""
-        inspection, is_listed = await asyncio.gather(
-            self._inspect(directory, name), self._is_listed(directory, name)
-        )
-        return inspection if is_listed else None
-
-    async def _is_listed(self, directory: Located, name: str) -> bool:
-        smb_name = names.to_smb(name)
-        try:
-            with translated(directory.path):
-                info, listed = await files.find(await self._link.tree(), directory.path, smb_name)
-        except FileError as error:
-            if error.fault is not Fault.NOT_FOUND:
-                raise
-            return False
-        _require_same(directory, info.file_id)
-        return any(item.name == smb_name for item in listed)
-
-    async def _inspect(self, directory: Located, name: str) -> _Answer:
-        path = names.join(directory.path, name)
-        try:
-            with translated(path):
-                inspection = await files.inspect(await self._link.tree(), path)
-        except FileError as error:
-            if error.fault is Fault.UNAVAILABLE:
-                raise
-            # One entry that cannot be opened must not spoil its whole directory.
-            return None if error.fault is Fault.NOT_FOUND else error
-        file_id = inspection.info.file_id
-        # A symlink on the server's disk can lead back up, and NFS has no way to show a loop.
-        loops = inspection.info.is_directory and any(
-            step.entry.info.file_id == file_id for step in directory.lineage()
-        )
-        return inspection if file_id and not loops else None
-
-    async def _identify(
-        self, directory: Located, folder: Folder, answers: Mapping[str, _Answer], asked_at: float
+        answers: Mapping[str, Answer],
+        asked_at: float,
+        marks: Marks = NO_MARKS,
     ) -> tuple[dict[str, Entry], dict[str, FileError]]:
         present = {name: seen for name, seen in answers.items() if isinstance(seen, Inspection)}
         failures = {name: seen for name, seen in answers.items() if isinstance(seen, FileError)}
@@ -194,17 +148,17 @@ class FolderReader:
         for name, seen in list(present.items()):
             if special.may_be_special(seen.info):
                 specials[name] = await self._sniff(directory, folder, name, seen.info)
+        parent = directory.record.number
         sightings = [
             Sighting(
-                place=directory.place_of(name),
-                info=seen.info,
-                kind=Kind.DIRECTORY
-                if seen.info.is_directory
-                else specials.get(name, special.PLAIN).kind,
-                asked_at=asked_at,
-                witness=folder.witness(name, seen.info),
+                Place(parent, name),
+                info,
+                Kind.DIRECTORY if info.is_directory else specials.get(name, special.PLAIN).kind,
+                asked_at,
+                folder.witness(name, info),
+                marks,
             )
-            for name, seen in present.items()
+            for name, (info, _) in present.items()
         ]
         entries = {}
         records = await self._table.identify(sightings)
@@ -216,7 +170,7 @@ class FolderReader:
             position = self._signer.position(name)
             info, written = seen.info, self._last_write(record)
             if written is not None:
-                info = replace(info, modified=written, changed=written)
+                info = info._replace(modified=written, changed=written)
             target = specials.get(name, special.PLAIN).target
             entries[name] = Entry(name, position, record, info, subject, asked_at, target)
         return entries, failures
@@ -240,8 +194,3 @@ class FolderReader:
                 raise
             return known  # Somebody has it open or locked, as nobody would a symlink.
         return special.parse(content) if read.file_id == info.file_id else known
-
-
-def _require_same(directory: Located, file_id: int) -> None:
-    if file_id != directory.entry.info.file_id:
-        raise FileError(Fault.NOT_FOUND, "another directory has taken its place")

@@ -27,6 +27,7 @@ from gateway.store.metadata import MetadataEditor
 from gateway.store.open_file import OpenFile
 from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
+from gateway.store.survey import Surveyor
 from gateway.store.watching import Watcher
 
 log = logging.getLogger(__name__)
@@ -129,7 +130,7 @@ async def open_store(
     target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
     link, watcher, removals = Link(target), Watcher(Link(target)), Background()
     # The server limits open files by connection, and they must never crowd out a mere stat.
-    data_link = Link(target)
+    data_link, second_link = Link(target), Link(target)
     # Not the server's address, so that handles outlast a change of host name or port.
     number = await database.export_number(
         "\\".join((export.path, share.name.lower(), *share.folder))
@@ -160,6 +161,7 @@ async def open_store(
         cache = FolderCache(limits, watcher, one_watch, note_removal)
         reader = FolderReader(
             link,
+            Surveyor(link, second_link),
             cache,
             table,
             signer,
@@ -175,6 +177,7 @@ async def open_store(
     finally:
         link.close()
         data_link.close()
+        second_link.close()
         await watcher.close()
         await removals.finish()
 

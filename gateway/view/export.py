@@ -28,6 +28,7 @@ from gateway.view.shared_cache import Turns
 _complaints = Complaints(logging.getLogger(__name__))
 
 _LOOKS_SECONDS = 60
+_SYMLINK = Kind.SYMLINK
 _SIZED = (Kind.FILE, Kind.DIRECTORY)
 
 
@@ -59,6 +60,7 @@ class Export:
         self._policy = policy
         self._mounted_on = mounted_on
         self._looks: TTLCache[Subject, Looks] = TTLCache(20_000, _LOOKS_SECONDS)
+        self._acls: TTLCache[Subject, Nfs4Acl] = TTLCache(20_000, _LOOKS_SECONDS)
 
     def answers(self) -> Answers:
         return self._policy.current(self.path)
@@ -103,9 +105,12 @@ class Export:
         return found
 
     async def acl(self, answers: Answers, subject: Subject) -> Nfs4Acl:
-        principals = await answers.principals(sids_of(subject.descriptor))
-        convert = nfs4.from_posix if self.is_posix else nfs4.from_windows
-        return convert(subject.descriptor, principals)
+        known = self._acls.get(subject)
+        if known is None:
+            principals = await answers.principals(sids_of(subject.descriptor))
+            convert = nfs4.from_posix if self.is_posix else nfs4.from_windows
+            known = self._acls[subject] = convert(subject.descriptor, principals)
+        return known
 
     async def describe(
         self, answers: Answers, entry: Entry, by_policy: bool = False, view: int = SHARED
@@ -116,7 +121,7 @@ class Export:
     def stat(self, entry: Entry, looks: Looks, by_policy: bool, view: int) -> Stat:
         """`by_policy`: whether it is uncacheable whatever its own mark says."""
         record, info, (bits, uid, gid) = entry.record, entry.info, looks
-        if record.kind is Kind.SYMLINK:
+        if record.kind is _SYMLINK:
             bits = 0o777
         elif record.marks.execute is not None:
             bits &= record.marks.execute | 0o666

@@ -106,10 +106,10 @@ class FileNode:
         assert parent
         return self.beside(parent)
 
-    async def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
+    async def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         directory = await self._directory()
         self._take_turn(directory)
-        async with aclosing(listing.entries(self.gate, directory, cookie)) as batches:
+        async with aclosing(listing.entries(self.gate, directory, cookie, with_acls)) as batches:
             async for batch in batches:
                 yield batch
 

@@ -4,8 +4,10 @@ import asyncio
 import bisect
 from collections.abc import AsyncGenerator
 
+from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.policy.answers import Answers
+from gateway.policy.values import Decision, Subject
 from gateway.store.entries import Entry, Located
 from gateway.view import shared_cache
 from gateway.view.export import Export, Looks
@@ -17,8 +19,8 @@ _BATCH = 256
 
 async def listed(
     export: Export, directory: Reached, after: int
-) -> AsyncGenerator[list[Entry], None]:
-    """The entries past a position that the user is shown, a batch at a time."""
+) -> AsyncGenerator[tuple[list[Entry], dict[Subject, Decision]], None]:
+    """The entries past a position that the user is shown, a batch at a time, with why."""
     if not directory.decision.readable:
         raise FileError(Fault.DENIED)
     if not directory.may_list:
@@ -29,29 +31,37 @@ async def listed(
     first = bisect.bisect_right(everything, after, key=lambda entry: entry.position)
     for start in range(first, len(everything), _BATCH):
         batch = everything[start : start + _BATCH]
-        decisions = await answers.decisions(identity, (entry.subject for entry in batch), scope)
-        yield [entry for entry in batch if decisions[entry.subject].listed]
+        decisions = await answers.decisions(identity, [entry.subject for entry in batch], scope)
+        shown = {subject: decision for subject, decision in decisions.items() if decision.listed}
+        yield [entry for entry in batch if entry.subject in shown], shown
         await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
 
 
 async def entries(
-    gate: Gate, directory: Reached, cookie: int
+    gate: Gate, directory: Reached, cookie: int, with_acls: bool
 ) -> AsyncGenerator[list[DirEntry], None]:
     export, answers = gate.export, directory.answers
     scope, tag = scope_in(answers, directory.located), shared_cache.NO_TAG
     if scope.listings_vary:
         tag = shared_cache.cookie_tag(directory.identity.account_digest)
 
-    def describe(entry: Entry, looks: Looks) -> DirEntry:
-        if entry.is_directory:
-            stat = _in_passing(gate, answers, directory.located.child(entry), looks)
-        else:
-            stat = export.stat(entry, looks, scope.is_uncacheable(entry.name), gate.view)
-        return DirEntry(shared_cache.make_cookie(entry.position, tag), entry.name, stat)
-
-    async for batch in listed(export, directory, shared_cache.position_in(cookie, tag)):
-        looks = await export.looks(answers, (entry.subject for entry in batch))
-        yield [describe(entry, looks[entry.subject]) for entry in batch]
+    after = shared_cache.position_in(cookie, tag)
+    async for batch, decisions in listed(export, directory, after):
+        looks, found = await export.looks(answers, decisions), []
+        acls = {
+            subject: await export.acl(answers, subject)
+            for subject, decision in decisions.items()
+            if with_acls and decision.holds(rights.READ_CONTROL)
+        }
+        for entry in batch:
+            name, subject = entry.name, entry.subject
+            if entry.is_directory:
+                stat = _in_passing(gate, answers, directory.located.child(entry), looks[subject])
+            else:
+                stat = export.stat(entry, looks[subject], scope.is_uncacheable(name), gate.view)
+            cookie = shared_cache.make_cookie(entry.position, tag)
+            found.append(DirEntry(cookie, name, stat, acls.get(subject)))
+        yield found
 
 
 def change_of(directory: Stat, answers: Answers, version: int, turn: int) -> int:

@@ -60,6 +60,8 @@ class DirEntry(NamedTuple):
     name: str
     # None if the attributes cannot be had just now.
     stat: Stat | None
+    # None unless it was asked for, and the user may read it.
+    acl: Nfs4Acl | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,7 +112,7 @@ class Node(Protocol):
 
     async def parent(self) -> "Node": ...
 
-    def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
+    def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         """The entries after `cookie`, a batch at a time. Cookie 0 is the start."""
 
     async def read_link(self) -> bytes: ...

@@ -87,10 +87,12 @@ async def open_file(gate: Gate, record: FileRecord, access: int, deny: int) -> F
     return await persistently(attempt)
 
 
-async def acquire(gate: Gate, located: Located, access: int, deny: int) -> tuple[FileGrant, Entry]:
+async def acquire(
+    gate: Gate, located: Located, access: int, deny: int, is_new: bool = False
+) -> tuple[FileGrant, Entry]:
     """Checks nothing."""
     try:
-        use, entry = await gate.export.store.opens.acquire(located, access, deny)
+        use, entry = await gate.export.store.opens.acquire(located, access, deny, is_new)
     except FileError as error:
         located.suspect()
         if error.fault is Fault.NOT_FOUND:  # It has just been moved.

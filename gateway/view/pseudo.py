@@ -75,7 +75,7 @@ class PseudoNode:
             raise FileError(Fault.NOT_FOUND)
         return self._namespace.at(self._caller, PRIVATE_VIEWS, SHARED)
 
-    async def entries(self, cookie: int) -> AsyncGenerator[list[DirEntry], None]:
+    async def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         after = shared_cache.position_in(cookie, shared_cache.NO_TAG)
         for position, name in enumerate((await self._names())[after:], start=after + 1):
             try:

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,3 +51,10 @@ def test_odd_names_on_the_server_open_as_they_are_listed(admin, alice, folder):
     read = {name: alice.contents(f"{folder}/{name}").decode() for name in alice.listing(folder)}
     assert len(set(read.values())) == 6
     assert read["q?"] == "q\uf025"
+
+
+@given(TRICKY | st.text(st.characters()))
+def test_the_quick_way_gives_what_the_long_one_does(name):
+    quick = names.to_smb(name), names.from_smb(name)
+    with mock.patch.object(names, "_is_plain", return_value=None):
+        assert (names.to_smb(name), names.from_smb(name)) == quick

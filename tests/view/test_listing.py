@@ -93,3 +93,23 @@ def test_files_deleted_during_a_slow_listing_stay_deleted(admin, alice, bob, fol
     left = sorted(hers())
     assert len(left) < 2000
     site.eventually(lambda: alice.listing(folder), left)
+
+
+def test_entries_that_do_not_fit_a_shared_compound_are_listed_too(admin, alice, smb, folder):
+    strangers = " ".join(f"S-1-5-21-1-2-3-{rid}" for rid in range(105))
+    for number in range(20):
+        admin.write(f"{folder}/{number}", b"", admin.acl(("alice", "bob")[number % 2]))
+    admin.write(f"{folder}/long acl", b"", admin.acl(f"{strangers} alice"))
+    admin.on_disk(f"{folder}/dangling").symlink_to("nowhere")
+    assert alice.listing(folder) == smb["alice"].listing(folder)
+    assert len(alice.listing(folder)) == 11
+
+
+def test_a_listing_shows_no_acl_that_the_user_may_not_read(admin, alice, new_folder):
+    folder = new_folder("plain")
+    for name in ("alice", "bob"):
+        admin.write(f"{folder}/{name}", b"", admin.acl(name))
+    page = alice.page(folder, 0, 65536, Attr.RDATTR_ERROR, Attr.ACL)
+    found = {entry.name: alice.decode(entry.attributes) for entry in page.entries}
+    assert found[b"bob"] == {Attr.RDATTR_ERROR: Status.ACCESS}
+    assert found[b"alice"][Attr.ACL] == alice.get(f"{folder}/alice", Attr.ACL)

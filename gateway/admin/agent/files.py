@@ -57,7 +57,7 @@ class Files:
             return pb.Listing(batch=admin_pb2.ListDirectoryResponse(denied=True))
         page, may_write = pb.Listing(), any(rule.options.writable for rule in export.rules)
         async with aclosing(listing.listed(export, directory, errand.cookie)) as batches:
-            async for batch in batches:
+            async for batch, _ in batches:
                 for entry in batch:
                     if len(page.batch.entries) >= _PAGE and entry.position != page.cookie:
                         return page

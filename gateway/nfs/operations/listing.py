@@ -5,7 +5,7 @@ from contextlib import aclosing
 
 from gateway.common.errors import FileError
 from gateway.nfs import attributes
-from gateway.nfs.attributes import Selection
+from gateway.nfs.attributes import NO_ACL, Selection, Source
 from gateway.nfs.context import Context
 from gateway.nfs.errors import STATUS_OF, NfsError
 from gateway.nfs.operations.metadata import selection_for, source_for
@@ -26,23 +26,24 @@ async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
     node, selection = context.node, selection_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
     items: list[bytes] = []
+    minor, lease = context.minor_version, context.server.holdings.clients.lease_seconds
     previous = None
-    async with aclosing(node.entries(args.cookie)) as batches:
+    async with aclosing(node.entries(args.cookie, selection.needs_acl)) as batches:
         async for batch in batches:
             for entry in batch:
-                if entry.stat and not selection.needs_more_than_stat:
-                    encoded = selection.encode(source_for(context, entry.stat))
+                cookie, name, stat, acl = entry
+                if stat and (acl or not selection.needs_acl) and not selection.needs_usage:
+                    encoded = selection.encode(Source(stat, minor, lease, acl or NO_ACL))
                 else:
                     encoded = await _encode_with_more(context, selection, entry)
-                name = xdr.opaque(entry.name.encode())
-                item = _follows_with_cookie(True, entry.cookie) + name + encoded
+                item = _follows_with_cookie(True, cookie) + xdr.opaque(name.encode()) + encoded
                 room -= len(item)
                 if room < 0:
-                    if entry.cookie == previous:  # Going on from it would skip this entry.
+                    if cookie == previous:  # Going on from it would skip this entry.
                         items.pop()
                     return _reply(items, at_end=False)
                 items.append(item)
-                previous = entry.cookie
+                previous = cookie
     return _reply(items, at_end=room >= 0)
 
 

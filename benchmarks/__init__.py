@@ -1,0 +1,1 @@
+"""The gateway beside its peers, on one Samba. `scripts/benchmark` runs it."""
