@@ -1,5 +1,6 @@
 """Runs the parts that are named, or all, and prints Markdown tables."""
 
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -30,6 +31,9 @@ _TABLES = {
 def main(parts: tuple[str, ...], runs: int, chart: Path | None) -> None:
     """Measure the gateway beside its peers."""
     parts = parts or (*_COMPARISONS, *_TABLES)
+    kind = subprocess.check_output(["stat", "-fc%T", tempfile.gettempdir()], text=True).strip()
+    if kind in ("tmpfs", "ramfs"):
+        raise click.ClickException("nothing is durable in memory; set TMPDIR to a folder on a disk")
     with (
         tempfile.TemporaryDirectory(prefix="abegate-") as root,
         running_share(Path(root, "samba")) as share,

@@ -1,7 +1,8 @@
 """The least that SMB asks for a durable new file, with no NFS, no check and no watch."""
 
-import asyncio
 import time
+
+import uvloop
 
 from benchmarks import work
 from benchmarks.share import SHARE, Share
@@ -16,7 +17,7 @@ from gateway.smb.tree import Target, connect
 
 
 def write_files(share: Share, count: int, data: bytes) -> float:
-    """Four round trips: create with the owner's ACL, write, flush, and close."""
+    """Two round trips: one to create, set the owner and ACL, write and flush; one to close."""
     credentials = Credentials(SERVICE_ACCOUNT, share.samba.password)
     target = Target(Endpoint("127.0.0.1", share.samba.port), SHARE, credentials)
 
@@ -25,15 +26,18 @@ def write_files(share: Share, count: int, data: bytes) -> float:
         started = time.perf_counter()
         for number in range(count):
             creating = requests.create_new(f"{directory}\\{number}", rights.ALL, 0, 0)
-            created, secured = await tree.call(creating, edits.set_security(requests.PREVIOUS, acl))
+            created, *replies = await tree.call(
+                creating,
+                edits.set_security(requests.PREVIOUS, acl),
+                requests.write(requests.PREVIOUS, 0, data),
+                edits.flush(requests.PREVIOUS),
+            )
+            work.require(not any(reply.status for reply in replies), "the bare requests")
             opened = Opened(tree, requests.opened_handle(created))
-            secured.check()
-            await opened.do(requests.write(opened.handle, 0, data))
-            await opened.do(edits.flush(opened.handle))
             await opened.close()
         seconds = time.perf_counter() - started
         tree.connection.close()
         return seconds
 
     with work.receiving(share, count, data) as directory:
-        return asyncio.run(write(directory, share.alices_acl))
+        return uvloop.run(write(directory, share.alices_acl))

@@ -10,6 +10,7 @@ import statistics
 import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import nfs_rs
 
@@ -20,8 +21,14 @@ from benchmarks.share import Share
 
 _CLIENTS = 200
 _SECONDS = 2
-_PAUSE_SECONDS = 0.005
+_PERIOD_SECONDS = 0.02
 _SMALL = 4096
+
+
+class _Rate(NamedTuple):
+    per_second: float
+    # The NFS server's own, in microseconds for each operation.
+    cpu: float
 
 
 def fairness(share: Share, runs: int) -> str:
@@ -38,11 +45,13 @@ def fairness(share: Share, runs: int) -> str:
             ):
                 waits = []
                 listing = lister.submit(work.list_folder, gateway, folder)
+                # From when each was due, so that a stall counts for every call that it holds up.
+                due = time.perf_counter()
                 while not listing.done():
-                    started = time.perf_counter()
                     work.require(file.seek(0, os.SEEK_END) == _SMALL, "GETATTR")
-                    waits.append(1000 * (time.perf_counter() - started))
-                    time.sleep(_PAUSE_SECONDS)
+                    waits.append(1000 * (time.perf_counter() - due))
+                    due += _PERIOD_SECONDS
+                    time.sleep(max(0, due - time.perf_counter()))
                 listing.result()
             figures = (statistics.median(waits), statistics.quantiles(waits, n=100)[98], max(waits))
             rows.append([f"Run {run + 1}: {len(waits):,} calls", *(f"{ms:.1f}" for ms in figures)])
@@ -52,7 +61,7 @@ def fairness(share: Share, runs: int) -> str:
 
 def rates(share: Share, runs: int) -> str:
     data = share.file("small", _SMALL)
-    measured: dict[tuple[str, int], dict[str, list[float]]] = {}
+    measured: dict[tuple[str, int], dict[str, list[_Rate]]] = {}
     with servers.abegate(share) as gateway, servers.ganesha(share) as ganesha:
         for _ in range(runs):
             for clients in (1, _CLIENTS):
@@ -62,13 +71,17 @@ def rates(share: Share, runs: int) -> str:
                         row.setdefault(server.name, []).append(rate)
     rows = []
     for (name, clients), row in sorted(measured.items()):
-        own, peer = row.values()
+        own, peer = ([rate.per_second for rate in rates] for rates in row.values())
+        cpu = (f"{statistics.median(rate.cpu for rate in rates):.0f}" for rates in row.values())
         ratio = statistics.median(own) / statistics.median(peer)
-        rows.append([name, str(clients), spread(own, 0), spread(peer, 0), f"{ratio:.2f}"])
-    return table(["Operations a second", "Clients", "abegate", "Ganesha", "Ratio"], rows)
+        rows.append(
+            [name, str(clients), spread(own, 0), spread(peer, 0), f"{ratio:.2f}", " / ".join(cpu)]
+        )
+    headers = ["Operations a second", "Clients", "abegate", "Ganesha", "Ratio", "CPU for each, µs"]
+    return table(headers, rows)
 
 
-async def _rates(server: Server, count: int, data: bytes) -> dict[str, float]:
+async def _rates(server: Server, count: int, data: bytes) -> dict[str, _Rate]:
     clients = [
         await nfs_rs.AsyncClient.connect(server.url, **server.options()) for _ in range(count)
     ]
@@ -89,14 +102,16 @@ async def _rates(server: Server, count: int, data: bytes) -> dict[str, float]:
             "LOOKUP and GETATTR": look_up,
             "READ of 4 KiB": read,
         }
-        return {name: await _rate(operation, count) for name, operation in operations.items()}
+        return {
+            name: await _rate(server, operation, count) for name, operation in operations.items()
+        }
     finally:
         for file, client in zip(files, clients, strict=True):
             await file.close()
             await client.close()
 
 
-async def _rate(operation: Callable[[int], Awaitable[bool]], clients: int) -> float:
+async def _rate(server: Server, operation: Callable[[int], Awaitable[bool]], clients: int) -> _Rate:
     async def repeat(index: int) -> int:
         done = 0
         while time.perf_counter() < started + _SECONDS:
@@ -104,6 +119,6 @@ async def _rate(operation: Callable[[int], Awaitable[bool]], clients: int) -> fl
             done += 1
         return done
 
-    started = time.perf_counter()
+    started, cpu = time.perf_counter(), server.cpu_seconds()
     done = sum(await asyncio.gather(*map(repeat, range(clients))))
-    return done / (time.perf_counter() - started)
+    return _Rate(done / (time.perf_counter() - started), 1e6 * (server.cpu_seconds() - cpu) / done)

@@ -13,6 +13,7 @@ from tests.lab import site
 from tests.lab.counting import GrpcCalls, SmbRequests
 
 _BOUND = 100_000
+_SHORT_AGE = 4
 
 
 def growth(share: Share, runs: int) -> str:
@@ -59,7 +60,12 @@ def walk(share: Share, runs: int) -> str:
 
 
 def awkward(share: Share, runs: int) -> str:
-    rows = [*_distinct(share, runs), _changing(share, runs), _policy_alone(share, runs)]
+    rows = [
+        *_distinct(share, runs),
+        _changing(share, runs),
+        _expired(share, runs),
+        _policy_alone(share, runs),
+    ]
     return table(["List 10,000", "Seconds", "Ratio to smbclient", "For each listing"], rows)
 
 
@@ -85,12 +91,23 @@ def _changing(share: Share, runs: int) -> list[str]:
         work.list_folder(gateway, folder)
         for turn in range(2 * runs):
             with smb.counting() as requests:
-                share.touch(folder, turn)
+                changed = share.touch(folder, turn)
                 time.sleep(1)
-                seconds.append(work.list_folder(gateway, folder))
+                seconds.append(work.list_folder(gateway, folder, changed=changed))
             counts.append(requests.total())
         peer = [work.smbclient_list(share, folder) for _ in range(runs)]
     return _row("One file changes every second", seconds, peer, f"{spread(counts, 0)} SMB requests")
+
+
+def _expired(share: Share, runs: int) -> list[str]:
+    folder, seconds, peer = share.folder("list", 10_000), [], []
+    with servers.abegate(share, cache={"max_age_seconds": _SHORT_AGE}) as gateway:
+        work.list_folder(gateway, folder)
+        for _ in range(runs):
+            peer.append(work.smbclient_list(share, folder))
+            time.sleep(_SHORT_AGE)
+            seconds.append(work.list_folder(gateway, folder))
+    return _row("The cached listing is older than `max_age_seconds`", seconds, peer)
 
 
 def _policy_alone(share: Share, runs: int) -> list[str]:

@@ -1,5 +1,6 @@
 """The three NFS servers."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -49,6 +50,10 @@ class Server:
 
     def connect(self, user: str = "alice") -> nfs_rs.Client:
         return nfs_rs.Client.connect(self.url, **self.options(user))
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def memory(self, field: str = "VmRSS") -> float:
         """In MiB. VmHWM is the most that it has been."""

@@ -68,9 +68,11 @@ class Share:
             os.sync()
         return self._folders[name]
 
-    def touch(self, folder: Folder, turn: int) -> None:
-        """Write to one of alice's files over SMB, and leave its size as it is."""
-        self._admin.write(f"/{SHARE}/{folder.name}/{_file_name(2)}", b"%2d" % (turn % 100))
+    def touch(self, folder: Folder, turn: int) -> dict[str, int]:
+        """Write to one of alice's files over SMB. An odd turn gives it back its usual size."""
+        size = 2 if turn % 2 else 100
+        self._admin.write(f"/{SHARE}/{folder.name}/{_file_name(2)}", bytes(size))
+        return {_file_name(2): size}
 
     def _stored(self, directory: Path, user: str, distinct: bool) -> dict[str, bytes]:
         pattern, others = directory / "pattern", f" {_STRANGER} {_STRANGER}:m" * distinct

@@ -21,12 +21,14 @@ def require(is_right: bool, what: str) -> None:
         raise RuntimeError(f"wrong result: {what}")
 
 
-def list_folder(server: Server, folder: Folder, user: str = "alice") -> float:
+def list_folder(
+    server: Server, folder: Folder, user: str = "alice", changed: dict[str, int] | None = None
+) -> float:
     with server.connect(user) as client:
         started = time.perf_counter()
         found = [(entry.name, entry.info.size) for entry in client.scandir(folder.name)]
         seconds = time.perf_counter() - started
-    expected = folder.listing(user if server.has_abe else None)
+    expected = folder.listing(user if server.has_abe else None) | (changed or {})
     require(len(found) == len(expected) and dict(found) == expected, f"{server.name}'s listing")
     return seconds
 

@@ -31,7 +31,7 @@ class Nfs4Ace:
     who: str
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class Nfs4Acl:
     """Compared by identity, which makes it quick to find its encoded form by."""
 

@@ -86,18 +86,30 @@ async def map_concurrently(
     return [results[index] for index in range(len(items))]
 
 
-async def ahead(source: AsyncGenerator[T, None]) -> AsyncGenerator[T, None]:
-    """The same items, each being fetched while the one before is in use."""
-    async with aclosing(source):
-        following = asyncio.ensure_future(anext(source))
+async def ahead(source: AsyncGenerator[T, None], most: int) -> AsyncGenerator[T, None]:
+    """The same items, fetched while earlier ones are in use. At most so many wait; 0 is any."""
+    waiting: asyncio.Queue[list[T]] = asyncio.Queue(most)
+    is_wanted = True
+
+    async def fetch() -> None:
         try:
-            while True:
-                try:
-                    item = await following
-                except StopAsyncIteration:
-                    return
-                following = asyncio.ensure_future(anext(source))
-                yield item
+            async with aclosing(source):
+                async for item in source:
+                    if not is_wanted:
+                        return
+                    await waiting.put([item])
         finally:
-            # Not cancelled: a request that is given up half-way could leave a handle open.
-            await asyncio.gather(following, return_exceptions=True)
+            if is_wanted:
+                await waiting.put([])
+
+    fetcher = asyncio.create_task(fetch())
+    try:
+        while found := await waiting.get():
+            yield found[0]
+        await fetcher
+    finally:
+        # Not cancelled: a request that is given up half-way could leave a handle open.
+        is_wanted = False
+        while not waiting.empty():
+            waiting.get_nowait()
+        await asyncio.shield(asyncio.gather(fetcher, return_exceptions=True))

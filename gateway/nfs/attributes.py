@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from gateway.common import dos
 from gateway.nfs import limits
@@ -86,14 +87,10 @@ def _aces(entries: tuple[Nfs4Ace, ...]) -> list[Ace]:
     return [Ace(ace.type, ace.flags, ace.mask, ace.who.encode()) for ace in entries]
 
 
-@functools.lru_cache(maxsize=20_000)
-def _acl(acl: Nfs4Acl) -> bytes:
-    return xdr.encode(_aces(acl.without_inherited_marks()), list[Ace])
-
-
-@functools.lru_cache(maxsize=20_000)
-def _dacl(acl: Nfs4Acl) -> bytes:
-    return xdr.encode(Acl41(acl.flags, _aces(acl.entries)))
+def _of_acl(encode: Callable[[Nfs4Acl], bytes]) -> Attribute:
+    """A large folder has only a handful. Each is kept for as long as the view keeps the ACL."""
+    known: WeakKeyDictionary[Nfs4Acl, bytes] = WeakKeyDictionary()
+    return Attribute(lambda s: known.get(s.acl) or known.setdefault(s.acl, encode(s.acl)))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -125,7 +122,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.UNIQUE_HANDLES: Attribute(lambda s: word(s.stat.file_system != PRIVATE_FILE_SYSTEM)),
     Attr.LEASE_TIME: Attribute(lambda s: word(s.lease_seconds)),
     Attr.RDATTR_ERROR: _fixed(word(Status.OK)),
-    Attr.ACL: Attribute(lambda s: _acl(s.acl)),
+    Attr.ACL: _of_acl(lambda acl: xdr.encode(_aces(acl.without_inherited_marks()), list[Ace])),
     Attr.ACLSUPPORT: _fixed(word(_ALLOW_AND_DENY_ACES)),
     Attr.ARCHIVE: _dos_bit(dos.ARCHIVE),
     Attr.CANSETTIME: _fixed(word(True)),
@@ -162,7 +159,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.TIME_METADATA: Attribute(lambda s: _time(s.stat.changed)),
     Attr.TIME_MODIFY: Attribute(lambda s: _time(s.stat.modified)),
     Attr.MOUNTED_ON_FILEID: Attribute(lambda s: _hyper(s.stat.mounted_on)),
-    Attr.DACL: Attribute(lambda s: _dacl(s.acl)),
+    Attr.DACL: _of_acl(lambda acl: xdr.encode(Acl41(acl.flags, _aces(acl.entries)))),
     Attr.SUPPATTR_EXCLCREAT: Attribute(
         lambda s: _bitmap(_AT_EXCLUSIVE_CREATE & supported(s.minor_version))
     ),

@@ -1,6 +1,5 @@
 """Keeping what clients hold in step with what is held for them on the SMB server."""
 
-import asyncio
 import time
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
@@ -16,8 +15,6 @@ from gateway.nfs.state.opens import Locks, Open, Opens, Owner
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
-
-_LINGER_SECONDS = 0.5
 
 
 class Conflict(Exception):
@@ -35,8 +32,6 @@ class Holdings:
         self.recovery = recovery
         self.turns = KeyedLocks()
         self._releases = Background()
-        self._lingering = Background()
-        self._idle: set[Client] = set()
 
     async def require_shareable(self, file: bytes, access: int, deny: int) -> None:
         await self._evict_expired(
@@ -83,9 +78,9 @@ class Holdings:
         had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
         await self._let_go(state, had_locks)
-        if not state.client.states and state.client not in self._idle:
-            self._idle.add(state.client)
-            self._lingering.start(self._forget_if_still_idle(state.client))
+        if not state.client.states and not state.client.is_gone:
+            with suppress(FileError):  # At worst a restart waits for it in vain.
+                await self.recovery.forget(state.client)
 
     async def lock(self, open_: Open, owner: Owner, wanted: Range) -> StateId:
         client, file = open_.client, open_.file
@@ -121,21 +116,8 @@ class Holdings:
             state.ranges = ranges
             return state.advance()
 
-    async def evict(self, clients: Iterable[Client]) -> None:
-        for client in clients:
-            self.clients.remove(client)
-        await self._releases.finish()
-
     async def finish(self) -> None:
         await self._releases.finish()
-        await self._lingering.finish()
-
-    async def _forget_if_still_idle(self, client: Client) -> None:
-        """A client that opens one file after another would otherwise be recorded for each."""
-        await asyncio.sleep(_LINGER_SECONDS)
-        self._idle.remove(client)
-        if not client.states and not client.is_gone:
-            await self._forget(client, was_taken=False)
 
     def _require_no_nfs_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range
@@ -152,7 +134,9 @@ class Holdings:
     async def _evict_expired(self, holders: Iterable[Client]) -> None:
         """A client outlasts its lease only until it is in somebody's way."""
         if expired := [client for client in set(holders) if self.clients.has_expired(client)]:
-            await self.evict(expired)
+            for client in expired:
+                self.clients.remove(client)
+            await self._releases.finish()
 
     async def _mirror(self, through: Open, ranges: list[Range]) -> bool:
         """Different owners' locks overlap only where both are shared, so they merge."""
@@ -163,10 +147,10 @@ class Holdings:
         for client in self.opens.revoke_locks(file):
             self._releases.start(self._forget(client))
 
-    async def _forget(self, client: Client, was_taken: bool = True) -> None:
+    async def _forget(self, client: Client) -> None:
         """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
         with suppress(FileError):
-            await self.recovery.forget(client, was_taken)
+            await self.recovery.forget(client, was_taken=True)
 
     async def _let_go(self, state: Open, had_locks: bool) -> None:
         turn = self.turns[state.file]
@@ -184,9 +168,9 @@ class Holdings:
             self.opens.remove(state)
 
         async def release() -> None:
-            await self._forget(client, was_taken=bool(opens))
+            await self._forget(client)
             for state, had_locks in zip(opens, locked, strict=True):
                 await self._let_go(state, had_locks)
 
-        if opens or client in self._idle:
+        if opens:
             self._releases.start(release())

@@ -20,7 +20,8 @@ class Register:
         for client in self._holdings.clients.confirmed():
             if _public_id(client) == client_id:
                 report = self._report(client)
-                await self._holdings.evict([client])
+                self._holdings.clients.remove(client)
+                await self._holdings.finish()
                 return report
         return None
 

@@ -56,10 +56,6 @@ class Connection(FramedProtocol):
     def is_open(self) -> bool:
         return self._failure is None
 
-    @property
-    def credits(self) -> int:
-        return self._credits
-
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._keep_alive_task = asyncio.create_task(self._keep_alive())
@@ -145,7 +141,8 @@ class Connection(FramedProtocol):
         if self.encrypting and self.sealer:
             data = self.sealer.seal(b"".join((*parts, data)))
             parts, total = [], len(data)
-        self._transport.writelines((b"".join((total.to_bytes(4), *parts)), data))
+        head = b"".join((total.to_bytes(4), *parts))
+        self._transport.writelines((head, data) if data else (head,))
         return waiting.done
 
     def frame_size(self, prefix: int) -> int | None:

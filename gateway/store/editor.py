@@ -71,6 +71,7 @@ class NameEditor:
         opening = requests.create_new(
             path, rights.ALL, kind | requests.BACKUP_INTENT, new.what.attributes
         )
+        await self._cache.of(directory)  # Its watch must be older than what is learnt below.
         await self._checked.confirm(directory)
         try:
             with translated(path, _NEW_NAME):

@@ -2,8 +2,9 @@
 
 import itertools
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager
+from operator import attrgetter
 
 from gateway.database.records import FileRecord
 from gateway.smb.info import FileInfo
@@ -57,7 +58,7 @@ class Folder:
         is_fresh = entry.asked_at >= self._trusted_from and time.monotonic() < entry.expires
         return entry if is_fresh else None
 
-    def has_kept(self, name: str, file_id: int) -> bool:
+    def _has_kept(self, name: str, file_id: int) -> bool:
         """Whether the watch has seen no other file take this name."""
         entry = self.entries.get(name)
         if not (entry and self.is_watched and entry.asked_at >= self._trusted_from):
@@ -65,9 +66,14 @@ class Folder:
         is_displaced = name in self._displaced or entry.record.removed_from
         return entry.info.file_id == file_id and not is_displaced
 
+    def is_spelt_so(self, name: str, file_id: int) -> bool:
+        """Within one second of the clock, so that no run of such answers can keep a name alive."""
+        is_kept = self._has_kept(name, file_id)
+        return is_kept and int(self.entries[name].asked_at) == int(time.monotonic())
+
     def witness(self, name: str, info: FileInfo) -> FileRecord | None:
         """The file that has been at this name all along, if the watch can vouch for that."""
-        if not self.has_kept(name, info.file_id):
+        if not self._has_kept(name, info.file_id):
             return None
         entry = self.entries[name]
         explained = name in self.reported or info.modified == entry.info.modified
@@ -87,7 +93,7 @@ class Folder:
     def listing(self) -> list[Entry]:
         """In the order of their positions. The list is never altered afterwards."""
         if self._listing is None:
-            self._listing = sorted(self.entries.values(), key=lambda entry: entry.position)
+            self._listing = sorted(self.entries.values(), key=attrgetter("position"))
         return self._listing
 
     def report(self, name: str, displaced: bool) -> None:
@@ -135,10 +141,10 @@ class Folder:
         if _listed_differently(old, entry) if old else was_reported or (entry and self.is_complete):
             self._move_version()
 
-    def learn_all(self, entries: Iterable[Entry], asked_at: float) -> None:
-        found = {entry.name: entry for entry in entries}
-        for name in {*self.entries, *self.reported, *found}:
-            self.learn(name, found.get(name), asked_at)
+    def learn_end(self, found: Set[str], asked_at: float) -> None:
+        """The whole directory has been read, and these names were learnt from it."""
+        for name in (self.entries.keys() | self.reported.keys()) - found:
+            self.learn(name, None, asked_at)
         if asked_at >= self._trusted_from:
             self._complete_until = time.monotonic() + self.lifetime
 

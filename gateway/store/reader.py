@@ -99,7 +99,9 @@ class FolderReader:
         folder = await self._cache.of(directory)
         found, _ = await self._identify(directory, folder, {name: inspection}, asked_at, marks)
         if found:
+            before = len(folder.entries)
             folder.learn(name, found[name], asked_at)
+            self._trim_now_and_then(folder, before)
         return found.get(name)
 
     async def _read_names(
@@ -108,29 +110,34 @@ class FolderReader:
         with folder.asking() as asked_at:
             answers = await self._surveyor.some(directory, wanted, folder)
             found, failures = await self._identify(directory, folder, answers, asked_at)
-            grew = any(name not in folder.entries for name in found)
+            before = len(folder.entries)
             for name in wanted:
                 folder.learn(name, found.get(name), asked_at)
         folder.outdated.update(failures)
-        if grew and len(folder.entries) % _FEW_NAMES < len(found):
-            self._cache.trim(folder)
+        self._trim_now_and_then(folder, before)
         return failures
+
+    def _trim_now_and_then(self, folder: Folder, size_before: int) -> None:
+        if len(folder.entries) // _FEW_NAMES > size_before // _FEW_NAMES:
+            self._cache.trim(folder)
 
     async def _read_all(self, directory: Located, folder: Folder) -> None:
         """The server is kept busy with the next names while the last are being filed."""
-        entries, failed = list[Entry](), list[str]()
+        present, failed = set[str](), list[str]()
         with folder.asking() as asked_at:
-            async with aclosing(ahead(self._surveyor.all(directory))) as batches:
+            async with aclosing(ahead(self._surveyor.all(directory), 1)) as batches:
                 async for answers, inspected_at in batches:
                     left = iter(answers.items())
                     while some := dict(itertools.islice(left, _AT_A_STRETCH)):
                         found, failures = await self._identify(
                             directory, folder, some, inspected_at
                         )
-                        entries += found.values()
+                        for name, entry in found.items():
+                            folder.learn(name, entry, asked_at)
+                        present.update(found)
                         failed += failures
                         await asyncio.sleep(0)
-            folder.learn_all(entries, asked_at)
+            folder.learn_end(present, asked_at)
         folder.outdated.update(failed)
         self._cache.trim(folder)
 

@@ -130,7 +130,7 @@ async def open_store(
     target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
     link, watcher, removals = Link(target), Watcher(Link(target)), Background()
     # The server limits open files by connection, and they must never crowd out a mere stat.
-    data_link, second_link = Link(target), Link(target)
+    data_link, bulk_links = Link(target), (Link(target), Link(target))
     # Not the server's address, so that handles outlast a change of host name or port.
     number = await database.export_number(
         "\\".join((export.path, share.name.lower(), *share.folder))
@@ -161,7 +161,7 @@ async def open_store(
         cache = FolderCache(limits, watcher, one_watch, note_removal)
         reader = FolderReader(
             link,
-            Surveyor(link, second_link),
+            Surveyor(link, bulk_links),
             cache,
             table,
             signer,
@@ -175,9 +175,8 @@ async def open_store(
         )  # fmt: skip
         yield Store(number, link, table, cache, reader, locator, opens)
     finally:
-        link.close()
-        data_link.close()
-        second_link.close()
+        for one in (link, data_link, *bulk_links):
+            one.close()
         await watcher.close()
         await removals.finish()
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
+from functools import partial
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import ahead, map_concurrently
@@ -10,7 +11,6 @@ from gateway.smb import files
 from gateway.smb.files import Inspection
 from gateway.smb.link import Link
 from gateway.smb.status import SmbError
-from gateway.smb.tree import Tree
 from gateway.store import names
 from gateway.store.entries import Located
 from gateway.store.errors import translated
@@ -22,14 +22,14 @@ Answer = Inspection | FileError | None
 # Enough to keep the server busy, and few enough that other users' requests are not held up.
 _NAMES_IN_FLIGHT = 48
 _NAMES_IN_A_COMPOUND = 8
-_AMPLE_CREDITS = 128
-_LARGE_FOLDER = 256
+_MANY = 256
 
 
 class Surveyor:
-    def __init__(self, link: Link, second_link: Link) -> None:
+    def __init__(self, link: Link, bulk_links: Sequence[Link]) -> None:
+        """Samba serves each connection with one process, so `bulk_links` share a large folder."""
         self._link = link
-        self._second_link = second_link
+        self._bulk_links = bulk_links
 
     async def some(
         self, directory: Located, wanted: Sequence[str], known: Folder
@@ -43,11 +43,16 @@ class Surveyor:
         self, directory: Located
     ) -> AsyncGenerator[tuple[dict[str, Answer], float], None]:
         """A batch at a time, each with the time at which it was asked for."""
-        async with aclosing(ahead(self._names_in(directory))) as batches:
+        # All names are fetched at once, since the open directory blocks renames above it.
+        async with aclosing(ahead(self._names_in(directory), 0)) as batches:
             async for listed in batches:
                 asked_at = time.monotonic()
-                with translated(directory.path):
-                    answers = await self._inspect_listed(directory, listed)
+                answers = await self._in_bulk(directory, listed) if len(listed) > _MANY else {}
+                rest = [name for name in listed if name not in answers]
+                found = await map_concurrently(
+                    partial(self._inspect, directory), rest, _NAMES_IN_FLIGHT
+                )
+                answers.update(zip(rest, found, strict=True))
                 yield answers, asked_at
 
     async def _names_in(self, directory: Located) -> AsyncGenerator[list[str], None]:
@@ -60,37 +65,37 @@ class Surveyor:
             finally:
                 await opened.close()
 
-    async def _inspect_listed(self, directory: Located, listed: list[str]) -> dict[str, Answer]:
-        trees = [await self._link.tree()]
-        if len(listed) > _LARGE_FOLDER:  # Samba serves each connection with one process.
-            with suppress(SmbError):
-                trees.append(await self._second_link.tree())
-        is_ample = all(tree.connection.credits >= _AMPLE_CREDITS for tree in trees)
-        size = _NAMES_IN_A_COMPOUND if is_ample else 1
+    async def _in_bulk(self, directory: Located, listed: list[str]) -> dict[str, Answer]:
+        """As many as can be had so.
+
+        A file under a batch oplock makes Samba 4.17 garble such a compound's reply, which costs
+        the connection. That is why these connections carry nothing else.
+        """
+        size, answers = _NAMES_IN_A_COMPOUND, dict[str, Answer]()
         groups = (listed[start : start + size] for start in range(0, len(listed), size))
-        answers: dict[str, Answer] = {}
 
-        async def work_on(tree: Tree) -> None:
-            for group in groups:
-                paths = [names.join(directory.path, name) for name in group]
-                for name, seen in zip(group, await files.inspect_several(tree, paths), strict=True):
-                    answers[name] = (
-                        _usable(directory, seen) if seen else await self._inspect(directory, name)
-                    )
+        async def work_on(link: Link) -> None:
+            with suppress(SmbError):
+                for group in groups:
+                    paths = [names.join(directory.path, name) for name in group]
+                    found = await files.inspect_several(await link.tree(), paths)
+                    for name, seen in zip(group, found, strict=True):
+                        if seen:
+                            answers[name] = _usable(directory, seen)
 
-        workers = trees * min(_NAMES_IN_FLIGHT // size, len(listed) // size + 1)
+        workers = [*self._bulk_links] * (_NAMES_IN_FLIGHT // size)
         await map_concurrently(work_on, workers, len(workers))
         return answers
 
     async def _ask(self, directory: Located, name: str, known: Folder) -> Answer:
         """The server would open another case of the name or an alias too, so see what it lists.
 
-        There is no need where the folder's watch shows that the same file has kept the name.
+        There is no need where that has just been done.
         """
         answer = await self._inspect(directory, name)
         if answer is None:
             return None
-        if isinstance(answer, Inspection) and known.has_kept(name, answer.info.file_id):
+        if isinstance(answer, Inspection) and known.is_spelt_so(name, answer.info.file_id):
             return answer
         return answer if await self._is_listed(directory, name) else None
 

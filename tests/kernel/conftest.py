@@ -6,10 +6,10 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from tests.kernel.lease import Lease
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.kernel import Guest
+from tests.lab.lease import Lease
 
 _numbers = itertools.count()
 

@@ -2,11 +2,13 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 
 import pytest
 
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site
+from tests.lab.lease import Oplock
 from tests.lab.nfs import Client, fails_with
 
 
@@ -95,14 +97,20 @@ def test_files_deleted_during_a_slow_listing_stay_deleted(admin, alice, bob, fol
     site.eventually(lambda: alice.listing(folder), left)
 
 
-def test_entries_that_do_not_fit_a_shared_compound_are_listed_too(admin, alice, smb, folder):
-    strangers = " ".join(f"S-1-5-21-1-2-3-{rid}" for rid in range(105))
-    for number in range(20):
+@pytest.mark.slow
+def test_a_large_folder_with_entries_that_spoil_a_shared_compound(admin, alice, smb, folder):
+    for number in range(300):
         admin.write(f"{folder}/{number}", b"", admin.acl(("alice", "bob")[number % 2]))
-    admin.write(f"{folder}/long acl", b"", admin.acl(f"{strangers} alice"))
+    strangers = " ".join(f"S-1-5-21-1-2-3-{rid}" for rid in range(80))
     admin.on_disk(f"{folder}/dangling").symlink_to("nowhere")
+    admin.write(f"{folder}/long", b"", admin.acl(f"{strangers} alice"))
+    with ExitStack() as stack:
+        held = [
+            stack.enter_context(closing(Oplock(admin.samba, f"{folder}/{n}"))) for n in range(4)
+        ]
+        assert len(alice.listing(folder)) == 151
+        assert all(oplock.is_broken for oplock in held)
     assert alice.listing(folder) == smb["alice"].listing(folder)
-    assert len(alice.listing(folder)) == 11
 
 
 def test_a_listing_shows_no_acl_that_the_user_may_not_read(admin, alice, new_folder):

@@ -1,4 +1,4 @@
-"""An SMB client that caches a file under a lease, and gives way when the server asks."""
+"""An SMB client that caches a file under a lease or an oplock, and gives way when asked."""
 
 import os
 import select
@@ -15,6 +15,7 @@ _READ_WRITE_HANDLE = 7
 _LEASE_LEVEL = 0xFF
 _ACK_REQUIRED = 1
 _HEADER = 64
+_BATCH_LEVEL = 9
 
 
 class Lease:
@@ -58,12 +59,15 @@ class Lease:
         while not self._closing.is_set():
             if select.select([self._server.get_socket()], [], [], 0.05)[0]:
                 body = self._receive()[_HEADER:]
-                if body[0] == 44:
-                    flags, key, state = struct.unpack_from("<4xI16s4xI", body)
-                    self.is_broken = True
-                    if flags & _ACK_REQUIRED:
-                        answer = struct.pack("<H6x16sI8x", 36, key, state)
-                        self._send(smb3structs.SMB2_OPLOCK_BREAK, answer)
+                self._answer(body)
+
+    def _answer(self, body):
+        if body[0] == 44:
+            flags, key, state = struct.unpack_from("<4xI16s4xI", body)
+            self.is_broken = True
+            if flags & _ACK_REQUIRED:
+                answer = struct.pack("<H6x16sI8x", 36, key, state)
+                self._send(smb3structs.SMB2_OPLOCK_BREAK, answer)
 
     def _receive(self):
         return self._server._NetBIOSSession.recv_packet(10).get_trailer()
@@ -72,3 +76,21 @@ class Lease:
         packet = self._server.SMB_PACKET()
         packet["Command"], packet["TreeID"], packet["Data"] = command, self._tree, body
         return self._server.sendSMB(packet)
+
+
+class Oplock(Lease):
+    """The older kind, which even reading the file's ACL breaks."""
+
+    def _take(self, name):
+        request = struct.pack(
+            "<HxBI16xI4xII4xHH8x", 57, _BATCH_LEVEL, smb3structs.SMB2_IL_IMPERSONATION,
+            rights.READ | rights.WRITE, 7, smb3structs.FILE_OPEN, _HEADER + 56, len(name),
+        )  # fmt: skip
+        reply = self._server.recvSMB(self._send(smb3structs.SMB2_CREATE, request + name))
+        assert (reply["Status"], reply["Data"][2]) == (0, _BATCH_LEVEL)
+
+    def _answer(self, body):
+        """MS-SMB2 2.2.24.1: the acknowledgement repeats the notice."""
+        if not self.is_broken:
+            self.is_broken = True
+            self._send(smb3structs.SMB2_OPLOCK_BREAK, body[:24])
