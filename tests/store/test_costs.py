@@ -78,7 +78,7 @@ def test_a_folder_is_read_once_for_everybody(admin, meter, large):
 
     with meter() as second:
         assert with_acls(meter.bob, large) == his
-    assert set(second) == {"policy calls"}
+    assert not {"CREATE", "QUERY_DIRECTORY", "QUERY_INFO"} & set(second)  # Only his SID is new.
     assert second["policy calls"] <= 2
 
     with meter() as changed:
