@@ -18,9 +18,9 @@ class Row:
     seconds: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
 
     def measure(self, runs: int, ways: Mapping[str, Callable[[], float]]) -> "Row":
-        """In turn, so that a slow minute of the machine falls on all alike."""
-        for _ in range(runs):
-            for name, way in ways.items():
+        """In turn, there and back, so that neither a slow minute nor going first falls on one."""
+        for run in range(runs):
+            for name, way in reversed(list(ways.items())) if run % 2 else ways.items():
                 self.seconds[name].append(way())
         return self
 

@@ -1,5 +1,6 @@
 """Pieces of work. Each returns the seconds that it took, and checks its result afterwards."""
 
+import gc
 import itertools
 import os
 import re
@@ -25,9 +26,11 @@ def list_folder(
     server: Server, folder: Folder, user: str = "alice", changed: dict[str, int] | None = None
 ) -> float:
     with server.connect(user) as client:
+        gc.disable()  # As timeit does: the client's own collections are not the server's time.
         started = time.perf_counter()
         found = [(entry.name, entry.info.size) for entry in client.scandir(folder.name)]
         seconds = time.perf_counter() - started
+        gc.enable()
     expected = folder.listing(user if server.has_abe else None) | (changed or {})
     require(len(found) == len(expected) and dict(found) == expected, f"{server.name}'s listing")
     return seconds

@@ -31,7 +31,7 @@ def start_logging() -> None:
 def _tune_memory() -> None:
     # Python's defaults would scan every cached entry again and again while a large folder is read.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 20)
+    gc.set_threshold(5000, 5, 200)
     # glibc's would hand each buffer of 1 MiB back to the kernel, and fault the next one in.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
