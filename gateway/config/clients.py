@@ -70,6 +70,10 @@ def options_for(rules: Iterable[ClientRule], address: Address, host_name: str) -
     return min(matching, key=lambda rule: rule.form).options if matching else None
 
 
+def any_may_write(rules: Iterable[ClientRule]) -> bool:
+    return any(rule.options.writable for rule in rules)
+
+
 def parse_rule(text: str) -> ClientRule:
     """Raises ValueError with the cause and the remedy."""
     match = _RULE.fullmatch(text.strip())

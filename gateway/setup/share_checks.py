@@ -5,6 +5,7 @@ import contextlib
 
 from gateway.acl import rights
 from gateway.common.errors import SetupError
+from gateway.config.clients import any_may_write
 from gateway.config.credentials import Credentials
 from gateway.config.schema import ExportConfig
 from gateway.setup.findings import Check, Outcome
@@ -45,7 +46,7 @@ async def check_share(
 
 
 def has_writing_clients(export: ExportConfig) -> bool:
-    return any(rule.options.writable for rule in export.clients)
+    return any_may_write(export.clients)
 
 
 async def _check_share_acl(check: Check, worker: PipeWorker, share: str, account: str) -> None:

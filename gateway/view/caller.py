@@ -26,9 +26,8 @@ class Peer:
     # What each export's rules say of it.
     options: dict[str, Options | None] = field(default_factory=dict)
 
-    @property
-    def is_privileged(self) -> bool:
-        return self.port < _FIRST_UNPRIVILEGED_PORT
+    def has_port_for(self, options: Options) -> bool:
+        return not options.secure or self.port < _FIRST_UNPRIVILEGED_PORT
 
 
 @dataclass(frozen=True, slots=True)

@@ -82,7 +82,7 @@ class Export:
         if options is None:
             _complaints.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
             raise FileError(Fault.DENIED)
-        if options.secure and not peer.is_privileged:
+        if not peer.has_port_for(options):
             _complaints.warn(
                 f"refused {peer.address} on {self.path}: it connects from a port above 1023, "
                 "which needs the option `insecure`"

@@ -75,12 +75,9 @@ class Gate:
         """The same for callers who share a client's cached listings."""
         return self.caller.machine, self.view
 
-    async def identity(self, answers: Answers) -> Identity:
-        return await answers.identity(self.user.uid, self.user.gids) if self.user else ANONYMOUS
-
     async def reach(self, record: FileRecord) -> Reached:
         answers, store = self.export.answers(), self.export.store
-        identity = await self.identity(answers)
+        identity = await answers.identity(self.user.uid, self.user.gids) if self.user else ANONYMOUS
         is_root = record is store.root_record
         if identity.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)

@@ -57,7 +57,7 @@ class Namespace:
 
     def admits(self, peer: Peer) -> bool:
         rules = (export.options_for(peer) for export in self.exports)
-        return any(options and (peer.is_privileged or not options.secure) for options in rules)
+        return any(options and peer.has_port_for(options) for options in rules)
 
     def root(self, caller: Caller) -> Node:
         return self.at(caller, "", SHARED)

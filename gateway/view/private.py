@@ -48,7 +48,7 @@ class ViewsNode(PseudoNode):
         for export in self._namespace.exports:
             options = export.options_for(self._caller.peer)
             user = options and squash(self._caller.user, options)
-            if not (options and user) or (options.secure and not self._caller.peer.is_privileged):
+            if not (options and user and self._caller.peer.has_port_for(options)):
                 continue
             try:
                 identity = await export.answers().identity(user.uid, user.gids)

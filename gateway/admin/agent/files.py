@@ -10,7 +10,7 @@ from gateway.api import admin_pb2
 from gateway.api import gateway_pb2 as pb
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
-from gateway.config.clients import Options
+from gateway.config.clients import Options, any_may_write
 from gateway.database.records import Kind
 from gateway.policy import messages
 from gateway.policy.calls import RequestError, invalid
@@ -55,7 +55,7 @@ class Files:
         directory = await _reach(export, located, messages.identity_from(errand.identity))
         if not (directory and directory.decision.readable):
             return pb.Listing(batch=admin_pb2.ListDirectoryResponse(denied=True))
-        page, may_write = pb.Listing(), any(rule.options.writable for rule in export.rules)
+        page, may_write = pb.Listing(), any_may_write(export.rules)
         async with aclosing(listing.listed(export, directory, errand.cookie)) as batches:
             async for batch, _ in batches:
                 for entry in batch:
@@ -121,7 +121,7 @@ class Files:
     async def _options(self, export: Export, client: str) -> Options | None:
         if client:
             return export.options_for(await self._namespace.peer(client, 0))
-        return Options(any(rule.options.writable for rule in export.rules), root_squash=False)
+        return Options(any_may_write(export.rules), root_squash=False)
 
 
 async def _reach(export: Export, located: Located, identity: Identity) -> Reached | None:
