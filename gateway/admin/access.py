@@ -16,7 +16,8 @@ from gateway.policy import account_names, messages
 from gateway.policy.calls import RequestError
 from gateway.policy.source import ExportSource
 from gateway.policy.values import ANONYMOUS
-from gateway.view.caller import UnixUser, squash
+from gateway.view.caller import squash
+from gateway.common.users import UnixUser
 
 _USERS_AT_ONCE = 20
 _ABILITIES = ("listed", "read", "write", "delete")

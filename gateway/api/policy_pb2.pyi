@@ -83,14 +83,41 @@ class Identity(_message.Message):
 Global___Identity: _TypeAlias = Identity  # noqa: Y015
 
 @_typing.final
+class KerberosUser(_message.Message):
+    """A caller whom Kerberos vouches for."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRINCIPAL_FIELD_NUMBER: _builtins.int
+    OWN_REALM_FIELD_NUMBER: _builtins.int
+    principal: _builtins.str
+    """Such as alice@EXAMPLE.COM."""
+    own_realm: _builtins.bool
+    """Whether its realm is that of the gateway's keytab."""
+    def __init__(
+        self,
+        *,
+        principal: _builtins.str = ...,
+        own_realm: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["own_realm", b"own_realm", "principal", b"principal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KerberosUser: _TypeAlias = KerberosUser  # noqa: Y015
+
+@_typing.final
 class ResolveIdentityRequest(_message.Message):
-    """An AUTH_SYS caller, after squashing."""
+    """A caller, after squashing."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     EXPORT_FIELD_NUMBER: _builtins.int
     UID_FIELD_NUMBER: _builtins.int
     GIDS_FIELD_NUMBER: _builtins.int
+    KERBEROS_FIELD_NUMBER: _builtins.int
     export: _builtins.str
     """The export's path, such as /projects."""
     uid: _builtins.int
@@ -99,16 +126,21 @@ class ResolveIdentityRequest(_message.Message):
     def gids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The gids that the caller claims. They count only for groups that the server cannot report."""
 
+    @_builtins.property
+    def kerberos(self) -> Global___KerberosUser:
+        """If this is set, `uid` and `gids` do not count."""
+
     def __init__(
         self,
         *,
         export: _builtins.str = ...,
         uid: _builtins.int = ...,
         gids: _abc.Iterable[_builtins.int] | None = ...,
+        kerberos: Global___KerberosUser | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kerberos", b"kerberos"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "gids", b"gids", "uid", b"uid"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "gids", b"gids", "kerberos", b"kerberos", "uid", b"uid"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -75,6 +75,7 @@ class NfsConfig(_Section):
         Endpoint("::", 2049),
     )
     lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
+    keytab: _Path | None = None
 
 
 class TlsConfig(_Section):

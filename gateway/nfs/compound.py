@@ -13,7 +13,8 @@ from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import xdr
 from gateway.rpc.dispatch import Call
 from gateway.rpc.xdr import Chunks, Reader, XdrError
-from gateway.view.caller import Peer, UnixUser
+from gateway.view.caller import Peer
+from gateway.common.users import UnixUser
 
 log = logging.getLogger(__name__)
 _complaints = Complaints(log)

@@ -11,7 +11,8 @@ from gateway.nfs.state.opens import S
 from gateway.nfs.state.sessions import Session, Slot
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.view.caller import Caller, Peer, UnixUser
+from gateway.view.caller import Caller, Peer
+from gateway.common.users import UnixUser
 from gateway.view.namespace import Namespace
 from gateway.view.node import Node
 from gateway.view.reports import Denials

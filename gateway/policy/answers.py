@@ -14,6 +14,7 @@ from gateway.api import policy_pb2 as pb
 from gateway.common import dos
 from gateway.common.errors import UnavailableError
 from gateway.common.tasks import SingleFlight
+from gateway.common.users import User
 from gateway.policy import messages
 from gateway.policy.rules import Scope, Scopes, Trail
 from gateway.policy.values import ANONYMOUS, Decision, ExportState, Identity, Subject
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from gateway.api.policy_pb2_grpc import PolicyServiceAsyncStub
 
 T = TypeVar("T")
-_Credential = tuple[int, tuple[int, ...]]
 
 _CALL_SECONDS = 20
 # Descriptors reach 64 KiB, and gRPC messages end at 4 MiB.
@@ -36,8 +36,8 @@ class Answers:
         self.state = state
         self.scopes = Scopes(state.export, state.has_abe, state.rules)
         self._stub = stub
-        self._identities: LRUCache[_Credential, tuple[Identity, float]] = LRUCache(4096)
-        self._look_ups: SingleFlight[_Credential, Identity] = SingleFlight()
+        self._identities: LRUCache[User, tuple[Identity, float]] = LRUCache(4096)
+        self._look_ups: SingleFlight[User, Identity] = SingleFlight()
         self._decisions: LRUCache[tuple[Identity, Subject, Scope], Decision] = LRUCache(100_000)
         self._principals: TTLCache[Sid, Principal | None] = TTLCache(50_000, _PRINCIPAL_SECONDS)
         self._sids: TTLCache[Principal, Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
@@ -50,15 +50,15 @@ class Answers:
         answers._principals, answers._sids = self._principals, self._sids
         return answers
 
-    async def identity(self, uid: int, gids: tuple[int, ...]) -> Identity:
-        known = self._identities.get((uid, gids))
+    async def identity(self, user: User) -> Identity:
+        known = self._identities.get(user)
         if known and time.monotonic() < known[1]:
             return known[0]
-        return await self._look_ups.run((uid, gids), lambda: self._look_up(uid, gids))
+        return await self._look_ups.run(user, lambda: self._look_up(user))
 
-    def known_identity(self, uid: int, gids: tuple[int, ...]) -> Identity | None:
+    def known_identity(self, user: User) -> Identity | None:
         """As last looked up, to name a user by. Never to decide by."""
-        known = self._identities.get((uid, gids))
+        known = self._identities.get(user)
         return known[0] if known else None
 
     async def decision(self, identity: Identity, subject: Subject, scope: Scope) -> Decision:
@@ -143,15 +143,15 @@ class Answers:
         child = self._inherited[key] = Descriptor.unpack(reply.security_descriptor)
         return child
 
-    async def _look_up(self, uid: int, gids: tuple[int, ...]) -> Identity:
+    async def _look_up(self, user: User) -> Identity:
         asked_at = time.monotonic()
-        request = pb.ResolveIdentityRequest(export=self.state.export, uid=uid, gids=gids)
+        request = messages.user_message(self.state.export, user)
         reply = await _answer(self._stub.ResolveIdentity(request, timeout=_CALL_SECONDS))
         identity = messages.identity_from(reply.identity)
-        known = self._identities.get((uid, gids))
+        known = self._identities.get(user)
         if known and known[0] == identity:
             identity = known[0]  # The same object makes cached decisions quicker to find.
-        self._identities[uid, gids] = identity, asked_at + reply.valid_seconds
+        self._identities[user] = identity, asked_at + reply.valid_seconds
         return identity
 
 

@@ -6,6 +6,7 @@ from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.api import rules_pb2
+from gateway.common.users import KerberosUser, UnixUser, User
 from gateway.policy.calls import invalid
 from gateway.policy.rules import HIDEABLE, Hiding, Rule, Scope, Settings
 from gateway.policy.values import Decision, ExportState, Identity, Subject, subject_of
@@ -21,6 +22,20 @@ _OFFLINE: dict[rules_pb2.Offline.ValueType, Literal["recall", "deny"] | None] = 
     rules_pb2.OFFLINE_RECALL: "recall",
     rules_pb2.OFFLINE_DENY: "deny",
 }
+
+
+def user_message(export: str, user: User) -> pb.ResolveIdentityRequest:
+    if isinstance(user, UnixUser):
+        return pb.ResolveIdentityRequest(export=export, uid=user.uid, gids=user.gids)
+    kerberos = pb.KerberosUser(principal=user.principal, own_realm=user.is_of_own_realm)
+    # A service that knows nothing of Kerberos must not take the caller for root.
+    return pb.ResolveIdentityRequest(export=export, uid=2**32 - 1, kerberos=kerberos)
+
+
+def user_from(message: pb.ResolveIdentityRequest) -> User:
+    if message.HasField("kerberos"):
+        return KerberosUser(message.kerberos.principal, message.kerberos.own_realm)
+    return UnixUser(message.uid, tuple(message.gids))
 
 
 def identity_message(identity: Identity) -> pb.Identity:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Final
 
 from gateway.common.errors import SetupError
+from gateway.common.users import UnixUser
 from gateway.config.clients import Address, ClientRule, Form, Options
 
 # The view that is no user's own.
@@ -28,13 +29,6 @@ class Peer:
 
     def has_port_for(self, options: Options) -> bool:
         return not options.secure or self.port < _FIRST_UNPRIVILEGED_PORT
-
-
-@dataclass(frozen=True, slots=True)
-class UnixUser:
-    uid: int
-    # The primary group first.
-    gids: tuple[int, ...]
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,7 +21,8 @@ from gateway.policy.client import PolicyClient
 from gateway.policy.values import Subject
 from gateway.store.entries import Entry
 from gateway.store.store import Store
-from gateway.view.caller import SHARED, Caller, Peer, UnixUser, squash, view_of
+from gateway.view.caller import SHARED, Caller, Peer, squash, view_of
+from gateway.common.users import UnixUser
 from gateway.view.node import NOBODY, PRIVATE_FILE_SYSTEM, Nfs4Acl, Stat
 from gateway.view.shared_cache import Turns
 

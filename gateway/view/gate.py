@@ -77,7 +77,7 @@ class Gate:
 
     async def reach(self, record: FileRecord) -> Reached:
         answers, store = self.export.answers(), self.export.store
-        identity = await answers.identity(self.user.uid, self.user.gids) if self.user else ANONYMOUS
+        identity = await answers.identity(self.user) if self.user else ANONYMOUS
         is_root = record is store.root_record
         if identity.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)

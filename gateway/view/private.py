@@ -51,7 +51,7 @@ class ViewsNode(PseudoNode):
             if not (options and user and self._caller.peer.has_port_for(options)):
                 continue
             try:
-                identity = await export.answers().identity(user.uid, user.gids)
+                identity = await export.answers().identity(user)
             except UnavailableError as error:
                 outage = error
                 continue

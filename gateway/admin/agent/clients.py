@@ -51,7 +51,7 @@ class Clients:
             if options and is_within(path, export.path):
                 user = squash(denial.caller.user, options)
                 with suppress(FileError):
-                    known = user and export.answers().known_identity(user.uid, user.gids)
+                    known = user and export.answers().known_identity(user)
                     return known.name if known else "" if user else "anonymous"
         return ""
 

@@ -1,0 +1,1 @@
+"""Kerberos and NTLM: keytabs, tickets and security contexts."""

@@ -1,0 +1,21 @@
+"""Users as an NFS request names them, before anybody has said which account that is."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class UnixUser:
+    uid: int
+    # The primary group first.
+    gids: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class KerberosUser:
+    # As Kerberos writes it, such as alice@EXAMPLE.COM.
+    principal: str
+    # Whether its realm is that of the gateway's keytab.
+    is_of_own_realm: bool
+
+
+User = UnixUser | KerberosUser
