@@ -1,4 +1,3 @@
-import itertools
 import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -13,16 +12,15 @@ from tests.lab.admin import Admin
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-_numbers = itertools.count()
-
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        # Tests that share a guest, or a module's servers, go to the same worker.
-        group = "kernel" if "guest" in item.fixturenames else item.module.__name__
+        # Tests that share the domain, a guest or a module's servers, go to the same worker.
+        shared = [name for name in ("domain", "guest") if name in item.fixturenames]
+        group = shared[0] if shared else item.module.__name__
         item.add_marker(pytest.mark.xdist_group(group))
-        if {"start_gateway", "start_samba"} & set(item.fixturenames):
+        if {"domain", "start_gateway", "start_samba"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
@@ -95,18 +93,7 @@ def bob(gateway):
 
 @pytest.fixture(scope="session")
 def new_folder(admin):
-    """Makes a folder that everyone may read. Its path is the same over NFS and SMB."""
-
-    def make(share="abe", acl="everyone", **how):
-        path = f"/{share}/t{next(_numbers)}"
-        if share == "posix":
-            admin.on_disk(path).mkdir()
-            admin.on_disk(path).chmod(0o755)
-        else:
-            admin.make_directory(path, admin.acl(acl, **how))
-        return path
-
-    return make
+    return admin.new_folder
 
 
 @pytest.fixture

@@ -18,9 +18,9 @@ from gateway.smb.requests import OWNER_GROUP_DACL, SHARE_ALL
 class SmbAdmin:
     """Paths begin with the share."""
 
-    def __init__(self, samba: PrivateSamba) -> None:
-        self.connection = SMBConnection("LAB", "127.0.0.1", sess_port=samba.port)
-        self.connection.login(SERVICE_ACCOUNT, samba.password)
+    def __init__(self, samba: PrivateSamba, host: str = "127.0.0.1", domain: str = "") -> None:
+        self.connection = SMBConnection("LAB", host, sess_port=samba.port)
+        self.connection.login(SERVICE_ACCOUNT, samba.password, domain)
         self._trees: dict[str, int] = {}
 
     def close(self) -> None:

@@ -14,9 +14,11 @@ _EVERY_KIND_OF_ENTRY = 0x1_FFFF
 class SmbUser:
     """Paths begin with the share. `listing` and `contents` give None where the user is refused."""
 
-    def __init__(self, port: int, name: str, password: str) -> None:
-        self.connection = SMBConnection(name, password, "demo", "LAB", is_direct_tcp=True)
-        if not self.connection.connect("127.0.0.1", port):
+    def __init__(
+        self, port: int, name: str, password: str, host: str = "127.0.0.1", domain: str = ""
+    ) -> None:
+        self.connection = SMBConnection(name, password, "demo", "LAB", domain, is_direct_tcp=True)
+        if not self.connection.connect(host, port):
             raise ConnectionError(f"Samba did not let {name} sign in")
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """Changing a share over SMB, with a client that is not ours."""
 
+import itertools
 import struct
 
 from impacket import smb3structs
@@ -18,13 +19,14 @@ _WELL_KNOWN = {
 }
 _MASKS = {"r": rights.READ | rights.RUN, "m": rights.MODIFY, "f": rights.ALL}
 INHERITABLE = descriptor.OBJECT_INHERIT | descriptor.CONTAINER_INHERIT
+_numbers = itertools.count()
 
 
 class Admin(SmbAdmin):
-    def __init__(self, samba):
-        super().__init__(samba)
+    def __init__(self, samba, sids=None, **where):
+        super().__init__(samba, **where)
         self.samba = samba
-        self.sids = account_sids(samba) | _WELL_KNOWN
+        self.sids = (sids or account_sids(samba)) | _WELL_KNOWN
 
     def acl(self, text, owner=SERVICE_ACCOUNT, group="staff", flags=0):
         """From words like `alice`, `staff:m` and `-bob:f`: read, modify, full; a minus denies."""
@@ -34,6 +36,16 @@ class Admin(SmbAdmin):
             kind = descriptor.DENY if word.startswith("-") else descriptor.ALLOW
             entries.append(Ace(kind, flags, _MASKS[level or "r"], self.sids.get(who, who)))
         return Descriptor(self.sids[owner], self.sids.get(group, group), tuple(entries))
+
+    def new_folder(self, share="abe", acl="everyone", **how):
+        """Makes a folder that everyone may read. Its path is the same over NFS and SMB."""
+        path = f"/{share}/t{next(_numbers)}"
+        if share == "posix":
+            self.on_disk(path).mkdir()
+            self.on_disk(path).chmod(0o755)
+        else:
+            self.make_directory(path, self.acl(acl, **how))
+        return path
 
     def on_disk(self, path):
         return self.samba.root / path.lstrip("/")

@@ -10,10 +10,24 @@ from gateway.acl.descriptor import Ace, Descriptor
 from tests.lab import site
 
 SIZE = 80
-_UIDS = [site.UIDS[name] for name in site.PEOPLE]
-_GIDS = [*_UIDS, *(group.gid for group in site.GROUPS.values())]
 _USUAL_MASKS = (rights.READ, rights.READ | rights.RUN, rights.MODIFY, rights.ALL, rights.WRITE)
 _BITS = [1 << bit for bit in range(32) if rights.ALL >> bit & 1]
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """Whom permissions name. The numbers are those on the server's disk."""
+
+    uids: dict
+    groups: tuple  # Names in `admin.sids`, for Windows ACLs.
+    gids: tuple
+    unix_sids: bool = True  # Whether Windows ACLs also name the numbers, as S-1-22 SIDs.
+
+
+_UIDS = {name: site.UIDS[name] for name in site.PEOPLE}
+STANDALONE = Accounts(
+    _UIDS, ("staff", "eng"), (*_UIDS.values(), *(group.gid for group in site.GROUPS.values()))
+)
 
 
 @dataclass
@@ -23,26 +37,30 @@ class Tree:
     files: list = field(default_factory=list)
 
 
-def build(admin, root, seed):
+def build(admin, root, seed, accounts=STANDALONE):
     rng, tree = random.Random(f"{root.split('/')[1]} {seed}"), Tree(root, [root])
     for number in range(SIZE):
         path = f"{rng.choice(tree.directories)}/n{number}"
         is_directory = rng.random() < 0.3
         (tree.directories if is_directory else tree.files).append(path)
         if root.startswith("/posix"):
-            _make_posix(admin.on_disk(path), is_directory, rng)
+            _make_posix(admin.on_disk(path), is_directory, accounts, rng)
         elif is_directory:
-            admin.make_directory(path, _descriptor(admin.sids, rng))
+            admin.make_directory(path, _descriptor(admin.sids, accounts, rng))
         else:
-            admin.write(path, path.encode(), _descriptor(admin.sids, rng))
+            admin.write(path, path.encode(), _descriptor(admin.sids, accounts, rng))
     return tree
 
 
-def _descriptor(sids, rng):
-    users = [sids[name] for name in site.PEOPLE]
-    groups = [sids["staff"], sids["eng"], *(sid.member(sid.UNIX_GROUPS, gid) for gid in _GIDS)]
+def _descriptor(sids, accounts, rng):
+    users = [sids[name] for name in accounts.uids]
+    groups = [sids[name] for name in accounts.groups]
     others = [*sid.SIGNED_IN, sid.OWNER_RIGHTS, sid.CREATOR_OWNER, sid.ADMINISTRATORS]
-    trustees = [*users, *users, *groups, *sorted(others), sid.member(sid.UNIX_USERS, _UIDS[0])]
+    unix_users = []
+    if accounts.unix_sids:
+        groups += [sid.member(sid.UNIX_GROUPS, gid) for gid in accounts.gids]
+        unix_users = [sid.member(sid.UNIX_USERS, min(accounts.uids.values()))]
+    trustees = [*users, *users, *groups, *sorted(others), *unix_users]
     entries = []
     for _ in range(rng.randrange(7)):
         mask = rng.choice(_USUAL_MASKS)
@@ -59,17 +77,18 @@ def _descriptor(sids, rng):
     return Descriptor(owner, rng.choice(groups), tuple(entries))
 
 
-def _make_posix(path, is_directory, rng):
+def _make_posix(path, is_directory, accounts, rng):
     if is_directory:
         path.mkdir()
     else:
         path.write_text(path.name)
-    owner = rng.choice([0, *_UIDS])
-    os.chown(path, owner, rng.choice(_GIDS))
+    uids, gids = accounts.uids.values(), accounts.gids
+    owner = rng.choice([0, *uids])
+    os.chown(path, owner, rng.choice(gids))
     # Wholly random modes would shut nearly every way to the deeper entries.
     path.chmod(rng.randrange(0o1000) | (0o111 if is_directory and rng.random() < 0.6 else 0))
     if rng.random() < 0.3:
-        named = [f"u:{uid}" for uid in _UIDS if uid != owner] + [f"g:{gid}" for gid in _GIDS]
+        named = [f"u:{uid}" for uid in uids if uid != owner] + [f"g:{gid}" for gid in gids]
         entries = [f"{who}:{rng.randrange(8)}" for who in rng.sample(named, 2)]
         entries += [f"m::{rng.randrange(8)}"] * (rng.random() < 0.5)
         entries += [f"d:{rng.choice(named)}:{rng.randrange(8)}"] * is_directory

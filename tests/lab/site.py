@@ -26,11 +26,15 @@ SHARES = {
 }
 
 
-def new_samba(root, shares=SHARES, users=UIDS, groups=GROUPS, settings=""):
+def make_reachable(root):
     root.mkdir(exist_ok=True)
     for folder in (root, *root.parents):  # pytest's folders are private, and smbd acts as users.
         if not folder.stat().st_mode & 0o001:
             folder.chmod(folder.stat().st_mode | 0o011)
+
+
+def new_samba(root, shares=SHARES, users=UIDS, groups=GROUPS, settings=""):
+    make_reachable(root)
     return PrivateSamba(root, PASSWORD, users, groups, shares, settings)
 
 
@@ -51,15 +55,23 @@ def export(samba, share, path=None, **keys):
     } | keys
 
 
-def write_config(folder, exports, password=PASSWORD, **sections):
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    return json.dumps(value, default=str)
+
+
+def write_config(folder, exports, password=PASSWORD, credentials=None, **sections):
+    """`credentials` are the lines of gateway.cred after the user's name, in place of a password."""
     folder.mkdir(exist_ok=True)
     (folder / "gateway.cred").touch(0o600)
-    (folder / "gateway.cred").write_text(f"username={SERVICE_ACCOUNT}\npassword={password}\n")
+    lines = {"username": SERVICE_ACCOUNT} | (credentials or {"password": password})
+    (folder / "gateway.cred").write_text("".join(f"{k}={v}\n" for k, v in lines.items()))
     tables = [(f"[{name}]", keys) for name, keys in sections.items()]
     tables += [("[[export]]", keys) for keys in exports]
     text = 'state_dir = "state"\n'
     for header, keys in tables:
-        text += "\n".join(["", header, *(f"{k} = {json.dumps(v)}" for k, v in keys.items()), ""])
+        text += "\n".join(["", header, *(f"{k} = {_toml(v)}" for k, v in keys.items()), ""])
     (folder / "abegate.toml").write_text(text)
     return folder / "abegate.toml"
 
@@ -67,13 +79,18 @@ def write_config(folder, exports, password=PASSWORD, **sections):
 class Gateway:
     """`abegate serve` on a port of its own."""
 
-    def __init__(self, folder, exports, hosts=("127.0.0.1",), environment=None, **sections):
-        self.port = free_port()
+    def __init__(
+        self, folder, exports, hosts=("127.0.0.1",), environment=None, port=None, **sections
+    ):
+        self.port = port or free_port()
         self.folder = folder
         sections["nfs"] = {"listen": [f"{h}:{self.port}" for h in hosts], **sections.get("nfs", {})}
         self.config = write_config(folder, exports, **sections)
-        self.server = GatewayProcess(self.config, "serve", environment=environment)
+        self.server = self._serve(environment)
         self._sessions = ExitStack()
+
+    def _serve(self, environment):
+        return GatewayProcess(self.config, "serve", environment=environment)
 
     @property
     def log(self):
