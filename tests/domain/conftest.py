@@ -13,6 +13,8 @@ import pytest
 from tests.lab import site
 from tests.lab.domain import running
 from tests.lab.domain_gateway import DomainGateway
+from tests.lab.domain_guest import DomainGuest
+from tests.lab.kernel import unpacked_kernel
 
 
 @pytest.fixture(scope="session")
@@ -62,3 +64,31 @@ def start_gateway(domain, scratch):
         yield lambda *exports, on=domain.gw, **how: stack.enter_context(
             closing(DomainGateway(on, scratch(), exports, **how))
         )
+
+
+@pytest.fixture(scope="session")
+def booted(domain):
+    """The guests started so far: one, unless a test left it hanging."""
+    unpacked_kernel()  # Here, since the download needs the host's network.
+    guests = []
+    yield guests
+    for guest in guests:
+        guest.stop()
+
+
+@pytest.fixture
+def guest(domain, booted, scratch, start_gateway):
+    """client.corp.example, with rpc.gssd running and tickets for alice and bob, but not carol.
+
+    Whatever is mounted under /mnt is unmounted before any gateway stops.
+    """
+    if not booted or not booted[-1].is_alive:
+        booted.append(guest := DomainGuest(domain, scratch(), "client"))
+        guest.join()
+        for name in ("alice", "bob"):
+            guest.kinit(name)
+    yield (guest := booted[-1])
+    if guest.is_busy:  # The test failed with its script still running.
+        guest.stop()
+    if guest.is_alive:
+        guest.run("umount -a -t nfs4")

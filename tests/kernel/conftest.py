@@ -1,7 +1,4 @@
 import itertools
-import re
-import shlex
-import textwrap
 from contextlib import ExitStack, closing
 
 import pytest
@@ -10,23 +7,9 @@ from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.kernel import Guest
 from tests.lab.lease import Lease
+from tests.lab.shell import Shell, account_files
 
 _numbers = itertools.count()
-
-TRY = """try() { local said; said=$("$@" 2>&1) && echo ok || echo "${said##*: }"; }\n"""
-
-
-def _guest_files():
-    accounts = {"root": 0, **site.UIDS}
-    shell = ""
-    for name in site.PEOPLE:
-        uid, gids = site.user(name)
-        shell += f'{name}() {{ HOME=/tmp/{name} as_user {uid} {",".join(map(str, gids))} "$@"; }}\n'
-        shell += f"install -d -o {uid} /tmp/{name}; export -f {name}\n"
-    return {
-        "etc/passwd": "".join(f"{n}:x:{i}:{i}::/tmp/{n}:/bin/sh\n" for n, i in accounts.items()),
-        "etc/profile": shell,
-    }
 
 
 @pytest.fixture(scope="session")
@@ -42,7 +25,9 @@ def booted(scratch, shared_gateway):
 def guest(booted, scratch):
     """In its scripts `alice COMMAND` runs a command as alice, and so on."""
     if not booted or not booted[-1].is_alive:
-        booted.append(Guest(scratch(), _guest_files()))
+        booted.append(
+            Guest(scratch(), account_files({name: site.user(name) for name in site.UIDS}))
+        )
     return booted[-1]
 
 
@@ -88,36 +73,3 @@ def lease(samba):
     """Takes a full lease on a file, as Windows does on whatever it opens."""
     with ExitStack() as stack:
         yield lambda path: stack.enter_context(closing(Lease(samba, path)))
-
-
-class Shell:
-    def __init__(self, guest, where):
-        self.guest = guest
-        self.where = where
-        self.mount_point = "/".join(where.split("/")[:3])
-
-    def __call__(self, script):
-        """`$D` is the path. Root is squashed, so it cannot go there itself."""
-        return self.guest.run(f"D={self.where}\n{script}")
-
-    def start(self, name, script):
-        """`try COMMAND` prints ok, or else the end of the command's complaint."""
-        quoted = (TRY + script).replace("'", "'\\''")
-        self.guest.start(f"{name} bash -e -o pipefail -c 'cd {self.where}\n{quoted}'")
-
-    def run(self, name, script):
-        self.start(name, script)
-        return self.guest.finish()
-
-    def start_python(self, name, program):
-        """For system calls that no tool makes. It takes a second or two to start."""
-        self.start(name, f"python3 -I -S -c {shlex.quote(textwrap.dedent(program))}")
-
-    def python(self, name, program):
-        self.start_python(name, program)
-        return self.guest.finish()
-
-    def calls(self, operation):
-        """How often the kernel has sent an NFS operation for this mount."""
-        stats = self.guest.run("cat /proc/self/mountstats").partition(f" on {self.mount_point} ")[2]
-        return int(re.search(rf"\s{operation}: (\d+)", stats)[1])

@@ -4,8 +4,8 @@ import shlex
 
 import pytest
 
-from tests.kernel.conftest import Shell
 from tests.kernel.test_listings import count_wrong
+from tests.lab.shell import Shell
 
 pytestmark = pytest.mark.slow
 

@@ -43,9 +43,9 @@ class Capture:
 
 
 @contextmanager
-def capturing(path, port, smb_port=None):
+def capturing(path, port, smb_port=None, interface="lo"):
     wanted = " or ".join(f"tcp port {number}" for number in (port, smb_port) if number)
-    command = ["dumpcap", "-q", "-B", "64", "-i", "lo", "-f", wanted, "-w", "-"]
+    command = ["dumpcap", "-q", "-B", "64", "-i", interface, "-f", wanted, "-w", "-"]
     with path.open("wb") as file, subprocess.Popen(command, stdout=file) as dumpcap:
         try:
             capture = Capture(path, port, smb_port)

@@ -18,6 +18,10 @@ ADDRESSES = {
     "files": "198.51.100.20",
     "gw": "198.51.100.30",
     "client": "198.51.100.40",
+    # Those that docs/kerberos.md sets up.
+    "fs1": "198.51.100.120",
+    "nfs1": "198.51.100.130",
+    "desk1": "198.51.100.140",
 }
 RID_RANGE = "100000-999999"
 NFS_PRINCIPAL = f"nfs/gw.{DNS_NAME}"
@@ -39,8 +43,8 @@ bind interfaces only = yes
 disable netbios = yes
 load printers = no
 disable spoolss = yes
-admin users = {WORKGROUP}\\{SERVICE_ACCOUNT}
 """
+_ADMIN = f"admin users = {WORKGROUP}\\{SERVICE_ACCOUNT}\n"
 _CONTROLLER = """\
 netbios name = DC
 server role = active directory domain controller
@@ -103,15 +107,12 @@ class Domain:
         self._keytabs = {}
         self.sids = {}
         self.network = stack.enter_context(closing(Network(root / "network", ETC)))
-        self.dc, self.files, self.gw = (
-            stack.enter_context(
-                closing(kind(self.network, root / host, f"{host}.{DNS_NAME}", ADDRESSES[host]))
-            )
-            for host, kind in (("dc", FileServer), ("files", FileServer), ("gw", Machine))
-        )
+        self.dc = stack.enter_context(self.machine("dc", FileServer))
+        self.gw = stack.enter_context(self.machine("gw"))
         self._provision()
         self.start_dc()
-        self._join_file_server()
+        self.files = stack.enter_context(self.member("files", site.SHARES, _ADMIN))
+        self._add_local_group()
         self.gw.run(f"cp {self.keytab(NFS_PRINCIPAL)} /etc/krb5.keytab")
 
     def _provision(self):
@@ -119,15 +120,24 @@ class Domain:
             f"samba-tool domain provision --realm={REALM} --domain={WORKGROUP} --use-rfc2307"
             f" --server-role=dc --host-ip={self.dc.address} --adminpass={PASSWORD}"
         )
-        self.dc.configure(_CONTROLLER, {"abe": WINDOWS_ACLS + site.ABE})
+        self.dc.configure(_CONTROLLER + _ADMIN, {"abe": WINDOWS_ACLS + site.ABE})
         self.ldif(directory.everyone())
         self.ldif(directory.change("alice", "replace", "primaryGroupID", self.rid("interns")))
 
-    def _join_file_server(self):
-        self.files.configure(_MEMBER, site.SHARES)
-        self.files.run("sed -i -E 's/^(passwd|group):.*/& winbind/' /etc/nsswitch.conf")
-        self.files.run(f"net ads join --no-dns-updates -U Administrator%{PASSWORD}; winbindd; smbd")
-        self.files.wait_until(f"wbinfo --ping-dc && : </dev/tcp/{self.files.address}/445")
+    def machine(self, host, kind=Machine):
+        """A context with a further machine, one of ADDRESSES."""
+        return closing(kind(self.network, self._root / host, f"{host}.{DNS_NAME}", ADDRESSES[host]))
+
+    @contextmanager
+    def member(self, host, shares, settings=""):
+        with self.machine(host, FileServer) as server:
+            server.configure(_MEMBER + settings, shares)
+            server.run("sed -i -E 's/^(passwd|group):.*/& winbind/' /etc/nsswitch.conf")
+            server.run(f"net ads join --no-dns-updates -U Administrator%{PASSWORD}; winbindd; smbd")
+            server.wait_until(f"wbinfo --ping-dc && : </dev/tcp/{server.address}/445")
+            yield server
+
+    def _add_local_group(self):
         self.files.run(
             "net sam createlocalgroup serverlocal\n"
             f"net sam addmem serverlocal '{WORKGROUP}\\domainlocal'"

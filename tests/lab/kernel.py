@@ -92,18 +92,18 @@ def unpacked_kernel():
     return root
 
 
-def build_initramfs(kernel, scratch, files):
+def build_initramfs(kernel, scratch, files, modules):
     tree = scratch / "initramfs"
     (tree / "modules").mkdir(parents=True)
     version = next((kernel / "lib/modules").iterdir()).name
-    needed = output("modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *MODULES)
-    modules = dict.fromkeys(re.findall(r"^insmod (\S+)", needed, re.MULTILINE))
-    for order, module in enumerate(modules):
+    needed = output("modprobe", "-d", kernel, "-S", version, "--show-depends", "-a", *modules)
+    paths = dict.fromkeys(re.findall(r"^insmod (\S+)", needed, re.MULTILINE))
+    for order, module in enumerate(paths):
         reader = {".xz": "xzcat", ".zst": "zstdcat"}.get(Path(module).suffix, "cat")
         (tree / f"modules/{order:02}.ko").write_bytes(subprocess.check_output([reader, module]))
     shutil.copy("/bin/busybox", tree / "busybox")
     for name, text in {"init": INIT, "shell": SHELL, **files}.items():
-        (tree / name).parent.mkdir(exist_ok=True)
+        (tree / name).parent.mkdir(parents=True, exist_ok=True)
         (tree / name).write_text(text)
         (tree / name).chmod(0o755)
     tree.chmod(0o755)
@@ -114,6 +114,8 @@ def build_initramfs(kernel, scratch, files):
 class Guest:
     """Boots once, then runs scripts as root. `as_user UID GID[,GID...] COMMAND` changes user."""
 
+    modules = MODULES
+
     def __init__(self, scratch, files):
         self.is_busy = False
         self.job = scratch / "job"
@@ -122,22 +124,15 @@ class Guest:
         self._console = scratch / "console"
         self._jobs = itertools.count()
         self._routes = {}
-        # A guest port leads to the loopback port that its file names when the guest connects.
-        relay = scratch / "relay"
-        relay.write_text(
-            f'#!/bin/sh\nexec socat - "TCP:127.0.0.1:$(cat {scratch}/$1),nodelay" 2>&-\n'
-        )
-        relay.chmod(0o755)
         self._scratch, kernel = scratch, unpacked_kernel()
-        forwards = "".join(f",guestfwd=tcp:{SERVER}:{port}-cmd:{relay} {port}" for port in PORTS)
         share = "local,path={},mount_tag={},security_model=none,multidevs=remap{}".format
         command = [
             "qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nodefaults", "-no-reboot",
             "-display", "none", "-serial", f"file:{self._console}", "-serial", "stdio",
             "-kernel", next(kernel.glob("boot/vmlinuz-*")),
-            "-initrd", build_initramfs(kernel, scratch, files),
+            "-initrd", build_initramfs(kernel, scratch, files, self.modules),
             "-append", "console=ttyS0 quiet panic=-1 mitigations=off",
-            "-netdev", f"user,id=net,restrict=on,ipv6=off,net=192.0.2.0/24{forwards}",
+            "-netdev", f"{self._network()},id=net",
             "-device", "virtio-net-pci,netdev=net,romfile=",
             "-virtfs", share("/usr", "usr", ",readonly=on"),
             "-virtfs", share("/etc/alternatives", "alternatives", ",readonly=on"),
@@ -147,6 +142,16 @@ class Guest:
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
         )
         self.wait()
+
+    def _network(self):
+        # A guest port leads to the loopback port that its file names when the guest connects.
+        relay = self._scratch / "relay"
+        relay.write_text(
+            f'#!/bin/sh\nexec socat - "TCP:127.0.0.1:$(cat {self._scratch}/$1),nodelay" 2>&-\n'
+        )
+        relay.chmod(0o755)
+        forwards = "".join(f",guestfwd=tcp:{SERVER}:{port}-cmd:{relay} {port}" for port in PORTS)
+        return f"user,restrict=on,ipv6=off,net=192.0.2.0/24{forwards}"
 
     @property
     def is_alive(self):
