@@ -1,20 +1,46 @@
 """The service account's side of a sign-in, to SMB and to LDAP."""
 
 import spnego
+from spnego._negotiate import NegotiateProxy
 
+from gateway.auth.errors import SignInError
+from gateway.auth.ticket import Ticket
+from gateway.auth.tickets import ticket_for
 from gateway.config.credentials import Credentials
 
-
-class SignInError(Exception):
-    """The service account has nothing to sign in with, as when no KDC gives it a ticket."""
+__all__ = ["Context", "SignInError", "new_context"]
 
 
-def new_context(credentials: Credentials, service: str, host: str) -> spnego.ContextProxy:
+class Context(NegotiateProxy):
+    """SPNEGO with one mechanism, where pyspnego would offer both and fall back in silence."""
+
+    ticket: Ticket | None = None
+
+
+class _Ntlm(Context):
+    @classmethod
+    def available_protocols(cls, options: spnego.NegotiateOptions | None = None) -> list[str]:
+        return ["ntlm", "negotiate"]
+
+
+class _Kerberos(Context):
+    @classmethod
+    def available_protocols(cls, options: spnego.NegotiateOptions | None = None) -> list[str]:
+        return ["kerberos", "negotiate"]
+
+    @property
+    def complete(self) -> bool:
+        """Not on the server's word alone: it must have proved that it holds the service's key."""
+        is_mutual = bool(self.context_attr & spnego.ContextReq.mutual_auth)
+        return super().complete and self._context.complete and is_mutual
+
+
+def new_context(credentials: Credentials, service: str, host: str) -> Context:
     """It speaks SPNEGO. Making it and its first step may block on the KDC."""
-    return spnego.client(
-        credentials.account,
-        credentials.password,
-        hostname=host,
-        service=service,
-        options=spnego.NegotiateOptions.use_negotiate | spnego.NegotiateOptions.use_ntlm,
-    )
+    if credentials.keytab is None:
+        options = spnego.NegotiateOptions.use_ntlm
+        return _Ntlm(credentials.account, credentials.password, host, service, options=options)
+    ticket = ticket_for(credentials, service, host)
+    context = _Kerberos(spnego.KerberosCCache(ticket.cache), hostname=host, service=service)
+    context.ticket = ticket
+    return context

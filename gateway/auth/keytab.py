@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from gateway.common.errors import SetupError
+from gateway.config.credentials import Credentials
 
 
 def require_kerberos() -> None:
@@ -31,3 +32,28 @@ def principals_in(keytab: Path) -> set[str]:
         ) from None
     except (krb5.Krb5Error, UnicodeError) as error:
         raise SetupError(f"cannot use {keytab} as a keytab: {error}", "export it again") from None
+
+
+def principal_of(credentials: Credentials) -> str:
+    """The account as its keytab spells it. Active Directory ignores case, and keytabs do not."""
+    assert credentials.keytab
+    keytab, name, realm = credentials.keytab, credentials.username, credentials.domain
+    held = principals_in(keytab)
+    wanted = f"{name}@{realm}" if realm else name
+    named = [one for one in sorted(held) if one.rpartition("@")[0].casefold() == name.casefold()]
+    found = [one for one in named if one.casefold() == wanted.casefold()]
+    if not found and "." not in realm:  # A NetBIOS name does not tell the realm.
+        found = named
+    if len({one.casefold() for one in found}) == 1:
+        return wanted if wanted in found else found[0]
+    if found:
+        raise SetupError(
+            f"the keytab {keytab} has {name} in several realms: {', '.join(found)}",
+            "give the realm as domain=… in the credentials file",
+        )
+    raise SetupError(
+        f"the keytab {keytab} has no key for {wanted}, only for {', '.join(sorted(held))}"
+        if held
+        else f"the keytab {keytab} is empty",
+        "correct the credentials file, or export that account's keytab",
+    )

@@ -9,4 +9,5 @@ DIRECTORY: Final = 0x10
 ARCHIVE: Final = 0x20
 NORMAL: Final = 0x80
 SPARSE: Final = 0x200
+REPARSE_POINT: Final = 0x400
 OFFLINE: Final = 0x1000

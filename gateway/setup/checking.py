@@ -17,6 +17,7 @@ from gateway.setup.share_checks import check_share
 from gateway.setup.signing_in import signed_in
 from gateway.setup.smb_conf import read_smb_conf
 from gateway.setup.smb_conf_checks import check_against_smb_conf
+from gateway.smb.signin import NoTicketError
 from gateway.smb.status import StatusError
 from gateway.smb.tree import NoEncryptionError, Target
 
@@ -43,6 +44,9 @@ async def _check_host(report: Check, config: Config) -> None:
         host_checks.check_state_dir(check, config.state_dir, is_running)
     with report.trying("NFS port") as check:
         await host_checks.check_nfs_port(check, config.nfs.listen, is_running)
+    if config.nfs.keytab:
+        with report.trying("NFS keytab") as check:
+            host_checks.check_nfs_keytab(check, config.nfs.keytab)
     await asyncio.to_thread(check_policy, report, config, is_running)
     for export in config.export:
         await host_checks.check_clients(report.about(export.path), export.clients)
@@ -65,10 +69,11 @@ async def _check_server(
     report: Check, config: Config, target: Target, exports: Sequence[ExportConfig]
 ) -> None:
     credentials, reached = target.credentials, report.named("reachability")
+    secret = "keytab" if credentials.keytab else "password"
     try:
         async with signed_in(target.server, credentials, target.encrypt) as worker:
             reached.ok("it speaks SMB")
-            report.named("password").ok(f"{credentials.account} can sign in")
+            report.named(secret).ok(f"{credentials.account} can sign in")
             with report.trying("identity look-up") as check:
                 unix_groups = config.identity.unix_groups
                 await check_identities(check, worker, credentials.username, unix_groups)
@@ -77,9 +82,12 @@ async def _check_server(
                 with report.about(export.path).trying("user lists") as check:
                     await check_user_lists(check, worker, export)
     except SetupError as error:
+        if isinstance(error.__cause__, NoTicketError):  # The server has not been tried.
+            report.named(secret).fail(error.cause, error.remedy)
+            return
         if not isinstance(error.__cause__, StatusError | NoEncryptionError):
             reached.fail(error.cause, error.remedy)
             return
         reached.ok("it speaks SMB")
-        name = "password" if isinstance(error.__cause__, StatusError) else "encryption"
+        name = secret if isinstance(error.__cause__, StatusError) else "encryption"
         report.named(name).fail(error.cause, error.remedy)

@@ -66,6 +66,17 @@ def local_host(conf: SmbConf) -> str:
     return str(min(addresses, key=lambda address: not address.is_loopback))
 
 
+def name_in_domain(conf: SmbConf) -> str:
+    """What joining a domain registers. A KDC gives no ticket for an address."""
+    name, realm = conf.server["netbios name"], conf.server["realm"]
+    if not (name and realm):
+        raise SetupError(
+            f"a keytab needs the server's name in the domain, and {conf.path} has no `realm`",
+            "give the name with --server",
+        )
+    return f"{name}.{realm}".lower()
+
+
 def _may_name(word: str, account: str) -> bool:
     is_indirect = word.startswith(("@", "+", "&", "S-1-")) or "%" in word
     return is_indirect or re.split(r"[\\+]", word)[-1].casefold() == account.casefold()

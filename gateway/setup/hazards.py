@@ -9,7 +9,6 @@ from gateway.setup.smb_conf import Section
 from gateway.setup.translation import WINDOWS_ACL_MODULES, acl_kind, modules
 
 _NFS4_ACL_MODULES = {"zfsacl", "nfs4acl_xattr", "gpfs", "aixacl2"}
-_DOMAIN_ROLES = ("member", "domain", "dc", "ads")
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,10 +62,6 @@ def _kernel_checks_too(case: _Case) -> bool:
     return any(not case.share.is_on(f"{module}:ignore system acls") for module in loaded)
 
 
-def _is_in_a_domain(case: _Case) -> bool:
-    return any(role in case.value.lower() for role in _DOMAIN_ROLES)
-
-
 def _blocks_renames(case: _Case) -> bool:
     return _is_on(case) and case.export.watch != "tree"
 
@@ -77,7 +72,6 @@ _SAME_FOR_ALL = "every user would get what the service account gets"
 _BY_SCRIPT = "the script that admits users would see only the service account"
 _NEW_MODES = "new files get the mode that the NFS client asks for"
 _HOSTS = "it is not applied to NFS clients", "see that `clients` admits no other hosts"
-_DOMAIN = "only the server's own accounts are users", "give NFS users accounts on the server"
 
 # NFS users could reach what SMB users cannot, or the share cannot be served at all.
 _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
@@ -109,8 +103,6 @@ _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
 _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
     ("hosts allow", _is_set, *_HOSTS),
     ("hosts deny", _is_set, *_HOSTS),
-    ("security", _is_in_a_domain, *_DOMAIN),
-    ("server role", _is_in_a_domain, *_DOMAIN),
     ("force group", _is_set, "NFS users and their new files do not get that group",
      "put the users in the group, and make the folders setgid"),
     ("guest ok", _is_on, "over NFS a uid without an account gets nothing", "give each an account"),

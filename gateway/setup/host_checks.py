@@ -12,10 +12,11 @@ import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
 
+from gateway.auth.keytab import principal_of, principals_in
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.clients import ClientRule, Form
-from gateway.config.credentials import Credentials, load_credentials
+from gateway.config.credentials import Credentials, exposure_of, load_credentials
 from gateway.database.migrations import STEPS
 from gateway.rpc.dispatch import Program
 from gateway.rpc.server import serve_rpc
@@ -25,11 +26,28 @@ from gateway.view.caller import with_addresses
 
 def check_credentials(check: Check, path: Path) -> Credentials:
     credentials = load_credentials(path)
-    if path.stat().st_mode & 0o007:
-        check.warn(f"everybody can read the password in {path}", "run chmod 600 on it")
+    if keytab := credentials.keytab:
+        _ok_if_private(check, keytab, "keys", f"the service account is {principal_of(credentials)}")
     else:
-        check.ok(f"the service account is {credentials.account}")
+        _ok_if_private(check, path, "password", f"the service account is {credentials.account}")
     return credentials
+
+
+def check_nfs_keytab(check: Check, keytab: Path) -> None:
+    services = sorted(name for name in principals_in(keytab) if name.lower().startswith("nfs/"))
+    if not services:
+        raise SetupError(
+            f"the keytab {keytab} has no key for an nfs/ service",
+            "export that of nfs/HOST, where HOST is the name that clients mount",
+        )
+    _ok_if_private(check, keytab, "keys", f"it has keys for {', '.join(services)}")
+
+
+def _ok_if_private(check: Check, path: Path, secret: str, detail: str) -> None:
+    if exposure := exposure_of(path, secret):
+        check.warn(exposure, "run chmod 600 on it")
+    else:
+        check.ok(detail)
 
 
 def is_gateway_running(state_dir: Path) -> bool:

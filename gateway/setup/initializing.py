@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from gateway.auth.keytab import principal_of
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, parse_listen, parse_share
 from gateway.config.clients import parse_rule
@@ -13,7 +14,12 @@ from gateway.config.credentials import Credentials, load_credentials
 from gateway.setup import saving
 from gateway.setup.drafts import Draft
 from gateway.setup.from_server import draft_from_server
-from gateway.setup.from_smb_conf import draft_from_smb_conf, local_host, warn_of_missing_rights
+from gateway.setup.from_smb_conf import (
+    draft_from_smb_conf,
+    local_host,
+    name_in_domain,
+    warn_of_missing_rights,
+)
 from gateway.setup.rendering import render
 from gateway.setup.smb_conf import read_smb_conf
 
@@ -54,14 +60,18 @@ def initialize(wishes: Wishes, ask_credentials: Callable[[], Credentials]) -> Re
     new_credentials = [] if wishes.credentials else [saving.credentials_beside(config_path)]
     saving.require_room([config_path, *new_credentials], wishes.force)
     credentials = load_credentials(wishes.credentials) if wishes.credentials else None
+    if credentials and credentials.keytab:
+        principal_of(credentials)
     clients = wishes.clients or _SAFE_CLIENTS
     notes = [] if wishes.clients else [_ONLY_THIS_MACHINE]
     if wishes.smb_conf:
         conf = read_smb_conf(wishes.smb_conf)
         port = conf.ports[0]
-        server = (
-            _endpoint(wishes.server, port) if wishes.server else Endpoint(local_host(conf), port)
-        )
+        if wishes.server:
+            server = _endpoint(wishes.server, port)
+        else:
+            has_keytab = credentials and credentials.keytab
+            server = Endpoint(name_in_domain(conf) if has_keytab else local_host(conf), port)
         drafts = draft_from_smb_conf(conf, server, wishes.shares, clients)
         for draft in (draft for draft in drafts if draft.is_safe):
             credentials = credentials or ask_credentials()

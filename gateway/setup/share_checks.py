@@ -9,7 +9,7 @@ from gateway.config.clients import any_may_write
 from gateway.config.credentials import Credentials
 from gateway.config.schema import ExportConfig
 from gateway.setup.findings import Check, Outcome
-from gateway.smb import files, srvsvc
+from gateway.smb import dfs, files, srvsvc
 from gateway.smb.link import Link
 from gateway.smb.pipes import PipeWorker
 from gateway.smb.status import StatusError
@@ -88,6 +88,7 @@ def _check_writing(
 
 
 async def _open_folder(tree: Tree, export: ExportConfig) -> files.Opened:
+    await dfs.require_no_link(tree, export.share)
     try:
         directory, info = await files.open_directory(tree, "\\".join(export.share.folder))
     except StatusError as error:

@@ -17,7 +17,6 @@ SILENCE_SECONDS = 20.0
 _WANTED_CREDITS = 2048
 _MAX_FRAME = 2**24 - 1
 _UNSOLICITED = 2**64 - 1
-_SESSION_LOST = (Status.USER_SESSION_DELETED, Status.NETWORK_SESSION_EXPIRED)
 _ECHO = Request(Command.ECHO, struct.pack("<H2x", 4))
 
 
@@ -30,6 +29,7 @@ class _Chain:
     replies: dict[int, Reply]
     sealed: bool
     on_accepted: Callable[[], None] | None
+    has_expired: bool = False
 
 
 class Connection(FramedProtocol):
@@ -183,9 +183,9 @@ class Connection(FramedProtocol):
             if chain.on_accepted:
                 chain.on_accepted()
             return len(message)
-        if self.signer and status in _SESSION_LOST:
-            raise DisconnectedError("the server ended the session")
-        if not was_sealed and self.signer:
+        if self.signer and (status or chain.has_expired) and _meets_expiry(chain, status):
+            status = Status.NETWORK_SESSION_EXPIRED
+        elif not was_sealed and self.signer:
             if chain.sealed:
                 raise ProtocolError("a reply that should be encrypted is not")
             self.signer.verify(message, message_id)
@@ -205,3 +205,11 @@ class Connection(FramedProtocol):
                 self.close(DisconnectedError(f"no answer for {SILENCE_SECONDS:g} seconds"))
             elif silence > SILENCE_SECONDS / 4 and self.signer and self._credits:
                 self._send([_ECHO], 0, None).cancel()
+
+
+def _meets_expiry(chain: _Chain, status: int) -> bool:
+    """The rest of such a compound fails with any status, and unsigned, so none is passed on."""
+    chain.has_expired |= status == Status.NETWORK_SESSION_EXPIRED
+    if status == Status.USER_SESSION_DELETED or (chain.has_expired and not status):
+        raise DisconnectedError("the server ended the session")
+    return chain.has_expired

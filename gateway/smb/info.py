@@ -21,9 +21,11 @@ FS_OBJECT_ID: Final = 8
 _UNIX_EPOCH = 116_444_736_000_000_000
 
 _SUPPORTS_BLOCK_REFCOUNTING = 0x0800_0000
+_REPARSE_TAG_DFS = 0x8000_000A
 
 _ALL = struct.Struct("<qqqqI4xQQIB3xQ")
-_LISTED = struct.Struct("<56xII8xQ")
+_LISTED = struct.Struct("<56xIII4xQ")
+_LISTED_TIMES = struct.Struct("<8xqqqq")
 _NAMED = struct.Struct("<8xI")
 _NOTIFICATION = struct.Struct("<4xII")
 _NEXT = struct.Struct("<I")
@@ -42,6 +44,7 @@ class FileInfo(NamedTuple):
     allocated: int
     size: int
     links: int
+    is_dfs_link: bool = False
 
     @property
     def is_directory(self) -> bool:
@@ -52,6 +55,8 @@ class Listed(NamedTuple):
     name: str
     file_id: int
     is_directory: bool
+    # For a DFS link, of which Samba tells nothing but this.
+    dfs_link: FileInfo | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,9 +115,16 @@ def parse_file_info(data: memoryview) -> FileInfo:
 
 def parse_listing(data: memoryview) -> Iterator[Listed]:
     for record in _records(data):
-        attributes, length, file_id = unpack(_LISTED, record)
+        attributes, length, tag, file_id = unpack(_LISTED, record)
         name = _name(record, _LISTED.size, length)
-        if name not in (".", ".."):
+        if attributes & dos.REPARSE_POINT and tag == _REPARSE_TAG_DFS:
+            created, accessed, modified, changed = map(unix_time, unpack(_LISTED_TIMES, record))
+            attributes |= dos.DIRECTORY
+            link = FileInfo(
+                file_id, created, accessed, modified, changed, attributes, 0, 0, 1, is_dfs_link=True
+            )
+            yield Listed(name, file_id, True, link)
+        elif name not in (".", ".."):
             yield Listed(name, file_id, bool(attributes & dos.DIRECTORY))
 
 

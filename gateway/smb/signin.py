@@ -1,57 +1,111 @@
 """Signing in, and deriving the session's keys (MS-SMB2 3.2.5.3)."""
 
+import asyncio
 import struct
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NamedTuple
 
-import spnego
 from spnego.exceptions import SpnegoError
 
+from gateway.auth.initiator import Context, SignInError, new_context
 from gateway.config.credentials import Credentials
+from gateway.smb import header
 from gateway.smb.connection import Connection
-from gateway.smb.header import HEADER, Command, Request
+from gateway.smb.header import HEADER, Command, Reply, Request
 from gateway.smb.negotiation import SIGNING_REQUIRED, SMB_2_1, SMB_3_1_1, Agreement, extend_hash
 from gateway.smb.protection import Sealer, Signer, derive_key
-from gateway.smb.status import ProtocolError, Status, StatusError
+from gateway.smb.status import ProtocolError, SmbError, Status, StatusError
 
 _REQUEST = struct.Struct("<HBB8xHH8x")
 _REPLY = struct.Struct("<2xHHH")
+_FLAGS_AND_ID = struct.Struct("<16xI4xQ")
 _GUEST_OR_ANONYMOUS = 0x3
 _ENCRYPT_DATA = 0x4
 _MAX_ROUNDS = 4
 
 
-async def sign_in(
-    connection: Connection, agreement: Agreement, host: str, credentials: Credentials
-) -> bool:
-    """Leave the connection signing. Returns whether the server demands encryption too."""
-    context = spnego.client(
-        credentials.account,
-        credentials.password,
-        hostname=host,
-        service="cifs",
-        options=spnego.NegotiateOptions.use_negotiate | spnego.NegotiateOptions.use_ntlm,
-    )
-    preauth_hash = agreement.preauth_hash
+class NoTicketError(SmbError):
+    """Its arguments are the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
+class Opening(NamedTuple):
+    """What a sign-in starts with. It can be used once."""
+
+    context: Context
+    token: bytes
+
+
+async def prepare(credentials: Credentials, host: str) -> Opening:
+    def first_step() -> Opening:
+        context = new_context(credentials, "cifs", host)
+        with _authenticating():
+            return Opening(context, context.step() or b"")
+
+    # Not one of the loop's own, all of which a silent KDC could take up.
+    thread = ThreadPoolExecutor(1, thread_name_prefix="sign-in")
     try:
-        token = context.step()
+        return await asyncio.get_running_loop().run_in_executor(thread, first_step)
+    except SignInError as error:
+        raise NoTicketError(error.cause, error.remedy) from error
+    finally:
+        thread.shutdown(wait=False)
+
+
+async def sign_in(connection: Connection, agreement: Agreement, opening: Opening) -> bool:
+    """Leave the connection signing. Returns whether the server demands encryption too."""
+    reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash)
+    with _authenticating():
+        signer = _install_keys(connection, agreement, opening.context.session_key, preauth_hash)
+    flags, message_id = header.unpack(_FLAGS_AND_ID, reply.message)
+    if agreement.dialect == SMB_3_1_1 or flags & header.SIGNED:  # MS-SMB2 3.2.5.3.1
+        signer.verify(reply.message, message_id)
+    return bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
+
+
+async def sign_in_again(connection: Connection, opening: Opening) -> None:
+    """The session keeps its keys, and all that is open in it (MS-SMB2 3.2.5.3.2)."""
+    await _exchange(connection, opening, b"")
+
+
+async def _exchange(
+    connection: Connection, opening: Opening, preauth_hash: bytes
+) -> tuple[Reply, bytes]:
+    """Returns the last reply, and the hash of all that came before it."""
+    context, token = opening
+    with _authenticating():
         for _ in range(_MAX_ROUNDS):
-            (reply,) = await connection.call([_request(token or b"")])
+            (reply,) = await connection.call([_request(token)])
             preauth_hash = extend_hash(preauth_hash, connection.last_sent)
+            connection.session_id = connection.session_id or reply.session_id
             if reply.status != Status.MORE_PROCESSING_REQUIRED:
                 break
             preauth_hash = extend_hash(preauth_hash, reply.message)
-            connection.session_id = reply.session_id
-            token = context.step(bytes(reply.buffer(*reply.fields(_REPLY)[1:])))
+            token = context.step(bytes(reply.buffer(*reply.fields(_REPLY)[1:]))) or b""
+        if reply.status == Status.LOGON_FAILURE and context.ticket:
+            context.ticket.discard()  # The server may have a new key.
+        if reply.status == Status.NOT_SUPPORTED and not context.ticket:
+            raise StatusError(Status.NTLM_BLOCKED)  # As Windows says it.
         flags, offset, length = reply.check().fields(_REPLY)
         if flags & _GUEST_OR_ANONYMOUS:
             raise StatusError(Status.LOGON_FAILURE)  # `map to guest` hides a bad account so.
         if length and not context.complete:
             context.step(bytes(reply.buffer(offset, length)))
-        session_key = context.session_key
-    except (SpnegoError, ValueError, struct.error) as error:
+    if context.ticket and not context.complete:
+        raise ProtocolError("the server did not prove who it is")
+    return reply, preauth_hash
+
+
+@contextmanager
+def _authenticating() -> Iterator[None]:
+    try:
+        yield
+    except (SpnegoError, ValueError, LookupError, struct.error) as error:
         raise ProtocolError(f"authentication failed: {error}") from error
-    connection.session_id = reply.session_id
-    _install_keys(connection, agreement, session_key, preauth_hash)
-    return bool(flags & _ENCRYPT_DATA)
 
 
 def _request(token: bytes) -> Request:
@@ -62,11 +116,11 @@ def _request(token: bytes) -> Request:
 
 def _install_keys(
     connection: Connection, agreement: Agreement, full_key: bytes, preauth_hash: bytes
-) -> None:
+) -> Signer:
     key = full_key[:16].ljust(16, b"\0")
     if agreement.dialect == SMB_2_1:
         connection.signer = Signer(agreement.signing, key)
-        return
+        return connection.signer
     if agreement.dialect == SMB_3_1_1:
         signing = (b"SMBSigningKey\0", preauth_hash)
         sending = (b"SMBC2SCipherKey\0", preauth_hash)
@@ -84,3 +138,4 @@ def _install_keys(
             derive_key(source, *receiving, cipher.key_size),
             connection.session_id,
         )
+    return connection.signer

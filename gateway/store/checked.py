@@ -10,11 +10,13 @@ from contextlib import asynccontextmanager, suppress
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Place
 from gateway.smb import files
+from gateway.smb.dfs import may_be_link
 from gateway.smb.files import Inspection, Opened
 from gateway.smb.link import Link
 from gateway.smb.requests import SHARE_ALL
 from gateway.smb.status import SmbError
 from gateway.store.cache import FolderCache
+from gateway.store.dfs import DfsLinks
 from gateway.store.entries import Located
 from gateway.store.errors import translated
 from gateway.store.identity import FileTable
@@ -23,11 +25,19 @@ from gateway.store.reader import subject_from
 
 
 class CheckedHandles:
-    def __init__(self, link: Link, table: FileTable, cache: FolderCache, locator: Locator) -> None:
+    def __init__(
+        self,
+        link: Link,
+        table: FileTable,
+        cache: FolderCache,
+        locator: Locator,
+        dfs_links: DfsLinks,
+    ) -> None:
         self._link = link
         self._table = table
         self._cache = cache
         self._locator = locator
+        self._dfs_links = dfs_links
 
     @asynccontextmanager
     async def holding(
@@ -50,6 +60,8 @@ class CheckedHandles:
 
     @asynccontextmanager
     async def _or_changed(self, located: Located) -> AsyncIterator[None]:
+        if located.entry.info.is_dfs_link:  # Windows would open the link itself.
+            raise await self._dfs_links.refusal(located.path)
         try:
             with translated(located.path):
                 yield
@@ -61,8 +73,9 @@ class CheckedHandles:
 
     def _require_same(self, located: Located, seen: Inspection) -> None:
         entry = located.entry
-        if (seen.info.file_id, subject_from(located.path, seen)) != (
+        if (seen.info.file_id, may_be_link(seen.info), subject_from(located.path, seen)) != (
             entry.info.file_id,
+            may_be_link(entry.info),
             entry.subject,
         ):
             located.suspect()

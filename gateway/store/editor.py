@@ -30,6 +30,7 @@ _NEW_NAME: dict[int, Fault] = {
     Status.FILE_IS_A_DIRECTORY: Fault.EXISTS,
     Status.NOT_A_DIRECTORY: Fault.EXISTS,
     Status.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
+    Status.PATH_NOT_COVERED: Fault.EXISTS,
 }
 _ASIDE = ".abegate-deleted-"
 

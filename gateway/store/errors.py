@@ -38,6 +38,8 @@ _FAULTS: dict[int, Fault] = {
     Status.OBJECT_NAME_INVALID: Fault.NOT_FOUND,
     Status.OBJECT_NAME_NOT_FOUND: Fault.NOT_FOUND,
     Status.OBJECT_PATH_NOT_FOUND: Fault.NOT_FOUND,
+    # A DFS link has taken the place of a file, or of a folder on the way to it.
+    Status.PATH_NOT_COVERED: Fault.NOT_FOUND,
     Status.QUOTA_EXCEEDED: Fault.OVER_QUOTA,
     Status.SHARING_VIOLATION: Fault.BUSY,
     Status.STOPPED_ON_SYMLINK: Fault.NOT_FOUND,

@@ -17,6 +17,7 @@ from gateway.smb.info import FileInfo
 from gateway.smb.link import Link
 from gateway.store import names, special
 from gateway.store.cache import FolderCache
+from gateway.store.dfs import DfsLinks
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.folder import Folder
@@ -53,6 +54,7 @@ class FolderReader:
     ) -> None:
         self._link = link
         self._surveyor = surveyor
+        self.dfs_links = DfsLinks(link)
         self._cache = cache
         self._table = table
         self._signer = signer
@@ -60,6 +62,8 @@ class FolderReader:
         self._listings: SingleFlight[Folder, None] = SingleFlight()
 
     async def entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
+        if directory.entry.info.is_dfs_link:
+            raise await self.dfs_links.refusal(directory.path)
         folder = await self._cache.of(directory)
         if not afresh and (entry := folder.fresh(name)):
             return entry
@@ -69,6 +73,8 @@ class FolderReader:
         return folder.entries.get(name)
 
     async def listing(self, directory: Located) -> list[Entry]:
+        if directory.entry.info.is_dfs_link:
+            raise await self.dfs_links.refusal(directory.path)
         folder = await self._cache.of(directory)
         if not folder.is_complete or len(folder.reported) > max(
             _FEW_NAMES, len(folder.entries) // 2

@@ -61,7 +61,8 @@ class Searcher:
                         async for batch in files.list_directory(directory):
                             yield (index, steps), batch
                             for item in batch:
-                                if item.is_directory and (name := names.from_smb(item.name)):
+                                is_folder = item.is_directory and not item.dfs_link
+                                if is_folder and (name := names.from_smb(item.name)):
                                     queue.append((names.join(path, name), [*steps, name]))
                     finally:
                         await directory.close()

@@ -10,7 +10,7 @@ from gateway.config.credentials import load_credentials
 from gateway.config.schema import CacheConfig, ExportConfig
 from gateway.database.records import Database, FileRecord, Marks, Place
 from gateway.policy.client import PolicyClient
-from gateway.smb import files
+from gateway.smb import dfs, files
 from gateway.smb.info import Space
 from gateway.smb.link import Link
 from gateway.smb.tree import Target
@@ -50,7 +50,7 @@ class Store:
         self.number = number
         self.root_record = locator.root_record
         self.opens = opens
-        checked = CheckedHandles(link, table, cache, locator)
+        checked = CheckedHandles(link, table, cache, locator, reader.dfs_links)
         self.editor = NameEditor(link, checked, table, cache, reader)
         self.metadata = MetadataEditor(checked, cache, opens)
         self._link = link
@@ -149,6 +149,7 @@ async def open_store(
         if not tree.is_disk:
             raise SetupError(f"{share} holds no files", "name a file share instead")
         with translated(""):
+            await dfs.require_no_link(tree, share)
             if await files.acts_as_root(tree) is False:
                 log.warning(
                     "%s is not in `admin users` of %s, so what it cannot see is missing for "

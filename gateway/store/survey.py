@@ -8,10 +8,11 @@ from functools import partial
 from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import ahead, map_concurrently
 from gateway.smb import files
+from gateway.smb.dfs import may_be_link
 from gateway.smb.files import Inspection
 from gateway.smb.link import Link
 from gateway.smb.status import SmbError
-from gateway.store import names
+from gateway.store import dfs, names
 from gateway.store.entries import Located
 from gateway.store.errors import translated
 from gateway.store.folder import Folder
@@ -80,7 +81,7 @@ class Surveyor:
                     paths = [names.join(directory.path, name) for name in group]
                     found = await files.inspect_several(await link.tree(), paths)
                     for name, seen in zip(group, found, strict=True):
-                        if seen:
+                        if seen and not may_be_link(seen.info):
                             answers[name] = _usable(directory, seen)
 
         workers = [*self._bulk_links] * (_NAMES_IN_FLIGHT // size)
@@ -115,7 +116,7 @@ class Surveyor:
         path = names.join(directory.path, name)
         try:
             with translated(path):
-                return _usable(directory, await files.inspect(await self._link.tree(), path))
+                return _usable(directory, await dfs.inspect(await self._link.tree(), path))
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
                 raise

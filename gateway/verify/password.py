@@ -14,6 +14,8 @@ def credentials_of(account: str, file: Path | None, from_stdin: bool) -> Credent
     if file is None:
         return Credentials(name, _typed(account, from_stdin), domain)
     stored = load_credentials(file)
+    if stored.keytab:
+        raise SetupError(f"{file} gives a keytab", f"give the password of {account}")
     # Comparing one user over NFS with another over SMB would report nonsense.
     if stored.username.partition("@")[0].casefold() != name.partition("@")[0].casefold():
         raise SetupError(

@@ -62,6 +62,8 @@ def _sign_in(session: Session, share: ShareAddress, user: Credentials) -> None:
     try:
         is_user = session.sign_in()
     except StatusError as error:
+        if error.status == Status.NTLM_BLOCKED:
+            remedy = "allow NTLM there for as long as the comparison takes"
         raise SetupError(
             f"{share.server} did not let {user.account} sign in: {error}", remedy
         ) from None

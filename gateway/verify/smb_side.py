@@ -61,6 +61,8 @@ class SmbSide:
         except StatusError as error:
             if error.status in _SESSION_ENDED:
                 raise self._lost(error) from None
+            if error.status == Status.PATH_NOT_COVERED:
+                raise CannotTellError("it is a DFS link") from None
             if error.status not in _REFUSALS:
                 raise CannotTellError(f"the SMB server answered {error}") from None
 

@@ -130,9 +130,9 @@ def test_settings_of_a_share(drafts, cases, outcome):
 
 
 def test_settings_of_the_server(compare):
-    lines = ["change notify = no", "kernel change notify = no", "security = domain"]
-    lines += ["server role = member server"]
+    lines = ["change notify = no", "kernel change notify = no"]
     expected = {line.partition(" =")[0]: "warning" for line in lines}
+    lines += ["security = domain", "server role = member server"]
     assert compare("\n".join(["[global]", *lines])) == expected
 
 

@@ -1,0 +1,33 @@
+"""A ticket for one service."""
+
+import time
+from dataclasses import dataclass
+
+# A ticket must last until the server has seen it.
+_MARGIN_SECONDS = 60
+
+
+@dataclass(eq=False)
+class Ticket:
+    # The cache in memory that holds it, for as long as this object lives.
+    cache: str
+    # By the wall clock, which goes on while a machine is suspended.
+    issued_at: float
+    lifetime: float = 0
+
+    @property
+    def seconds_left(self) -> float:
+        return self.issued_at + self.lifetime - time.time()
+
+    @property
+    def seconds_until_due(self) -> float:
+        """The second half of its life is what carries the gateway through a KDC's outage."""
+        return self.seconds_left - self.lifetime / 2
+
+    @property
+    def is_usable(self) -> bool:
+        return self.seconds_left > min(self.lifetime / 10, _MARGIN_SECONDS)
+
+    def discard(self) -> None:
+        """A server does not take it, whatever its times say."""
+        self.lifetime = 0
