@@ -6,7 +6,7 @@ from gateway.common.errors import SetupError
 _FIRST_CODE = -1765328384
 _CLIENT_UNKNOWN, _SERVICE_UNKNOWN, _NO_SUCH_CIPHER = 6, 7, 14
 _REVOKED, _KEY_EXPIRED, _PREAUTH_FAILED, _BAD_INTEGRITY = 18, 23, 24, 31
-_NOT_YET_VALID, _SKEW, _REPLY_SKEW = 33, 37, 148
+_TICKET_EXPIRED, _NOT_YET_VALID, _SKEW, _REPLY_SKEW = 32, 33, 37, 148
 _REALM_UNKNOWN, _UNREACHABLE, _NO_SUCH_KEY, _NO_PREAUTH, _UNRESOLVED = 154, 156, 181, 210, 220
 
 
@@ -61,6 +61,11 @@ def explain(code: int, text: str, principal: str, service: str) -> SignInError:
         return SignInError(
             f"this machine's clock is too far from that of the KDC of {realm}",
             "synchronise the clocks",
+        )
+    if number == _TICKET_EXPIRED:
+        return SignInError(
+            f"a new ticket of {principal} counts as expired",
+            "synchronise the clocks, and keep `ticket_lifetime` in krb5.conf above two minutes",
         )
     return SignInError(
         f"{principal} gets no ticket for {service}: {text}", "check krb5.conf and the KDC's log"

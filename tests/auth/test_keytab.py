@@ -81,6 +81,7 @@ def test_without_the_extra(load, monkeypatch):
     [
         ("Clock skew too great", "clock is too far"),
         ("Clock skew too great in KDC reply", "clock is too far"),
+        ("Ticket expired", "counts as expired"),
         ("Cannot find KDC for requested realm", "no KDC of R"),
         ("Cannot resolve network address for KDC in requested realm", "no KDC of R"),
         ("Decrypt integrity check failed", "out of date"),

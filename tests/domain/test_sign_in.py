@@ -247,6 +247,21 @@ async def test_a_ticket_bridges_an_outage_of_the_kdc(keyed, link, krb5_conf, pat
     assert (await files.inspect(tree, path)).info.size == 4
 
 
+async def test_while_the_controller_is_down(domain, keyed, link):
+    credentials, by_password = keyed(), link(Credentials("gateway", PASSWORD, WORKGROUP))
+    await link(credentials).start()
+    domain.stop_dc()
+    try:
+        assert (await link(credentials).start()).has_abe
+        with pytest.raises(DisconnectedError, match="cannot reach a domain controller"):
+            await by_password.tree()
+    finally:
+        domain.start_dc()
+        domain.files.wait_until("wbinfo --ping-dc")
+    await asyncio.sleep(0.5)
+    assert (await by_password.tree()).has_abe
+
+
 def test_init_and_check_with_a_keytab(domain, scratch):
     folder = scratch()
     shutil.copy(domain.keytab("gateway"), folder / "gateway.keytab")

@@ -129,6 +129,17 @@ async def test_an_altered_negotiation_is_noticed(server, settings):
             await connected(via).__aenter__()
 
 
+@pytest.mark.parametrize("dialect", ["SMB3_11", "SMB3_00", "SMB2_10"])
+async def test_an_altered_end_of_the_sign_in_is_noticed(server, dialect):
+    def flip(frame):
+        is_last = frame[8:14] == b"\0\0\0\0\1\0"
+        return frame[:48] + bytes([frame[48] ^ 1]) + frame[49:] if is_last else frame
+
+    async with relay(server(f"server max protocol = {dialect}"), flip) as via:
+        with pytest.raises(ProtocolError, match="signature"):
+            await connected(via).__aenter__()
+
+
 async def test_a_silent_server_is_given_up(server, monkeypatch):
     monkeypatch.setattr(connection, "SILENCE_SECONDS", 1)
     silent = []
