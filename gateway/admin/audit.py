@@ -75,6 +75,7 @@ class Audit:
             "gateway": gateway,
             "client": denial.client,
             "uid": denial.uid if denial.HasField("uid") else None,
+            "principal": denial.principal or None,
             "user": denial.user or None,
             "operation": denial.operation,
             "path": denial.path,

@@ -1204,6 +1204,7 @@ class Mount(_message.Message):
     PRIVATE_FIELD_NUMBER: _builtins.int
     UIDS_FIELD_NUMBER: _builtins.int
     LAST_USED_FIELD_NUMBER: _builtins.int
+    PRINCIPALS_FIELD_NUMBER: _builtins.int
     export: _builtins.str
     """The export's path."""
     private: _builtins.bool
@@ -1216,6 +1217,10 @@ class Mount(_message.Message):
     def last_used(self) -> _timestamp_pb2.Timestamp:
         """The latest request."""
 
+    @_builtins.property
+    def principals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The users whom Kerberos names, and the machine itself."""
+
     def __init__(
         self,
         *,
@@ -1223,10 +1228,11 @@ class Mount(_message.Message):
         private: _builtins.bool = ...,
         uids: _abc.Iterable[_builtins.int] | None = ...,
         last_used: _timestamp_pb2.Timestamp | None = ...,
+        principals: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["last_used", b"last_used"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "last_used", b"last_used", "private", b"private", "uids", b"uids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "last_used", b"last_used", "principals", b"principals", "private", b"private", "uids", b"uids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1242,6 +1248,7 @@ class OpenFile(_message.Message):
     UIDS_FIELD_NUMBER: _builtins.int
     ACCESS_FIELD_NUMBER: _builtins.int
     DENY_FIELD_NUMBER: _builtins.int
+    PRINCIPALS_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     """Where the file was last seen."""
     access: _builtins.str
@@ -1252,6 +1259,10 @@ class OpenFile(_message.Message):
     def uids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Who opened it."""
 
+    @_builtins.property
+    def principals(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Who opened it, where Kerberos names them."""
+
     def __init__(
         self,
         *,
@@ -1259,10 +1270,11 @@ class OpenFile(_message.Message):
         uids: _abc.Iterable[_builtins.int] | None = ...,
         access: _builtins.str = ...,
         deny: _builtins.str = ...,
+        principals: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deny", b"deny", "path", b"path", "uids", b"uids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "deny", b"deny", "path", b"path", "principals", b"principals", "uids", b"uids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

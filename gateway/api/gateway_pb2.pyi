@@ -671,6 +671,7 @@ class Denial(_message.Message):
     OPERATION_FIELD_NUMBER: _builtins.int
     PATH_FIELD_NUMBER: _builtins.int
     LOST_FIELD_NUMBER: _builtins.int
+    PRINCIPAL_FIELD_NUMBER: _builtins.int
     time: _builtins.int
     """Nanoseconds since 1970."""
     client: _builtins.str
@@ -678,13 +679,15 @@ class Denial(_message.Message):
     uid: _builtins.int
     """The uid that it claimed."""
     user: _builtins.str
-    """The account that the uid stood for, if it is known."""
+    """The account that the uid or the principal stood for, if it is known."""
     operation: _builtins.str
     """The NFS operation."""
     path: _builtins.str
     """The entry, as far as it is known."""
     lost: _builtins.int
     """How many denials before this one went unrecorded, because too many came at once."""
+    principal: _builtins.str
+    """The Kerberos principal, in place of `uid`."""
     def __init__(
         self,
         *,
@@ -695,10 +698,11 @@ class Denial(_message.Message):
         operation: _builtins.str = ...,
         path: _builtins.str = ...,
         lost: _builtins.int = ...,
+        principal: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "client", b"client", "lost", b"lost", "operation", b"operation", "path", b"path", "time", b"time", "uid", b"uid", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "client", b"client", "lost", b"lost", "operation", b"operation", "path", b"path", "principal", b"principal", "time", b"time", "uid", b"uid", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
     _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-from typing import Any
 
 import click
 
@@ -13,7 +12,7 @@ from gateway.cli.output import print_json, print_table, say
 from gateway.cli.remote import calls_admin_service
 
 _SENTENCES = {
-    "denied": "{operation} {path} to {user} (uid {uid}) on {client}",
+    "denied": "{operation} {path} to {user} ({claim}) on {client}",
     "changed": "{action} {path} by {by}: {before} -> {after}",
     "refused": "{method} to {by}",
     "lost": "{count} denials on {gateway}, which came too fast",
@@ -72,20 +71,21 @@ def audit(admin: AdminServiceStub, follow: bool, last: int, as_json: bool) -> No
 
 
 def _holdings(client: pb.Client) -> list[tuple[str, str, str]]:
-    def users(uids: Any) -> str:
-        return f"uid {', '.join(map(str, uids))}" if uids else "no user yet"
+    def users(of: pb.Mount | pb.OpenFile) -> str:
+        uids = [f"uid {', '.join(map(str, of.uids))}"] if of.uids else []
+        return ", ".join([*uids, *of.principals]) or "no user yet"
 
     rows = [
         (
             "mounted",
             mount.export,
-            f"{'by-user' if mount.private else 'shared'}, {users(mount.uids)}",
+            f"{'by-user' if mount.private else 'shared'}, {users(mount)}",
         )
         for mount in client.mounts
     ]
     for held in client.opens:
         denies = f", denies {held.deny}" if held.deny else ""
-        rows.append(("open", held.path, f"{held.access}{denies}, {users(held.uids)}"))
+        rows.append(("open", held.path, f"{held.access}{denies}, {users(held)}"))
     for lock in client.locks:
         last = lock.offset + lock.length - 1 if lock.length else "end"
         kind = "exclusive" if lock.exclusive else "shared"
@@ -98,6 +98,7 @@ def _in_words(line: str) -> str:
         event = json.loads(line)
         values = {k: v if isinstance(v, str) else json.dumps(v) for k, v in event.items()}
         values["user"] = event.get("user") or "?"
+        values["claim"] = event.get("principal") or f"uid {values.get('uid')}"
         return (
             f"{event['time'][:19]}Z {event['event']} {_SENTENCES[event['event']].format(**values)}"
         )

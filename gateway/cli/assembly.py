@@ -8,6 +8,7 @@ from gateway.admin.agent.attendance import attend_admin_service
 from gateway.admin.server import serve_policy_and_admin
 from gateway.config.schema import Config
 from gateway.database.sqlite import open_sqlite
+from gateway.nfs.keytab import load_keytab
 from gateway.nfs.register import Register
 from gateway.nfs.server import new_server, serve_nfs
 from gateway.policy.client import connect_policy
@@ -33,6 +34,7 @@ async def run_policy_service(config: Config) -> AsyncIterator[None]:
 @contextlib.asynccontextmanager
 async def run_gateway(config: Config) -> AsyncIterator[None]:
     """The NFS port opens last, so a client that connects finds everything ready."""
+    kerberos = load_keytab(config)
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
         database = await enter(open_sqlite(config.state_dir))
@@ -48,9 +50,10 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
             store = await enter(open_store(export, config.cache, database, signer, policy))
             exports.append(Export(export, rules, store, policy, pseudo_number(export.path)))
         namespace = Namespace(exports, signer)
-        nfs = await new_server(config.nfs, namespace, database, secrets.server_id)
+        realm = kerberos.realm if kerberos else ""
+        nfs = await new_server(config.nfs, namespace, database, secrets.server_id, realm)
         name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
         register = Register(nfs.holdings)
         await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))
-        await enter(serve_nfs(config.nfs, nfs))
+        await enter(serve_nfs(config.nfs, nfs, kerberos))
         yield

@@ -49,6 +49,8 @@ class Fault(Enum):
     TOO_LARGE = auto()
     TOO_MANY_LINKS = auto()
     UNAVAILABLE = auto()
+    # The export does not take the caller's security flavor.
+    WRONG_FLAVOR = auto()
     WRONG_TYPE = auto()
     XATTR_TOO_LARGE = auto()
 

@@ -6,7 +6,7 @@ import ipaddress
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from typing import Any
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -23,12 +23,30 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "no_all_squash": {"all_squash": False},
     "secure": {"secure": True},
     "insecure": {"secure": False},
-    "sec=sys": {},
     # Common in /etc/exports, and true of every export here.
     "sync": {},
     "no_subtree_check": {},
 }
 _IDS = ("anonuid", "anongid")
+# As in exports(5), the others hold for all of a client's flavors wherever they stand.
+_BY_FLAVOR = {"writable", "root_squash", "all_squash"}
+
+
+class Flavor(StrEnum):
+    """How a call says who makes it, and how it is protected."""
+
+    SYS = "sys"
+    KRB5 = "krb5"
+    KRB5I = "krb5i"
+    KRB5P = "krb5p"
+
+    @property
+    def is_kerberos(self) -> bool:
+        return self is not Flavor.SYS
+
+    @property
+    def has_integrity(self) -> bool:
+        return self in (Flavor.KRB5I, Flavor.KRB5P)
 
 
 class Form(IntEnum):
@@ -42,6 +60,8 @@ class Form(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Options:
+    """What a client may do under one flavor. A rule holds those of its preferred one."""
+
     writable: bool = False
     root_squash: bool = True
     all_squash: bool = False
@@ -49,6 +69,27 @@ class Options:
     # Who squashed callers become. Without a uid they are anonymous.
     anonuid: int | None = None
     anongid: int | None = None
+    flavor: Flavor = Flavor.SYS
+    # Those of the rule's other flavors, in order of preference.
+    alternatives: tuple["Options", ...] = ()
+
+    @property
+    def each(self) -> tuple["Options", ...]:
+        return self, *self.alternatives
+
+    @property
+    def flavors(self) -> list[Flavor]:
+        return [options.flavor for options in self.each]
+
+    def under(self, flavor: Flavor) -> "Options | None":
+        if flavor is self.flavor:
+            return self
+        return next((other for other in self.alternatives if other.flavor is flavor), None)
+
+    def nearest(self, flavor: Flavor) -> "Options | None":
+        """Those of this flavor, or else of the first that takes the same credentials."""
+        alike = (one for one in self.each if one.flavor.is_kerberos == flavor.is_kerberos)
+        return self.under(flavor) or next(alike, None)
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +112,7 @@ def options_for(rules: Iterable[ClientRule], address: Address, host_name: str) -
 
 
 def any_may_write(rules: Iterable[ClientRule]) -> bool:
-    return any(rule.options.writable for rule in rules)
+    return any(options.writable for rule in rules for options in rule.options.each)
 
 
 def parse_rule(text: str) -> ClientRule:
@@ -101,22 +142,42 @@ def parse_rule(text: str) -> ClientRule:
 
 
 def _parse_options(text: str) -> Options:
-    options = Options()
+    common: dict[str, Any] = {}
+    by_flavor: dict[Flavor, dict[str, Any]] = {}
+    current: list[dict[str, Any]] = []
     for option in filter(None, (part.strip() for part in text.split(","))):
         name, _, value = option.partition("=")
-        changes: dict[str, Any]
-        if option in _FLAGS:
-            changes = _FLAGS[option]
-        elif name in _IDS:
-            if not (value.isascii() and value.isdigit() and int(value) < 2**32):
-                raise ValueError(f"{option!r} gives no id; write it like {name}=1000")
-            changes = {name: int(value)}
-        elif name == "sec":
-            raise ValueError(f"{option!r} is not supported; use sec=sys")
-        else:
-            known = [*_FLAGS, *_IDS]
-            nearest = difflib.get_close_matches(name, known, n=1)
-            remedy = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(known)}"
-            raise ValueError(f"{option!r} is not an export option; {remedy}")
-        options = replace(options, **changes)
-    return options
+        if name == "sec":
+            current = [by_flavor.setdefault(_parse_flavor(one), {}) for one in value.split(":")]
+            continue
+        changes = _parse_option(option)
+        for settings in current if current and changes.keys() <= _BY_FLAVOR else [common]:
+            settings.update(changes)
+    first, *others = [
+        Options(**common | own, flavor=flavor)
+        for flavor, own in (by_flavor or {Flavor.SYS: {}}).items()
+    ]
+    return replace(first, alternatives=tuple(others))
+
+
+def _parse_flavor(text: str) -> Flavor:
+    try:
+        return Flavor(text)
+    except ValueError:
+        raise ValueError(
+            f"sec= has no flavor {text!r}; use {', '.join(Flavor)}, or several like krb5p:krb5i"
+        ) from None
+
+
+def _parse_option(option: str) -> dict[str, Any]:
+    name, _, value = option.partition("=")
+    if option in _FLAGS:
+        return _FLAGS[option]
+    if name in _IDS:
+        if not (value.isascii() and value.isdigit() and int(value) < 2**32):
+            raise ValueError(f"{option!r} gives no id; write it like {name}=1000")
+        return {name: int(value)}
+    known = [*_FLAGS, *_IDS, "sec"]
+    nearest = difflib.get_close_matches(name, known, n=1)
+    remedy = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(known)}"
+    raise ValueError(f"{option!r} is not an export option; {remedy}")

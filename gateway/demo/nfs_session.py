@@ -56,14 +56,22 @@ class NfsSession:
         self.session_id = b""
         self._input = connection.makefile("rb")
 
-    def establish(self, owner: bytes = b"", verifier: bytes = bytes(8)) -> None:
+    def establish(
+        self,
+        owner: bytes = b"",
+        verifier: bytes = bytes(8),
+        user: User = ROOT,
+        protection: sessions.Protection | None = None,
+    ) -> None:
         owner = owner or os.urandom(12).hex().encode()
-        hello = sessions.ExchangeIdArgs(verifier, owner, 0, sessions.NoProtection(), [])
-        (client,) = self.compound(ROOT, Step(Op.EXCHANGE_ID, hello))
+        hello = sessions.ExchangeIdArgs(
+            verifier, owner, 0, protection or sessions.NoProtection(), []
+        )
+        (client,) = self.compound(user, Step(Op.EXCHANGE_ID, hello))
         wanted = sessions.CreateSessionArgs(
             client.client_id, client.sequence, 0, _CHANNEL, _CHANNEL, sessions.Callback(0, [])
         )
-        (session,) = self.compound(ROOT, Step(Op.CREATE_SESSION, wanted))
+        (session,) = self.compound(user, Step(Op.CREATE_SESSION, wanted))
         self.client_id, self.session_id, self.sequence = client.client_id, session.session_id, 0
 
     def finish_reclaim(self) -> None:
@@ -101,16 +109,21 @@ class NfsSession:
             message.Auth(message.AUTH_SYS, credential), message.Auth(message.AUTH_NONE, b""),
         )  # fmt: skip
         start = message.CallStart(self._xid, message.CALL, message.RPC_VERSION)
-        call = xdr.encode(start) + xdr.encode(header) + arguments
-        self.connection.sendall(xdr.word(message.LAST_FRAGMENT | len(call)) + call)
-        marker = self._input.read(4)
-        if not marker:
-            raise ConnectionResetError("the gateway closed the connection")
-        reader = Reader(self._input.read(int.from_bytes(marker) & ~message.LAST_FRAGMENT))
+        self.send(xdr.encode(start) + xdr.encode(header) + arguments)
+        reader = self.receive()
         reply = reader.read(message.AcceptedReply)
         if reply.xid != self._xid or reply.outcome != message.Outcome.SUCCESS:
             raise ConnectionError(f"the call was not accepted: {reply}")
         return reader
+
+    def send(self, record: bytes) -> None:
+        self.connection.sendall(xdr.word(message.LAST_FRAGMENT | len(record)) + record)
+
+    def receive(self) -> Reader:
+        marker = self._input.read(4)
+        if not marker:
+            raise ConnectionResetError("the gateway closed the connection")
+        return Reader(self._input.read(int.from_bytes(marker) & ~message.LAST_FRAGMENT))
 
     def _result(self, op: int, reader: Reader) -> Any:
         if op != Op.READDIR:

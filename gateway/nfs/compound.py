@@ -11,10 +11,10 @@ from gateway.nfs.operations.table import OPERATIONS, Operation
 from gateway.nfs.wire.basics import CompoundStart
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import xdr
-from gateway.rpc.dispatch import Call
+from gateway.rpc.envelope import Call
+from gateway.rpc.gss.wire import MAX_OVERHEAD
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 from gateway.view.caller import Peer
-from gateway.common.users import UnixUser
 
 log = logging.getLogger(__name__)
 _complaints = Complaints(log)
@@ -23,22 +23,22 @@ _MINOR_VERSIONS = (1, 2)
 _RPC_REPLY_HEADER = 24
 _RESULT_HEADER = 8
 _REFUSALS = (Status.ACCESS, Status.PERM, Status.ROFS)
+# RFC 8881 2.6.3.1.1.7
+_MAY_STEER = (Op.LOOKUP, Op.LOOKUPP, Op.OPEN, Op.PUTFH, Op.RESTOREFH)
 
 
 async def run_compound(server: ServerState, peer: Peer, connection: int, call: Call) -> Chunks:
-    reader, credential = call.arguments, call.credential
+    reader = call.arguments
     start = reader.read(CompoundStart)
     tag = xdr.opaque(start.tag)
     if start.minor_version not in _MINOR_VERSIONS:
         return [xdr.word(Status.MINOR_VERS_MISMATCH), tag, xdr.word(0)]
     if start.tag.decode(errors="ignore").encode() != start.tag:
         return [xdr.word(Status.INVAL), tag, xdr.word(0)]
-    user = None
-    if credential:
-        user = UnixUser(credential.uid, (credential.gid, *sorted(set(credential.gids))))
+    header = _RPC_REPLY_HEADER + MAX_OVERHEAD * call.flavor.is_kerberos
     context = Context(
-        server, peer, connection, user, start.minor_version, len(reader.data), start.count,
-        reply_size=_RPC_REPLY_HEADER + len(tag) + 8,
+        server, peer, connection, call.user, call.flavor, start.minor_version, reader, call.size,
+        start.count, reply_size=header + len(tag) + 8,
     )  # fmt: skip
     kept = None
     try:
@@ -88,6 +88,8 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
         status, failure = error.status, error.result or failure
     except FileError as error:
         status = operation.busy if error.fault is Fault.BUSY else STATUS_OF[error.fault]
+        if status is Status.WRONGSEC and number not in _MAY_STEER:
+            status = Status.ACCESS
         if error.fault is Fault.UNAVAILABLE:
             _complaints.warn(f"clients are told to wait: {error}")
     except XdrError:

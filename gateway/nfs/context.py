@@ -1,18 +1,21 @@
 """What the operations of one COMPOUND share."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
+from gateway.common.errors import Fault, FileError
+from gateway.common.users import User
+from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
 from gateway.nfs.holdings import Holdings
 from gateway.nfs.state.clients import Client
-from gateway.nfs.state.opens import S
+from gateway.nfs.state.opens import Requester, S
 from gateway.nfs.state.sessions import Session, Slot
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.view.caller import Caller, Peer
-from gateway.common.users import UnixUser
+from gateway.rpc.xdr import Reader
+from gateway.view.barred import BarredNode
+from gateway.view.caller import Caller, Peer, label_of
 from gateway.view.namespace import Namespace
 from gateway.view.node import Node
 from gateway.view.reports import Denials
@@ -24,6 +27,8 @@ class ServerState:
     holdings: Holdings
     denials: Denials
     server_id: bytes
+    # That of the keytab's keys. Empty without a keytab, or if they have several.
+    realm: str
 
 
 class Retry(Exception):
@@ -38,8 +43,11 @@ class Context:
     server: ServerState
     peer: Peer
     connection: int
-    user: UnixUser | None
+    user: User | None
+    flavor: Flavor
     minor_version: int
+    # Read as far as the end of the operation that is running.
+    request: Reader
     request_size: int
     count: int
     index: int = 0
@@ -56,8 +64,12 @@ class Context:
     saved_stateid: StateId | None = None
 
     @property
-    def principal(self) -> Hashable:
-        return self.user and self.user.uid
+    def principal(self) -> int | str | None:
+        return label_of(self.user)
+
+    @property
+    def requester(self) -> Requester:
+        return Requester(self.principal, self.flavor)
 
     @property
     def client(self) -> Client:
@@ -66,7 +78,7 @@ class Context:
 
     @property
     def caller(self) -> Caller:
-        return Caller(self.peer, self.user, self.client.id)
+        return Caller(self.peer, self.user, self.flavor, self.client.id)
 
     @property
     def node(self) -> Node:
@@ -78,6 +90,9 @@ class Context:
     def saved_node(self) -> Node:
         if self.saved is None:
             raise NfsError(Status.NOFILEHANDLE)
+        if isinstance(self.saved, BarredNode):
+            # RFC 8881 2.6.3.1.2: the current one is not, so no other flavor would help.
+            raise FileError(Fault.CROSSES_EXPORTS)
         return self.saved
 
     @property
@@ -85,6 +100,14 @@ class Context:
         """How many more bytes the reply may hold."""
         limit = self.session.channel.max_response if self.session else limits.MAX_MESSAGE
         return limit - self.reply_size
+
+    def is_machine_of(self, client: Client) -> bool:
+        """Whether the call has the machine credential that protects this client's state."""
+        return (
+            client.protection is not None
+            and self.flavor.has_integrity
+            and self.principal == client.principal
+        )
 
     def move_to(self, node: Node | None) -> None:
         self.current, self.current_stateid = node, None

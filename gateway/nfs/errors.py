@@ -42,6 +42,7 @@ STATUS_OF = {
     Fault.TOO_LARGE: Status.FBIG,
     Fault.TOO_MANY_LINKS: Status.MLINK,
     Fault.UNAVAILABLE: Status.DELAY,
+    Fault.WRONG_FLAVOR: Status.WRONGSEC,
     Fault.WRONG_TYPE: Status.WRONG_TYPE,
     Fault.XATTR_TOO_LARGE: Status.XATTR2BIG,
 }

@@ -1,7 +1,7 @@
 """Keeping what clients hold in step with what is held for them on the SMB server."""
 
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 
 from gateway.common.errors import FileError
@@ -11,10 +11,11 @@ from gateway.common.tasks import Background
 from gateway.nfs.errors import NfsError
 from gateway.nfs.recovery import Recovery
 from gateway.nfs.state.clients import Client, Clients
-from gateway.nfs.state.opens import Locks, Open, Opens, Owner
+from gateway.nfs.state.opens import Locks, Open, Opens, Owner, Requester
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
+from gateway.view.node import Node
 
 
 class Conflict(Exception):
@@ -41,15 +42,16 @@ class Holdings:
             raise NfsError(Status.SHARE_DENIED)
 
     async def add_open(
-        self, client: Client, owner: Owner, file: bytes, principal: Hashable, grant: Grant
+        self, client: Client, owner: Owner, node: Node, requester: Requester, grant: Grant
     ) -> Open:
         """Make an open, or widen the one that this owner has. The grant is kept or closed."""
+        file = node.file
         try:
             await self.recovery.remember(client)
             if self.opens.sharing_conflicts(file, grant.access, grant.deny):
                 raise NfsError(Status.SHARE_DENIED)
             state = self.opens.owned(Open, client, owner, file)
-            state = state or self.opens.add(Open(client, owner, file))
+            state = state or self.opens.add(Open(client, owner, file, node))
         except BaseException:
             await grant.close()
             raise
@@ -57,12 +59,12 @@ class Holdings:
         state.deny |= grant.deny
         state.advance()
         if any(
-            (who, g.access, g.deny) == (principal, grant.access, grant.deny)
+            (who, g.access, g.deny) == (requester, grant.access, grant.deny)
             for who, g in state.grants
         ):
             await grant.close()
         else:
-            state.grants.append((principal, grant))
+            state.grants.append((requester, grant))
         return state
 
     async def downgrade(self, state: Open, access: int, deny: int) -> StateId:

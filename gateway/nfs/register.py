@@ -40,8 +40,8 @@ class Register:
 
 
 def _held(state: Open) -> HeldOpen:
-    uids = {who for who, _ in state.grants if isinstance(who, int)}
-    return HeldOpen(state.file, sorted(uids), state.access, state.deny)
+    users = {who.principal for who, _ in state.grants}
+    return HeldOpen(state.file, users, state.access, state.deny)
 
 
 def _public_id(client: Client) -> str:

@@ -16,7 +16,8 @@ from gateway.nfs.holdings import Holdings
 from gateway.nfs.recovery import ClientRecords, Recovery
 from gateway.nfs.state.clients import Clients
 from gateway.nfs.wire import numbers
-from gateway.rpc.dispatch import Call, Procedure, Program
+from gateway.rpc.dispatch import Program
+from gateway.rpc.envelope import Authenticator, Call, Procedure
 from gateway.rpc.server import serve_rpc
 from gateway.rpc.xdr import Chunks
 from gateway.view.namespace import Namespace
@@ -24,14 +25,16 @@ from gateway.view.reports import Denials
 
 
 async def new_server(
-    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes
+    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes, realm: str
 ) -> ServerState:
     holdings = Holdings(config.lease_seconds, Recovery(records, await records.clients()))
-    return ServerState(namespace, holdings, Denials(), server_id)
+    return ServerState(namespace, holdings, Denials(), server_id, realm)
 
 
 @contextlib.asynccontextmanager
-async def serve_nfs(config: NfsConfig, server: ServerState) -> AsyncIterator[None]:
+async def serve_nfs(
+    config: NfsConfig, server: ServerState, kerberos: Authenticator | None
+) -> AsyncIterator[None]:
     tasks, connections = Background(), itertools.count()
     namespace, holdings = server.namespace, server.holdings
 
@@ -43,7 +46,7 @@ async def serve_nfs(config: NfsConfig, server: ServerState) -> AsyncIterator[Non
                 run_compound, server, peer, next(connections)
             ),
         }
-        return Program(numbers.PROGRAM, numbers.VERSION, procedures)
+        return Program(numbers.PROGRAM, numbers.VERSION, procedures, str(peer.address), kerberos)
 
     tasks.start(_expire_leases(holdings.clients))
     tasks.start(_end_grace(holdings))

@@ -1,24 +1,17 @@
 """From a call's bytes to its reply's."""
 
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gateway.rpc import message
-from gateway.rpc.message import AuthSys, CallHeader, CallStart, Outcome
+from gateway.common.users import UnixUser
+from gateway.config.clients import Flavor
+from gateway.rpc import message, xdr
+from gateway.rpc.envelope import Authenticator, Call, Envelope, Ignored, Procedure
+from gateway.rpc.message import AuthProblem, AuthSys, CallHeader, CallStart, Outcome, Refusal
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(slots=True)
-class Call:
-    # None under AUTH_NONE.
-    credential: AuthSys | None
-    arguments: Reader
-
-
-Procedure = Callable[[Call], Awaitable[Chunks]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,44 +21,63 @@ class Program:
     number: int
     version: int
     procedures: Mapping[int, Procedure]
+    # The client's address, for the log.
+    host: str
+    kerberos: Authenticator | None
 
 
-async def dispatch(program: Program, record: memoryview) -> Chunks | None:
-    """None for a record that is no call, and so cannot be answered."""
+async def dispatch(program: Program, record: memoryview) -> Chunks:
+    """Raises Ignored for a record that is no call, or must not be answered."""
     reader = Reader(record)
     try:
         start = reader.read(CallStart)
     except XdrError:
-        return None
-    xid = start.xid
+        raise Ignored from None
     if start.direction != message.CALL:
-        return None
+        raise Ignored
     if start.rpc_version != message.RPC_VERSION:
-        return [message.wrong_rpc_version(xid)]
+        return [message.wrong_rpc_version(start.xid)]
     try:
         header = reader.read(CallHeader)
-        credential = _credential(header)
+        envelope = await _authenticate(program, header, reader)
+        outcome, results = await _run(program, header, envelope, reader)
     except XdrError:
-        return [message.bad_credential(xid)]
+        return [message.denied(start.xid, AuthProblem.BAD_CREDENTIAL)]
+    except Refusal as refusal:
+        return [message.denied(start.xid, refusal.problem)]
+    return [message.accepted(start.xid, envelope.verifier, outcome), *results]
+
+
+async def _authenticate(program: Program, header: CallHeader, reader: Reader) -> Envelope:
+    flavor = header.credential.flavor
+    if flavor == message.AUTH_SYS:
+        claim = Reader(header.credential.body).read(AuthSys)
+        return Envelope(UnixUser(claim.uid, (claim.gid, *sorted(set(claim.gids)))), Flavor.SYS)
+    if flavor == message.AUTH_NONE:
+        return Envelope(None, Flavor.SYS)
+    if flavor == message.RPCSEC_GSS and program.kerberos:
+        signed = reader.data[: reader.offset - len(xdr.encode(header.verifier))]
+        return await program.kerberos.authenticate(header, signed, program.host)
+    raise Refusal(AuthProblem.BAD_CREDENTIAL)
+
+
+async def _run(
+    program: Program, header: CallHeader, envelope: Envelope, body: Reader
+) -> tuple[Outcome, Chunks]:
     if header.program != program.number:
-        return [message.accepted(xid, Outcome.PROG_UNAVAIL)]
+        return Outcome.PROG_UNAVAIL, []
     if header.version != program.version:
-        return [message.accepted(xid, Outcome.PROG_MISMATCH, program.version, program.version)]
-    if header.procedure not in program.procedures:
-        return [message.accepted(xid, Outcome.PROC_UNAVAIL)]
+        return Outcome.PROG_MISMATCH, [xdr.word(program.version)] * 2
+    procedure = envelope.control or program.procedures.get(header.procedure)
+    if procedure is None:
+        return Outcome.PROC_UNAVAIL, []
     try:
-        results = await program.procedures[header.procedure](Call(credential, reader))
+        call = Call(envelope.user, envelope.flavor, await envelope.open(body), len(body.data))
+        return Outcome.SUCCESS, await envelope.seal(await procedure(call))
     except XdrError:
-        return [message.accepted(xid, Outcome.GARBAGE_ARGS)]
+        return Outcome.GARBAGE_ARGS, []
+    except Refusal:
+        raise
     except Exception:
         log.exception("procedure %d failed", header.procedure)
-        return [message.accepted(xid, Outcome.SYSTEM_ERR)]
-    return [message.accepted(xid, Outcome.SUCCESS), *results]
-
-
-def _credential(header: CallHeader) -> AuthSys | None:
-    if header.credential.flavor == message.AUTH_NONE:
-        return None
-    if header.credential.flavor != message.AUTH_SYS:
-        raise XdrError("the flavor is not supported")
-    return Reader(header.credential.body).read(AuthSys)
+        return Outcome.SYSTEM_ERR, []

@@ -14,10 +14,25 @@ LAST_FRAGMENT: Final = 0x8000_0000
 
 AUTH_NONE: Final = 0
 AUTH_SYS: Final = 1
+RPCSEC_GSS: Final = 6
 
 _ACCEPTED, _DENIED = 0, 1
 _RPC_MISMATCH, _AUTH_ERROR = 0, 1
-_AUTH_BADCRED = 1
+_NO_VERIFIER = bytes(8)
+
+
+class AuthProblem(IntEnum):
+    BAD_CREDENTIAL = 1
+    REJECTED_CREDENTIAL = 2
+    # After either of these, a client makes a new context and tries again.
+    GSS_CREDENTIAL = 13
+    GSS_CONTEXT = 14
+
+
+class Refusal(Exception):
+    def __init__(self, problem: AuthProblem) -> None:
+        super().__init__(problem.name)
+        self.problem = problem
 
 
 class Outcome(IntEnum):
@@ -69,16 +84,17 @@ class AcceptedReply:
     outcome: U32
 
 
-def accepted(xid: int, outcome: Outcome, *details: int) -> bytes:
-    return _words(xid, REPLY, _ACCEPTED, AUTH_NONE, 0, outcome, *details)
+def accepted(xid: int, verifier: Auth | None, outcome: Outcome) -> bytes:
+    encoded = xdr.encode(verifier) if verifier else _NO_VERIFIER
+    return _words(xid, REPLY, _ACCEPTED) + encoded + xdr.word(outcome)
 
 
 def wrong_rpc_version(xid: int) -> bytes:
     return _words(xid, REPLY, _DENIED, _RPC_MISMATCH, RPC_VERSION, RPC_VERSION)
 
 
-def bad_credential(xid: int) -> bytes:
-    return _words(xid, REPLY, _DENIED, _AUTH_ERROR, _AUTH_BADCRED)
+def denied(xid: int, problem: AuthProblem) -> bytes:
+    return _words(xid, REPLY, _DENIED, _AUTH_ERROR, problem)
 
 
 def _words(*values: int) -> bytes:

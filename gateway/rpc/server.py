@@ -15,6 +15,7 @@ from gateway.common.tasks import Background
 from gateway.config.addresses import Endpoint
 from gateway.rpc import xdr
 from gateway.rpc.dispatch import Program, dispatch
+from gateway.rpc.envelope import Ignored
 from gateway.rpc.message import LAST_FRAGMENT
 
 # Gives the program that serves a connection from this host and port.
@@ -92,10 +93,13 @@ class _Connection(FramedProtocol):
     async def _answer(self, program: Program, record: memoryview) -> None:
         try:
             reply = await dispatch(program, record)
-            if reply and not self._transport.is_closing():
+            if not self._transport.is_closing():
                 size = sum(map(len, reply))
                 reply.insert(0, xdr.word(LAST_FRAGMENT | size))
                 self._transport.writelines([b"".join(reply)] if size < _SMALL_REPLY else reply)
+        except Ignored as ignored:
+            if ignored.hang_up:
+                self._transport.close()
         finally:
             self._running -= 1
             self._advance()

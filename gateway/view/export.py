@@ -13,7 +13,8 @@ from gateway.acl.sid import Sid
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.text import Complaints
-from gateway.config.clients import ClientRule, Options, options_for
+from gateway.common.users import User
+from gateway.config.clients import ClientRule, Flavor, Options, options_for
 from gateway.config.schema import ExportConfig
 from gateway.database.records import FileRecord, Kind
 from gateway.policy.answers import Answers
@@ -22,7 +23,6 @@ from gateway.policy.values import Subject
 from gateway.store.entries import Entry
 from gateway.store.store import Store
 from gateway.view.caller import SHARED, Caller, Peer, squash, view_of
-from gateway.common.users import UnixUser
 from gateway.view.node import NOBODY, PRIVATE_FILE_SYSTEM, Nfs4Acl, Stat
 from gateway.view.shared_cache import Turns
 
@@ -57,7 +57,7 @@ class Export:
         self.rules = rules
         self.store = store
         self.turns = Turns()
-        self.holders: Counter[tuple[FileRecord, UnixUser | None]] = Counter()
+        self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
         self._policy = policy
         self._mounted_on = mounted_on
         self._looks: TTLCache[Subject, Looks] = TTLCache(20_000, _LOOKS_SECONDS)
@@ -71,18 +71,36 @@ class Export:
             peer.options[self.path] = options_for(self.rules, peer.address, peer.host_name)
         return peer.options[self.path]
 
-    def is_offered(self, caller: Caller, view: int) -> bool:
-        options = self.options_for(caller.peer)
-        if options is None or view == SHARED:
-            return bool(options) and self.has_shared_path
-        user = squash(caller.user, options)
-        return user is not None and view == view_of(user)
-
-    def admit(self, peer: Peer) -> Options:
+    def flavors_for(self, peer: Peer) -> list[Flavor]:
         options = self.options_for(peer)
-        if options is None:
+        return options.flavors if options else []
+
+    def is_barred(self, caller: Caller) -> bool:
+        """Whether its client is admitted, but only with another flavor."""
+        options = self.options_for(caller.peer)
+        return options is not None and options.under(caller.flavor) is None
+
+    def nearest_options(self, caller: Caller) -> Options | None:
+        """What would hold once the caller had been steered to another flavor, if need be."""
+        options = self.options_for(caller.peer)
+        return options and options.nearest(caller.flavor)
+
+    def is_offered(self, caller: Caller, view: int) -> bool:
+        if self.options_for(caller.peer) is None:
+            return False
+        if view == SHARED:
+            return self.has_shared_path
+        options = self.nearest_options(caller)
+        user = squash(caller.user, options) if options else None
+        return caller.may_enter_views or (user is not None and view == view_of(user))
+
+    def admit(self, caller: Caller) -> Options:
+        peer = caller.peer
+        if (preferred := self.options_for(peer)) is None:
             _complaints.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
             raise FileError(Fault.DENIED)
+        if (options := preferred.under(caller.flavor)) is None:
+            raise FileError(Fault.WRONG_FLAVOR)
         if not peer.has_port_for(options):
             _complaints.warn(
                 f"refused {peer.address} on {self.path}: it connects from a port above 1023, "

@@ -5,11 +5,12 @@ from contextlib import aclosing
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
+from gateway.config.clients import Flavor
 from gateway.database.records import FileRecord
 from gateway.policy.values import Removal
 from gateway.store.entries import Located
 from gateway.view import listing, opens
-from gateway.view.caller import SHARED
+from gateway.view.caller import SHARED, flavors_in, label_of
 from gateway.view.editing import Editor, Grant
 from gateway.view.file_editor import FileEditor
 from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy, persistently, scope_in
@@ -40,8 +41,11 @@ class FileNode:
 
     @property
     def visit(self) -> Visit:
-        user = self.gate.user
-        return Visit(self._export.path, self.gate.view != SHARED, user.uid if user else None)
+        return Visit(self._export.path, self.gate.view != SHARED, label_of(self.gate.user))
+
+    @property
+    def flavors(self) -> list[Flavor]:
+        return flavors_in(self.gate.view, self._export.flavors_for(self.gate.caller.peer))
 
     async def stat(self) -> Stat:
         try:

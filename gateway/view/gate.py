@@ -59,13 +59,13 @@ class Reached:
 
 
 class Gate:
-    """One caller at one export, in one view."""
+    """One caller at one export, in one view. There is none for a flavor that it does not take."""
 
     def __init__(self, export: Export, caller: Caller, view: int) -> None:
         self.export = export
         self.caller = caller
         self.view = view
-        self.options: Options = export.admit(caller.peer)
+        self.options: Options = export.admit(caller)
         self.user = squash(caller.user, self.options)
         if not export.is_offered(caller, view):
             raise FileError(Fault.STALE if view == SHARED else Fault.DENIED)

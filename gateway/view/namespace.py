@@ -3,16 +3,18 @@
 import logging
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.paths import is_within, names_below
 from gateway.common.text import Complaints
-from gateway.config.clients import Form
+from gateway.config.clients import Flavor, Form
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.database.records import FileRecord
 from gateway.store.handles import HandleSigner, Reference
-from gateway.view.caller import SHARED, Caller, Peer, confirmed_name, parse_address
+from gateway.view.barred import BarredNode
+from gateway.view.caller import SHARED, Caller, Peer, confirmed_name, flavors_in, parse_address
 from gateway.view.export import Export
 from gateway.view.files import FileNode
 from gateway.view.gate import Gate
@@ -55,9 +57,12 @@ class Namespace:
         address = parse_address(host)
         return Peer(address, port, await confirmed_name(address) if self._needs_names else "")
 
-    def admits(self, peer: Peer) -> bool:
+    def admits(self, peer: Peer, flavor: Flavor) -> bool:
+        """Linux makes its session with Kerberos if it can, whatever flavor it mounts with."""
         rules = (export.options_for(peer) for export in self.exports)
-        return any(options and peer.has_port_for(options) for options in rules)
+        return any(
+            options and peer.has_port_for(replace(options, flavor=flavor)) for options in rules
+        )
 
     def root(self, caller: Caller) -> Node:
         return self.at(caller, "", SHARED)
@@ -67,13 +72,19 @@ class Namespace:
         if reference.export == _PSEUDO_EXPORT and reference.number in self._pseudo_paths:
             return self.at(caller, self._pseudo_paths[reference.number], reference.view)
         export = self._export_of(reference)
+        if export.is_barred(caller):
+            is_root = reference.number == export.store.root_record.number
+            return self._barred(export, caller, reference.view, handle, is_root)
         gate = Gate(export, caller, reference.view)
         return self._file(gate, await export.store.record(reference.number, reference.nonce))
 
     def at(self, caller: Caller, path: str, view: int) -> Node:
         """The pseudo folder or the export's root at a path."""
         if export := self._by_path.get(path):
-            return self._file(Gate(export, caller, view), export.store.root_record)
+            root = export.store.root_record
+            if export.is_barred(caller):
+                return self._barred(export, caller, view, export.store.handle(root, view), True)
+            return self._file(Gate(export, caller, view), root)
         if path == PRIVATE_VIEWS and self.children(caller, "", SHARED):
             return ViewsNode(self, caller)
         if self.children(caller, path, view):
@@ -87,6 +98,15 @@ class Namespace:
         if view == SHARED and any(export.options_for(caller.peer) for export in self.exports):
             paths.append(PRIVATE_VIEWS)
         return sorted({names_below(one, path)[0] for one in paths if is_within(one, path)})
+
+    def flavors_below(self, caller: Caller, path: str, view: int) -> list[Flavor]:
+        top = "" if path == PRIVATE_VIEWS else path
+        below = (export for export in self.exports if is_within(export.path, top))
+        return flavors_in(view, (f for export in below for f in export.flavors_for(caller.peer)))
+
+    def file_of(self, handle: bytes) -> bytes:
+        """What `Node.file` would give."""
+        return self._signer.sign(self._signer.verify(handle)._replace(view=SHARED))
 
     def pseudo_handle(self, path: str, view: int) -> bytes:
         return self._signer.sign(Reference(_PSEUDO_EXPORT, pseudo_number(path), view=view))
@@ -120,5 +140,14 @@ class Namespace:
         return self._by_number[reference.export]
 
     def _file(self, gate: Gate, record: FileRecord) -> Node:
-        mount_point = gate.export.path.rpartition("/")[0]
-        return FileNode(gate, record, lambda: self.at(gate.caller, mount_point, gate.view))
+        return FileNode(gate, record, self._mount_point(gate.export, gate.caller, gate.view))
+
+    def _barred(
+        self, export: Export, caller: Caller, view: int, handle: bytes, is_root: bool
+    ) -> Node:
+        flavors = flavors_in(view, export.flavors_for(caller.peer))
+        above = self._mount_point(export, caller, view) if is_root else None
+        return BarredNode(caller, export.path, handle, flavors, above)
+
+    def _mount_point(self, export: Export, caller: Caller, view: int) -> Callable[[], Node]:
+        return lambda: self.at(caller, export.path.rpartition("/")[0], view)

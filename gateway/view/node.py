@@ -1,11 +1,12 @@
 """The interface that the front end has to files: a node is one object, as one caller sees it."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass
 from typing import Final, NamedTuple, Protocol
 
 from gateway.acl.nfs4 import Nfs4Ace, Nfs4Acl
 from gateway.common.errors import Fault, FileError
+from gateway.config.clients import Flavor
 from gateway.database.records import Kind
 from gateway.store.names import MAX_NAME
 from gateway.view.editing import Editor, Grant
@@ -99,6 +100,10 @@ class Node(Protocol):
     @property
     def visit(self) -> Visit | None:
         """None outside the exports."""
+
+    @property
+    def flavors(self) -> Sequence[Flavor]:
+        """What the caller's client should use here, in order of preference."""
 
     async def stat(self) -> Stat: ...
 

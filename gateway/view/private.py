@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store import names
-from gateway.view.caller import SHARED, Caller, squash, view_of
+from gateway.view.caller import SHARED, Caller, label_of, squash, view_of
 from gateway.view.node import PRIVATE_FILE_SYSTEM, Node, Stat
 from gateway.view.pseudo import PseudoNode
 
@@ -26,7 +26,7 @@ class ViewsNode(PseudoNode):
 
     async def stat(self) -> Stat:
         caller, stat = self._caller, await super().stat()
-        turn = self._namespace.turns.take(caller.machine, 0, caller.user and caller.user.uid)
+        turn = self._namespace.turns.take(caller.machine, 0, label_of(caller.user))
         return replace(stat, file_system=PRIVATE_FILE_SYSTEM, change=turn, uncacheable=True)
 
     async def lookup(self, name: str) -> Node:
@@ -46,7 +46,7 @@ class ViewsNode(PseudoNode):
         """The caller's name and view, by the word of each export's server in turn."""
         outage = None
         for export in self._namespace.exports:
-            options = export.options_for(self._caller.peer)
+            options = export.nearest_options(self._caller)
             user = options and squash(self._caller.user, options)
             if not (options and user and self._caller.peer.has_port_for(options)):
                 continue

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING
 
 from gateway.acl import nfs4, rights
 from gateway.common.errors import Fault, FileError
+from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store import names
 from gateway.view import shared_cache
-from gateway.view.caller import SHARED, Caller
+from gateway.view.caller import SHARED, Caller, uid_in
 from gateway.view.editing import Editor, Grant
 from gateway.view.node import (
+    NOBODY,
     PRIVATE_FILE_SYSTEM,
     Access,
     DirEntry,
@@ -28,7 +30,7 @@ _ACL = Nfs4Acl(0, (nfs4.Nfs4Ace(nfs4.ALLOW, 0, rights.READ | rights.RUN, "EVERYO
 
 
 class PseudoNode:
-    """It shows a client only the ways to exports that the client may mount."""
+    """It shows a client only the ways to exports that the client may mount, under any flavor."""
 
     kind = Kind.DIRECTORY
     visit = None
@@ -40,6 +42,10 @@ class PseudoNode:
         self._view = view
         self.handle = self.file = namespace.pseudo_handle(path, view)
 
+    @property
+    def flavors(self) -> list[Flavor]:
+        return self._namespace.flavors_below(self._caller, self._path, self._view)
+
     async def stat(self) -> Stat:
         number, started = self._namespace.pseudo_number(self._path), self._namespace.started
         stat = Stat(
@@ -48,7 +54,8 @@ class PseudoNode:
             created=started, accessed=started, modified=started, changed=started,
         )  # fmt: skip
         if self._view != SHARED:
-            stat.file_system, stat.mode, stat.uid = PRIVATE_FILE_SYSTEM, 0o500, self._view - 1
+            stat.file_system, stat.mode, uid = PRIVATE_FILE_SYSTEM, 0o500, uid_in(self._view)
+            stat.uid = NOBODY if uid is None else uid
             # It shares a file system with files, whose numbers count up from 1.
             stat.number = stat.mounted_on = number ^ self._view | 2**31
         return stat
@@ -81,7 +88,7 @@ class PseudoNode:
             try:
                 stat = await (await self.lookup(name)).stat()
             except FileError:
-                stat = None  # One export that is down must not hide the others.
+                stat = None  # One export that is down or barred must not hide the others.
             yield [DirEntry(shared_cache.make_cookie(position, shared_cache.NO_TAG), name, stat)]
 
     async def read_link(self) -> bytes:

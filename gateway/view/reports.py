@@ -19,13 +19,14 @@ _REPEAT_SECONDS = 10
 class Visit(NamedTuple):
     export: str
     is_private: bool
-    # None for squashed root.
-    uid: int | None
+    # A uid or a principal. None for squashed root.
+    user: int | str | None
 
 
 class HeldOpen(NamedTuple):
     handle: bytes
-    uids: list[int]
+    # Uids and principals.
+    users: set[int | str | None]
     access: int
     deny: int
 

@@ -1,16 +1,19 @@
 """The demo's NFS client, widened to all that tests ask of a server."""
 
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 
-from gateway.demo.nfs_session import NfsSession, Step
+from gateway.demo.nfs_session import NfsSession, Step, User
 from gateway.demo.nfs_user import NfsUser
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, data, files, locks, names, opens, sessions, xattrs
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from gateway.rpc import xdr
 from gateway.rpc.xdr import U32, U64
+
+SYS, KRB5, KRB5I, KRB5P = 1, 390003, 390004, 390005
 
 
 class Session(NfsSession):
@@ -19,8 +22,6 @@ class Session(NfsSession):
         Op.ACCESS: files.AccessResult,
         Op.BIND_CONN_TO_SESSION: sessions.Binding,
         Op.OPEN_DOWNGRADE: basics.StateId,
-        Op.SECINFO: files.SecinfoResult,
-        Op.SECINFO_NO_NAME: files.SecinfoResult,
         Op.SETATTR: files.AttributeMask,
         Op.TEST_STATEID: opens.Statuses,
         Op.COMMIT: data.CommitResult,
@@ -36,6 +37,25 @@ class Session(NfsSession):
         **dict.fromkeys((Op.LOCK, Op.LOCKU), basics.StateId),
         **dict.fromkeys((Op.LINK, Op.REMOVE, Op.REMOVEXATTR, Op.SETXATTR), basics.ChangeInfo),
     }
+
+    def _result(self, op, reader):
+        if op in (Op.SECINFO, Op.SECINFO_NO_NAME):
+            return SimpleNamespace(flavors=[_flavor(reader) for _ in range(reader.word())])
+        return super()._result(op, reader)
+
+    def exchange(self, user, arguments):
+        """A user of tests.lab.gss frames their own calls."""
+        if isinstance(user, User):
+            return super().exchange(user, arguments)
+        return user.exchange(self, arguments)
+
+
+def _flavor(reader):
+    """Kerberos has a number for each service (RFC 2623 4.2)."""
+    if (number := reader.word()) != 6:
+        return number
+    assert (reader.opaque().hex(), reader.word()) == ("2a864886f712010202", 0)
+    return KRB5 + reader.word() - 1
 
 
 def _typed(kind, names):

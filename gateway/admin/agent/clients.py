@@ -1,15 +1,19 @@
 """This gateway's NFS clients, and what they were refused, as messages."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
+from typing import TypeVar
 
 from gateway.api import admin_pb2, gateway_pb2
 from gateway.common.errors import FileError
 from gateway.common.paths import is_within
-from gateway.view.caller import squash
+from gateway.view.caller import label_of, squash
 from gateway.view.editing import READ, WRITE
 from gateway.view.namespace import Namespace
 from gateway.view.reports import ClientRegister, ClientReport, Denial
+
+T = TypeVar("T", int, str)
 
 _ACCESS = {0: "", READ: "read", WRITE: "write", READ | WRITE: "read,write"}
 _BEYOND_ALL = 2**64
@@ -33,11 +37,12 @@ class Clients:
         path = await self._namespace.path_of(denial.handle) if denial.handle else ""
         if denial.name:
             path += "/" + denial.name.decode(errors="replace")
-        user = denial.caller.user
+        user = label_of(denial.caller.user)
         return gateway_pb2.Denial(
             time=denial.time,
             client=str(denial.caller.peer.address),
-            uid=user.uid if user else None,
+            uid=user if isinstance(user, int) else None,
+            principal=user if isinstance(user, str) else "",
             user=self._account(denial, path),
             operation=denial.operation,
             path=path or "/",
@@ -47,7 +52,7 @@ class Clients:
     def _account(self, denial: Denial, path: str) -> str:
         """Only from the cache, or refusals would be a way to keep the SMB server busy."""
         for export in self._namespace.exports:
-            options = export.options_for(denial.caller.peer)
+            options = export.nearest_options(denial.caller)
             if options and is_within(path, export.path):
                 user = squash(denial.caller.user, options)
                 with suppress(FileError):
@@ -65,11 +70,15 @@ class Clients:
             asked_for_88=report.asked_for_88,
             mounts=_mounts(report),
         )
-        client.several_users = any(len(m.uids) > 1 and not m.private for m in client.mounts)
+        client.several_users = any(_count_users(m) > 1 and not m.private for m in client.mounts)
         for held in report.opens:
             path = await self._namespace.path_of(held.handle)
             client.opens.add(
-                path=path, uids=held.uids, access=_ACCESS[held.access], deny=_ACCESS[held.deny]
+                path=path,
+                uids=_only(int, held.users),
+                principals=_only(str, held.users),
+                access=_ACCESS[held.access],
+                deny=_ACCESS[held.deny],
             )
         for handle, (start, end, exclusive) in report.locks:
             client.locks.add(
@@ -84,12 +93,24 @@ class Clients:
 
 
 def _mounts(report: ClientReport) -> list[admin_pb2.Mount]:
-    users: defaultdict[tuple[str, bool], dict[int | None, float]] = defaultdict(dict)
-    for (export, is_private, uid), used_at in report.visits.items():
-        users[export, is_private][uid] = used_at
+    users: defaultdict[tuple[str, bool], dict[int | str | None, float]] = defaultdict(dict)
+    for (export, is_private, user), used_at in report.visits.items():
+        users[export, is_private][user] = used_at
     mounts = []
     for (export, is_private), times in sorted(users.items()):
-        uids = sorted(uid for uid in times if uid is not None)
-        mounts.append(admin_pb2.Mount(export=export, private=is_private, uids=uids))
+        uids, principals = _only(int, times), _only(str, times)
+        mounts.append(
+            admin_pb2.Mount(export=export, private=is_private, uids=uids, principals=principals)
+        )
         mounts[-1].last_used.FromSeconds(int(max(times.values())))
     return mounts
+
+
+def _only(kind: type[T], users: Collection[object]) -> list[T]:
+    return sorted(user for user in users if isinstance(user, kind))
+
+
+def _count_users(mount: admin_pb2.Mount) -> int:
+    """Root mounts as the machine, host/NAME or NAME$, and counts no more than if squashed."""
+    people = [name for name in mount.principals if "/" not in name and "$@" not in name]
+    return len(mount.uids) + len(people)

@@ -16,7 +16,7 @@ from gateway.view.node import Node, require_file
 async def granted(
     context: Context, node: Node, given: StateId, access: int
 ) -> AsyncIterator[Grant]:
-    """The rights of the caller's own OPEN; for anyone else, a fresh check."""
+    """The rights of the caller's own OPEN, or of any for its machine; else a fresh check."""
     holdings, stateid = context.server.holdings, context.stateid(given)
     require_file(node.kind)
     if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
@@ -30,7 +30,10 @@ async def granted(
         state = holdings.opens.find(context.client, stateid, node.file)
         state = state.open if isinstance(state, Locks) else state
         assert isinstance(state, Open)
-        if grant := state.grant(context.principal, access):
+        is_machine = context.is_machine_of(context.client)
+        if grant := state.grant(None if is_machine else context.requester, access):
+            if is_machine and access == WRITE:
+                node.editor()  # Its flavor may be one that the export lets only read.
             yield grant
             return
         if access == WRITE and not state.access & WRITE:

@@ -1,11 +1,16 @@
 """The current and saved filehandles, and moving them by name."""
 
+from dataclasses import replace
+
+from gateway.nfs import lookahead, protection
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import files as wire
 from gateway.nfs.wire.basics import Void
 from gateway.nfs.wire.numbers import Status
-from gateway.rpc.message import AUTH_SYS
+from gateway.rpc.gss.wire import KERBEROS_OID, SERVICES
+from gateway.view.barred import BarredNode
+from gateway.view.node import Node
 
 
 async def put_root(context: Context, args: Void) -> None:
@@ -13,7 +18,15 @@ async def put_root(context: Context, args: Void) -> None:
 
 
 async def put(context: Context, args: wire.Handle) -> None:
-    context.move_to(await context.server.namespace.resolve(context.caller, args.handle))
+    caller = context.caller
+    if context.is_machine_of(context.client):
+        opened = protection.opened_node(context, args.handle)
+        if opened and lookahead.is_cleanup(context):
+            return context.move_to(opened)
+        # Linux asks SECINFO as the machine, in whatever view a user has met WRONGSEC.
+        caller = replace(caller, may_enter_views=bool(opened) or lookahead.is_secinfo(context))
+    node = await context.server.namespace.resolve(caller, args.handle)
+    return context.move_to(_put(context, node))
 
 
 async def get(context: Context, args: Void) -> wire.Handle:
@@ -25,31 +38,51 @@ async def save(context: Context, args: Void) -> None:
 
 
 async def restore(context: Context, args: Void) -> None:
-    context.current, context.current_stateid = context.saved_node, context.saved_stateid
+    if context.saved is None:
+        raise NfsError(Status.NOFILEHANDLE)
+    context.current, context.current_stateid = _put(context, context.saved), context.saved_stateid
 
 
 async def lookup(context: Context, args: wire.Name) -> None:
-    context.move_to(await context.node.lookup(decode_name(args.name)))
+    context.move_to(_entered(await context.node.lookup(decode_name(args.name))))
 
 
 async def lookup_parent(context: Context, args: Void) -> None:
-    context.move_to(await context.node.parent())
+    context.move_to(_entered(await context.node.parent()))
 
 
 async def secinfo(context: Context, args: wire.Name) -> wire.SecinfoResult:
-    await context.node.lookup(decode_name(args.name))
-    return _flavors(context)
+    return _flavors(context, await context.node.lookup(decode_name(args.name)))
 
 
 async def secinfo_no_name(context: Context, args: wire.SecinfoNoNameArgs) -> wire.SecinfoResult:
     node = context.node
     if args.style == wire.SECINFO_PARENT:
-        await node.parent()
+        node = await node.parent()
     elif args.style != wire.SECINFO_CURRENT:
         raise NfsError(Status.INVAL)
-    return _flavors(context)
+    return _flavors(context, node)
 
 
-def _flavors(context: Context) -> wire.SecinfoResult:
+def _put(context: Context, node: Node) -> Node:
+    if isinstance(node, BarredNode) and lookahead.needs_flavor(context):
+        node.refuse()
+    return node
+
+
+def _entered(node: Node) -> Node:
+    if isinstance(node, BarredNode):
+        node.refuse()
+    return node
+
+
+def _flavors(context: Context, node: Node) -> wire.SecinfoResult:
     context.move_to(None)  # RFC 8881 2.6.3.1.1.8: both operations consume the filehandle.
-    return wire.SecinfoResult([AUTH_SYS])
+    return wire.SecinfoResult(
+        [
+            wire.GssFlavor(KERBEROS_OID, 0, SERVICES[flavor])
+            if flavor.is_kerberos
+            else wire.SysFlavor()
+            for flavor in node.flavors
+        ]
+    )

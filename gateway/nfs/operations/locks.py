@@ -26,7 +26,7 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
         open_, owner = known.open, known.owner
     holdings.recovery.check(context.client, args.reclaim)
     access = WRITE if wanted.exclusive else READ
-    if not open_.grant(context.principal, access):
+    if not open_.grant(context.requester, access):
         raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
     try:
         context.current_stateid = await holdings.lock(open_, owner, wanted)

@@ -44,7 +44,7 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
             raise NfsError(Status.NOTSUPP)
     owner = Owner(args.owner.name, opened.node.handle)
     state = await holdings.add_open(
-        context.client, owner, opened.node.file, context.principal, opened.grant
+        context.client, owner, opened.node, context.requester, opened.grant
     )
     context.current, context.current_stateid = opened.node, state.stateid
     return wire.OpenResult(
@@ -87,6 +87,9 @@ async def free_stateid(context: Context, args: StateId) -> None:
     state = opens.find(context.client, stateid)
     if not isinstance(state, Locks) or state.ranges:  # RFC 8881 18.38.3
         raise NfsError(Status.LOCKS_HELD)
+    # No filehandle came first, at which a wrong flavor would have been refused.
+    if context.flavor not in state.open.node.flavors and not context.is_machine_of(context.client):
+        raise NfsError(Status.WRONG_CRED)
     opens.remove(state)
 
 

@@ -1,5 +1,6 @@
 """Clients and sessions."""
 
+from gateway.nfs import protection
 from gateway.nfs.context import Context, Retry
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import sessions as wire
@@ -13,22 +14,22 @@ _DIRECTIONS = {1: _FORE, 2: _BACK, 3: _BOTH, 7: _BOTH}
 async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.ExchangeIdResult:
     if args.flags & ~wire.EXCHANGE_FLAGS_OF_CLIENTS:
         raise NfsError(Status.INVAL)
-    # RFC 8881 18.35.3: both kinds of state protection rest on RPCSEC_GSS.
-    if isinstance(args.protection, wire.MachineCredential):
-        raise NfsError(Status.INVAL)
-    if isinstance(args.protection, wire.SecretStateVerifier):
-        raise NfsError(Status.ENCR_ALG_UNSUPP)
+    agreed = protection.agree(context, args.protection)
     server, origin = context.server, str(context.peer.address)
-    if not server.namespace.admits(context.peer):
+    if not server.namespace.admits(context.peer, context.flavor):
         # No error of this operation says "access denied", so a stranger is told at the first
         # filehandle. Until then it can neither pose as a real client nor use up their places.
         origin, args.owner = "strangers", b"\0".join((b"stranger", origin.encode(), args.owner))
-    client = server.holdings.clients.exchange_id(args, context.principal, origin)
+    known = server.holdings.clients.of_owner(args.owner)
+    # Another principal's claim to the name is a collision (RFC 8881 18.35.4), unless it updates.
+    if known and (known.principal == context.principal or args.flags & wire.UPDATE_CONFIRMED):
+        protection.require_machine(context, known)
+    client = server.holdings.clients.exchange_id(args, context.principal, origin, agreed)
     return wire.ExchangeIdResult(
         client_id=client.id,
         sequence=(client.sequence + 1) % 2**32,
         flags=wire.USE_NON_PNFS | (wire.CONFIRMED if client.is_confirmed else 0),
-        protection=wire.NoProtection(),
+        protection=client.protection or wire.NoProtection(),
         server_minor_id=0,
         server_major_id=server.server_id,
         server_scope=server.server_id,
@@ -40,14 +41,20 @@ async def create_session(
     context: Context, args: wire.CreateSessionArgs
 ) -> wire.CreateSessionResult:
     clients = context.server.holdings.clients
+    client = clients.client(args.client_id)
+    protection.require_machine(context, client)
+    if not client.is_confirmed:
+        protection.require_may_replace(context, clients.of_owner(client.owner))
     result = clients.create_session(args, context.principal)
-    if session := clients.client(args.client_id).sessions.get(result.session_id):
+    if session := client.sessions.get(result.session_id):
         session.bind(context.connection)
     return result
 
 
 async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceResult:
     session = context.server.holdings.clients.session(args.session_id)
+    if session.client.protection and context.connection not in session.connections:
+        raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
     slot = session.slot(args.slot)
     if context.request_size > session.channel.max_request:
         raise NfsError(Status.REQ_TOO_BIG)
@@ -58,7 +65,7 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
         and context.reply_size + _SEQUENCE_RESULT > session.channel.max_cached_response
     ):
         raise NfsError(Status.REP_TOO_BIG_TO_CACHE)
-    is_retry = slot.is_retry(args.sequence, context.principal)
+    is_retry = slot.is_retry(args.sequence, context.requester)
     session.bind(context.connection)
     context.server.holdings.clients.renew(session.client)
     if is_retry and slot.reply:
@@ -66,7 +73,7 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
     if is_retry:
         context.is_uncached_retry = True
     else:
-        slot.begin(args.sequence, context.principal)
+        slot.begin(args.sequence, context.requester)
         context.session, context.slot, context.must_cache = session, slot, args.cache_this
     highest = len(session.slots) - 1
     # No flag tells of lost locks, only their stateids do. Given ADMIN_STATE_REVOKED, Linux 6.12
@@ -79,18 +86,22 @@ async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:
         raise NfsError(Status.NOT_ONLY_OP)
     if args.direction not in _DIRECTIONS:
         raise NfsError(Status.INVAL)
-    context.server.holdings.clients.session(args.session_id).bind(context.connection)
+    session = context.server.holdings.clients.session(args.session_id)
+    protection.require_machine(context, session.client)
+    session.bind(context.connection)
     return wire.Binding(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
 
 
 async def backchannel_control(context: Context, args: wire.Callback) -> None:
-    """No callback is ever sent, so there is nothing to keep; but no GSS handle can exist."""
+    """No callback is ever sent, so there is nothing to keep, and no GSS handle is taken."""
+    protection.require_machine(context, context.client)
     if any(isinstance(security, wire.CallbackGss) for security in args.security):
         raise NfsError(Status.NOENT)
 
 
 async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> None:
     session = context.server.holdings.clients.session(args.session_id)
+    protection.require_machine(context, session.client)
     if session is context.session and context.index != context.count - 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if context.connection not in session.connections:
@@ -99,7 +110,9 @@ async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> No
 
 
 async def destroy_client(context: Context, args: wire.DestroyClientArgs) -> None:
-    context.server.holdings.clients.destroy_client(args.client_id)
+    clients = context.server.holdings.clients
+    protection.require_machine(context, clients.client(args.client_id))
+    clients.destroy_client(args.client_id)
 
 
 async def reclaim_complete(context: Context, args: wire.ReclaimCompleteArgs) -> None:

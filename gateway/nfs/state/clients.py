@@ -24,6 +24,8 @@ class Client:
     principal: Hashable
     address: str
     renewed_at: float
+    # If it is set, `principal` is the machine credential.
+    protection: wire.MachineCredential | None = None
     is_confirmed: bool = False
     is_gone: bool = False
     has_reclaimed: bool = False
@@ -56,7 +58,13 @@ class Clients:
         self._unconfirmed: dict[bytes, Client] = {}
         self._sessions: dict[bytes, Session] = {}
 
-    def exchange_id(self, args: wire.ExchangeIdArgs, principal: Hashable, address: str) -> Client:
+    def exchange_id(
+        self,
+        args: wire.ExchangeIdArgs,
+        principal: Hashable,
+        address: str,
+        protection: wire.MachineCredential | None = None,
+    ) -> Client:
         known = self._confirmed.get(args.owner)
         if args.flags & wire.UPDATE_CONFIRMED:
             if known is None:
@@ -78,7 +86,13 @@ class Clients:
         self._require_room(address)
         # Random, so that an id from before a restart is never taken for a current one.
         client = Client(
-            secrets.randbits(64), args.owner, args.verifier, principal, address, self._clock()
+            secrets.randbits(64),
+            args.owner,
+            args.verifier,
+            principal,
+            address,
+            self._clock(),
+            protection,
         )
         self._by_id[client.id] = self._unconfirmed[client.owner] = client
         return client
@@ -119,6 +133,9 @@ class Clients:
         if client_id not in self._by_id:
             raise NfsError(Status.STALE_CLIENTID)
         return self._by_id[client_id]
+
+    def of_owner(self, owner: bytes) -> Client | None:
+        return self._confirmed.get(owner)
 
     def session(self, session_id: bytes) -> Session:
         if session_id not in self._sessions:

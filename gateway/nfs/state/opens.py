@@ -1,17 +1,26 @@
 """Open state, share reservations and byte-range locks (RFC 8881 8.2, 9.1 and 9.7)."""
 
 import secrets
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from gateway.common.ranges import Range, merged, without
+from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
 from gateway.nfs.state.clients import Client
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
+from gateway.view.node import Node
+
+
+class Requester(NamedTuple):
+    """What a user got under one flavor is not theirs under another, which may be weaker."""
+
+    principal: int | str | None
+    flavor: Flavor
 
 
 class Owner(NamedTuple):
@@ -45,13 +54,17 @@ class State:
 
 @dataclass(slots=True, eq=False)
 class Open(State):
+    # As the first opener saw it.
+    node: Node
     access: int = 0
     deny: int = 0
     # With who got each. Users who share an open-owner still have only their own rights.
-    grants: list[tuple[Hashable, Grant]] = field(default_factory=list)
+    grants: list[tuple[Requester, Grant]] = field(default_factory=list)
 
-    def grant(self, principal: Hashable, access: int) -> Grant | None:
-        return next((g for who, g in self.grants if who == principal and g.access & access), None)
+    def grant(self, requester: Requester | None, access: int) -> Grant | None:
+        """With None, anybody's."""
+        fitting = (g for who, g in self.grants if requester in (who, None) and g.access & access)
+        return next(fitting, None)
 
 
 @dataclass(slots=True, eq=False)

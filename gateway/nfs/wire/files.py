@@ -1,9 +1,10 @@
 """Messages about filehandles, names and attributes."""
 
 from dataclasses import dataclass
-from typing import Final
+from typing import ClassVar, Final
 
 from gateway.nfs.wire.basics import Attributes, Bitmap, Filehandle, StateId, Verifier
+from gateway.rpc.message import AUTH_SYS, RPCSEC_GSS
 from gateway.rpc.xdr import U32, U64
 
 ACCESS_READ: Final = 0x1
@@ -76,7 +77,18 @@ class SecinfoNoNameArgs:
 
 
 @dataclass(slots=True)
-class SecinfoResult:
-    """Of the flavors only RPCSEC_GSS would carry more than its number."""
+class SysFlavor:
+    TAG: ClassVar[int] = AUTH_SYS
 
-    flavors: list[U32]
+
+@dataclass(slots=True)
+class GssFlavor:
+    TAG: ClassVar[int] = RPCSEC_GSS
+    mechanism: bytes
+    quality: U32
+    service: U32
+
+
+@dataclass(slots=True)
+class SecinfoResult:
+    flavors: list[SysFlavor | GssFlavor]

@@ -1,0 +1,56 @@
+"""What follows an operation that puts a filehandle, which decides whether it may succeed."""
+
+from gateway.nfs.context import Context
+from gateway.nfs.wire import files, locks, opens
+from gateway.nfs.wire.basics import StateId
+from gateway.nfs.wire.numbers import Op
+from gateway.rpc.xdr import Reader, XdrError
+
+_PUTS = (Op.PUTFH, Op.PUTPUBFH, Op.PUTROOTFH, Op.RESTOREFH)
+_SECINFOS = (Op.SECINFO, Op.SECINFO_NO_NAME)
+_CLEANUP: dict[int, type] = {
+    Op.CLOSE: opens.CloseArgs,
+    Op.OPEN_DOWNGRADE: opens.DowngradeArgs,
+    Op.LOCKU: locks.UnlockArgs,
+    Op.TEST_STATEID: opens.StateIds,
+    Op.FREE_STATEID: StateId,
+}
+
+
+def needs_flavor(context: Context) -> bool:
+    """Whether a wrong flavor is an error already here (RFC 8881 2.6.3.1.1)."""
+    reader, count = _rest(context)
+    try:
+        for _ in range(count):
+            number = reader.word()
+            if number == Op.OPEN:
+                return not isinstance(reader.read(opens.OpenArgs).claim, opens.ByName)
+            if number != Op.SAVEFH:
+                return number not in (*_PUTS, *_SECINFOS, Op.LOOKUP, Op.LOOKUPP)
+    except XdrError:
+        return True
+    return False
+
+
+def is_secinfo(context: Context) -> bool:
+    reader, count = _rest(context)
+    return count > 0 and reader.remaining >= 4 and reader.word() in _SECINFOS
+
+
+def is_cleanup(context: Context) -> bool:
+    """Whether all the rest gives up state, but for the GETATTR that Linux sends with a CLOSE."""
+    (reader, count), numbers = _rest(context), set()
+    try:
+        for _ in range(count):
+            numbers.add(number := reader.word())
+            if number != Op.GETATTR and number not in _CLEANUP:
+                return False
+            reader.read(_CLEANUP.get(number, files.AttributeMask))
+    except XdrError:
+        return False
+    return bool(numbers) and (Op.GETATTR not in numbers or Op.CLOSE in numbers)
+
+
+def _rest(context: Context) -> tuple[Reader, int]:
+    request = context.request
+    return Reader(request.data[request.offset :]), context.count - context.index - 1

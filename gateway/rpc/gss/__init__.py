@@ -1,0 +1,1 @@
+"""RPCSEC_GSS version 1 (RFC 2203), with Kerberos as its mechanism."""

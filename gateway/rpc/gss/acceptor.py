@@ -1,0 +1,153 @@
+"""Making, using and destroying contexts (RFC 2203 5.2 to 5.4). They belong to no connection."""
+
+import logging
+import secrets
+
+from gateway.common.text import Complaints, inert
+from gateway.config.clients import Flavor
+from gateway.rpc import xdr
+from gateway.rpc.envelope import Call, Envelope, Ignored
+from gateway.rpc.gss import window, wire
+from gateway.rpc.gss.kerberos import Context, Keys, NotAccepted
+from gateway.rpc.gss.table import Table
+from gateway.rpc.gss.window import Arrival
+from gateway.rpc.gss.wire import Purpose
+from gateway.rpc.message import RPCSEC_GSS, Auth, AuthProblem, CallHeader, Refusal
+from gateway.rpc.xdr import Chunks, Reader, XdrError
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+_MAX_CONTEXTS = 16384
+_MAX_UNPROVEN = 1024
+_FLAVORS = {service: flavor for flavor, service in wire.SERVICES.items()}
+
+
+class Acceptor:
+    def __init__(self, keys: Keys) -> None:
+        self.realm = keys.realm
+        self._keys = keys
+        self._contexts: Table[Context] = Table(_MAX_CONTEXTS)
+        # Anybody can replay a token. Only a signed call shows that the client has the key.
+        self._unproven: Table[Context] = Table(_MAX_UNPROVEN)
+
+    async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> Envelope:
+        """`signed` is the call up to the end of its credential."""
+        credential = Reader(header.credential.body).read(wire.Credential)
+        if credential.purpose != Purpose.DATA and header.procedure:
+            raise Refusal(AuthProblem.BAD_CREDENTIAL)
+        if credential.purpose in (Purpose.INIT, Purpose.CONTINUE_INIT):
+            if credential.version != wire.VERSION:
+                raise Refusal(AuthProblem.REJECTED_CREDENTIAL)
+            return self._handshake(credential, host)
+        if (
+            credential.version != wire.VERSION
+            or credential.purpose not in (Purpose.DATA, Purpose.DESTROY)
+            or credential.service not in _FLAVORS
+        ):
+            raise Refusal(AuthProblem.BAD_CREDENTIAL)
+        context = await self._verified(credential, signed, header.verifier, host)
+        if credential.purpose == Purpose.DESTROY:
+            self._contexts.remove(credential.handle)
+        checksum = await context.sign(xdr.word(credential.sequence))
+        return _Protected(context, credential, Auth(RPCSEC_GSS, checksum), host)
+
+    async def _verified(
+        self, credential: wire.Credential, signed: memoryview, verifier: Auth, host: str
+    ) -> Context:
+        handle = credential.handle
+        context = self._contexts.get(handle) or self._unproven.get(handle)
+        if not (context and context.user):
+            raise Refusal(AuthProblem.GSS_CREDENTIAL)
+        if verifier.flavor != RPCSEC_GSS or not await context.is_signed(signed, verifier.body):
+            _complain(host, context, "its header does not match its checksum")
+            raise Refusal(AuthProblem.GSS_CREDENTIAL)
+        if context.has_expired or credential.sequence >= wire.MAX_SEQUENCE:
+            raise Refusal(AuthProblem.GSS_CONTEXT)
+        if not (self._contexts.get(handle) or self._unproven.get(handle)):
+            raise Refusal(AuthProblem.GSS_CREDENTIAL)  # Destroyed while this call waited its turn.
+        arrival = context.window.note(credential.sequence)
+        if arrival is not Arrival.NEW:
+            _complain(host, context, "it is a replay, or came far out of order")
+            # An old one may be genuine, and its sender retries only on a new connection
+            # (RFC 8881 2.9.2). A repeated one has had its answer.
+            raise Ignored(hang_up=arrival is Arrival.TOO_OLD)
+        self._unproven.remove(handle)
+        self._contexts.use(handle, context)
+        return context
+
+    def _handshake(self, credential: wire.Credential, host: str) -> Envelope:
+        async def take_token(call: Call) -> Chunks:
+            token = call.arguments.read(wire.InitArgs).token
+            try:
+                handle, context = self._unfinished(credential)
+                token = await context.accept(self._keys, token)
+            except NotAccepted as error:
+                _complaints.warn(f"refused a Kerberos ticket from {host}: {inert(str(error))}")
+                return [xdr.encode(wire.InitResult(b"", error.major, error.minor, 0, b""))]
+            if context.user:
+                envelope.verifier = Auth(RPCSEC_GSS, await context.sign(xdr.word(window.SIZE)))
+            self._unproven.use(handle, context)
+            major = wire.COMPLETE if context.user else wire.CONTINUE_NEEDED
+            return [xdr.encode(wire.InitResult(handle, major, 0, window.SIZE, token))]
+
+        envelope = Envelope(None, Flavor.SYS, control=take_token)
+        return envelope
+
+    def _unfinished(self, credential: wire.Credential) -> tuple[bytes, Context]:
+        if credential.purpose == Purpose.INIT:
+            return secrets.token_bytes(16), Context()
+        context = self._unproven.get(credential.handle)
+        if context is None or context.user or context.has_expired:
+            raise NotAccepted("it continues no exchange", wire.NO_CONTEXT)
+        self._unproven.remove(credential.handle)
+        return credential.handle, context
+
+
+class _Protected(Envelope):
+    """RFC 2203 5.3.2"""
+
+    def __init__(
+        self, context: Context, credential: wire.Credential, verifier: Auth, host: str
+    ) -> None:
+        super().__init__(context.user, _FLAVORS[credential.service], verifier)
+        self._context = context
+        self._credential = credential
+        self._host = host
+
+    async def open(self, body: Reader) -> Reader:
+        # Clients differ on whether to wrap the empty arguments of DESTROY.
+        if self.flavor is Flavor.KRB5 or self._credential.purpose == Purpose.DESTROY:
+            return body
+        try:
+            arguments = Reader(await self._unwrapped(body))
+            if arguments.word() != self._credential.sequence:
+                raise XdrError("it belongs to another call")
+        except XdrError as error:
+            _complain(self._host, self._context, f"its body is not genuine: {error}")
+            raise
+        return arguments
+
+    async def seal(self, results: Chunks) -> Chunks:
+        if self.flavor is Flavor.KRB5:
+            return results
+        message = b"".join([xdr.word(self._credential.sequence), *results])
+        if self.flavor is Flavor.KRB5I:
+            parts = [message, await self._context.sign(message)]
+        else:
+            parts = [await self._context.encrypt(message)]
+        sealed: Chunks = []
+        for part in parts:
+            xdr.write(part, sealed)
+        return sealed
+
+    async def _unwrapped(self, body: Reader) -> bytes | memoryview:
+        data = body.opaque()
+        if self.flavor is Flavor.KRB5P:
+            return await self._context.decrypt(data)
+        if not await self._context.is_signed(data, bytes(body.opaque())):
+            raise XdrError("it does not match its checksum")
+        return data
+
+
+def _complain(host: str, context: Context, cause: str) -> None:
+    _complaints.warn(f"refused a call from {host} as {inert(context.principal)}: {cause}")

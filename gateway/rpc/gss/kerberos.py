@@ -1,0 +1,152 @@
+"""The Kerberos library. It is an optional extra, so only a gateway with a keytab imports this."""
+
+import asyncio
+import os
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+from gssapi import raw
+
+from gateway.common.errors import SetupError
+from gateway.common.users import KerberosUser
+from gateway.rpc.gss import wire
+from gateway.rpc.gss.window import Window
+from gateway.rpc.message import AuthProblem, Refusal
+from gateway.rpc.xdr import XdrError
+
+T = TypeVar("T")
+
+_MECHANISM = raw.OID(elements=wire.KERBEROS_OID)
+_HANDSHAKE_SECONDS = 60
+# Below this size, a trip to another thread costs more than it saves the event loop.
+_LARGE = 32768
+# Accepting reads the keytab. Apart, so that no flood of tokens holds up those who are signed in.
+_accepting = ThreadPoolExecutor(1, thread_name_prefix="accept")
+_ciphering = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="cipher")
+
+
+class NotAccepted(Exception):
+    def __init__(self, cause: str, major: int = wire.FAILURE, minor: int = 0) -> None:
+        super().__init__(cause)
+        self.major = major
+        self.minor = minor
+
+
+class Keys:
+    """The library reads the keytab for each token, so a replaced one works at once."""
+
+    def __init__(self, keytab: Path, principals: set[str]) -> None:
+        realms = {realm_of(name) for name in principals if name.startswith("nfs/")}
+        if not realms:
+            raise SetupError(
+                f"the keytab {keytab} has no key for the nfs service",
+                "export one for nfs/ and the name that clients mount",
+            )
+        self.realm = realms.pop() if len(realms) == 1 else ""
+        # No replay cache: a replayed token gets a context with a new handle, which every call's
+        # checksum covers. So it is of no use without the session key.
+        store: dict[bytes | str, bytes | str] = {
+            b"keytab": b"FILE:" + os.fsencode(keytab),
+            b"rcache": b"none:",
+        }
+        try:
+            any_host = raw.import_name(b"nfs", raw.NameType.hostbased_service)
+            found = raw.acquire_cred_from(store, any_host, mechs=[_MECHANISM], usage="accept")
+        except raw.GSSError as error:
+            raise SetupError(
+                f"cannot use the keytab {keytab}: {_cause(error)}", "check it and /etc/krb5.conf"
+            ) from None
+        self.credentials = found.creds
+
+
+class Context:
+    """What one client and the gateway share."""
+
+    def __init__(self) -> None:
+        # None until it is established.
+        self.user: KerberosUser | None = None
+        self.window = Window()
+        self._expires_at = time.time() + _HANDSHAKE_SECONDS
+        self._inner = raw.SecurityContext()
+        self._turn = asyncio.Lock()  # The library lets only one thread at a time use a context.
+
+    @property
+    def principal(self) -> str:
+        return self.user.principal if self.user else ""
+
+    @property
+    def has_expired(self) -> bool:
+        """MIT Kerberos goes on checking and signing messages after the ticket's end."""
+        return time.time() >= self._expires_at
+
+    async def accept(self, keys: Keys, token: bytes) -> bytes:
+        """Returns the token for the client."""
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(_accepting, self._accept, keys, token)
+
+    async def is_signed(self, message: memoryview, checksum: bytes) -> bool:
+        try:
+            await self._run(len(message), raw.verify_mic, bytes(message), checksum)
+        except raw.GSSError:
+            return False
+        return True
+
+    async def sign(self, message: bytes) -> bytes:
+        try:
+            return await self._run(len(message), raw.get_mic, message)
+        except raw.GSSError:
+            raise Refusal(AuthProblem.GSS_CONTEXT) from None
+
+    async def decrypt(self, token: memoryview) -> bytes:
+        try:
+            found = await self._run(len(token), raw.unwrap, bytes(token))
+        except raw.GSSError:
+            raise XdrError("it cannot be decrypted") from None
+        if not found.encrypted:
+            raise XdrError("it was not encrypted")
+        return found.message
+
+    async def encrypt(self, message: bytes) -> bytes:
+        try:
+            found = await self._run(len(message), raw.wrap, message, True)
+        except raw.GSSError:
+            raise Refusal(AuthProblem.GSS_CONTEXT) from None
+        if not found.encrypted:
+            raise Refusal(AuthProblem.GSS_CONTEXT)
+        return found.message
+
+    async def _run(self, size: int, work: Callable[..., T], *arguments: object) -> T:
+        async with self._turn:
+            if size < _LARGE:
+                return work(self._inner, *arguments)
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(_ciphering, work, self._inner, *arguments)
+
+    def _accept(self, keys: Keys, token: bytes) -> bytes:
+        try:
+            found = raw.accept_sec_context(token, keys.credentials, self._inner)
+            if not found.more_steps:
+                principal = raw.display_name(found.initiator_name).name.decode()
+                self.user = KerberosUser(principal, "" != realm_of(principal) == keys.realm)
+                self._expires_at = time.time() + (found.lifetime or 0)
+        except raw.GSSError as error:
+            raise NotAccepted(_cause(error), error.maj_code, error.min_code) from None
+        except UnicodeError:
+            raise NotAccepted("its principal is not UTF-8") from None
+        return found.token or b""
+
+
+def realm_of(principal: str) -> str:
+    """A name and a realm may each hold an @, behind a backslash."""
+    match = re.fullmatch(r"(?:[^\\@]|\\.)*@(.*)", principal, re.DOTALL)
+    return match[1] if match else ""
+
+
+def _cause(error: raw.GSSError) -> str:
+    has_detail = error.maj_code == wire.FAILURE and error.min_code
+    code = error.min_code if has_detail else error.maj_code
+    return ", ".join(error.get_all_statuses(code, not has_detail))

@@ -1,0 +1,33 @@
+"""Which sequence numbers a context has seen (RFC 2203 5.3.3.1)."""
+
+from enum import Enum, auto
+from typing import Final
+
+# One connection of several may stall behind large writes while the others run far ahead.
+SIZE: Final = 16384
+_ALL = (1 << SIZE) - 1
+
+
+class Arrival(Enum):
+    NEW = auto()
+    REPEATED = auto()
+    TOO_OLD = auto()
+
+
+class Window:
+    def __init__(self) -> None:
+        self._highest = 0
+        # Bit n stands for the number that is n below the highest.
+        self._seen = 0
+
+    def note(self, number: int) -> Arrival:
+        if number > self._highest:
+            self._seen = (self._seen << min(number - self._highest, SIZE)) & _ALL
+            self._highest = number
+        age = self._highest - number
+        if age >= SIZE:
+            return Arrival.TOO_OLD
+        if self._seen >> age & 1:
+            return Arrival.REPEATED
+        self._seen |= 1 << age
+        return Arrival.NEW
