@@ -1,6 +1,6 @@
 """Descriptors as NFSv4 ACLs (RFC 8881 6.2.1)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Final
 
 from gateway.acl import descriptor as nt
@@ -29,6 +29,8 @@ class Nfs4Ace:
     flags: int
     mask: int
     who: str
+    # What takes the place of `who` under Kerberos, if anything does.
+    name: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
@@ -96,7 +98,7 @@ def _denials(earlier: list[Nfs4Ace], later: list[Nfs4Ace]) -> list[Nfs4Ace]:
 
 def convert(ace: Ace, principals: Principals) -> Nfs4Ace:
     flags = ace.flags & INHERITANCE | (INHERITED if ace.flags & nt.INHERITED else 0)
-    principal = principals.get(ace.sid)
+    principal, name = principals.get(ace.sid), ""
     if ace.sid in SPECIAL:
         who = SPECIAL[ace.sid]
     elif ace.sid in CREATORS and not ace.applies_here:
@@ -104,4 +106,5 @@ def convert(ace: Ace, principals: Principals) -> Nfs4Ace:
     else:
         who = ace.sid if principal is None or principal.unix_id is None else str(principal.unix_id)
         flags |= IDENTIFIER_GROUP if principal and principal.is_group else 0
-    return Nfs4Ace(ALLOW if ace.allows else DENY, flags, rights.expand_generic(ace.mask), who)
+        name = principal.name if principal else ""
+    return Nfs4Ace(ALLOW if ace.allows else DENY, flags, rights.expand_generic(ace.mask), who, name)

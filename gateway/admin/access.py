@@ -11,13 +11,15 @@ from gateway.api import admin_pb2 as pb
 from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.api.gateway_pb2 import ClientOptions, InspectErrand, Inspection, ListErrand
 from gateway.common.errors import UnavailableError
+from gateway.common.users import UnixUser
 from gateway.config.clients import Options
-from gateway.policy import account_names, messages
+from gateway.policy import messages
+from gateway.policy.accounts.names import Found, all_users
 from gateway.policy.calls import RequestError
 from gateway.policy.source import ExportSource
 from gateway.policy.values import ANONYMOUS
 from gateway.view.caller import squash
-from gateway.common.users import UnixUser
+from gateway.view.node import NOBODY
 
 _USERS_AT_ONCE = 20
 _ABILITIES = ("listed", "read", "write", "delete")
@@ -66,9 +68,9 @@ class AccessAdmin:
         await self._inspect(
             source, path, []
         )  # A wrong path should not cost a look-up of every user.
-        uids = await source.recall(account_names.all_uids)
-        for start in range(0, len(uids), _USERS_AT_ONCE):
-            people = [await requests.person_of(source, u) for u in uids[start:][:_USERS_AT_ONCE]]
+        users = await source.recall(all_users)
+        for start in range(0, len(users), _USERS_AT_ONCE):
+            people = [await requests.person_of(source, u) for u in users[start:][:_USERS_AT_ONCE]]
             people = [person for person in people if not person.identity.is_anonymous]
             seen, response = await self._inspect(source, path, people), pb.ListAccessResponse()
             for person, may in zip(people, seen.abilities, strict=True):
@@ -114,7 +116,10 @@ async def _squashed(source: ExportSource, person: Person, given: ClientOptions) 
         anonuid=given.anonuid if given.HasField("anonuid") else None,
         anongid=given.anongid if given.HasField("anongid") else None,
     )
-    user = squash(UnixUser(person.uid, person.gids), options)
-    if user is None:
+    given_user = UnixUser(NOBODY if person.uid is None else person.uid, person.gids)
+    user = squash(given_user, options)
+    if user == given_user:
+        return person
+    if not isinstance(user, UnixUser):
         return person._replace(identity=ANONYMOUS)
-    return await requests.person_of(source, user.uid, user.gids)
+    return await requests.person_of(source, Found(None, user.uid), user.gids)

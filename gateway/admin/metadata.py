@@ -16,7 +16,7 @@ from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.api.gateway_pb2 import InspectErrand, Inspection, SecureErrand
 from gateway.common.errors import UnavailableError
 from gateway.common.messages import plain
-from gateway.policy import account_names
+from gateway.policy.accounts.names import domain_sid
 from gateway.policy.calls import RequestError, invalid
 from gateway.policy.source import ExportSource
 
@@ -98,9 +98,7 @@ def _field_used(request: pb.SetAclRequest) -> str:
 
 async def _wanted(source: ExportSource, request: pb.SetAclRequest, old: Descriptor) -> Descriptor:
     if request.sddl:
-        return _over(
-            sddl.from_sddl(request.sddl, await source.look_up(account_names.domain_sid)), old
-        )
+        return _over(sddl.from_sddl(request.sddl, await source.look_up(domain_sid)), old)
     if request.lines:
         sids = await requests.find_sids(source, notation.accounts_in(request.lines), "lines")
         return _over(notation.from_lines(request.lines, sids), old)

@@ -7,8 +7,11 @@ from typing import NamedTuple
 from gateway.acl.sid import Sid
 from gateway.api import admin_pb2 as pb
 from gateway.common.paths import is_within
+from gateway.common.users import UnixUser
 from gateway.config.schema import PRIVATE_VIEWS
-from gateway.policy import account_names
+from gateway.policy.accounts import identities
+from gateway.policy.accounts import names as account_names
+from gateway.policy.accounts.names import Found
 from gateway.policy.calls import invalid, not_found
 from gateway.policy.source import ExportSource
 from gateway.policy.values import Identity
@@ -18,7 +21,7 @@ _MAX_GIDS = 1024
 
 
 class Person(NamedTuple):
-    uid: int
+    uid: int | None
     gids: tuple[int, ...]
     identity: Identity
 
@@ -57,15 +60,21 @@ async def find_person(source: ExportSource, user: str, gids: pb.Gids | None) -> 
         raise invalid("user", "it is empty; give a name, a SID or a uid")
     if gids and len(gids.gids) > _MAX_GIDS:
         raise invalid("gids", f"there are over {_MAX_GIDS}")
-    uid = await source.recall(account_names.find_uid, user)
-    if uid is None:
+    found = await source.recall(account_names.find_user, user)
+    if found is None:
         raise not_found("user", f"the server of {source.path} knows no user {user}")
-    return await person_of(source, uid, tuple(gids.gids) if gids else None)
+    return await person_of(source, found, tuple(gids.gids) if gids else None)
 
 
-async def person_of(source: ExportSource, uid: int, gids: tuple[int, ...] | None = None) -> Person:
-    gids = source.claims.get(uid, ()) if gids is None else gids
-    return Person(uid, gids, await source.recall_identity(uid, gids))
+async def person_of(
+    source: ExportSource, user: Found, gids: tuple[int, ...] | None = None
+) -> Person:
+    if gids is None:
+        gids = () if user.uid is None else source.claims.get(user.uid, ())
+    if user.sid:
+        return Person(user.uid, gids, await source.recall(identities.of_account, user.sid, gids))
+    assert user.uid is not None
+    return Person(user.uid, gids, await source.recall(identities.of_user, UnixUser(user.uid, gids)))
 
 
 async def find_sids(source: ExportSource, names: Iterable[str], field: str) -> dict[str, Sid]:

@@ -1,5 +1,6 @@
 """The gRPC methods of the admin service. admin.proto describes them."""
 
+import asyncio
 from collections.abc import AsyncIterator
 
 from gateway.admin.access import AccessAdmin
@@ -17,6 +18,7 @@ from gateway.policy.service import PolicyService
 
 class AdminService(AdminServiceServicer):
     def __init__(self, policy: PolicyService, rules: RuleAdmin, fleet: Fleet, audit: Audit) -> None:
+        self._policy = policy
         self._sources = policy.sources
         self._rules = rules
         self._fleet = fleet
@@ -68,6 +70,17 @@ class AdminService(AdminServiceServicer):
         self, request: pb.GetIdentityRequest, _: Context
     ) -> pb.GetIdentityResponse:
         return await self._access.identity(request)
+
+    async def FlushIdentities(
+        self, request: pb.FlushIdentitiesRequest, _: Context
+    ) -> pb.FlushIdentitiesResponse:
+        for source in self._sources.values():
+            source.flush()
+        self._policy.announce_change()
+        await self._audit.changed("flush", "", None, None)
+        gateways, errand = self._fleet.serving(None), Errand(catch_up=self._policy.heartbeat())
+        await asyncio.gather(*(gateway.ask(errand) for gateway in gateways))
+        return pb.FlushIdentitiesResponse(gateways=sorted(gateway.name for gateway in gateways))
 
     async def GetAttributes(
         self, request: pb.GetAttributesRequest, _: Context

@@ -423,7 +423,7 @@ class User(_message.Message):
     GROUPS_FIELD_NUMBER: _builtins.int
     CLAIMED_GIDS_FIELD_NUMBER: _builtins.int
     uid: _builtins.int
-    """The uid that stands for it over NFS."""
+    """The uid that stands for it over NFS. Without one it can come only through Kerberos."""
     @_builtins.property
     def account(self) -> Global___Account:
         """The account. Its SID is empty if the gateway treats the user as anonymous."""
@@ -442,15 +442,17 @@ class User(_message.Message):
         self,
         *,
         account: Global___Account | None = ...,
-        uid: _builtins.int = ...,
+        uid: _builtins.int | None = ...,
         groups: _abc.Iterable[Global___Account] | None = ...,
         claimed_gids: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "claimed_gids", b"claimed_gids", "groups", b"groups", "uid", b"uid"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "claimed_gids", b"claimed_gids", "groups", b"groups", "uid", b"uid"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
+    _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__uid) -> _WhichOneofReturnType__uid | None: ...
 
 Global___User: _TypeAlias = User  # noqa: Y015
 
@@ -837,17 +839,19 @@ class Access(_message.Message):
         self,
         *,
         account: Global___Account | None = ...,
-        uid: _builtins.int = ...,
+        uid: _builtins.int | None = ...,
         listed: _builtins.bool = ...,
         read: _builtins.bool = ...,
         write: _builtins.bool = ...,
         delete: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["account", b"account"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["account", b"account", "delete", b"delete", "listed", b"listed", "read", b"read", "uid", b"uid", "write", b"write"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "delete", b"delete", "listed", b"listed", "read", b"read", "uid", b"uid", "write", b"write"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
+    _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__uid) -> _WhichOneofReturnType__uid | None: ...
 
 Global___Access: _TypeAlias = Access  # noqa: Y015
 
@@ -934,6 +938,47 @@ class GetIdentityResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetIdentityResponse: _TypeAlias = GetIdentityResponse  # noqa: Y015
+
+@_typing.final
+class FlushIdentitiesRequest(_message.Message):
+    """Asks to flush every export."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FlushIdentitiesRequest: _TypeAlias = FlushIdentitiesRequest  # noqa: Y015
+
+@_typing.final
+class FlushIdentitiesResponse(_message.Message):
+    """The outcome."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GATEWAYS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def gateways(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The gateways that were running."""
+
+    def __init__(
+        self,
+        *,
+        gateways: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gateways", b"gateways"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FlushIdentitiesResponse: _TypeAlias = FlushIdentitiesResponse  # noqa: Y015
 
 @_typing.final
 class GetAttributesRequest(_message.Message):

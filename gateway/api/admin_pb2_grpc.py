@@ -87,6 +87,11 @@ class AdminServiceStub:
                 request_serializer=abegate_dot_v1_dot_admin__pb2.GetIdentityRequest.SerializeToString,
                 response_deserializer=abegate_dot_v1_dot_admin__pb2.GetIdentityResponse.FromString,
                 _registered_method=True)
+        self.FlushIdentities = channel.unary_unary(
+                '/abegate.v1.AdminService/FlushIdentities',
+                request_serializer=abegate_dot_v1_dot_admin__pb2.FlushIdentitiesRequest.SerializeToString,
+                response_deserializer=abegate_dot_v1_dot_admin__pb2.FlushIdentitiesResponse.FromString,
+                _registered_method=True)
         self.GetAttributes = channel.unary_unary(
                 '/abegate.v1.AdminService/GetAttributes',
                 request_serializer=abegate_dot_v1_dot_admin__pb2.GetAttributesRequest.SerializeToString,
@@ -198,6 +203,13 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def FlushIdentities(self, request, context):
+        """Makes every gateway forget what it knows of users and groups. They have when the call returns.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetAttributes(self, request, context):
         """Gives an entry's DOS attributes, and those of the IETF drafts.
         """
@@ -294,6 +306,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.GetIdentity,
                     request_deserializer=abegate_dot_v1_dot_admin__pb2.GetIdentityRequest.FromString,
                     response_serializer=abegate_dot_v1_dot_admin__pb2.GetIdentityResponse.SerializeToString,
+            ),
+            'FlushIdentities': grpc.unary_unary_rpc_method_handler(
+                    servicer.FlushIdentities,
+                    request_deserializer=abegate_dot_v1_dot_admin__pb2.FlushIdentitiesRequest.FromString,
+                    response_serializer=abegate_dot_v1_dot_admin__pb2.FlushIdentitiesResponse.SerializeToString,
             ),
             'GetAttributes': grpc.unary_unary_rpc_method_handler(
                     servicer.GetAttributes,
@@ -582,6 +599,33 @@ class AdminService:
             '/abegate.v1.AdminService/GetIdentity',
             abegate_dot_v1_dot_admin__pb2.GetIdentityRequest.SerializeToString,
             abegate_dot_v1_dot_admin__pb2.GetIdentityResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def FlushIdentities(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/abegate.v1.AdminService/FlushIdentities',
+            abegate_dot_v1_dot_admin__pb2.FlushIdentitiesRequest.SerializeToString,
+            abegate_dot_v1_dot_admin__pb2.FlushIdentitiesResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -59,6 +59,8 @@ class AdminServiceStub:
     """Says what each enabled user of the SMB server may do with one entry, a batch at a time."""
     GetIdentity: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetIdentityRequest, _admin_pb2.GetIdentityResponse]
     """Gives a user's account and groups."""
+    FlushIdentities: _grpc.UnaryUnaryMultiCallable[_admin_pb2.FlushIdentitiesRequest, _admin_pb2.FlushIdentitiesResponse]
+    """Makes every gateway forget what it knows of users and groups. They have when the call returns."""
     GetAttributes: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetAttributesRequest, _admin_pb2.GetAttributesResponse]
     """Gives an entry's DOS attributes, and those of the IETF drafts."""
     SetAttributes: _grpc.UnaryUnaryMultiCallable[_admin_pb2.SetAttributesRequest, _admin_pb2.SetAttributesResponse]
@@ -105,6 +107,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Says what each enabled user of the SMB server may do with one entry, a batch at a time."""
     GetIdentity: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetIdentityRequest, _admin_pb2.GetIdentityResponse]  # type: ignore[assignment]
     """Gives a user's account and groups."""
+    FlushIdentities: _aio.UnaryUnaryMultiCallable[_admin_pb2.FlushIdentitiesRequest, _admin_pb2.FlushIdentitiesResponse]  # type: ignore[assignment]
+    """Makes every gateway forget what it knows of users and groups. They have when the call returns."""
     GetAttributes: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetAttributesRequest, _admin_pb2.GetAttributesResponse]  # type: ignore[assignment]
     """Gives an entry's DOS attributes, and those of the IETF drafts."""
     SetAttributes: _aio.UnaryUnaryMultiCallable[_admin_pb2.SetAttributesRequest, _admin_pb2.SetAttributesResponse]  # type: ignore[assignment]
@@ -202,6 +206,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.GetIdentityResponse, _abc.Awaitable[_admin_pb2.GetIdentityResponse]]:
         """Gives a user's account and groups."""
+
+    @_abc_1.abstractmethod
+    def FlushIdentities(
+        self,
+        request: _admin_pb2.FlushIdentitiesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.FlushIdentitiesResponse, _abc.Awaitable[_admin_pb2.FlushIdentitiesResponse]]:
+        """Makes every gateway forget what it knows of users and groups. They have when the call returns."""
 
     @_abc_1.abstractmethod
     def GetAttributes(

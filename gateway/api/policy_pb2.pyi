@@ -57,8 +57,14 @@ class Identity(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     USER_SIDS_FIELD_NUMBER: _builtins.int
     GROUP_SIDS_FIELD_NUMBER: _builtins.int
+    UID_FIELD_NUMBER: _builtins.int
+    PRIMARY_GROUP_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The account as DOMAIN\\name, for people to read."""
+    uid: _builtins.int
+    """The account's uid, if it has one."""
+    primary_group: _builtins.str
+    """The SID of the group that new files get unless the client names one; empty if none is known."""
     @_builtins.property
     def user_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The SIDs of the user: the account's first, then any that stand for the same user."""
@@ -73,12 +79,16 @@ class Identity(_message.Message):
         name: _builtins.str = ...,
         user_sids: _abc.Iterable[_builtins.str] | None = ...,
         group_sids: _abc.Iterable[_builtins.str] | None = ...,
+        uid: _builtins.int | None = ...,
+        primary_group: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["group_sids", b"group_sids", "name", b"name", "user_sids", b"user_sids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "group_sids", b"group_sids", "name", b"name", "primary_group", b"primary_group", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
+    _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__uid) -> _WhichOneofReturnType__uid | None: ...
 
 Global___Identity: _TypeAlias = Identity  # noqa: Y015
 
@@ -158,7 +168,7 @@ class ResolveIdentityResponse(_message.Message):
     """How long the answer may be kept."""
     @_builtins.property
     def identity(self) -> Global___Identity:
-        """Anonymous unless the uid belongs to an enabled user account."""
+        """Anonymous unless the caller has an enabled user account."""
 
     def __init__(
         self,
@@ -211,22 +221,26 @@ class Principal(_message.Message):
     SID_FIELD_NUMBER: _builtins.int
     IS_GROUP_FIELD_NUMBER: _builtins.int
     UNIX_ID_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
     sid: _builtins.str
     """The SID that was asked for."""
     is_group: _builtins.bool
     """Whether it names a group rather than a user."""
     unix_id: _builtins.int
     """Its uid or gid, if it has one."""
+    name: _builtins.str
+    """What NFS clients call it under Kerberos, before the @. Empty if it goes by number there too."""
     def __init__(
         self,
         *,
         sid: _builtins.str = ...,
         is_group: _builtins.bool = ...,
         unix_id: _builtins.int | None = ...,
+        name: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_unix_id", b"_unix_id", "unix_id", b"unix_id"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_unix_id", b"_unix_id", "is_group", b"is_group", "sid", b"sid", "unix_id", b"unix_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_unix_id", b"_unix_id", "is_group", b"is_group", "name", b"name", "sid", b"sid", "unix_id", b"unix_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__unix_id: _TypeAlias = _typing.Literal["unix_id"]  # noqa: Y015
     _WhichOneofArgType__unix_id: _TypeAlias = _typing.Literal["_unix_id", b"_unix_id"]  # noqa: Y015
@@ -315,6 +329,58 @@ class ResolveUnixIdsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ResolveUnixIdsResponse: _TypeAlias = ResolveUnixIdsResponse  # noqa: Y015
+
+@_typing.final
+class ResolveNameRequest(_message.Message):
+    """A name to look up."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EXPORT_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    IS_GROUP_FIELD_NUMBER: _builtins.int
+    export: _builtins.str
+    """The export's path."""
+    name: _builtins.str
+    """As in Principal. An @ and the DNS name of the server's domain may follow."""
+    is_group: _builtins.bool
+    """Whether it is a group's rather than a user's."""
+    def __init__(
+        self,
+        *,
+        export: _builtins.str = ...,
+        name: _builtins.str = ...,
+        is_group: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["export", b"export", "is_group", b"is_group", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResolveNameRequest: _TypeAlias = ResolveNameRequest  # noqa: Y015
+
+@_typing.final
+class ResolveNameResponse(_message.Message):
+    """Whose name it is."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SID_FIELD_NUMBER: _builtins.int
+    sid: _builtins.str
+    """Empty if it is nobody's."""
+    def __init__(
+        self,
+        *,
+        sid: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["sid", b"sid"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResolveNameResponse: _TypeAlias = ResolveNameResponse  # noqa: Y015
 
 @_typing.final
 class InheritRequest(_message.Message):
@@ -587,6 +653,7 @@ class ExportState(_message.Message):
     HAS_ABE_FIELD_NUMBER: _builtins.int
     OUTAGE_FIELD_NUMBER: _builtins.int
     RULES_FIELD_NUMBER: _builtins.int
+    ACCOUNTS_EPOCH_FIELD_NUMBER: _builtins.int
     export: _builtins.str
     """The export's path."""
     source: _builtins.str
@@ -599,6 +666,8 @@ class ExportState(_message.Message):
     """Whether the share itself has Access Based Enumeration."""
     outage: _builtins.str
     """Why nothing can be decided at present; empty when all is well."""
+    accounts_epoch: _builtins.int
+    """Changes, and `epoch` with it, when all that was said of accounts must be forgotten."""
     @_builtins.property
     def rules(self) -> _containers.RepeatedCompositeFieldContainer[_rules_pb2.Rule]:
         """The rules on its folders."""
@@ -612,10 +681,11 @@ class ExportState(_message.Message):
         has_abe: _builtins.bool = ...,
         outage: _builtins.str = ...,
         rules: _abc.Iterable[_rules_pb2.Rule] | None = ...,
+        accounts_epoch: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "export", b"export", "has_abe", b"has_abe", "outage", b"outage", "rules", b"rules", "source", b"source"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accounts_epoch", b"accounts_epoch", "epoch", b"epoch", "export", b"export", "has_abe", b"has_abe", "outage", b"outage", "rules", b"rules", "source", b"source"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

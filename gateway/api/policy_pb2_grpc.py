@@ -55,6 +55,11 @@ class PolicyServiceStub:
                 request_serializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsRequest.SerializeToString,
                 response_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsResponse.FromString,
                 _registered_method=True)
+        self.ResolveName = channel.unary_unary(
+                '/abegate.v1.PolicyService/ResolveName',
+                request_serializer=abegate_dot_v1_dot_policy__pb2.ResolveNameRequest.SerializeToString,
+                response_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveNameResponse.FromString,
+                _registered_method=True)
         self.Inherit = channel.unary_unary(
                 '/abegate.v1.PolicyService/Inherit',
                 request_serializer=abegate_dot_v1_dot_policy__pb2.InheritRequest.SerializeToString,
@@ -82,7 +87,7 @@ class PolicyServiceServicer:
     """
 
     def ResolveIdentity(self, request, context):
-        """Finds the account and groups behind a Unix uid.
+        """Finds the account and groups behind a Unix uid or a Kerberos principal.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -97,6 +102,13 @@ class PolicyServiceServicer:
 
     def ResolveUnixIds(self, request, context):
         """Finds the SIDs of Unix ids, to set owners and ACLs with.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ResolveName(self, request, context):
+        """Finds the SID of an owner or group that an NFS client gives by name.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -142,6 +154,11 @@ def add_PolicyServiceServicer_to_server(servicer, server):
                     servicer.ResolveUnixIds,
                     request_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsRequest.FromString,
                     response_serializer=abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsResponse.SerializeToString,
+            ),
+            'ResolveName': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResolveName,
+                    request_deserializer=abegate_dot_v1_dot_policy__pb2.ResolveNameRequest.FromString,
+                    response_serializer=abegate_dot_v1_dot_policy__pb2.ResolveNameResponse.SerializeToString,
             ),
             'Inherit': grpc.unary_unary_rpc_method_handler(
                     servicer.Inherit,
@@ -246,6 +263,33 @@ class PolicyService:
             '/abegate.v1.PolicyService/ResolveUnixIds',
             abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsRequest.SerializeToString,
             abegate_dot_v1_dot_policy__pb2.ResolveUnixIdsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResolveName(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/abegate.v1.PolicyService/ResolveName',
+            abegate_dot_v1_dot_policy__pb2.ResolveNameRequest.SerializeToString,
+            abegate_dot_v1_dot_policy__pb2.ResolveNameResponse.FromString,
             options,
             channel_credentials,
             insecure,

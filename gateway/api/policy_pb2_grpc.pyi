@@ -40,11 +40,13 @@ class PolicyServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> PolicyServiceAsyncStub: ...
     ResolveIdentity: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveIdentityRequest, _policy_pb2.ResolveIdentityResponse]
-    """Finds the account and groups behind a Unix uid."""
+    """Finds the account and groups behind a Unix uid or a Kerberos principal."""
     ResolveSids: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveSidsRequest, _policy_pb2.ResolveSidsResponse]
     """Finds the Unix ids of SIDs, to show owners and ACLs with."""
     ResolveUnixIds: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveUnixIdsRequest, _policy_pb2.ResolveUnixIdsResponse]
     """Finds the SIDs of Unix ids, to set owners and ACLs with."""
+    ResolveName: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveNameRequest, _policy_pb2.ResolveNameResponse]
+    """Finds the SID of an owner or group that an NFS client gives by name."""
     Inherit: _grpc.UnaryUnaryMultiCallable[_policy_pb2.InheritRequest, _policy_pb2.InheritResponse]
     """Says what a new file inherits from its directory, on an export with Windows ACLs."""
     Evaluate: _grpc.UnaryUnaryMultiCallable[_policy_pb2.EvaluateRequest, _policy_pb2.EvaluateResponse]
@@ -67,11 +69,13 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     ResolveIdentity: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveIdentityRequest, _policy_pb2.ResolveIdentityResponse]  # type: ignore[assignment]
-    """Finds the account and groups behind a Unix uid."""
+    """Finds the account and groups behind a Unix uid or a Kerberos principal."""
     ResolveSids: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveSidsRequest, _policy_pb2.ResolveSidsResponse]  # type: ignore[assignment]
     """Finds the Unix ids of SIDs, to show owners and ACLs with."""
     ResolveUnixIds: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveUnixIdsRequest, _policy_pb2.ResolveUnixIdsResponse]  # type: ignore[assignment]
     """Finds the SIDs of Unix ids, to set owners and ACLs with."""
+    ResolveName: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveNameRequest, _policy_pb2.ResolveNameResponse]  # type: ignore[assignment]
+    """Finds the SID of an owner or group that an NFS client gives by name."""
     Inherit: _aio.UnaryUnaryMultiCallable[_policy_pb2.InheritRequest, _policy_pb2.InheritResponse]  # type: ignore[assignment]
     """Says what a new file inherits from its directory, on an export with Windows ACLs."""
     Evaluate: _aio.UnaryUnaryMultiCallable[_policy_pb2.EvaluateRequest, _policy_pb2.EvaluateResponse]  # type: ignore[assignment]
@@ -97,7 +101,7 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _policy_pb2.ResolveIdentityRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_policy_pb2.ResolveIdentityResponse, _abc.Awaitable[_policy_pb2.ResolveIdentityResponse]]:
-        """Finds the account and groups behind a Unix uid."""
+        """Finds the account and groups behind a Unix uid or a Kerberos principal."""
 
     @_abc_1.abstractmethod
     def ResolveSids(
@@ -114,6 +118,14 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_policy_pb2.ResolveUnixIdsResponse, _abc.Awaitable[_policy_pb2.ResolveUnixIdsResponse]]:
         """Finds the SIDs of Unix ids, to set owners and ACLs with."""
+
+    @_abc_1.abstractmethod
+    def ResolveName(
+        self,
+        request: _policy_pb2.ResolveNameRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_policy_pb2.ResolveNameResponse, _abc.Awaitable[_policy_pb2.ResolveNameResponse]]:
+        """Finds the SID of an owner or group that an NFS client gives by name."""
 
     @_abc_1.abstractmethod
     def Inherit(

@@ -35,7 +35,7 @@ def explain(
     found = admin.Explain(pb.ExplainRequest(path=path, user=user, gids=gids, client=client))
     if as_json:
         return print_json(found)
-    say(f"{found.path} as {found.user.account.name} (uid {found.user.uid})")
+    say(f"{found.path} as {found.user.account.name} ({_uid(found.user)})")
     four = (found.listed, found.read, found.write, found.delete)
     for heading, findings in (("entry", four), ("right", found.rights)):
         say()
@@ -88,7 +88,17 @@ def who(admin: AdminServiceStub, path: str, everybody: bool, as_json: bool) -> N
     if as_json:
         print_json(shown)
     elif shown:
-        rows = ((u.account.name, u.uid, u.listed, u.read, u.write, u.delete) for u in shown)
+        rows = (
+            (
+                u.account.name,
+                u.uid if u.HasField("uid") else "",
+                u.listed,
+                u.read,
+                u.write,
+                u.delete,
+            )
+            for u in shown
+        )
         print_table(("user", "uid", "see", "read", "write", "delete"), rows)
     else:
         say(f"None of the server's {len(users)} users.")
@@ -105,17 +115,23 @@ def identity(
 ) -> None:
     """Show a user's account and groups, as the gateway sees them."""
     found = admin.GetIdentity(pb.GetIdentityRequest(user=user, path=export, gids=gids))
-    account, uid = found.user.account, found.user.uid
+    account, uid = found.user.account, _uid(found.user)
     if as_json:
         print_json(found)
     elif not account.sid:
-        say(f"uid {uid} has no enabled account on the server of {found.export}, and is anonymous.")
+        who = uid if found.user.HasField("uid") else user
+        say(f"{who} has no enabled account on the server of {found.export}, and is anonymous.")
     else:
-        say(f"{account.name} is uid {uid} and {account.sid} on the server of {found.export}")
+        verb = "is" if found.user.HasField("uid") else "has"
+        say(f"{account.name} {verb} {uid} and {account.sid} on the server of {found.export}")
         if found.user.claimed_gids:
             say(f"Gids taken as claimed: {', '.join(map(str, found.user.claimed_gids))}")
         say()
         print_table(("group", "SID"), ((group.name, group.sid) for group in found.user.groups))
+
+
+def _uid(user: pb.User) -> str:
+    return f"uid {user.uid}" if user.HasField("uid") else "no uid"
 
 
 def _row(entry: pb.DirectoryEntry) -> tuple[object, ...]:

@@ -35,6 +35,7 @@ async def run_policy_service(config: Config) -> AsyncIterator[None]:
 async def run_gateway(config: Config) -> AsyncIterator[None]:
     """The NFS port opens last, so a client that connects finds everything ready."""
     kerberos = load_keytab(config)
+    owner_domain = config.nfs.owner_domain or (kerberos.realm.lower() if kerberos else "")
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
         database = await enter(open_sqlite(config.state_dir))
@@ -48,10 +49,10 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
         for export in config.export:
             rules = [await with_addresses(rule) for rule in export.clients]
             store = await enter(open_store(export, config.cache, database, signer, policy))
-            exports.append(Export(export, rules, store, policy, pseudo_number(export.path)))
+            number = pseudo_number(export.path)
+            exports.append(Export(export, rules, store, policy, number, owner_domain))
         namespace = Namespace(exports, signer)
-        realm = kerberos.realm if kerberos else ""
-        nfs = await new_server(config.nfs, namespace, database, secrets.server_id, realm)
+        nfs = await new_server(config.nfs, namespace, database, secrets.server_id)
         name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
         register = Register(nfs.holdings)
         await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))

@@ -20,6 +20,7 @@ _MODULES = {
     "ls": "access",
     "who": "access",
     "id": "access",
+    "flush": "flush",
     "attr": "metadata",
     "acl": "metadata",
     "clients": "activity",

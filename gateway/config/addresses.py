@@ -43,6 +43,12 @@ def parse_listen(text: str) -> Endpoint:
     raise ValueError(f"{text!r} is no address and port; write it like 0.0.0.0:2049 or [::]:2049")
 
 
+def parse_host(text: str) -> str:
+    if not re.fullmatch(r"[\w.-]+", text.strip()):
+        raise ValueError(f"{text!r} is no DNS name; write it like example.com, without a port")
+    return text.strip()
+
+
 def parse_share(text: str) -> ShareAddress:
     remedy = "write it like smb://files.example.com/projects"
     if "@" in text.partition("//")[2].partition("/")[0]:

@@ -1,5 +1,6 @@
 """The keys of the configuration file. docs/configuration.md describes each."""
 
+import re
 from collections.abc import Callable
 from itertools import combinations
 from pathlib import Path
@@ -54,6 +55,19 @@ def _export_path(text: str) -> str:
     return "/" + "/".join(parts)
 
 
+def _id_range(text: str) -> range:
+    match = re.fullmatch(r"\s*([0-9]{1,10})\s*-\s*([0-9]{1,10})\s*", text)
+    if not (match and 0 < int(match[1]) <= int(match[2]) < 2**32 - 1):
+        raise ValueError(f"{text!r} is no range of ids; write it like 10000-999999")
+    return range(int(match[1]), int(match[2]) + 1)
+
+
+def _principal(text: str) -> str:
+    if not all(text.strip().rpartition("@")):
+        raise ValueError(f"{text!r} has no realm; write it like host/build.example.com@EXAMPLE.COM")
+    return text.strip()
+
+
 def _list_or_sambas_line(value: object) -> object:
     return split_list(value) if isinstance(value, str) else value
 
@@ -61,6 +75,7 @@ def _list_or_sambas_line(value: object) -> object:
 _Path = Annotated[Path, AfterValidator(_beside_the_file)]
 _Service = Annotated[Path | Endpoint, _parsed_by(addresses.parse_service)]
 _Listen = Annotated[Endpoint, _parsed_by(addresses.parse_listen)]
+_Host = Annotated[str, _parsed_by(addresses.parse_host)]
 _Rule = Annotated[ClientRule, _parsed_by(parse_rule)]
 _Member = Annotated[str, _parsed_by(parse_member)]
 _Members = Annotated[tuple[_Member, ...], BeforeValidator(_list_or_sambas_line)]
@@ -76,6 +91,7 @@ class NfsConfig(_Section):
     )
     lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
     keytab: _Path | None = None
+    owner_domain: Annotated[str, _parsed_by(addresses.parse_host)] | None = None
 
 
 class TlsConfig(_Section):
@@ -120,6 +136,33 @@ class PolicyConfig(_Section):
 
 class IdentityConfig(_Section):
     unix_groups: Literal["auto", "host", "caller"] = "auto"
+    mapping: Annotated[
+        tuple[Literal["server", "nss", "rid", "rfc2307", "sssd", "static"], ...],
+        BeforeValidator(one_or_several),
+        Field(min_length=1),
+    ] = ("server",)
+    ids: Annotated[range | None, _parsed_by(_id_range), Field(alias="range")] = None
+    base_rid: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    slice_size: Annotated[int, Field(ge=1, lt=2**32)] = 200_000
+    table: _Path | None = None
+    controllers: Annotated[tuple[_Host, ...], BeforeValidator(one_or_several)] = ()
+    sid_history: Literal["auto", True, False] = "auto"
+    realms: dict[str, str] = {}
+    principals: dict[Annotated[str, _parsed_by(_principal)], str] = {}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if "rid" in self.mapping and not self.ids:
+            raise ValueError(
+                'the rid mapping has no range; add winbind\'s, like range = "10000-99999"'
+            )
+        if "sssd" in self.mapping and self.ids and len(self.ids) < self.slice_size:
+            raise ValueError("the range is smaller than slice_size; give SSSD's values for both")
+        if ("static" in self.mapping) != bool(self.table):
+            raise ValueError('`table` and the mapping "static" go together; give both or neither')
+        if self.ids and not {"rid", "rfc2307", "sssd"} & set(self.mapping):
+            raise ValueError("no mapping uses the range; set `mapping` to rid, rfc2307 or sssd")
+        return self
 
 
 class CacheConfig(_Section):

@@ -58,6 +58,8 @@ class Source:
     stat: Stat
     minor_version: int
     lease_seconds: int
+    # RFC 8881 5.9. Under AUTH_SYS owners are numbers, which need no id mapping on the client.
+    by_name: bool
     acl: Nfs4Acl = NO_ACL
     usage: Usage = _NO_USAGE
 
@@ -83,20 +85,32 @@ def _time(nanoseconds: int) -> bytes:
     return _seconds_and_nanoseconds(nanoseconds // 10**9, nanoseconds % 10**9)
 
 
-def _aces(entries: tuple[Nfs4Ace, ...]) -> list[Ace]:
-    return [Ace(ace.type, ace.flags, ace.mask, ace.who.encode()) for ace in entries]
+def _aces(entries: tuple[Nfs4Ace, ...], by_name: bool) -> list[Ace]:
+    return [Ace(a.type, a.flags, a.mask, ((by_name and a.name) or a.who).encode()) for a in entries]
 
 
-def _of_acl(encode: Callable[[Nfs4Acl], bytes]) -> Attribute:
+def _acl(acl: Nfs4Acl, by_name: bool) -> bytes:
+    return xdr.encode(_aces(acl.without_inherited_marks(), by_name), list[Ace])
+
+
+def _dacl(acl: Nfs4Acl, by_name: bool) -> bytes:
+    return xdr.encode(Acl41(acl.flags, _aces(acl.entries, by_name)))
+
+
+def _of_acl(encode: Callable[[Nfs4Acl, bool], bytes]) -> Attribute:
     """A large folder has only a handful. Each is kept for as long as the view keeps the ACL."""
-    known: WeakKeyDictionary[Nfs4Acl, bytes] = WeakKeyDictionary()
-    return Attribute(lambda s: known.get(s.acl) or known.setdefault(s.acl, encode(s.acl)))
+    forms = {by_name: WeakKeyDictionary[Nfs4Acl, bytes]() for by_name in (False, True)}
+
+    def encoded(source: Source) -> bytes:
+        known, acl = forms[source.by_name], source.acl
+        return known.get(acl) or known.setdefault(acl, encode(acl, source.by_name))
+
+    return Attribute(encoded)
 
 
 @functools.lru_cache(maxsize=1024)
-def _who(unix_id: int) -> bytes:
-    """RFC 8881 5.9: under AUTH_SYS a number, which needs no id mapping on the client."""
-    return xdr.opaque(b"%d" % unix_id)
+def _who(who: int | str) -> bytes:
+    return xdr.opaque(str(who).encode())
 
 
 def _bitmap(bits: int) -> bytes:
@@ -122,7 +136,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.UNIQUE_HANDLES: Attribute(lambda s: word(s.stat.file_system != PRIVATE_FILE_SYSTEM)),
     Attr.LEASE_TIME: Attribute(lambda s: word(s.lease_seconds)),
     Attr.RDATTR_ERROR: _fixed(word(Status.OK)),
-    Attr.ACL: _of_acl(lambda acl: xdr.encode(_aces(acl.without_inherited_marks()), list[Ace])),
+    Attr.ACL: _of_acl(_acl),
     Attr.ACLSUPPORT: _fixed(word(_ALLOW_AND_DENY_ACES)),
     Attr.ARCHIVE: _dos_bit(dos.ARCHIVE),
     Attr.CANSETTIME: _fixed(word(True)),
@@ -145,8 +159,8 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.MODE: Attribute(lambda s: word(s.stat.mode)),
     Attr.NO_TRUNC: _fixed(word(True)),
     Attr.NUMLINKS: Attribute(lambda s: word(s.stat.links)),
-    Attr.OWNER: Attribute(lambda s: _who(s.stat.uid)),
-    Attr.OWNER_GROUP: Attribute(lambda s: _who(s.stat.gid)),
+    Attr.OWNER: Attribute(lambda s: _who((s.by_name and s.stat.owner) or s.stat.uid)),
+    Attr.OWNER_GROUP: Attribute(lambda s: _who((s.by_name and s.stat.group) or s.stat.gid)),
     Attr.RAWDEV: _fixed(word(0) + word(0)),
     Attr.SPACE_AVAIL: Attribute(lambda s: _hyper(s.usage.available)),
     Attr.SPACE_FREE: Attribute(lambda s: _hyper(s.usage.free)),
@@ -159,7 +173,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.TIME_METADATA: Attribute(lambda s: _time(s.stat.changed)),
     Attr.TIME_MODIFY: Attribute(lambda s: _time(s.stat.modified)),
     Attr.MOUNTED_ON_FILEID: Attribute(lambda s: _hyper(s.stat.mounted_on)),
-    Attr.DACL: _of_acl(lambda acl: xdr.encode(Acl41(acl.flags, _aces(acl.entries)))),
+    Attr.DACL: _of_acl(_dacl),
     Attr.SUPPATTR_EXCLCREAT: Attribute(
         lambda s: _bitmap(_AT_EXCLUSIVE_CREATE & supported(s.minor_version))
     ),

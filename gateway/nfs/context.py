@@ -27,8 +27,6 @@ class ServerState:
     holdings: Holdings
     denials: Denials
     server_id: bytes
-    # That of the keytab's keys. Empty without a keytab, or if they have several.
-    realm: str
 
 
 class Retry(Exception):
@@ -66,6 +64,10 @@ class Context:
     @property
     def principal(self) -> int | str | None:
         return label_of(self.user)
+
+    @property
+    def wants_names(self) -> bool:
+        return self.flavor.is_kerberos
 
     @property
     def requester(self) -> Requester:

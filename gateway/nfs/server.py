@@ -25,10 +25,10 @@ from gateway.view.reports import Denials
 
 
 async def new_server(
-    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes, realm: str
+    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes
 ) -> ServerState:
     holdings = Holdings(config.lease_seconds, Recovery(records, await records.clients()))
-    return ServerState(namespace, holdings, Denials(), server_id, realm)
+    return ServerState(namespace, holdings, Denials(), server_id)
 
 
 @contextlib.asynccontextmanager

@@ -19,10 +19,12 @@ from gateway.nfs.wire.basics import (
 )
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.rpc import xdr
-from gateway.view.editing import Changes
+from gateway.view.editing import Changes, Who
 from gateway.view.node import Kind, Nfs4Ace
 
 _Store = Callable[[Changes, Any], None]
+
+_MAX_WHO = 1024
 
 
 def _into(name: str, convert: Callable[[Any], object]) -> _Store:
@@ -49,12 +51,14 @@ def _mode(mode: int) -> int:
     return mode
 
 
-def _unix_id(who: bytes) -> int:
+def _who(who: bytes) -> Who:
     if not who:
         raise NfsError(Status.INVAL)
-    if not (who.isdigit() and len(who) <= 10 and int(who) < 2**32):
+    if who.isdigit() and len(who) <= 10 and int(who) < 2**32:
+        return int(who)
+    if b"@" not in who or len(who) > _MAX_WHO:
         raise NfsError(Status.BADOWNER)  # Linux then tries again with a number.
-    return int(who)
+    return who.decode(errors="replace")
 
 
 def _time(given: Time | None) -> int:
@@ -85,8 +89,8 @@ _SETTABLE: dict[int, tuple[Any, _Store]] = {
     Attr.ARCHIVE: (bool, _dos_bit(dos.ARCHIVE)),
     Attr.HIDDEN: (bool, _dos_bit(dos.HIDDEN)),
     Attr.MODE: (xdr.U32, _into("mode", _mode)),
-    Attr.OWNER: (bytes, _into("uid", _unix_id)),
-    Attr.OWNER_GROUP: (bytes, _into("gid", _unix_id)),
+    Attr.OWNER: (bytes, _into("owner", _who)),
+    Attr.OWNER_GROUP: (bytes, _into("group", _who)),
     Attr.SYSTEM: (bool, _dos_bit(dos.SYSTEM)),
     Attr.TIME_ACCESS_SET: (Time | None, _into("accessed", _time)),
     Attr.TIME_CREATE: (Time, _into("created", _time)),

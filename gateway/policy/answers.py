@@ -41,13 +41,16 @@ class Answers:
         self._decisions: LRUCache[tuple[Identity, Subject, Scope], Decision] = LRUCache(100_000)
         self._principals: TTLCache[Sid, Principal | None] = TTLCache(50_000, _PRINCIPAL_SECONDS)
         self._sids: TTLCache[Principal, Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
+        self._named: TTLCache[tuple[str, bool], Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
     def following(self, state: ExportState) -> "Answers":
         """For a new epoch. Accounts expire by their own clocks, and are slow to look up."""
         answers = Answers(self._stub, state)
-        answers._identities, answers._look_ups = self._identities, self._look_ups
-        answers._principals, answers._sids = self._principals, self._sids
+        if state.accounts_epoch == self.state.accounts_epoch:
+            answers._identities, answers._look_ups = self._identities, self._look_ups
+            answers._principals, answers._sids = self._principals, self._sids
+            answers._named = self._named
         return answers
 
     async def identity(self, user: User) -> Identity:
@@ -125,6 +128,15 @@ class Answers:
                 one = messages.principal_from(message)
                 found[one] = self._sids[one] = Sid(message.sid)
         return found
+
+    async def sid_named(self, name: str, is_group: bool) -> Sid | None:
+        if known := self._named.get((name, is_group)):
+            return known
+        request = pb.ResolveNameRequest(export=self.state.export, name=name, is_group=is_group)
+        sid = Sid((await _answer(self._stub.ResolveName(request, timeout=_CALL_SECONDS))).sid)
+        if sid:
+            self._named[name, is_group] = sid
+        return sid or None
 
     async def inherited(
         self, parent: bytes, owner: Sid, group: Sid, is_directory: bool

@@ -40,22 +40,33 @@ def user_from(message: pb.ResolveIdentityRequest) -> User:
 
 def identity_message(identity: Identity) -> pb.Identity:
     return pb.Identity(
-        name=identity.name, user_sids=identity.user_sids, group_sids=sorted(identity.group_sids)
+        name=identity.name,
+        user_sids=identity.user_sids,
+        group_sids=sorted(identity.group_sids),
+        uid=identity.uid,
+        primary_group=identity.primary_group or "",
     )
 
 
 def identity_from(message: pb.Identity) -> Identity:
     return Identity(
-        message.name, tuple(map(Sid, message.user_sids)), frozenset(map(Sid, message.group_sids))
+        message.name,
+        tuple(map(Sid, message.user_sids)),
+        frozenset(map(Sid, message.group_sids)),
+        message.uid if message.HasField("uid") else None,
+        Sid(message.primary_group) or None,
     )
 
 
 def principal_message(sid: Sid, principal: Principal) -> pb.Principal:
-    return pb.Principal(sid=sid, is_group=principal.is_group, unix_id=principal.unix_id)
+    return pb.Principal(
+        sid=sid, is_group=principal.is_group, unix_id=principal.unix_id, name=principal.name
+    )
 
 
 def principal_from(message: pb.Principal) -> Principal:
-    return Principal(message.is_group, message.unix_id if message.HasField("unix_id") else None)
+    unix_id = message.unix_id if message.HasField("unix_id") else None
+    return Principal(message.is_group, unix_id, message.name)
 
 
 def subject_message(subject: Subject) -> pb.Entry:
@@ -82,13 +93,20 @@ def state_message(state: ExportState) -> pb.ExportState:
         has_abe=state.has_abe,
         outage=state.outage,
         rules=map(rule_message, state.rules),
+        accounts_epoch=state.accounts_epoch,
     )
 
 
 def state_from(message: pb.ExportState) -> ExportState:
     rules = tuple(map(rule_from, message.rules))
     return ExportState(
-        message.export, message.source, message.epoch, message.has_abe, message.outage, rules
+        message.export,
+        message.source,
+        message.epoch,
+        message.has_abe,
+        message.outage,
+        rules,
+        message.accounts_epoch,
     )
 
 

@@ -5,13 +5,17 @@ import contextlib
 from collections.abc import AsyncIterator, Iterable, Sequence
 
 from gateway.acl.inheritance import inherit
+from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, is_sid
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
 from gateway.common.tasks import Background
+from gateway.common.users import UnixUser
 from gateway.config.credentials import load_credentials
 from gateway.config.schema import Config
-from gateway.policy import accounts, messages
+from gateway.policy import messages
+from gateway.policy.accounts import identities
+from gateway.policy.accounts.books import Books
 from gateway.policy.calls import Context, invalid, not_found
 from gateway.policy.rules import Rule
 from gateway.policy.source import ExportSource
@@ -43,10 +47,12 @@ class PolicyService(PolicyServiceServicer):
         self, request: pb.ResolveIdentityRequest, context: Context
     ) -> pb.ResolveIdentityResponse:
         source = self._source(request.export)
-        gids = source.claims[request.uid] = tuple(request.gids)
-        identity = await source.resolve_identity(request.uid, gids)
+        user = messages.user_from(request)
+        if isinstance(user, UnixUser):
+            source.claims[user.uid] = user.gids
+        identity = await source.look_up(identities.of_user, user)
         return pb.ResolveIdentityResponse(
-            identity=messages.identity_message(identity), valid_seconds=source.max_age
+            identity=messages.identity_message(identity), valid_seconds=source.lifetime(identity)
         )
 
     async def ResolveSids(
@@ -54,7 +60,7 @@ class PolicyService(PolicyServiceServicer):
     ) -> pb.ResolveSidsResponse:
         source = self._source(request.export)
         sids = [_sid("sids", text) for text in request.sids]
-        found = await source.look_up(accounts.resolve_sids, sids)
+        found = await source.look_up(Books.principals, sids)
         return pb.ResolveSidsResponse(
             principals=[messages.principal_message(*pair) for pair in found.items()]
         )
@@ -63,11 +69,19 @@ class PolicyService(PolicyServiceServicer):
         self, request: pb.ResolveUnixIdsRequest, context: Context
     ) -> pb.ResolveUnixIdsResponse:
         source = self._source(request.export)
-        uids, gids = list(request.uids), list(request.gids)
-        found = await source.look_up(accounts.resolve_unix_ids, uids, gids)
+        wanted = {Principal(False, uid) for uid in request.uids}
+        wanted |= {Principal(True, gid) for gid in request.gids}
+        found = await source.look_up(Books.sids, wanted)
         return pb.ResolveUnixIdsResponse(
             principals=[messages.principal_message(*pair) for pair in found.items()]
         )
+
+    async def ResolveName(
+        self, request: pb.ResolveNameRequest, context: Context
+    ) -> pb.ResolveNameResponse:
+        source = self._source(request.export)
+        sid = await source.look_up(Books.by_nfs_name, request.name, request.is_group)
+        return pb.ResolveNameResponse(sid=sid or "")
 
     async def Inherit(self, request: pb.InheritRequest, context: Context) -> pb.InheritResponse:
         self._source(request.export)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -18,14 +18,17 @@ from gateway.common.errors import SetupError, UnavailableError
 from gateway.common.paths import is_within
 from gateway.config.credentials import Credentials
 from gateway.config.schema import USER_LISTS, Config, ExportConfig
-from gateway.policy import account_names, accounts, messages
+from gateway.policy import messages
+from gateway.policy.accounts.books import Books
+from gateway.policy.accounts.names import find_members
+from gateway.policy.accounts.office import Office
 from gateway.policy.admission import ShareFacts, UserLists
 from gateway.policy.evaluator import Judge, Terms
 from gateway.policy.rules import Hiding, Rule, Settings
 from gateway.policy.values import ExportState, Identity, source_of
 from gateway.smb import files, srvsvc
 from gateway.smb.link import Link, diagnose
-from gateway.smb.pipes import Pipes, PipeWorker
+from gateway.smb.pipes import PipeWorker
 from gateway.smb.status import ProtocolError, SmbError
 from gateway.smb.tree import Target
 
@@ -36,6 +39,7 @@ T = TypeVar("T")
 
 _RETRY_SECONDS = 1.0
 _RECALL_SECONDS = 5
+_DOUBT_SECONDS = 3
 # A server that is merely slow to answer must not put the export out of service.
 _MIN_FACTS_SECONDS = 10
 
@@ -58,14 +62,20 @@ class ExportSource:
         self._worker = PipeWorker(self._link)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
         self._share_worker = PipeWorker(self._link)
+        self._office = Office(self._worker, self._link.target, config.identity)
+        self._share_office = Office(self._share_worker, self._link.target, config.identity)
         self._facts: ShareFacts | None = None
         self._facts_expire = 0.0
-        self._epoch = secrets.randbits(64)
+        self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     async def start(self) -> None:
         await self._link.start()
         try:
             await self._refresh()
+        except UnavailableError as error:
+            raise SetupError(
+                str(error), f"put that right, for the user lists of {self.path}"
+            ) from error
         except ProtocolError as error:
             raise SetupError(
                 f"cannot read the ACL of the share {self.config.share}: {error}",
@@ -84,7 +94,7 @@ class ExportSource:
             try:
                 await self._refresh()
                 failing = False
-            except SmbError as error:
+            except (SmbError, UnavailableError) as error:
                 if not failing:
                     log.warning("cannot read the settings of %s: %s", self.config.share, error)
                 failing = True
@@ -95,6 +105,8 @@ class ExportSource:
         self._link.close()
         await self._worker.close()
         await self._share_worker.close()
+        self._office.close()
+        self._share_office.close()
 
     def take_rules(self, rules: Iterable[Rule]) -> None:
         """Those of other exports are passed over."""
@@ -107,7 +119,13 @@ class ExportSource:
         outage = "" if facts else f"{self.config.share} does not answer"
         has_abe = bool(facts and facts.has_abe)
         return ExportState(
-            self.path, source_of(self.config), self._epoch, has_abe, outage, self._rules
+            self.path,
+            source_of(self.config),
+            self._epoch,
+            has_abe,
+            outage,
+            self._rules,
+            self._accounts_epoch,
         )
 
     def judge(self, identity: Identity, scope: pb.Scope) -> Judge:
@@ -116,17 +134,16 @@ class ExportSource:
             raise UnavailableError(self.state().outage)
         return Judge(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
 
-    async def resolve_identity(self, uid: int, gids: Sequence[int]) -> Identity:
-        return await self.look_up(accounts.resolve_identity, uid, gids, self._unix_groups)
+    def lifetime(self, identity: Identity) -> float:
+        """winbind and SSSD go on knowing nobody for a while after a controller has returned."""
+        is_doubtful = identity.is_anonymous and self._office.is_in_domain
+        return min(self.max_age, _DOUBT_SECONDS) if is_doubtful else self.max_age
 
     async def look_up(
-        self, question: Callable[Concatenate[Pipes, P], T], *args: P.args, **keys: P.kwargs
+        self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
     ) -> T:
-        """`question` is from `accounts` or `account_names`."""
-        try:
-            return await self._worker.run(lambda pipes: question(pipes, *args, **keys))
-        except SmbError as error:
-            raise UnavailableError(f"cannot look up accounts: {error}") from error
+        """`question` is from `accounts`."""
+        return await self._office.ask(question, *args, **keys)
 
     async def recall(self, question: Callable[..., T], *args: Hashable) -> T:
         """For administrators, whose scripts ask the same for file after file. Never for NFS."""
@@ -135,12 +152,14 @@ class ExportSource:
             answer = self._recent[question, args] = await self.look_up(question, *args)
         return answer
 
-    async def recall_identity(self, uid: int, gids: tuple[int, ...]) -> Identity:
-        return await self.recall(accounts.resolve_identity, uid, gids, self._unix_groups)
-
     def forget(self) -> None:
         self._recent.clear()
         self.names.clear()
+
+    def flush(self) -> None:
+        """Gateways forget too, once they hear of it."""
+        self.forget()
+        self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     def _current_facts(self) -> ShareFacts | None:
         return self._facts if time.monotonic() < self._facts_expire else None
@@ -164,7 +183,7 @@ class ExportSource:
         lists = [getattr(self.config, key) for key in USER_LISTS]
         names, found = set[str]().union(*lists), dict[str, Sid]()
         if names:
-            found = await self._share_worker.run(lambda p: account_names.find_members(p, names))
+            found = await self._share_office.ask(find_members, names)
         doubts = {f"{n} is nobody; a group needs an @ in front" for n in names - found.keys()}
         doubts |= {
             f"{name} has no group mapping, so it restricts only those whom this machine or their "

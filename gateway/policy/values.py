@@ -25,6 +25,8 @@ class Identity:
     name: str
     user_sids: tuple[Sid, ...]
     group_sids: frozenset[Sid]
+    uid: int | None = None
+    primary_group: Sid | None = None
     token: frozenset[Sid] = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
@@ -123,6 +125,7 @@ class ExportState:
     has_abe: bool
     outage: str
     rules: tuple[Rule, ...]
+    accounts_epoch: int
 
 
 def source_of(export: ExportConfig) -> str:

@@ -1,12 +1,14 @@
 """Trying the look-ups that turn uids and names into accounts."""
 
-import functools
 import itertools
 
 from gateway.config.schema import USER_LISTS, ExportConfig
-from gateway.policy import account_names, accounts
+from gateway.policy.accounts import identities
+from gateway.policy.accounts.books import Books
+from gateway.policy.accounts.names import all_users, find_members
+from gateway.policy.accounts.office import Office
+from gateway.policy.values import Identity
 from gateway.setup.findings import Check, Outcome
-from gateway.smb.pipes import Pipes, PipeWorker
 
 # Each look-up takes a dozen round trips, and a server may have thousands of users.
 _MOST_TRIED, _ENOUGH_FOUND = 50, 3
@@ -14,24 +16,23 @@ _MOST_TRIED, _ENOUGH_FOUND = 50, 3
 _RESTRICTING = ("invalid_users", "read_list")
 
 
-async def check_identities(
-    check: Check, worker: PipeWorker, service_account: str, unix_groups: str
-) -> None:
-    def sample(pipes: Pipes) -> list[str]:
-        users = (
-            (uid, accounts.resolve_identity(pipes, uid, (), unix_groups))
-            for uid in account_names.all_uids(pipes)[:_MOST_TRIED]
-        )
-        found = (
-            f"uid {uid} is {user.name}"
-            for uid, user in users
-            if not user.is_anonymous
-            and user.name.rpartition("\\")[2].casefold() != service_account.casefold()
-        )
+async def check_identities(check: Check, office: Office, service_account: str) -> None:
+    def sample(books: Books) -> list[Identity]:
+        users = sorted(all_users(books), key=lambda user: user.uid is None)[:_MOST_TRIED]
+        tried = (identities.of_account(books, user.sid, ()) for user in users if user.sid)
+        own = books.registry.find(service_account, is_group=False)
+        found = (user for user in tried if user.user_sids[:1] not in ((), (own,)))
         return list(itertools.islice(found, _ENOUGH_FOUND))
 
-    if found := await worker.run(sample):
+    users = await office.ask(sample)
+    if found := [f"uid {user.uid} is {user.name}" for user in users if user.uid is not None]:
         check.ok(", ".join(found))
+    elif users:
+        check.report(
+            Outcome.WARNING,
+            f"{users[0].name} and other users have no uid, so they can come only through Kerberos",
+            "set `mapping` under [identity] to the one that your Linux machines use",
+        )
     else:
         check.fail(
             "found no uid with an enabled account but the gateway's own, so users are anonymous",
@@ -39,14 +40,14 @@ async def check_identities(
         )
 
 
-async def check_user_lists(check: Check, worker: PipeWorker, export: ExportConfig) -> None:
+async def check_user_lists(check: Check, office: Office, export: ExportConfig) -> None:
     lists = {key: getattr(export, key) for key in USER_LISTS}
     names = set[str]().union(*lists.values())
     if not names:
         return
     # A group that is written without its @ is the commonest mistake.
     asked = names | {f"@{name}" for name in names if not name.startswith("@")}
-    known = await worker.run(functools.partial(account_names.find_members, texts=asked))
+    known = await office.ask(find_members, asked)
     if names <= known.keys():
         check.ok("the server knows every name")
     for key, members in lists.items():

@@ -3,12 +3,14 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials
 from gateway.config.loading import load_config
 from gateway.config.schema import Config, ExportConfig
+from gateway.policy.accounts.office import Office
 from gateway.setup import host_checks
 from gateway.setup.account_checks import check_identities, check_user_lists
 from gateway.setup.findings import Check
@@ -71,16 +73,21 @@ async def _check_server(
     credentials, reached = target.credentials, report.named("reachability")
     secret = "keytab" if credentials.keytab else "password"
     try:
-        async with signed_in(target.server, credentials, target.encrypt) as worker:
+        async with (
+            AsyncExitStack() as stack,
+            signed_in(target.server, credentials, target.encrypt) as worker,
+        ):
             reached.ok("it speaks SMB")
             report.named(secret).ok(f"{credentials.account} can sign in")
             with report.trying("identity look-up") as check:
-                unix_groups = config.identity.unix_groups
-                await check_identities(check, worker, credentials.username, unix_groups)
+                office = Office(worker, target, config.identity)
+                stack.callback(office.close)
+                await check_identities(check, office, credentials.account)
+                for export in exports:
+                    with report.about(export.path).trying("user lists") as check:
+                        await check_user_lists(check, office, export)
             for export in exports:
                 await check_share(report.about(export.path), export, credentials, worker)
-                with report.about(export.path).trying("user lists") as check:
-                    await check_user_lists(check, worker, export)
     except SetupError as error:
         if isinstance(error.__cause__, NoTicketError):  # The server has not been tried.
             report.named(secret).fail(error.cause, error.remedy)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from gateway.common.errors import SetupError
+from gateway.common.errors import SetupError, UnavailableError
 from gateway.smb.status import SmbError
 
 
@@ -49,6 +49,8 @@ class Check:
             check.fail(error.cause, error.remedy)
         except SmbError as error:
             check.fail(str(error), "see the SMB server's log for the cause")
+        except UnavailableError as error:
+            check.fail(str(error), "see that the SMB server and any domain controller answer")
         except OSError as error:
             check.fail(str(error), "run this as the user that the gateway runs as")
 

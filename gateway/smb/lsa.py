@@ -1,12 +1,11 @@
 """Translating between names and SIDs (MS-LSAT). Blocking: run it on a PipeWorker."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from impacket.dcerpc.v5 import lsad, lsat
+from impacket.dcerpc.v5 import dssp, lsad, lsat
 
 from gateway.acl.sid import Sid, member
 from gateway.smb.pipes import Pipes
@@ -14,7 +13,9 @@ from gateway.smb.status import ProtocolError
 
 _SOME_NOT_MAPPED = 0x107
 _NONE_MAPPED = 0xC0000073
+_INVALID_SID = 0xC0000078
 _BATCH = 500
+_BASIC = 1
 
 
 class Use(IntEnum):
@@ -36,18 +37,60 @@ class Named:
     def qualified(self) -> str:
         return f"{self.domain}\\{self.name}" if self.domain else self.name
 
+    @property
+    def is_group(self) -> bool:
+        return self.use is not Use.USER
+
+    @property
+    def is_real(self) -> bool:
+        """Samba gives an unknown Unix id its own digits as a name."""
+        return bool(self.name) and self.name != self.sid.rpartition("-")[2]
+
+
+@dataclass(frozen=True, slots=True)
+class Domain:
+    name: str
+    sid: Sid
+    # Only Active Directory's have one.
+    dns_name: str = ""
+
+    def is_called(self, name: str) -> bool:
+        return bool(name) and name.casefold() in (self.name.casefold(), self.dns_name.casefold())
+
+    def spellings(self, account: str) -> list[str]:
+        return [f"{self.name}\\{account}", f"{account}@{self.dns_name or self.name}"]
+
 
 class Lsa:
-    def __init__(self, rpc: Any, policy: Any) -> None:
-        self._rpc = rpc
-        self._policy = policy
+    """It lasts as long as the pipes do."""
 
-    def account_domain(self) -> tuple[str, Sid]:
-        """The name and SID under which the server keeps its own accounts."""
+    def __init__(self, pipes: Pipes) -> None:
+        self._pipes = pipes
+        self._rpc = pipes.bound("lsarpc", lsat.MSRPC_UUID_LSAT)
+        access = lsat.POLICY_LOOKUP_NAMES | lsad.POLICY_VIEW_LOCAL_INFORMATION
+        self._policy = lsad.hLsarOpenPolicy2(self._rpc, access)["PolicyHandle"]
+
+    def account_domain(self) -> Domain:
+        """Where the server keeps its own accounts."""
         level = lsad.POLICY_INFORMATION_CLASS.PolicyAccountDomainInformation
         reply = lsad.hLsarQueryInformationPolicy(self._rpc, self._policy, level)
         domain = reply["PolicyInformation"]["PolicyAccountDomainInfo"]
-        return domain["DomainName"], Sid(domain["DomainSid"].formatCanonical())
+        return Domain(domain["DomainName"], Sid(domain["DomainSid"].formatCanonical()))
+
+    def joined_domain(self) -> Domain | None:
+        """The domain that it is a member or a controller of."""
+        level = lsad.POLICY_INFORMATION_CLASS.PolicyPrimaryDomainInformation
+        reply = lsad.hLsarQueryInformationPolicy(self._rpc, self._policy, level)
+        domain = reply["PolicyInformation"]["PolicyPrimaryDomainInfo"]
+        if domain["Sid"] == b"":  # A mere workgroup.
+            return None
+        # A Samba member gives the DNS name through MS-DSSP alone.
+        rpc = self._pipes.bound("lsarpc", dssp.MSRPC_UUID_DSSP)
+        role = dssp.hDsRolerGetPrimaryDomainInformation(rpc, _BASIC)["DomainInfo"][
+            "DomainInfoBasic"
+        ]
+        dns_name = (role["DomainNameDns"] or "").rstrip("\0").lower()
+        return Domain(domain["Name"], Sid(domain["Sid"].formatCanonical()), dns_name)
 
     def by_sid(self, sids: Sequence[Sid]) -> dict[Sid, Named]:
         found = {}
@@ -77,6 +120,12 @@ class Lsa:
             except lsat.DCERPCSessionError as error:
                 if error.get_error_code() == _NONE_MAPPED:
                     continue
+                if error.get_error_code() == _INVALID_SID:
+                    # A Samba controller refuses a whole batch for one SID such as S-1-22-1-0.
+                    half = len(batch) // 2
+                    for part in (batch[:half], batch[half:]) if half else ():
+                        yield from self._translate(call, part, field, items)
+                    continue
                 if error.get_error_code() != _SOME_NOT_MAPPED:
                     raise
                 reply = error.get_packet()
@@ -85,12 +134,3 @@ class Lsa:
             for key, item in zip(batch, reply[field][items], strict=True):
                 if item["Use"] in tuple(Use):
                     yield key, item, reply["ReferencedDomains"]["Domains"][item["DomainIndex"]]
-
-
-@contextmanager
-def open_lsa(pipes: Pipes) -> Iterator[Lsa]:
-    rpc = pipes.bound("lsarpc", lsat.MSRPC_UUID_LSAT)
-    access = lsat.POLICY_LOOKUP_NAMES | lsad.POLICY_VIEW_LOCAL_INFORMATION
-    policy = lsad.hLsarOpenPolicy2(rpc, access)["PolicyHandle"]
-    yield Lsa(rpc, policy)
-    lsad.hLsarClose(rpc, policy)  # After a failure the whole pipe is closed instead.

@@ -51,14 +51,14 @@ class Pipes:
         self.tree = tree
         self.opened: list[Opened] = []
         self._loop = loop
-        self._bound: dict[str, Any] = {}
+        self._bound: dict[bytes, Any] = {}
 
     def bound(self, name: str, interface: bytes) -> Any:
-        if name not in self._bound:
+        if interface not in self._bound:
             rpc = rpcrt.DCERPC_v5(_PipeTransport(self, name))
             rpc.bind(interface)
-            self._bound[name] = rpc
-        return self._bound[name]
+            self._bound[interface] = rpc
+        return self._bound[interface]
 
     def call(self, request: Request) -> Reply:
         replies = asyncio.run_coroutine_threadsafe(self.tree.call(request), self._loop)

@@ -1,8 +1,7 @@
 """Accounts and their groups (MS-SAMR). Blocking: run it on a PipeWorker."""
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 from impacket.dcerpc.v5 import dtypes, samr
@@ -17,10 +16,16 @@ _DISABLED, _NORMAL, _LOCKED_OUT = 0x1, 0x10, 0x400
 
 
 class Samr:
-    def __init__(self, rpc: Any, domain: Sid, handles: dict[Sid, Any]) -> None:
-        self._rpc = rpc
+    """It lasts as long as the pipes do."""
+
+    def __init__(self, pipes: Pipes, domain: Sid) -> None:
+        self._rpc = rpc = pipes.bound("samr", samr.MSRPC_UUID_SAMR)
         self._domain = domain
-        self._handles = handles
+        server = samr.hSamrConnect(rpc)["ServerHandle"]
+        self._handles = {
+            sid: samr.hSamrOpenDomain(rpc, server, domainId=_rpc_sid(sid))["DomainHandle"]
+            for sid in (domain, BUILTIN)
+        }
 
     def groups_of(self, rid: int) -> set[Sid] | None:
         """The groups of a user who could sign in right now; None for any other account."""
@@ -73,19 +78,6 @@ class Samr:
             if found["Count"]:
                 aliases |= {member(domain, rid["Data"]) for rid in found["Element"]}
         return aliases
-
-
-@contextmanager
-def open_samr(pipes: Pipes, domain: Sid) -> Iterator[Samr]:
-    rpc = pipes.bound("samr", samr.MSRPC_UUID_SAMR)
-    server = samr.hSamrConnect(rpc)["ServerHandle"]
-    handles = {
-        sid: samr.hSamrOpenDomain(rpc, server, domainId=_rpc_sid(sid))["DomainHandle"]
-        for sid in (domain, BUILTIN)
-    }
-    yield Samr(rpc, domain, handles)
-    for handle in (*handles.values(), server):  # After a failure the whole pipe is closed instead.
-        samr.hSamrCloseHandle(rpc, handle)
 
 
 def _rpc_sid(sid: Sid) -> Any:

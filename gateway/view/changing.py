@@ -10,7 +10,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind, Marks
 from gateway.store.entries import Entry, Located
 from gateway.store.metadata import NO_BASICS, Basics
-from gateway.view import permissions
+from gateway.view import owners, permissions
 from gateway.view.editing import Changes
 from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy
 from gateway.view.node import Stat
@@ -41,6 +41,7 @@ async def change(
     await reached.require_visible()
     export, located = gate.export, reached.located
     entry = located.entry
+    changes = await owners.without_names(reached.answers, export.owner_domain, changes)
     shown = await export.describe(reached.answers, entry)
     mode = _effective_mode(gate, shown, changes.mode)
     old, new = entry.subject.descriptor, await _descriptor(gate, reached, shown, changes, mode)
@@ -75,17 +76,18 @@ async def _descriptor(
     gate: Gate, reached: Reached, shown: Stat, changes: Changes, mode: int | None
 ) -> Descriptor:
     entry, is_posix = reached.located.entry, gate.export.is_posix
-    uid = None if changes.uid == shown.uid else changes.uid
-    gid = None if changes.gid == shown.gid else changes.gid
-    descriptor = await permissions.with_owners(reached, uid, gid)
+    old = entry.subject.descriptor
+    owner = None if changes.owner in (shown.uid, old.owner) else changes.owner
+    group = None if changes.group in (shown.gid, old.group) else changes.group
+    descriptor = await permissions.with_owners(reached, owner, group)
     if changes.acl is not None or (is_posix and mode is not None):
         reached.require(rights.WRITE_DAC, Fault.NOT_PERMITTED)
     if changes.acl is not None:  # RFC 8881 6.4.1.3: of the two, the ACL comes last and so decides.
         return await permissions.with_acl(
             reached.answers, descriptor, changes, is_posix, entry.is_directory
         )
-    if is_posix and (mode is not None or gid is not None):
-        return permissions.posix_rewritten(entry.subject.descriptor, descriptor, mode)
+    if is_posix and (mode is not None or group is not None):
+        return permissions.posix_rewritten(old, descriptor, mode)
     if mode is not None:
         return await permissions.windows_chmod(reached, descriptor, mode)
     return descriptor

@@ -1,20 +1,22 @@
 """Making a file, directory, symlink, FIFO or socket as a user."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from gateway.acl import chmod, inheritance, posix, rights
 from gateway.acl.check import windows_rights
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import UNIX_GROUPS, Sid, member
 from gateway.common.errors import Fault, FileError
+from gateway.common.users import UnixUser
 from gateway.database.records import Kind, Marks
 from gateway.store.editor import NewFile
 from gateway.store.entries import Located
 from gateway.store.metadata import Basics
 from gateway.store.special import Special
-from gateway.view import permissions
+from gateway.view import owners, permissions
 from gateway.view.changing import with_bits
-from gateway.view.editing import NewObject
+from gateway.view.editing import NewObject, Who
 from gateway.view.gate import Gate, Reached
 from gateway.view.node import NOBODY
 
@@ -27,12 +29,13 @@ def require_may_add(directory: Reached, is_directory: bool) -> None:
 
 async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> Located:
     require_may_add(directory, new.kind is Kind.DIRECTORY)
-    given, what = new.attributes, Special(new.kind, new.target)
+    given = await owners.without_names(directory.answers, gate.export.owner_domain, new.attributes)
+    new, what = replace(new, attributes=given), Special(new.kind, new.target)
     if given.uncacheable.keys() - {new.kind}:
         raise FileError(Fault.WRONG_TYPE)
-    if given.uid is not None:
-        permissions.require_self(directory.identity, given.uid)
-    owner, group = directory.identity.user_sids[0], await _group(gate, directory, given.gid)
+    if given.owner is not None:
+        owners.require_self(directory.identity, given.owner)
+    owner, group = directory.identity.user_sids[0], await _group(gate, directory, given.group)
     marks = Marks(uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex())
     refine = None
     if gate.export.is_posix:
@@ -45,18 +48,18 @@ async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> L
     return await gate.export.store.editor.create(directory.located, name, plan)
 
 
-async def _group(gate: Gate, directory: Reached, asked_for: int | None) -> Sid:
+async def _group(gate: Gate, directory: Reached, asked_for: Who | None) -> Sid:
     """The caller's primary group, if the server agrees that it is one of theirs."""
     answers, identity = directory.answers, directory.identity
     if asked_for is not None:
-        if group := await permissions.group_sid(answers, identity, asked_for):
+        if group := await owners.own_group(answers, identity, asked_for):
             return group
         raise FileError(Fault.NOT_PERMITTED)
-    for gid in gate.user.gids[:1] if gate.user else ():
-        if group := await permissions.group_sid(answers, identity, gid):
+    for gid in gate.user.gids[:1] if isinstance(gate.user, UnixUser) else ():
+        if group := await owners.own_group(answers, identity, gid):
             return group
     # Any other of their groups would get rights that they did not mean to give it.
-    return member(UNIX_GROUPS, NOBODY)
+    return identity.primary_group or member(UNIX_GROUPS, NOBODY)
 
 
 def _mode(new: NewObject, with_umask: bool = True) -> int:
@@ -113,7 +116,7 @@ async def _on_posix(
 
     def refine(created: Descriptor) -> Descriptor:
         # SMB does not show the setgid bit, but a new file has its folder's group only under it.
-        is_setgid = created.group == parent.group and new.attributes.gid is None
+        is_setgid = created.group == parent.group and new.attributes.group is None
         wanted = permissions.posix_rewritten(final, created, None) if is_setgid else final
         if posix.is_same(permissions.posix_rewritten(created, wanted, None), wanted):
             # Setting a DACL would turn plain mode bits into an ACL.

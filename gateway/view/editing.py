@@ -12,7 +12,10 @@ from gateway.store.open_file import READ, WRITE
 if TYPE_CHECKING:
     from gateway.view.node import Node
 
-__all__ = ["READ", "WRITE", "Changes", "Editor", "Grant", "NewObject"]
+__all__ = ["READ", "WRITE", "Changes", "Editor", "Grant", "NewObject", "Who"]
+
+# A uid or gid, or name@domain.
+Who = int | str
 
 
 @dataclass(slots=True)
@@ -23,8 +26,8 @@ class Changes:
     mode: int | None = None
     # For a new file: what to take from the mode, unless a default POSIX ACL applies.
     umask: int = 0
-    uid: int | None = None
-    gid: int | None = None
+    owner: Who | None = None
+    group: Who | None = None
     acl: Sequence[Nfs4Ace] | None = None
     # Given only with the `dacl` attribute.
     acl_flags: int | None = None

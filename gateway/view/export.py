@@ -2,15 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from cachetools import TTLCache
-
-from gateway.acl import mode, nfs4, posix
-from gateway.acl.principal import Principals, sids_of
-from gateway.acl.sid import Sid
-from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.text import Complaints
 from gateway.common.users import User
@@ -19,26 +12,17 @@ from gateway.config.schema import ExportConfig
 from gateway.database.records import FileRecord, Kind
 from gateway.policy.answers import Answers
 from gateway.policy.client import PolicyClient
-from gateway.policy.values import Subject
 from gateway.store.entries import Entry
 from gateway.store.store import Store
 from gateway.view.caller import SHARED, Caller, Peer, squash, view_of
-from gateway.view.node import NOBODY, PRIVATE_FILE_SYSTEM, Nfs4Acl, Stat
+from gateway.view.looks import Appearance, Looks
+from gateway.view.node import PRIVATE_FILE_SYSTEM, Stat
 from gateway.view.shared_cache import Turns
 
 _complaints = Complaints(logging.getLogger(__name__))
 
-_LOOKS_SECONDS = 60
 _SYMLINK = Kind.SYMLINK
 _SIZED = (Kind.FILE, Kind.DIRECTORY)
-
-
-class Looks(NamedTuple):
-    """How a descriptor shows in `ls -l`."""
-
-    mode: int
-    uid: int
-    gid: int
 
 
 class Export:
@@ -49,9 +33,11 @@ class Export:
         store: Store,
         policy: PolicyClient,
         mounted_on: int,
+        owner_domain: str,
     ) -> None:
         self.path = config.path
         self.is_posix = config.acl == "posix"
+        self.owner_domain = owner_domain
         self.chmod = config.chmod
         self.has_shared_path = config.shared_path
         self.rules = rules
@@ -60,8 +46,7 @@ class Export:
         self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
         self._policy = policy
         self._mounted_on = mounted_on
-        self._looks: TTLCache[Subject, Looks] = TTLCache(20_000, _LOOKS_SECONDS)
-        self._acls: TTLCache[Subject, Nfs4Acl] = TTLCache(20_000, _LOOKS_SECONDS)
+        self._appearances: dict[int, Appearance] = {}
 
     def answers(self) -> Answers:
         return self._policy.current(self.path)
@@ -109,37 +94,21 @@ class Export:
             raise FileError(Fault.NOT_PERMITTED)
         return options
 
-    async def looks(self, answers: Answers, subjects: Iterable[Subject]) -> dict[Subject, Looks]:
-        found, missing = {}, []
-        for subject in set(subjects):
-            try:
-                found[subject] = self._looks[subject]
-            except KeyError:
-                missing.append(subject)
-        if missing:
-            sids = set[Sid]().union(*(sids_of(subject.descriptor) for subject in missing))
-            principals = await answers.principals(sids)
-            for subject in missing:
-                found[subject] = self._looks[subject] = self._looks_of(subject, principals)
-        return found
-
-    async def acl(self, answers: Answers, subject: Subject) -> Nfs4Acl:
-        known = self._acls.get(subject)
-        if known is None:
-            principals = await answers.principals(sids_of(subject.descriptor))
-            convert = nfs4.from_posix if self.is_posix else nfs4.from_windows
-            known = self._acls[subject] = convert(subject.descriptor, principals)
-        return known
+    def appearance(self, answers: Answers) -> Appearance:
+        epoch = answers.state.accounts_epoch
+        if epoch not in self._appearances:
+            self._appearances = {epoch: Appearance(self.is_posix, self.owner_domain)}
+        return self._appearances[epoch]
 
     async def describe(
         self, answers: Answers, entry: Entry, by_policy: bool = False, view: int = SHARED
     ) -> Stat:
-        looks = await self.looks(answers, [entry.subject])
+        looks = await self.appearance(answers).looks(answers, [entry.subject])
         return self.stat(entry, looks[entry.subject], by_policy, view)
 
     def stat(self, entry: Entry, looks: Looks, by_policy: bool, view: int) -> Stat:
         """`by_policy`: whether it is uncacheable whatever its own mark says."""
-        record, info, (bits, uid, gid) = entry.record, entry.info, looks
+        record, info, (bits, uid, owner, gid, group) = entry.record, entry.info, looks
         if record.kind is _SYMLINK:
             bits = 0o777
         elif record.marks.execute is not None:
@@ -163,25 +132,6 @@ class Export:
             info.changed,
             info.attributes,
             record.marks.uncacheable or by_policy,
+            owner,
+            group,
         )
-
-    def _looks_of(self, subject: Subject, principals: Principals) -> Looks:
-        descriptor = subject.descriptor
-        if self.is_posix:
-            bits = posix.access_acl(descriptor).mode
-        else:
-            bits = mode.windows_mode(descriptor, principals, subject.is_directory)
-        if subject.attributes & dos.READ_ONLY and not subject.is_directory:
-            bits &= ~0o222
-        return Looks(
-            bits,
-            _unix_id(descriptor.owner, principals, is_group=False),
-            _unix_id(descriptor.group, principals, is_group=True),
-        )
-
-
-def _unix_id(sid: Sid | None, principals: Principals, is_group: bool) -> int:
-    principal = principals.get(sid) if sid else None
-    if principal is None or principal.unix_id is None or principal.is_group != is_group:
-        return NOBODY
-    return principal.unix_id

@@ -89,7 +89,8 @@ class FileNode:
     async def acl(self) -> Nfs4Acl:
         reached = await self.gate.reach(self.record)
         reached.require(rights.READ_CONTROL)
-        return await self._export.acl(reached.answers, reached.located.entry.subject)
+        appearance = self._export.appearance(reached.answers)
+        return await appearance.acl(reached.answers, reached.located.entry.subject)
 
     async def usage(self) -> Usage:
         await self.visible()

@@ -10,8 +10,9 @@ from gateway.policy.answers import Answers
 from gateway.policy.values import Decision, Subject
 from gateway.store.entries import Entry, Located
 from gateway.view import shared_cache
-from gateway.view.export import Export, Looks
+from gateway.view.export import Export
 from gateway.view.gate import Gate, Reached, scope_in
+from gateway.view.looks import Looks
 from gateway.view.node import DirEntry, Stat
 
 _BATCH = 256
@@ -45,11 +46,11 @@ async def entries(
     if scope.listings_vary:
         tag = shared_cache.cookie_tag(directory.identity.account_digest)
 
-    after = shared_cache.position_in(cookie, tag)
+    after, appearance = shared_cache.position_in(cookie, tag), export.appearance(answers)
     async for batch, decisions in listed(export, directory, after):
-        looks, found = await export.looks(answers, decisions), []
+        looks, found = await appearance.looks(answers, decisions), []
         acls = {
-            subject: await export.acl(answers, subject)
+            subject: await appearance.acl(answers, subject)
             for subject, decision in decisions.items()
             if with_acls and decision.holds(rights.READ_CONTROL)
         }

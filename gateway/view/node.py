@@ -54,6 +54,9 @@ class Stat:
     changed: int
     dos_attributes: int = 0
     uncacheable: bool = False
+    # As name@domain; empty for one that has only a number.
+    owner: str = ""
+    group: str = ""
 
 
 class DirEntry(NamedTuple):

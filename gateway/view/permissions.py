@@ -4,45 +4,33 @@ from dataclasses import replace
 
 from gateway.acl import chmod, inheritance, nfs4_setting, posix, rights
 from gateway.acl.descriptor import DACL_PRESENT, Descriptor
-from gateway.acl.principal import Principal, sids_of
-from gateway.acl.sid import UNIX_GROUPS, UNIX_USERS, Sid, member
+from gateway.acl.principal import sids_of
+from gateway.acl.sid import Sid
 from gateway.common.errors import Fault, FileError
 from gateway.policy.answers import Answers
-from gateway.policy.values import Identity
-from gateway.view.editing import Changes
+from gateway.view import owners
+from gateway.view.editing import Changes, Who
 from gateway.view.gate import Reached
 
 EXECUTE_BITS = 0o111
 GROUP_AND_OTHER = 0o077
 
 
-async def group_sid(answers: Answers, identity: Identity, gid: int) -> Sid | None:
-    """None unless it is one of the user's groups."""
-    group = Principal(True, gid)
-    sid = (await answers.sids([group]))[group]
-    return sid if {sid, member(UNIX_GROUPS, gid)} & identity.group_sids else None
-
-
-def require_self(identity: Identity, uid: int) -> None:
-    if member(UNIX_USERS, uid) not in identity.user_sids:
-        raise FileError(Fault.NOT_PERMITTED)
-
-
-async def with_owners(reached: Reached, uid: int | None, gid: int | None) -> Descriptor:
+async def with_owners(reached: Reached, owner: Who | None, group: Who | None) -> Descriptor:
     """A user may make only themselves the owner, and only one of their groups the group."""
     descriptor, decision = reached.located.entry.subject.descriptor, reached.decision
-    if uid is not None:
-        require_self(reached.identity, uid)
+    if owner is not None:
+        owners.require_self(reached.identity, owner)
         reached.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
         descriptor = replace(descriptor, owner=reached.identity.user_sids[0])
-    if gid is not None:
+    if group is not None:
         # An owner who may change the ACL could give themselves the right anyway.
         if not (decision.owned and decision.holds(rights.WRITE_DAC)):
             reached.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
-        group = await group_sid(reached.answers, reached.identity, gid)
-        if group is None:
+        sid = await owners.own_group(reached.answers, reached.identity, group)
+        if sid is None:
             raise FileError(Fault.NOT_PERMITTED)
-        descriptor = replace(descriptor, group=group)
+        descriptor = replace(descriptor, group=sid)
     return descriptor
 
 
@@ -59,13 +47,13 @@ async def with_acl(
     )
 
 
-def posix_rewritten(old: Descriptor, owners: Descriptor, mode: int | None) -> Descriptor:
+def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descriptor:
     """Always the whole ACL: Samba's named copy of the old group would outlast a chgrp."""
-    if not (owners.owner and owners.group):
+    if not (new.owner and new.group):
         raise FileError(Fault.DENIED)
     access = posix.access_acl(old)
     access = access if mode is None else access.with_mode(mode)
-    return posix.describe(owners.owner, owners.group, access, posix.default_acl(old))
+    return posix.describe(new.owner, new.group, access, posix.default_acl(old))
 
 
 async def inherited(

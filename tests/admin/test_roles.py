@@ -34,8 +34,10 @@ LOOKING = {
     *("GetAttributes", "GetAcl", "ListClients", "ReadAudit"),
 }
 CHANGING = {"SetRule", "RemoveRule", "ImportRules", "SetAttributes", "SetAcl", "EvictClient"}
+CHANGING |= {"FlushIdentities"}
 SERVING = {
-    *("ResolveIdentity", "ResolveSids", "ResolveUnixIds", "Inherit", "Evaluate", "Watch", "Attend")
+    *("ResolveIdentity", "ResolveSids", "ResolveUnixIds", "Inherit", "Evaluate", "Watch", "Attend"),
+    "ResolveName",
 }
 ROLES = {"gateways": ["nfs1"], "readers": ["rita", "desk.example"], "admins": ["ada"]}
 GROUP = next(group for group in grp.getgrall() if group.gr_gid)

@@ -44,7 +44,6 @@ def test_a_file_as_editors_save_it(tmp_path, encoding):
         ("24(rw)", "24 (rw)", "no space between them"),
         ("24(rw)", "33(rw)", "no IP address or network"),
         ("(rw)", "(rw,insecrue)", "did you mean insecure?"),
-        ("(rw)", "(sec=krb5)", "use sec=sys"),
         ('["10.0.0.0/24(rw)"]', "[]", "at least 1"),
         ("[nfs]", '[policy]\nconnect = "host:7443"\n[nfs]', "only mutual TLS"),
         ("[nfs]", '[policy]\nlisten = "unix:/a\\u0000"\n[nfs]', "neither a Unix socket nor a host"),

@@ -52,6 +52,17 @@ def build(admin, root, seed, accounts=STANDALONE):
     return tree
 
 
+def compare(tree, nfs, smb):
+    """`nfs` and `smb` hold the same users by name."""
+    answers = set()
+    for name, client in nfs.items():
+        for question, paths in (("listing", tree.directories), ("contents", tree.files)):
+            by_samba = {path: getattr(smb[name], question)(path) for path in paths}
+            assert {path: getattr(client, question)(path) for path in paths} == by_samba, name
+            answers |= {(question, answer is None) for answer in by_samba.values()}
+    assert len(answers) == 4, "the tree should both allow and refuse both things"
+
+
 def _descriptor(sids, accounts, rng):
     users = [sids[name] for name in accounts.uids]
     groups = [sids[name] for name in accounts.groups]

@@ -17,11 +17,4 @@ def test_listings_and_reads_equal_sambas(admin, smb, gateway, new_folder, share,
         lambda: tree.root[len(share) + 2 :] + "/" in gateway.client("bob").listing(f"/{share}"),
         True,
     )
-    answers = set()
-    for name in site.PEOPLE:
-        nfs = Client(session, site.user(name))
-        for question, paths in (("listing", tree.directories), ("contents", tree.files)):
-            by_samba = {path: getattr(smb[name], question)(path) for path in paths}
-            assert {path: getattr(nfs, question)(path) for path in paths} == by_samba, name
-            answers |= {(question, answer is None) for answer in by_samba.values()}
-    assert len(answers) == 4, "the tree should both allow and refuse both things"
+    random_tree.compare(tree, {n: Client(session, site.user(n)) for n in site.PEOPLE}, smb)

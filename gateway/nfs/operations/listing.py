@@ -27,13 +27,13 @@ async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
     items: list[bytes] = []
     minor, lease = context.minor_version, context.server.holdings.clients.lease_seconds
-    previous = None
+    previous, by_name = None, context.wants_names
     async with aclosing(node.entries(args.cookie, selection.needs_acl)) as batches:
         async for batch in batches:
             for entry in batch:
                 cookie, name, stat, acl = entry
                 if stat and (acl or not selection.needs_acl) and not selection.needs_usage:
-                    encoded = selection.encode(Source(stat, minor, lease, acl or NO_ACL))
+                    encoded = selection.encode(Source(stat, minor, lease, by_name, acl or NO_ACL))
                 else:
                     encoded = await _encode_with_more(context, selection, entry)
                 item = _follows_with_cookie(True, cookie) + xdr.opaque(name.encode()) + encoded

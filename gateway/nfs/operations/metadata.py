@@ -29,7 +29,8 @@ def selection_for(context: Context, mask: list[int]) -> Selection:
 
 
 def source_for(context: Context, stat: Stat) -> Source:
-    return Source(stat, context.minor_version, context.server.holdings.clients.lease_seconds)
+    lease = context.server.holdings.clients.lease_seconds
+    return Source(stat, context.minor_version, lease, context.wants_names)
 
 
 async def access(context: Context, args: wire.AccessArgs) -> wire.AccessResult:

@@ -1,0 +1,1 @@
+"""Who is who. Everything here but `office` blocks, and runs on a PipeWorker."""

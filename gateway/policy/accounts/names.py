@@ -1,0 +1,63 @@
+"""Accounts by the names that administrators write, and back."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from gateway.acl.principal import Principal
+from gateway.acl.sid import Sid
+from gateway.policy.accounts.books import Books
+
+
+class Found(NamedTuple):
+    """A user. One of the two may be missing."""
+
+    sid: Sid | None
+    uid: int | None
+
+
+def find_accounts(books: Books, texts: Iterable[str]) -> dict[str, Sid]:
+    """Users and groups. An @ in front asks for a group. Unknown names are left out."""
+    return _find_all(books, texts, without_mark=None)
+
+
+def find_members(books: Books, texts: Iterable[str]) -> dict[str, Sid]:
+    """As Samba reads `valid users`: a name without an @ is a user's, or nobody's."""
+    return _find_all(books, texts, without_mark=False)
+
+
+def find_user(books: Books, text: str) -> Found | None:
+    """By name, SID or number."""
+    if sid := books.registry.find(text, is_group=False):
+        principal = books.principals([sid]).get(sid)
+        if principal is None or principal.is_group:
+            return None
+        return Found(None if Principal.of_unix_sid(sid) else sid, principal.unix_id)
+    is_uid = text.isascii() and text.isdigit() and len(text) <= 10 and int(text) < 2**32
+    return Found(None, int(text)) if is_uid else None
+
+
+def name_sids(books: Books, sids: Sequence[Sid]) -> dict[Sid, str]:
+    """Names that `find_accounts` takes back. A SID that has none stands for itself."""
+    found = books.registry.by_sid(sids)
+    return {
+        sid: found[sid].qualified if sid in found and found[sid].is_real else sid for sid in sids
+    }
+
+
+def domain_sid(books: Books) -> Sid:
+    return books.registry.home.sid
+
+
+def all_users(books: Books) -> list[Found]:
+    """In the order of their names."""
+    users = books.registry.users()
+    uids = books.ids(users)
+    return [Found(user.sid, uids.get(user.sid)) for user in users]
+
+
+def _find_all(books: Books, texts: Iterable[str], without_mark: bool | None) -> dict[str, Sid]:
+    found = {
+        text: books.registry.find(text.removeprefix("@"), text.startswith("@") or without_mark)
+        for text in set(texts)
+    }
+    return {text: sid for text, sid in found.items() if sid}

@@ -1,0 +1,71 @@
+"""The Unix groups of a Samba server that a user is in. Samba counts them, but does not tell."""
+
+import os
+import pwd
+from collections.abc import Collection
+
+from gateway.acl.principal import Principal
+from gateway.acl.sid import UNIX_GROUPS, Sid, member, rid_in
+from gateway.policy.accounts.registry import Registry
+from gateway.policy.accounts.unix_names import OnServer, name_on_host
+
+
+class Claims:
+    """What this machine, or else the caller, says of a user's Unix groups."""
+
+    def __init__(
+        self, uid: int | None, names: Collection[str], by_caller: Collection[int], source: str
+    ) -> None:
+        """`names` are those that the user may have on this machine."""
+        name = None if uid is None else name_on_host(Principal(False, uid))
+        self._is_hosts = source != "caller" and name in names
+        self.gids = () if source == "host" else by_caller
+        self.primary: int | None = None
+        if self._is_hosts and name:
+            self.primary = pwd.getpwnam(name).pw_gid
+            self.gids = os.getgrouplist(name, self.primary)
+
+    def holds(self, gid: int, name: str) -> bool:
+        """The same number may well mean another group here than on the server."""
+        return gid in self.gids and (not self._is_hosts or _host_name(gid) == name)
+
+    def denies(self, gid: int, name: str) -> bool:
+        """A mapped group may bear the name of a Unix group that it does not stand for."""
+        return self._is_hosts and gid not in self.gids and _host_name(gid) == name
+
+
+def unix_groups(registry: Registry, groups: Collection[Sid], claims: Claims) -> set[Sid]:
+    """Of a group that is mapped, SAMR has said who is in it. Of the others it says nothing."""
+    if not registry.shows_unix_ids:
+        return set()
+    lsa, local = registry.lsa, registry.local
+    own = [sid for sid in groups if rid_in(local.sid, sid)]
+    of_domain = registry.by_sid(sid for sid in groups if registry.is_in_directory(sid)).values()
+    twins = set(OnServer().ids(registry, lsa.by_sid(own).values()).values())
+    sids = {member(UNIX_GROUPS, gid): gid for gid in {*twins, *claims.gids}}
+    # A gid that the server does not know has no members there.
+    names = {
+        sids[sid]: named.name for sid, named in lsa.by_sid(list(sids)).items() if named.is_real
+    }
+    mapped = {
+        name
+        for name, named in lsa.by_name(local.name, sorted(set(names.values()))).items()
+        if named.is_group and rid_in(UNIX_GROUPS, named.sid) is None
+    }
+    gids = {
+        gid
+        for gid, name in names.items()
+        if (
+            not claims.denies(gid, name)
+            if gid in twins
+            # One with a backslash is a domain's, for which only the controller speaks.
+            else name not in mapped and "\\" not in name and claims.holds(gid, name)
+        )
+    }
+    return {
+        member(UNIX_GROUPS, gid) for gid in (*gids, *OnServer().ids(registry, of_domain).values())
+    }
+
+
+def _host_name(gid: int) -> str | None:
+    return name_on_host(Principal(True, gid))
