@@ -144,7 +144,6 @@ def _translated() -> Iterator[None]:
     try:
         yield
     except SignInError as error:
-        is_refusal = getattr(error, "is_refusal", False)
-        raise (RefusedError if is_refusal else DirectoryError)(str(error)) from error
+        raise (RefusedError if error.is_refusal else DirectoryError)(str(error)) from error
     except (LDAPException, SpnegoError, OSError) as error:
         raise DirectoryError(str(error)) from error

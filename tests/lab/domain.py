@@ -121,6 +121,7 @@ class Domain:
             f" --server-role=dc --host-ip={self.dc.address} --adminpass={PASSWORD}"
         )
         self.dc.configure(_CONTROLLER + _ADMIN, {"abe": WINDOWS_ACLS + site.ABE})
+        self.dc.run("samba_spnupdate")  # It adds ldap/dc, as a controller with DNS updates does.
         self.ldif(directory.everyone())
         self.ldif(directory.change("alice", "replace", "primaryGroupID", self.rid("interns")))
 
