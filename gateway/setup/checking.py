@@ -46,9 +46,8 @@ async def _check_host(report: Check, config: Config) -> None:
         host_checks.check_state_dir(check, config.state_dir, is_running)
     with report.trying("NFS port") as check:
         await host_checks.check_nfs_port(check, config.nfs.listen, is_running)
-    if config.nfs.keytab:
-        with report.trying("NFS keytab") as check:
-            host_checks.check_nfs_keytab(check, config.nfs.keytab)
+    with report.trying("NFS keytab") as check:
+        host_checks.check_nfs_keytab(check, config)
     await asyncio.to_thread(check_policy, report, config, is_running)
     for export in config.export:
         await host_checks.check_clients(report.about(export.path), export.clients)

@@ -17,7 +17,9 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.clients import ClientRule, Form
 from gateway.config.credentials import Credentials, exposure_of, load_credentials
+from gateway.config.schema import Config
 from gateway.database.migrations import STEPS
+from gateway.nfs.keytab import load_keytab
 from gateway.rpc.dispatch import Program
 from gateway.rpc.server import serve_rpc
 from gateway.setup.findings import Check
@@ -33,14 +35,11 @@ def check_credentials(check: Check, path: Path) -> Credentials:
     return credentials
 
 
-def check_nfs_keytab(check: Check, keytab: Path) -> None:
-    services = sorted(name for name in principals_in(keytab) if name.lower().startswith("nfs/"))
-    if not services:
-        raise SetupError(
-            f"the keytab {keytab} has no key for an nfs/ service",
-            "export that of nfs/HOST, where HOST is the name that clients mount",
-        )
-    _ok_if_private(check, keytab, "keys", f"it has keys for {', '.join(services)}")
+def check_nfs_keytab(check: Check, config: Config) -> None:
+    load_keytab(config)
+    if keytab := config.nfs.keytab:
+        services = sorted(name for name in principals_in(keytab) if name.startswith("nfs/"))
+        _ok_if_private(check, keytab, "keys", f"it has keys for {', '.join(services)}")
 
 
 def _ok_if_private(check: Check, path: Path, secret: str, detail: str) -> None:

@@ -18,7 +18,7 @@ class Reference(NamedTuple):
     export: int
     number: int
     nonce: int = 0
-    # 0 for the shared path, and in a private view one more than its owner's uid.
+    # 0 for the shared path, and in a private view a number for its owner.
     view: int = 0
 
 

@@ -287,6 +287,6 @@ def test_init_and_check_with_a_keytab(domain, scratch):
     assert found["credentials"][0] == "warning"
     assert found["NFS keytab"] == (
         "failed",
-        f"the keytab {folder}/gateway.keytab has no key for an nfs/ service",
+        f"the keytab {folder}/gateway.keytab has no key for the nfs service",
     )
     assert found["keytab"] == ("failed", f"the KDC knows no service cifs/{domain.files.address}")

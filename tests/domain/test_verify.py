@@ -7,7 +7,6 @@ from tests.lab.domain_gateway import by_keytab
 
 
 def test_a_domain_user_is_compared(domain, start_gateway, example):
-    domain.dc.run("samba_spnupdate")  # It registers ldap/, as a full controller does by itself.
     gateway = start_gateway(domain.files.export("abe"), credentials=by_keytab(domain))
     user = f"{WORKGROUP}\\alice"
     command = f"abegate verify {example} --as '{user}' --password-stdin --json"

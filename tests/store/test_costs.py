@@ -54,7 +54,8 @@ def large(admin, folder, meter):
     """Half of its files are alice's, and half bob's."""
     for number in range(COUNT):
         admin.write(f"{folder}/{number}", b"", admin.acl(("alice", "bob")[number % 2]))
-    meter.alice.get(folder, Attr.CHANGE)
+    for client in (meter.alice, meter.bob):
+        client.get(folder, Attr.CHANGE)
     return folder
 
 
