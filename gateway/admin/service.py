@@ -74,8 +74,7 @@ class AdminService(AdminServiceServicer):
     async def FlushIdentities(
         self, request: pb.FlushIdentitiesRequest, _: Context
     ) -> pb.FlushIdentitiesResponse:
-        for source in self._sources.values():
-            source.flush()
+        await asyncio.gather(*(source.flush() for source in self._sources.values()))
         self._policy.announce_change()
         await self._audit.changed("flush", "", None, None)
         gateways, errand = self._fleet.serving(None), Errand(catch_up=self._policy.heartbeat())

@@ -100,19 +100,27 @@ class KerberosUser(_message.Message):
 
     PRINCIPAL_FIELD_NUMBER: _builtins.int
     OWN_REALM_FIELD_NUMBER: _builtins.int
+    ACCOUNT_NAME_FIELD_NUMBER: _builtins.int
+    ACCOUNT_SID_FIELD_NUMBER: _builtins.int
     principal: _builtins.str
     """Such as alice@EXAMPLE.COM."""
     own_realm: _builtins.bool
     """Whether its realm is that of the gateway's keytab."""
+    account_name: _builtins.str
+    """The name of the account that the ticket's PAC names. Empty if it has none."""
+    account_sid: _builtins.str
+    """Its SID, likewise."""
     def __init__(
         self,
         *,
         principal: _builtins.str = ...,
         own_realm: _builtins.bool = ...,
+        account_name: _builtins.str = ...,
+        account_sid: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["own_realm", b"own_realm", "principal", b"principal"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account_name", b"account_name", "account_sid", b"account_sid", "own_realm", b"own_realm", "principal", b"principal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -255,6 +263,9 @@ class ResolveSidsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PRINCIPALS_FIELD_NUMBER: _builtins.int
+    VALID_SECONDS_FIELD_NUMBER: _builtins.int
+    valid_seconds: _builtins.float
+    """How long the answer may be kept."""
     @_builtins.property
     def principals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Principal]:
         """In no particular order."""
@@ -263,10 +274,11 @@ class ResolveSidsResponse(_message.Message):
         self,
         *,
         principals: _abc.Iterable[Global___Principal] | None = ...,
+        valid_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["principals", b"principals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["principals", b"principals", "valid_seconds", b"valid_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -313,6 +325,9 @@ class ResolveUnixIdsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PRINCIPALS_FIELD_NUMBER: _builtins.int
+    VALID_SECONDS_FIELD_NUMBER: _builtins.int
+    valid_seconds: _builtins.float
+    """How long the answer may be kept."""
     @_builtins.property
     def principals(self) -> _containers.RepeatedCompositeFieldContainer[Global___Principal]:
         """In no particular order."""
@@ -321,10 +336,11 @@ class ResolveUnixIdsResponse(_message.Message):
         self,
         *,
         principals: _abc.Iterable[Global___Principal] | None = ...,
+        valid_seconds: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["principals", b"principals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["principals", b"principals", "valid_seconds", b"valid_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

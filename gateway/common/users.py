@@ -16,6 +16,10 @@ class KerberosUser:
     principal: str
     # Whether its realm is that of the gateway's keytab.
     is_of_own_realm: bool
+    # From the ticket's PAC, if it has one. Active Directory gives one account tickets under several
+    # names, and a computer PC$ even under the name pc.
+    account_name: str = ""
+    account_sid: str = ""
 
 
 User = UnixUser | KerberosUser

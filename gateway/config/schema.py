@@ -147,6 +147,7 @@ class IdentityConfig(_Section):
     table: _Path | None = None
     controllers: Annotated[tuple[_Host, ...], BeforeValidator(one_or_several)] = ()
     sid_history: Literal["auto", True, False] = "auto"
+    require_pac: bool = False
     realms: dict[str, str] = {}
     principals: dict[Annotated[str, _parsed_by(_principal)], str] = {}
 

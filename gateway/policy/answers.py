@@ -1,7 +1,7 @@
 """The policy service's answers for one export, kept for as long as its epoch lasts."""
 
 import time
-from collections.abc import Awaitable, Collection, Iterable
+from collections.abc import Awaitable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
 import grpc
@@ -22,13 +22,14 @@ from gateway.policy.values import ANONYMOUS, Decision, ExportState, Identity, Su
 if TYPE_CHECKING:
     from gateway.api.policy_pb2_grpc import PolicyServiceAsyncStub
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 _CALL_SECONDS = 20
 # Descriptors reach 64 KiB, and gRPC messages end at 4 MiB.
 _BATCH_BYTES = 2**20
 _SID_BATCH = 2000
-_PRINCIPAL_SECONDS = 300
+_NAME_SECONDS = 300
 
 
 class Answers:
@@ -39,9 +40,9 @@ class Answers:
         self._identities: LRUCache[User, tuple[Identity, float]] = LRUCache(4096)
         self._look_ups: SingleFlight[User, Identity] = SingleFlight()
         self._decisions: LRUCache[tuple[Identity, Subject, Scope], Decision] = LRUCache(100_000)
-        self._principals: TTLCache[Sid, Principal | None] = TTLCache(50_000, _PRINCIPAL_SECONDS)
-        self._sids: TTLCache[Principal, Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
-        self._named: TTLCache[tuple[str, bool], Sid] = TTLCache(10_000, _PRINCIPAL_SECONDS)
+        self._principals: LRUCache[Sid, tuple[Principal | None, float]] = LRUCache(50_000)
+        self._sids: LRUCache[Principal, tuple[Sid, float]] = LRUCache(10_000)
+        self._named: TTLCache[tuple[str, bool], Sid] = TTLCache(10_000, _NAME_SECONDS)
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
     def following(self, state: ExportState) -> "Answers":
@@ -101,8 +102,7 @@ class Answers:
         return (await self.decision(ANONYMOUS, subject, self.scopes.at(folder))).recallable
 
     async def principals(self, sids: Collection[Sid]) -> dict[Sid, Principal]:
-        with self._principals.timer:  # Holds the clock, so that nothing expires in between.
-            found = {sid: self._principals[sid] for sid in sids if sid in self._principals}
+        found = _unexpired(self._principals, sids)
         missing = [sid for sid in sids if sid not in found]
         for start in range(0, len(missing), _SID_BATCH):
             batch = missing[start : start + _SID_BATCH]
@@ -110,12 +110,12 @@ class Answers:
             reply = await _answer(self._stub.ResolveSids(request, timeout=_CALL_SECONDS))
             known = {message.sid: messages.principal_from(message) for message in reply.principals}
             for sid in batch:
-                found[sid] = self._principals[sid] = known.get(sid)
+                found[sid] = known.get(sid)
+                self._principals[sid] = found[sid], time.monotonic() + reply.valid_seconds
         return {sid: principal for sid, principal in found.items() if principal}
 
     async def sids(self, ids: Collection[Principal]) -> dict[Principal, Sid]:
-        with self._sids.timer:
-            found = {one: self._sids[one] for one in ids if one in self._sids}
+        found = _unexpired(self._sids, ids)
         missing = [(one.is_group, one.unix_id or 0) for one in ids if one not in found]
         if missing:
             request = pb.ResolveUnixIdsRequest(
@@ -126,7 +126,8 @@ class Answers:
             reply = await _answer(self._stub.ResolveUnixIds(request, timeout=_CALL_SECONDS))
             for message in reply.principals:
                 one = messages.principal_from(message)
-                found[one] = self._sids[one] = Sid(message.sid)
+                found[one] = Sid(message.sid)
+                self._sids[one] = found[one], time.monotonic() + reply.valid_seconds
         return found
 
     async def sid_named(self, name: str, is_group: bool) -> Sid | None:
@@ -165,6 +166,11 @@ class Answers:
             identity = known[0]  # The same object makes cached decisions quicker to find.
         self._identities[user] = identity, asked_at + reply.valid_seconds
         return identity
+
+
+def _unexpired(cache: Mapping[K, tuple[T, float]], keys: Iterable[K]) -> dict[K, T]:
+    now = time.monotonic()
+    return {key: known[0] for key in keys if (known := cache.get(key)) and now < known[1]}
 
 
 async def _answer(call: Awaitable[T]) -> T:

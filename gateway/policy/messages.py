@@ -27,14 +27,20 @@ _OFFLINE: dict[rules_pb2.Offline.ValueType, Literal["recall", "deny"] | None] = 
 def user_message(export: str, user: User) -> pb.ResolveIdentityRequest:
     if isinstance(user, UnixUser):
         return pb.ResolveIdentityRequest(export=export, uid=user.uid, gids=user.gids)
-    kerberos = pb.KerberosUser(principal=user.principal, own_realm=user.is_of_own_realm)
+    kerberos = pb.KerberosUser(
+        principal=user.principal,
+        own_realm=user.is_of_own_realm,
+        account_name=user.account_name,
+        account_sid=user.account_sid,
+    )
     # A service that knows nothing of Kerberos must not take the caller for root.
     return pb.ResolveIdentityRequest(export=export, uid=2**32 - 1, kerberos=kerberos)
 
 
 def user_from(message: pb.ResolveIdentityRequest) -> User:
     if message.HasField("kerberos"):
-        return KerberosUser(message.kerberos.principal, message.kerberos.own_realm)
+        user = message.kerberos
+        return KerberosUser(user.principal, user.own_realm, user.account_name, user.account_sid)
     return UnixUser(message.uid, tuple(message.gids))
 
 

@@ -22,6 +22,7 @@ from gateway.policy.source import ExportSource
 from gateway.policy.values import subject_of
 
 HEARTBEAT_SECONDS = 1.0
+_ID_SECONDS = 300
 
 
 class PolicyService(PolicyServiceServicer):
@@ -52,7 +53,8 @@ class PolicyService(PolicyServiceServicer):
             source.claims[user.uid] = user.gids
         identity = await source.look_up(identities.of_user, user)
         return pb.ResolveIdentityResponse(
-            identity=messages.identity_message(identity), valid_seconds=source.lifetime(identity)
+            identity=messages.identity_message(identity),
+            valid_seconds=source.lifetime(source.max_age, not identity.is_anonymous),
         )
 
     async def ResolveSids(
@@ -61,8 +63,12 @@ class PolicyService(PolicyServiceServicer):
         source = self._source(request.export)
         sids = [_sid("sids", text) for text in request.sids]
         found = await source.look_up(Books.principals, sids)
+        is_complete = len(found) == len(set(sids)) and not any(
+            one.name and one.unix_id is None for one in found.values()
+        )
         return pb.ResolveSidsResponse(
-            principals=[messages.principal_message(*pair) for pair in found.items()]
+            principals=[messages.principal_message(*pair) for pair in found.items()],
+            valid_seconds=source.lifetime(_ID_SECONDS, is_complete),
         )
 
     async def ResolveUnixIds(
@@ -73,7 +79,8 @@ class PolicyService(PolicyServiceServicer):
         wanted |= {Principal(True, gid) for gid in request.gids}
         found = await source.look_up(Books.sids, wanted)
         return pb.ResolveUnixIdsResponse(
-            principals=[messages.principal_message(*pair) for pair in found.items()]
+            principals=[messages.principal_message(*pair) for pair in found.items()],
+            valid_seconds=source.lifetime(_ID_SECONDS, not any(map(Principal.of_unix_sid, found))),
         )
 
     async def ResolveName(

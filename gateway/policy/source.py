@@ -5,6 +5,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -12,15 +13,15 @@ from cachetools import LRUCache, TTLCache
 
 from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
-from gateway.acl.sid import UNIX_GROUPS, Sid, rid_in
+from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.common.errors import SetupError, UnavailableError
 from gateway.common.paths import is_within
 from gateway.config.credentials import Credentials
 from gateway.config.schema import USER_LISTS, Config, ExportConfig
 from gateway.policy import messages
+from gateway.policy.accounts import user_lists
 from gateway.policy.accounts.books import Books
-from gateway.policy.accounts.names import find_members
 from gateway.policy.accounts.office import Office
 from gateway.policy.admission import ShareFacts, UserLists
 from gateway.policy.evaluator import Judge, Terms
@@ -49,7 +50,6 @@ class ExportSource:
         self.path = export.path
         self.max_age = config.cache.max_age_seconds
         self.config = export
-        self._unix_groups = config.identity.unix_groups
         defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
         self._terms = Terms(export.acl == "posix", Rule("", defaults))
         self._rules: tuple[Rule, ...] = ()
@@ -134,10 +134,9 @@ class ExportSource:
             raise UnavailableError(self.state().outage)
         return Judge(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
 
-    def lifetime(self, identity: Identity) -> float:
-        """winbind and SSSD go on knowing nobody for a while after a controller has returned."""
-        is_doubtful = identity.is_anonymous and self._office.is_in_domain
-        return min(self.max_age, _DOUBT_SECONDS) if is_doubtful else self.max_age
+    def lifetime(self, usual: float, is_complete: bool) -> float:
+        """A winbind or SSSD that is in trouble just says that it knows no such account."""
+        return usual if is_complete or not self._office.is_in_domain else min(usual, _DOUBT_SECONDS)
 
     async def look_up(
         self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
@@ -156,8 +155,10 @@ class ExportSource:
         self._recent.clear()
         self.names.clear()
 
-    def flush(self) -> None:
+    async def flush(self) -> None:
         """Gateways forget too, once they hear of it."""
+        with suppress(SmbError, UnavailableError):  # Then the user lists will soon expire anyway.
+            await self._refresh()
         self.forget()
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
@@ -180,30 +181,13 @@ class ExportSource:
         self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)
 
     async def _user_lists(self) -> UserLists:
-        lists = [getattr(self.config, key) for key in USER_LISTS]
-        names, found = set[str]().union(*lists), dict[str, Sid]()
-        if names:
-            found = await self._share_office.ask(find_members, names)
-        doubts = {f"{n} is nobody; a group needs an @ in front" for n in names - found.keys()}
-        doubts |= {
-            f"{name} has no group mapping, so it restricts only those whom this machine or their "
-            "client says are in it; map it with `net groupmap`"
-            for name in (*self.config.invalid_users, *self.config.read_list)
-            if name in found and rid_in(UNIX_GROUPS, found[name]) and self._unix_groups != "host"
-        }
+        if not any(getattr(self.config, key) for key in USER_LISTS):
+            return UserLists(read_only=self.config.is_read_only)
+        lists, doubts = await self._share_office.ask(user_lists.resolve, self.config)
         for doubt in sorted(doubts - self._warned):
             log.warning("in the user lists of %s, %s", self.path, doubt)
         self._warned = doubts
-        valid, invalid, read, write = (
-            frozenset(found[n] for n in one if n in found) for one in lists
-        )
-        return UserLists(
-            valid if self.config.valid_users else None,
-            invalid,
-            read,
-            write,
-            self.config.is_read_only,
-        )
+        return lists
 
 
 def _share_acl(raw: bytes | None) -> Descriptor:

@@ -3,17 +3,15 @@
 import itertools
 
 from gateway.config.schema import USER_LISTS, ExportConfig
-from gateway.policy.accounts import identities
+from gateway.policy.accounts import identities, user_lists
 from gateway.policy.accounts.books import Books
-from gateway.policy.accounts.names import all_users, find_members
+from gateway.policy.accounts.names import all_users
 from gateway.policy.accounts.office import Office
 from gateway.policy.values import Identity
 from gateway.setup.findings import Check, Outcome
 
 # Each look-up takes a dozen round trips, and a server may have thousands of users.
 _MOST_TRIED, _ENOUGH_FOUND = 50, 3
-# A misspelling in one of these lets somebody in.
-_RESTRICTING = ("invalid_users", "read_list")
 
 
 async def check_identities(check: Check, office: Office, service_account: str) -> None:
@@ -41,19 +39,19 @@ async def check_identities(check: Check, office: Office, service_account: str) -
 
 
 async def check_user_lists(check: Check, office: Office, export: ExportConfig) -> None:
-    lists = {key: getattr(export, key) for key in USER_LISTS}
-    names = set[str]().union(*lists.values())
-    if not names:
+    def unknown(books: Books) -> list[tuple[str, str, str]]:
+        return [
+            (key, text, user_lists.remedy(books, text))
+            for key in USER_LISTS
+            for text, sids in user_lists.members(books, key, getattr(export, key)).items()
+            if not sids
+        ]
+
+    if not any(getattr(export, key) for key in USER_LISTS):
         return
-    # A group that is written without its @ is the commonest mistake.
-    asked = names | {f"@{name}" for name in names if not name.startswith("@")}
-    known = await office.ask(find_members, asked)
-    if names <= known.keys():
+    faults = await office.ask(unknown)
+    if not faults:
         check.ok("the server knows every name")
-    for key, members in lists.items():
-        for name in (name for name in members if name not in known):
-            check.report(
-                Outcome.FAILED if key in _RESTRICTING else Outcome.WARNING,
-                f"{name} in `{key}` matches nobody",
-                f"write the group as @{name}" if f"@{name}" in known else "correct or remove it",
-            )
+    for key, text, remedy in faults:
+        outcome = Outcome.FAILED if key in user_lists.RESTRICTING else Outcome.WARNING
+        check.report(outcome, f"{text} in `{key}` matches nobody", remedy)

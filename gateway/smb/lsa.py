@@ -13,7 +13,9 @@ from gateway.smb.status import ProtocolError
 
 _SOME_NOT_MAPPED = 0x107
 _NONE_MAPPED = 0xC0000073
-_INVALID_SID = 0xC0000078
+# INVALID_SID, which a Samba controller says of S-1-22-1-0, and the two for a trust that is down.
+# They fail a whole batch.
+_FOR_ONE_SID = (0xC0000078, 0xC000018C, 0xC000018D)
 _BATCH = 500
 _BASIC = 1
 
@@ -58,7 +60,9 @@ class Domain:
         return bool(name) and name.casefold() in (self.name.casefold(), self.dns_name.casefold())
 
     def spellings(self, account: str) -> list[str]:
-        return [f"{self.name}\\{account}", f"{account}@{self.dns_name or self.name}"]
+        """The + is the one other `winbind separator` that is in use."""
+        by_domain = f"{account}@{self.dns_name or self.name}"
+        return [f"{self.name}\\{account}", by_domain, f"{self.name}+{account}"]
 
 
 class Lsa:
@@ -120,8 +124,7 @@ class Lsa:
             except lsat.DCERPCSessionError as error:
                 if error.get_error_code() == _NONE_MAPPED:
                     continue
-                if error.get_error_code() == _INVALID_SID:
-                    # A Samba controller refuses a whole batch for one SID such as S-1-22-1-0.
+                if error.get_error_code() in _FOR_ONE_SID and call is lsat.hLsarLookupSids:
                     half = len(batch) // 2
                     for part in (batch[:half], batch[half:]) if half else ():
                         yield from self._translate(call, part, field, items)

@@ -67,7 +67,7 @@ def squash(user: U | None, options: Options) -> U | UnixUser | None:
 def _is_root(user: User) -> bool:
     if isinstance(user, UnixUser):
         return user.uid == 0
-    return user.principal.casefold().startswith("root@")
+    return user.principal.casefold().startswith("root@") or user.account_name.casefold() == "root"
 
 
 def label_of(user: User | None) -> int | str | None:

@@ -175,7 +175,12 @@ def everything(abegate, admin):
 
 def test_the_table_has_every_method_that_can_be_asked_wrongly():
     methods = pb.DESCRIPTOR.services_by_name["AdminService"].methods_by_name
-    assert set(methods) - {row[0] for row in TABLE} == {"ListExports", "ListClients", "ReadAudit"}
+    assert set(methods) - {row[0] for row in TABLE} == {
+        "ListExports",
+        "ListClients",
+        "ReadAudit",
+        "FlushIdentities",
+    }
 
 
 @pytest.mark.parametrize("method", sorted({row[0] for row in TABLE}))

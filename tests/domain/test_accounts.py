@@ -11,7 +11,7 @@ from gateway.common.users import KerberosUser, UnixUser
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.config.schema import IdentityConfig
-from gateway.policy.accounts import identities, names
+from gateway.policy.accounts import identities, names, user_lists
 from gateway.policy.accounts.books import Books
 from gateway.policy.accounts.office import Office
 from gateway.setup.signing_in import signed_in
@@ -216,3 +216,29 @@ async def test_a_service_account_outside_the_domain_finds_only_its_own_kind(doma
         assert await whose(await office(), users[:2]) == {1500: "FILES\\carol", users[1]: "carol"}
     finally:
         domain.files.run("smbpasswd -x carol; userdel -f carol")
+
+
+async def test_user_lists_mean_what_they_mean_to_a_member(domain, office):
+    here, sids = await office(), domain.sids
+    texts = ["bob", "@eng", "CORP\\bob", "@CORP\\eng", "CORP\\eng", "@serverlocal"]
+    qualified = [{sids["bob"]}, {sids["eng"]}, set(), {sids["serverlocal"]}]
+    for key, bare in {"valid_users": [set(), set()], "invalid_users": qualified[:2]}.items():
+        assert list((await here.ask(user_lists.members, key, texts)).values()) == bare + qualified
+    assert await here.ask(user_lists.remedy, "eng") == "write the group as @CORP\\eng"
+
+
+async def test_a_member_with_bare_names_believes_no_gid_of_the_domain(domain, office):
+    settings = (
+        "admin users = CORP+gateway\nwinbind use default domain = yes\nwinbind separator = +\n"
+    )
+    with domain.member("bare", {}, settings) as server:
+        builtin = int(server.run("wbinfo --sid-to-gid S-1-5-32-544"))
+        here, gids = await office(server), (domain.unix_id("interns"), builtin, 100)
+        bob = await who(here, UnixUser(domain.unix_id("bob"), gids))
+        assert [f"S-1-22-2-{gid}" in bob.token for gid in gids] == [False, False, True]
+        lists = await here.ask(user_lists.members, "valid_users", ["bob", "@eng", "@interns"])
+        assert [bool(sids & bob.token) for sids in lists.values()] == [True, True, False]
+
+        server.run("kill $(cat /run/samba/winbindd.pid)")
+        server.wait_until("! wbinfo --ping")
+        assert (await who(here, f"bob@{REALM}")).is_anonymous

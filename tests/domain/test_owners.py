@@ -7,7 +7,7 @@ import pytest
 from gateway.demo.nfs_session import User
 from gateway.nfs.wire.basics import Ace
 from gateway.nfs.wire.numbers import Attr, Status
-from tests.lab import gss, site
+from tests.lab import directory, gss, site
 from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.domain_gateway import by_keytab
 from tests.lab.nfs import Client, fails_with
@@ -110,6 +110,22 @@ def test_a_standalone_samba_serves_the_realms_users(domain, start_samba, start_g
     assert admin.on_disk(f"{folder}/hers").stat().st_gid == site.GROUPS["unmapped"].gid
     assert gss.client(gateway, domain.ticket("Administrator")).listing(folder) is None
     admin.close()
+
+
+def test_a_computer_cannot_pass_for_a_person(domain, start_samba, start_gateway):
+    domain.ldif(directory.new_computer("erin"))
+    samba = start_samba(users=site.UIDS | {"erin": 20005})
+    export = site.export(samba, "abe", clients=["127.0.0.1(sec=krb5i)"])
+    gateway = start_gateway(export, credentials=None, nfs=KEYTAB, identity={"require_pac": True})
+
+    def listing(name, options=""):
+        ticket = domain.ticket("alice")
+        domain.gw.run(f"kinit {options} -c {ticket} {name}", directory.PASSWORD)
+        return gss.client(gateway, ticket).listing("/abe")
+
+    assert listing("ALICE") == []
+    assert listing("erin") is listing("erin", "--no-request-pac") is None
+    assert "erin@CORP.EXAMPLE is anonymous: the ticket has no PAC" in gateway.log
 
 
 def test_the_hosts_nss_maps_uids_and_tells_of_unix_groups(domain, admin, new_folder, start_gateway):

@@ -16,6 +16,7 @@ from tests.lab.machines import SUBNET, Machine, Network
 ADDRESSES = {
     "dc": "198.51.100.10",
     "files": "198.51.100.20",
+    "bare": "198.51.100.21",
     "gw": "198.51.100.30",
     "client": "198.51.100.40",
     # Those that docs/kerberos.md sets up.

@@ -58,6 +58,8 @@ def _identity(
     on_server = OnServer().ids(registry, [account]).get(account.sid)
     if on_server is not None:
         user_sids.append(member(UNIX_USERS, on_server))
+    elif registry.shows_unix_ids and registry.is_in_directory(account.sid):
+        return ANONYMOUS  # Samba lets nobody sign in whom it has no uid for.
     claims = Claims(on_server, names, gids, books.config.unix_groups)
     groups |= SIGNED_IN
     groups |= registry.samr.aliases_of({*user_sids, *groups})

@@ -17,12 +17,11 @@ class Found(NamedTuple):
 
 def find_accounts(books: Books, texts: Iterable[str]) -> dict[str, Sid]:
     """Users and groups. An @ in front asks for a group. Unknown names are left out."""
-    return _find_all(books, texts, without_mark=None)
-
-
-def find_members(books: Books, texts: Iterable[str]) -> dict[str, Sid]:
-    """As Samba reads `valid users`: a name without an @ is a user's, or nobody's."""
-    return _find_all(books, texts, without_mark=False)
+    found = {
+        text: books.registry.find(text.removeprefix("@"), text.startswith("@") or None)
+        for text in set(texts)
+    }
+    return {text: sid for text, sid in found.items() if sid}
 
 
 def find_user(books: Books, text: str) -> Found | None:
@@ -53,11 +52,3 @@ def all_users(books: Books) -> list[Found]:
     users = books.registry.users()
     uids = books.ids(users)
     return [Found(user.sid, uids.get(user.sid)) for user in users]
-
-
-def _find_all(books: Books, texts: Iterable[str], without_mark: bool | None) -> dict[str, Sid]:
-    found = {
-        text: books.registry.find(text.removeprefix("@"), text.startswith("@") or without_mark)
-        for text in set(texts)
-    }
-    return {text: sid for text, sid in found.items() if sid}

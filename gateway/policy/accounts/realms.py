@@ -22,10 +22,22 @@ def account_of(books: Books, user: KerberosUser) -> Sid | None:
             _complaints.warn(f"{user.principal} is anonymous: the server knows no user {text}")
         return sid
     name, _, realm = user.principal.rpartition("@")
-    if name.endswith("$") or _NOT_IN_A_PERSONS_NAME.intersection(name) or not name.isprintable():
+    account = user.account_name or name
+    if account.endswith("$") or _NOT_IN_A_PERSONS_NAME.intersection(name) or not name.isprintable():
         return None
-    domain = _domain_of(books, realm, user.is_of_own_realm)
-    return _namesake(books.registry, domain, name, realm) if domain else None
+    registry, domain = books.registry, _domain_of(books, realm, user.is_of_own_realm)
+    if domain is None:
+        return None
+    is_homes_realm = realm.casefold() == registry.home.dns_name.casefold()
+    # Without a PAC only the directory can tell a person's ticket from a computer's.
+    if not user.account_sid and (
+        books.config.require_pac or (is_homes_realm and domain != registry.home)
+    ):
+        _complaints.warn(f"{user.principal} is anonymous: the ticket has no PAC")
+        return None
+    if domain == registry.home and registry.is_in_directory(Sid(user.account_sid)):
+        return Sid(user.account_sid)
+    return _namesake(registry, domain, account, realm)
 
 
 def _domain_of(books: Books, realm: str, is_own: bool) -> Domain | None:

@@ -2,7 +2,8 @@
 
 import os
 import pwd
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Mapping
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import UNIX_GROUPS, Sid, member, rid_in
@@ -52,18 +53,34 @@ def unix_groups(registry: Registry, groups: Collection[Sid], claims: Claims) -> 
         for name, named in lsa.by_name(local.name, sorted(set(names.values()))).items()
         if named.is_group and rid_in(UNIX_GROUPS, named.sid) is None
     }
+    winbinds = _made_by_winbind(registry, names)
     gids = {
         gid
         for gid, name in names.items()
         if (
             not claims.denies(gid, name)
             if gid in twins
-            # One with a backslash is a domain's, for which only the controller speaks.
-            else name not in mapped and "\\" not in name and claims.holds(gid, name)
+            else name not in mapped and gid not in winbinds and claims.holds(gid, name)
         )
     }
     return {
         member(UNIX_GROUPS, gid) for gid in (*gids, *OnServer().ids(registry, of_domain).values())
+    }
+
+
+def _made_by_winbind(registry: Registry, names: Mapping[int, str]) -> set[int]:
+    """Who is in those, only the controller and SAMR can say."""
+    if not registry.home.dns_name:
+        return set()
+    prefixes = "|".join(map(re.escape, ("BUILTIN", registry.local.name, registry.home.name)))
+    marked = {
+        gid for gid, name in names.items() if re.match(rf"({prefixes})[^\w -]|.*[\\@]", name, re.I)
+    }
+    bare = registry.by_name(registry.home.name, [names[gid] for gid in names.keys() - marked])
+    ids = OnServer().ids(registry, bare.values())
+    # A Unix group may be called like one of the domain, which then has another gid.
+    return marked | {
+        gid for gid, name in names.items() if name in bare and ids.get(bare[name].sid, gid) == gid
     }
 
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from gssapi import raw
 
+from gateway.auth.pac import account_in
 from gateway.common.errors import SetupError
 from gateway.common.users import KerberosUser
 from gateway.rpc.gss import wire
@@ -131,13 +132,24 @@ class Context:
             found = raw.accept_sec_context(token, keys.credentials, self._inner)
             if not found.more_steps:
                 principal = raw.display_name(found.initiator_name).name.decode()
-                self.user = KerberosUser(principal, "" != realm_of(principal) == keys.realm)
+                is_own = "" != realm_of(principal) == keys.realm
+                self.user = KerberosUser(principal, is_own, *_account_of(found.initiator_name))
                 self._expires_at = time.time() + (found.lifetime or 0)
         except raw.GSSError as error:
             raise NotAccepted(_cause(error), error.maj_code, error.min_code) from None
         except UnicodeError:
             raise NotAccepted("its principal is not UTF-8") from None
+        except ValueError as error:
+            raise NotAccepted(str(error)) from None
         return found.token or b""
+
+
+def _account_of(name: raw.Name) -> tuple[str, str]:
+    try:
+        found = raw.get_name_attribute(name, b"urn:mspac:logon-info")
+    except raw.GSSError:
+        return "", ""
+    return account_in(found.values[0]) if found.authenticated else ("", "")
 
 
 def realm_of(principal: str) -> str:

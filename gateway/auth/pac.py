@@ -1,0 +1,18 @@
+"""Whose ticket it is, by the word of Active Directory (MS-PAC 2.5)."""
+
+from impacket.krb5.pac import VALIDATION_INFO
+
+from gateway.acl.sid import Sid, member
+
+
+def account_in(logon_info: bytes) -> tuple[str, Sid]:
+    """Its name and SID. Raises ValueError."""
+    try:
+        parsed = VALIDATION_INFO()
+        parsed.fromString(logon_info)
+        parsed.fromStringReferents(logon_info[len(parsed.getData()) :])
+        account = parsed["Data"]
+        domain = Sid(account["LogonDomainId"].formatCanonical())
+        return account["EffectiveName"], member(domain, account["UserId"])
+    except Exception as error:  # impacket has no class of its own for this.
+        raise ValueError(f"its PAC cannot be read: {error}") from error

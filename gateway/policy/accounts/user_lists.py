@@ -1,0 +1,58 @@
+"""An export's copies of `valid users` and its kin, read as Samba reads them."""
+
+from collections.abc import Iterable
+
+from gateway.acl.sid import UNIX_GROUPS, Sid, is_sid, rid_in
+from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.policy.accounts.books import Books
+from gateway.policy.accounts.registry import Registry
+from gateway.policy.admission import UserLists
+
+# A name that matches nobody in one of these lets somebody in.
+RESTRICTING = ("invalid_users", "read_list")
+
+
+def resolve(books: Books, export: ExportConfig) -> tuple[UserLists, set[str]]:
+    """Also returns what the administrator should be told."""
+    lists, doubts = dict[str, frozenset[Sid]](), set[str]()
+    for key in USER_LISTS:
+        found = members(books, key, getattr(export, key))
+        lists[key] = frozenset[Sid]().union(*found.values())
+        for text, sids in found.items():
+            is_unmapped = any(rid_in(UNIX_GROUPS, sid) for sid in sids) and len(sids) == 1
+            if not sids:
+                doubts.add(f"{text} is nobody; {remedy(books, text)}")
+            elif key in RESTRICTING and is_unmapped and books.config.unix_groups != "host":
+                doubts.add(
+                    f"{text} has no group mapping, so it restricts only those whom this machine "
+                    "or their client says are in it; map it with `net groupmap`"
+                )
+    valid, invalid, read, write = lists.values()
+    admitted = valid if export.valid_users else None
+    return UserLists(admitted, invalid, read, write, export.is_read_only), doubts
+
+
+def members(books: Books, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]:
+    """A name without an @ is a user's, or nobody's."""
+    return {text: _sids(books.registry, text, key in RESTRICTING) for text in texts}
+
+
+def remedy(books: Books, text: str) -> str:
+    """For a name that matches nobody."""
+    name, home = text.removeprefix("@"), books.registry.home.name
+    for spelling in (f"@{name}", f"{home}\\{name}", f"@{home}\\{name}"):
+        if _sids(books.registry, spelling, restricts=False):
+            return f"write {'the group' if spelling.startswith('@') else 'it'} as {spelling}"
+    return "correct or remove it"
+
+
+def _sids(registry: Registry, text: str, restricts: bool) -> set[Sid]:
+    name, is_group = text.removeprefix("@"), text.startswith("@")
+    if registry.home.sid == registry.local.sid or is_sid(name) or set(name) & set("\\@"):
+        return {sid} if (sid := registry.find(name, is_group)) else set()
+    # On a member a bare name is the domain's only under `winbind use default domain`, which
+    # cannot be seen. The name is then a Unix one too, and tokens hold those.
+    places = (registry.local.name, "Unix Group" if is_group else "Unix User")
+    own = (registry.find(f"{place}\\{name}", is_group) for place in places)
+    in_domain = registry.find(f"{registry.home.name}\\{name}", is_group) if restricts else None
+    return {sid for sid in (next(filter(None, own), None), in_domain) if sid}
