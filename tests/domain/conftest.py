@@ -67,9 +67,14 @@ def start_gateway(domain, scratch):
 
 
 @pytest.fixture(scope="session")
-def booted(domain):
+def kernel():
+    """Its download needs the host's network, which a test's own fixtures lack."""
+    return unpacked_kernel()
+
+
+@pytest.fixture(scope="session")
+def booted(domain, kernel):
     """The guests started so far: one, unless a test left it hanging."""
-    unpacked_kernel()  # Here, since the download needs the host's network.
     guests = []
     yield guests
     for guest in guests:

@@ -114,7 +114,7 @@ class Domain:
         self.start_dc()
         self.files = stack.enter_context(self.member("files", site.SHARES, _ADMIN))
         self._add_local_group()
-        self.gw.run(f"cp {self.keytab(NFS_PRINCIPAL)} /etc/krb5.keytab")
+        self.gw.receive(self.keytab(NFS_PRINCIPAL), "/etc/krb5.keytab")
 
     def _provision(self):
         self.dc.run(

@@ -15,7 +15,7 @@ from pathlib import Path
 SUBNET = "198.51.100.0/24"
 _PRIVATE = "/run /var/lib/samba /var/cache/samba /var/log/samba /var/lib/abegate"
 _PATH = f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/sbin:/bin"
-_REPOSITORY = Path(__file__).parents[2]
+_ENVIRONMENT = {"PATH": _PATH, "PYTHONPATH": str(Path(__file__).parents[2]), "LANG": "C.UTF-8"}
 _OWN_LINKS = Path("/proc/thread-self/ns")
 _CLONE_FS = 0x200
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -50,7 +50,7 @@ class _Namespaces:
             [*command, "bash", "-c", _INIT.format(disk=disk, setup=setup)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={"PATH": _PATH},
+            env=_ENVIRONMENT,
         )
         assert self._init.stdout.readline() == b"ready\n", "cannot make namespaces"
         self._links = Path(f"/proc/{self._init.pid}/ns")
@@ -121,8 +121,7 @@ class Machine(_Namespaces):
             "nsenter",
             f"--target={self._init.pid}",
             *("--net", "--mount", "--uts", f"--pid={self._links}/pid_for_children"),
-            *("env", "-i", "-C", "/tmp", f"PATH={_PATH}", f"PYTHONPATH={_REPOSITORY}"),
-            "LANG=C.UTF-8",
+            *("env", "-i", "-C", "/tmp", *map("=".join, _ENVIRONMENT.items())),
         ]
 
     def attempt(self, script, text=""):
@@ -135,6 +134,14 @@ class Machine(_Namespaces):
         done = self.attempt(script, text)
         assert done.returncode == 0, f"on {self.name}: {script}\n{done.stdout}{done.stderr}"
         return done.stdout
+
+    def start(self, script, **how):
+        """Sets a script running, and gives its Popen."""
+        with self.starting():
+            return subprocess.Popen(["bash", "-c", script], env=_ENVIRONMENT, **how)
+
+    def receive(self, source, path):
+        self.run(f"install -D -m 600 {source} {path}")
 
     def wait_until(self, condition):
         self.run(f"until {condition}; do [ $SECONDS -lt 90 ]; sleep .1; done")
