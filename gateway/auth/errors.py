@@ -19,8 +19,12 @@ class SignInError(SetupError):
         self.is_refusal = is_refusal
 
 
+class NoKdcError(SignInError):
+    """It may be over at any moment."""
+
+
 def no_kdc(realm: str) -> SignInError:
-    return SignInError(
+    return NoKdcError(
         f"no KDC of {realm} answers",
         "check that a domain controller is running, and that DNS or krb5.conf names it",
     )

@@ -50,7 +50,7 @@ class _Account:
         if fetcher.is_alive() or not (failure := self._failures.get(name)):
             raise no_kdc(self._principal().rpartition("@")[2])
         error, _ = failure
-        raise SignInError(error.cause, error.remedy, error.is_refusal)
+        raise type(error)(error.cause, error.remedy, error.is_refusal)
 
     def _fetcher(self, name: _Name) -> threading.Thread:
         """A thread of its own, since the library cannot be interrupted."""

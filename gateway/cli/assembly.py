@@ -2,16 +2,19 @@
 
 import contextlib
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 
 from gateway.admin.agent.attendance import attend_admin_service
 from gateway.admin.server import serve_policy_and_admin
+from gateway.common.errors import UnavailableError
+from gateway.common.tasks import Background
 from gateway.config.schema import Config
 from gateway.database.sqlite import open_sqlite
 from gateway.nfs.keytab import load_keytab
 from gateway.nfs.register import Register
 from gateway.nfs.server import new_server, serve_nfs
 from gateway.policy.client import connect_policy
+from gateway.smb.probe import silent_among
 from gateway.store.handles import HandleSigner
 from gateway.store.store import open_store
 from gateway.view.caller import with_addresses
@@ -33,7 +36,7 @@ async def run_policy_service(config: Config) -> AsyncIterator[None]:
 
 @contextlib.asynccontextmanager
 async def run_gateway(config: Config) -> AsyncIterator[None]:
-    """The NFS port opens last, so a client that connects finds everything ready."""
+    """The NFS port opens last, so a client finds every export ready whose server is up."""
     kerberos = load_keytab(config)
     owner_domain = config.nfs.owner_domain or (kerberos.realm.lower() if kerberos else "")
     async with contextlib.AsyncExitStack() as stack:
@@ -51,6 +54,8 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
             store = await enter(open_store(export, config.cache, database, signer, policy))
             number = pseudo_number(export.path)
             exports.append(Export(export, rules, store, policy, number, owner_domain))
+        stack.push_async_callback((late := Background()).stop)
+        await _reach_servers(config, exports, late)
         namespace = Namespace(exports, signer)
         nfs = await new_server(config.nfs, namespace, database, secrets.server_id)
         name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
@@ -58,3 +63,17 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
         await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))
         await enter(serve_nfs(config.nfs, nfs, kerberos))
         yield
+
+
+async def _reach_servers(config: Config, exports: Sequence[Export], late: Background) -> None:
+    """One that the policy service has just found down is not waited for a second time."""
+    servers = {}
+    for keys, export in zip(config.export, exports, strict=True):
+        with contextlib.suppress(UnavailableError):
+            export.answers()
+            servers[export] = keys.share.server
+    silent = await silent_among(servers.values())
+    for export in exports:
+        if export in servers and servers[export] not in silent:
+            await export.store.readiness.try_now()
+        late.start(export.store.readiness.keep_trying())

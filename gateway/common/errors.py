@@ -16,6 +16,10 @@ class SetupError(CommandError):
         self.remedy = remedy
 
 
+class OutageError(SetupError):
+    """A server does not answer. It may be misnamed, or only down for a while."""
+
+
 class Fault(Enum):
     """Why a file operation failed, in neither protocol's terms."""
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import AsyncIterator, Iterable, Sequence
 
 from gateway.acl.inheritance import inherit
@@ -9,6 +10,7 @@ from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, is_sid
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
+from gateway.common.errors import OutageError
 from gateway.common.tasks import Background
 from gateway.common.users import UnixUser
 from gateway.config.credentials import load_credentials
@@ -20,6 +22,9 @@ from gateway.policy.calls import Context, invalid, not_found
 from gateway.policy.rules import Rule
 from gateway.policy.source import ExportSource
 from gateway.policy.values import subject_of
+from gateway.smb.probe import silent_among
+
+log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 1.0
 _ID_SECONDS = 300
@@ -129,7 +134,14 @@ async def open_policy(config: Config) -> AsyncIterator[PolicyService]:
         for export in config.export:
             sources.append(ExportSource(config, export, load_credentials(export.credentials)))
             stack.push_async_callback(sources[-1].close)
-            await sources[-1].start()
+        silent = await silent_among(export.share.server for export in config.export)
+        for source in sources:  # One by one, so that a wrong password is tried only once.
+            try:
+                if (server := source.config.share.server) in silent:
+                    raise OutageError(f"{server} does not answer", "check that it is running")
+                await source.start()
+            except OutageError as error:
+                log.warning("%s must wait: %s", source.path, error)
         service, followers = PolicyService(sources), Background()
         stack.push_async_callback(followers.stop)
         for source in sources:

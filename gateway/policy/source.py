@@ -15,7 +15,7 @@ from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
-from gateway.common.errors import SetupError, UnavailableError
+from gateway.common.errors import OutageError, SetupError, UnavailableError
 from gateway.common.paths import is_within
 from gateway.config.credentials import Credentials
 from gateway.config.schema import USER_LISTS, Config, ExportConfig
@@ -28,7 +28,8 @@ from gateway.policy.evaluator import Judge, Terms
 from gateway.policy.rules import Hiding, Rule, Settings
 from gateway.policy.values import ExportState, Identity, source_of
 from gateway.smb import files, srvsvc
-from gateway.smb.link import Link, diagnose
+from gateway.smb.diagnosis import diagnose
+from gateway.smb.link import Link
 from gateway.smb.pipes import PipeWorker
 from gateway.smb.status import ProtocolError, SmbError
 from gateway.smb.tree import Target
@@ -69,13 +70,12 @@ class ExportSource:
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     async def start(self) -> None:
+        """After an OutageError, `follow` goes on trying."""
         await self._link.start()
         try:
             await self._refresh()
         except UnavailableError as error:
-            raise SetupError(
-                str(error), f"put that right, for the user lists of {self.path}"
-            ) from error
+            raise OutageError(str(error), f"the user lists of {self.path} need that") from error
         except ProtocolError as error:
             raise SetupError(
                 f"cannot read the ACL of the share {self.config.share}: {error}",
@@ -87,7 +87,7 @@ class ExportSource:
 
     async def follow(self, on_change: Callable[[], None]) -> None:
         """No server reports a change to a share's ACL or flags, so ask again and again."""
-        failing = False
+        failing = self._facts is None
         while True:
             await asyncio.sleep(_RETRY_SECONDS if failing else self.max_age / 3)
             before = self.state()

@@ -25,13 +25,11 @@ class FolderCache:
         self,
         limits: CacheConfig,
         watcher: Watcher,
-        one_watch: bool,
         on_removal: Callable[[FileRecord, Place], None],
     ) -> None:
-        """With `one_watch`, the root's watch covers the whole tree."""
         self._limits = limits
         self._watcher = watcher
-        self._one_watch = one_watch
+        self._one_watch = False
         self._on_removal = on_removal
         self._folders: OrderedDict[str, Folder] = OrderedDict()
         self._by_number: dict[int, Folder] = {}
@@ -39,6 +37,10 @@ class FolderCache:
         self._freed: TTLCache[Place, None] = TTLCache(10_000, _ECHO_SECONDS)
         self._watches: dict[Folder, Watch] = {}
         self._opening: SingleFlight[tuple[str, FileRecord], Folder] = SingleFlight()
+
+    def use_one_watch(self) -> None:
+        """The root's, over the whole tree. Call it before anything is cached."""
+        self._one_watch = True
 
     def peek(self, path: str, record: FileRecord) -> Folder | None:
         folder = self._folders.get(path)

@@ -1,16 +1,15 @@
 """The files of one export. The store acts as an administrator and checks nobody's rights."""
 
 import contextlib
-import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 
-from gateway.common.errors import Fault, FileError, SetupError, UnavailableError
+from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import Background
 from gateway.config.credentials import load_credentials
 from gateway.config.schema import CacheConfig, ExportConfig
 from gateway.database.records import Database, FileRecord, Marks, Place
 from gateway.policy.client import PolicyClient
-from gateway.smb import dfs, files
+from gateway.smb import files
 from gateway.smb.info import Space
 from gateway.smb.link import Link
 from gateway.smb.tree import Target
@@ -27,10 +26,9 @@ from gateway.store.metadata import MetadataEditor
 from gateway.store.open_file import OpenFile
 from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
+from gateway.store.readiness import Readiness
 from gateway.store.survey import Surveyor
 from gateway.store.watching import Watcher
-
-log = logging.getLogger(__name__)
 
 # Records can lead round in a circle for a moment.
 _MAX_PATH = 4096
@@ -46,10 +44,12 @@ class Store:
         reader: FolderReader,
         locator: Locator,
         opens: OpenFiles,
+        readiness: Readiness,
     ) -> None:
         self.number = number
         self.root_record = locator.root_record
         self.opens = opens
+        self.readiness = readiness
         checked = CheckedHandles(link, table, cache, locator, reader.dfs_links)
         self.editor = NameEditor(link, checked, table, cache, reader)
         self.metadata = MetadataEditor(checked, cache, opens)
@@ -63,9 +63,11 @@ class Store:
         return self._table.handle(record, view)
 
     async def root(self) -> Located:
+        self.readiness.require()
         return await self._locator.root()
 
     async def last_places(self, record: FileRecord) -> list[tuple[Located, str]]:
+        self.readiness.require()
         return await self._locator.last_places(record)
 
     async def last_path(self, record: FileRecord) -> str:
@@ -86,9 +88,11 @@ class Store:
         return record
 
     async def locate(self, record: FileRecord) -> Located:
+        self.readiness.require()
         return await self._locator.locate(record)
 
     def places(self, record: FileRecord) -> AsyncGenerator[Located, None]:
+        self.readiness.require()
         return self._locator.places(record)
 
     async def lookup(self, directory: Located, name: str, afresh: bool = False) -> Located:
@@ -110,7 +114,7 @@ class Store:
         return folder.version if folder else 0
 
     async def space(self) -> Space:
-        root = await self._locator.root()
+        root = await self.root()
         with translated(root.path):
             return await files.space(await self._link.tree(), root.path)
 
@@ -126,6 +130,7 @@ async def open_store(
     signer: HandleSigner,
     policy: PolicyClient,
 ) -> AsyncIterator[Store]:
+    """It asks nothing of the server, and gives nothing out until its `readiness` has."""
     share = export.share
     target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
     link, watcher, removals = Link(target), Watcher(Link(target)), Background()
@@ -145,21 +150,7 @@ async def open_store(
             removals.start(table.save(record))
 
     try:
-        tree = await link.start()
-        if not tree.is_disk:
-            raise SetupError(f"{share} holds no files", "name a file share instead")
-        with translated(""):
-            await dfs.require_no_link(tree, share)
-            if await files.acts_as_root(tree) is False:
-                log.warning(
-                    "%s is not in `admin users` of %s, so what it cannot see is missing for "
-                    "everybody; run `abegate check`", target.credentials.account, share,
-                )  # fmt: skip
-            # Windows will not rename a folder while anything below it is watched.
-            one_watch = export.watch == "tree" or (
-                export.watch == "auto" and not await files.is_samba(tree)
-            )
-        cache = FolderCache(limits, watcher, one_watch, note_removal)
+        cache = FolderCache(limits, watcher, note_removal)
         reader = FolderReader(
             link,
             Surveyor(link, bulk_links),
@@ -169,30 +160,22 @@ async def open_store(
             lambda r: open_files[r].modified if r in open_files else None,
         )
         locator = Locator(link, share.folder, await table.root(), table, reader)
-        await _check_root(export, locator)
         opens = OpenFiles(
             data_link, open_files, locator, reader, cache,
             lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
         )  # fmt: skip
-        yield Store(number, link, table, cache, reader, locator, opens)
+        yield Store(
+            number,
+            link,
+            table,
+            cache,
+            reader,
+            locator,
+            opens,
+            Readiness(export, link, cache, locator),
+        )
     finally:
         for one in (link, data_link, *bulk_links):
             one.close()
         await watcher.close()
         await removals.finish()
-
-
-async def _check_root(export: ExportConfig, locator: Locator) -> None:
-    try:
-        root = await locator.root()
-    except UnavailableError:
-        raise
-    except FileError as error:
-        raise SetupError(
-            f"cannot open the folder {export.share}: {error}",
-            "correct the export's share, and put the service account in `admin users`",
-        ) from error
-    if not root.entry.info.file_id:
-        raise SetupError(
-            f"{export.share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
-        )

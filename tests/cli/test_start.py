@@ -1,12 +1,16 @@
 """A start that fails says why and what to do, in one line."""
 
+import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 
 from gateway.demo.samba import free_port
+from gateway.nfs.wire.numbers import Status
 from tests.lab import site
+from tests.lab.nfs import outcome
 
 pytestmark = pytest.mark.slow
 
@@ -58,11 +62,35 @@ def test_a_wrong_share(config, samba, share, message):
     assert message in refusal(config(share=f"smb://127.0.0.1:{samba.port}/{share}"))
 
 
-def test_a_wrong_smb_port(config, gateway):
-    for port in (free_port(), gateway.port):
-        line = refusal(config(share=f"smb://127.0.0.1:{port}/abe"))
-        assert f"cannot use 127.0.0.1:{port} as an SMB server" in line
-        assert "check the host and port" in line
+@pytest.mark.parametrize("how", ["stopped", "silent"])
+def test_a_server_that_is_down_delays_only_its_own_exports(samba, start_samba, start_gateway, how):
+    late = start_samba()
+    (late.root / "posix/there").touch()
+    exports = [site.export(late, "posix"), site.export(samba, "abe")]
+    gateway = start_gateway(*exports)
+    handle = gateway.client("alice").handle("/posix/there")
+    gateway.server.stop()
+    late.stop()
+    with socket.create_server(("127.0.0.1", late.port)) if how == "silent" else nullcontext():
+        gateway.server.start()
+        assert "/posix must wait: " in gateway.log
+        alice = gateway.client("alice")
+        assert alice.listing("/abe") is not None
+        assert outcome(alice.listing, "/posix") is outcome(alice.open, handle) is Status.DELAY
+    late.start()
+    site.eventually(lambda: outcome(alice.contents, handle), b"", seconds=30)
+
+
+def test_a_mistake_that_shows_late_spares_the_other_exports(samba, start_samba, start_gateway):
+    late = start_samba()
+    late.stop()
+    gateway = start_gateway(site.export(late, "posix/later", "/later"), site.export(samba, "abe"))
+    late.start()
+    site.eventually(lambda: "/later must wait: cannot open the folder" in gateway.log, True)
+    alice = gateway.client("alice")
+    assert alice.listing("/abe") is not None
+    (late.root / "posix/later").mkdir()
+    site.eventually(lambda: outcome(alice.listing, "/later"), [])
 
 
 def test_a_taken_nfs_port(config, gateway):

@@ -1,0 +1,88 @@
+"""Making sure that a share can be exported: at start, or once its server is up."""
+
+import asyncio
+import logging
+
+from gateway.common.errors import FileError, OutageError, SetupError, UnavailableError
+from gateway.common.text import Complaints
+from gateway.config.schema import ExportConfig
+from gateway.smb import dfs, files
+from gateway.smb.link import Link
+from gateway.smb.status import SmbError
+from gateway.smb.tree import Tree
+from gateway.store.cache import FolderCache
+from gateway.store.errors import translated
+from gateway.store.locator import Locator
+
+log = logging.getLogger(__name__)
+_complaints = Complaints(log)
+
+_RETRY_SECONDS = 0.5
+
+
+class Readiness:
+    def __init__(
+        self, export: ExportConfig, link: Link, cache: FolderCache, locator: Locator
+    ) -> None:
+        self._export = export
+        self._link = link
+        self._cache = cache
+        self._locator = locator
+        self._is_ready = False
+
+    def require(self) -> None:
+        if not self._is_ready:
+            raise UnavailableError(f"{self._export.share} has not been reached yet")
+
+    async def try_now(self) -> None:
+        """Raises SetupError, unless the server is merely down."""
+        try:
+            await self._examine(await self._link.start())
+        except (OutageError, UnavailableError) as error:
+            log.warning("%s must wait: %s", self._export.path, error)
+
+    async def keep_trying(self) -> None:
+        """No mistake that shows only now may end the service of the other exports."""
+        while not self._is_ready:
+            try:
+                await self._examine(await self._link.tree())
+                log.info("%s is ready", self._export.path)
+            except (SetupError, FileError, SmbError) as error:
+                if not isinstance(error, SmbError):  # The link complains for itself.
+                    _complaints.warn(f"{self._export.path} must wait: {error}")
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _examine(self, tree: Tree) -> None:
+        export, share = self._export, self._export.share
+        if not tree.is_disk:
+            raise SetupError(f"{share} holds no files", "name a file share instead")
+        with translated(""):
+            await dfs.require_no_link(tree, share)
+            if await files.acts_as_root(tree) is False:
+                log.warning(
+                    "%s is not in `admin users` of %s, so what it cannot see is missing for "
+                    "everybody; run `abegate check`", self._link.target.credentials.account, share,
+                )  # fmt: skip
+            # Windows will not rename a folder while anything below it is watched.
+            if export.watch == "tree" or (
+                export.watch == "auto" and not await files.is_samba(tree)
+            ):
+                self._cache.use_one_watch()
+        await _check_root(export, self._locator)
+        self._is_ready = True
+
+
+async def _check_root(export: ExportConfig, locator: Locator) -> None:
+    try:
+        root = await locator.root()
+    except UnavailableError:
+        raise
+    except FileError as error:
+        raise SetupError(
+            f"cannot open the folder {export.share}: {error}",
+            "correct the export's share, and put the service account in `admin users`",
+        ) from error
+    if not root.entry.info.file_id:
+        raise SetupError(
+            f"{export.share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
+        )
