@@ -2,17 +2,15 @@
 
 from impacket.krb5.pac import VALIDATION_INFO
 
-from gateway.acl.sid import Sid, member
 
-
-def account_in(logon_info: bytes) -> tuple[str, Sid]:
+def account_in(logon_info: bytes) -> tuple[str, str]:
     """Its name and SID. Raises ValueError."""
     try:
         parsed = VALIDATION_INFO()
         parsed.fromString(logon_info)
         parsed.fromStringReferents(logon_info[len(parsed.getData()) :])
         account = parsed["Data"]
-        domain = Sid(account["LogonDomainId"].formatCanonical())
-        return account["EffectiveName"], member(domain, account["UserId"])
+        domain = account["LogonDomainId"].formatCanonical()
+        return account["EffectiveName"], f"{domain}-{account['UserId']}"
     except Exception as error:  # impacket has no class of its own for this.
         raise ValueError(f"its PAC cannot be read: {error}") from error
