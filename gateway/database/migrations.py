@@ -38,12 +38,18 @@ STEPS = (
 )
 
 
-def migrate(connection: sqlite3.Connection, name: str) -> None:
-    (version,) = connection.execute("PRAGMA user_version").fetchone()
+def format_of(connection: sqlite3.Connection, name: str) -> int:
+    """Refuses one that is newer than this release."""
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if version > len(STEPS):
         raise SetupError(
             f"{name} has format {version}, and this release knows only up to {len(STEPS)}",
             "run the newer abegate that wrote it",
         )
+    return version
+
+
+def migrate(connection: sqlite3.Connection, name: str) -> None:
+    version = format_of(connection, name)
     for number, step in enumerate(STEPS[version:], start=version + 1):
         connection.executescript(f"BEGIN; {step}; PRAGMA user_version = {number}; COMMIT;")

@@ -18,7 +18,9 @@ from gateway.config.addresses import Endpoint
 from gateway.config.clients import ClientRule, Form
 from gateway.config.credentials import Credentials, exposure_of, load_credentials
 from gateway.config.schema import Config
-from gateway.database.migrations import STEPS
+from gateway.database.file import cannot_open
+from gateway.database.migrations import format_of
+from gateway.database.repair import spare_of
 from gateway.nfs.keytab import load_keytab
 from gateway.rpc.dispatch import Program
 from gateway.rpc.server import serve_rpc
@@ -68,7 +70,7 @@ def check_state_dir(check: Check, state_dir: Path, is_running: bool) -> None:
         if path.exists() and not (path.is_file() and os.access(path, os.R_OK | os.W_OK)):
             raise SetupError(f"cannot write to {path}", remedy)
     if (state_dir / "state.db").exists():
-        _try_database(state_dir / "state.db")
+        _try_database(check, state_dir / "state.db")
     check.ok(f"{state_dir} can be {'used' if state_dir.exists() else 'made'}")
 
 
@@ -107,18 +109,12 @@ async def check_clients(report: Check, rules: Sequence[ClientRule]) -> None:
             check.ok(f"{rule.name} is {', '.join(sorted(str(one[0]) for one in networks))}")
 
 
-def _try_database(path: Path) -> None:
+def _try_database(check: Check, path: Path) -> None:
     """`immutable` keeps SQLite from making journal files beside it."""
     try:
         with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as db:
-            (version,) = db.execute("PRAGMA user_version").fetchone()
+            format_of(db, str(path))
     except sqlite3.Error as error:
-        raise SetupError(
-            f"cannot open {path}: {error}",
-            "restore it from a backup, or move it aside and remount every client",
-        ) from None
-    if version > len(STEPS):
-        raise SetupError(
-            f"{path} has format {version}, and this release knows only up to {len(STEPS)}",
-            "run the newer abegate that wrote it",
-        )
+        if not spare_of(path).exists():
+            raise cannot_open(path, error) from None
+        check.warn(f"cannot open {path}: {error}", "restore a backup, or let the gateway repair it")

@@ -1,3 +1,4 @@
+import shutil
 import sqlite3
 from contextlib import closing
 from dataclasses import astuple
@@ -46,10 +47,17 @@ async def test_only_files_long_removed_are_forgotten(tmp_path):
             assert {found.file_id for found in await database.files_by_id(1, [1, 2])} == left
 
 
-async def test_a_newer_format_is_refused_untouched(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "state.db")) as connection:
+@pytest.mark.parametrize("is_closed", [True, False])
+async def test_a_newer_format_is_refused_untouched(tmp_path, is_closed):
+    """Not closed, as after a crash, it has changes in its log that a writer would fold in."""
+    async with open_sqlite(tmp_path / "newer"):
+        pass
+    with closing(sqlite3.connect(tmp_path / "newer/state.db")) as connection:
         connection.execute("PRAGMA user_version = 999")
-    before = (tmp_path / "state.db").read_bytes()
-    with pytest.raises(SetupError, match="format 999"):
-        await open_sqlite(tmp_path).__aenter__()
-    assert (tmp_path / "state.db").read_bytes() == before
+        if is_closed:
+            connection.close()
+        folder = shutil.copytree(tmp_path / "newer", tmp_path / "copy")
+    before = {path: path.read_bytes() for path in folder.glob("*.db*") if "-shm" not in path.name}
+    with pytest.raises(SetupError, match="has format 999, and this release knows only up to"):
+        await open_sqlite(folder).__aenter__()
+    assert {path: path.read_bytes() for path in before} == before

@@ -1,0 +1,53 @@
+"""Files as rows of the database. Reading a damaged one raises one of DAMAGE."""
+
+import functools
+import json
+from json.encoder import encode_basestring_ascii as _quoted
+from typing import Any, Final
+
+from gateway.database.records import FileRecord, Kind, Marks, Place
+
+DAMAGE: Final = (ValueError, TypeError, KeyError)
+FILE_COLUMNS: Final = (
+    "number, nonce, kind, file_id, created, modified, size, places, removed_from, marks"
+)
+
+_KINDS = {kind.value: kind for kind in Kind}
+
+
+def signed(value: int) -> int:
+    return value - 2**64 if value >= 2**63 else value
+
+
+def changeable(record: FileRecord) -> tuple[object, ...]:
+    # The same as json.dumps would give, which takes several times as long.
+    places = ", ".join([f"[{parent}, {_quoted(name)}]" for parent, name in record.places])
+    removed_from = json.dumps(record.removed_from) if record.removed_from else None
+    times = record.created // 100, record.modified // 100
+    return *times, record.size, f"[{places}]", removed_from, _marks_text(record.marks)
+
+
+def record_from(*row: Any) -> FileRecord:
+    number, nonce, kind, file_id, created, modified, size, places, removed_from, marks = row
+    return FileRecord(
+        number,
+        nonce,
+        _KINDS[kind],
+        file_id % 2**64,
+        created * 100,
+        modified * 100,
+        size,
+        tuple([Place(*place) for place in json.loads(places)]),
+        Place(*json.loads(removed_from)) if removed_from else None,
+        _marks_from(marks),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _marks_text(marks: Marks) -> str:
+    return json.dumps(marks)
+
+
+@functools.lru_cache(maxsize=64)
+def _marks_from(text: str) -> Marks:
+    return Marks(*json.loads(text))
