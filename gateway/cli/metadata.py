@@ -9,7 +9,7 @@ from gateway.api.admin_pb2_grpc import AdminServiceStub
 from gateway.cli.options import json_option
 from gateway.cli.output import print_json, print_table, say
 from gateway.cli.remote import calls_admin_service
-from gateway.config.loading import read_text
+from gateway.config.text import read_text
 
 _NUMBERED = {"87": "uncacheable_file_data", "88": "uncacheable_dirent_metadata"}
 _TRUTHS = dict.fromkeys(("on", "true", "yes", "1"), True)

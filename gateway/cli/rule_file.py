@@ -59,7 +59,9 @@ def keys_of(rule: pb.Rule) -> dict[str, Any]:
 
 
 def read_rules(path: Path) -> list[pb.Rule]:
-    found = load_toml(path, _RuleFile, "the rule file", "name one that `abegate rule export` wrote")
+    remedy = "name one that `abegate rule export` wrote"
+    # A file's name may well begin or end with a space.
+    found = load_toml(path, _RuleFile, "the rule file", remedy, ("path", "uncacheable_files"))
     return [entry.message() for entry in found.rule]
 
 

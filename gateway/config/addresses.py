@@ -51,6 +51,8 @@ def parse_host(text: str) -> str:
 
 def parse_share(text: str) -> ShareAddress:
     remedy = "write it like smb://files.example.com/projects"
+    # TOML makes one backslash of the two that begin a Windows path.
+    text = "//" + text.lstrip("\\").replace("\\", "/") if text.startswith("\\") else text
     if "@" in text.partition("//")[2].partition("/")[0]:
         # The text is not repeated, as it may hold a password.
         raise ValueError("the share names a user; put that in the credentials file instead")

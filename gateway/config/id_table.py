@@ -1,9 +1,9 @@
 """The file that gives accounts their uids and gids by hand."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from gateway.config.loading import load_toml
 
@@ -18,19 +18,16 @@ class IdTable(BaseModel):
     users: _Ids = {}
     groups: _Ids = {}
 
-    @model_validator(mode="after")
-    def _one_to_one(self) -> Self:
-        for ids in (self.users, self.groups):
-            seen: dict[int | str, str] = {}
-            for name, number in ids.items():
-                for key, fault in (
-                    (number, "have one id"),
-                    (name.strip().casefold(), "are one name"),
-                ):
-                    if key in seen:
-                        raise ValueError(f"{seen[key]} and {name} {fault}; keep one of them")
-                    seen[key] = name
-        return self
+    @field_validator("users", "groups")
+    @classmethod
+    def _one_to_one(cls, ids: dict[str, int]) -> dict[str, int]:
+        seen: dict[int | str, str] = {}
+        for name, number in ids.items():
+            for key, fault in ((number, "have one id"), (name.strip().casefold(), "are one name")):
+                if key in seen:
+                    raise ValueError(f"{seen[key]} and {name} {fault}; keep one of them")
+                seen[key] = name
+        return ids
 
 
 def load_id_table(path: Path) -> IdTable:

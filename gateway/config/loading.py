@@ -1,8 +1,9 @@
 """Reading the configuration, with one line to say what is wrong with it."""
 
-import codecs
 import difflib
+import re
 import tomllib
+from collections.abc import Container
 from pathlib import Path
 from types import UnionType
 from typing import Any, TypeVar, get_args
@@ -11,39 +12,59 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from gateway.common.errors import SetupError
+from gateway.config.lines import line_of
 from gateway.config.schema import Config
+from gateway.config.text import read_text, with_plain_backslashes
 
 M = TypeVar("M", bound=BaseModel)
 
-
-def read_text(path: Path, what: str, remedy: str) -> str:
-    """Read a file in any of the encodings that editors save by default."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise SetupError(f"cannot read {what} {path}: {error.strerror}", remedy) from None
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if is_utf16 else "utf-8-sig").replace("\r\n", "\n")
-    except UnicodeError:
-        raise SetupError(f"{what} {path} is not UTF-8 text", "save it as UTF-8") from None
+_SLIPS = {
+    "[\u2018\u2019\u201c\u201d\u201e]": "use straight quotes, not a word processor's",
+    "[\xa0\u200b\ufeff]": "it has a space that is not a plain one, so type it again",
+    r'\\"': "a backslash before a quote does not end the text, so leave it out",
+    r"=\s*[^\s\"'\[{0-9tf]": "put the value in quotes",
+}
 
 
 def load_config(path: Path) -> Config:
     return load_toml(path, Config, "the configuration", "create it, or name another with --config")
 
 
-def load_toml(path: Path, model: type[M], what: str, remedy: str) -> M:
-    text = read_text(path, what, remedy)
+def load_toml(
+    path: Path, model: type[M], what: str, remedy: str, verbatim: Container[str] = ()
+) -> M:
+    """Strings lose the spaces around them, but for those under the `verbatim` keys."""
+    text = with_plain_backslashes(read_text(path, what, remedy))
     try:
-        return model.model_validate(tomllib.loads(text), context={"folder": path.absolute().parent})
+        values = _trimmed(tomllib.loads(text), verbatim)
+        return model.model_validate(values, context={"folder": path.absolute().parent})
     except tomllib.TOMLDecodeError as error:
-        raise SetupError(f"{path} is not valid TOML: {error}", "correct that line") from None
+        raise _syntax_error(path, text, error) from None
     except ValidationError as error:
         # A misspelt key also shows as a missing one; the misspelling is the better clue.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         cause, remedy = _explain(model, first)
-        raise SetupError(f"{path}: {cause}", remedy) from None
+        line = line_of(text, first["loc"], first["input"])
+        raise SetupError(f"{path}{f', line {line}' if line else ''}: {cause}", remedy) from None
+
+
+def _trimmed(value: Any, verbatim: Container[str]) -> Any:
+    if isinstance(value, dict):
+        return {k: v if k in verbatim else _trimmed(v, verbatim) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_trimmed(item, verbatim) for item in value]
+    return value.strip() if isinstance(value, str) else value
+
+
+def _syntax_error(path: Path, text: str, error: tomllib.TOMLDecodeError) -> SetupError:
+    lines = text.rstrip().split("\n")
+    cause, _, place = str(error).rpartition(" (at ")
+    number = int(match[1]) if (match := re.match(r"line (\d+)", place)) else len(lines)
+    line = "".join(lines[number - 1 : number])
+    hints = (hint for pattern, hint in _SLIPS.items() if re.search(pattern, line))
+    return SetupError(
+        f"{path}, line {number}: not valid TOML: {cause}", next(hints, "correct that line")
+    )
 
 
 def _explain(model: type[BaseModel], error: ErrorDetails) -> tuple[str, str]:

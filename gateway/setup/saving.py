@@ -9,7 +9,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gateway.common.errors import SetupError
-from gateway.config.credentials import Credentials
+from gateway.config.credentials import Credentials, credentials_text
 from gateway.config.schema import Config
 from gateway.setup.host_checks import require_writable_folder
 
@@ -41,7 +41,7 @@ def require_loadable(text: str) -> None:
 
 
 def save_credentials(path: Path, credentials: Credentials, force: bool) -> None:
-    _save(path, f"username={credentials.account}\npassword={credentials.password}\n", 0o600, force)
+    _save(path, credentials_text(credentials), 0o600, force)
 
 
 def save_config(path: Path, text: str, force: bool) -> None:

@@ -4,7 +4,6 @@ import pytest
 
 from gateway.common.errors import SetupError
 from gateway.config.clients import Options, options_for, parse_rule
-from gateway.config.credentials import Credentials, load_credentials
 from gateway.config.loading import load_config
 
 GOOD = """
@@ -19,14 +18,6 @@ clients = ["10.0.0.0/24(rw)"]
 """
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_file_as_editors_save_it(tmp_path, encoding):
-    (tmp_path / "c").write_text(GOOD, encoding, newline="\r\n")
-    (export,) = load_config(tmp_path / "c").export
-    assert str(export.share) == "smb://files.example.com:445/projects"
-    assert export.credentials == tmp_path / "files.cred"
-
-
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -34,7 +25,11 @@ def test_a_file_as_editors_save_it(tmp_path, encoding):
         ("listen", "lisen", "nfs.lisen is not a known key; did you mean listen?"),
         ('acl = "windows"', "", "export[1].acl is missing"),
         ('"windows"', '"nt"', "cannot be 'nt'; it should be 'windows' or 'posix'"),
-        ('"/projects"', "/projects", "line 5"),
+        (
+            '"/projects"',
+            "/projects",
+            "line 5: not valid TOML: Invalid value; put the value in quotes",
+        ),
         ('"/projects"', '"projects"', "write it like /projects"),
         ("[[export]]", "[export]", "[[export]]"),
         (":2049", ":99999", "write it like 0.0.0.0:2049"),
@@ -87,14 +82,3 @@ def test_the_most_specific_form_of_rule_wins_and_then_the_first():
 
 def test_the_defaults_are_those_of_exports():
     assert parse_rule("host").options == Options(writable=False, root_squash=True, secure=True)
-
-
-def test_credentials(tmp_path):
-    file = tmp_path / "c"
-    file.write_text("# Samba\nusername=LAB\\gateway\npassword=a=b #c \n")
-    assert load_credentials(file) == Credentials("gateway", "a=b #c ", "LAB")
-    assert "a=b" not in repr(load_credentials(file))
-    file.write_text("username=gateway\nhunter2\n")
-    with pytest.raises(SetupError, match="line 2") as caught:
-        load_credentials(file)
-    assert "hunter2" not in str(caught.value)
