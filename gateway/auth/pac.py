@@ -1,8 +1,11 @@
 """Whose ticket it is, by the word of Active Directory (MS-PAC 2.5)."""
 
+import functools
+
 from impacket.krb5.pac import VALIDATION_INFO
 
 
+@functools.lru_cache(maxsize=256)
 def account_in(logon_info: bytes) -> tuple[str, str]:
     """Its name and SID. Raises ValueError."""
     try:

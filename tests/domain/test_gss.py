@@ -116,7 +116,9 @@ def test_each_number_in_the_window_is_served_once_on_any_connection(gateway, tic
     assert refusal(Denied, ping, one, user, 2**31) == gss.CTXPROBLEM
 
 
-def test_a_replayed_exchange_is_of_no_use(gateway, ticket):
+def test_a_replayed_exchange_is_of_no_use(domain, start_gateway, ticket):
+    # With the usual clock skew, so that the token stays good however long this takes.
+    gateway = start_gateway(domain.files.export("abe"), nfs={"keytab": "/etc/krb5.keytab"})
     session = gateway.connect()
     user = GssUser(ticket, "krb5").sign_in(session)
     ping(session, user, 1)
