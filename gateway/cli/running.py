@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import gc
 import logging
+import resource
 import signal
 from contextlib import AbstractAsyncContextManager
 
@@ -38,6 +39,12 @@ def _tune_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
 
 
+def _allow_descriptors() -> None:
+    """The usual soft limit of 1,024 is for programs that use select()."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
 def run_until_stopped(service: AbstractAsyncContextManager[None], ready: str) -> None:
     async def run() -> None:
         stop = asyncio.Event()
@@ -48,4 +55,5 @@ def run_until_stopped(service: AbstractAsyncContextManager[None], ready: str) ->
             log.info("%s", ready)
             await stop.wait()
 
+    _allow_descriptors()
     uvloop.run(run())

@@ -4,14 +4,14 @@ import asyncio
 from abc import ABC, abstractmethod
 
 _PREFIX = 4
-_SCRATCH = 65536
+_SMALL = 65532
 
 
 class FramedProtocol(asyncio.BufferedProtocol, ABC):
     """Small frames are cut from a scratch buffer; a large one is received straight into its own."""
 
-    def __init__(self) -> None:
-        self._scratch = memoryview(bytearray(_SCRATCH))
+    def __init__(self, small: int = _SMALL) -> None:
+        self._scratch = memoryview(bytearray(_PREFIX + small))
         self._filled = 0
         self._large: memoryview | None = None
         self._large_prefix = 0
@@ -24,18 +24,29 @@ class FramedProtocol(asyncio.BufferedProtocol, ABC):
     def frame_received(self, prefix: int, frame: memoryview) -> None:
         """Take a whole frame, which is the receiver's to keep and to alter."""
 
+    def has_room_for(self, prefix: int, size: int) -> bool:
+        """Asked before a frame gets memory. Whoever says no pauses reading, and later `split`s."""
+        return True
+
+    @property
+    def is_in_frame(self) -> bool:
+        return self._filled > 0
+
+    def drop_frame(self) -> None:
+        self._large, self._filled = None, 0
+
     def get_buffer(self, sizehint: int) -> memoryview:
         return (self._scratch if self._large is None else self._large)[self._filled :]
 
     def buffer_updated(self, nbytes: int) -> None:
         self._filled += nbytes
         if self._large is None:
-            self._split_scratch()
+            self.split()
         elif self._filled == len(self._large):
             frame, self._large, self._filled = self._large, None, 0
             self.frame_received(self._large_prefix, frame)
 
-    def _split_scratch(self) -> None:
+    def split(self) -> None:
         scratch, start, end = self._scratch, 0, self._filled
         while end - start >= _PREFIX:
             prefix = int.from_bytes(scratch[start : start + _PREFIX], "big")
@@ -44,13 +55,15 @@ class FramedProtocol(asyncio.BufferedProtocol, ABC):
                 self._filled = 0
                 return
             body = start + _PREFIX
-            if size > _SCRATCH - _PREFIX:
+            # A prefix alone is given no memory: a large frame must first fill the scratch buffer.
+            has_come = body + size <= end or end - start == len(scratch)
+            if not (has_come and self.has_room_for(prefix, size)):
+                break
+            if body + size > end:
                 self._large, self._large_prefix = memoryview(bytearray(size)), prefix
                 self._filled = end - body
                 self._large[: self._filled] = scratch[body:end]
                 return
-            if body + size > end:
-                break
             start = body + size
             self.frame_received(prefix, memoryview(bytearray(scratch[body:start])))
         self._filled = end - start

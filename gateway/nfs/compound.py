@@ -4,15 +4,17 @@ import logging
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.text import Complaints
+from gateway.nfs import limits
 from gateway.nfs.context import Context, Retry, ServerState
 from gateway.nfs.denials import note_denial
-from gateway.nfs.errors import STATUS_OF, NfsError
+from gateway.nfs.errors import STATUS_OF, LimitError, NfsError
 from gateway.nfs.operations.table import OPERATIONS, Operation
 from gateway.nfs.wire.basics import CompoundStart
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import xdr
 from gateway.rpc.envelope import Call
 from gateway.rpc.gss.wire import MAX_OVERHEAD
+from gateway.rpc.limits import SMALL_REPLY
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 from gateway.view.caller import Peer
 
@@ -38,7 +40,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
     header = _RPC_REPLY_HEADER + MAX_OVERHEAD * call.flavor.is_kerberos
     context = Context(
         server, peer, connection, call.user, call.flavor, start.minor_version, reader, call.size,
-        start.count, reply_size=header + len(tag) + 8,
+        start.count, call.ticket, reply_size=header + len(tag) + 8,
     )  # fmt: skip
     kept = None
     try:
@@ -60,10 +62,14 @@ async def _run_operations(context: Context, reader: Reader) -> tuple[Status, int
     results: Chunks = []
     for index in range(context.count):
         context.index = index
+        if index >= limits.OPERATIONS_AT_A_STRETCH:
+            await context.ticket.give_way()
         number, status, body = await _run_operation(context, reader)
         results.append(xdr.word(number) + xdr.word(status))
         results += body
         context.reply_size += _RESULT_HEADER + sum(map(len, body))
+        if context.reply_size > SMALL_REPLY:
+            await context.make_room(0)
         if status is not Status.OK:
             return status, index + 1, results
     return Status.OK, context.count, results
@@ -84,6 +90,9 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
         body = _encoded(await operation.run(context, arguments))
         _check_size(context, sum(map(len, body)))
         return number, Status.OK, body
+    except LimitError as error:
+        status = error.status
+        _complaints.warn(f"refused {context.peer.address}: the limit on {error.what} is reached")
     except NfsError as error:
         status, failure = error.status, error.result or failure
     except FileError as error:

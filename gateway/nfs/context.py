@@ -13,6 +13,7 @@ from gateway.nfs.state.opens import Requester, S
 from gateway.nfs.state.sessions import Session, Slot
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
+from gateway.rpc.shares import Ticket
 from gateway.rpc.xdr import Reader
 from gateway.view.barred import BarredNode
 from gateway.view.caller import Caller, Peer, label_of
@@ -48,6 +49,7 @@ class Context:
     request: Reader
     request_size: int
     count: int
+    ticket: Ticket
     index: int = 0
     reply_size: int = 0
     # Set by SEQUENCE.
@@ -103,6 +105,10 @@ class Context:
         limit = self.session.channel.max_response if self.session else limits.MAX_MESSAGE
         return limit - self.reply_size
 
+    async def make_room(self, size: int) -> None:
+        """Wait until there is memory for so many more bytes of reply."""
+        await self.ticket.make_room(self.reply_size + size)
+
     def is_machine_of(self, client: Client) -> bool:
         """Whether the call has the machine credential that protects this client's state."""
         return (
@@ -138,6 +144,8 @@ class Context:
 def decode_name(name: bytes) -> str:
     if not name:
         raise NfsError(Status.INVAL)
+    if len(name) > limits.MAX_NAME_BYTES:
+        raise NfsError(Status.NAMETOOLONG)
     try:
         return name.decode()
     except UnicodeDecodeError:

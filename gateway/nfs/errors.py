@@ -12,6 +12,14 @@ class NfsError(Exception):
         self.result = result
 
 
+class LimitError(NfsError):
+    """The status alone would not tell an administrator which limit was reached."""
+
+    def __init__(self, status: Status, what: str) -> None:
+        super().__init__(status)
+        self.what = what
+
+
 STATUS_OF = {
     Fault.BAD_ATTRIBUTE: Status.ATTRNOTSUPP,
     Fault.BAD_COOKIE: Status.BAD_COOKIE,

@@ -1,5 +1,6 @@
 """Keeping what clients hold in step with what is held for them on the SMB server."""
 
+import asyncio
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -50,6 +51,7 @@ class Holdings:
             await self.recovery.remember(client)
             if self.opens.sharing_conflicts(file, grant.access, grant.deny):
                 raise NfsError(Status.SHARE_DENIED)
+            self.opens.require_room_to_open(client)
             state = self.opens.owned(Open, client, owner, file)
             state = state or self.opens.add(Open(client, owner, file, node))
         except BaseException:
@@ -65,6 +67,7 @@ class Holdings:
             await grant.close()
         else:
             state.grants.append((requester, grant))
+            self.opens.recount(state)
         return state
 
     async def downgrade(self, state: Open, access: int, deny: int) -> StateId:
@@ -74,6 +77,13 @@ class Holdings:
         stateid = state.advance()
         for _, grant in list(state.grants):
             await grant.narrow(access, deny)
+        # Some are alike now. Kept, they would pile up in a file that is widened again and again.
+        if state.is_live:
+            before = state.grants
+            state.grants = list({(w, g.access, g.deny): (w, g) for w, g in before[::-1]}.values())
+            self.opens.recount(state)
+            for _, grant in set(before) - set(state.grants):
+                await grant.close()
         return stateid
 
     async def close(self, state: Open) -> None:
@@ -92,14 +102,15 @@ class Holdings:
             self._require_no_nfs_lock(client, owner, file, wanted)
             known = self.opens.owned(Locks, client, owner, file)
             state = known or Locks(client, owner, file, open_)
-            self.opens.require_room(client)
             ranges = state.after(wanted, is_unlock=False)
+            self.opens.require_room_to_hold(state, ranges)
             if not await self._mirror(open_, self.opens.locked(file, state) + ranges):
                 raise Conflict(None, wanted)
             if not (known or open_).is_live:
                 raise NfsError(Status.BAD_STATEID)
             state.ranges = ranges
-            return (known or self.opens.add(state)).advance()
+            self.opens.recount(known or self.opens.add(state))
+            return state.advance()
 
     async def test_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range, grant: Grant
@@ -114,8 +125,10 @@ class Holdings:
             if not state.is_live:
                 raise NfsError(Status.BAD_STATEID)
             ranges = state.after(freed, is_unlock=True)
+            self.opens.require_room_to_hold(state, ranges)
             await self._mirror(state.open, self.opens.locked(state.file, state) + ranges)
             state.ranges = ranges
+            self.opens.recount(state)
             return state.advance()
 
     async def finish(self) -> None:
@@ -165,14 +178,16 @@ class Holdings:
 
     def _client_gone(self, client: Client) -> None:
         opens = [state for state in self.opens.of_client(client) if isinstance(state, Open)]
-        locked = [bool(self.opens.locked(state.file)) for state in opens]
+        locked = {file for file in {state.file for state in opens} if self.opens.locked(file)}
         for state in opens:
             self.opens.remove(state)
 
         async def release() -> None:
             await self._forget(client)
-            for state, had_locks in zip(opens, locked, strict=True):
-                await self._let_go(state, had_locks)
+            for state in opens:
+                await self._let_go(state, had_locks=state.file in locked)
+                locked.discard(state.file)
+                await asyncio.sleep(0)  # Closing one of many opens of a file waits for nothing.
 
         if opens:
             self._releases.start(release())

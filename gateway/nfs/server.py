@@ -5,9 +5,10 @@ import contextlib
 import functools
 import itertools
 from collections.abc import AsyncIterator
+from dataclasses import replace
 
 from gateway.common.errors import FileError
-from gateway.common.tasks import Background
+from gateway.common.tasks import Background, SingleFlight
 from gateway.config.schema import NfsConfig
 from gateway.nfs import limits
 from gateway.nfs.compound import run_compound
@@ -20,6 +21,7 @@ from gateway.rpc.dispatch import Program
 from gateway.rpc.envelope import Authenticator, Call, Procedure
 from gateway.rpc.server import serve_rpc
 from gateway.rpc.xdr import Chunks
+from gateway.view.caller import Peer, parse_address
 from gateway.view.namespace import Namespace
 from gateway.view.reports import Denials
 
@@ -35,27 +37,50 @@ async def new_server(
 async def serve_nfs(
     config: NfsConfig, server: ServerState, kerberos: Authenticator | None
 ) -> AsyncIterator[None]:
-    tasks, connections = Background(), itertools.count()
-    namespace, holdings = server.namespace, server.holdings
-
-    async def greet(host: str, port: int) -> Program:
-        peer = await namespace.peer(host, port)
-        procedures: dict[int, Procedure] = {
-            numbers.NULL_PROCEDURE: _do_nothing,
-            numbers.COMPOUND_PROCEDURE: functools.partial(
-                run_compound, server, peer, next(connections)
-            ),
-        }
-        return Program(numbers.PROGRAM, numbers.VERSION, procedures, str(peer.address), kerberos)
-
+    tasks, holdings, greeter = Background(), server.holdings, _Greeter(server, kerberos)
     tasks.start(_expire_leases(holdings.clients))
     tasks.start(_end_grace(holdings))
     try:
-        async with serve_rpc(config.listen, greet, limits.MAX_MESSAGE):
+        async with serve_rpc(config.listen, greeter.greet, limits.MAX_MESSAGE, greeter.knows):
             yield
     finally:
         await tasks.stop()
         await holdings.finish()
+
+
+class _Greeter:
+    def __init__(self, server: ServerState, kerberos: Authenticator | None) -> None:
+        self._server = server
+        self._kerberos = kerberos
+        self._connections = itertools.count()
+        # However often an address connects, it has one question before DNS at a time.
+        self._namings: SingleFlight[str, Peer] = SingleFlight()
+
+    def knows(self, host: str, port: int) -> bool:
+        return self._is_client(Peer(parse_address(host), port))
+
+    async def greet(self, host: str, port: int) -> Program:
+        named = await self._namings.run(host, lambda: self._server.namespace.peer(host, port))
+        peer = replace(named, port=port, options={})
+        procedures: dict[int, Procedure] = {
+            numbers.NULL_PROCEDURE: _do_nothing,
+            numbers.COMPOUND_PROCEDURE: functools.partial(
+                run_compound, self._server, peer, next(self._connections)
+            ),
+        }
+        return Program(
+            numbers.PROGRAM,
+            numbers.VERSION,
+            procedures,
+            str(peer.address),
+            self._kerberos,
+            self._is_client(peer),
+        )
+
+    def _is_client(self, peer: Peer) -> bool:
+        """The port counts, or any user of a client machine could use up that machine's share."""
+        rules = (export.options_for(peer) for export in self._server.namespace.exports)
+        return any(peer.has_port_for(one) for options in rules if options for one in options.each)
 
 
 async def _do_nothing(call: Call) -> Chunks:

@@ -6,7 +6,7 @@ from typing import Any
 
 from gateway.common import dos
 from gateway.nfs import attributes, limits
-from gateway.nfs.errors import NfsError
+from gateway.nfs.errors import LimitError, NfsError
 from gateway.nfs.wire.basics import (
     Ace,
     Acl41,
@@ -24,7 +24,8 @@ from gateway.view.node import Kind, Nfs4Ace
 
 _Store = Callable[[Changes, Any], None]
 
-_MAX_WHO = 1024
+# Where in an attribute the number of its entries stands.
+_ACL_COUNT_AT: dict[int, int] = {Attr.ACL: 0, Attr.DACL: 4}
 
 
 def _into(name: str, convert: Callable[[Any], object]) -> _Store:
@@ -56,7 +57,7 @@ def _who(who: bytes) -> Who:
         raise NfsError(Status.INVAL)
     if who.isdigit() and len(who) <= 10 and int(who) < 2**32:
         return int(who)
-    if b"@" not in who or len(who) > _MAX_WHO:
+    if b"@" not in who or len(who) > limits.MAX_OWNER:
         raise NfsError(Status.BADOWNER)  # Linux then tries again with a number.
     return who.decode(errors="replace")
 
@@ -70,6 +71,8 @@ def _time(given: Time | None) -> int:
 
 
 def _aces(aces: list[Ace]) -> list[Nfs4Ace]:
+    if any(len(ace.who) > limits.MAX_OWNER for ace in aces):
+        raise NfsError(Status.BADOWNER)
     return [Nfs4Ace(a.type, a.flags, a.mask, a.who.decode(errors="replace")) for a in aces]
 
 
@@ -111,10 +114,18 @@ def decode(given: Attributes, minor_version: int, at_create: bool) -> Changes:
     changes, reader = Changes(), xdr.Reader(given.values)
     for number in numbers_in(bits):
         kind, store = _SETTABLE[number]
+        if number in _ACL_COUNT_AT:
+            _require_few_entries(reader.data[reader.offset + _ACL_COUNT_AT[number] :])
         store(changes, xdr.codec(kind).read(reader))
     if reader.remaining:
         raise xdr.XdrError("there are more values than attributes")
     return changes
+
+
+def _require_few_entries(array: memoryview) -> None:
+    """Before any is decoded. A count that the data could not hold is left to be bad XDR."""
+    if limits.MAX_ACL_ENTRIES < xdr.Reader(array).word() < len(array):
+        raise LimitError(Status.NOSPC, "entries in an ACL")
 
 
 def is_only_touch(given: Attributes) -> bool:

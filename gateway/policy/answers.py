@@ -1,7 +1,9 @@
 """The policy service's answers for one export, kept for as long as its epoch lasts."""
 
+import asyncio
+import contextlib
 import time
-from collections.abc import Awaitable, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
 import grpc
@@ -12,7 +14,9 @@ from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.common import dos
+from gateway.common.asker import asker
 from gateway.common.errors import UnavailableError
+from gateway.common.locking import KeyedLocks
 from gateway.common.tasks import SingleFlight
 from gateway.common.users import User
 from gateway.policy import messages
@@ -26,9 +30,11 @@ K = TypeVar("K")
 T = TypeVar("T")
 
 _CALL_SECONDS = 20
-# Descriptors reach 64 KiB, and gRPC messages end at 4 MiB.
+# Descriptors reach 64 KiB, so a batch is measured in bytes.
 _BATCH_BYTES = 2**20
 _SID_BATCH = 2000
+# Each may take a look-up of its own, for which other addresses wait.
+_ID_BATCH = 16
 _NAME_SECONDS = 300
 
 
@@ -37,8 +43,10 @@ class Answers:
         self.state = state
         self.scopes = Scopes(state.export, state.has_abe, state.rules)
         self._stub = stub
-        self._identities: LRUCache[User, tuple[Identity, float]] = LRUCache(4096)
+        self._identities: LRUCache[User, tuple[Identity, float]] = LRUCache(16384)
         self._look_ups: SingleFlight[User, Identity] = SingleFlight()
+        self._waits: SingleFlight[tuple[str, User], Identity] = SingleFlight()
+        self._turns = KeyedLocks()
         self._decisions: LRUCache[tuple[Identity, Subject, Scope], Decision] = LRUCache(100_000)
         self._principals: LRUCache[Sid, tuple[Principal | None, float]] = LRUCache(50_000)
         self._sids: LRUCache[Principal, tuple[Sid, float]] = LRUCache(10_000)
@@ -48,6 +56,7 @@ class Answers:
     def following(self, state: ExportState) -> "Answers":
         """For a new epoch. Accounts expire by their own clocks, and are slow to look up."""
         answers = Answers(self._stub, state)
+        answers._turns = self._turns
         if state.accounts_epoch == self.state.accounts_epoch:
             answers._identities, answers._look_ups = self._identities, self._look_ups
             answers._principals, answers._sids = self._principals, self._sids
@@ -58,7 +67,7 @@ class Answers:
         known = self._identities.get(user)
         if known and time.monotonic() < known[1]:
             return known[0]
-        return await self._look_ups.run(user, lambda: self._look_up(user))
+        return await self._waits.run((asker.get(), user), lambda: self._identity_in_turn(user))
 
     def known_identity(self, user: User) -> Identity | None:
         """As last looked up, to name a user by. Never to decide by."""
@@ -117,13 +126,15 @@ class Answers:
     async def sids(self, ids: Collection[Principal]) -> dict[Principal, Sid]:
         found = _unexpired(self._sids, ids)
         missing = [(one.is_group, one.unix_id or 0) for one in ids if one not in found]
-        if missing:
+        for start in range(0, len(missing), _ID_BATCH):
+            batch = missing[start : start + _ID_BATCH]
             request = pb.ResolveUnixIdsRequest(
                 export=self.state.export,
-                uids=[number for is_group, number in missing if not is_group],
-                gids=[number for is_group, number in missing if is_group],
+                uids=[number for is_group, number in batch if not is_group],
+                gids=[number for is_group, number in batch if is_group],
             )
-            reply = await _answer(self._stub.ResolveUnixIds(request, timeout=_CALL_SECONDS))
+            async with self._turn():
+                reply = await _answer(self._stub.ResolveUnixIds(request, timeout=_CALL_SECONDS))
             for message in reply.principals:
                 one = messages.principal_from(message)
                 found[one] = Sid(message.sid)
@@ -134,7 +145,8 @@ class Answers:
         if known := self._named.get((name, is_group)):
             return known
         request = pb.ResolveNameRequest(export=self.state.export, name=name, is_group=is_group)
-        sid = Sid((await _answer(self._stub.ResolveName(request, timeout=_CALL_SECONDS))).sid)
+        async with self._turn():
+            sid = Sid((await _answer(self._stub.ResolveName(request, timeout=_CALL_SECONDS))).sid)
         if sid:
             self._named[name, is_group] = sid
         return sid or None
@@ -155,6 +167,27 @@ class Answers:
         reply = await _answer(self._stub.Inherit(request, timeout=_CALL_SECONDS))
         child = self._inherited[key] = Descriptor.unpack(reply.security_descriptor)
         return child
+
+    @contextlib.asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """One thread does an export's look-ups, so an address has only one in its queue."""
+        turn = self._turns[asker.get()]
+        try:
+            async with asyncio.timeout(_CALL_SECONDS):
+                await turn.acquire()
+        except TimeoutError:
+            raise UnavailableError(f"{asker.get()} waits for too many account look-ups") from None
+        try:
+            yield
+        finally:
+            turn.release()
+
+    async def _identity_in_turn(self, user: User) -> Identity:
+        """Shared only once it has begun, or others would wait in this address's line."""
+        async with self._turn():
+            if known := _unexpired(self._identities, [user]):
+                return known[user]
+            return await self._look_ups.run(user, lambda: self._look_up(user))
 
     async def _look_up(self, user: User) -> Identity:
         asked_at = time.monotonic()

@@ -15,7 +15,7 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import Config
 from gateway.policy.calls import Doorkeeper, OnRefusal
-from gateway.policy.transport import MAX_MESSAGE, server_credentials, target_of
+from gateway.policy.transport import MESSAGE_OPTIONS, server_credentials, target_of
 
 # By full name: what adds each service to a server.
 Services = Mapping[str, Callable[[grpc.aio.Server], None]]
@@ -23,7 +23,7 @@ Services = Mapping[str, Callable[[grpc.aio.Server], None]]
 _REMEDY = "name another socket under [policy]"
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # Or two services would share a port, and each get half the calls.
-    ("grpc.max_receive_message_length", MAX_MESSAGE),
+    *MESSAGE_OPTIONS,
     # To notice a gateway whose machine has gone.
     ("grpc.keepalive_time_ms", 5000),
     ("grpc.keepalive_timeout_ms", 10_000),

@@ -15,11 +15,15 @@ from gateway.config.schema import TlsConfig
 
 # A listing of clients grows with their open files.
 MAX_MESSAGE = 64 * 2**20
+MESSAGE_OPTIONS = [
+    ("grpc.max_receive_message_length", MAX_MESSAGE),
+    ("grpc.max_send_message_length", MAX_MESSAGE),
+]
 CHANNEL_OPTIONS = [
     # gRPC's own back-off grows to two minutes, which would long outlast an outage.
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 500),
-    ("grpc.max_receive_message_length", MAX_MESSAGE),
+    *MESSAGE_OPTIONS,
     ("grpc.enable_http_proxy", 0),
 ]
 

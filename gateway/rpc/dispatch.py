@@ -9,6 +9,7 @@ from gateway.config.clients import Flavor
 from gateway.rpc import message, xdr
 from gateway.rpc.envelope import Authenticator, Call, Envelope, Ignored, Procedure
 from gateway.rpc.message import AuthProblem, AuthSys, CallHeader, CallStart, Outcome, Refusal
+from gateway.rpc.shares import Ticket
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
 log = logging.getLogger(__name__)
@@ -24,9 +25,11 @@ class Program:
     # The client's address, for the log.
     host: str
     kerberos: Authenticator | None
+    # Or else for a stranger, whom no export admits.
+    is_for_client: bool
 
 
-async def dispatch(program: Program, record: memoryview) -> Chunks:
+async def dispatch(program: Program, record: memoryview, ticket: Ticket) -> Chunks:
     """Raises Ignored for a record that is no call, or must not be answered."""
     reader = Reader(record)
     try:
@@ -40,7 +43,7 @@ async def dispatch(program: Program, record: memoryview) -> Chunks:
     try:
         header = reader.read(CallHeader)
         envelope = await _authenticate(program, header, reader)
-        outcome, results = await _run(program, header, envelope, reader)
+        outcome, results = await _run(program, header, envelope, reader, ticket)
     except XdrError:
         return [message.denied(start.xid, AuthProblem.BAD_CREDENTIAL)]
     except Refusal as refusal:
@@ -62,7 +65,7 @@ async def _authenticate(program: Program, header: CallHeader, reader: Reader) ->
 
 
 async def _run(
-    program: Program, header: CallHeader, envelope: Envelope, body: Reader
+    program: Program, header: CallHeader, envelope: Envelope, body: Reader, ticket: Ticket
 ) -> tuple[Outcome, Chunks]:
     if header.program != program.number:
         return Outcome.PROG_UNAVAIL, []
@@ -72,7 +75,8 @@ async def _run(
     if procedure is None:
         return Outcome.PROC_UNAVAIL, []
     try:
-        call = Call(envelope.user, envelope.flavor, await envelope.open(body), len(body.data))
+        arguments = await envelope.open(body)
+        call = Call(envelope.user, envelope.flavor, arguments, len(body.data), ticket)
         return Outcome.SUCCESS, await envelope.seal(await procedure(call))
     except XdrError:
         return Outcome.GARBAGE_ARGS, []

@@ -7,6 +7,7 @@ from typing import Protocol
 from gateway.common.users import User
 from gateway.config.clients import Flavor
 from gateway.rpc.message import Auth, CallHeader
+from gateway.rpc.shares import Ticket
 from gateway.rpc.xdr import Chunks, Reader
 
 
@@ -18,6 +19,7 @@ class Call:
     arguments: Reader
     # With the header and any wrapping.
     size: int
+    ticket: Ticket
 
 
 Procedure = Callable[[Call], Awaitable[Chunks]]

@@ -15,14 +15,15 @@ _MAX_COPY = 256 * 2**20
 
 
 async def read(context: Context, args: wire.ReadArgs) -> wire.ReadResult:
+    start, count = await _readable(context, args)
     async with granted(context, context.node, args.stateid, READ) as grant:
-        data, at_end = await grant.read(*_readable(context, args))
+        data, at_end = await grant.read(start, count)
     return wire.ReadResult(at_end, data)
 
 
 async def read_plus(context: Context, args: wire.ReadArgs) -> wire.ReadPlusResult:
     """Holes before and after the data are sent as holes; those in between, as zeros."""
-    node, (start, count) = _regular(context.node), _readable(context, args)
+    node, (start, count) = _regular(context.node), await _readable(context, args)
     async with granted(context, node, args.stateid, READ) as grant:
         stretches, size = await grant.layout(start, start + count)
         end = max(start, min(start + count, size))
@@ -114,10 +115,12 @@ def _regular(node: Node) -> Node:
     return node
 
 
-def _readable(context: Context, args: wire.ReadArgs) -> tuple[int, int]:
+async def _readable(context: Context, args: wire.ReadArgs) -> tuple[int, int]:
     room = max(context.room - _REPLY_OVERHEAD, 4) // 4 * 4
     offset = min(args.offset, limits.MAX_FILE_SIZE)
-    return offset, min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
+    count = min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
+    await context.make_room(count)
+    return offset, count
 
 
 def _end_of(offset: int, length: int) -> int:

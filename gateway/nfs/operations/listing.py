@@ -12,6 +12,7 @@ from gateway.nfs.operations.metadata import selection_for, source_for
 from gateway.nfs.wire.files import ReadDirArgs
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.rpc import xdr
+from gateway.rpc.limits import SMALL_REPLY
 from gateway.rpc.xdr import Chunks
 from gateway.view.node import DirEntry
 
@@ -25,11 +26,15 @@ _RESULT_HEADER = 8
 async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
     node, selection = context.node, selection_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
+    # Clients ask for much, but most folders are small and need no place among the large replies.
+    large_below = max(room - SMALL_REPLY, 0)
     items: list[bytes] = []
     minor, lease = context.minor_version, context.server.holdings.clients.lease_seconds
     previous, by_name = None, context.wants_names
     async with aclosing(node.entries(args.cookie, selection.needs_acl)) as batches:
         async for batch in batches:
+            if items:
+                await context.ticket.give_way()
             for entry in batch:
                 cookie, name, stat, acl = entry
                 if stat and (acl or not selection.needs_acl) and not selection.needs_usage:
@@ -42,6 +47,9 @@ async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
                     if cookie == previous:  # Going on from it would skip this entry.
                         items.pop()
                     return _reply(items, at_end=False)
+                if room < large_below:
+                    large_below = 0
+                    await context.make_room(SMALL_REPLY)
                 items.append(item)
                 previous = cookie
     return _reply(items, at_end=room >= 0)

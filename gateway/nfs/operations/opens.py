@@ -28,7 +28,7 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
     if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ByName)):
         raise NfsError(Status.INVAL)
     holdings.recovery.check(context.client, isinstance(args.claim, wire.Reclaim))
-    holdings.opens.require_room(context.client)
+    holdings.opens.require_room_to_open(context.client)
     match args.claim:
         case wire.ByName(name):
             # A file that another client is just creating is shared with nobody for a moment.

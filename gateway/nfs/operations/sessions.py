@@ -3,6 +3,7 @@
 from gateway.nfs import protection
 from gateway.nfs.context import Context, Retry
 from gateway.nfs.errors import NfsError
+from gateway.nfs.state.rations import STRANGERS
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 
@@ -19,7 +20,7 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
     if not server.namespace.admits(context.peer, context.flavor):
         # No error of this operation says "access denied", so a stranger is told at the first
         # filehandle. Until then it can neither pose as a real client nor use up their places.
-        origin, args.owner = "strangers", b"\0".join((b"stranger", origin.encode(), args.owner))
+        origin, args.owner = STRANGERS, b"\0".join((b"stranger", origin.encode(), args.owner))
     known = server.holdings.clients.of_owner(args.owner)
     # Another principal's claim to the name is a collision (RFC 8881 18.35.4), unless it updates.
     if known and (known.principal == context.principal or args.flags & wire.UPDATE_CONFIRMED):

@@ -6,7 +6,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 
 from gateway.nfs import limits
-from gateway.nfs.errors import NfsError
+from gateway.nfs.errors import LimitError, NfsError
+from gateway.nfs.state.rations import Ration
 from gateway.nfs.state.sessions import Session, agree_channel, require_usable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
@@ -35,6 +36,9 @@ class Client:
     last_session: wire.CreateSessionResult | None = None
     # Its opens and locks, by the `other` of their stateids.
     states: set[bytes] = field(default_factory=set)
+    # How much of its limits those take.
+    open_count: int = 0
+    lock_count: int = 0
     # Locks that were lost, until it has taken note.
     revoked: set[bytes] = field(default_factory=set)
     # For administrators to see.
@@ -57,6 +61,9 @@ class Clients:
         self._confirmed: dict[bytes, Client] = {}
         self._unconfirmed: dict[bytes, Client] = {}
         self._sessions: dict[bytes, Session] = {}
+        self._client_ration = Ration("clients", limits.MAX_CLIENTS)
+        self._session_ration = Ration("sessions", limits.MAX_SESSIONS)
+        self._cache_ration = Ration("cached replies", limits.MAX_REPLY_CACHE)
 
     def exchange_id(
         self,
@@ -83,7 +90,9 @@ class Clients:
         # After a client's restart its old record lasts until the new one is confirmed.
         if earlier := self._unconfirmed.get(args.owner):
             self.remove(earlier)
-        self._require_room(address)
+        # EXCHANGE_ID has no NOSPC, and on DELAY a Linux mount would try again without end.
+        self._client_ration.require(address, Status.SERVERFAULT)
+        self._client_ration.add(address, 1)
         # Random, so that an id from before a restart is never taken for a current one.
         client = Client(
             secrets.randbits(64),
@@ -109,10 +118,11 @@ class Clients:
             raise NfsError(Status.SEQ_MISORDERED)
         if args.flags & ~wire.SESSION_FLAGS:
             raise NfsError(Status.INVAL)
-        fore = agree_channel(args.fore)
+        fore = agree_channel(args.fore, self._cache_ration.room(client.address))
         require_usable(args.back)
         if len(client.sessions) >= limits.MAX_SESSIONS_PER_CLIENT:
-            raise NfsError(Status.NOSPC)
+            raise LimitError(Status.NOSPC, "sessions of one client")
+        self._session_ration.require(client.address, Status.NOSPC)
         if not client.is_confirmed:
             if previous := self._confirmed.get(client.owner):
                 self.remove(previous)
@@ -120,6 +130,7 @@ class Clients:
             client.is_confirmed = True
         session = Session(secrets.token_bytes(16), client, fore)
         client.sessions[session.id] = self._sessions[session.id] = session
+        self._count(session, 1)
         self.renew(client)
         # No callback is ever sent, so the back channel can be whatever the client likes.
         back = replace(args.back, header_padding=0, rdma=[])
@@ -144,6 +155,7 @@ class Clients:
 
     def destroy_session(self, session: Session) -> None:
         del self._sessions[session.id], session.client.sessions[session.id]
+        self._count(session, -1)
 
     def destroy_client(self, client_id: int) -> None:
         client = self.client(client_id)
@@ -177,10 +189,10 @@ class Clients:
             self.destroy_session(session)
         del self._by_id[client.id]
         del (self._confirmed if client.is_confirmed else self._unconfirmed)[client.owner]
+        self._client_ration.add(client.address, -1)
         client.is_gone = True
         self._on_gone(client)
 
-    def _require_room(self, address: str) -> None:
-        from_there = sum(client.address == address for client in self._by_id.values())
-        if len(self._by_id) >= limits.MAX_CLIENTS or from_there >= limits.MAX_CLIENTS_PER_ADDRESS:
-            raise NfsError(Status.DELAY)
+    def _count(self, session: Session, sign: int) -> None:
+        self._session_ration.add(session.client.address, sign)
+        self._cache_ration.add(session.client.address, sign * session.cache_size)

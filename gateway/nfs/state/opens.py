@@ -1,15 +1,15 @@
 """Open state, share reservations and byte-range locks (RFC 8881 8.2, 9.1 and 9.7)."""
 
 import secrets
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from gateway.common.ranges import Range, merged, without
 from gateway.config.clients import Flavor
 from gateway.nfs import limits
-from gateway.nfs.errors import NfsError
+from gateway.nfs.errors import LimitError, NfsError
 from gateway.nfs.state.clients import Client
+from gateway.nfs.state.rations import Ration
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
@@ -38,6 +38,8 @@ class State:
     file: bytes
     other: bytes = field(default_factory=lambda: secrets.token_bytes(12), init=False)
     seqid: int = field(default=0, init=False)
+    # How many opens or locks it is counted as.
+    weight: int = field(default=0, init=False)
 
     @property
     def stateid(self) -> StateId:
@@ -60,6 +62,7 @@ class Open(State):
     deny: int = 0
     # With who got each. Users who share an open-owner still have only their own rights.
     grants: list[tuple[Requester, Grant]] = field(default_factory=list)
+    locks: set["Locks"] = field(default_factory=set)
 
     def grant(self, requester: Requester | None, access: int) -> Grant | None:
         """With None, anybody's."""
@@ -76,11 +79,11 @@ class Locks(State):
 
     def after(self, changed: Range, is_unlock: bool) -> list[Range]:
         """As in POSIX, a request replaces whatever the owner held of those bytes."""
-        ranges = merged(without(self.ranges, [changed]) + ([] if is_unlock else [changed]))
-        if len(ranges) > limits.MAX_RANGES_PER_OWNER:
-            raise NfsError(Status.DELAY)
-        return ranges
+        return merged(without(self.ranges, [changed]) + ([] if is_unlock else [changed]))
 
+
+# LOCK and LOCKU have no NOSPC, and Linux would try again without end on DELAY or DENIED.
+_TOO_MANY_LOCKS = Status.SERVERFAULT
 
 S = TypeVar("S", bound=State)
 
@@ -88,16 +91,18 @@ S = TypeVar("S", bound=State)
 class Opens:
     def __init__(self) -> None:
         self._by_other: dict[bytes, State] = {}
-        self._by_file: dict[bytes, dict[tuple[type, Client, Owner], State]] = {}
+        self._by_file: dict[tuple[bytes, type], dict[tuple[Client, Owner], Any]] = {}
+        self._open_ration = Ration("opens", limits.MAX_OPENS)
+        self._lock_ration = Ration("locks", limits.MAX_LOCKS)
 
-    def of_file(self, file: bytes, kind: type[S]) -> Iterator[S]:
-        return (s for s in list(self._by_file.get(file, {}).values()) if isinstance(s, kind))
+    def of_file(self, file: bytes, kind: type[S]) -> list[S]:
+        return list(self._by_file.get((file, kind), {}).values())
 
     def of_client(self, client: Client) -> list[State]:
         return [self._by_other[other] for other in client.states]
 
     def owned(self, kind: type[S], client: Client, owner: Owner, file: bytes) -> S | None:
-        state = self._by_file.get(file, {}).get((kind, client, owner))
+        state = self._by_file.get((file, kind), {}).get((client, owner))
         return state if isinstance(state, kind) else None
 
     def sharing_conflicts(self, file: bytes, access: int, deny: int) -> list[Open]:
@@ -115,18 +120,51 @@ class Opens:
         states = self.of_file(file, Locks)
         return [held for state in states if state is not besides for held in state.ranges]
 
-    def require_room(self, client: Client) -> None:
-        if client.is_gone:
-            raise NfsError(Status.EXPIRED)
-        if len(client.states) + len(client.revoked) >= limits.MAX_STATES_PER_CLIENT:
-            raise NfsError(Status.NOSPC)
+    def require_room_to_open(self, client: Client) -> None:
+        _require_present(client)
+        if client.open_count >= limits.MAX_OPENS_PER_CLIENT:
+            raise LimitError(Status.NOSPC, "opens of one client")
+        self._open_ration.require(client.address, Status.NOSPC)
+
+    def require_room_to_hold(self, state: Locks, ranges: list[Range]) -> None:
+        """Holding no more than before is always allowed."""
+        client, more = state.client, max(len(ranges), 1) - state.weight
+        _require_present(client)
+        if more <= 0:
+            return
+        in_file = sum(other.weight for other in self.of_file(state.file, Locks))
+        of_client = client.lock_count + len(client.revoked)
+        for what, count, most in (
+            ("locks of one owner in one file", len(ranges), limits.MAX_RANGES_PER_OWNER),
+            ("locks in one file", in_file + more, limits.MAX_LOCKS_PER_FILE),
+            ("locks of one client", of_client + more, limits.MAX_LOCKS_PER_CLIENT),
+        ):
+            if count > most:
+                raise LimitError(_TOO_MANY_LOCKS, what)
+        self._lock_ration.require(client.address, _TOO_MANY_LOCKS, more)
 
     def add(self, state: S) -> S:
-        self.require_room(state.client)
-        self._by_file.setdefault(state.file, {})[type(state), state.client, state.owner] = state
+        _require_present(state.client)
+        self._by_file.setdefault((state.file, type(state)), {})[state.client, state.owner] = state
         self._by_other[state.other] = state
         state.client.states.add(state.other)
+        if isinstance(state, Locks):
+            state.open.locks.add(state)
+        self.recount(state)
         return state
+
+    def recount(self, state: State) -> None:
+        """Call when its grants or ranges have changed. Each counts, and so does a bare stateid."""
+        assert isinstance(state, Open | Locks)
+        parts = state.grants if isinstance(state, Open) else state.ranges
+        more = (max(len(parts), 1) if state.is_live else 0) - state.weight
+        state.weight += more
+        if isinstance(state, Open):
+            state.client.open_count += more
+            self._open_ration.add(state.client.address, more)
+        else:
+            state.client.lock_count += more
+            self._lock_ration.add(state.client.address, more)
 
     def find(self, client: Client, stateid: StateId, file: bytes | None = None) -> State:
         if stateid.other in client.revoked:
@@ -141,14 +179,17 @@ class Opens:
 
     def remove(self, state: State) -> None:
         """An open takes the locks that were made under it along."""
-        for locks in self.of_file(state.file, Locks):
-            if locks.open is state:
+        if isinstance(state, Open):
+            for locks in list(state.locks):
                 self.remove(locks)
-        of_file = self._by_file[state.file]
-        del of_file[type(state), state.client, state.owner], self._by_other[state.other]
+        elif isinstance(state, Locks):
+            state.open.locks.remove(state)
+        of_file = self._by_file[state.file, type(state)]
+        del of_file[state.client, state.owner], self._by_other[state.other]
         if not of_file:
-            del self._by_file[state.file]
+            del self._by_file[state.file, type(state)]
         state.client.states.remove(state.other)
+        self.recount(state)
 
     def revoke_locks(self, file: bytes) -> set[Client]:
         """Returns those who lost some."""
@@ -157,3 +198,8 @@ class Opens:
             self.remove(state)
             state.client.revoked.add(state.other)
         return {state.client for state in lost}
+
+
+def _require_present(client: Client) -> None:
+    if client.is_gone:
+        raise NfsError(Status.EXPIRED)

@@ -60,6 +60,10 @@ class Session:
     def __post_init__(self) -> None:
         self.slots = [Slot() for _ in range(self.channel.max_requests)]
 
+    @property
+    def cache_size(self) -> int:
+        return len(self.slots) * self.channel.max_cached_response
+
     def slot(self, number: int) -> Slot:
         if number >= len(self.slots):
             raise NfsError(Status.BADSLOT)
@@ -77,17 +81,19 @@ def require_usable(offer: Channel) -> None:
         raise NfsError(Status.TOOSMALL)
 
 
-def agree_channel(offer: Channel) -> Channel:
+def agree_channel(offer: Channel, cache_room: int) -> Channel:
     """Never more than the client offered, or Linux gives up on the mount."""
     require_usable(offer)
     if not offer.max_requests or not offer.max_operations:
         raise NfsError(Status.INVAL)
+    cached = min(offer.max_cached_response, limits.MAX_CACHED_REPLY)
+    affordable = max(cache_room // max(cached, 1), limits.MIN_SLOTS)
     return Channel(
         header_padding=0,
         max_request=min(offer.max_request, limits.MAX_MESSAGE),
         max_response=min(offer.max_response, limits.MAX_MESSAGE),
-        max_cached_response=min(offer.max_cached_response, limits.MAX_CACHED_REPLY),
+        max_cached_response=cached,
         max_operations=min(offer.max_operations, limits.MAX_OPERATIONS),
-        max_requests=min(offer.max_requests, limits.MAX_SLOTS),
+        max_requests=min(offer.max_requests, limits.MAX_SLOTS, affordable),
         rdma=[],
     )

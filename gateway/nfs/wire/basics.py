@@ -4,12 +4,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Final
 
+from gateway.nfs import limits
 from gateway.rpc.xdr import I64, U32, U64, AtMost, Exactly
 
-Bitmap = Annotated[list[U32], AtMost(8)]
+Bitmap = Annotated[list[U32], AtMost(limits.MAX_BITMAP_WORDS)]
 Filehandle = Annotated[bytes, AtMost(128)]
 Verifier = Annotated[bytes, Exactly(8)]
-OwnerName = Annotated[bytes, AtMost(1024)]
+OwnerName = Annotated[bytes, AtMost(limits.MAX_OWNER)]
 
 
 @dataclass(slots=True)
@@ -19,7 +20,7 @@ class Void:
 
 @dataclass(slots=True)
 class CompoundStart:
-    tag: Annotated[bytes, AtMost(1024)]
+    tag: Annotated[bytes, AtMost(limits.MAX_TAG)]
     minor_version: U32
     count: U32
 

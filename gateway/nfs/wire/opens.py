@@ -1,10 +1,11 @@
 """Messages about open files."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Final
+from typing import Annotated, ClassVar, Final
 
+from gateway.nfs import limits
 from gateway.nfs.wire.basics import Attributes, Bitmap, ChangeInfo, StateId, StateOwner, Verifier
-from gateway.rpc.xdr import U32
+from gateway.rpc.xdr import U32, AtMost
 
 SHARE_READ: Final = 0x1
 SHARE_WRITE: Final = 0x2
@@ -141,7 +142,7 @@ class CloseArgs:
 
 @dataclass(slots=True)
 class StateIds:
-    stateids: list[StateId]
+    stateids: Annotated[list[StateId], AtMost(limits.MAX_TESTED_STATEIDS)]
 
 
 @dataclass(slots=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Final
 
+from gateway.nfs import limits
 from gateway.nfs.wire.basics import Bitmap, OwnerName, Time, Verifier
 from gateway.rpc.message import AuthSys
 from gateway.rpc.xdr import U32, U64, AtMost, Exactly
@@ -36,8 +37,8 @@ class MachineCredential:
 class SecretStateVerifier:
     TAG: ClassVar[int] = 2
     operations: MachineCredential
-    hash_algorithms: list[bytes]
-    encryption_algorithms: list[bytes]
+    hash_algorithms: Annotated[list[bytes], AtMost(limits.MAX_OFFERS)]
+    encryption_algorithms: Annotated[list[bytes], AtMost(limits.MAX_OFFERS)]
     window: U32
     handles: U32
 
@@ -106,7 +107,7 @@ class CallbackGss:
 @dataclass(slots=True)
 class Callback:
     program: U32
-    security: list[CallbackNone | CallbackSys | CallbackGss]
+    security: Annotated[list[CallbackNone | CallbackSys | CallbackGss], AtMost(limits.MAX_OFFERS)]
 
 
 @dataclass(slots=True)

@@ -5,7 +5,7 @@ import secrets
 
 from gateway.common.text import Complaints, inert
 from gateway.config.clients import Flavor
-from gateway.rpc import xdr
+from gateway.rpc import limits, xdr
 from gateway.rpc.envelope import Call, Envelope, Ignored
 from gateway.rpc.gss import window, wire
 from gateway.rpc.gss.kerberos import Context, Keys, NotAccepted
@@ -17,8 +17,6 @@ from gateway.rpc.xdr import Chunks, Reader, XdrError
 
 _complaints = Complaints(logging.getLogger(__name__))
 
-_MAX_CONTEXTS = 16384
-_MAX_UNPROVEN = 1024
 _FLAVORS = {service: flavor for flavor, service in wire.SERVICES.items()}
 
 
@@ -26,9 +24,9 @@ class Acceptor:
     def __init__(self, keys: Keys) -> None:
         self.realm = keys.realm
         self._keys = keys
-        self._contexts: Table[Context] = Table(_MAX_CONTEXTS)
+        self._contexts: Table[Context] = Table(limits.MAX_CONTEXTS)
         # Anybody can replay a token. Only a signed call shows that the client has the key.
-        self._unproven: Table[Context] = Table(_MAX_UNPROVEN)
+        self._unproven: Table[Context] = Table(limits.MAX_UNPROVEN_CONTEXTS)
 
     async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> Envelope:
         """`signed` is the call up to the end of its credential."""
