@@ -5,10 +5,12 @@ from random import Random
 
 import pytest
 
+from tests.lab import site
 from tests.lab.cutting import AFTER, BEFORE, SmbRelay
-from tests.lab.faults import Faults
+from tests.lab.faults import Faults, flood
 from tests.lab.rig import Rig
 from tests.lab.workload import Workload
+from tests.lab.writer import LOCKED
 
 pytestmark = pytest.mark.slow
 
@@ -49,7 +51,6 @@ def test_locks_that_went_with_the_smb_server_are_reported_lost(work, faults, fau
         "nfs_connections_cut",
         "policy_service_down",
         "state_disk_full",
-        "database_damaged",
         "client_vanishes",
         "notifications_lost",
         "notifications_overflow",
@@ -70,3 +71,54 @@ def test_the_smb_connection_is_cut_at_each_kind_of_request(work, faults, when):
 def test_a_killed_gateway_gives_locks_back(work, faults):
     faults.gateway_killed()
     assert work.counts["locks reclaimed"]
+
+
+def test_an_overflow_costs_no_word_of_a_tightened_acl(rig, start_gateway):
+    """With a cache that would otherwise be trusted for an hour."""
+    export = site.export(rig.smb_relay, "abe")
+    bob = start_gateway(export, cache={"max_age_seconds": 3600}).client("bob")
+    with rig.admin() as admin:
+        folder = admin.new_folder()
+        admin.write(f"{folder}/f", b"", admin.acl("bob"))
+        assert bob.listing(folder) == ["f"]
+        before = rig.smb_relay.overflows
+        with rig.smb_relay.without_notifications():
+            flood(admin, folder)
+            admin.secure(f"{folder}/f", admin.acl("alice"))
+            assert bob.listing(folder) == ["f"]
+        site.eventually(lambda: bob.listing(folder), [])
+        assert rig.smb_relay.overflows > before
+
+
+def damage_a_file(rig, writer):
+    (writer.disk / LOCKED).write_bytes(b"damaged")
+
+
+def remove_a_file(rig, writer):
+    (writer.disk / LOCKED).unlink()
+
+
+def widen_an_acl(rig, writer):
+    with rig.admin() as admin:
+        admin.secure(writer.path.replace("main", "abe"), admin.acl("staff:m"))
+
+
+@pytest.mark.parametrize(
+    ("harm", "complaint"),
+    [
+        (damage_a_file, "locked is wrong on disk"),
+        (remove_a_file, "holds"),
+        (widen_an_acl, "bob"),
+    ],
+)
+def test_the_workload_notices(rig, harm, complaint):
+    def run():
+        with Workload(rig, clients=1) as work:
+            work.advance()
+            with work.at_rest():
+                harm(rig, work.main[0])
+                work.main[0].check_disk()
+                work.run_for(10)
+
+    with pytest.raises(AssertionError, match=complaint):
+        run()
