@@ -51,6 +51,7 @@ def test_locks_that_went_with_the_smb_server_are_reported_lost(work, faults, fau
         "nfs_connections_cut",
         "policy_service_down",
         "state_disk_full",
+        "database_damaged",
         "client_vanishes",
         "notifications_lost",
         "notifications_overflow",

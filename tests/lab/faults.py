@@ -1,6 +1,7 @@
 """Faults to inflict on a rig while a workload runs. Each ends when all clients work again."""
 
 import itertools
+import math
 import socket
 import time
 from collections import Counter
@@ -69,10 +70,22 @@ class Faults:
         self._work.advance()
 
     def database_damaged(self):
-        with self._rig.database_damaged(self._random):
-            self._work.until_more("told to wait")
-            self._work.run_for(2)
-        self._work.advance()
+        """Again and again until it is noticed, since SQLite may not need the pages that it hit."""
+
+        def is_repaired():
+            if self._rig.repairs() > before:
+                return True
+            self._rig.damage_database(self._random)
+            self._work.advance(3)
+            return False
+
+        before = self._rig.repairs()
+        for writer in self._work.writers:
+            writer.handles_last_from = math.inf
+        self._work.until(is_repaired, "a repair")
+        self._work.advance(30)
+        for writer in self._work.writers:
+            writer.handles_last_from = time.monotonic()
 
     def gateway_killed(self):
         self._rig.gateway.restart()

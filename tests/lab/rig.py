@@ -99,26 +99,24 @@ class Rig:
         finally:
             ballast.unlink()
 
-    @contextmanager
-    def database_damaged(self, random):
-        """Garbage over every page but the schema's, until the block ends."""
+    def damage_database(self, random):
+        """Garbage over half of its pages."""
         self._empty_journal()
-        with self._database.open("r+b", buffering=0) as file:
-            sound = file.read()
-            garbage = b"\xff" + random.randbytes(_PAGE - 1)
-            pages = range(_PAGE, len(sound), _PAGE)
-            for at in pages:
-                os.pwrite(file.fileno(), garbage, at)
-            try:
-                yield
-            finally:
-                for at in pages:
-                    if os.pread(file.fileno(), _PAGE, at) == garbage:
-                        os.pwrite(file.fileno(), sound[at : at + _PAGE], at)
+        size = self._database.stat().st_size
+        with self._database.open("r+b") as file:
+            pages = range(0, size, _PAGE)
+            for at in random.sample(pages, len(pages) // 2):
+                os.pwrite(file.fileno(), random.randbytes(_PAGE), at)
+
+    def repairs(self):
+        return sum(log.read_text().count("has been rebuilt") for log in self._disk.glob("*.log"))
 
     def _empty_journal(self):
         """Or else SQLite would go on in the room that its journal has, and from its cache."""
-        with closing(sqlite3.connect(self._database, timeout=30)) as database:
+        with (
+            suppress(sqlite3.DatabaseError),  # It may be damaged already.
+            closing(sqlite3.connect(self._database, timeout=30)) as database,
+        ):
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def _signal_samba(self, number):

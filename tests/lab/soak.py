@@ -62,7 +62,7 @@ def _shuffled_for_ever(random):
 def _run(rig, work, random, seconds):
     faults, inflicted, series = Faults(rig, work, random), Counter(), []
     started, coming = time.monotonic(), _shuffled_for_ever(random)
-    click.echo("seconds  operations  memory MiB  descriptors  SMB handles  after")
+    click.echo("seconds  operations  memory MiB  descriptors  SMB handles  faults")
     while time.monotonic() - started < seconds or len(series) < 3:
         due, lately = time.monotonic() + max(seconds / _SAMPLES, _LEAST_SECONDS_APART), []
         while time.monotonic() < due:
@@ -80,7 +80,7 @@ def _run(rig, work, random, seconds):
             series.append(now := _levels(rig))
         click.echo(
             f"{time.monotonic() - started:7.0f}  {work.counts['operations']:10}  "
-            f"{now.memory_mib:10.1f}  {now.descriptors:11}  {now.smb_handles:11}  {len(lately)} faults"
+            f"{now.memory_mib:10.1f}  {now.descriptors:11}  {now.smb_handles:11}  {len(lately):6}"
         )
     return inflicted, series
 

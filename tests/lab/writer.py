@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ _MAX_OFFSET, _MAX_WRITE = 96 * 1024, 32 * 1024
 @dataclass
 class File:
     handle: bytes
+    made_at: float = field(default_factory=time.monotonic)
     content: bytearray = field(default_factory=bytearray)
     stateid: basics.StateId | None = None
     # Unstable writes that no COMMIT has been sent for: start, end and verifier.
@@ -42,6 +44,8 @@ class Writer:
         self.session = SteadySession(port, self.counts)
         self.nfs = Client(self.session, site.user("alice"))
         self.files, self.lock = {}, None
+        # Damage to the database may cost the handles of older files, while they are not open.
+        self.handles_last_from = 0
         self._has_subfolder = False
         self._unflushed = threading.Lock()
 
@@ -209,10 +213,21 @@ class Writer:
 
     def _with_open(self, file, action):
         def attempt():
-            file.stateid = file.stateid or self.nfs.open(file.handle, opens.SHARE_BOTH)
+            file.stateid = file.stateid or self._open(file)
             return action(file.stateid)
 
         return self._surely(attempt)
+
+    def _open(self, file):
+        try:
+            return self.nfs.open(file.handle, opens.SHARE_BOTH)
+        except NfsError as error:
+            if error.status is not Status.STALE or file.made_at > self.handles_last_from:
+                raise
+        (name,) = (name for name, known in self.files.items() if known is file)
+        file.handle = self.nfs.handle(f"{self.path}/{name}")
+        self.counts["handles lost to damage"] += 1
+        return self.nfs.open(file.handle, opens.SHARE_BOTH)
 
     def _once(self, if_repeated, action, *arguments):
         """Only when the session went with its reply cache may a change seem to have failed."""
