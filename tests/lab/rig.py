@@ -11,6 +11,7 @@ import subprocess
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 from gateway.demo.gateway_process import GatewayProcess
+from gateway.demo.samba import SERVICE_ACCOUNT
 from gateway.demo.smb_admin import account_sids
 from tests.lab import site
 from tests.lab.admin import Admin
@@ -18,6 +19,8 @@ from tests.lab.cutting import Relay, SmbRelay
 
 MAX_AGE_SECONDS = 2
 _PAGE = 4096
+_USERS = {name: site.UIDS[name] for name in (SERVICE_ACCOUNT, "alice", "bob")}
+_GROUPS = {"staff": site.GROUPS["staff"]}
 
 
 class Rig:
@@ -27,7 +30,7 @@ class Rig:
         with ExitStack() as stack:
             enter, shares = stack.enter_context, {"abe": site.SHARES["abe"]}
             self._sambas = {
-                name: enter(site.new_samba(root / name, shares).running())
+                name: enter(site.new_samba(root / name, shares, _USERS, _GROUPS).running())
                 for name in ("main", "spare")
             }
             self._sids = {name: account_sids(samba) for name, samba in self._sambas.items()}
