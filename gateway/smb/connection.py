@@ -17,6 +17,7 @@ SILENCE_SECONDS = 20.0
 _WANTED_CREDITS = 2048
 _MAX_FRAME = 2**24 - 1
 _UNSOLICITED = 2**64 - 1
+_ENDED = "the server ended the session"
 _ECHO = Request(Command.ECHO, struct.pack("<H2x", 4))
 
 
@@ -29,7 +30,8 @@ class _Chain:
     replies: dict[int, Reply]
     sealed: bool
     on_accepted: Callable[[], None] | None
-    has_expired: bool = False
+    # The first request of which the server has said, provably, that its session had expired.
+    expired_at: int | None = None
 
 
 class Connection(FramedProtocol):
@@ -151,7 +153,6 @@ class Connection(FramedProtocol):
         return None if self._failure else prefix
 
     def frame_received(self, prefix: int, frame: memoryview) -> None:
-        self._last_heard = self._loop.time()
         try:
             was_sealed = frame[:4] == TRANSFORM_MAGIC
             if was_sealed:
@@ -183,12 +184,21 @@ class Connection(FramedProtocol):
             if chain.on_accepted:
                 chain.on_accepted()
             return len(message)
-        if self.signer and (status or chain.has_expired) and _meets_expiry(chain, status):
+        if chain.expired_at is not None and index > chain.expired_at:
+            # The rest of such a compound fails with any status, and unsigned, so none is passed on.
+            if not status:
+                raise DisconnectedError(_ENDED)
             status = Status.NETWORK_SESSION_EXPIRED
-        elif not was_sealed and self.signer:
-            if chain.sealed:
-                raise ProtocolError("a reply that should be encrypted is not")
-            self.signer.verify(message, message_id)
+        elif self.signer:
+            if status and _ends_session(status, was_sealed or bool(flags & header.SIGNED)):
+                raise DisconnectedError(_ENDED)
+            if not was_sealed:
+                if chain.sealed:
+                    raise ProtocolError("a reply that should be encrypted is not")
+                self.signer.verify(message, message_id)
+            if status and status == Status.NETWORK_SESSION_EXPIRED:
+                chain.expired_at = index
+        self._last_heard = self._loop.time()  # Only now: anybody could send what is not signed.
         del self._pending[message_id]
         replies = chain.replies
         replies[index] = Reply(status, tree, session, message)
@@ -207,9 +217,7 @@ class Connection(FramedProtocol):
                 self._send([_ECHO], 0, None).cancel()
 
 
-def _meets_expiry(chain: _Chain, status: int) -> bool:
-    """The rest of such a compound fails with any status, and unsigned, so none is passed on."""
-    chain.has_expired |= status == Status.NETWORK_SESSION_EXPIRED
-    if status == Status.USER_SESSION_DELETED or (chain.has_expired and not status):
-        raise DisconnectedError("the server ended the session")
-    return chain.has_expired
+def _ends_session(status: int, is_protected: bool) -> bool:
+    """An expiry makes us send a request again, so a forged one would have it carried out twice."""
+    is_unproven_expiry = status == Status.NETWORK_SESSION_EXPIRED and not is_protected
+    return is_unproven_expiry or status == Status.USER_SESSION_DELETED

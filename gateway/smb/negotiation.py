@@ -26,7 +26,10 @@ _CAPABILITIES = _CAP_LARGE_MTU | _CAP_ENCRYPTION
 _PREAUTH_CONTEXT, _CIPHER_CONTEXT, _SIGNING_CONTEXT = 1, 2, 8
 _SHA_512 = 1
 _VALIDATE_NEGOTIATE_INFO = 0x00140204
-_MAX_TRANSFER = 2**20
+_MIN_TRANSFER, _MAX_TRANSFER = 2**16, 2**20
+# How servers from before SMB 3 refuse the validation. ACCESS_DENIED is not among them: anybody on
+# the way can have that signed, by spoiling our request's signature.
+_TOO_OLD_TO_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
 
 _REQUEST = struct.Struct("<HHH2xI16sIH2x")
 _REPLY = struct.Struct("<2xHHH16sIIII16x4xI")
@@ -60,6 +63,8 @@ async def negotiate(connection: Connection) -> Agreement:
     mode, dialect, count, server_guid, capabilities, *limits, offset = reply.check().fields(_REPLY)
     if dialect not in _DIALECTS:
         raise ProtocolError(f"the server chose dialect {dialect:#x}, which was not offered")
+    if min(limits) < _MIN_TRANSFER:
+        raise ProtocolError(f"the server takes only {min(limits)} bytes at a time")
     signing = Signing.HMAC_SHA256 if dialect == SMB_2_1 else Signing.AES_CMAC
     cipher = None
     if dialect == SMB_3_1_1:
@@ -74,7 +79,9 @@ async def negotiate(connection: Connection) -> Agreement:
         dialect=dialect,
         signing=signing,
         cipher=cipher,
-        max_transfer=min(*limits, _MAX_TRANSFER if capabilities & _CAP_LARGE_MTU else 65536),
+        max_transfer=min(
+            *limits, _MAX_TRANSFER if capabilities & _CAP_LARGE_MTU else _MIN_TRANSFER
+        ),
         preauth_hash=extend_hash(extend_hash(bytes(64), connection.last_sent), reply.message),
         client_guid=guid,
         server_claims=(capabilities, server_guid, mode, dialect),
@@ -93,9 +100,9 @@ async def validate(connection: Connection, tree_id: int, agreement: Agreement) -
         requests.PREVIOUS, _VALIDATE_NEGOTIATE_INFO, offer + _words(*_DIALECTS), _VALIDATION.size
     )
     (reply,) = await connection.call([request], tree_id)
-    if reply.status and agreement.dialect == SMB_2_1:
+    if reply.status in _TOO_OLD_TO_VALIDATE and agreement.dialect == SMB_2_1:
         return  # A signed refusal shows that the server really is that old.
-    if unpack(_VALIDATION, requests.ioctl_output(reply)) != agreement.server_claims:
+    if reply.status or unpack(_VALIDATION, requests.ioctl_output(reply)) != agreement.server_claims:
         raise ProtocolError("the negotiation was altered on its way")
 
 

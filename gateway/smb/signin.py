@@ -7,8 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from spnego.exceptions import SpnegoError
-
 from gateway.auth.initiator import Context, SignInError, new_context
 from gateway.config.credentials import Credentials
 from gateway.smb import header
@@ -20,7 +18,7 @@ from gateway.smb.status import ProtocolError, SmbError, Status, StatusError
 
 _REQUEST = struct.Struct("<HBB8xHH8x")
 _REPLY = struct.Struct("<2xHHH")
-_FLAGS_AND_ID = struct.Struct("<16xI4xQ")
+_MESSAGE_ID = struct.Struct("<24xQ")
 _GUEST_OR_ANONYMOUS = 0x3
 _ENCRYPT_DATA = 0x4
 _MAX_ROUNDS = 4
@@ -60,10 +58,12 @@ async def sign_in(connection: Connection, agreement: Agreement, opening: Opening
     """Leave the connection signing. Returns whether the server demands encryption too."""
     reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash)
     with _authenticating():
-        signer = _install_keys(connection, agreement, opening.context.session_key, preauth_hash)
-    flags, message_id = header.unpack(_FLAGS_AND_ID, reply.message)
-    if agreement.dialect == SMB_3_1_1 or flags & header.SIGNED:  # MS-SMB2 3.2.5.3.1
-        signer.verify(reply.message, message_id)
+        key = opening.context.session_key
+    if not key:  # Success in place of NTLM's challenge, from somebody who knows no password.
+        raise ProtocolError("the sign-in ended before there was a key")
+    signer = _install_keys(connection, agreement, key, preauth_hash)
+    # We require signing, so in every dialect this reply is signed, and with it its flags.
+    signer.verify(reply.message, *header.unpack(_MESSAGE_ID, reply.message))
     return bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
 
 
@@ -104,7 +104,9 @@ async def _exchange(
 def _authenticating() -> Iterator[None]:
     try:
         yield
-    except (SpnegoError, ValueError, LookupError, struct.error) as error:
+    except SmbError:
+        raise
+    except Exception as error:  # A malformed token makes pyspnego raise errors of any class.
         raise ProtocolError(f"authentication failed: {error}") from error
 
 

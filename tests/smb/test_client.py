@@ -1,74 +1,24 @@
 """The SMB client against Samba, with each dialect and algorithm."""
 
 import asyncio
-import random
-from contextlib import asynccontextmanager
 
 import pytest
 
 from gateway.acl import rights
-from gateway.config.addresses import Endpoint
-from gateway.config.credentials import Credentials
 from gateway.smb import connection, files
 from gateway.smb.protection import Cipher, Signing
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError
-from gateway.smb.tree import NoEncryptionError, Target, connect
-from tests.lab import site
+from gateway.smb.tree import NoEncryptionError
+from tests.lab.tampering import DATA, connected, relay
 
-DATA = random.Random(0).randbytes(2**20 + 77)
 SIGNING = "server smb3 signing algorithms = "
 CIPHERS = "server smb3 encryption algorithms = "
-
-
-@pytest.fixture(scope="module")
-def server(scratch):
-    with site.new_samba(scratch(), {"plain": ""}, {"gateway": 20000}, {}).running() as samba:
-        (samba.root / "plain/f").write_bytes(DATA)
-        base = samba.config.read_text()
-
-        def configured(settings="", share=""):
-            samba.stop()
-            samba.config.write_text(base.replace("[global]", f"[global]\n{settings}") + share)
-            samba.start()
-            return samba.port
-
-        yield configured
-
-
-@asynccontextmanager
-async def connected(port, encrypt=False):
-    credentials = Credentials("gateway", site.PASSWORD)
-    tree = await connect(Target(Endpoint("127.0.0.1", port), "plain", credentials, encrypt))
-    try:
-        yield tree
-    finally:
-        tree.connection.close()
 
 
 async def read_in_parallel(tree):
     file, _ = await files.open_file(tree, "f", rights.READ_DATA)
     parts = await asyncio.gather(*(file.read(0, 2 * len(DATA)) for _ in range(4)))
     return set(map(bytes, parts))
-
-
-@asynccontextmanager
-async def relay(port, alter):
-    """Passes each frame from the server through `alter`; None drops it."""
-
-    async def serve(client_in, client_out):
-        server_in, server_out = await asyncio.open_connection("127.0.0.1", port)
-
-        async def forward(source, sink, change):
-            while True:
-                prefix = await source.readexactly(4)
-                if frame := change(await source.readexactly(int.from_bytes(prefix))):
-                    sink.write(prefix + frame)
-
-        both = forward(client_in, server_out, bytes), forward(server_in, client_out, alter)
-        await asyncio.gather(*both, return_exceptions=True)
-
-    async with await asyncio.start_server(serve, "127.0.0.1") as listener:
-        yield listener.sockets[0].getsockname()[1]
 
 
 @pytest.mark.parametrize(
