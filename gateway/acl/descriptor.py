@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Final
 
 from gateway.acl.sid import EVERYONE, Sid, pack_sid, unpack_sid
+from gateway.common.errors import Fault, FileError
 
 ALLOW: Final = 0
 DENY: Final = 1
@@ -20,6 +21,9 @@ DACL_DEFAULTED: Final = 0x8
 DACL_AUTO_INHERITED: Final = 0x400
 DACL_PROTECTED: Final = 0x1000
 SELF_RELATIVE: Final = 0x8000
+
+# MS-DTYP 2.4.5: its length, header included, is a 16-bit field.
+MAX_ACL_BYTES: Final = 0xFFFF
 
 _HEADER = struct.Struct("<BxHIIII")
 _ACL = struct.Struct("<BxHH2x")
@@ -136,5 +140,7 @@ def _trustee(ace_type: int, entry: bytes) -> Sid:
 
 def _pack_acl(aces: tuple[Ace, ...]) -> bytes:
     body = b"".join(ace.pack() for ace in aces)
+    if _ACL.size + len(body) > MAX_ACL_BYTES:  # Inheritance and chmod add entries.
+        raise FileError(Fault.NO_SPACE, f"an ACL of {len(aces)} entries is too large to store")
     revision = 4 if any(ace.type in _OBJECT_TYPES for ace in aces) else 2
     return _ACL.pack(revision, _ACL.size + len(body), len(aces)) + body

@@ -14,7 +14,6 @@ from gateway.common.errors import Fault, FileError
 
 _SPECIAL = {who: named for named, who in nfs4.SPECIAL.items()}
 _CREATORS = {who: named for named, who in nfs4.CREATORS.items()}
-_MAX_DACL_BYTES = 65535
 
 
 def unix_ids_in(entries: Iterable[Nfs4Ace]) -> set[Principal]:
@@ -59,7 +58,7 @@ def to_windows(
     control = old.control | nt.DACL_PRESENT
     for bit, flag in nfs4.ACL_FLAGS.items() if flags is not None else ():
         control = control | bit if flag & (flags or 0) else control & ~bit
-    if sum(len(ace.pack()) for ace in dacl + unshown) > _MAX_DACL_BYTES - 1024:
+    if sum(len(ace.pack()) for ace in dacl + unshown) > nt.MAX_ACL_BYTES - 1024:
         raise FileError(Fault.NO_SPACE)
     return replace(old, dacl=(*dacl, *unshown), control=control)
 

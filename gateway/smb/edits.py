@@ -9,9 +9,9 @@ from gateway.acl.descriptor import DACL_AUTO_INHERITED, DACL_PRESENT, Descriptor
 from gateway.common.ranges import Range
 from gateway.smb import requests
 from gateway.smb.header import HEADER, Command, Reply, Request, encode_name, unpack
-from gateway.smb.info import filetime
+from gateway.smb.info import filetime, records
 from gateway.smb.requests import Handle, InfoType
-from gateway.smb.status import Status
+from gateway.smb.status import ProtocolError, Status
 
 # What every server takes in one request.
 COPY_CHUNK: Final = 2**20
@@ -96,25 +96,26 @@ def query_eas(handle: Handle) -> Request:
 def parse_eas(reply: Reply) -> dict[bytes, bytes]:
     if reply.status in (Status.NO_EAS_ON_FILE, Status.NO_MORE_EAS):
         return {}
-    data, eas = bytes(requests.output(reply)), {}
-    while data:
-        following, name_size, value_size = unpack(_EA, data)
+    eas = {}
+    for record in records(requests.output(reply)):
+        _, name_size, value_size = unpack(_EA, record)
         value = _EA.size + name_size + 1
+        if value + value_size > len(record):
+            raise ProtocolError("an extended attribute overruns its record")
         if value_size:
-            eas[data[_EA.size : value - 1]] = data[value : value + value_size]
-        data = data[following or len(data) :]
+            eas[bytes(record[_EA.size : value - 1])] = bytes(record[value : value + value_size])
     return eas
 
 
 def set_eas(handle: Handle, eas: Mapping[bytes, bytes]) -> Request:
     """An empty value removes."""
-    records = b""
+    data = b""
     for index, (name, value) in enumerate(eas.items(), start=1):
         body = name + b"\0" + value
         body += bytes(-len(body) % 4 if index < len(eas) else 0)
         following = _EA.size + len(body) if index < len(eas) else 0
-        records += _EA.pack(following, len(name), len(value)) + body
-    return _set(handle, _FULL_EA, records)
+        data += _EA.pack(following, len(name), len(value)) + body
+    return _set(handle, _FULL_EA, data)
 
 
 def set_sparse(handle: Handle) -> Request:

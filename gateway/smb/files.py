@@ -10,7 +10,7 @@ from gateway.smb import info, requests
 from gateway.smb.header import Reply, Request
 from gateway.smb.info import Change, FileInfo, Listed, Space
 from gateway.smb.requests import PREVIOUS, Handle, InfoType
-from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError
+from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
 from gateway.smb.tree import Tree
 
 _ONE_CREDIT = 65536
@@ -180,7 +180,9 @@ async def _query_all(
         (reply,) = await directory.tree.call(request)
         if reply.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
             return
-        yield requests.output(reply)
+        if not (data := requests.output(reply)):
+            raise ProtocolError("a listing neither goes on nor ends")
+        yield data
 
 
 async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[Listed]]:

@@ -114,7 +114,7 @@ def parse_file_info(data: memoryview) -> FileInfo:
 
 
 def parse_listing(data: memoryview) -> Iterator[Listed]:
-    for record in _records(data):
+    for record in records(data):
         attributes, length, tag, file_id = unpack(_LISTED, record)
         name = _name(record, _LISTED.size, length)
         if attributes & dos.REPARSE_POINT and tag == _REPARSE_TAG_DFS:
@@ -129,12 +129,12 @@ def parse_listing(data: memoryview) -> Iterator[Listed]:
 
 
 def parse_names(data: memoryview) -> list[str]:
-    names = (_name(record, _NAMED.size, *unpack(_NAMED, record)) for record in _records(data))
+    names = (_name(record, _NAMED.size, *unpack(_NAMED, record)) for record in records(data))
     return [name for name in names if name not in (".", "..")]
 
 
 def parse_changes(data: memoryview) -> Iterator[Change]:
-    for record in _records(data):
+    for record in records(data):
         action, length = unpack(_NOTIFICATION, record)
         yield Change(action, _name(record, _NOTIFICATION.size, length))
 
@@ -150,9 +150,12 @@ def is_sambas_object_id(data: memoryview) -> bool:
     return bytes(data[16:20]) == b"aBmS"
 
 
-def _records(data: memoryview) -> Iterator[memoryview]:
+def records(data: memoryview) -> Iterator[memoryview]:
+    """Each begins with the offset of the next."""
     while data:
         (following,) = unpack(_NEXT, data)
+        if following > len(data):  # To stop here would pass a part off as the whole.
+            raise ProtocolError("a record points beyond its reply")
         yield data[: following or len(data)]
         data = data[following or len(data) :]
 

@@ -50,7 +50,8 @@ def may_be_special(info: FileInfo) -> bool:
 def parse(content: bytes) -> Special:
     if header := _SYMLINK_HEADER.match(content):
         target = content[header.end() :][: int(header[1])]
-        if target and len(target) == int(header[1]) and _checksum(target) == header[2]:
+        is_path = 0 < len(target) <= _MAX_TARGET and b"\0" not in target
+        if is_path and len(target) == int(header[1]) and _checksum(target) == header[2]:
             return Special(Kind.SYMLINK, target)
     return next((Special(kind) for kind, mark in _MARKERS.items() if mark == content), PLAIN)
 

@@ -13,7 +13,9 @@ _MAX_VALUE = 60_000
 
 
 def decode(eas: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
-    return {_name_of(ea): b"" if ea.endswith(_EMPTY) else value for ea, value in eas.items()}
+    """An SMB user can store a name that decodes to none that Linux has. Those are left out."""
+    named = {_name_of(ea): b"" if ea.endswith(_EMPTY) else value for ea, value in eas.items()}
+    return {name: value for name, value in named.items() if _is_name(name)}
 
 
 def changes(eas: Mapping[bytes, bytes], name: bytes, value: bytes | None) -> dict[bytes, bytes]:
@@ -22,7 +24,7 @@ def changes(eas: Mapping[bytes, bytes], name: bytes, value: bytes | None) -> dic
     if value is None:
         return sent
     ea = quote_from_bytes(name, _SAFE).encode() + (b"" if value else _EMPTY)
-    if not name or b"\0" in name:
+    if not _is_name(name):
         raise FileError(Fault.INVALID)
     if len(ea) > _MAX_NAME:
         raise FileError(Fault.NAME_TOO_LONG)
@@ -31,6 +33,10 @@ def changes(eas: Mapping[bytes, bytes], name: bytes, value: bytes | None) -> dic
     if any(other != ea and other.lower() == ea.lower() for other in eas):
         raise FileError(Fault.EXISTS)  # The server ignores case, and would overwrite the other.
     return {ea: value or b"\0"} | {other: b"" for other in sent if other != ea}
+
+
+def _is_name(name: bytes) -> bool:
+    return bool(name) and b"\0" not in name
 
 
 def _name_of(ea: bytes) -> bytes:
