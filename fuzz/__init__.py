@@ -1,0 +1,1 @@
+"""Fuzz targets for the parsers that the project has written itself. `scripts/fuzz` runs them."""
