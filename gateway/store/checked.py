@@ -4,6 +4,7 @@ Each change goes through a handle, and only if that handle leads to the very fil
 descriptor, that the caller checked. Otherwise the fault is CHANGED, and the caller checks again.
 """
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -15,6 +16,7 @@ from gateway.smb.files import Inspection, Opened
 from gateway.smb.link import Link
 from gateway.smb.requests import SHARE_ALL
 from gateway.smb.status import SmbError
+from gateway.store import pins
 from gateway.store.cache import FolderCache
 from gateway.store.dfs import DfsLinks
 from gateway.store.entries import Located
@@ -51,7 +53,22 @@ class CheckedHandles:
             with translated(located.path):
                 yield opened, seen
         finally:
-            await opened.close()
+            if opened.is_open:
+                await opened.close()
+
+    @asynccontextmanager
+    async def pinning(self, *directories: Located) -> AsyncIterator[None]:
+        """Their paths lead to the folders that were checked for as long as this lasts."""
+        held: list[Opened] = []
+        try:
+            async with self._or_changed(*directories):
+                paths = {directory.path for directory in directories}
+                seen = await pins.pin(await self._link.tree(), paths, held)
+            for directory in directories:
+                self._require_same(directory, seen[directory.path])
+            yield
+        finally:
+            await asyncio.gather(*(opened.close() for opened in held))
 
     async def confirm(self, directory: Located) -> None:
         async with self._or_changed(directory):
@@ -59,16 +76,18 @@ class CheckedHandles:
         self._require_same(directory, seen)
 
     @asynccontextmanager
-    async def _or_changed(self, located: Located) -> AsyncIterator[None]:
-        if located.entry.info.is_dfs_link:  # Windows would open the link itself.
-            raise await self._dfs_links.refusal(located.path)
+    async def _or_changed(self, *wanted: Located) -> AsyncIterator[None]:
+        for located in wanted:
+            if located.entry.info.is_dfs_link:  # Windows would open the link itself.
+                raise await self._dfs_links.refusal(located.path)
         try:
-            with translated(located.path):
+            with translated(wanted[0].path):
                 yield
         except FileError as error:
             if error.fault is not Fault.NOT_FOUND:
                 raise
-            located.suspect()
+            for located in wanted:
+                located.suspect()
             raise FileError(Fault.CHANGED) from error
 
     def _require_same(self, located: Located, seen: Inspection) -> None:

@@ -1,49 +1,30 @@
 """Adding, removing and moving names."""
 
+import asyncio
 import secrets
 import time
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 
 from gateway.acl import rights
-from gateway.acl.descriptor import Descriptor
 from gateway.common.errors import Fault, FileError
-from gateway.database.records import Kind, Marks
-from gateway.smb import edits, requests
+from gateway.database.records import Kind
+from gateway.smb import edits, files
 from gateway.smb.files import Inspection, Opened
 from gateway.smb.link import Link
-from gateway.smb.requests import PREVIOUS, SHARE_NONE
-from gateway.smb.status import SmbError, Status
-from gateway.store import names
+from gateway.smb.requests import SHARE_NONE
+from gateway.smb.status import SmbError
+from gateway.store import maker, names
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.entries import Located
-from gateway.store.errors import translated
+from gateway.store.errors import NEW_NAME, translated
 from gateway.store.identity import FileTable
-from gateway.store.metadata import NO_BASICS, Basics
-from gateway.store.reader import FolderReader, subject_from
-from gateway.store.special import Special
+from gateway.store.maker import NewFile
+from gateway.store.pins import SHARE_NO_DELETE, Turns
+from gateway.store.reader import FolderReader
 
-_NEW_NAME: dict[int, Fault] = {
-    Status.DELETE_PENDING: Fault.BUSY,
-    Status.FILE_IS_A_DIRECTORY: Fault.EXISTS,
-    Status.NOT_A_DIRECTORY: Fault.EXISTS,
-    Status.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
-    Status.PATH_NOT_COVERED: Fault.EXISTS,
-}
 _ASIDE = ".abegate-deleted-"
-
-
-@dataclass(frozen=True, slots=True)
-class NewFile:
-    what: Special
-    # Set in the same round trip that creates the file.
-    descriptor: Descriptor
-    # Gives a second descriptor from the one that results, where the first cannot be final.
-    refine: Callable[[Descriptor], Descriptor] | None
-    basics: Basics
-    marks: Marks
 
 
 class NameEditor:
@@ -60,66 +41,45 @@ class NameEditor:
         self._table = table
         self._cache = cache
         self._reader = reader
+        self._turns = Turns()
 
     async def create(self, directory: Located, name: str, new: NewFile) -> Located:
         names.check(name)
         path, content = names.join(directory.path, name), new.what.content
-        kind = (
-            requests.DIRECTORY_FILE
-            if new.what.kind is Kind.DIRECTORY
-            else requests.NON_DIRECTORY_FILE
-        )
-        opening = requests.create_new(
-            path, rights.ALL, kind | requests.BACKUP_INTENT, new.what.attributes
-        )
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
-        await self._checked.confirm(directory)
-        try:
-            with translated(path, _NEW_NAME):
-                tree = await self._link.tree()
-                # Doomed until it is finished, so even a lost connection leaves nothing.
-                created, *replies = await tree.call(
-                    opening,
-                    edits.delete_on_close(PREVIOUS),
-                    edits.set_security(PREVIOUS, new.descriptor),
-                )
-                opened = Opened(tree, requests.opened_handle(created))
+        async with self._turns.taken([directory]):
+            await self._checked.confirm(directory)
+            try:
+                with translated(path, NEW_NAME):
+                    opened = await maker.begin(await self._link.tree(), directory, name, new)
+                    try:
+                        self._checked.renamed(directory, name)
+                        asked_at = time.monotonic()
+                        seen = await opened.finish(edits.delete_on_close(opened.handle, False))
+                    finally:
+                        if opened.is_open:
+                            await opened.close()
                 try:
-                    for reply in replies:
-                        reply.check()
-                    await _fill(opened, new, content)
-                    self._checked.renamed(directory, name)
-                    asked_at = time.monotonic()
-                    seen = await opened.finish(edits.delete_on_close(opened.handle, False))
-                finally:
-                    if opened.is_open:
-                        await opened.close()
-        except BaseException:
-            self._checked.renamed(directory, name)
-            raise
-        entry = await self._reader.file(directory, name, seen, asked_at, new.marks)
-        if entry is None:
-            raise FileError(Fault.STALE, "the new file was moved away at once")
+                    entry = await self._reader.take(directory, name, seen, asked_at, new.marks)
+                    if entry is None:
+                        raise FileError(Fault.STALE, "the new file was moved away at once")
+                    await self._table.mark(entry.record, new.marks)
+                except FileError:  # The client will try again, and must find the name free.
+                    await maker.undo(opened.tree, path, seen)
+                    raise
+            except BaseException:
+                self._checked.renamed(directory, name)
+                raise
         if content:  # Closing a file that was written moves its times.
             self._cache.changed(entry.record)
-        await self._table.mark(entry.record, new.marks)
         return directory.child(entry)
 
     async def remove(self, located: Located) -> None:
         assert located.parent
-        await self._checked.confirm(located.parent)
-        await self._prepare_to_free(located)
         try:
-            try:
-                async with self._checked.holding(located, rights.DELETE, SHARE_NONE) as (
-                    opened,
-                    seen,
-                ):
-                    await opened.do(edits.delete_on_close(opened.handle))
-            except FileError as error:
-                if error.fault is not Fault.BUSY:
-                    raise
-                seen = await self._remove_while_open(located, located.parent)
+            async with self._steady([located.parent], [located]):
+                await self._prepare_to_free(located)
+                seen = await self._delete(located, located.parent)
         except FileError as error:
             if error.fault is Fault.NOT_EMPTY and not await self._reader.listing(located):
                 raise FileError(Fault.BUSY, "it holds deleted files that are still open") from error
@@ -133,50 +93,79 @@ class NameEditor:
     ) -> None:
         assert located.parent
         names.check(name)
-        await self._checked.confirm(located.parent)
-        if directory.record is not located.parent.record:
-            await self._checked.confirm(directory)
-        await self._prepare_to_free(located)
-        if replaced:
-            await self._prepare_to_free(replaced)
-            # Samba would replace a file even though an SMB user has it open and does not share it.
-            async with self._checked.holding(replaced, rights.DELETE):
-                pass
-        path = names.join(directory.path, name)
-        try:
-            async with self._checked.holding(located, rights.DELETE) as (opened, _):
-                with translated(path, _NEW_NAME):
-                    await opened.do(edits.rename(opened.handle, path, replaced is not None))
-                await self._checked.restate(
-                    located, opened, located.place, directory.place_of(name)
-                )
-        finally:
-            self._checked.renamed(located.parent, located.entry.name)
-            self._checked.renamed(directory, name)
+        path, moved = names.join(directory.path, name), [located, *filter(None, [replaced])]
+        async with self._steady([located.parent, directory], moved):
+            for one in moved:
+                await self._prepare_to_free(one)
+            try:
+                async with self._holding_name(located) as (opened, seen):
+                    if replaced:
+                        await self._replace(opened, replaced)
+                    else:
+                        with translated(path, NEW_NAME):
+                            await _move(opened, seen, located, path)
+                    await self._checked.restate(
+                        located, opened, located.place, directory.place_of(name)
+                    )
+            finally:
+                self._checked.renamed(located.parent, located.entry.name)
+                self._checked.renamed(directory, name)
         if replaced:
             await self._unlinked(replaced, replaced.entry.info.links)
 
     async def link(self, located: Located, directory: Located, name: str) -> None:
+        assert located.parent
         names.check(name)
-        await self._checked.confirm(directory)
-        path = names.join(directory.path, name)
+        path, access = names.join(directory.path, name), rights.WRITE_ATTRIBUTES | rights.DELETE
+        async with self._steady([located.parent, directory], [located]):
+            try:
+                async with self._holding_name(located, access) as (opened, _):
+                    with translated(path, NEW_NAME):
+                        await opened.do(edits.link(opened.handle, path))
+                    await self._checked.restate(located, opened, None, directory.place_of(name))
+            finally:
+                self._checked.renamed(directory, name)
+                self._checked.changed(located)
+
+    @asynccontextmanager
+    async def _steady(self, folders: list[Located], moved: list[Located]) -> AsyncIterator[None]:
+        async with self._turns.taken(folders, moved), self._checked.pinning(*folders):
+            yield
+
+    def _holding_name(
+        self, located: Located, access: int = rights.DELETE
+    ) -> AbstractAsyncContextManager[tuple[Opened, Inspection]]:
+        """Nobody else can rename or delete it meanwhile."""
+        return self._checked.holding(located, access, SHARE_NO_DELETE)
+
+    async def _replace(self, opened: Opened, replaced: Located) -> None:
+        """Samba would replace a file even though an SMB user has it open and does not share it.
+
+        But no server replaces what we hold ourselves, so let go with no round trip in between.
+        """
+        async with self._holding_name(replaced) as (victim, _):
+            with translated(replaced.path, NEW_NAME):
+                renaming = edits.rename(opened.handle, replaced.path, True)
+                await asyncio.gather(victim.close(), opened.do(renaming))
+
+    async def _delete(self, located: Located, directory: Located) -> Inspection:
         try:
-            async with self._checked.holding(located, rights.WRITE_ATTRIBUTES) as (opened, _):
-                with translated(path, _NEW_NAME):
-                    await opened.do(edits.link(opened.handle, path))
-                await self._checked.restate(located, opened, None, directory.place_of(name))
-        finally:
-            self._checked.renamed(directory, name)
-            self._checked.changed(located)
+            async with self._checked.holding(located, rights.DELETE, SHARE_NONE) as (opened, seen):
+                await opened.finish(edits.delete_on_close(opened.handle))
+        except FileError as error:
+            if error.fault is not Fault.BUSY:
+                raise
+            return await self._remove_while_open(located, directory)
+        return seen
 
     async def _remove_while_open(self, located: Located, directory: Located) -> Inspection:
         """A deleted file keeps its name taken until its last close, so give it another first."""
         aside = names.join(directory.path, _ASIDE + secrets.token_hex(8))
-        async with self._checked.holding(located, rights.DELETE) as (opened, seen):
-            # A trial, so that a folder that is not empty stays where it is.
-            await opened.do(edits.delete_on_close(opened.handle))
-            await opened.do(edits.delete_on_close(opened.handle, False))
-            await opened.do(edits.rename(opened.handle, aside, False))
+        async with self._holding_name(located) as (opened, seen):
+            if located.entry.is_directory:  # A trial, so that one that is not empty stays put.
+                await opened.do(edits.delete_on_close(opened.handle))
+                await opened.do(edits.delete_on_close(opened.handle, False))
+            await _move(opened, seen, located, aside)
             try:
                 await opened.do(edits.delete_on_close(opened.handle))
             except SmbError:
@@ -200,13 +189,13 @@ class NameEditor:
         self._cache.changed(record)
 
 
-async def _fill(opened: Opened, new: NewFile, content: bytes) -> None:
-    """Finish a new file while nobody else can open it."""
-    if new.refine:
-        final = new.refine(subject_from("a new file", await opened.inspect()).descriptor)
-        await opened.do(edits.set_security(opened.handle, final))
-    if content:
-        await opened.do(requests.write(opened.handle, 0, content))
-        await opened.do(edits.flush(opened.handle))
-    if new.basics != NO_BASICS:
-        await opened.do(edits.set_basics(opened.handle, **asdict(new.basics)))
+async def _move(opened: Opened, seen: Inspection, located: Located, path: str) -> None:
+    """Samba lets a file be replaced while we hold it, and then moves the newcomer in its stead."""
+    renamed, *inspected = await opened.call(
+        edits.rename(opened.handle, path, False), *files.INSPECTING
+    )
+    renamed.check()
+    if files.inspection_of(*inspected).info.links < seen.info.links:
+        await opened.do(edits.rename(opened.handle, located.path, False))
+        located.suspect()
+        raise FileError(Fault.CHANGED)

@@ -46,6 +46,14 @@ _FAULTS: dict[int, Fault] = {
     Status.TOO_MANY_LINKS: Fault.TOO_MANY_LINKS,
     Status.TOO_MANY_OPENED_FILES: Fault.UNAVAILABLE,
 }
+# For a request that gives a file a new name.
+NEW_NAME: dict[int, Fault] = {
+    Status.DELETE_PENDING: Fault.BUSY,
+    Status.FILE_IS_A_DIRECTORY: Fault.EXISTS,
+    Status.NOT_A_DIRECTORY: Fault.EXISTS,
+    Status.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
+    Status.PATH_NOT_COVERED: Fault.EXISTS,
+}
 
 
 @contextmanager

@@ -6,20 +6,17 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import aclosing
 
-from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.common.errors import FileError, UnavailableError
 from gateway.common.tasks import SingleFlight, ahead
 from gateway.common.text import Complaints
 from gateway.database.records import NO_MARKS, FileRecord, Kind, Marks, Place
 from gateway.policy.values import Subject, subject_of
-from gateway.smb import files
 from gateway.smb.files import Inspection
-from gateway.smb.info import FileInfo
 from gateway.smb.link import Link
-from gateway.store import names, special
+from gateway.store import special
 from gateway.store.cache import FolderCache
 from gateway.store.dfs import DfsLinks
 from gateway.store.entries import Entry, Located
-from gateway.store.errors import translated
 from gateway.store.folder import Folder
 from gateway.store.handles import HandleSigner
 from gateway.store.identity import FileTable, Sighting
@@ -94,6 +91,16 @@ class FolderReader:
         return folder.version
 
     async def file(
+        self, directory: Located, name: str, inspection: Inspection, asked_at: float
+    ) -> Entry | None:
+        """Take in what was learnt by opening a path, if that led into this directory."""
+        old, info = (await self._cache.of(directory)).entries.get(name), inspection.info
+        is_known = old and (old.info.file_id, old.info.created) == (info.file_id, info.created)
+        if not is_known and await self._surveyor.file_id(directory, name) != info.file_id:
+            return None
+        return await self.take(directory, name, inspection, asked_at)
+
+    async def take(
         self,
         directory: Located,
         name: str,
@@ -101,7 +108,7 @@ class FolderReader:
         asked_at: float,
         marks: Marks = NO_MARKS,
     ) -> Entry | None:
-        """Take in what was learnt of a name in passing, as by opening it."""
+        """Take in a file that is known to have this name."""
         folder = await self._cache.of(directory)
         found, _ = await self._identify(directory, folder, {name: inspection}, asked_at, marks)
         if found:
@@ -160,18 +167,20 @@ class FolderReader:
         specials = {}
         for name, seen in list(present.items()):
             if special.may_be_special(seen.info):
-                specials[name] = await self._sniff(directory, folder, name, seen.info)
+                specials[name] = await self._surveyor.sniff(directory, folder, name, seen)
         parent = directory.record.number
         sightings = [
             Sighting(
                 Place(parent, name),
-                info,
-                Kind.DIRECTORY if info.is_directory else specials.get(name, special.PLAIN).kind,
+                seen.info,
+                Kind.DIRECTORY
+                if seen.info.is_directory
+                else specials.get(name, special.PLAIN).kind,
                 asked_at,
-                folder.witness(name, info),
+                _witness(folder, name, seen),
                 marks,
             )
-            for name, (info, _) in present.items()
+            for name, seen in present.items()
         ]
         entries = {}
         records = await self._table.identify(sightings)
@@ -188,22 +197,11 @@ class FolderReader:
             entries[name] = Entry(name, position, record, info, subject, asked_at, target)
         return entries, failures
 
-    async def _sniff(
-        self, directory: Located, folder: Folder, name: str, info: FileInfo
-    ) -> special.Special:
-        """Read what the file holds, unless it is known not to have changed."""
-        old = folder.entries.get(name)
-        known = special.PLAIN
-        if old and (old.info.file_id, old.info.size) == (info.file_id, info.size):
-            known = special.Special(old.record.kind, old.target)
-            if old.info.modified == info.modified and name not in folder.reported:
-                return known
-        path = names.join(directory.path, name)
-        try:
-            with translated(path):
-                read, content = await files.read_start(await self._link.tree(), path, info.size)
-        except FileError as error:
-            if error.fault is Fault.UNAVAILABLE:
-                raise
-            return known  # Somebody has it open or locked, as nobody would a symlink.
-        return special.parse(content) if read.file_id == info.file_id else known
+
+def _witness(folder: Folder, name: str, seen: Inspection) -> FileRecord | None:
+    """Notifications can be late, so their silence does not outweigh a new birth with a new ACL."""
+    old, info = folder.entries.get(name), seen.info
+    is_reborn = old and not info.is_directory and old.record.created != info.created
+    if old and is_reborn and old.subject.raw_descriptor != seen.descriptor:
+        return None
+    return folder.witness(name, info)

@@ -5,14 +5,15 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 
-from gateway.common.errors import Fault, FileError
+from gateway.acl import rights
+from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import ahead, map_concurrently
 from gateway.smb import files
 from gateway.smb.dfs import may_be_link
 from gateway.smb.files import Inspection
 from gateway.smb.link import Link
 from gateway.smb.status import SmbError
-from gateway.store import dfs, names
+from gateway.store import dfs, names, special, vouching
 from gateway.store.entries import Located
 from gateway.store.errors import translated
 from gateway.store.folder import Folder
@@ -24,6 +25,7 @@ Answer = Inspection | FileError | None
 _NAMES_IN_FLIGHT = 48
 _NAMES_IN_A_COMPOUND = 8
 _MANY = 256
+_ATTEMPTS = 3
 
 
 class Surveyor:
@@ -48,21 +50,49 @@ class Surveyor:
         async with aclosing(ahead(self._names_in(directory), 0)) as batches:
             async for listed in batches:
                 asked_at = time.monotonic()
-                answers = await self._in_bulk(directory, listed) if len(listed) > _MANY else {}
+                answers = await self._in_bulk(directory, [*listed]) if len(listed) > _MANY else {}
                 rest = [name for name in listed if name not in answers]
                 found = await map_concurrently(
                     partial(self._inspect, directory), rest, _NAMES_IN_FLIGHT
                 )
                 answers.update(zip(rest, found, strict=True))
+                for name, seen in answers.items():
+                    if isinstance(seen, Inspection) and not _is_it(seen, listed[name]):
+                        answers[name] = await self._ask(directory, name, None)
                 yield answers, asked_at
 
-    async def _names_in(self, directory: Located) -> AsyncGenerator[list[str], None]:
+    async def file_id(self, directory: Located, name: str) -> int | None:
         with translated(directory.path):
-            opened, info = await files.open_directory(await self._link.tree(), directory.path)
+            return await vouching.file_id(await self._link.tree(), directory, name)
+
+    async def sniff(
+        self, directory: Located, folder: Folder, name: str, seen: Inspection
+    ) -> special.Special:
+        """Read what the file holds, unless it is known not to have changed."""
+        old, info, known = folder.entries.get(name), seen.info, special.PLAIN
+        if old and (old.info.file_id, old.info.size) == (info.file_id, info.size):
+            known = special.Special(old.record.kind, old.target)
+            if old.info.modified == info.modified and name not in folder.reported:
+                return known
+        path = names.join(directory.path, name)
+        try:
+            with translated(path):
+                content = await vouching.content(await self._link.tree(), path, seen)
+        except FileError as error:
+            if error.fault is Fault.UNAVAILABLE:
+                raise
+            return known  # Somebody has it open or locked, as nobody would a symlink.
+        return known if content is None else special.parse(content)
+
+    async def _names_in(self, directory: Located) -> AsyncGenerator[dict[str, int], None]:
+        """With their FileIds."""
+        with translated(directory.path):
+            tree = await self._link.tree()
+            opened, seen = await files.open_metadata(tree, directory.path, rights.LIST)
             try:
-                _require_same(directory, info.file_id)
-                async for batch in files.list_names(opened):
-                    yield list(filter(None, map(names.from_smb, batch)))
+                vouching.require_same(directory, seen)
+                async for batch in files.list_directory(opened):
+                    yield {name: one.file_id for one in batch if (name := names.from_smb(one.name))}
             finally:
                 await opened.close()
 
@@ -88,29 +118,27 @@ class Surveyor:
         await map_concurrently(work_on, workers, len(workers))
         return answers
 
-    async def _ask(self, directory: Located, name: str, known: Folder) -> Answer:
-        """The server would open another case of the name or an alias too, so see what it lists.
+    async def _ask(self, directory: Located, name: str, known: Folder | None) -> Answer:
+        """A path also opens another case, an alias or another folder's file, so see what is listed.
 
         There is no need where that has just been done.
         """
-        answer = await self._inspect(directory, name)
-        if answer is None:
-            return None
-        if isinstance(answer, Inspection) and known.is_spelt_so(name, answer.info.file_id):
-            return answer
-        return answer if await self._is_listed(directory, name) else None
-
-    async def _is_listed(self, directory: Located, name: str) -> bool:
-        smb_name = names.to_smb(name)
-        try:
-            with translated(directory.path):
-                info, listed = await files.find(await self._link.tree(), directory.path, smb_name)
-        except FileError as error:
-            if error.fault is not Fault.NOT_FOUND:
-                raise
-            return False
-        _require_same(directory, info.file_id)
-        return any(item.name == smb_name for item in listed)
+        for _ in range(_ATTEMPTS):
+            answer = await self._inspect(directory, name)
+            if answer is None:
+                return None
+            if (
+                isinstance(answer, Inspection)
+                and known
+                and known.is_spelt_so(name, answer.info.file_id)
+            ):
+                return answer
+            file_id = await self.file_id(directory, name)
+            if file_id is None:
+                return None
+            if isinstance(answer, FileError) or _is_it(answer, file_id):
+                return answer
+        return UnavailableError("a file is changing under its name")
 
     async def _inspect(self, directory: Located, name: str) -> Answer:
         path = names.join(directory.path, name)
@@ -133,6 +161,5 @@ def _usable(directory: Located, seen: Inspection) -> Inspection | None:
     return seen if file_id and not loops else None
 
 
-def _require_same(directory: Located, file_id: int) -> None:
-    if file_id != directory.entry.info.file_id:
-        raise FileError(Fault.NOT_FOUND, "another directory has taken its place")
+def _is_it(seen: Inspection, listed_id: int) -> bool:
+    return seen.info.file_id == listed_id or seen.info.is_dfs_link

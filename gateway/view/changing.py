@@ -142,6 +142,7 @@ async def _pass_on(gate: Gate, reached: Reached, directory: Located, new: Descri
     `cp -pR` fills each folder first and sets its mode last.
     """
     store = gate.export.store
+    directory = await store.locate(directory.record)  # With the descriptor that it now has.
     for entry in await store.listing(directory):
         has, marks = entry.subject.descriptor, entry.record.marks
         if not (marks.private and has.owner and has.owner in reached.identity.user_sids):

@@ -10,8 +10,8 @@ from gateway.acl.sid import UNIX_GROUPS, Sid, member
 from gateway.common.errors import Fault, FileError
 from gateway.common.users import UnixUser
 from gateway.database.records import Kind, Marks
-from gateway.store.editor import NewFile
 from gateway.store.entries import Located
+from gateway.store.maker import NewFile
 from gateway.store.metadata import Basics
 from gateway.store.special import Special
 from gateway.view import owners, permissions

@@ -30,7 +30,7 @@ class FileEditor:
     ) -> tuple[Node, Grant]:
         located = await self._create(name, new)
         try:
-            grant, _ = await opens.acquire(self._gate, located, access, deny, is_new=True)
+            grant = await opens.open_new(self._gate, located, access, deny)
         except FileError as error:
             if error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):

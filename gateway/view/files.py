@@ -55,7 +55,7 @@ class FileNode:
                 raise
             return await opens.stat_if_held(self.gate, self.record, error)
         if self.kind is Kind.DIRECTORY:
-            version = await self._store.version(reached.located)
+            version = await self._version(reached)
             reached = await self.visible()  # Starting to watch it may have shown newer times.
         located, answers = reached.located, reached.answers
         by_policy = is_uncacheable_by_policy(answers, located)
@@ -98,11 +98,14 @@ class FileNode:
         return Usage(space.total, space.free, space.available)
 
     async def lookup(self, name: str) -> Node:
-        directory = await self.passable()
-        self._take_turn(directory)
-        found = await directory.beside(await self._store.lookup(directory.located, name))
-        await found.require_visible()
-        return self.beside(found.located)
+        async def attempt() -> Node:
+            directory = await self.passable()
+            self._take_turn(directory)
+            found = await directory.beside(await self._store.lookup(directory.located, name))
+            await found.require_visible()
+            return self.beside(found.located)
+
+        return await persistently(attempt)
 
     async def parent(self) -> Node:
         if self.record is self._store.root_record:
@@ -112,10 +115,16 @@ class FileNode:
         return self.beside(parent)
 
     async def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
-        directory = await self._directory()
-        self._take_turn(directory)
-        async with aclosing(listing.entries(self.gate, directory, cookie, with_acls)) as batches:
-            async for batch in batches:
+        async def attempt() -> tuple[list[DirEntry], AsyncGenerator[list[DirEntry], None]]:
+            directory = await self._directory()
+            self._take_turn(directory)
+            batches = listing.entries(self.gate, directory, cookie, with_acls)
+            return await anext(batches, []), batches  # Only the first needs the SMB server.
+
+        first, rest = await persistently(attempt)
+        async with aclosing(rest):
+            yield first
+            async for batch in rest:
                 yield batch
 
     async def read_link(self) -> bytes:
@@ -167,6 +176,14 @@ class FileNode:
 
     def beside(self, located: Located) -> Node:
         return FileNode(self.gate, located.record, self._mount_point)
+
+    async def _version(self, directory: Reached) -> int:
+        try:
+            return await self._store.version(directory.located)
+        except FileError as error:
+            if error.fault is not Fault.CHANGED:
+                raise
+            return await self._store.version((await self.visible()).located)
 
     def _take_turn(self, directory: Reached) -> int:
         if not scope_in(directory.answers, directory.located).listings_vary:

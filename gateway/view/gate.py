@@ -81,7 +81,7 @@ class Gate:
         is_root = record is store.root_record
         if identity.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)
-        located = await store.locate(record)
+        located = await persistently(lambda: store.locate(record))
         if self.export.is_posix and not await can_pass(located, identity, answers):
             if is_root:  # Whoever mounts must be able to stat it, though nothing more.
                 return Reached(located, Decision(), identity, answers)

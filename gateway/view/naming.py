@@ -52,7 +52,7 @@ async def link(gate: Gate, file: Reached, directory: Reached, name: str) -> None
 
 
 async def _occupant(gate: Gate, directory: Reached, name: str) -> Located | None:
-    """Asked afresh: no handle can be held on what a rename replaces."""
+    """Asked afresh, since a name that is free leaves nothing to hold and compare."""
     try:
         return await gate.export.store.lookup(directory.located, name, afresh=True)
     except FileError as error:

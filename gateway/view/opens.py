@@ -75,7 +75,7 @@ async def open_file(gate: Gate, record: FileRecord, access: int, deny: int) -> F
         # Checked before, since even opening can break a lease or recall a file from tape.
         reached = await gate.reach(record)
         _require(reached.decision, access)
-        grant, entry = await acquire(gate, reached.located, access, deny)
+        grant, entry = await _acquire(gate, reached.located, access, deny)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
             _require((await reached.beside(replace(reached.located, entry=entry))).decision, access)
@@ -87,7 +87,20 @@ async def open_file(gate: Gate, record: FileRecord, access: int, deny: int) -> F
     return await persistently(attempt)
 
 
-async def acquire(
+async def open_new(gate: Gate, located: Located, access: int, deny: int) -> FileGrant:
+    """Its creator needs no rights, but only while it has the descriptor that it was made with."""
+    grant, entry = await _acquire(gate, located, access, deny, is_new=True)
+    try:
+        if entry.subject != located.entry.subject:
+            reached = await gate.reach(located.record)
+            _require((await reached.beside(replace(located, entry=entry))).decision, access)
+    except BaseException:
+        await grant.close()
+        raise
+    return grant
+
+
+async def _acquire(
     gate: Gate, located: Located, access: int, deny: int, is_new: bool = False
 ) -> tuple[FileGrant, Entry]:
     """Checks nothing."""

@@ -1,0 +1,111 @@
+"""Making a file, so that it is either finished and in the checked folder, or not there at all."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+from gateway.acl import rights
+from gateway.acl.descriptor import Descriptor
+from gateway.common.errors import Fault, FileError
+from gateway.database.records import Kind, Marks
+from gateway.smb import edits, files, info, requests
+from gateway.smb.files import Inspection, Opened
+from gateway.smb.requests import PREVIOUS, SHARE_NONE
+from gateway.smb.status import SmbError
+from gateway.smb.tree import Tree
+from gateway.store import names, vouching
+from gateway.store.entries import Located
+from gateway.store.metadata import NO_BASICS, Basics
+from gateway.store.reader import subject_from
+from gateway.store.special import Special
+
+
+@dataclass(frozen=True, slots=True)
+class NewFile:
+    what: Special
+    # Set in the same round trip that creates the file.
+    descriptor: Descriptor
+    # Gives a second descriptor from the one that results, where the first cannot be final.
+    refine: Callable[[Descriptor], Descriptor] | None
+    basics: Basics
+    marks: Marks
+
+
+async def begin(tree: Tree, directory: Located, name: str, new: NewFile) -> Opened:
+    """The file is doomed until it is finished, so even a lost connection leaves nothing.
+
+    Pinning the folder would stand in SMB users' way, so a second request follows at once and asks
+    the folder whether the file is in it. As one compound, the two make Samba 4.17 panic.
+    """
+    is_directory = new.what.kind is Kind.DIRECTORY
+    kind = requests.DIRECTORY_FILE if is_directory else requests.NON_DIRECTORY_FILE
+    path = names.join(directory.path, name)
+    creating = tree.call(
+        requests.create_new(path, rights.ALL, kind | requests.BACKUP_INTENT, new.what.attributes),
+        edits.delete_on_close(PREVIOUS),
+        edits.set_security(PREVIOUS, new.descriptor),
+        files.INSPECTING[0],
+    )
+    (created, doomed, secured, described), listed = await asyncio.gather(
+        creating, _listed(tree, directory, name)
+    )
+    opened = Opened(tree, requests.opened_handle(created))
+    try:
+        doomed.check()
+        secured.check()
+        made = info.parse_file_info(requests.output(described)).file_id
+        # A server may answer the two out of order.
+        if made != listed and made != await _listed(tree, directory, name):
+            directory.suspect()
+            raise FileError(Fault.CHANGED)
+        await _fill(opened, new, new.what.content)
+    except BaseException:
+        await _abandon(opened)
+        raise
+    return opened
+
+
+async def _abandon(opened: Opened) -> None:
+    """Samba deletes whatever has the name, so spare a file that has replaced the new one."""
+    with suppress(SmbError):
+        _, described = await opened.call(
+            edits.delete_on_close(opened.handle, False), files.INSPECTING[0]
+        )
+        if info.parse_file_info(requests.output(described)).links:
+            await opened.finish(edits.delete_on_close(opened.handle))
+    if opened.is_open:
+        await opened.close()
+
+
+async def _listed(tree: Tree, directory: Located, name: str) -> int | None:
+    with suppress(FileError):
+        return await vouching.file_id(tree, directory, name)
+    return None
+
+
+async def undo(tree: Tree, path: str, made: Inspection) -> None:
+    """Unless an SMB user has got to the file meanwhile."""
+    with suppress(SmbError):
+        opened, seen = await files.open_metadata(tree, path, rights.DELETE, SHARE_NONE)
+        try:
+            if _likeness(seen) == _likeness(made):
+                await opened.do(edits.delete_on_close(opened.handle))
+        finally:
+            await opened.close()
+
+
+def _likeness(seen: Inspection) -> object:
+    return seen.info.file_id, seen.info.size, seen.descriptor
+
+
+async def _fill(opened: Opened, new: NewFile, content: bytes) -> None:
+    """Finish a new file while nobody else can open it."""
+    if new.refine:
+        final = new.refine(subject_from("a new file", await opened.inspect()).descriptor)
+        await opened.do(edits.set_security(opened.handle, final))
+    if content:
+        await opened.do(requests.write(opened.handle, 0, content))
+        await opened.do(edits.flush(opened.handle))
+    if new.basics != NO_BASICS:
+        await opened.do(edits.set_basics(opened.handle, **asdict(new.basics)))

@@ -1,0 +1,73 @@
+"""Questions whose answers say which file they are about.
+
+A path can lead through another folder for a moment. One handle that tells both which folder it is
+and which file has a name in it leaves no such doubt.
+"""
+
+from gateway.acl import rights
+from gateway.common.errors import Fault, FileError
+from gateway.smb import files, info, requests
+from gateway.smb.files import Inspection
+from gateway.smb.header import Request
+from gateway.smb.requests import PREVIOUS
+from gateway.smb.status import Status
+from gateway.smb.tree import Tree
+from gateway.store import names
+from gateway.store.entries import Located
+from gateway.store.errors import translated
+
+_ROOM = 4096
+
+
+async def file_id(tree: Tree, directory: Located, name: str) -> int | None:
+    """Of what the very directory holds under exactly this name, and not another case or alias."""
+    smb_name = names.to_smb(name)
+    query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, smb_name, _ROOM)
+    try:
+        with translated(directory.path):
+            *inspected, found = await files.briefly(
+                tree, _opening(directory), *files.INSPECTING, query
+            )
+    except FileError as error:
+        if error.fault is not Fault.NOT_FOUND:
+            raise
+        return None
+    with translated(directory.path):
+        require_same(directory, files.inspection_of(*inspected))
+        if found.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
+            return None
+        listed = info.parse_listing(requests.output(found))
+        return next((item.file_id for item in listed if item.name == smb_name), None)
+
+
+async def content(tree: Tree, path: str, seen: Inspection) -> bytes | None:
+    """Of a small file. None if what is there now is not what was seen."""
+    access = rights.READ_DATA | rights.READ_ATTRIBUTES | rights.READ_CONTROL
+    options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
+    *inspected, read = await files.briefly(
+        tree,
+        requests.open_existing(path, access, options),
+        *files.INSPECTING,
+        requests.read(PREVIOUS, 0, seen.info.size),
+    )
+    now = files.inspection_of(*inspected)
+    if (now.info.file_id, now.descriptor) != (seen.info.file_id, seen.descriptor):
+        return None
+    return bytes(requests.read_data(read.check()))
+
+
+def require_same(directory: Located, seen: Inspection) -> None:
+    """A new folder may well have the FileId of a deleted one, so its descriptor counts too."""
+    if seen.info.file_id != directory.entry.info.file_id:
+        directory.suspect()
+        raise FileError(Fault.NOT_FOUND, "another directory has taken its place")
+    if (seen.descriptor or b"") != directory.entry.subject.raw_descriptor:
+        directory.suspect()
+        raise FileError(Fault.CHANGED)
+
+
+def _opening(directory: Located) -> Request:
+    access = rights.LIST | rights.READ_ATTRIBUTES
+    access |= rights.READ_CONTROL * bool(directory.entry.subject.raw_descriptor)
+    options = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
+    return requests.open_existing(directory.path, access, options)
