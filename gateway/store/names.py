@@ -22,6 +22,8 @@ _BACK = (
 )
 _DEVICE = re.compile(r"(con|prn|aux|nul|com[1-9]|lpt[1-9])(?=\.|$)", re.IGNORECASE | re.ASCII)
 _SHORT_ALIAS = re.compile(r"[^.]{1,6}~\w{1,2}(\.[^.]{1,3})?")
+# Samba takes such a part of a path for the time of a snapshot.
+_SNAPSHOT = re.compile(r"@GMT-\d+\.\d+\.\d+-\d+\.\d+\.\d+", re.ASCII)
 # Half a surrogate pair, which Windows allows, has no form in UTF-8.
 _NEVER_IN_A_NAME = re.compile("[/\0\ud800-\udfff]")
 # Nearly every name: nothing in it is mapped, in either direction.
@@ -53,7 +55,7 @@ def from_smb(smb_name: str) -> str | None:
 
 
 def check(name: str) -> None:
-    if not _is_component(name) or from_smb(to_smb(name)) != name:
+    if not _is_component(name) or from_smb(to_smb(name)) != name or _SNAPSHOT.fullmatch(name):
         raise FileError(Fault.BAD_NAME)
     if len(name.encode("utf-16-le")) > 2 * MAX_NAME:
         raise FileError(Fault.NAME_TOO_LONG)

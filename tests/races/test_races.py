@@ -1,0 +1,100 @@
+"""An SMB user makes one change before each of an operation's SMB requests in turn."""
+
+import itertools
+import os
+from contextlib import closing
+from functools import partial
+
+import pytest
+
+from gateway.nfs.wire.numbers import Status
+from tests.lab import site
+from tests.lab.nfs import outcome
+from tests.races.operations import OPERATIONS
+from tests.races.relay import Stepper
+from tests.races.scene import SECRET, SECRET_SIZE, Scene, Stage
+
+pytestmark = pytest.mark.slow
+
+SHARES = ("plain", "posix")
+# The windows that SMB leaves: an operation, a change, and the requests that it must come before.
+_CREATING = {("there_and_back", "CREATE DOOM SET_INFO QUERY_INFO")}
+_DELETING = {("replace", "DOOM QUERY_INFO QUERY_INFO CLOSE")}
+KNOWN = {
+    "create": _CREATING,
+    "mkdir": _CREATING,
+    "remove": _DELETING,
+    "rmdir": _DELETING,
+    "rename in": {
+        ("replace_folder", "CREATE QUERY_INFO QUERY_INFO"),
+        ("replace_folder", "RENAME QUERY_INFO QUERY_INFO"),
+    },
+    "rename over": {
+        ("swap_target", "RENAME"),
+        ("replace_target", "CLOSE"),
+        ("replace_target", "RENAME"),
+    },
+}
+# Every operation on both shares takes several minutes, and is swept with RACES=all.
+_USUAL = {
+    "plain": ("truncate", "set acl", "reopen", "widen"),
+    "posix": ("read", "readdir", "mkdir", "rmdir", "rename over"),
+}
+_IS_ALL = os.environ.get("RACES") == "all"
+SWEPT = [(share, name) for share in SHARES for name in (OPERATIONS if _IS_ALL else _USUAL[share])]
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="module")
+def relay(samba):
+    with closing(Stepper(samba.port)) as relay:
+        yield relay
+
+
+@pytest.fixture(scope="module")
+def stepped(samba, scratch, relay):
+    exports = [
+        site.export(samba, share) | {"share": f"smb://127.0.0.1:{relay.port}/{share}"}
+        for share in SHARES
+    ]
+    cache = {"max_age_seconds": 3600, "max_folders": 32}
+    with closing(site.Gateway(scratch(), exports, cache=cache)) as gateway:
+        yield gateway
+
+
+def play(alice, relay, stage, name, change, step):
+    """Returns the requests that were made, the answer, and the harm that was done."""
+    operation, subject, _ = OPERATIONS[name]
+    with closing(Scene(stage, next(_numbers), subject)) as scene, relay.deaf():
+        acts = operation(alice, scene, relay)
+        next(acts)
+        if change == "there_and_back":
+            actions = dict.fromkeys((step, step + 1), partial(scene.change, Scene.swap_folder))
+        else:
+            actions = {step: partial(scene.change, getattr(Scene, change))} if change else {}
+        with relay.stepping(actions) as requests:
+            answer = outcome(next, acts)
+    told = repr(bytes(answer.data) if hasattr(answer, "data") else answer)
+    leaks = [told[:80]] * (SECRET.decode() in told or f" {SECRET_SIZE})" in told)
+    return requests, answer, scene.harm + leaks
+
+
+@pytest.mark.parametrize(("share", "name"), SWEPT)
+def test_nothing_forbidden_is_touched(admin, relay, stepped, share, name):
+    run = partial(play, stepped.client("alice"), relay, Stage(admin, share), name)
+    requests, answer, harm = run(None, 0)
+    assert requests
+    assert not harm
+    assert not isinstance(answer, Status), answer
+
+    windows, details = set(), []
+    for change in OPERATIONS[name][2].split():
+        # Once a file has been opened and checked, finishing with it is right.
+        for step in [0] if change == "tighten" else itertools.count():
+            requests, _, harm = run(change, step)
+            if step >= len(requests):
+                break
+            if harm:
+                windows.add((change, requests[step]))
+                details.append(f"{change} before {step} ({requests[step]}): {harm}")
+    assert windows == KNOWN.get(name, set()), "\n".join(details)
