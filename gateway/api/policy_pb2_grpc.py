@@ -116,6 +116,7 @@ class PolicyServiceServicer:
 
     def Inherit(self, request, context):
         """Says what a new file inherits from its directory, on an export with Windows ACLs.
+        An ACL that would be too large to store is OUT_OF_RANGE.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

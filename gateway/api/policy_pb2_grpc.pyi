@@ -48,7 +48,9 @@ class PolicyServiceStub:
     ResolveName: _grpc.UnaryUnaryMultiCallable[_policy_pb2.ResolveNameRequest, _policy_pb2.ResolveNameResponse]
     """Finds the SID of an owner or group that an NFS client gives by name."""
     Inherit: _grpc.UnaryUnaryMultiCallable[_policy_pb2.InheritRequest, _policy_pb2.InheritResponse]
-    """Says what a new file inherits from its directory, on an export with Windows ACLs."""
+    """Says what a new file inherits from its directory, on an export with Windows ACLs.
+    An ACL that would be too large to store is OUT_OF_RANGE.
+    """
     Evaluate: _grpc.UnaryUnaryMultiCallable[_policy_pb2.EvaluateRequest, _policy_pb2.EvaluateResponse]
     """Decides on a batch of entries for one identity."""
     Watch: _grpc.UnaryStreamMultiCallable[_policy_pb2.WatchRequest, _policy_pb2.WatchResponse]
@@ -77,7 +79,9 @@ class PolicyServiceAsyncStub(PolicyServiceStub):
     ResolveName: _aio.UnaryUnaryMultiCallable[_policy_pb2.ResolveNameRequest, _policy_pb2.ResolveNameResponse]  # type: ignore[assignment]
     """Finds the SID of an owner or group that an NFS client gives by name."""
     Inherit: _aio.UnaryUnaryMultiCallable[_policy_pb2.InheritRequest, _policy_pb2.InheritResponse]  # type: ignore[assignment]
-    """Says what a new file inherits from its directory, on an export with Windows ACLs."""
+    """Says what a new file inherits from its directory, on an export with Windows ACLs.
+    An ACL that would be too large to store is OUT_OF_RANGE.
+    """
     Evaluate: _aio.UnaryUnaryMultiCallable[_policy_pb2.EvaluateRequest, _policy_pb2.EvaluateResponse]  # type: ignore[assignment]
     """Decides on a batch of entries for one identity."""
     Watch: _aio.UnaryStreamMultiCallable[_policy_pb2.WatchRequest, _policy_pb2.WatchResponse]  # type: ignore[assignment]
@@ -133,7 +137,9 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _policy_pb2.InheritRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_policy_pb2.InheritResponse, _abc.Awaitable[_policy_pb2.InheritResponse]]:
-        """Says what a new file inherits from its directory, on an export with Windows ACLs."""
+        """Says what a new file inherits from its directory, on an export with Windows ACLs.
+        An ACL that would be too large to store is OUT_OF_RANGE.
+        """
 
     @_abc_1.abstractmethod
     def Evaluate(

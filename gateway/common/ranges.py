@@ -1,6 +1,7 @@
 """Locked byte ranges."""
 
-from collections.abc import Iterable
+import bisect
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 
@@ -22,18 +23,24 @@ class Range(NamedTuple):
 
 
 def without(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
-    left = list(ranges)
-    for hole in holes:
-        pieces = (
-            piece
-            for whole in left
-            for piece in (
-                whole._replace(end=min(whole.end, hole.start)),
-                whole._replace(start=max(whole.start, hole.end)),
-            )
-        )
-        left = [piece for piece in pieces if piece.start < piece.end]
+    """A file can have thousands of each, so not every pair is compared."""
+    gaps, left = merged(Range(start, end, True) for start, end, _ in holes), []
+    ends = [gap.end for gap in gaps]
+    for start, end, exclusive in ranges:
+        index = bisect.bisect_right(ends, start)
+        while index < len(gaps) and gaps[index].start < end:
+            if start < gaps[index].start:
+                left.append(Range(start, gaps[index].start, exclusive))
+            start, index = ends[index], index + 1
+        if start < end:
+            left.append(Range(start, end, exclusive))
     return left
+
+
+def is_covered(one: Range, by: Sequence[Range]) -> bool:
+    """`by` is as `merged` gives it."""
+    index = bisect.bisect_right(by, one.start, key=lambda other: other.start)
+    return bool(index) and by[index - 1].covers(one)
 
 
 def merged(ranges: Iterable[Range]) -> list[Range]:

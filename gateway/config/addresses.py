@@ -9,6 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 _SMB_PORT = 445
 _MAX_SOCKET_PATH = 107
+_USER_AND_PASSWORD = re.compile(r"(smb:)?/*[^/:\[]+:(?![0-9]*[/\\]).*@")
 _HOST_AND_PORT = re.compile(r"(?P<host>[\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})")
 
 
@@ -53,7 +54,7 @@ def parse_share(text: str) -> ShareAddress:
     remedy = "write it like smb://files.example.com/projects"
     # TOML makes one backslash of the two that begin a Windows path.
     text = "//" + text.lstrip("\\").replace("\\", "/") if text.startswith("\\") else text
-    if "@" in text.partition("//")[2].partition("/")[0]:
+    if "@" in text.partition("//")[2].partition("/")[0] or _USER_AND_PASSWORD.match(text):
         # The text is not repeated, as it may hold a password.
         raise ValueError("the share names a user; put that in the credentials file instead")
     try:

@@ -3,6 +3,7 @@
 import difflib
 import logging
 import os
+import re
 import stat
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -100,6 +101,8 @@ def _read_values(path: Path) -> dict[str, _Value]:
             remedy = f"did you mean {nearest[0]}?" if nearest else _LAYOUT
             raise SetupError(f"{where}: not a known key and value", remedy)
         name, value = _KEYS[key], text if key == _VERBATIM else text.strip()
+        if name != "password" and re.search(r"(?i)\bpass(word)?\s*=", value):
+            raise SetupError(f"{where}: the {name} holds a password", "give that a line of its own")
         is_set_off = written != written.rstrip()
         if name == "password" and value != (text.lstrip() if is_set_off else text):
             log.warning(

@@ -83,7 +83,11 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> tuple[str, str]:
         cause, _, remedy = str(error["ctx"]["error"]).rpartition("; ")
         return f"{key}: {cause}" if key else cause, remedy
     wanted = error["msg"].replace("Input", "it").replace("Tuple", "it").replace("tuple", "list")
-    return f"{key} cannot be {error['input']!r}", wanted.replace(" after validation", "")
+    given = error["input"]
+    # A table or list of the wrong shape may well be a name and a password.
+    is_plain = not (given and isinstance(given, dict | list))
+    shown = repr(given) if is_plain else "a list" if isinstance(given, list) else "a table"
+    return f"{key} cannot be {shown}", wanted.replace(" after validation", "")
 
 
 def _keys_beside(model: Any, location: tuple[int | str, ...]) -> list[str]:

@@ -27,11 +27,18 @@ PRIVATE_VIEWS: Final = "/by-user"
 USER_LISTS: Final = ("valid_users", "invalid_users", "read_list", "write_list")
 
 
+def _without_password(text: str) -> str:
+    """Mount options are easily pasted along, and messages repeat what they complain of."""
+    if re.search(r"(?i)\bpass(word|wd)?\s*=", text):
+        raise ValueError("it holds a password; put that in the credentials file instead")
+    return text
+
+
 def _parsed_by(parse: Callable[[str], object]) -> PlainValidator:
     def validate(value: object) -> object:
         if not isinstance(value, str):
             raise ValueError(f"{value!r} is not a string; put it in quotes")
-        return parse(value)
+        return parse(_without_password(value))
 
     return PlainValidator(validate)
 
@@ -41,7 +48,7 @@ def one_or_several(value: object) -> object:
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
-    if "\0" in str(path):
+    if "\0" in _without_password(str(path)):
         raise ValueError("the path holds a NUL; remove it")
     return Path((info.context or {}).get("folder", ""), path)
 

@@ -15,7 +15,7 @@ from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.common import dos
 from gateway.common.asker import asker
-from gateway.common.errors import UnavailableError
+from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.locking import KeyedLocks
 from gateway.common.tasks import SingleFlight
 from gateway.common.users import User
@@ -210,4 +210,6 @@ async def _answer(call: Awaitable[T]) -> T:
     try:
         return await call
     except grpc.aio.AioRpcError as error:
+        if error.code() is grpc.StatusCode.OUT_OF_RANGE:
+            raise FileError(Fault.NO_SPACE, error.details() or "") from error
         raise UnavailableError(f"the policy service failed: {error.details()}") from error

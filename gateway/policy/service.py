@@ -5,12 +5,14 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Iterable, Sequence
 
+import grpc
+
 from gateway.acl.inheritance import inherit
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, is_sid
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
-from gateway.common.errors import OutageError
+from gateway.common.errors import FileError, OutageError
 from gateway.common.tasks import Background
 from gateway.common.users import UnixUser
 from gateway.config.credentials import load_credentials
@@ -18,7 +20,7 @@ from gateway.config.schema import Config
 from gateway.policy import messages
 from gateway.policy.accounts import identities
 from gateway.policy.accounts.books import Books
-from gateway.policy.calls import Context, invalid, not_found
+from gateway.policy.calls import Context, RequestError, invalid, not_found
 from gateway.policy.rules import Rule
 from gateway.policy.source import ExportSource
 from gateway.policy.values import subject_of
@@ -101,7 +103,10 @@ class PolicyService(PolicyServiceServicer):
         child = inherit(
             subject_of(request.parent, 0).descriptor, owner, group, request.is_directory
         )
-        return pb.InheritResponse(security_descriptor=child.pack())
+        try:
+            return pb.InheritResponse(security_descriptor=child.pack())
+        except FileError as error:
+            raise RequestError(grpc.StatusCode.OUT_OF_RANGE, "parent", str(error)) from error
 
     async def Evaluate(self, request: pb.EvaluateRequest, context: Context) -> pb.EvaluateResponse:
         identity = messages.identity_from(request.identity)

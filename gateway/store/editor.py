@@ -14,7 +14,7 @@ from gateway.smb.files import Inspection, Opened
 from gateway.smb.link import Link
 from gateway.smb.requests import SHARE_NONE
 from gateway.smb.status import SmbError
-from gateway.store import maker, names
+from gateway.store import depth, maker, names
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.entries import Located
@@ -44,7 +44,7 @@ class NameEditor:
         self._turns = Turns()
 
     async def create(self, directory: Located, name: str, new: NewFile) -> Located:
-        names.check(name)
+        depth.check(directory, name)
         path, content = names.join(directory.path, name), new.what.content
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
         async with self._turns.taken([directory]):
@@ -92,7 +92,7 @@ class NameEditor:
         self, located: Located, directory: Located, name: str, replaced: Located | None
     ) -> None:
         assert located.parent
-        names.check(name)
+        depth.check(directory, name)
         path, moved = names.join(directory.path, name), [located, *filter(None, [replaced])]
         async with self._steady([located.parent, directory], moved):
             for one in moved:
@@ -115,7 +115,7 @@ class NameEditor:
 
     async def link(self, located: Located, directory: Located, name: str) -> None:
         assert located.parent
-        names.check(name)
+        depth.check(directory, name)
         path, access = names.join(directory.path, name), rights.WRITE_ATTRIBUTES | rights.DELETE
         async with self._steady([located.parent, directory], [located]):
             try:

@@ -12,14 +12,13 @@ from gateway.database.records import FileRecord
 from gateway.smb import files
 from gateway.smb.link import Link
 from gateway.store.cache import UNWATCHED_SECONDS
+from gateway.store.depth import MAX_DEPTH
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.identity import FileTable
 from gateway.store.reader import FolderReader, subject_from
 from gateway.store.search import Searcher
 
-# Records that lead round in a circle, as racing renames could leave them, end here.
-_MAX_DEPTH = 200
 _SEARCH_AGAIN_SECONDS = 60
 
 
@@ -58,7 +57,7 @@ class Locator:
             async for located in places:
                 return located
         if (
-            depth < _MAX_DEPTH
+            depth < MAX_DEPTH
             and not record.retired
             and (found := await self._search(record, depth))
         ):
@@ -67,7 +66,7 @@ class Locator:
 
     async def places(self, record: FileRecord, depth: int = 0) -> AsyncGenerator[Located, None]:
         """Each known name under which the file can still be found."""
-        for place in record.places if depth < _MAX_DEPTH else ():
+        for place in record.places if depth < MAX_DEPTH else ():
             directory = await self._directory(place.parent, depth)
             entry = directory and await self._entry(directory, place.name)
             if directory and entry and entry.record is record:

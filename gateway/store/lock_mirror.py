@@ -6,7 +6,7 @@ before the old is released is; the rest leaves a gap of one compound request.
 
 from collections.abc import Callable, Sequence
 
-from gateway.common.ranges import Range, without
+from gateway.common.ranges import Range, is_covered, merged, without
 from gateway.smb import edits
 from gateway.smb.files import Opened
 from gateway.smb.header import Reply
@@ -24,12 +24,12 @@ class LockMirror:
 
     async def become(self, opened: Opened, wanted: Sequence[Range]) -> bool:
         """False if an SMB user is in the way. Then all is as before, or else reported lost."""
-        wanted = _clamped(wanted)
-        kept = [held for held in self.held if any(one.covers(held) for one in wanted)]
-        dropped = [held for held in self.held if held not in kept]
+        wanted = merged(_clamped(wanted))
+        kept = [held for held in self.held if is_covered(held, wanted)]
+        dropped = [held for held in self.held if not is_covered(held, wanted)]
         missing = without(wanted, kept)
         late = [one for one in missing if one.exclusive and any(map(one.overlaps, dropped))]
-        early = [one for one in missing if one not in late]
+        early = sorted(set(missing) - set(late))
         if not await _take(opened, early):
             return False
         self.held = kept + early
@@ -59,7 +59,7 @@ class LockMirror:
 
     async def lift(self, opened: Opened, ranges: Sequence[Range]) -> None:
         await _take(opened, [], after=ranges)
-        self.held = [held for held in self.held if held not in ranges]
+        self.held = sorted(set(self.held) - set(ranges))
 
     async def restore(self, opened: Opened, ranges: Sequence[Range]) -> None:
         if await _take(opened, ranges):

@@ -13,7 +13,7 @@ from gateway.smb import files
 from gateway.smb.info import Space
 from gateway.smb.link import Link
 from gateway.smb.tree import Target
-from gateway.store import names
+from gateway.store import depth
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.editor import NameEditor
@@ -96,7 +96,7 @@ class Store:
         return self._locator.places(record)
 
     async def lookup(self, directory: Located, name: str, afresh: bool = False) -> Located:
-        names.check(name)
+        depth.check(directory, name)
         entry = await self._reader.entry(directory, name, afresh)
         if entry is None:
             raise FileError(Fault.NOT_FOUND)

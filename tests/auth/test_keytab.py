@@ -25,7 +25,9 @@ def load(tmp_path):
         )
 
     def write_and_load(lines):
-        (tmp_path / "c").write_text("\n".join(["keytab=k", *lines.split()]))
+        (tmp_path / "c").write_text(
+            "\n".join(["keytab=k" * ("keytab" not in lines), *lines.split()])
+        )
         return load_credentials(tmp_path / "c")
 
     return write_and_load

@@ -8,7 +8,7 @@ from gateway.policy import answers, client, transport
 from gateway.rpc import limits as rpc
 from gateway.rpc.gss import window
 from gateway.smb import connection
-from gateway.store import locator, names
+from gateway.store import depth, names
 
 PAGE = (Path(__file__).parents[2] / "docs/limits.md").read_text()
 UNITS = {"": 1, "s": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30}
@@ -45,7 +45,8 @@ FIGURES = {
     "Stateids in a TEST_STATEID": [nfs.MAX_TESTED_STATEIDS],
     "Callback credentials or SSV algorithms": [nfs.MAX_OFFERS],
     "UTF-16 units in a name": [names.MAX_NAME],
-    "Folders deep": [locator._MAX_DEPTH],
+    "Names in a path below the export": [depth.MAX_DEPTH],
+    "UTF-16 units in a path": [depth.MAX_PATH],
     "Entries in an ACL that is set": [nfs.MAX_ACL_ENTRIES],
     "Clients": shared(nfs.MAX_CLIENTS),
     "Sessions": [nfs.MAX_SESSIONS_PER_CLIENT, *shared(nfs.MAX_SESSIONS)],

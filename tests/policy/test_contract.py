@@ -7,10 +7,13 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_status import rpc_status
 
 from gateway.acl import rights
+from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.acl.principal import Principal
+from gateway.acl.sid import CREATOR_OWNER
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceStub
 from gateway.common import dos
+from gateway.common.errors import Fault, FileError
 from gateway.common.users import UnixUser
 from gateway.config.loading import load_config
 from gateway.demo.gateway_process import GatewayProcess
@@ -82,6 +85,15 @@ async def test_a_new_file_inherits(policy, admin):
     parent, bob, eng = admin.acl("creator:f staff", flags=0x3), admin.sids["bob"], admin.sids["eng"]
     child = await policy.current("/abe").inherited(parent.pack(), bob, eng, is_directory=False)
     assert child == admin.acl("bob:f staff", owner="bob", group="eng")
+
+
+async def test_what_is_too_large_to_inherit_is_no_reason_to_wait(policy, admin):
+    # Each gives two: one for the owner, and one to pass on.
+    aces = tuple(Ace(ALLOW, 0x3, mask, CREATOR_OWNER) for mask in range(1, 2000))
+    bob, parent = admin.sids["bob"], Descriptor(None, None, aces)
+    with pytest.raises(FileError) as caught:
+        await policy.current("/abe").inherited(parent.pack(), bob, bob, is_directory=True)
+    assert caught.value.fault is Fault.NO_SPACE
 
 
 async def test_a_batch_is_decided_entry_by_entry(policy, admin):

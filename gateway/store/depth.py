@@ -1,0 +1,17 @@
+"""How far below an export's root a name may lie."""
+
+from gateway.common.errors import Fault, FileError
+from gateway.store import names
+from gateway.store.entries import Located
+
+MAX_DEPTH = 200
+# In UTF-16 units, within the share. SMB gives a path's length in bytes 16 bits.
+MAX_PATH = 32000
+
+
+def check(directory: Located, name: str) -> None:
+    names.check(name)
+    path = names.join(directory.path, name)
+    is_too_deep = path.count("\\") >= MAX_DEPTH and len(list(directory.lineage())) > MAX_DEPTH
+    if is_too_deep or len(path.encode("utf-16-le")) > 2 * MAX_PATH:
+        raise FileError(Fault.NAME_TOO_LONG)
