@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager, suppress
 
 from gateway.common.errors import FileError
 from gateway.common.locking import KeyedLocks
@@ -90,9 +90,17 @@ class Holdings:
         had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
         await self._let_go(state, had_locks)
-        if not state.client.states and not state.client.is_gone:
-            with suppress(FileError):  # At worst a restart waits for it in vain.
-                await self.recovery.forget(state.client)
+        await self._forget_if_idle(state.client)
+
+    @asynccontextmanager
+    async def on_record(self, client: Client) -> AsyncIterator[None]:
+        """For a create, which must not be left behind because `add_open` finds no database."""
+        await self.recovery.remember(client)
+        try:
+            yield
+        except Exception:
+            await self._forget_if_idle(client)
+            raise
 
     async def lock(self, open_: Open, owner: Owner, wanted: Range) -> StateId:
         client, file = open_.client, open_.file
@@ -133,6 +141,11 @@ class Holdings:
 
     async def finish(self) -> None:
         await self._releases.finish()
+
+    async def _forget_if_idle(self, client: Client) -> None:
+        if not client.states and not client.is_gone:
+            with suppress(FileError):  # At worst a restart waits for it in vain.
+                await self.recovery.forget(client)
 
     def _require_no_nfs_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range

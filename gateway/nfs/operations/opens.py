@@ -125,7 +125,9 @@ async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int
         new = NewObject(Kind.FILE, attributes, verifier=verifier)
         try:
             needed = access | WRITE * bool(attributes.size)
-            node, grant = await directory.editor().make_and_open(name, new, needed, args.deny)
+            editor = directory.editor()
+            async with context.server.holdings.on_record(context.client):
+                node, grant = await editor.make_and_open(name, new, needed, args.deny)
         except FileError as error:
             if error.fault is not Fault.EXISTS or isinstance(how, wire.Guarded):
                 raise
