@@ -33,7 +33,6 @@ async def _use(tree: Tree) -> None:
     await file.read(0, 99)
     await changes
     await files.find(tree, "", "*")
-    await anext(files.list_names(directory))
     await files.space(tree, "")
     await tree.referral("share", "link")
 

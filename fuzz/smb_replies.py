@@ -59,7 +59,6 @@ def _file_information(reply: Reply) -> None:
 LISTINGS = _target(
     {Command.QUERY_DIRECTORY, Command.CHANGE_NOTIFY},
     _names(lambda data: [listed.name for listed in info.parse_listing(data)]),
-    _names(info.parse_names),
     _names(lambda data: [change.path for change in info.parse_changes(data)]),
 )
 FILES = _target(

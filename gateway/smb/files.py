@@ -134,13 +134,6 @@ async def open_metadata(
     return await _open(tree, requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share))
 
 
-async def read_start(tree: Tree, path: str, size: int) -> tuple[FileInfo, bytes]:
-    options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
-    opening = requests.open_existing(path, rights.READ_DATA | rights.READ_ATTRIBUTES, options)
-    described, read = await briefly(tree, opening, _DESCRIBING, requests.read(PREVIOUS, 0, size))
-    return _file_info(described), bytes(requests.read_data(read.check()))
-
-
 async def _open(tree: Tree, opening: Request) -> tuple[Opened, Inspection]:
     created, *replies = await tree.call(opening, *INSPECTING)
     opened = Opened(tree, requests.opened_handle(created))
@@ -164,11 +157,6 @@ async def open_directory(tree: Tree, path: str) -> tuple[Opened, FileInfo]:
 async def list_directory(directory: Opened) -> AsyncGenerator[list[Listed], None]:
     async for data in _query_all(directory, info.FILE_ID_FULL_DIRECTORY, _LISTING_BATCH):
         yield list(info.parse_listing(data))
-
-
-async def list_names(directory: Opened) -> AsyncGenerator[list[str], None]:
-    async for data in _query_all(directory, info.FILE_NAMES, _ONE_CREDIT):
-        yield info.parse_names(data)
 
 
 async def _query_all(

@@ -128,11 +128,6 @@ def parse_listing(data: memoryview) -> Iterator[Listed]:
             yield Listed(name, file_id, bool(attributes & dos.DIRECTORY))
 
 
-def parse_names(data: memoryview) -> list[str]:
-    names = (_name(record, _NAMED.size, *unpack(_NAMED, record)) for record in records(data))
-    return [name for name in names if name not in (".", "..")]
-
-
 def parse_changes(data: memoryview) -> Iterator[Change]:
     for record in records(data):
         action, length = unpack(_NOTIFICATION, record)

@@ -129,7 +129,8 @@ async def test_aes_256_takes_the_whole_session_key(keyed, link, path, monkeypatc
     monkeypatch.setattr(negotiation, "_CIPHERS", (Cipher.AES_256_GCM,))
     tree = await link(keyed(), encrypt=True).start()
     assert tree.connection.sealer.cipher is Cipher.AES_256_GCM
-    assert (await files.read_start(tree, path, 4))[1] == b"text"
+    opened, _ = await files.open_file(tree, path, rights.READ_DATA)
+    assert await opened.read(0, 4) == b"text"
 
 
 async def test_with_ntlm_off_only_a_keytab_works(domain, keyed, link):

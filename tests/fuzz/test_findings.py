@@ -31,7 +31,7 @@ def test_an_extended_attribute_that_is_cut_short_is_no_value():
 
 def test_a_listing_that_is_cut_short_is_not_taken_for_the_whole():
     with pytest.raises(ProtocolError, match="beyond"):
-        info.parse_names(memoryview(struct.pack("<I4xI", 16, 2) + b"a\0"))
+        list(info.parse_listing(memoryview(struct.pack("<I56xI16x", 88, 2) + b"a\0")))
 
 
 async def test_a_listing_cannot_go_on_for_ever_with_nothing():
@@ -40,7 +40,7 @@ async def test_a_listing_cannot_go_on_for_ever_with_nothing():
 
     tree = SimpleNamespace(call=call, agreement=SimpleNamespace(max_transfer=2**16))
     with pytest.raises(ProtocolError, match="neither goes on nor ends"):
-        await anext(files.list_names(files.Opened(tree, bytes(16))))
+        await anext(files.list_directory(files.Opened(tree, bytes(16))))
 
 
 def test_a_challenge_from_beyond_the_calendar_fails_the_sign_in():
