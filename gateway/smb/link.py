@@ -41,8 +41,11 @@ class Link:
                 return self._tree
             if time.monotonic() < self._retry_at:
                 raise DisconnectedError(self._failure)
+            # Left alive, the old session would keep its locks, and a write that is still on its
+            # way there could land on top of a later one.
+            lost = self._tree.connection.session_id if self._tree else 0
             try:
-                self._tree = await connect(self.target)
+                self._tree = await connect(self.target, replaces=lost)
             except SmbError as error:
                 self._note_failure(error)
                 raise DisconnectedError(self._failure) from error

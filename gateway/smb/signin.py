@@ -16,7 +16,7 @@ from gateway.smb.negotiation import SIGNING_REQUIRED, SMB_2_1, SMB_3_1_1, Agreem
 from gateway.smb.protection import Sealer, Signer, derive_key
 from gateway.smb.status import ProtocolError, SmbError, Status, StatusError
 
-_REQUEST = struct.Struct("<HBB8xHH8x")
+_REQUEST = struct.Struct("<HBB8xHHQ")
 _REPLY = struct.Struct("<2xHHH")
 _MESSAGE_ID = struct.Struct("<24xQ")
 _GUEST_OR_ANONYMOUS = 0x3
@@ -54,9 +54,11 @@ async def prepare(credentials: Credentials, host: str) -> Opening:
         thread.shutdown(wait=False)
 
 
-async def sign_in(connection: Connection, agreement: Agreement, opening: Opening) -> bool:
+async def sign_in(
+    connection: Connection, agreement: Agreement, opening: Opening, replaces: int = 0
+) -> bool:
     """Leave the connection signing. Returns whether the server demands encryption too."""
-    reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash)
+    reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash, replaces)
     with _authenticating():
         key = opening.context.session_key
     if not key:  # Success in place of NTLM's challenge, from somebody who knows no password.
@@ -73,13 +75,13 @@ async def sign_in_again(connection: Connection, opening: Opening) -> None:
 
 
 async def _exchange(
-    connection: Connection, opening: Opening, preauth_hash: bytes
+    connection: Connection, opening: Opening, preauth_hash: bytes, replaces: int = 0
 ) -> tuple[Reply, bytes]:
     """Returns the last reply, and the hash of all that came before it."""
     context, token = opening
     with _authenticating():
         for _ in range(_MAX_ROUNDS):
-            (reply,) = await connection.call([_request(token)])
+            (reply,) = await connection.call([_request(token, replaces)])
             preauth_hash = extend_hash(preauth_hash, connection.last_sent)
             connection.session_id = connection.session_id or reply.session_id
             if reply.status != Status.MORE_PROCESSING_REQUIRED:
@@ -110,9 +112,9 @@ def _authenticating() -> Iterator[None]:
         raise ProtocolError(f"authentication failed: {error}") from error
 
 
-def _request(token: bytes) -> Request:
+def _request(token: bytes, replaces: int) -> Request:
     offset = HEADER.size + _REQUEST.size
-    body = _REQUEST.pack(25, 0, SIGNING_REQUIRED, offset, len(token)) + token
+    body = _REQUEST.pack(25, 0, SIGNING_REQUIRED, offset, len(token), replaces) + token
     return Request(Command.SESSION_SETUP, body)
 
 

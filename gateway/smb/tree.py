@@ -76,7 +76,8 @@ class Tree:
         await self.call(_DISCONNECT)
 
 
-async def connect(target: Target) -> Tree:
+async def connect(target: Target, replaces: int = 0) -> Tree:
+    """The server first ends the session that this one `replaces` (MS-SMB2 3.3.5.5.3)."""
     loop = asyncio.get_running_loop()
     opening = await prepare(target.credentials, target.server.host)
     try:
@@ -85,7 +86,7 @@ async def connect(target: Target) -> Tree:
                 Connection, target.server.host, target.server.port
             )
             try:
-                return await _establish(connection, target, opening)
+                return await _establish(connection, target, opening, replaces)
             except BaseException:
                 connection.close()
                 raise
@@ -95,9 +96,11 @@ async def connect(target: Target) -> Tree:
         raise DisconnectedError(getattr(error, "strerror", None) or str(error)) from error
 
 
-async def _establish(connection: Connection, target: Target, opening: Opening) -> Tree:
+async def _establish(
+    connection: Connection, target: Target, opening: Opening, replaces: int
+) -> Tree:
     agreement = await negotiation.negotiate(connection)
-    demanded = await sign_in(connection, agreement, opening)
+    demanded = await sign_in(connection, agreement, opening, replaces)
     if demanded or target.encrypt:
         _start_encrypting(connection)
     session = Session(connection, target.credentials, target.server.host, opening.context.ticket)

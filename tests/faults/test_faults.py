@@ -1,13 +1,17 @@
 """Each fault, under a workload whose clients check all that they get."""
 
 from contextlib import closing
+from functools import partial
 from random import Random
 
 import pytest
 
+from gateway.nfs.wire.numbers import Status
+from gateway.nfs.wire.opens import SHARE_BOTH
 from tests.lab import site
-from tests.lab.cutting import AFTER, BEFORE, SmbRelay
+from tests.lab.cutting import AFTER, BEFORE, LATE, SmbRelay
 from tests.lab.faults import Faults, flood
+from tests.lab.nfs import status_of
 from tests.lab.rig import Rig
 from tests.lab.workload import Workload
 from tests.lab.writer import LOCKED
@@ -123,3 +127,17 @@ def test_the_workload_notices(rig, harm, complaint):
 
     with pytest.raises(AssertionError, match=complaint):
         run()
+
+
+def test_a_write_from_a_lost_connection_cannot_land_on_a_later_one(rig):
+    """As when one smbd process, or the network, stalls for longer than the gateway waits."""
+    with rig.admin() as admin:
+        admin.write("/abe/late", b"", admin.acl("alice:m"))
+    alice = rig.gateway.client("alice")
+    write = partial(status_of, alice.write, "/main/late", alice.open("/main/late", SHARE_BOTH))
+    cut = rig.smb_relay.cut("WRITE", LATE)
+    assert write(b"old") is Status.DELAY
+    site.eventually(lambda: write(b"new"), Status.OK)
+    cut.deliver.set()
+    assert cut.ended.wait(10)
+    assert (rig.samba.root / "abe/late").read_bytes() == b"new"
