@@ -70,3 +70,7 @@ class UnavailableError(FileError):
 
     def __init__(self, detail: str) -> None:
         super().__init__(Fault.UNAVAILABLE, detail)
+
+
+class UnconfirmedError(UnavailableError):
+    """A new file was made, and may or may not have lasted."""

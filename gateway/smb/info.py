@@ -10,7 +10,6 @@ from gateway.common import dos
 from gateway.smb.header import decode_name, unpack
 from gateway.smb.status import ProtocolError
 
-FILE_NAMES: Final = 12
 FILE_ALL: Final = 18
 FILE_ID_FULL_DIRECTORY: Final = 38
 FS_ATTRIBUTES: Final = 5
@@ -26,7 +25,6 @@ _REPARSE_TAG_DFS = 0x8000_000A
 _ALL = struct.Struct("<qqqqI4xQQIB3xQ")
 _LISTED = struct.Struct("<56xIII4xQ")
 _LISTED_TIMES = struct.Struct("<8xqqqq")
-_NAMED = struct.Struct("<8xI")
 _NOTIFICATION = struct.Struct("<4xII")
 _NEXT = struct.Struct("<I")
 _FULL_SIZE = struct.Struct("<QQQII")

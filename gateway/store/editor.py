@@ -18,7 +18,7 @@ from gateway.store import depth, maker, names
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.entries import Located
-from gateway.store.errors import NEW_NAME, translated
+from gateway.store.errors import NEW_NAME, translated, unconfirmed
 from gateway.store.identity import FileTable
 from gateway.store.maker import NewFile
 from gateway.store.pins import SHARE_NO_DELETE, Turns
@@ -55,15 +55,17 @@ class NameEditor:
                     try:
                         self._checked.renamed(directory, name)
                         asked_at = time.monotonic()
-                        seen = await opened.finish(edits.delete_on_close(opened.handle, False))
+                        with unconfirmed(), translated(path):
+                            seen = await opened.finish(edits.delete_on_close(opened.handle, False))
                     finally:
                         if opened.is_open:
                             await opened.close()
                 try:
-                    entry = await self._reader.take(directory, name, seen, asked_at, new.marks)
-                    if entry is None:
-                        raise FileError(Fault.STALE, "the new file was moved away at once")
-                    await self._table.mark(entry.record, new.marks)
+                    with unconfirmed():
+                        entry = await self._reader.take(directory, name, seen, asked_at, new.marks)
+                        if entry is None:
+                            raise FileError(Fault.STALE, "the new file was moved away at once")
+                        await self._table.mark(entry.record, new.marks)
                 except FileError:  # The client will try again, and must find the name free.
                     await maker.undo(opened.tree, path, seen)
                     raise

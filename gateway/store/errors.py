@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.common.errors import Fault, FileError, UnavailableError, UnconfirmedError
 from gateway.common.text import Complaints
 from gateway.smb.status import SmbError, Status, StatusError
 
@@ -68,3 +68,12 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
         raise FileError(fault, f"{path!r}: {error}") from error
     except SmbError as error:
         raise UnavailableError(str(error)) from error
+
+
+@contextmanager
+def unconfirmed() -> Iterator[None]:
+    """For the steps from the one that makes a new file last."""
+    try:
+        yield
+    except UnavailableError as error:
+        raise UnconfirmedError(str(error)) from error

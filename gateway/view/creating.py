@@ -7,15 +7,16 @@ from gateway.acl import chmod, inheritance, posix, rights
 from gateway.acl.check import windows_rights
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import UNIX_GROUPS, Sid, member
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, UnconfirmedError
 from gateway.common.users import UnixUser
 from gateway.database.records import Kind, Marks
-from gateway.store.entries import Located
+from gateway.store.entries import Entry, Located
 from gateway.store.maker import NewFile
 from gateway.store.metadata import Basics
 from gateway.store.special import Special
 from gateway.view import owners, permissions
 from gateway.view.changing import with_bits
+from gateway.view.doubts import Doubt
 from gateway.view.editing import NewObject, Who
 from gateway.view.gate import Gate, Reached
 from gateway.view.node import NOBODY
@@ -30,7 +31,7 @@ def require_may_add(directory: Reached, is_directory: bool) -> None:
 async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> Located:
     require_may_add(directory, new.kind is Kind.DIRECTORY)
     given = await owners.without_names(directory.answers, gate.export.owner_domain, new.attributes)
-    new, what = replace(new, attributes=given), Special(new.kind, new.target)
+    request, new, what = new, replace(new, attributes=given), Special(new.kind, new.target)
     if given.uncacheable.keys() - {new.kind}:
         raise FileError(Fault.WRONG_TYPE)
     if given.owner is not None:
@@ -45,7 +46,23 @@ async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> L
     attributes = with_bits(what.attributes, given.dos_bits) if given.dos_bits else 0
     basics = Basics(given.created, given.accessed, given.modified, attributes)
     plan = NewFile(what, descriptor, refine, basics, marks)
-    return await gate.export.store.editor.create(directory.located, name, plan)
+    store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
+    if doubts.about(key, request):
+        found = await gate.occupant(directory.located, name)
+        if found and _is_as_made(found.entry, plan):
+            await store.mark(found.record, marks)
+            if doubts.settle(key):
+                return found
+    with doubts.raised_by(UnconfirmedError, key, Doubt(request)):
+        return await store.editor.create(directory.located, name, plan)
+
+
+def _is_as_made(entry: Entry, plan: NewFile) -> bool:
+    is_untouched = entry.is_directory or entry.info.size == len(plan.what.content)
+    # A creator's open is not checked, so the permissions must be the planned ones too.
+    found, planned = entry.subject.descriptor, plan.descriptor
+    is_own = found.owner == planned.owner and planned.dacl in (None, found.dacl)
+    return is_untouched and is_own and entry.record.kind is plan.what.kind
 
 
 async def _group(gate: Gate, directory: Reached, asked_for: Who | None) -> Sid:

@@ -15,6 +15,7 @@ from gateway.policy.client import PolicyClient
 from gateway.store.entries import Entry
 from gateway.store.store import Store
 from gateway.view.caller import SHARED, Caller, Peer, squash, view_of
+from gateway.view.doubts import Doubts
 from gateway.view.looks import Appearance, Looks
 from gateway.view.node import PRIVATE_FILE_SYSTEM, Stat
 from gateway.view.shared_cache import Turns
@@ -43,6 +44,7 @@ class Export:
         self.rules = rules
         self.store = store
         self.turns = Turns()
+        self.doubts = Doubts()
         self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
         self._policy = policy
         self._mounted_on = mounted_on

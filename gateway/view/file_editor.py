@@ -5,9 +5,10 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from gateway.acl import rights
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.store.entries import Located
 from gateway.view import changing, creating, naming, opens
+from gateway.view.doubts import Doubt
 from gateway.view.editing import Changes, Grant, NewObject
 from gateway.view.gate import persistently
 from gateway.view.node import Node
@@ -31,6 +32,10 @@ class FileEditor:
         located = await self._create(name, new)
         try:
             grant = await opens.open_new(self._gate, located, access, deny)
+        except UnavailableError:  # It stays for the retry, as removing it would fail too.
+            assert located.parent
+            self._gate.export.doubts.note(self._gate.key_of(located.parent, name), Doubt(new))
+            raise
         except FileError as error:
             if error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):

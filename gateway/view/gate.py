@@ -1,6 +1,6 @@
 """Reaching a file as a user. Every operation starts here, whatever came before it."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from contextlib import aclosing
 from dataclasses import dataclass
 from typing import TypeVar
@@ -87,6 +87,19 @@ class Gate:
                 return Reached(located, Decision(), identity, answers)
             located = await self._another_way(record, identity, answers)
         return await Reached.at(located, identity, answers)
+
+    def key_of(self, directory: Located, name: str) -> Hashable:
+        """This caller's dealings with a name."""
+        return self.cache, self.user, directory.place_of(name)
+
+    async def occupant(self, directory: Located, name: str) -> Located | None:
+        """Asked afresh, since a name that is free leaves nothing to hold and compare."""
+        try:
+            return await self.export.store.lookup(directory, name, afresh=True)
+        except FileError as error:
+            if error.fault is not Fault.NOT_FOUND:
+                raise
+            return None
 
     def require_writable(self) -> None:
         if not self.options.writable:

@@ -2,28 +2,37 @@
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.common.errors import Fault, FileError
-from gateway.store.entries import Located
+from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.database.records import FileRecord
 from gateway.view.creating import require_may_add
+from gateway.view.doubts import Doubt
 from gateway.view.gate import Gate, Reached
 
 
 async def remove(gate: Gate, directory: Reached, name: str) -> None:
-    store = gate.export.store
+    store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
+    doubt = doubts.about(key, "remove")
+    if doubt and not await _holds(gate, directory, name, doubt.file) and doubts.settle(key):
+        return
     victim = await directory.beside(await store.lookup(directory.located, name))
     if not may_remove(directory, victim, gate.export.is_posix):
         raise FileError(Fault.DENIED)
-    await store.editor.remove(victim.located)
+    with doubts.raised_by(UnavailableError, key, Doubt("remove", victim.located.record)):
+        await store.editor.remove(victim.located)
 
 
 async def rename(gate: Gate, source: Reached, name: str, target: Reached, new_name: str) -> None:
-    store = gate.export.store
+    store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(source.located, name)
+    request = target.located.place_of(new_name)
+    doubt = doubts.about(key, request)
+    if doubt and await _holds(gate, target, new_name, doubt.file) and doubts.settle(key):
+        return
     moved = await source.beside(await store.lookup(source.located, name))
     located = moved.located
     if not source.decision.lets_remove(moved.decision):
         raise FileError(Fault.DENIED)
     require_may_add(target, located.entry.is_directory)
-    replaced = await _occupant(gate, target, new_name)
+    replaced = await gate.occupant(target.located, new_name)
     if replaced and replaced.record is located.record:
         return  # Two names of one file: POSIX leaves both.
     if located.entry.is_directory:
@@ -36,7 +45,9 @@ async def rename(gate: Gate, source: Reached, name: str, target: Reached, new_na
             raise FileError(Fault.EXISTS)
         if not _may_replace(target, await target.beside(replaced)):
             raise FileError(Fault.DENIED)
-    await store.editor.rename(located, target.located, new_name, replaced)
+    with doubts.raised_by(UnavailableError, key, Doubt(request, located.record)):
+        await store.editor.rename(located, target.located, new_name, replaced)
+    doubts.settle(gate.key_of(target.located, new_name))
 
 
 async def link(gate: Gate, file: Reached, directory: Reached, name: str) -> None:
@@ -48,17 +59,18 @@ async def link(gate: Gate, file: Reached, directory: Reached, name: str) -> None
         file.require(rights.WRITE_ATTRIBUTES)
     elif not (file.decision.owned or file.decision.is_updatable):
         raise FileError(Fault.NOT_PERMITTED)
-    await gate.export.store.editor.link(file.located, directory.located, name)
+    doubts, key = gate.export.doubts, gate.key_of(directory.located, name)
+    record = file.located.record
+    doubt = doubts.about(key, record)
+    if doubt and await _holds(gate, directory, name, record) and doubts.settle(key):
+        return
+    with doubts.raised_by(UnavailableError, key, Doubt(record)):
+        await gate.export.store.editor.link(file.located, directory.located, name)
 
 
-async def _occupant(gate: Gate, directory: Reached, name: str) -> Located | None:
-    """Asked afresh, since a name that is free leaves nothing to hold and compare."""
-    try:
-        return await gate.export.store.lookup(directory.located, name, afresh=True)
-    except FileError as error:
-        if error.fault is not Fault.NOT_FOUND:
-            raise
-        return None
+async def _holds(gate: Gate, directory: Reached, name: str, file: FileRecord | None) -> bool:
+    found = await gate.occupant(directory.located, name)
+    return found is not None and found.record is file
 
 
 def may_remove(directory: Reached, victim: Reached, is_posix: bool) -> bool:

@@ -9,6 +9,7 @@ import pytest
 from gateway.nfs.wire.numbers import Status
 from gateway.nfs.wire.opens import SHARE_BOTH
 from tests.lab import site
+from tests.lab.admin import INHERITABLE
 from tests.lab.cutting import AFTER, BEFORE, LATE, SmbRelay
 from tests.lab.faults import Faults, flood
 from tests.lab.nfs import status_of
@@ -63,7 +64,7 @@ def test_locks_that_went_with_the_smb_server_are_reported_lost(work, faults, fau
 )
 def test_other_faults_cost_no_lock(work, faults, fault):
     getattr(faults, fault)()
-    assert (work.counts[LOST], work.counts["locks taken over SMB"]) == (0, 0)
+    assert [work.counts[what] for what in (LOST, "locks taken over SMB", MISREPORTED)] == [0, 0, 0]
 
 
 @pytest.mark.parametrize("when", [BEFORE, AFTER])
@@ -71,6 +72,7 @@ def test_the_smb_connection_is_cut_at_each_kind_of_request(work, faults, when):
     for kind in SmbRelay.KINDS:
         faults.smb_connection_cut(kind, when)
     assert work.counts[LOST]
+    assert not work.counts[MISREPORTED]
 
 
 def test_a_killed_gateway_gives_locks_back(work, faults):
@@ -141,3 +143,30 @@ def test_a_write_from_a_lost_connection_cannot_land_on_a_later_one(rig):
     cut.deliver.set()
     assert cut.ended.wait(10)
     assert (rig.samba.root / "abe/late").read_bytes() == b"new"
+
+
+def test_a_retry_neither_fails_for_its_own_work_nor_does_it_twice(rig):
+    def is_cut(kind, when, action, *arguments):
+        cut = rig.smb_relay.cut(kind, when)
+        return status_of(action, *arguments) is Status.DELAY and cut.ended.wait(10)
+
+    alice = rig.gateway.client("alice")
+    with rig.admin() as admin:
+        admin.make_directory("/abe/twice", admin.acl("alice:m", flags=INHERITABLE))
+        a, b, c = (f"/main/twice/{name}" for name in "abc")
+        for kind, action, *arguments in (
+            ("finish", alice.create, a),
+            ("link", alice.link, a, c),
+            ("rename", alice.rename, a, b),
+        ):
+            assert is_cut(kind, AFTER, action, *arguments)
+            assert status_of(action, *arguments) is Status.OK
+            assert status_of(action, *arguments) in (Status.EXIST, Status.NOENT)
+        assert is_cut("create", BEFORE, alice.create, b)
+        assert status_of(alice.create, b) is Status.EXIST
+        alice.make(a)
+        assert is_cut("remove", AFTER, alice.remove, a)
+        site.eventually(admin.on_disk("/abe/twice/a").exists, False)
+        admin.write("/abe/twice/a", b"another's")
+        alice.remove(a)
+        assert alice.contents(a) == b"another's"

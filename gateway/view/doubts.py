@@ -1,0 +1,51 @@
+"""Changes that the SMB server may have made, though the client was told to try again.
+
+The retry must not fail because the first try worked, nor hit a file that has come since.
+"""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from cachetools import TTLCache
+
+from gateway.common.errors import UnavailableError
+from gateway.database.records import FileRecord
+
+_MOST = 10_000
+_SECONDS = 600
+
+
+class Doubt(NamedTuple):
+    # Equal for two requests that ask the same.
+    request: object
+    file: FileRecord | None = None
+
+
+class Doubts:
+    """At most one for each caller and name."""
+
+    def __init__(self) -> None:
+        self._doubts: TTLCache[Hashable, Doubt] = TTLCache(_MOST, _SECONDS)
+
+    def note(self, key: Hashable, doubt: Doubt) -> None:
+        self._doubts[key] = doubt
+
+    def about(self, key: Hashable, request: object) -> Doubt | None:
+        doubt = self._doubts.get(key)
+        return doubt if doubt and doubt.request == request else None
+
+    def settle(self, key: Hashable) -> bool:
+        """False if another retry has come first."""
+        return self._doubts.pop(key, None) is not None
+
+    @contextmanager
+    def raised_by(
+        self, failure: type[UnavailableError], key: Hashable, doubt: Doubt
+    ) -> Iterator[None]:
+        try:
+            yield
+        except failure:
+            self.note(key, doubt)
+            raise
+        self.settle(key)
