@@ -94,7 +94,7 @@ async def _handshake(data: bytes) -> bool:
     opening, connection = Opening(context, context.step() or b""), Connection()
     connection.connection_made(Wire())
     with mock.patch.object(Signer, "verify"):
-        connecting = asyncio.create_task(tree._establish(connection, _TARGET, opening))
+        connecting = asyncio.create_task(tree._establish(connection, _TARGET, opening, 0))
         await settle()
         while data and not connecting.done():
             size = 4 + int.from_bytes(data[:4])
