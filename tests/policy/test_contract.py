@@ -88,8 +88,8 @@ async def test_a_new_file_inherits(policy, admin):
 
 
 async def test_what_is_too_large_to_inherit_is_no_reason_to_wait(policy, admin):
-    # Each gives two: one for the owner, and one to pass on.
-    aces = tuple(Ace(ALLOW, 0x3, mask, CREATOR_OWNER) for mask in range(1, 2000))
+    # Each is passed on, and each set of file rights gives the owner an entry as well.
+    aces = tuple(Ace(ALLOW, 0x3, mask, CREATOR_OWNER) for mask in range(1, 3000))
     bob, parent = admin.sids["bob"], Descriptor(None, None, aces)
     with pytest.raises(FileError) as caught:
         await policy.current("/abe").inherited(parent.pack(), bob, bob, is_directory=True)
