@@ -35,13 +35,14 @@ class NameEditor:
         table: FileTable,
         cache: FolderCache,
         reader: FolderReader,
+        turns: Turns,
     ) -> None:
         self._link = link
         self._checked = checked
         self._table = table
         self._cache = cache
         self._reader = reader
-        self._turns = Turns()
+        self._turns = turns
 
     async def create(self, directory: Located, name: str, new: NewFile) -> Located:
         depth.check(directory, name)

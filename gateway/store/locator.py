@@ -16,6 +16,7 @@ from gateway.store.depth import MAX_DEPTH
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.identity import FileTable
+from gateway.store.pins import Turns
 from gateway.store.reader import FolderReader, subject_from
 from gateway.store.search import Searcher
 
@@ -32,6 +33,7 @@ class Locator:
         reader: FolderReader,
     ) -> None:
         self.root_record = root
+        self.turns = Turns()
         self._link = link
         self._paths = ["\\".join(folder[:depth]) for depth in range(len(folder) + 1)]
         self._table = table
@@ -50,24 +52,21 @@ class Locator:
     def expire_root(self) -> None:
         self._root, self._root_reads = None, SingleFlight()
 
-    async def locate(self, record: FileRecord, depth: int = 0) -> Located:
-        if record is self.root_record:
-            return await self.root()
-        async with aclosing(self.places(record, depth)) as places:
-            async for located in places:
+    async def locate(self, record: FileRecord) -> Located:
+        if located := await self._find(record, 0, may_search=False):
+            return located
+        # The gateway itself may be in the middle of moving it, or a folder above it.
+        async with self.turns.standing_still(await self._ancestry(record)):
+            if located := await self._find(record, 0):
                 return located
-        if (
-            depth < MAX_DEPTH
-            and not record.retired
-            and (found := await self._search(record, depth))
-        ):
-            return found
         raise FileError(Fault.STALE)
 
-    async def places(self, record: FileRecord, depth: int = 0) -> AsyncGenerator[Located, None]:
+    async def places(
+        self, record: FileRecord, depth: int = 0, may_search: bool = True
+    ) -> AsyncGenerator[Located, None]:
         """Each known name under which the file can still be found."""
         for place in record.places if depth < MAX_DEPTH else ():
-            directory = await self._directory(place.parent, depth)
+            directory = await self._directory(place.parent, depth, may_search)
             entry = directory and await self._entry(directory, place.name)
             if directory and entry and entry.record is record:
                 yield directory.child(entry)
@@ -77,14 +76,29 @@ class Locator:
         places = [(await self._directory(parent, 0), name) for parent, name in record.places]
         return [(directory, name) for directory, name in places if directory]
 
-    async def _directory(self, number: int, depth: int) -> Located | None:
+    async def _find(
+        self, record: FileRecord, depth: int, may_search: bool = True
+    ) -> Located | None:
+        if record is self.root_record:
+            return await self.root()
+        async with aclosing(self.places(record, depth, may_search)) as places:
+            async for located in places:
+                return located
+        if may_search and depth < MAX_DEPTH and not record.retired:
+            return await self._search(record, depth)
+        return None
+
+    async def _directory(self, number: int, depth: int, may_search: bool = True) -> Located | None:
         record = await self._table.get(number)
-        try:
-            return await self.locate(record, depth + 1) if record else None
-        except FileError as error:
-            if error.fault is not Fault.STALE:
-                raise
-            return None
+        return await self._find(record, depth + 1, may_search) if record else None
+
+    async def _ancestry(self, record: FileRecord) -> list[FileRecord]:
+        found = [record]
+        while len(found) <= MAX_DEPTH and (places := found[-1].places):
+            if not (parent := await self._table.get(places[0].parent)):
+                break
+            found.append(parent)
+        return found
 
     async def _entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
         try:

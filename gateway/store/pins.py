@@ -6,7 +6,7 @@ meaning only while every folder on it is open without delete sharing.
 
 import asyncio
 from collections.abc import AsyncIterator, Collection
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from itertools import accumulate
 from operator import attrgetter
 from typing import Final
@@ -29,12 +29,19 @@ class Turns:
     def __init__(self) -> None:
         self._locks: WeakValueDictionary[FileRecord, SharedLock] = WeakValueDictionary()
 
-    @asynccontextmanager
-    async def taken(
+    def taken(
         self, folders: Collection[Located], moved: Collection[Located] = ()
-    ) -> AsyncIterator[None]:
-        alone = {located.record for located in moved}
+    ) -> AbstractAsyncContextManager[None]:
         passed = {step.record for folder in folders for step in folder.lineage()}
+        return self._holding(passed, {located.record for located in moved})
+
+    def standing_still(self, records: Collection[FileRecord]) -> AbstractAsyncContextManager[None]:
+        return self._holding(set(records), set())
+
+    @asynccontextmanager
+    async def _holding(
+        self, passed: set[FileRecord], alone: set[FileRecord]
+    ) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
             # One order for all, so that no two wait for each other.
             for record in sorted(alone | passed, key=attrgetter("number")):

@@ -51,7 +51,7 @@ class Store:
         self.opens = opens
         self.readiness = readiness
         checked = CheckedHandles(link, table, cache, locator, reader.dfs_links)
-        self.editor = NameEditor(link, checked, table, cache, reader)
+        self.editor = NameEditor(link, checked, table, cache, reader, locator.turns)
         self.metadata = MetadataEditor(checked, cache, opens)
         self._link = link
         self._table = table

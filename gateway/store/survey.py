@@ -12,7 +12,7 @@ from gateway.smb import files
 from gateway.smb.dfs import may_be_link
 from gateway.smb.files import Inspection
 from gateway.smb.link import Link
-from gateway.smb.status import SmbError
+from gateway.smb.status import SmbError, Status
 from gateway.store import dfs, names, special, vouching
 from gateway.store.entries import Located
 from gateway.store.errors import translated
@@ -57,7 +57,8 @@ class Surveyor:
                 )
                 answers.update(zip(rest, found, strict=True))
                 for name, seen in answers.items():
-                    if isinstance(seen, Inspection) and not _is_it(seen, listed[name]):
+                    is_another = isinstance(seen, Inspection) and not _is_it(seen, listed[name])
+                    if is_another or _found_no_way(seen):
                         answers[name] = await self._ask(directory, name, None)
                 yield answers, asked_at
 
@@ -86,7 +87,7 @@ class Surveyor:
 
     async def _names_in(self, directory: Located) -> AsyncGenerator[dict[str, int], None]:
         """With their FileIds."""
-        with translated(directory.path):
+        with vouching.asking(directory):
             tree = await self._link.tree()
             opened, seen = await files.open_metadata(tree, directory.path, rights.LIST)
             try:
@@ -136,14 +137,19 @@ class Surveyor:
             file_id = await self.file_id(directory, name)
             if file_id is None:
                 return None
+            if _found_no_way(answer):
+                continue
             if isinstance(answer, FileError) or _is_it(answer, file_id):
                 return answer
+        # Listed all along, with no way to it: a symlink on the server's disk that leads nowhere.
+        if _found_no_way(answer):
+            return None
         return UnavailableError("a file is changing under its name")
 
     async def _inspect(self, directory: Located, name: str) -> Answer:
         path = names.join(directory.path, name)
         try:
-            with translated(path):
+            with translated(path, {Status.OBJECT_PATH_NOT_FOUND: Fault.CHANGED}):
                 return _usable(directory, await dfs.inspect(await self._link.tree(), path))
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
@@ -159,6 +165,11 @@ def _usable(directory: Located, seen: Inspection) -> Inspection | None:
         step.entry.info.file_id == file_id for step in directory.lineage()
     )
     return seen if file_id and not loops else None
+
+
+def _found_no_way(answer: Answer) -> bool:
+    """A folder above the name may have been moved, and perhaps moved back."""
+    return isinstance(answer, FileError) and answer.fault is Fault.CHANGED
 
 
 def _is_it(seen: Inspection, listed_id: int) -> bool:

@@ -4,6 +4,9 @@ A path can lead through another folder for a moment. One handle that tells both 
 and which file has a name in it leaves no such doubt.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.smb import files, info, requests
@@ -19,20 +22,25 @@ from gateway.store.errors import translated
 _ROOM = 4096
 
 
+@contextmanager
+def asking(directory: Located) -> Iterator[None]:
+    """A folder that has just left its path says nothing of the names in it."""
+    try:
+        with translated(directory.path):
+            yield
+    except FileError as error:
+        if error.fault is not Fault.NOT_FOUND:
+            raise
+        directory.suspect()
+        raise FileError(Fault.CHANGED) from error
+
+
 async def file_id(tree: Tree, directory: Located, name: str) -> int | None:
     """Of what the very directory holds under exactly this name, and not another case or alias."""
     smb_name = names.to_smb(name)
     query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, smb_name, _ROOM)
-    try:
-        with translated(directory.path):
-            *inspected, found = await files.briefly(
-                tree, _opening(directory), *files.INSPECTING, query
-            )
-    except FileError as error:
-        if error.fault is not Fault.NOT_FOUND:
-            raise
-        return None
-    with translated(directory.path):
+    with asking(directory):
+        *inspected, found = await files.briefly(tree, _opening(directory), *files.INSPECTING, query)
         require_same(directory, files.inspection_of(*inspected))
         if found.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
             return None
@@ -58,10 +66,8 @@ async def content(tree: Tree, path: str, seen: Inspection) -> bytes | None:
 
 def require_same(directory: Located, seen: Inspection) -> None:
     """A new folder may well have the FileId of a deleted one, so its descriptor counts too."""
-    if seen.info.file_id != directory.entry.info.file_id:
-        directory.suspect()
-        raise FileError(Fault.NOT_FOUND, "another directory has taken its place")
-    if (seen.descriptor or b"") != directory.entry.subject.raw_descriptor:
+    known = directory.entry.info.file_id, directory.entry.subject.raw_descriptor
+    if (seen.info.file_id, seen.descriptor or b"") != known:
         directory.suspect()
         raise FileError(Fault.CHANGED)
 

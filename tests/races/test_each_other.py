@@ -6,8 +6,9 @@ import pytest
 
 from gateway.demo.nfs_session import Step
 from gateway.nfs.wire.names import RenameArgs
-from gateway.nfs.wire.numbers import Op
+from gateway.nfs.wire.numbers import Op, Status
 from tests.lab.admin import INHERITABLE
+from tests.lab.nfs import status_of
 
 pytestmark = pytest.mark.slow
 
@@ -29,7 +30,10 @@ def test_clients_rename_in_and_above_each_others_folders(gateway, new_folder):
     def shuttle(client, there, back):
         for _ in range(ROUNDS):
             for (source, old), (target, new) in ((there, back), (back, there)):
-                client.between(source, target, Step(Op.RENAME, RenameArgs(old, new)))
+                step, status = Step(Op.RENAME, RenameArgs(old, new)), Status.DELAY
+                while status is Status.DELAY:
+                    status = status_of(client.between, source, target, step)
+                assert status is Status.OK
 
     trips = [((a, b"0"), (b, b"0")), ((b, b"1"), (a, b"1")), ((a, b"2"), (a, b"3"))]
     trips.append(((here, b"x"), (here, b"y")))
