@@ -25,6 +25,7 @@ class StateFile:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._db = sqlite3.connect(":memory:", check_same_thread=False)  # Until the file is open.
+        self.openings = 0
         self._inode = 0
         self._flushes: bool | None = None
         self._repair_at = 0.0
@@ -115,6 +116,7 @@ class StateFile:
             on_failure.pop_all()
         self._db.close()
         self._db, self._inode, self._flushes = connection, path.stat().st_ino, None
+        self.openings += 1
 
     @contextlib.contextmanager
     def _alone(self) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """What is kept, and the interface of whatever keeps it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -91,6 +91,9 @@ class Database(RuleRecords, Protocol):
 
     async def export_number(self, key: str) -> int:
         """The same positive number for the same key, always."""
+
+    def vouch(self, export: int, known: Callable[[], Iterable[FileRecord]]) -> None:
+        """Say which files are in memory, in case their rows are lost."""
 
     async def file(self, export: int, number: int) -> FileRecord | None: ...
 

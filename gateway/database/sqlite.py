@@ -5,13 +5,13 @@ import contextlib
 import fcntl
 import json
 import secrets
-from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, TypeVar
 
-from gateway.common.errors import SetupError
+from gateway.common.errors import SetupError, UnavailableError
 from gateway.database.file import StateFile
 from gateway.database.records import FileRecord, RuleRecord, Secrets
 from gateway.database.rows import FILE_COLUMNS, changeable, record_from, signed
@@ -38,6 +38,8 @@ class SqliteDatabase:
         self._thread = thread
         # Of the files that this process knows. A repair may lose their rows, but not their numbers.
         self._highest = 0
+        self._known: dict[int, Callable[[], Iterable[FileRecord]]] = {}
+        self._openings = file.openings
 
     async def secrets(self) -> Secrets:
         def read_or_make(db: Connection) -> Secrets:
@@ -57,6 +59,9 @@ class SqliteDatabase:
 
         return await self._transact(read_or_make, is_essential=True)
 
+    def vouch(self, export: int, known: Callable[[], Iterable[FileRecord]]) -> None:
+        self._known[export] = known
+
     async def file(self, export: int, number: int) -> FileRecord | None:
         found = await self._select("number = ?", export, number)
         return found[0] if found else None
@@ -66,7 +71,7 @@ class SqliteDatabase:
         return await self._select("file_id IN (SELECT value FROM json_each(?))", export, wanted)
 
     async def add_files(self, export: int, records: Sequence[FileRecord]) -> None:
-        rows = [(export, r.nonce, r.kind, signed(r.file_id), *changeable(r)) for r in records]
+        rows = [_row(export, record) for record in records]
 
         def insert(db: Connection) -> int:
             last = db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'files'")
@@ -127,9 +132,29 @@ class SqliteDatabase:
     async def _transact(
         self, work: Callable[[Connection], T], flush: bool = False, is_essential: bool = False
     ) -> T:
-        return await asyncio.get_running_loop().run_in_executor(
+        result = await asyncio.get_running_loop().run_in_executor(
             self._thread, self._file.transact, work, flush or is_essential, is_essential
         )
+        if self._openings != self._file.openings:
+            await self._restore_known()
+        return result
+
+    async def _restore_known(self) -> None:
+        """The file has been rebuilt, and may lack the rows of handles that are in use."""
+        before, self._openings = self._openings, self._file.openings
+        rows = [
+            (record.number, *_row(export, record))
+            for export, known in self._known.items()
+            for record in known()
+        ]
+        try:
+            await self._change(_INSERT_FILE.replace("REPLACE", "IGNORE"), rows)
+        except UnavailableError:  # The caller's own work is done, and the next will try again.
+            self._openings = before
+
+
+def _row(export: int, record: FileRecord) -> tuple[object, ...]:
+    return export, record.nonce, record.kind, signed(record.file_id), *changeable(record)
 
 
 @contextlib.asynccontextmanager

@@ -83,6 +83,7 @@ class FileTable:
         self._by_id: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
         self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
         self._changing = asyncio.Lock()
+        database.vouch(export, lambda: [r for r in self._by_id.values() if not r.retired])
 
     def handle(self, record: FileRecord, view: int) -> bytes:
         if view:
