@@ -73,4 +73,8 @@ class UnavailableError(FileError):
 
 
 class UnconfirmedError(UnavailableError):
-    """A new file was made, and may or may not have lasted."""
+    """A new file was made, and may or may not have lasted. `birth` tells it from any other."""
+
+    def __init__(self, detail: str, birth: tuple[int, int]) -> None:
+        super().__init__(detail)
+        self.birth = birth

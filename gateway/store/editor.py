@@ -52,17 +52,17 @@ class NameEditor:
             await self._checked.confirm(directory)
             try:
                 with translated(path, NEW_NAME):
-                    opened = await maker.begin(await self._link.tree(), directory, name, new)
+                    opened, birth = await maker.begin(await self._link.tree(), directory, name, new)
                     try:
                         self._checked.renamed(directory, name)
                         asked_at = time.monotonic()
-                        with unconfirmed(), translated(path):
+                        with unconfirmed(birth), translated(path):
                             seen = await opened.finish(edits.delete_on_close(opened.handle, False))
                     finally:
                         if opened.is_open:
                             await opened.close()
                 try:
-                    with unconfirmed():
+                    with unconfirmed(birth):
                         entry = await self._reader.take(directory, name, seen, asked_at, new.marks)
                         if entry is None:
                             raise FileError(Fault.STALE, "the new file was moved away at once")

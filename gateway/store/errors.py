@@ -71,9 +71,9 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
 
 
 @contextmanager
-def unconfirmed() -> Iterator[None]:
+def unconfirmed(birth: tuple[int, int]) -> Iterator[None]:
     """For the steps from the one that makes a new file last."""
     try:
         yield
     except UnavailableError as error:
-        raise UnconfirmedError(str(error)) from error
+        raise UnconfirmedError(str(error), birth) from error

@@ -57,8 +57,10 @@ class Locator:
             return located
         # The gateway itself may be in the middle of moving it, or a folder above it.
         async with self.turns.standing_still(await self._ancestry(record)):
-            if located := await self._find(record, 0):
+            if located := await self._find(record, 0, may_search=False):
                 return located
+        if located := await self._find(record, 0):
+            return located
         raise FileError(Fault.STALE)
 
     async def places(

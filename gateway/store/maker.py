@@ -32,7 +32,9 @@ class NewFile:
     marks: Marks
 
 
-async def begin(tree: Tree, directory: Located, name: str, new: NewFile) -> Opened:
+async def begin(
+    tree: Tree, directory: Located, name: str, new: NewFile
+) -> tuple[Opened, tuple[int, int]]:
     """The file is doomed until it is finished, so even a lost connection leaves nothing.
 
     Pinning the folder would stand in SMB users' way, so a second request follows at once and asks
@@ -54,7 +56,8 @@ async def begin(tree: Tree, directory: Located, name: str, new: NewFile) -> Open
     try:
         doomed.check()
         secured.check()
-        made = info.parse_file_info(requests.output(described)).file_id
+        born = info.parse_file_info(requests.output(described))
+        made = born.file_id
         # A server may answer the two out of order.
         if made != listed and made != await _listed(tree, directory, name):
             directory.suspect()
@@ -63,7 +66,7 @@ async def begin(tree: Tree, directory: Located, name: str, new: NewFile) -> Open
     except BaseException:
         await _abandon(opened)
         raise
-    return opened
+    return opened, (made, new.basics.created or born.created)
 
 
 async def _abandon(opened: Opened) -> None:

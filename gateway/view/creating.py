@@ -47,22 +47,25 @@ async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> L
     basics = Basics(given.created, given.accessed, given.modified, attributes)
     plan = NewFile(what, descriptor, refine, basics, marks)
     store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
-    if doubts.about(key, request):
+    if doubt := doubts.about(key, request):
         found = await gate.occupant(directory.located, name)
-        if found and _is_as_made(found.entry, plan):
+        is_ours = found and _is_as_made(found.entry, doubt, plan)
+        if found and is_ours:
             await store.mark(found.record, marks)
-            if doubts.settle(key):
-                return found
-    with doubts.raised_by(UnconfirmedError, key, Doubt(request)):
+        if doubts.settle(key) and found and is_ours:
+            return found
+    try:
         return await store.editor.create(directory.located, name, plan)
+    except UnconfirmedError as error:
+        doubts.note(key, Doubt(request, birth=error.birth))
+        raise
 
 
-def _is_as_made(entry: Entry, plan: NewFile) -> bool:
-    is_untouched = entry.is_directory or entry.info.size == len(plan.what.content)
-    # A creator's open is not checked, so the permissions must be the planned ones too.
+def _is_as_made(entry: Entry, doubt: Doubt, plan: NewFile) -> bool:
+    """A creator's open is not checked, so the permissions must be the planned ones too."""
     found, planned = entry.subject.descriptor, plan.descriptor
     is_own = found.owner == planned.owner and planned.dacl in (None, found.dacl)
-    return is_untouched and is_own and entry.record.kind is plan.what.kind
+    return is_own and (entry.info.file_id, entry.info.created) == doubt.birth
 
 
 async def _group(gate: Gate, directory: Reached, asked_for: Who | None) -> Sid:

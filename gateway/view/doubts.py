@@ -20,6 +20,8 @@ class Doubt(NamedTuple):
     # Equal for two requests that ask the same.
     request: object
     file: FileRecord | None = None
+    # Of a new file: its FileId and creation time.
+    birth: tuple[int, int] | None = None
 
 
 class Doubts:
@@ -40,12 +42,10 @@ class Doubts:
         return self._doubts.pop(key, None) is not None
 
     @contextmanager
-    def raised_by(
-        self, failure: type[UnavailableError], key: Hashable, doubt: Doubt
-    ) -> Iterator[None]:
+    def if_unanswered(self, key: Hashable, doubt: Doubt) -> Iterator[None]:
         try:
             yield
-        except failure:
+        except UnavailableError:
             self.note(key, doubt)
             raise
         self.settle(key)

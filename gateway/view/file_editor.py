@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from gateway.acl import rights
-from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.common.errors import Fault, FileError
 from gateway.store.entries import Located
 from gateway.view import changing, creating, naming, opens
 from gateway.view.doubts import Doubt
@@ -32,12 +32,13 @@ class FileEditor:
         located = await self._create(name, new)
         try:
             grant = await opens.open_new(self._gate, located, access, deny)
-        except UnavailableError:  # It stays for the retry, as removing it would fail too.
-            assert located.parent
-            self._gate.export.doubts.note(self._gate.key_of(located.parent, name), Doubt(new))
-            raise
         except FileError as error:
-            if error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
+            if error.fault in (Fault.UNAVAILABLE, Fault.CHANGED):
+                # It stays for the retry, as removing it would fail too.
+                assert located.parent
+                key, info = self._gate.key_of(located.parent, name), located.entry.info
+                self._gate.export.doubts.note(key, Doubt(new, birth=(info.file_id, info.created)))
+            elif error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):
                     await self._gate.export.store.editor.remove(located)
             raise

@@ -2,7 +2,7 @@
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
 from gateway.view.creating import require_may_add
 from gateway.view.doubts import Doubt
@@ -11,22 +11,27 @@ from gateway.view.gate import Gate, Reached
 
 async def remove(gate: Gate, directory: Reached, name: str) -> None:
     store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
-    doubt = doubts.about(key, "remove")
-    if doubt and not await _holds(gate, directory, name, doubt.file) and doubts.settle(key):
-        return
+    if doubt := doubts.about(key, "remove"):
+        is_done = not await _holds(gate, directory, name, doubt.file)
+        if doubts.settle(key) and is_done:
+            return
     victim = await directory.beside(await store.lookup(directory.located, name))
     if not may_remove(directory, victim, gate.export.is_posix):
         raise FileError(Fault.DENIED)
-    with doubts.raised_by(UnavailableError, key, Doubt("remove", victim.located.record)):
+    with doubts.if_unanswered(key, Doubt("remove", victim.located.record)):
         await store.editor.remove(victim.located)
 
 
 async def rename(gate: Gate, source: Reached, name: str, target: Reached, new_name: str) -> None:
     store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(source.located, name)
     request = target.located.place_of(new_name)
-    doubt = doubts.about(key, request)
-    if doubt and await _holds(gate, target, new_name, doubt.file) and doubts.settle(key):
-        return
+    if doubt := doubts.about(key, request):
+        is_done = await _holds(gate, target, new_name, doubt.file)
+        has_left = not await _holds(gate, source, name, doubt.file)
+        if doubts.settle(key) and has_left:
+            if is_done:
+                return
+            raise FileError(Fault.NOT_FOUND)  # Whatever has its name now was not meant.
     moved = await source.beside(await store.lookup(source.located, name))
     located = moved.located
     if not source.decision.lets_remove(moved.decision):
@@ -45,7 +50,7 @@ async def rename(gate: Gate, source: Reached, name: str, target: Reached, new_na
             raise FileError(Fault.EXISTS)
         if not _may_replace(target, await target.beside(replaced)):
             raise FileError(Fault.DENIED)
-    with doubts.raised_by(UnavailableError, key, Doubt(request, located.record)):
+    with doubts.if_unanswered(key, Doubt(request, located.record)):
         await store.editor.rename(located, target.located, new_name, replaced)
     doubts.settle(gate.key_of(target.located, new_name))
 
@@ -61,10 +66,11 @@ async def link(gate: Gate, file: Reached, directory: Reached, name: str) -> None
         raise FileError(Fault.NOT_PERMITTED)
     doubts, key = gate.export.doubts, gate.key_of(directory.located, name)
     record = file.located.record
-    doubt = doubts.about(key, record)
-    if doubt and await _holds(gate, directory, name, record) and doubts.settle(key):
-        return
-    with doubts.raised_by(UnavailableError, key, Doubt(record)):
+    if doubts.about(key, record):
+        is_done = await _holds(gate, directory, name, record)
+        if doubts.settle(key) and is_done:
+            return
+    with doubts.if_unanswered(key, Doubt(record)):
         await gate.export.store.editor.link(file.located, directory.located, name)
 
 

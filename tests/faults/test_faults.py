@@ -170,3 +170,33 @@ def test_a_retry_neither_fails_for_its_own_work_nor_does_it_twice(rig):
         admin.write("/abe/twice/a", b"another's")
         alice.remove(a)
         assert alice.contents(a) == b"another's"
+
+
+def test_a_retry_takes_nobody_elses_work_for_its_own(rig):
+    def cut_short(kind, when, action, *arguments):
+        cut = rig.smb_relay.cut(kind, when)
+        assert status_of(action, *arguments) is Status.DELAY
+        assert cut.ended.wait(10)
+
+    here, elsewhere = rig.gateway.client("alice"), rig.gateway.client("alice")
+    with rig.admin() as admin:
+        admin.make_directory("/abe/rival", admin.acl("alice:m", flags=INHERITABLE))
+    a, b, c, lock = (f"/main/rival/{name}" for name in ("a", "b", "c", "lock"))
+
+    cut_short("finish", BEFORE, here.make, lock)
+    site.eventually(lambda: status_of(elsewhere.make, lock), Status.OK)
+    assert status_of(here.make, lock) is Status.EXIST
+
+    elsewhere.put(f"{lock}/f", b"")
+    cut_short("remove", BEFORE, here.remove, lock)
+    assert status_of(here.remove, lock) is Status.NOTEMPTY
+    elsewhere.rename(lock, f"{lock}.old")
+    elsewhere.put(lock, b"")
+    here.remove(lock)
+
+    here.put(a, b"first")
+    cut_short("rename", AFTER, here.rename, a, b)
+    elsewhere.rename(b, c)
+    elsewhere.put(a, b"second")
+    assert status_of(here.rename, a, b) is Status.NOENT
+    assert here.listing("/main/rival") == ["a", "c", "lock.old/"]
