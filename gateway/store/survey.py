@@ -94,6 +94,8 @@ class Surveyor:
                 vouching.require_same(directory, seen)
                 async for batch in files.list_directory(opened):
                     yield {name: one.file_id for one in batch if (name := names.from_smb(one.name))}
+                # It may have been shut to the caller, and only then filled.
+                vouching.require_same(directory, await opened.inspect())
             finally:
                 await opened.close()
 

@@ -29,6 +29,7 @@ KNOWN = {
         ("replace_folder", "CREATE QUERY_INFO QUERY_INFO"),
         ("replace_folder", "RENAME QUERY_INFO QUERY_INFO"),
     },
+    "link in": {("replace_folder", "CREATE QUERY_INFO QUERY_INFO"), ("replace_folder", "LINK")},
     "rename over": {
         ("swap_target", "RENAME"),
         ("replace_target", "CLOSE"),
@@ -37,8 +38,8 @@ KNOWN = {
 }
 # Every operation on both shares takes several minutes, and is swept with RACES=all.
 _USUAL = {
-    "plain": ("truncate", "set acl", "reopen", "widen"),
-    "posix": ("read", "readdir", "mkdir", "rmdir", "rename over"),
+    "plain": ("truncate", "set acl", "reopen", "widen", "readdir"),
+    "posix": ("read", "mkdir", "rmdir", "rename over"),
 }
 _IS_ALL = os.environ.get("RACES") == "all"
 SWEPT = [(share, name) for share in SHARES for name in (OPERATIONS if _IS_ALL else _USUAL[share])]
