@@ -4,20 +4,19 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 
-from cachetools import TTLCache
-
 from gateway.common.tasks import SingleFlight
 from gateway.config.schema import CacheConfig
 from gateway.database.records import FileRecord, Place
 from gateway.smb.info import Action, Change
 from gateway.store import names
+from gateway.store.echoes import Echoes
 from gateway.store.entries import Located
 from gateway.store.folder import Folder
 from gateway.store.watching import Watch, Watcher
 
 # How long anything is believed that no notification would correct.
 UNWATCHED_SECONDS = 0.5
-_ECHO_SECONDS = 5
+_FREEING = (Action.REMOVED, Action.RENAMED_FROM)
 
 
 class FolderCache:
@@ -33,8 +32,7 @@ class FolderCache:
         self._on_removal = on_removal
         self._folders: OrderedDict[str, Folder] = OrderedDict()
         self._by_number: dict[int, Folder] = {}
-        # Names that the gateway has just freed. Word of that may come when they are taken again.
-        self._freed: TTLCache[Place, None] = TTLCache(10_000, _ECHO_SECONDS)
+        self._echoes = Echoes()
         self._watches: dict[Folder, Watch] = {}
         self._opening: SingleFlight[tuple[str, FileRecord], Folder] = SingleFlight()
 
@@ -80,7 +78,7 @@ class FolderCache:
             self._report_to_parent(folder)
 
     def freeing(self, place: Place) -> None:
-        self._freed[place] = None
+        self._echoes.expect(place)
 
     async def release(self, path: str, below: bool) -> None:
         """Close the handle that watches a directory, and perhaps those below it."""
@@ -158,7 +156,7 @@ class FolderCache:
             )
             if affected := self._folders.get(directory):
                 self._apply(affected, change.action, smb_name)
-            if change.action in (Action.REMOVED, Action.RENAMED_FROM):
+            if change.action in _FREEING:
                 self.drop_tree(path)
 
     def _apply(self, folder: Folder, action: int, smb_name: str) -> None:
@@ -168,7 +166,8 @@ class FolderCache:
         else:
             folder.report(name, displaced=action != Action.MODIFIED)
             place, entry = Place(folder.record.number, name), folder.entries.get(name)
-            if action == Action.REMOVED and entry and place not in self._freed:
+            is_echo = action in _FREEING and self._echoes.explains(place)
+            if action == Action.REMOVED and entry and not is_echo:
                 self._on_removal(entry.record, place)
         if action != Action.MODIFIED:
             self._report_to_parent(folder)

@@ -70,7 +70,9 @@ class NameEditor:
                 except FileError:  # The client will try again, and must find the name free.
                     await maker.undo(opened.tree, path, seen)
                     raise
-            except BaseException:
+            except BaseException as error:
+                if not (isinstance(error, FileError) and error.fault is Fault.EXISTS):
+                    self._cache.freeing(directory.place_of(name))
                 self._checked.renamed(directory, name)
                 raise
         if content:  # Closing a file that was written moves its times.

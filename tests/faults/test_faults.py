@@ -1,13 +1,15 @@
 """Each fault, under a workload whose clients check all that they get."""
 
+import time
 from contextlib import closing
 from functools import partial
 from random import Random
 
 import pytest
 
-from gateway.nfs.wire.numbers import Status
+from gateway.nfs.wire.numbers import Attr, Status
 from gateway.nfs.wire.opens import SHARE_BOTH
+from gateway.store.echoes import ECHO_SECONDS
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.cutting import AFTER, BEFORE, LATE, SmbRelay
@@ -200,3 +202,22 @@ def test_a_retry_takes_nobody_elses_work_for_its_own(rig):
     elsewhere.put(a, b"second")
     assert status_of(here.rename, a, b) is Status.NOENT
     assert here.listing("/main/rival") == ["a", "c", "lock.old/"]
+
+
+def test_late_word_of_a_removal_does_not_cost_the_next_file_its_handle(rig):
+    alice, path = rig.gateway.client("alice"), "/main/echo/f"
+    with rig.admin() as admin:
+        admin.make_directory("/abe/echo", admin.acl("alice:m", flags=INHERITABLE))
+        alice.put(path, b"old")
+        with rig.smb_relay.without_notifications():
+            alice.remove(path)
+            alice.put(path, b"new")
+            handle = alice.handle(path)
+            for _ in range(ECHO_SECONDS + 1):
+                alice.session.call(alice.user)
+                time.sleep(1)
+        before = alice.get("/main/echo", Attr.CHANGE)
+        admin.write("/abe/echo/later", b"")
+        site.eventually(lambda: alice.get("/main/echo", Attr.CHANGE) != before, True)
+    assert alice.listing("/main/echo") == ["f", "later"]
+    assert alice.handle(path) == handle

@@ -223,6 +223,7 @@ class Writer:
             return self.nfs.open(file.handle, opens.SHARE_BOTH)
         except NfsError as error:
             if error.status is not Status.STALE or file.made_at > self.handles_last_from:
+                error.add_note(f"of a file made {time.monotonic() - file.made_at:.1f} s before")
                 raise
         (name,) = (name for name, known in self.files.items() if known is file)
         file.handle = self.nfs.handle(f"{self.path}/{name}")
