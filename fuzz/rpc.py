@@ -54,7 +54,7 @@ async def _echo_tag(call: Call) -> Chunks:
     return [xdr.opaque(call.arguments.read(CompoundStart).tag)]
 
 
-async def _greet(host: str, port: int) -> Program:
+async def _greet(host: str, port: int, local: object) -> Program:
     return Program(_PROGRAM, _VERSION, {1: _echo_tag}, host, None, is_for_client=True)
 
 

@@ -62,7 +62,7 @@ class Wire(asyncio.Transport):
     """Stands in for a socket, and keeps what is written."""
 
     def __init__(self) -> None:
-        super().__init__({"peername": ("127.0.0.1", 700)})
+        super().__init__({"peername": ("127.0.0.1", 700), "sockname": ("127.0.0.1", 2049)})
         self.written: list[bytes] = []
         self._is_closing = self._is_paused = False
 

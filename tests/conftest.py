@@ -8,6 +8,7 @@ from hypothesis import settings
 from gateway.demo.smb_user import SmbUser
 from tests.lab import site
 from tests.lab.admin import Admin
+from tests.lab.postgres import Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,7 +21,7 @@ def pytest_collection_modifyitems(items):
         shared = [name for name in ("domain", "guest") if name in item.fixturenames]
         group = shared[0] if shared else item.module.__name__
         item.add_marker(pytest.mark.xdist_group(group))
-        if {"domain", "start_gateway", "start_samba"} & set(item.fixturenames):
+        if {"domain", "postgres", "start_gateway", "start_samba"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
@@ -42,6 +43,12 @@ def samba(scratch):
 def admin(samba):
     with closing(Admin(samba)) as admin:
         yield admin
+
+
+@pytest.fixture(scope="session")
+def postgres(scratch):
+    with closing(Postgres(scratch())) as postgres:
+        yield postgres
 
 
 @pytest.fixture

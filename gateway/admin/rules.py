@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from gateway.admin import following, requests
@@ -45,7 +45,6 @@ class RuleAdmin:
         self._book = book
         self._fleet = fleet
         self._audit = audit
-        self._changing = asyncio.Lock()
         self.tasks = Background()
 
     async def set(self, request: pb.SetRuleRequest) -> rules_pb2.Rule:
@@ -58,25 +57,28 @@ class RuleAdmin:
                 raise invalid("unset", f"{name} is set by the same request")
         rule = await self._placed(source, Rule(path, given), "path", allow_missing=False)
         await self._follow_those_near([rule])
-        async with self._changing:
-            for earlier in self._book.rules:
-                rule = rule.combined(earlier if earlier.path == path else None)
-            settings = rule.settings._replace(**dict.fromkeys(request.unset))
+
+        def edit(rules: Sequence[Rule]) -> list[Rule]:
+            new = rule
+            for earlier in rules:
+                new = new.combined(earlier if earlier.path == path else None)
+            settings = new.settings._replace(**dict.fromkeys(request.unset))
             if settings == NO_SETTINGS:
                 raise invalid("settings", "the rule would say nothing; set something, or remove it")
-            rule = replace(rule, settings=settings)
-            await self._store([rule], {path}, "rule set", "path")
-        return await self._named(rule)
+            return [*(one for one in rules if one.path != path), replace(new, settings=settings)]
+
+        _, after = await self._store(edit, "rule set", "path")
+        return await self._named(after[path])
 
     async def remove(self, text: str) -> rules_pb2.Rule:
         path = requests.normal_path(text)
         await self._follow_briefly()
-        async with self._changing:
-            rule = next((rule for rule in self._book.rules if rule.path == path), None)
-            if rule is None:
-                raise not_found("path", f"there is no rule on {path or '/'}")
-            await self._store([], {path}, "rule remove", "path")
-        return await self._named(rule)
+        before, _ = await self._store(
+            lambda rules: [rule for rule in rules if rule.path != path], "rule remove", "path"
+        )
+        if path not in before:
+            raise not_found("path", f"there is no rule on {path or '/'}")
+        return await self._named(before[path])
 
     async def take_in(self, request: pb.ImportRulesRequest) -> None:
         if len(request.rules) > MAX_RULES:
@@ -92,9 +94,12 @@ class RuleAdmin:
                 raise invalid(f"{field}.settings", f"the rule on {path} says nothing")
             given[path] = await self._placed(source, rule, f"{field}.path", request.allow_missing)
         await self._follow_those_near(given.values())
-        async with self._changing:
-            paths = {*given, *(rule.path for rule in self._book.rules if request.replace)}
-            await self._store([*given.values()], paths, "rule import", "rules")
+
+        def edit(rules: Sequence[Rule]) -> list[Rule]:
+            kept = [] if request.replace else [rule for rule in rules if rule.path not in given]
+            return [*kept, *given.values()]
+
+        await self._store(edit, "rule import", "rules")
 
     async def within(self, text: str) -> list[rules_pb2.Rule]:
         top = requests.normal_path(text or "/")
@@ -132,9 +137,13 @@ class RuleAdmin:
             own = [rule for rule in rules if is_within(rule.path, export)]
             for start in range(0, len(own), _BATCH):
                 sightings |= await self._sightings(export, own[start : start + _BATCH])
-        async with self._changing:
-            now, moves = following.followed(self._book.rules, sightings)
-            await self._book.become(now)
+        moves: list[following.Move] = []
+
+        def edit(rules: Sequence[Rule]) -> list[Rule]:
+            now, moves[:] = following.followed(rules, sightings)
+            return now
+
+        await self._book.change(edit)
         for action, before, after in moves:
             was, is_ = (_recorded(rule) | {"path": rule.path} for rule in (before, after))
             await self._audit.changed(action, after.path, was, is_, by="abegate")
@@ -164,20 +173,33 @@ class RuleAdmin:
             raise RequestError(error.code, error.field and field, error.cause) from None
         raise invalid(field, f"{rule.path} is no folder; put the rule on the folder that holds it")
 
-    async def _store(self, added: list[Rule], paths: Set[str], action: str, field: str) -> None:
-        """In place of every rule on these paths."""
-        before = {rule.path: _recorded(rule) for rule in reversed(self._book.rules)}
-        rules = [rule for rule in self._book.rules if rule.path not in paths] + added
-        if len({rule.path for rule in rules}) > MAX_RULES:
-            raise invalid(field, f"there may be at most {MAX_RULES} rules")
-        await self._book.become(rules)
-        after = {rule.path: _recorded(rule) for rule in added}
-        for path in sorted(paths):
+    async def _store(
+        self, edit: Callable[[Sequence[Rule]], list[Rule]], action: str, field: str
+    ) -> tuple[dict[str, Rule], dict[str, Rule]]:
+        """Gives the rule on each path, before and after."""
+        before, after = dict[str, Rule](), dict[str, Rule]()
+
+        def checked(rules: Sequence[Rule]) -> list[Rule]:
+            nonlocal before, after
+            edited = edit(rules)
+            before, after = ({r.path: r for r in reversed(some)} for some in (rules, edited))
+            if len(after) > MAX_RULES:
+                raise invalid(field, f"there may be at most {MAX_RULES} rules")
+            return edited
+
+        await self._book.load()  # Word of another service's change may still be on its way.
+        await self._book.change(checked)
+        for path in sorted(before.keys() | after.keys()):
             if before.get(path) != after.get(path):
-                await self._audit.changed(action, path, before.get(path), after.get(path))
+                was, now = (
+                    _recorded(some[path]) if path in some else None for some in (before, after)
+                )
+                if was != now:
+                    await self._audit.changed(action, path, was, now)
         await self._fleet.ask_around(
             None, Errand(catch_up=self._policy.heartbeat()), _CATCH_UP_SECONDS
         )
+        return before, after
 
     async def _named(self, rule: Rule) -> rules_pb2.Rule:
         """SIDs stay as they are where the server cannot be asked."""

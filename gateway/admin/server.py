@@ -21,8 +21,9 @@ from gateway.policy.service import open_policy
 @contextlib.asynccontextmanager
 async def serve_policy_and_admin(config: Config, database: RuleRecords) -> AsyncIterator[None]:
     async with contextlib.AsyncExitStack() as stack:
-        policy = await stack.enter_async_context(open_policy(config))
+        policy = await stack.enter_async_context(open_policy(config, lambda: database.outage))
         book = RuleBook(database, policy.take_rules)
+        stack.enter_context(database.following_rules(book.load))
         await book.load()  # Before anything is decided.
         audit = Audit(config.state_dir / "audit", config.audit.max_bytes)
         stack.callback(audit.close)

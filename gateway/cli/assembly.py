@@ -9,10 +9,17 @@ from gateway.admin.server import serve_policy_and_admin
 from gateway.common.errors import UnavailableError
 from gateway.common.tasks import Background
 from gateway.config.schema import Config
-from gateway.database.sqlite import open_sqlite
+from gateway.database.opening import open_database
+from gateway.database.sqlite import SqliteDatabase
+from gateway.nfs.context import ServerState
+from gateway.nfs.holdings import Holdings
 from gateway.nfs.keytab import load_keytab
+from gateway.nfs.lone_service import LoneService
+from gateway.nfs.recovery import Recovery
 from gateway.nfs.register import Register
-from gateway.nfs.server import new_server, serve_nfs
+from gateway.nfs.server import serve_nfs
+from gateway.nfs.service import Services
+from gateway.nfs.takeover import Takeovers
 from gateway.policy.client import connect_policy
 from gateway.smb.probe import silent_among
 from gateway.store.handles import HandleSigner
@@ -20,6 +27,7 @@ from gateway.store.store import open_store
 from gateway.view.caller import with_addresses
 from gateway.view.export import Export
 from gateway.view.namespace import Namespace, pseudo_number
+from gateway.view.reports import Denials
 
 # What looked like a removal may have been a move to a folder that nobody has listed yet.
 _KEEP_REMOVED_SECONDS = 30 * 86400
@@ -28,7 +36,7 @@ _KEEP_REMOVED_SECONDS = 30 * 86400
 @contextlib.asynccontextmanager
 async def run_policy_service(config: Config) -> AsyncIterator[None]:
     async with (
-        open_sqlite(config.state_dir, "policy service") as database,
+        open_database(config, "policy service") as database,
         serve_policy_and_admin(config, database),
     ):
         yield
@@ -41,24 +49,35 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
     owner_domain = config.nfs.owner_domain or (kerberos.realm.lower() if kerberos else "")
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        database = await enter(open_sqlite(config.state_dir))
+        database = await enter(open_database(config))
         secrets = await database.secrets()
         await database.forget_removed(_KEEP_REMOVED_SECONDS)
         signer = HandleSigner(secrets.handle_key)
         if config.policy.connect is None:
             await enter(run_policy_service(config))
         policy = await enter(connect_policy(config))
+        name, cluster = f"{socket.gethostname()}:{config.nfs.listen[0].port}", None
+        if config.database:
+            from gateway.database.postgres.cluster import join_cluster
+
+            cluster = await enter(join_cluster(config.database.url, name))
         exports = []
         for export in config.export:
             rules = [await with_addresses(rule) for rule in export.clients]
-            store = await enter(open_store(export, config.cache, database, signer, policy))
+            store = await enter(open_store(export, config.cache, database, signer, policy, cluster))
             number = pseudo_number(export.path)
             exports.append(Export(export, rules, store, policy, number, owner_domain))
         stack.push_async_callback((late := Background()).stop)
         await _reach_servers(config, exports, late)
         namespace = Namespace(exports, signer)
-        nfs = await new_server(config.nfs, namespace, database, secrets.server_id)
-        name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
+        holdings = Holdings(config.nfs.lease_seconds)
+        services: Services
+        if cluster:
+            services = Takeovers(cluster, holdings, namespace)
+        else:
+            assert isinstance(database, SqliteDatabase)
+            services = LoneService(holdings.clients, Recovery(database, await database.clients()))
+        nfs = ServerState(namespace, holdings, services, Denials(), secrets.server_id)
         register = Register(nfs.holdings)
         await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))
         await enter(serve_nfs(config.nfs, nfs, kerberos))

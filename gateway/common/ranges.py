@@ -1,4 +1,4 @@
-"""Locked byte ranges."""
+"""Locked byte ranges, and share reservations."""
 
 import bisect
 from collections.abc import Iterable, Sequence
@@ -20,6 +20,17 @@ class Range(NamedTuple):
     def covers(self, other: "Range") -> bool:
         same_kind = self.exclusive == other.exclusive
         return same_kind and self.start <= other.start and other.end <= self.end
+
+
+class Holding(NamedTuple):
+    """What some clients hold of one file, all together."""
+
+    access: int = 0
+    deny: int = 0
+    locks: tuple[Range, ...] = ()
+
+
+NOTHING = Holding()
 
 
 def without(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:

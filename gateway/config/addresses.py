@@ -3,7 +3,7 @@
 import ipaddress
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -11,6 +11,11 @@ _SMB_PORT = 445
 _MAX_SOCKET_PATH = 107
 _USER_AND_PASSWORD = re.compile(r"(smb:)?/*[^/:\[]+:(?![0-9]*[/\\]).*@")
 _HOST_AND_PORT = re.compile(r"(?P<host>[\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})")
+_DATABASE_HOST = r"([\w.%-]*|\[[0-9a-fA-F:.]+\])(:[0-9]{1,5})?"
+_DATABASE = re.compile(
+    rf"postgres(ql)?://([^\s@/?#\[\]]+@)?{_DATABASE_HOST}(,{_DATABASE_HOST})*"
+    r"(/[^\s@/?#]*)?(\?\w+=[^\s@&#]*(&\w+=[^\s@&#]*)*)?"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +36,25 @@ class ShareAddress:
 
     def __str__(self) -> str:
         return "/".join((f"smb://{self.server}", self.name, *self.folder))
+
+
+@dataclass(frozen=True, slots=True)
+class DatabaseAddress:
+    # It may hold a password.
+    url: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return "postgresql://" + self.url.partition("://")[2].rpartition("@")[2].partition("?")[0]
+
+
+def parse_database(text: object) -> DatabaseAddress:
+    """The text is never repeated, nor passed on in a form that a library would repeat."""
+    if not (isinstance(text, str) and _DATABASE.fullmatch(text)):
+        raise ValueError(
+            "that is no PostgreSQL URL; write it like postgresql://abegate@db.example.com/abegate, "
+            "with any @, /, ? or # of a password percent-encoded"
+        )
+    return DatabaseAddress(text)
 
 
 def parse_listen(text: str) -> Endpoint:

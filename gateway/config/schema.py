@@ -1,5 +1,6 @@
 """The keys of the configuration file. docs/configuration.md describes each."""
 
+import os
 import re
 from collections.abc import Callable
 from itertools import combinations
@@ -19,7 +20,7 @@ from pydantic import (
 
 from gateway.common.paths import is_within
 from gateway.config import addresses
-from gateway.config.addresses import Endpoint, ShareAddress
+from gateway.config.addresses import DatabaseAddress, Endpoint, ShareAddress
 from gateway.config.clients import ClientRule, parse_rule
 from gateway.config.user_lists import parse_member, split_list
 
@@ -75,6 +76,12 @@ def _principal(text: str) -> str:
     return text.strip()
 
 
+def _service_name(text: str) -> str:
+    if not (text.isprintable() and len(text) <= 200):
+        raise ValueError(f"{text!r} is no name for a service address; write it like nfs-0")
+    return text
+
+
 def _list_or_sambas_line(value: object) -> object:
     return split_list(value) if isinstance(value, str) else value
 
@@ -98,6 +105,9 @@ class NfsConfig(_Section):
     )
     lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
     keytab: _Path | None = None
+    service_name: Annotated[str, _parsed_by(_service_name)] = Field(
+        default_factory=lambda: os.environ.get("ABEGATE_SERVICE_NAME", ""), validate_default=True
+    )
     owner_domain: Annotated[str, _parsed_by(addresses.parse_host)] | None = None
 
 
@@ -209,6 +219,7 @@ class ExportConfig(_Section):
 
 class Config(_Section):
     state_dir: _Path = Path("/var/lib/abegate")
+    database: Annotated[DatabaseAddress | None, PlainValidator(addresses.parse_database)] = None
     nfs: NfsConfig = NfsConfig()
     policy: PolicyConfig = PolicyConfig()
     identity: IdentityConfig = IdentityConfig()

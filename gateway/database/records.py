@@ -1,6 +1,7 @@
 """What is kept, and the interface of whatever keeps it."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence, Set
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -77,42 +78,79 @@ class RuleRecord(NamedTuple):
     settings: str
 
 
+# Is told the keys of what has changed, perhaps through another gateway. None: anything may have.
+Follower = Callable[[Set[int] | None], Awaitable[None]]
+
+
 class RuleRecords(Protocol):
+    @property
+    def outage(self) -> str:
+        """Why changes may be going unheard. Empty while none is."""
+
+    def following_rules(self, follower: Follower) -> AbstractContextManager[None]: ...
+
     async def rules(self) -> list[RuleRecord]: ...
 
-    async def store_rules(self, rules: Sequence[RuleRecord]) -> None:
-        """In place of all earlier ones, or not at all. It outlasts a power cut."""
+    async def store_rules(
+        self, rules: Sequence[RuleRecord], instead_of: Collection[RuleRecord] | None = None
+    ) -> bool:
+        """In place of all earlier ones, or not at all. It outlasts a power cut.
+
+        False if another policy service has changed them, so that they are not `instead_of`.
+        """
+
+
+class SessionRecords(Protocol):
+    """Which gateway has which SMB sessions."""
+
+    async def replace_session(self, export: int, old: int, new: int) -> None:
+        """Fails once this gateway has been taken for dead."""
+
+    async def orphaned_sessions(self, export: int) -> list[int]: ...
+
+    async def forget_session(self, export: int, session: int) -> None: ...
 
 
 class Database(RuleRecords, Protocol):
     """Every method raises UnavailableError if the database cannot do as asked."""
+
+    # Whether other gateways change it too.
+    is_shared: bool
 
     async def secrets(self) -> Secrets: ...
 
     async def export_number(self, key: str) -> int:
         """The same positive number for the same key, always."""
 
-    def vouch(self, export: int, known: Callable[[], Iterable[FileRecord]]) -> None:
-        """Say which files are in memory, in case their rows are lost."""
+    def following_files(
+        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: Follower
+    ) -> AbstractContextManager[None]:
+        """`known` gives those in memory, in case their rows are lost.
+
+        The follower gets the file ids of those that were marked, replaced or removed.
+        """
 
     async def file(self, export: int, number: int) -> FileRecord | None: ...
 
     async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]: ...
 
-    async def add_files(self, export: int, records: Sequence[FileRecord]) -> None:
-        """Store and number the records. Each replaces any earlier one with its file id."""
+    async def add_files(
+        self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()
+    ) -> None:
+        """Store and number the records, in place of the numbered ones that had their file ids.
 
-    async def update_files(self, records: Sequence[FileRecord], flush: bool = False) -> None:
-        """All changes outlast the process. With `flush` they outlast a power cut too."""
+        One whose file id another gateway has just given a record keeps the number 0.
+        """
+
+    async def update_files(self, records: Sequence[FileRecord]) -> None:
+        """With what was seen of them. Like all changes, it outlasts the process."""
+
+    async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
+        """With `flush` it outlasts a power cut too."""
+
+    async def note_removal(self, record: FileRecord, place: Place) -> None: ...
 
     async def forget_removed(self, older_than: int) -> None:
         """Drop the files that were reported removed that many seconds ago, and not seen since."""
 
     async def remove_file(self, record: FileRecord) -> None: ...
-
-    async def clients(self) -> set[bytes]:
-        """The NFS clients that hold state, and may reclaim it after a restart."""
-
-    async def add_client(self, client: bytes) -> None: ...
-
-    async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None: ...

@@ -1,11 +1,11 @@
-"""Files as rows of the database. Reading a damaged one raises one of DAMAGE."""
+"""Files and rules as rows of the database. Reading a damaged one raises one of DAMAGE."""
 
 import functools
 import json
 from json.encoder import encode_basestring_ascii as _quoted
 from typing import Any, Final
 
-from gateway.database.records import FileRecord, Kind, Marks, Place
+from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord
 
 DAMAGE: Final = (ValueError, TypeError, KeyError)
 FILE_COLUMNS: Final = (
@@ -41,6 +41,10 @@ def record_from(*row: Any) -> FileRecord:
         Place(*json.loads(removed_from)) if removed_from else None,
         _marks_from(marks),
     )
+
+
+def rule_from(path: str, file_id: int, is_missing: int, handle: bytes, settings: str) -> RuleRecord:
+    return RuleRecord(path, file_id % 2**64, bool(is_missing), handle, settings)
 
 
 @functools.lru_cache(maxsize=64)

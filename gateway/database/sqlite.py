@@ -2,23 +2,23 @@
 
 import asyncio
 import contextlib
-import fcntl
 import json
 import secrets
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, TypeVar
 
-from gateway.common.errors import SetupError, UnavailableError
+from gateway.common.errors import UnavailableError
 from gateway.database.file import StateFile
-from gateway.database.records import FileRecord, RuleRecord, Secrets
-from gateway.database.rows import FILE_COLUMNS, changeable, record_from, signed
+from gateway.database.records import FileRecord, Follower, Marks, Place, RuleRecord, Secrets
+from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
+from gateway.database.state_dir import exclusive_use
 
 T = TypeVar("T")
 
-_LOCKS = {"gateway": "lock", "policy service": "policy.lock"}
 _SELECT_FILES = f"SELECT {FILE_COLUMNS} FROM files WHERE export = ? AND "
 _INSERT_FILE = """
     INSERT OR REPLACE INTO files
@@ -33,12 +33,15 @@ _FORGET_REMOVED = """
 
 
 class SqliteDatabase:
+    is_shared = False
+    outage = ""
+
     def __init__(self, file: StateFile, thread: ThreadPoolExecutor) -> None:
         self._file = file
         self._thread = thread
         # Of the files that this process knows. A repair may lose their rows, but not their numbers.
         self._highest = 0
-        self._known: dict[int, Callable[[], Iterable[FileRecord]]] = {}
+        self._known: list[tuple[int, Callable[[], Iterable[FileRecord]]]] = []
         self._openings = file.openings
 
     async def secrets(self) -> Secrets:
@@ -59,8 +62,15 @@ class SqliteDatabase:
 
         return await self._transact(read_or_make, is_essential=True)
 
-    def vouch(self, export: int, known: Callable[[], Iterable[FileRecord]]) -> None:
-        self._known[export] = known
+    @contextlib.contextmanager
+    def following_files(
+        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: Follower
+    ) -> Iterator[None]:
+        self._known.append((export, known))
+        try:
+            yield
+        finally:
+            self._known.remove((export, known))
 
     async def file(self, export: int, number: int) -> FileRecord | None:
         found = await self._select("number = ?", export, number)
@@ -70,7 +80,9 @@ class SqliteDatabase:
         wanted = json.dumps([signed(file_id) for file_id in file_ids])
         return await self._select("file_id IN (SELECT value FROM json_each(?))", export, wanted)
 
-    async def add_files(self, export: int, records: Sequence[FileRecord]) -> None:
+    async def add_files(
+        self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()
+    ) -> None:
         rows = [_row(export, record) for record in records]
 
         def insert(db: Connection) -> int:
@@ -90,6 +102,12 @@ class SqliteDatabase:
         rows = [(*changeable(record), record.number) for record in records]
         await self._change(_UPDATE_FILE, rows, flush)
 
+    async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
+        await self.update_files([replace(record, marks=marks)], flush)
+
+    async def note_removal(self, record: FileRecord, place: Place) -> None:
+        await self.update_files([record])
+
     async def forget_removed(self, older_than: int) -> None:
         await self._change(_FORGET_REMOVED, [(older_than,)])
 
@@ -105,11 +123,16 @@ class SqliteDatabase:
     async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None:
         await self._change("DELETE FROM clients WHERE key = ?", [(key,) for key in clients], flush)
 
+    def following_rules(self, follower: Follower) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
     async def rules(self) -> list[RuleRecord]:
         rows = await self._transact(lambda db: db.execute("SELECT * FROM rules").fetchall())
-        return [RuleRecord(path, id_ % 2**64, bool(gone), *rest) for path, id_, gone, *rest in rows]
+        return [rule_from(*row) for row in rows]
 
-    async def store_rules(self, rules: Sequence[RuleRecord]) -> None:
+    async def store_rules(
+        self, rules: Sequence[RuleRecord], instead_of: Collection[RuleRecord] | None = None
+    ) -> bool:
         rows = [record._replace(file_id=signed(record.file_id)) for record in rules]
 
         def change(db: Connection) -> None:
@@ -117,6 +140,7 @@ class SqliteDatabase:
             db.executemany("INSERT INTO rules VALUES (?, ?, ?, ?, ?)", rows)
 
         await self._transact(change, is_essential=True)
+        return True
 
     async def _change(self, statement: str, rows: Sequence[Any], flush: bool = False) -> None:
         await self._transact(lambda db: db.executemany(statement, rows).close(), flush)
@@ -144,7 +168,7 @@ class SqliteDatabase:
         before, self._openings = self._openings, self._file.openings
         rows = [
             (record.number, *_row(export, record))
-            for export, known in self._known.items()
+            for export, known in self._known
             for record in known()
         ]
         try:
@@ -161,28 +185,8 @@ def _row(export: int, record: FileRecord) -> tuple[object, ...]:
 async def open_sqlite(state_dir: Path, user: str = "gateway") -> AsyncIterator[SqliteDatabase]:
     """One gateway and one policy service may share the file. Each keeps to its own tables."""
     with (
-        _exclusive_use(state_dir, user),
+        exclusive_use(state_dir, user),
         contextlib.closing(StateFile(state_dir / "state.db")) as file,
         ThreadPoolExecutor(max_workers=1, thread_name_prefix="sqlite") as thread,
     ):
         yield SqliteDatabase(file, thread)
-
-
-@contextlib.contextmanager
-def _exclusive_use(state_dir: Path, user: str) -> Iterator[None]:
-    try:
-        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock = (state_dir / _LOCKS[user]).open("w")
-    except OSError as error:
-        raise SetupError(
-            f"cannot use {state_dir} for state: {error.strerror}",
-            "set state_dir to a folder that this user may write to",
-        ) from None
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise SetupError(
-                f"another {user} is using {state_dir}", "stop it, or set another state_dir"
-            ) from None
-        yield

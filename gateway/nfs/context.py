@@ -8,6 +8,8 @@ from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
 from gateway.nfs.holdings import Holdings
+from gateway.nfs.recovery import Recovery
+from gateway.nfs.service import Services
 from gateway.nfs.state.clients import Client
 from gateway.nfs.state.opens import Requester, S
 from gateway.nfs.state.sessions import Session, Slot
@@ -26,6 +28,7 @@ from gateway.view.reports import Denials
 class ServerState:
     namespace: Namespace
     holdings: Holdings
+    services: Services
     denials: Denials
     server_id: bytes
 
@@ -79,6 +82,10 @@ class Context:
     def client(self) -> Client:
         assert self.session
         return self.session.client
+
+    @property
+    def recovery(self) -> Recovery:
+        return self.client.service.recovery
 
     @property
     def caller(self) -> Caller:

@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager, suppress
 
 from gateway.common.errors import FileError
 from gateway.common.locking import KeyedLocks
-from gateway.common.ranges import Range, merged
+from gateway.common.ranges import Holding, Range, merged
 from gateway.common.tasks import Background
 from gateway.nfs.errors import NfsError
-from gateway.nfs.recovery import Recovery
+from gateway.nfs.service import Service
 from gateway.nfs.state.clients import Client, Clients
 from gateway.nfs.state.opens import Locks, Open, Opens, Owner, Requester
 from gateway.nfs.wire.basics import StateId
@@ -18,9 +18,11 @@ from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
 from gateway.view.node import Node
 
+_FINISH_SECONDS = 2
+
 
 class Conflict(Exception):
-    """`holder` is None if it is an SMB user, of whose lock nothing more can be learnt."""
+    """`holder` is None for an SMB user or another gateway's client, of whom no more is known."""
 
     def __init__(self, holder: Locks | None, held: Range) -> None:
         self.holder = holder
@@ -28,18 +30,18 @@ class Conflict(Exception):
 
 
 class Holdings:
-    def __init__(self, lease_seconds: int, recovery: Recovery) -> None:
+    def __init__(self, lease_seconds: int) -> None:
         self.clients = Clients(lease_seconds, time.monotonic, self._client_gone)
         self.opens = Opens()
-        self.recovery = recovery
         self.turns = KeyedLocks()
         self._releases = Background()
 
-    async def require_shareable(self, file: bytes, access: int, deny: int) -> None:
+    async def require_shareable(self, client: Client, file: bytes, access: int, deny: int) -> None:
         await self._evict_expired(
             s.client for s in self.opens.sharing_conflicts(file, access, deny)
         )
-        if self.opens.sharing_conflicts(file, access, deny):
+        is_free = await client.service.reservations.is_free(file, Holding(access, deny))
+        if not is_free or self.opens.sharing_conflicts(file, access, deny):
             raise NfsError(Status.SHARE_DENIED)
 
     async def add_open(
@@ -47,18 +49,26 @@ class Holdings:
     ) -> Open:
         """Make an open, or widen the one that this owner has. The grant is kept or closed."""
         file = node.file
+
+        def widened() -> Holding:
+            access, deny, locks = self.opens.holding(client.service, file)
+            return Holding(access | grant.access, deny | grant.deny, locks)
+
         try:
-            await self.recovery.remember(client)
-            if self.opens.sharing_conflicts(file, grant.access, grant.deny):
-                raise NfsError(Status.SHARE_DENIED)
-            self.opens.require_room_to_open(client)
-            state = self.opens.owned(Open, client, owner, file)
-            state = state or self.opens.add(Open(client, owner, file, node))
+            await client.service.recovery.remember(client)
+            async with client.service.reservations.reserving(
+                file, widened, NfsError(Status.SHARE_DENIED)
+            ):
+                if self.opens.sharing_conflicts(file, grant.access, grant.deny):
+                    raise NfsError(Status.SHARE_DENIED)
+                self.opens.require_room_to_open(client)
+                state = self.opens.owned(Open, client, owner, file)
+                state = state or self.opens.add(Open(client, owner, file, node))
+                state.access |= grant.access
+                state.deny |= grant.deny
         except BaseException:
             await grant.close()
             raise
-        state.access |= grant.access
-        state.deny |= grant.deny
         state.advance()
         if any(
             (who, g.access, g.deny) == (requester, grant.access, grant.deny)
@@ -84,6 +94,7 @@ class Holdings:
             self.opens.recount(state)
             for _, grant in set(before) - set(state.grants):
                 await grant.close()
+        await state.client.service.reservations.settle(state.file)
         return stateid
 
     async def close(self, state: Open) -> None:
@@ -95,7 +106,7 @@ class Holdings:
     @asynccontextmanager
     async def on_record(self, client: Client) -> AsyncIterator[None]:
         """For a create, which must not be left behind because `add_open` finds no database."""
-        await self.recovery.remember(client)
+        await client.service.recovery.remember(client)
         try:
             yield
         except Exception:
@@ -105,27 +116,37 @@ class Holdings:
     async def lock(self, open_: Open, owner: Owner, wanted: Range) -> StateId:
         client, file = open_.client, open_.file
         await self._evict_lock_holders(client, owner, file, wanted)
-        await self.recovery.remember(client)
+        await client.service.recovery.remember(client)
         async with self.turns[file]:
             self._require_no_nfs_lock(client, owner, file, wanted)
             known = self.opens.owned(Locks, client, owner, file)
             state = known or Locks(client, owner, file, open_)
             ranges = state.after(wanted, is_unlock=False)
             self.opens.require_room_to_hold(state, ranges)
-            if not await self._mirror(open_, self.opens.locked(file, state) + ranges):
-                raise Conflict(None, wanted)
-            if not (known or open_).is_live:
-                raise NfsError(Status.BAD_STATEID)
-            state.ranges = ranges
-            self.opens.recount(known or self.opens.add(state))
-            return state.advance()
+
+            def with_lock() -> Holding:
+                held = self.opens.holding(client.service, file, besides=state)
+                return held._replace(locks=tuple(sorted({*held.locks, *ranges})))
+
+            # First, or a lock that is refused in the end could stand in the way of a reclaim.
+            async with client.service.reservations.reserving(
+                file, with_lock, Conflict(None, wanted)
+            ):
+                if not await self._mirror(open_, self.opens.locked(file, state) + ranges):
+                    raise Conflict(None, wanted)
+                if not (known or open_).is_live:
+                    raise NfsError(Status.BAD_STATEID)
+                state.ranges = ranges
+                self.opens.recount(known or self.opens.add(state))
+                return state.advance()
 
     async def test_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range, grant: Grant
     ) -> None:
         await self._evict_lock_holders(client, owner, file, wanted)
         self._require_no_nfs_lock(client, owner, file, wanted)
-        if not await grant.is_free(wanted):
+        is_free = await client.service.reservations.is_free(file, Holding(locks=(wanted,)))
+        if not (is_free and await grant.is_free(wanted)):
             raise Conflict(None, wanted)
 
     async def unlock(self, state: Locks, freed: Range) -> StateId:
@@ -137,7 +158,20 @@ class Holdings:
             await self._mirror(state.open, self.opens.locked(state.file, state) + ranges)
             state.ranges = ranges
             self.opens.recount(state)
-            return state.advance()
+            stateid = state.advance()
+            await state.client.service.reservations.settle(state.file)
+            return stateid
+
+    async def dismiss(self, service: Service) -> None:
+        """Flush and let go of all that its clients hold, for them to reclaim elsewhere."""
+        clients = self.clients.of_service(service)
+        slots = [slot for c in clients for session in c.sessions.values() for slot in session.slots]
+        for client in clients:
+            self.clients.remove(client)
+        deadline = time.monotonic() + _FINISH_SECONDS
+        while any(slot.is_busy for slot in slots) and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        await self.finish()
 
     async def finish(self) -> None:
         await self._releases.finish()
@@ -145,7 +179,7 @@ class Holdings:
     async def _forget_if_idle(self, client: Client) -> None:
         if not client.states and not client.is_gone:
             with suppress(FileError):  # At worst a restart waits for it in vain.
-                await self.recovery.forget(client)
+                await client.service.recovery.forget(client)
 
     def _require_no_nfs_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range
@@ -174,11 +208,12 @@ class Holdings:
     def _locks_lost(self, file: bytes) -> None:
         for client in self.opens.revoke_locks(file):
             self._releases.start(self._forget(client))
+            self._releases.start(client.service.reservations.settle(file))
 
     async def _forget(self, client: Client) -> None:
         """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
         with suppress(FileError):
-            await self.recovery.forget(client, was_taken=True)
+            await client.service.recovery.forget(client, was_taken=True)
 
     async def _let_go(self, state: Open, had_locks: bool) -> None:
         turn = self.turns[state.file]
@@ -188,6 +223,7 @@ class Holdings:
                     await self._mirror(state, self.opens.locked(state.file))
         for _, grant in state.grants:
             await grant.close()
+        await state.client.service.reservations.settle(state.file)
 
     def _client_gone(self, client: Client) -> None:
         opens = [state for state in self.opens.of_client(client) if isinstance(state, Open)]

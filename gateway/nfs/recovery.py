@@ -1,10 +1,13 @@
 """The grace period, in which clients take back what they held before a restart (RFC 8881 8.4.2)."""
 
+import asyncio
 import hashlib
 import logging
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
 from typing import Protocol
 
+from gateway.common.errors import FileError
 from gateway.nfs.errors import NfsError
 from gateway.nfs.state.clients import Client
 from gateway.nfs.wire.numbers import Status
@@ -13,7 +16,8 @@ log = logging.getLogger(__name__)
 
 
 class ClientRecords(Protocol):
-    async def clients(self) -> set[bytes]: ...
+    async def clients(self) -> set[bytes]:
+        """Those that hold state, and may reclaim it after a restart."""
 
     async def add_client(self, client: bytes) -> None: ...
 
@@ -23,8 +27,15 @@ class ClientRecords(Protocol):
 class Recovery:
     """A client is on record only while it holds state, so a restart waits for no idle one."""
 
-    def __init__(self, records: ClientRecords, awaited: set[bytes]) -> None:
+    def __init__(
+        self,
+        records: ClientRecords,
+        awaited: set[bytes],
+        after_grace: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
         self._records = records
+        self._after_grace = after_grace
+        self._all_are_back = asyncio.Event()
         self._awaited = awaited
         self._on_record = set(awaited)
         if awaited:
@@ -56,10 +67,25 @@ class Recovery:
     async def reclaimed(self, client: Client) -> None:
         client.has_reclaimed = True
         self._awaited.discard(_key(client))
+        if not self._awaited:
+            self._all_are_back.set()
         if not client.states:
             await self.forget(client)
 
-    async def end_grace(self, holders: Collection[Client]) -> None:
+    async def run_grace(self, seconds: float, holders: Callable[[], Collection[Client]]) -> None:
+        if self.in_grace:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._all_are_back.wait(), seconds)
+        while True:
+            try:
+                await self._end_grace(holders())
+                if self._after_grace:
+                    await self._after_grace()
+                return
+            except FileError:  # Until it is on record who came too late, nothing may go to others.
+                await asyncio.sleep(1)
+
+    async def _end_grace(self, holders: Collection[Client]) -> None:
         """`holders` keep their records: they have reclaimed something, if not yet everything."""
         late = self._awaited - {_key(client) for client in holders}
         if late:

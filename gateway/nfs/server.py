@@ -4,17 +4,16 @@ import asyncio
 import contextlib
 import functools
 import itertools
+import socket
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
-from gateway.common.errors import FileError
 from gateway.common.tasks import Background, SingleFlight
+from gateway.config.addresses import Endpoint
 from gateway.config.schema import NfsConfig
 from gateway.nfs import limits
 from gateway.nfs.compound import run_compound
 from gateway.nfs.context import ServerState
-from gateway.nfs.holdings import Holdings
-from gateway.nfs.recovery import ClientRecords, Recovery
 from gateway.nfs.state.clients import Clients
 from gateway.nfs.wire import numbers
 from gateway.rpc.dispatch import Program
@@ -22,26 +21,20 @@ from gateway.rpc.envelope import Authenticator, Call, Procedure
 from gateway.rpc.server import serve_rpc
 from gateway.rpc.xdr import Chunks
 from gateway.view.caller import Peer, parse_address
-from gateway.view.namespace import Namespace
-from gateway.view.reports import Denials
-
-
-async def new_server(
-    config: NfsConfig, namespace: Namespace, records: ClientRecords, server_id: bytes
-) -> ServerState:
-    holdings = Holdings(config.lease_seconds, Recovery(records, await records.clients()))
-    return ServerState(namespace, holdings, Denials(), server_id)
 
 
 @contextlib.asynccontextmanager
 async def serve_nfs(
     config: NfsConfig, server: ServerState, kerberos: Authenticator | None
 ) -> AsyncIterator[None]:
-    tasks, holdings, greeter = Background(), server.holdings, _Greeter(server, kerberos)
+    tasks, holdings = Background(), server.holdings
+    greeter = _Greeter(server, kerberos, config.service_name)
     tasks.start(_expire_leases(holdings.clients))
-    tasks.start(_end_grace(holdings))
     try:
-        async with serve_rpc(config.listen, greeter.greet, limits.MAX_MESSAGE, greeter.knows):
+        async with (
+            server.services.running(),
+            serve_rpc(config.listen, greeter.greet, limits.MAX_MESSAGE, greeter.knows),
+        ):
             yield
     finally:
         await tasks.stop()
@@ -49,7 +42,10 @@ async def serve_nfs(
 
 
 class _Greeter:
-    def __init__(self, server: ServerState, kerberos: Authenticator | None) -> None:
+    def __init__(
+        self, server: ServerState, kerberos: Authenticator | None, service_name: str
+    ) -> None:
+        self._service_name = service_name
         self._server = server
         self._kerberos = kerberos
         self._connections = itertools.count()
@@ -59,9 +55,9 @@ class _Greeter:
     def knows(self, host: str, port: int) -> bool:
         return self._is_client(Peer(parse_address(host), port))
 
-    async def greet(self, host: str, port: int) -> Program:
+    async def greet(self, host: str, port: int, local: Endpoint) -> Program:
         named = await self._namings.run(host, lambda: self._server.namespace.peer(host, port))
-        peer = replace(named, port=port, options={})
+        peer = replace(named, port=port, reached=self._service_name or _name_of(local), options={})
         procedures: dict[int, Procedure] = {
             numbers.NULL_PROCEDURE: _do_nothing,
             numbers.COMPOUND_PROCEDURE: functools.partial(
@@ -83,6 +79,13 @@ class _Greeter:
         return any(peer.has_port_for(one) for options in rules if options for one in options.each)
 
 
+def _name_of(local: Endpoint) -> str:
+    address = parse_address(local.host)
+    name = str(Endpoint(str(address), local.port))
+    # Every machine has these, and they never move.
+    return f"{name} on {socket.gethostname()}" if address.is_loopback else name
+
+
 async def _do_nothing(call: Call) -> Chunks:
     return []
 
@@ -91,12 +94,3 @@ async def _expire_leases(clients: Clients) -> None:
     while True:
         await asyncio.sleep(clients.lease_seconds / 4)
         clients.remove_expired()
-
-
-async def _end_grace(holdings: Holdings) -> None:
-    await asyncio.sleep(holdings.clients.lease_seconds)
-    while holdings.recovery.in_grace:
-        try:
-            await holdings.recovery.end_grace(holdings.clients.holders())
-        except FileError:  # Until it is on record who came too late, nothing may go to others.
-            await asyncio.sleep(1)

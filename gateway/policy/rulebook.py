@@ -1,7 +1,8 @@
 """The rules that the policy service keeps."""
 
+import asyncio
 import json
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from gateway.database.records import RuleRecord, RuleRecords
 from gateway.policy.rules import Hiding, Rule, Settings
@@ -12,18 +13,26 @@ class RuleBook:
         self.rules: tuple[Rule, ...] = ()
         self._database = database
         self._on_change = on_change
+        self._stored: list[RuleRecord] = []
+        self._turn = asyncio.Lock()
 
-    async def load(self) -> None:
-        self._take(map(_rule, await self._database.rules()))
+    async def load(self, _: object = None) -> None:
+        async with self._turn:
+            self._take(await self._database.rules())
 
-    async def become(self, rules: Collection[Rule]) -> None:
-        """They are stored before they are in force. One caller at a time."""
-        if set(rules) != set(self.rules):
-            await self._database.store_rules(list(map(_record, rules)))
-            self._take(rules)
+    async def change(self, edit: Callable[[Sequence[Rule]], Collection[Rule]]) -> None:
+        """They are stored before they count. `edit` runs again if another service was first."""
+        async with self._turn:
+            while set(rules := edit(self.rules)) != set(self.rules):
+                records = list(map(_record, rules))
+                if await self._database.store_rules(records, instead_of=self._stored):
+                    self._take(records)
+                    return
+                self._take(await self._database.rules())
 
-    def _take(self, rules: Iterable[Rule]) -> None:
-        self.rules = tuple(sorted(rules, key=lambda rule: rule.key))
+    def _take(self, records: list[RuleRecord]) -> None:
+        self._stored = records
+        self.rules = tuple(sorted(map(_rule, records), key=lambda rule: rule.key))
         self._on_change(self.rules)
 
 

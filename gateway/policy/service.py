@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 
 import grpc
 
@@ -132,12 +132,15 @@ class PolicyService(PolicyServiceServicer):
 
 
 @contextlib.asynccontextmanager
-async def open_policy(config: Config) -> AsyncIterator[PolicyService]:
+async def open_policy(
+    config: Config, rules_outage: Callable[[], str]
+) -> AsyncIterator[PolicyService]:
     """Connects to every export's server, and follows the shares' settings."""
     async with contextlib.AsyncExitStack() as stack:
         sources = []
         for export in config.export:
-            sources.append(ExportSource(config, export, load_credentials(export.credentials)))
+            credentials = load_credentials(export.credentials)
+            sources.append(ExportSource(config, export, credentials, rules_outage))
             stack.push_async_callback(sources[-1].close)
         silent = await silent_among(export.share.server for export in config.export)
         for source in sources:  # One by one, so that a wrong password is tried only once.

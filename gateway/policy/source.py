@@ -47,7 +47,15 @@ _MIN_FACTS_SECONDS = 10
 
 
 class ExportSource:
-    def __init__(self, config: Config, export: ExportConfig, credentials: Credentials) -> None:
+    def __init__(
+        self,
+        config: Config,
+        export: ExportConfig,
+        credentials: Credentials,
+        rules_outage: Callable[[], str],
+    ) -> None:
+        """`rules_outage` says why the rules may be out of date, if they may."""
+        self._rules_outage = rules_outage
         self.path = export.path
         self.max_age = config.cache.max_age_seconds
         self.config = export
@@ -116,7 +124,7 @@ class ExportSource:
 
     def state(self) -> ExportState:
         facts = self._current_facts()
-        outage = "" if facts else f"{self.config.share} does not answer"
+        outage = self._rules_outage() if facts else f"{self.config.share} does not answer"
         has_abe = bool(facts and facts.has_abe)
         return ExportState(
             self.path,

@@ -10,6 +10,7 @@ from gateway.common.asker import asker
 from gateway.common.framing import FramedProtocol
 from gateway.common.tasks import Background
 from gateway.common.text import Complaints
+from gateway.config.addresses import Endpoint
 from gateway.rpc import limits, xdr
 from gateway.rpc.dispatch import Program, dispatch
 from gateway.rpc.envelope import Ignored
@@ -20,8 +21,8 @@ from gateway.rpc.shares import Shares, Ticket
 _complaints = Complaints(logging.getLogger(__name__))
 
 
-# Gives the program that serves a connection from this host and port.
-Greeter = Callable[[str, int], Awaitable[Program]]
+# Gives the program that serves a connection from this host and port, to this address of ours.
+Greeter = Callable[[str, int, Endpoint], Awaitable[Program]]
 # Whether that is a client by its address alone, before the greeter has asked DNS.
 Knower = Callable[[str, int], bool]
 
@@ -64,7 +65,8 @@ class Connection(FramedProtocol):
         self._ticket = Ticket(share)
         service.connections.add(self)
         self._transport.set_write_buffer_limits(0)
-        self._hold_up = service.tasks.start(self._greet(port, is_known))
+        local = Endpoint(*transport.get_extra_info("sockname")[:2])
+        self._hold_up = service.tasks.start(self._greet(port, local, is_known))
         return None
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -151,8 +153,8 @@ class Connection(FramedProtocol):
         await self._ticket.wait_for(quota)
         self._read_on()
 
-    async def _greet(self, port: int, is_known: bool) -> None:
-        self._program = await self._service.greeter(self._host, port)
+    async def _greet(self, port: int, local: Endpoint, is_known: bool) -> None:
+        self._program = await self._service.greeter(self._host, port, local)
         if self._program.is_for_client and not is_known:
             if not (share := self._service.shares.admit_client(self._host, self._transport)):
                 return self.abort()

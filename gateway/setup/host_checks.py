@@ -84,7 +84,7 @@ def require_writable_folder(folder: Path, remedy: str) -> None:
 
 
 async def check_nfs_port(check: Check, endpoints: Sequence[Endpoint], is_running: bool) -> None:
-    async def never_greet(host: str, port: int) -> Program:
+    async def never_greet(host: str, port: int, local: Endpoint) -> Program:
         """A client that waits for the gateway must get no answer from here."""
         return await asyncio.Future[Program]()
 

@@ -3,7 +3,9 @@
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
 
+from gateway.smb.connection import Connection
 from gateway.smb.diagnosis import diagnose
 from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError
 from gateway.smb.tree import Target, Tree, connect
@@ -16,10 +18,14 @@ _RETRY_SIGN_IN_SECONDS = 60
 # A refused ticket counts towards no lockout, but each try asks the KDC for another.
 _RETRY_TICKET_SECONDS = 2
 
+# Has a say before a session is used. It also gets the id of the one that was replaced.
+Admit = Callable[[Connection, int], Awaitable[None]]
+
 
 class Link:
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, admit: Admit | None = None) -> None:
         self.target = target
+        self._admit = admit
         self._tree: Tree | None = None
         self._connecting = asyncio.Lock()
         self._failure = ""
@@ -28,7 +34,7 @@ class Link:
     async def start(self) -> Tree:
         """Connect for the first time, when a failure is the administrator's to put right."""
         try:
-            self._tree = await connect(self.target)
+            self._tree = await self._connect(0)
         except SmbError as error:
             raise diagnose(self.target, error) from error
         return self._tree
@@ -45,7 +51,7 @@ class Link:
             # way there could land on top of a later one.
             lost = self._tree.connection.session_id if self._tree else 0
             try:
-                self._tree = await connect(self.target, replaces=lost)
+                self._tree = await self._connect(lost)
             except SmbError as error:
                 self._note_failure(error)
                 raise DisconnectedError(self._failure) from error
@@ -58,6 +64,16 @@ class Link:
         self._failure, self._retry_at = "the gateway is stopping", float("inf")
         if self._tree:
             self._tree.connection.close()
+
+    async def _connect(self, replaces: int) -> Tree:
+        tree = await connect(self.target, replaces)
+        try:
+            if self._admit:
+                await self._admit(tree.connection, replaces)
+        except BaseException:
+            tree.connection.close()
+            raise
+        return tree
 
     def _note_failure(self, error: SmbError) -> None:
         failure = str(diagnose(self.target, error))

@@ -21,9 +21,9 @@ from gateway.store.cache import FolderCache
 from gateway.store.dfs import DfsLinks
 from gateway.store.entries import Located
 from gateway.store.errors import translated
-from gateway.store.identity import FileTable
 from gateway.store.locator import Locator
 from gateway.store.reader import subject_from
+from gateway.store.table import FileTable
 
 
 class CheckedHandles:

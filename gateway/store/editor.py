@@ -19,10 +19,10 @@ from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.entries import Located
 from gateway.store.errors import NEW_NAME, translated, unconfirmed
-from gateway.store.identity import FileTable
 from gateway.store.maker import NewFile
 from gateway.store.pins import SHARE_NO_DELETE, Turns
 from gateway.store.reader import FolderReader
+from gateway.store.table import FileTable
 
 _ASIDE = ".abegate-deleted-"
 

@@ -15,10 +15,10 @@ from gateway.store.cache import UNWATCHED_SECONDS
 from gateway.store.depth import MAX_DEPTH
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
-from gateway.store.identity import FileTable
 from gateway.store.pins import Turns
 from gateway.store.reader import FolderReader, subject_from
 from gateway.store.search import Searcher
+from gateway.store.table import FileTable
 
 _SEARCH_AGAIN_SECONDS = 60
 
@@ -55,8 +55,10 @@ class Locator:
     async def locate(self, record: FileRecord) -> Located:
         if located := await self._find(record, 0, may_search=False):
             return located
-        # The gateway itself may be in the middle of moving it, or a folder above it.
-        async with self.turns.standing_still(await self._ancestry(record)):
+        # This gateway may be moving it or a folder above it, or another may have done so.
+        ancestry = await self._ancestry(record)
+        async with self.turns.standing_still(ancestry):
+            await self._table.refresh(ancestry)
             if located := await self._find(record, 0, may_search=False):
                 return located
         if located := await self._find(record, 0):

@@ -21,6 +21,7 @@ from gateway.store.errors import translated
 from gateway.store.locator import Locator
 from gateway.store.open_file import OpenFile, Shape, Use
 from gateway.store.reader import FolderReader, subject_from
+from gateway.store.sessions import Sessions
 
 _AN_OPEN_FILE = "an open file"
 
@@ -29,6 +30,7 @@ class OpenFiles:
     def __init__(
         self,
         link: Link,
+        sessions: Sessions,
         table: dict[FileRecord, OpenFile],
         locator: Locator,
         reader: FolderReader,
@@ -36,6 +38,7 @@ class OpenFiles:
         may_recall: Callable[[Subject, Trail], Awaitable[bool]],
     ) -> None:
         self._link = link
+        self._sessions = sessions
         self._table = table
         self._locator = locator
         self._reader = reader
@@ -51,6 +54,7 @@ class OpenFiles:
         self, located: Located, access: int, deny: int, is_new: bool
     ) -> tuple[Use, Entry]:
         """Also returns what the server now says of the very file that was opened."""
+        await self._sessions.require_no_orphans()
         file = self._table.setdefault(located.record, OpenFile(located.record))
         file.is_new |= is_new and not file.uses
         use = Use(file, access, deny)

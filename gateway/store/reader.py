@@ -19,8 +19,9 @@ from gateway.store.dfs import DfsLinks
 from gateway.store.entries import Entry, Located
 from gateway.store.folder import Folder
 from gateway.store.handles import HandleSigner
-from gateway.store.identity import FileTable, Sighting
+from gateway.store.identity import Sighting
 from gateway.store.survey import Answer, Surveyor
+from gateway.store.table import FileTable
 
 _complaints = Complaints(logging.getLogger(__name__))
 

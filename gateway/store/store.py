@@ -7,7 +7,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import Background
 from gateway.config.credentials import load_credentials
 from gateway.config.schema import CacheConfig, ExportConfig
-from gateway.database.records import Database, FileRecord, Marks, Place
+from gateway.database.records import Database, FileRecord, Marks, Place, SessionRecords
 from gateway.policy.client import PolicyClient
 from gateway.smb import files
 from gateway.smb.info import Space
@@ -20,14 +20,15 @@ from gateway.store.editor import NameEditor
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.handles import HandleSigner
-from gateway.store.identity import FileTable
 from gateway.store.locator import Locator
 from gateway.store.metadata import MetadataEditor
 from gateway.store.open_file import OpenFile
 from gateway.store.opens import OpenFiles
 from gateway.store.reader import FolderReader
 from gateway.store.readiness import Readiness
+from gateway.store.sessions import Sessions
 from gateway.store.survey import Surveyor
+from gateway.store.table import FileTable
 from gateway.store.watching import Watcher
 
 # Records can lead round in a circle for a moment.
@@ -45,11 +46,13 @@ class Store:
         locator: Locator,
         opens: OpenFiles,
         readiness: Readiness,
+        sessions: Sessions,
     ) -> None:
         self.number = number
         self.root_record = locator.root_record
         self.opens = opens
         self.readiness = readiness
+        self.sessions = sessions
         checked = CheckedHandles(link, table, cache, locator, reader.dfs_links)
         self.editor = NameEditor(link, checked, table, cache, reader, locator.turns)
         self.metadata = MetadataEditor(checked, cache, opens)
@@ -129,17 +132,19 @@ async def open_store(
     database: Database,
     signer: HandleSigner,
     policy: PolicyClient,
+    cluster: SessionRecords | None = None,
 ) -> AsyncIterator[Store]:
     """It asks nothing of the server, and gives nothing out until its `readiness` has."""
     share = export.share
     target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
-    link, watcher, removals = Link(target), Watcher(Link(target)), Background()
-    # The server limits open files by connection, and they must never crowd out a mere stat.
-    data_link, bulk_links = Link(target), (Link(target), Link(target))
     # Not the server's address, so that handles outlast a change of host name or port.
     number = await database.export_number(
         "\\".join((export.path, share.name.lower(), *share.folder))
     )
+    sessions, removals = Sessions(target, number, cluster), Background()
+    link, watcher = Link(target, sessions.admit), Watcher(Link(target, sessions.admit))
+    # The server limits open files by connection, and they must never crowd out a mere stat.
+    data_link, bulk_links = Link(target, sessions.admit), (Link(target), Link(target))
     open_files: dict[FileRecord, OpenFile] = {}
     table = FileTable(
         database, signer, number, lambda record: record in open_files and open_files[record].is_held
@@ -147,9 +152,11 @@ async def open_store(
 
     def note_removal(record: FileRecord, place: Place) -> None:
         if table.note_removal(record, place):
-            removals.start(table.save(record))
+            removals.start(table.save_removal(record))
 
+    stack = contextlib.ExitStack()
     try:
+        stack.enter_context(table.following())
         cache = FolderCache(limits, watcher, note_removal)
         reader = FolderReader(
             link,
@@ -161,7 +168,7 @@ async def open_store(
         )
         locator = Locator(link, share.folder, await table.root(), table, reader)
         opens = OpenFiles(
-            data_link, open_files, locator, reader, cache,
+            data_link, sessions, open_files, locator, reader, cache,
             lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
         )  # fmt: skip
         yield Store(
@@ -173,9 +180,12 @@ async def open_store(
             locator,
             opens,
             Readiness(export, link, cache, locator),
+            sessions,
         )
     finally:
         for one in (link, data_link, *bulk_links):
             one.close()
+        await sessions.tasks.stop()
         await watcher.close()
         await removals.finish()
+        stack.close()

@@ -30,6 +30,8 @@ class Peer:
     port: int
     # Confirmed in both directions by DNS; looked up only if a rule has a wildcard.
     host_name: str = ""
+    # The service address that it has connected to.
+    reached: str = ""
     # What each export's rules say of it.
     options: dict[str, Options | None] = field(default_factory=dict)
 

@@ -134,6 +134,15 @@ class Namespace:
         except (FileError, KeyError):
             return "?"
 
+    def end_orphaned_sessions(self) -> None:
+        """Those of gateways that have gone. No file is opened until that is done."""
+        for export in self.exports:
+            export.store.sessions.end_orphans()
+
+    def hang_up(self) -> None:
+        for export in self.exports:
+            export.store.sessions.hang_up()
+
     def _export_of(self, reference: Reference) -> Export:
         if reference.export not in self._by_number:
             raise FileError(Fault.STALE)

@@ -86,10 +86,10 @@ async def test_both_users_go_on_after_either_has_repaired_it(tmp_path):
 async def test_files_that_are_in_use_keep_their_rows(tmp_path):
     async with open_sqlite(tmp_path) as database:
         _, stored = await fill(database)
-        database.vouch(1, lambda: stored[5:7])
         for path in tmp_path.glob("state.db*"):
             path.unlink()
-        await database.clients()
+        with database.following_files(1, lambda: stored[5:7], None):
+            await database.clients()
         assert [one.number for one in await database.files_by_id(1, range(1, 9))] == [6, 7]
 
 

@@ -32,7 +32,7 @@ async def test_a_number_is_never_used_again(tmp_path):
     old, new = record(7), record(7)
     async with open_sqlite(tmp_path) as database:
         await database.add_files(1, [old])
-        await database.add_files(1, [new])
+        await database.add_files(1, [new], [old.number])
         assert await database.file(1, old.number) is None
         assert [found.number for found in await database.files_by_id(1, [7])] == [old.number + 1]
 

@@ -53,7 +53,8 @@ class _Namespaces:
             env=_ENVIRONMENT,
         )
         assert self._init.stdout.readline() == b"ready\n", "cannot make namespaces"
-        self._links = Path(f"/proc/{self._init.pid}/ns")
+        self.pid = self._init.pid
+        self._links = Path(f"/proc/{self.pid}/ns")
         for path, text in files.items():
             self.write(path, text)
 

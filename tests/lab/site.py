@@ -61,7 +61,7 @@ def _toml(value):
     return json.dumps(value, default=str)
 
 
-def write_config(folder, exports, password=PASSWORD, credentials=None, **sections):
+def write_config(folder, exports, password=PASSWORD, credentials=None, database=None, **sections):
     """`credentials` are the lines of gateway.cred after the user's name, in place of a password."""
     folder.mkdir(exist_ok=True)
     (folder / "gateway.cred").touch(0o600)
@@ -70,6 +70,8 @@ def write_config(folder, exports, password=PASSWORD, credentials=None, **section
     tables = [(f"[{name}]", keys) for name, keys in sections.items()]
     tables += [("[[export]]", keys) for keys in exports]
     text = 'state_dir = "state"\n'
+    if database:
+        text += f"database = {_toml(database)}\n"
     for header, keys in tables:
         text += "\n".join(["", header, *(f"{k} = {_toml(v)}" for k, v in keys.items()), ""])
     (folder / "abegate.toml").write_text(text)

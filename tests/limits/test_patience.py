@@ -24,7 +24,7 @@ class Line:
         self.may_answer, self.reply_size, self.begun = asyncio.Event(), 0, 0
         self.service = Service(self.greet, lambda host, port: True, MAX_MESSAGE)
 
-    async def greet(self, host, port):
+    async def greet(self, host, port, local):
         return Program(numbers.PROGRAM, numbers.VERSION, {0: self.answer}, host, None, True)
 
     async def answer(self, call):

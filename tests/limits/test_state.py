@@ -10,6 +10,7 @@ from gateway.common.ranges import Range
 from gateway.nfs import limits
 from gateway.nfs.holdings import Holdings
 from gateway.nfs.recovery import Recovery
+from gateway.nfs.service import Service
 from gateway.nfs.state.opens import Locks, Owner
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
@@ -46,12 +47,13 @@ class Grant:
 
 class World(Holdings):
     def __init__(self):
-        super().__init__(90, Recovery(NoRecords(), set()))
+        super().__init__(90)
+        self.service = Service("", Recovery(NoRecords(), set()))
         self.names = (b"%d" % n for n in itertools.count())
 
     def client(self, address):
         args = wire.ExchangeIdArgs(bytes(8), next(self.names), 0, wire.NoProtection(), [])
-        return self.clients.exchange_id(args, 0, address)
+        return self.clients.exchange_id(self.service, args, 0, address)
 
     def session(self, client, channel=WIDEST):
         callback = wire.Callback(0, [])

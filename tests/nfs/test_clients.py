@@ -17,7 +17,7 @@ class World:
 
     def hello(self, verifier=b"boot one", principal=0, flags=0):
         args = wire.ExchangeIdArgs(verifier, b"host", flags, wire.NoProtection(), [])
-        return self.clients.exchange_id(args, principal, "10.0.0.1")
+        return self.clients.exchange_id("service", args, principal, "10.0.0.1")
 
     def session(self, client, sequence=1, principal=0):
         args = wire.CreateSessionArgs(client.id, sequence, 0, SMALL, SMALL, wire.Callback(0, []))

@@ -20,10 +20,10 @@ async def granted(
     holdings, stateid = context.server.holdings, context.stateid(given)
     require_file(node.kind)
     if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
-        if holdings.recovery.in_grace:  # A reservation against this may yet be reclaimed.
+        if context.recovery.in_grace:  # A reservation against this may yet be reclaimed.
             raise NfsError(Status.GRACE)
         try:
-            await holdings.require_shareable(node.file, access, 0)
+            await holdings.require_shareable(context.client, node.file, access, 0)
         except NfsError:
             raise NfsError(Status.LOCKED) from None
     else:

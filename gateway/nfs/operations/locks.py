@@ -24,7 +24,7 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
     else:
         known = context.state(Locks, args.locker.stateid)
         open_, owner = known.open, known.owner
-    holdings.recovery.check(context.client, args.reclaim)
+    context.recovery.check(context.client, args.reclaim)
     access = WRITE if wanted.exclusive else READ
     if not open_.grant(context.requester, access):
         raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
@@ -38,7 +38,7 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
 async def test(context: Context, args: wire.LockTestArgs) -> None:
     holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
-    if holdings.recovery.in_grace:
+    if context.recovery.in_grace:
         raise NfsError(Status.GRACE)
     grant, owner = await _open_briefly(context), Owner(args.owner.name, context.node.handle)
     try:

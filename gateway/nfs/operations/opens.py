@@ -27,7 +27,7 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
     holdings, access, node = context.server.holdings, _share_access(args.access), context.node
     if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ByName)):
         raise NfsError(Status.INVAL)
-    holdings.recovery.check(context.client, isinstance(args.claim, wire.Reclaim))
+    context.recovery.check(context.client, isinstance(args.claim, wire.Reclaim))
     holdings.opens.require_room_to_open(context.client)
     match args.claim:
         case wire.ByName(name):
@@ -95,7 +95,7 @@ async def free_stateid(context: Context, args: StateId) -> None:
 
 async def _existing(context: Context, node: Node, access: int, deny: int) -> Grant:
     require_file(node.kind)
-    await context.server.holdings.require_shareable(node.file, access, deny)
+    await context.server.holdings.require_shareable(context.client, node.file, access, deny)
     return await node.open(access, deny)
 
 
@@ -104,6 +104,10 @@ async def _reclaimed(context: Context, node: Node, access: int, deny: int) -> Gr
         return await _existing(context, node, access, deny)
     except FileError as error:
         if error.fault is not Fault.BUSY:
+            raise
+        raise NfsError(Status.RECLAIM_CONFLICT) from error
+    except NfsError as error:
+        if error.status is not Status.SHARE_DENIED:
             raise
         raise NfsError(Status.RECLAIM_CONFLICT) from error
 

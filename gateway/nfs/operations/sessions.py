@@ -21,18 +21,20 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
         # No error of this operation says "access denied", so a stranger is told at the first
         # filehandle. Until then it can neither pose as a real client nor use up their places.
         origin, args.owner = STRANGERS, b"\0".join((b"stranger", origin.encode(), args.owner))
-    known = server.holdings.clients.of_owner(args.owner)
+    service = await server.services.at(context.peer.reached, may_take=origin != STRANGERS)
+    known = server.holdings.clients.of_owner(service, args.owner)
     # Another principal's claim to the name is a collision (RFC 8881 18.35.4), unless it updates.
     if known and (known.principal == context.principal or args.flags & wire.UPDATE_CONFIRMED):
         protection.require_machine(context, known)
-    client = server.holdings.clients.exchange_id(args, context.principal, origin, agreed)
+    client = server.holdings.clients.exchange_id(service, args, context.principal, origin, agreed)
     return wire.ExchangeIdResult(
         client_id=client.id,
         sequence=(client.sequence + 1) % 2**32,
         flags=wire.USE_NON_PNFS | (wire.CONFIRMED if client.is_confirmed else 0),
         protection=client.protection or wire.NoProtection(),
         server_minor_id=0,
-        server_major_id=server.server_id,
+        # RFC 8881 2.10.4, 2.10.5: addresses share their filehandles, but not their sessions.
+        server_major_id=server.server_id + service.name.encode(),
         server_scope=server.server_id,
         implementation=[],
     )
@@ -45,7 +47,7 @@ async def create_session(
     client = clients.client(args.client_id)
     protection.require_machine(context, client)
     if not client.is_confirmed:
-        protection.require_may_replace(context, clients.of_owner(client.owner))
+        protection.require_may_replace(context, clients.of_owner(*client.name))
     result = clients.create_session(args, context.principal)
     if session := client.sessions.get(result.session_id):
         session.bind(context.connection)
@@ -122,4 +124,4 @@ async def reclaim_complete(context: Context, args: wire.ReclaimCompleteArgs) -> 
     elif context.client.has_reclaimed:
         raise NfsError(Status.COMPLETE_ALREADY)
     else:
-        await context.server.holdings.recovery.reclaimed(context.client)
+        await context.recovery.reclaimed(context.client)

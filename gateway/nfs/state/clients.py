@@ -4,6 +4,7 @@ import secrets
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
@@ -13,6 +14,9 @@ from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 from gateway.view.reports import Visit
 
+if TYPE_CHECKING:
+    from gateway.nfs.service import Service
+
 _COURTESY_LEASES = 3
 _MAX_VISITS = 1024
 
@@ -20,6 +24,7 @@ _MAX_VISITS = 1024
 @dataclass(slots=True, eq=False)
 class Client:
     id: int
+    service: "Service"
     owner: bytes
     verifier: bytes
     principal: Hashable
@@ -45,6 +50,11 @@ class Client:
     visits: dict[Visit, float] = field(default_factory=dict)
     asked_for_88: bool = False
 
+    @property
+    def name(self) -> tuple["Service", bytes]:
+        """A machine that mounts two service addresses is a client of each."""
+        return self.service, self.owner
+
     def note(self, visit: Visit) -> None:
         if len(self.visits) < _MAX_VISITS or visit in self.visits:
             self.visits[visit] = time.time()
@@ -58,8 +68,8 @@ class Clients:
         self._clock = clock
         self._on_gone = on_gone
         self._by_id: dict[int, Client] = {}
-        self._confirmed: dict[bytes, Client] = {}
-        self._unconfirmed: dict[bytes, Client] = {}
+        self._confirmed: dict[tuple[Service, bytes], Client] = {}
+        self._unconfirmed: dict[tuple[Service, bytes], Client] = {}
         self._sessions: dict[bytes, Session] = {}
         self._client_ration = Ration("clients", limits.MAX_CLIENTS)
         self._session_ration = Ration("sessions", limits.MAX_SESSIONS)
@@ -67,12 +77,13 @@ class Clients:
 
     def exchange_id(
         self,
+        service: "Service",
         args: wire.ExchangeIdArgs,
         principal: Hashable,
         address: str,
         protection: wire.MachineCredential | None = None,
     ) -> Client:
-        known = self._confirmed.get(args.owner)
+        known = self._confirmed.get((service, args.owner))
         if args.flags & wire.UPDATE_CONFIRMED:
             if known is None:
                 raise NfsError(Status.NOENT)
@@ -88,7 +99,7 @@ class Clients:
         elif known and known.verifier == args.verifier:
             return known
         # After a client's restart its old record lasts until the new one is confirmed.
-        if earlier := self._unconfirmed.get(args.owner):
+        if earlier := self._unconfirmed.get((service, args.owner)):
             self.remove(earlier)
         # EXCHANGE_ID has no NOSPC, and on DELAY a Linux mount would try again without end.
         self._client_ration.require(address, Status.SERVERFAULT)
@@ -96,6 +107,7 @@ class Clients:
         # Random, so that an id from before a restart is never taken for a current one.
         client = Client(
             secrets.randbits(64),
+            service,
             args.owner,
             args.verifier,
             principal,
@@ -103,7 +115,7 @@ class Clients:
             self._clock(),
             protection,
         )
-        self._by_id[client.id] = self._unconfirmed[client.owner] = client
+        self._by_id[client.id] = self._unconfirmed[client.name] = client
         return client
 
     def create_session(
@@ -124,9 +136,9 @@ class Clients:
             raise LimitError(Status.NOSPC, "sessions of one client")
         self._session_ration.require(client.address, Status.NOSPC)
         if not client.is_confirmed:
-            if previous := self._confirmed.get(client.owner):
+            if previous := self._confirmed.get(client.name):
                 self.remove(previous)
-            self._confirmed[client.owner] = self._unconfirmed.pop(client.owner)
+            self._confirmed[client.name] = self._unconfirmed.pop(client.name)
             client.is_confirmed = True
         session = Session(secrets.token_bytes(16), client, fore)
         client.sessions[session.id] = self._sessions[session.id] = session
@@ -145,8 +157,11 @@ class Clients:
             raise NfsError(Status.STALE_CLIENTID)
         return self._by_id[client_id]
 
-    def of_owner(self, owner: bytes) -> Client | None:
-        return self._confirmed.get(owner)
+    def of_owner(self, service: "Service", owner: bytes) -> Client | None:
+        return self._confirmed.get((service, owner))
+
+    def of_service(self, service: "Service") -> list[Client]:
+        return [client for client in self._by_id.values() if client.service is service]
 
     def session(self, session_id: bytes) -> Session:
         if session_id not in self._sessions:
@@ -188,7 +203,7 @@ class Clients:
         for session in list(client.sessions.values()):
             self.destroy_session(session)
         del self._by_id[client.id]
-        del (self._confirmed if client.is_confirmed else self._unconfirmed)[client.owner]
+        del (self._confirmed if client.is_confirmed else self._unconfirmed)[client.name]
         self._client_ration.add(client.address, -1)
         client.is_gone = True
         self._on_gone(client)

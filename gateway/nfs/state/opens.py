@@ -4,10 +4,11 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from gateway.common.ranges import Range, merged, without
+from gateway.common.ranges import Holding, Range, merged, without
 from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
+from gateway.nfs.service import Service
 from gateway.nfs.state.clients import Client
 from gateway.nfs.state.rations import Ration
 from gateway.nfs.wire.basics import StateId
@@ -119,6 +120,14 @@ class Opens:
     def locked(self, file: bytes, besides: Locks | None = None) -> list[Range]:
         states = self.of_file(file, Locks)
         return [held for state in states if state is not besides for held in state.ranges]
+
+    def holding(self, service: Service, file: bytes, besides: Locks | None = None) -> Holding:
+        access, deny, locks = 0, 0, set[Range]()
+        for state in self.of_file(file, Open):
+            if state.client.service is service:
+                access, deny = access | state.access, deny | state.deny
+                locks.update(*(one.ranges for one in state.locks if one is not besides))
+        return Holding(access, deny, tuple(sorted(locks)))
 
     def require_room_to_open(self, client: Client) -> None:
         _require_present(client)

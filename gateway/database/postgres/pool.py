@@ -1,0 +1,73 @@
+"""Connections to PostgreSQL, none of which can keep a caller waiting for long."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Any, Final
+
+import asyncpg
+
+from gateway.common.errors import UnavailableError
+
+FAILURES: Final = (
+    asyncpg.PostgresError,
+    asyncpg.InterfaceError,
+    asyncpg.InternalClientError,
+    OSError,
+)
+
+_PATIENCE_SECONDS = 5
+# So that the server soon lets go of whatever a gateway that was cut off held.
+_SETTINGS = {
+    "application_name": "abegate",
+    "idle_in_transaction_session_timeout": f"{_PATIENCE_SECONDS}s",
+    "tcp_keepalives_idle": "10",
+    "tcp_keepalives_interval": "5",
+    "tcp_keepalives_count": "3",
+}
+
+
+async def connect(url: str) -> asyncpg.Connection:
+    """Of several hosts in the URL, the one that takes writes."""
+    return await asyncpg.connect(
+        url, timeout=_PATIENCE_SECONDS, server_settings=_SETTINGS, target_session_attrs="read-write"
+    )
+
+
+class Pool:
+    """Unlike asyncpg's own, it drops a connection that fails, and never waits to reset one."""
+
+    def __init__(self, url: str, size: int) -> None:
+        self.url = url
+        self._places = asyncio.Semaphore(size)
+        self._idle: list[asyncpg.Connection] = []
+
+    @contextlib.asynccontextmanager
+    async def connection(
+        self, seconds: float | None = _PATIENCE_SECONDS
+    ) -> AsyncIterator[asyncpg.Connection]:
+        """Raises UnavailableError, and then a change may or may not have been made."""
+        try:
+            async with asyncio.timeout(seconds), self._places:
+                while self._idle and self._idle[-1].is_closed():
+                    self._idle.pop()
+                connection = self._idle.pop() if self._idle else await connect(self.url)
+                try:
+                    yield connection
+                except BaseException:
+                    connection.terminate()
+                    raise
+                self._idle.append(connection)
+        except TimeoutError:
+            self.close()  # The others lead to the same silence.
+            raise UnavailableError("the database does not answer") from None
+        except FAILURES as error:
+            raise UnavailableError(f"the database failed: {error}") from error
+
+    async def fetch(self, statement: str, *values: object) -> list[Any]:
+        async with self.connection() as connection:
+            return list(await connection.fetch(statement, *values))
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().terminate()

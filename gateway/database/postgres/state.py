@@ -1,0 +1,142 @@
+"""The handle key, the files and the rules, which every gateway reads and writes."""
+
+import json
+import secrets
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+from gateway.database.postgres.changes import Changes
+from gateway.database.postgres.pool import Pool
+from gateway.database.records import FileRecord, Follower, Marks, Place, RuleRecord, Secrets
+from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
+
+_SELECT_FILES = f"""
+    SELECT extract(epoch FROM clock_timestamp() - updated_at)::float8, {FILE_COLUMNS}
+    FROM files WHERE export = $1 AND """
+# The count makes the deletion come first. The order keeps two gateways from a deadlock.
+_ADD_FILES = """
+    WITH replaced AS (DELETE FROM files WHERE number = ANY($2) RETURNING number)
+    INSERT INTO files
+        (export, file_id, nonce, kind, created, modified, size, places, removed_from, marks)
+    SELECT $1, * FROM unnest(
+        $3::bigint[], $4::bigint[], $5::integer[], $6::bigint[], $7::bigint[], $8::bigint[],
+        $9::text[], $10::text[], $11::text[])
+    WHERE (SELECT count(*) FROM replaced) >= 0
+    ORDER BY 2
+    ON CONFLICT (export, file_id) DO NOTHING
+    RETURNING nonce, number"""
+_UPDATE_FILES = """
+    UPDATE files SET created = seen.created, modified = seen.modified, size = seen.size,
+        places = seen.places, removed_from = seen.removed_from, updated_at = now()
+    FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[], $6::text[])
+        AS seen (number, created, modified, size, places, removed_from)
+    WHERE files.number = seen.number"""
+# Not if another gateway has seen it leave that place already.
+_NOTE_REMOVAL = """
+    UPDATE files SET removed_from = $2, updated_at = now()
+    WHERE number = $1 AND strpos(places, $2) > 0"""
+_FORGET_REMOVED = """
+    DELETE FROM files
+    WHERE removed_from IS NOT NULL AND updated_at <= now() - make_interval(secs => $1)"""
+_RULES = "SELECT path, file_id, missing, handle, settings FROM rules"
+
+
+class PostgresDatabase:
+    """Every change is flushed."""
+
+    is_shared = True
+
+    def __init__(self, pool: Pool, changes: Changes) -> None:
+        self._pool = pool
+        self._changes = changes
+
+    @property
+    def outage(self) -> str:
+        return self._changes.outage
+
+    async def secrets(self) -> Secrets:
+        await self._pool.fetch(
+            "INSERT INTO secrets VALUES (true, $1, $2) ON CONFLICT DO NOTHING",
+            secrets.token_bytes(32),
+            secrets.token_bytes(16),
+        )
+        (row,) = await self._pool.fetch("SELECT handle_key, server_id FROM secrets")
+        return Secrets(*row)
+
+    async def export_number(self, key: str) -> int:
+        while not (
+            rows := await self._pool.fetch("SELECT number FROM exports WHERE key = $1", key)
+        ):
+            await self._pool.fetch(
+                "INSERT INTO exports (key) VALUES ($1) ON CONFLICT DO NOTHING", key
+            )
+        return int(rows[0][0])
+
+    def following_files(
+        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: Follower
+    ) -> AbstractContextManager[None]:
+        return self._changes.followed(f"files/{export}", follower)
+
+    async def file(self, export: int, number: int) -> FileRecord | None:
+        found = await self._select("number = $2", export, number)
+        return found[0] if found else None
+
+    async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]:
+        return await self._select("file_id = ANY($2)", export, list(map(signed, file_ids)))
+
+    async def add_files(
+        self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()
+    ) -> None:
+        rows = [(signed(r.file_id), r.nonce, r.kind, *changeable(r)) for r in records]
+        columns = zip(*rows, strict=True)
+        numbers = dict(await self._pool.fetch(_ADD_FILES, export, list(replaced), *columns))
+        for record in records:
+            record.number = numbers.get(record.nonce, 0)
+
+    async def update_files(self, records: Sequence[FileRecord]) -> None:
+        rows = sorted((record.number, *changeable(record)[:-1]) for record in records)
+        await self._pool.fetch(_UPDATE_FILES, *zip(*rows, strict=True))
+
+    async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
+        text = changeable(replace(record, marks=marks))[-1]
+        await self._pool.fetch("UPDATE files SET marks = $2 WHERE number = $1", record.number, text)
+
+    async def note_removal(self, record: FileRecord, place: Place) -> None:
+        await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(place))
+
+    async def forget_removed(self, older_than: int) -> None:
+        await self._pool.fetch(_FORGET_REMOVED, older_than)
+
+    async def remove_file(self, record: FileRecord) -> None:
+        await self._pool.fetch("DELETE FROM files WHERE number = $1", record.number)
+
+    def following_rules(self, follower: Follower) -> AbstractContextManager[None]:
+        return self._changes.followed("rules", follower)
+
+    async def rules(self) -> list[RuleRecord]:
+        return [rule_from(*row) for row in await self._pool.fetch(_RULES)]
+
+    async def store_rules(
+        self, rules: Sequence[RuleRecord], instead_of: Collection[RuleRecord] | None = None
+    ) -> bool:
+        rows = [record._replace(file_id=signed(record.file_id)) for record in rules]
+        async with self._pool.connection() as connection, connection.transaction():
+            await connection.execute("LOCK TABLE rules IN EXCLUSIVE MODE")
+            stored = {rule_from(*row) for row in await connection.fetch(_RULES)}
+            if instead_of is not None and stored != set(instead_of):
+                return False
+            await connection.execute("DELETE FROM rules")
+            await connection.executemany("INSERT INTO rules VALUES ($1, $2, $3, $4, $5)", rows)
+        return True
+
+    async def _select(self, condition: str, *values: Any) -> list[FileRecord]:
+        rows, found = await self._pool.fetch(_SELECT_FILES + condition, *values), []
+        now = time.monotonic()
+        for age, *row in rows:
+            found.append(record := record_from(*row))
+            # So that an older sighting of ours does not undo what another gateway has stored.
+            record.seen_at = now - max(age, 0)
+        return found

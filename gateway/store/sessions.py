@@ -1,0 +1,71 @@
+"""An export's SMB sessions, where several gateways serve it.
+
+The sessions of a gateway that was cut off outlive it, with their locks, and a write that is held
+up on one of them could land later. So each is put on record before it is used, for a successor to
+end.
+"""
+
+import asyncio
+import logging
+from contextlib import suppress
+from weakref import WeakSet
+
+from gateway.common.errors import FileError
+from gateway.common.tasks import Background
+from gateway.database.records import SessionRecords
+from gateway.smb.connection import Connection
+from gateway.smb.status import DisconnectedError
+from gateway.smb.tree import Target, connect
+from gateway.store.errors import translated
+
+log = logging.getLogger(__name__)
+
+
+class Sessions:
+    def __init__(self, target: Target, export: int, records: SessionRecords | None) -> None:
+        """Without `records` it does nothing."""
+        self._target = target
+        self._export = export
+        self._records = records
+        self._connections: WeakSet[Connection] = WeakSet()
+        self._may_have_orphans = True
+        self._ending = asyncio.Lock()
+        self.tasks = Background()
+
+    async def admit(self, connection: Connection, replaced: int) -> None:
+        if self._records:
+            self._connections.add(connection)
+            try:
+                await self._records.replace_session(self._export, replaced, connection.session_id)
+            except FileError as error:
+                raise DisconnectedError(str(error)) from error
+
+    def hang_up(self) -> None:
+        for connection in list(self._connections):
+            connection.close()
+
+    def end_orphans(self) -> None:
+        async def try_now() -> None:
+            with suppress(FileError):
+                await self.require_no_orphans()
+
+        self._may_have_orphans = True
+        self.tasks.start(try_now())
+
+    async def require_no_orphans(self) -> None:
+        if not self._records:
+            return
+        async with self._ending:
+            if self._may_have_orphans:
+                self._may_have_orphans = False
+                try:
+                    await self._end(self._records)
+                except BaseException:
+                    self._may_have_orphans = True
+                    raise
+
+    async def _end(self, records: SessionRecords) -> None:
+        for session in await records.orphaned_sessions(self._export):
+            with translated("a dead gateway's session"):
+                (await connect(self._target, replaces=session)).connection.close()
+            await records.forget_session(self._export, session)
