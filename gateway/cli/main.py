@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from gateway.cli.signals import signals
 from gateway.common.errors import CommandError, FileError, SetupError
 from gateway.common.text import inert
 
@@ -53,6 +54,8 @@ def abegate() -> None:
 
 def main() -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # Its C core would log past our formatter.
+    if sys.argv[1:2] == ["serve"] or sys.argv[1:3] == ["policy", "serve"]:
+        signals.listen()  # Before the imports, which take most of a start.
     try:
         _require_text(sys.argv)
         abegate()

@@ -10,6 +10,8 @@ from contextlib import AbstractAsyncContextManager
 
 import uvloop
 
+from gateway.cli import notifying
+from gateway.cli.signals import signals
 from gateway.common.text import inert
 
 log = logging.getLogger("gateway")
@@ -46,14 +48,26 @@ def _allow_descriptors() -> None:
 
 
 def run_until_stopped(service: AbstractAsyncContextManager[None], ready: str) -> None:
-    async def run() -> None:
-        stop = asyncio.Event()
-        async with service:
-            for number in (signal.SIGINT, signal.SIGTERM):
-                asyncio.get_running_loop().add_signal_handler(number, stop.set)
-            _tune_memory()
-            log.info("%s", ready)
-            await stop.wait()
-
     _allow_descriptors()
-    uvloop.run(run())
+    try:
+        uvloop.run(_obey_signals(service, ready))
+    finally:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Python drops its handlers as it exits.
+
+
+async def _obey_signals(service: AbstractAsyncContextManager[None], ready: str) -> None:
+    loop, woken = asyncio.get_running_loop(), asyncio.Event()
+    signals.wake = lambda: loop.is_closed() or loop.call_soon_threadsafe(woken.set)
+    signals.listen()
+    async with service:
+        _tune_memory()
+        log.info("%s", ready)
+        notifying.ready(ready)
+        while not signals.wants_stop:
+            await woken.wait()
+            woken.clear()
+            if signals.wants_reload:
+                signals.wants_reload = False
+                notifying.reloading()
+                notifying.ready(ready)
+        notifying.stopping()
