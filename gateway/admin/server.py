@@ -15,11 +15,13 @@ from gateway.config.schema import Config
 from gateway.database.records import RuleRecords
 from gateway.policy.rulebook import RuleBook
 from gateway.policy.server import serve_grpc
-from gateway.policy.service import open_policy
+from gateway.policy.service import PolicyService, open_policy
 
 
 @contextlib.asynccontextmanager
-async def serve_policy_and_admin(config: Config, database: RuleRecords) -> AsyncIterator[None]:
+async def serve_policy_and_admin(
+    config: Config, database: RuleRecords
+) -> AsyncIterator[PolicyService]:
     async with contextlib.AsyncExitStack() as stack:
         policy = await stack.enter_async_context(open_policy(config, lambda: database.outage))
         book = RuleBook(database, policy.take_rules)
@@ -38,4 +40,4 @@ async def serve_policy_and_admin(config: Config, database: RuleRecords) -> Async
         await stack.enter_async_context(serve_grpc(config, services, audit.refused))
         rules.tasks.start(rules.keep_following())
         stack.push_async_callback(rules.tasks.stop)
-        yield
+        yield policy

@@ -11,6 +11,9 @@ from gateway.common.tasks import Background
 from gateway.config.schema import Config
 from gateway.database.opening import open_database
 from gateway.database.sqlite import SqliteDatabase
+from gateway.monitoring.gateway import WatchedGateway
+from gateway.monitoring.monitor import serve_monitoring
+from gateway.monitoring.policy import WatchedPolicyService
 from gateway.nfs.context import ServerState
 from gateway.nfs.holdings import Holdings
 from gateway.nfs.keytab import load_keytab
@@ -36,10 +39,12 @@ _KEEP_REMOVED_SECONDS = 30 * 86400
 @contextlib.asynccontextmanager
 async def run_policy_service(config: Config) -> AsyncIterator[None]:
     async with (
+        serve_monitoring(config.monitoring.policy_listen or config.monitoring.listen) as monitor,
         open_database(config, "policy service") as database,
-        serve_policy_and_admin(config, database),
+        serve_policy_and_admin(config, database) as policy,
     ):
-        yield
+        with monitor.watching(WatchedPolicyService(policy, database)):
+            yield
 
 
 @contextlib.asynccontextmanager
@@ -49,12 +54,14 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
     owner_domain = config.nfs.owner_domain or (kerberos.realm.lower() if kerberos else "")
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
+        monitor = await enter(serve_monitoring(config.monitoring.listen))
         database = await enter(open_database(config))
         secrets = await database.secrets()
         await database.forget_removed(_KEEP_REMOVED_SECONDS)
         signer = HandleSigner(secrets.handle_key)
         if config.policy.connect is None:
-            await enter(run_policy_service(config))
+            rulebook = await enter(open_database(config, "policy service"))
+            await enter(serve_policy_and_admin(config, rulebook))
         policy = await enter(connect_policy(config))
         name, cluster = f"{socket.gethostname()}:{config.nfs.listen[0].port}", None
         if config.database:
@@ -81,6 +88,7 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
         register = Register(nfs.holdings)
         await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))
         await enter(serve_nfs(config.nfs, nfs, kerberos))
+        stack.enter_context(monitor.watching(WatchedGateway(nfs, policy, database)))
         yield
 
 

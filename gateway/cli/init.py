@@ -48,8 +48,8 @@ _PATH = click.Path(path_type=Path, readable=False)
 @json_option
 def init(user: str | None, as_json: bool, **wishes: Any) -> None:
     """Write a configuration from smb.conf, or from a server's share list."""
+    from gateway.cli.logs import start_logging
     from gateway.cli.output import print_json, say
-    from gateway.cli.running import start_logging
     from gateway.setup.initializing import Wishes, initialize
 
     if user and wishes["credentials"]:

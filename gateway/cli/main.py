@@ -28,6 +28,7 @@ _MODULES = {
     "audit": "activity",
     "verify": "verify",
     "demo": "demo",
+    "completion": "completion",
 }
 
 

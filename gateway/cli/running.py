@@ -12,23 +12,10 @@ import uvloop
 
 from gateway.cli import notifying
 from gateway.cli.signals import signals
-from gateway.common.text import inert
 
 log = logging.getLogger("gateway")
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-class _InertFormatter(logging.Formatter):
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        return inert(super().formatMessage(record))
-
-
-def start_logging() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_InertFormatter("%(asctime)s %(levelname)s %(message)s"))
-    logging.basicConfig(level=logging.WARNING, handlers=[handler])
-    log.setLevel(logging.INFO)
 
 
 def _tune_memory() -> None:

@@ -12,11 +12,13 @@ from gateway.cli.options import config_option
 def serve(config_path: Path) -> None:
     """Run the gateway."""
     from gateway.cli.assembly import run_gateway
-    from gateway.cli.running import run_until_stopped, start_logging
+    from gateway.cli.logs import start_logging
+    from gateway.cli.running import run_until_stopped
     from gateway.config.loading import load_config
 
     start_logging()
     config = load_config(config_path)
+    start_logging(config.log)
     paths = ", ".join(export.path for export in config.export)
     where = ", ".join(map(str, config.nfs.listen))
     run_until_stopped(run_gateway(config), f"serving {paths} on {where}")
@@ -32,9 +34,11 @@ def policy() -> None:
 def serve_policy(config_path: Path) -> None:
     """Run the policy service by itself, for gateways that `connect` to it."""
     from gateway.cli.assembly import run_policy_service
-    from gateway.cli.running import run_until_stopped, start_logging
+    from gateway.cli.logs import start_logging
+    from gateway.cli.running import run_until_stopped
     from gateway.config.loading import load_config
 
     start_logging()
     config = load_config(config_path)
+    start_logging(config.log)
     run_until_stopped(run_policy_service(config), f"serving policy on {config.policy_address}")

@@ -193,6 +193,16 @@ class AuditConfig(_Section):
     max_bytes: Annotated[int, Field(ge=2**16)] = 64 * 2**20
 
 
+class MonitoringConfig(_Section):
+    listen: _Listen | None = None
+    policy_listen: _Listen | None = None
+
+
+class LogConfig(_Section):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
 class ExportConfig(_Section):
     path: Annotated[str, _parsed_by(_export_path)]
     share: Annotated[ShareAddress, _parsed_by(addresses.parse_share)]
@@ -225,6 +235,8 @@ class Config(_Section):
     identity: IdentityConfig = IdentityConfig()
     cache: CacheConfig = CacheConfig()
     audit: AuditConfig = AuditConfig()
+    monitoring: MonitoringConfig = MonitoringConfig()
+    log: LogConfig = LogConfig()
     export: Annotated[tuple[ExportConfig, ...], Field(min_length=1)]
 
     @property

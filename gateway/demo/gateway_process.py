@@ -1,5 +1,6 @@
 """`abegate` as a child process."""
 
+import re
 import subprocess
 import sys
 import time
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from gateway.common.errors import SetupError
 
-_READY = "INFO serving"
+_READY = re.compile(rb'INFO serving|"message": "serving')
 _SECONDS = 60
 
 
@@ -32,7 +33,7 @@ class GatewayProcess:
             )
         deadline = time.monotonic() + _SECONDS
         try:
-            while _READY.encode() not in self.log.read_bytes()[before:]:
+            while not _READY.search(self.log.read_bytes(), before):
                 if self.process.poll() is not None or time.monotonic() > deadline:
                     said = self.log.read_bytes()[before:].decode()
                     raise SetupError(f"the gateway did not start: {said}", "put that right")

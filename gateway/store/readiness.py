@@ -4,6 +4,7 @@ import asyncio
 import logging
 
 from gateway.common.errors import FileError, OutageError, SetupError, UnavailableError
+from gateway.common.tasks import SingleFlight
 from gateway.common.text import Complaints
 from gateway.config.schema import ExportConfig
 from gateway.smb import dfs, files
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 _complaints = Complaints(log)
 
 _RETRY_SECONDS = 0.5
+# Kubernetes gives a probe one second.
+_PROBE_SECONDS = 0.7
 
 
 class Readiness:
@@ -29,10 +32,23 @@ class Readiness:
         self._cache = cache
         self._locator = locator
         self._is_ready = False
+        self._probes: SingleFlight[None, Tree] = SingleFlight()
 
     def require(self) -> None:
         if not self._is_ready:
             raise UnavailableError(f"{self._export.share} has not been reached yet")
+
+    async def outage(self) -> str:
+        """It connects again if need be: no client will, while the gateway is called unready."""
+        try:
+            self.require()
+            async with asyncio.timeout(_PROBE_SECONDS):
+                await self._probes.run(None, self._link.tree)
+        except (UnavailableError, SmbError) as error:
+            return str(error)
+        except TimeoutError:
+            return f"{self._export.share} does not answer"
+        return ""
 
     async def try_now(self) -> None:
         """Raises SetupError, unless the server is merely down."""

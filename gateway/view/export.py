@@ -53,6 +53,14 @@ class Export:
     def answers(self) -> Answers:
         return self._policy.current(self.path)
 
+    async def outage(self) -> str:
+        """Why nobody can be served from it. Empty if they can."""
+        try:
+            self.answers()
+        except FileError as error:
+            return str(error)
+        return await self.store.readiness.outage()
+
     def options_for(self, peer: Peer) -> Options | None:
         if self.path not in peer.options:
             peer.options[self.path] = options_for(self.rules, peer.address, peer.host_name)

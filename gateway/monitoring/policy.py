@@ -1,0 +1,19 @@
+"""How a policy service that runs by itself is doing."""
+
+from gateway.database.records import RuleRecords
+from gateway.policy.service import PolicyService
+
+
+class WatchedPolicyService:
+    def __init__(self, policy: PolicyService, database: RuleRecords) -> None:
+        self._policy = policy
+        self._database = database
+
+    async def obstacles(self) -> list[str]:
+        if self._database.outage:
+            return [self._database.outage]
+        outages = self._outages()
+        return [f"{path}: {why}" for path, why in outages.items()] if all(outages.values()) else []
+
+    def _outages(self) -> dict[str, str]:
+        return {path: source.state().outage for path, source in self._policy.sources.items()}
