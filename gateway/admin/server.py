@@ -8,6 +8,7 @@ from gateway.admin.audit import Audit
 from gateway.admin.fleet import Fleet
 from gateway.admin.rules import RuleAdmin
 from gateway.admin.service import AdminService
+from gateway.admin.status import StatusAdmin
 from gateway.api.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from gateway.api.gateway_pb2_grpc import add_GatewayServiceServicer_to_server
 from gateway.api.policy_pb2_grpc import add_PolicyServiceServicer_to_server
@@ -31,7 +32,8 @@ async def serve_policy_and_admin(
         stack.callback(audit.close)
         fleet = Fleet(audit)
         rules = RuleAdmin(policy, book, fleet, audit)
-        admin = AdminService(policy, rules, fleet, audit)
+        status = StatusAdmin(policy, fleet, database, config.database)
+        admin = AdminService(policy, rules, fleet, audit, status)
         services = {
             "abegate.v1.PolicyService": partial(add_PolicyServiceServicer_to_server, policy),
             "abegate.v1.GatewayService": partial(add_GatewayServiceServicer_to_server, fleet),

@@ -8,6 +8,7 @@ from gateway.admin.audit import Audit
 from gateway.admin.fleet import Fleet
 from gateway.admin.metadata import MetadataAdmin
 from gateway.admin.rules import RuleAdmin
+from gateway.admin.status import StatusAdmin
 from gateway.api import admin_pb2 as pb
 from gateway.api.admin_pb2_grpc import AdminServiceServicer
 from gateway.api.gateway_pb2 import AttendResponse as Errand
@@ -17,14 +18,25 @@ from gateway.policy.service import PolicyService
 
 
 class AdminService(AdminServiceServicer):
-    def __init__(self, policy: PolicyService, rules: RuleAdmin, fleet: Fleet, audit: Audit) -> None:
+    def __init__(
+        self,
+        policy: PolicyService,
+        rules: RuleAdmin,
+        fleet: Fleet,
+        audit: Audit,
+        status: StatusAdmin,
+    ) -> None:
         self._policy = policy
         self._sources = policy.sources
         self._rules = rules
         self._fleet = fleet
         self._audit = audit
+        self._status = status
         self._access = AccessAdmin(policy.sources, fleet)
         self._metadata = MetadataAdmin(policy.sources, fleet, audit)
+
+    async def GetStatus(self, request: pb.GetStatusRequest, _: Context) -> pb.GetStatusResponse:
+        return await self._status.status()
 
     async def ListExports(
         self, request: pb.ListExportsRequest, _: Context

@@ -1542,3 +1542,224 @@ class ReadAuditResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReadAuditResponse: _TypeAlias = ReadAuditResponse  # noqa: Y015
+
+@_typing.final
+class GetStatusRequest(_message.Message):
+    """Asks how all is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetStatusRequest: _TypeAlias = GetStatusRequest  # noqa: Y015
+
+@_typing.final
+class ExportStatus(_message.Message):
+    """How an export is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PATH_FIELD_NUMBER: _builtins.int
+    OUTAGE_FIELD_NUMBER: _builtins.int
+    path: _builtins.str
+    """Its path."""
+    outage: _builtins.str
+    """Why it cannot be served. Empty if it can."""
+    def __init__(
+        self,
+        *,
+        path: _builtins.str = ...,
+        outage: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["outage", b"outage", "path", b"path"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExportStatus: _TypeAlias = ExportStatus  # noqa: Y015
+
+@_typing.final
+class GatewayStatus(_message.Message):
+    """What a gateway says of itself."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    UPTIME_SECONDS_FIELD_NUMBER: _builtins.int
+    DRAINING_FIELD_NUMBER: _builtins.int
+    RELOAD_FAILURE_FIELD_NUMBER: _builtins.int
+    DATABASE_OUTAGE_FIELD_NUMBER: _builtins.int
+    EXPORTS_FIELD_NUMBER: _builtins.int
+    ADDRESSES_FIELD_NUMBER: _builtins.int
+    IN_GRACE_FIELD_NUMBER: _builtins.int
+    CLIENTS_FIELD_NUMBER: _builtins.int
+    CLIENTS_WITH_SEVERAL_USERS_FIELD_NUMBER: _builtins.int
+    OPENS_FIELD_NUMBER: _builtins.int
+    LOCKS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its host's name and its first port."""
+    failure: _builtins.str
+    """Why it has said nothing. If this is set, only the name is known."""
+    version: _builtins.str
+    """Of its program."""
+    uptime_seconds: _builtins.float
+    """Since its process began."""
+    draining: _builtins.bool
+    """Whether it has been told to stop."""
+    reload_failure: _builtins.str
+    """Why its latest reload was refused. Empty if it was not."""
+    database_outage: _builtins.str
+    """Why it does not hear the database. Empty if it does."""
+    in_grace: _builtins.bool
+    """Whether it waits for clients to reclaim their state, at any address."""
+    clients: _builtins.int
+    """How many NFS clients it has."""
+    clients_with_several_users: _builtins.int
+    """How many of them have `several_users`."""
+    opens: _builtins.int
+    """How many opens they hold."""
+    locks: _builtins.int
+    """How many ranges they have locked."""
+    @_builtins.property
+    def exports(self) -> _containers.RepeatedCompositeFieldContainer[Global___ExportStatus]:
+        """Its exports."""
+
+    @_builtins.property
+    def addresses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The service addresses that it has. There are none without a shared database."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        failure: _builtins.str = ...,
+        version: _builtins.str = ...,
+        uptime_seconds: _builtins.float = ...,
+        draining: _builtins.bool = ...,
+        reload_failure: _builtins.str = ...,
+        database_outage: _builtins.str = ...,
+        exports: _abc.Iterable[Global___ExportStatus] | None = ...,
+        addresses: _abc.Iterable[_builtins.str] | None = ...,
+        in_grace: _builtins.bool = ...,
+        clients: _builtins.int = ...,
+        clients_with_several_users: _builtins.int = ...,
+        opens: _builtins.int = ...,
+        locks: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["addresses", b"addresses", "clients", b"clients", "clients_with_several_users", b"clients_with_several_users", "database_outage", b"database_outage", "draining", b"draining", "exports", b"exports", "failure", b"failure", "in_grace", b"in_grace", "locks", b"locks", "name", b"name", "opens", b"opens", "reload_failure", b"reload_failure", "uptime_seconds", b"uptime_seconds", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GatewayStatus: _TypeAlias = GatewayStatus  # noqa: Y015
+
+@_typing.final
+class ClusterMember(_message.Message):
+    """A gateway as the shared database knows it, whichever policy service it uses."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    SILENT_SECONDS_FIELD_NUMBER: _builtins.int
+    ADDRESSES_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As in GatewayStatus."""
+    silent_seconds: _builtins.float
+    """Since it last said that it is alive, which it does twice a second."""
+    @_builtins.property
+    def addresses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The service addresses that it has."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        silent_seconds: _builtins.float = ...,
+        addresses: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["addresses", b"addresses", "name", b"name", "silent_seconds", b"silent_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ClusterMember: _TypeAlias = ClusterMember  # noqa: Y015
+
+@_typing.final
+class GetStatusResponse(_message.Message):
+    """How all is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROBLEMS_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    UPTIME_SECONDS_FIELD_NUMBER: _builtins.int
+    RELOAD_FAILURE_FIELD_NUMBER: _builtins.int
+    DATABASE_FIELD_NUMBER: _builtins.int
+    DATABASE_OUTAGE_FIELD_NUMBER: _builtins.int
+    EXPORTS_FIELD_NUMBER: _builtins.int
+    GATEWAYS_FIELD_NUMBER: _builtins.int
+    CLUSTER_FIELD_NUMBER: _builtins.int
+    UNATTENDED_ADDRESSES_FIELD_NUMBER: _builtins.int
+    version: _builtins.str
+    """Of this service's program."""
+    uptime_seconds: _builtins.float
+    """Since its process began."""
+    reload_failure: _builtins.str
+    """Why its latest reload was refused. Empty if it was not."""
+    database: _builtins.str
+    """The shared database, without its password. Empty for SQLite."""
+    database_outage: _builtins.str
+    """Why it does not hear the database. Empty if it does."""
+    @_builtins.property
+    def problems(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What is amiss, in words. Empty if all is well."""
+
+    @_builtins.property
+    def exports(self) -> _containers.RepeatedCompositeFieldContainer[Global___ExportStatus]:
+        """The exports, as this service finds them."""
+
+    @_builtins.property
+    def gateways(self) -> _containers.RepeatedCompositeFieldContainer[Global___GatewayStatus]:
+        """The gateways that use this service, by name."""
+
+    @_builtins.property
+    def cluster(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClusterMember]:
+        """All gateways of the shared database, by name."""
+
+    @_builtins.property
+    def unattended_addresses(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Service addresses that no gateway has, although clients hold state there."""
+
+    def __init__(
+        self,
+        *,
+        problems: _abc.Iterable[_builtins.str] | None = ...,
+        version: _builtins.str = ...,
+        uptime_seconds: _builtins.float = ...,
+        reload_failure: _builtins.str = ...,
+        database: _builtins.str = ...,
+        database_outage: _builtins.str = ...,
+        exports: _abc.Iterable[Global___ExportStatus] | None = ...,
+        gateways: _abc.Iterable[Global___GatewayStatus] | None = ...,
+        cluster: _abc.Iterable[Global___ClusterMember] | None = ...,
+        unattended_addresses: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cluster", b"cluster", "database", b"database", "database_outage", b"database_outage", "exports", b"exports", "gateways", b"gateways", "problems", b"problems", "reload_failure", b"reload_failure", "unattended_addresses", b"unattended_addresses", "uptime_seconds", b"uptime_seconds", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015

@@ -42,6 +42,11 @@ class AdminServiceStub:
         Args:
             channel: A grpc.Channel.
         """
+        self.GetStatus = channel.unary_unary(
+                '/abegate.v1.AdminService/GetStatus',
+                request_serializer=abegate_dot_v1_dot_admin__pb2.GetStatusRequest.SerializeToString,
+                response_deserializer=abegate_dot_v1_dot_admin__pb2.GetStatusResponse.FromString,
+                _registered_method=True)
         self.ListExports = channel.unary_unary(
                 '/abegate.v1.AdminService/ListExports',
                 request_serializer=abegate_dot_v1_dot_admin__pb2.ListExportsRequest.SerializeToString,
@@ -139,6 +144,13 @@ class AdminServiceServicer:
     Each comes with a google.rpc.BadRequest that names the field, and changes nothing. Without an
     answer from the SMB server, the database or a gateway, a method fails with UNAVAILABLE.
     """
+
+    def GetStatus(self, request, context):
+        """Says how this service, its gateways and the cluster are doing. Trouble is no error here.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
 
     def ListExports(self, request, context):
         """Lists the exports.
@@ -262,6 +274,11 @@ class AdminServiceServicer:
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
+            'GetStatus': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetStatus,
+                    request_deserializer=abegate_dot_v1_dot_admin__pb2.GetStatusRequest.FromString,
+                    response_serializer=abegate_dot_v1_dot_admin__pb2.GetStatusResponse.SerializeToString,
+            ),
             'ListExports': grpc.unary_unary_rpc_method_handler(
                     servicer.ListExports,
                     request_deserializer=abegate_dot_v1_dot_admin__pb2.ListExportsRequest.FromString,
@@ -365,6 +382,33 @@ class AdminService:
     Each comes with a google.rpc.BadRequest that names the field, and changes nothing. Without an
     answer from the SMB server, the database or a gateway, a method fails with UNAVAILABLE.
     """
+
+    @staticmethod
+    def GetStatus(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/abegate.v1.AdminService/GetStatus',
+            abegate_dot_v1_dot_admin__pb2.GetStatusRequest.SerializeToString,
+            abegate_dot_v1_dot_admin__pb2.GetStatusResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
 
     @staticmethod
     def ListExports(request,

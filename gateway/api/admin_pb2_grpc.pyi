@@ -41,6 +41,8 @@ class AdminServiceStub:
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> AdminServiceAsyncStub: ...
+    GetStatus: _grpc.UnaryUnaryMultiCallable[_admin_pb2.GetStatusRequest, _admin_pb2.GetStatusResponse]
+    """Says how this service, its gateways and the cluster are doing. Trouble is no error here."""
     ListExports: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ListExportsRequest, _admin_pb2.ListExportsResponse]
     """Lists the exports."""
     SetRule: _grpc.UnaryUnaryMultiCallable[_admin_pb2.SetRuleRequest, _admin_pb2.SetRuleResponse]
@@ -89,6 +91,8 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
+    GetStatus: _aio.UnaryUnaryMultiCallable[_admin_pb2.GetStatusRequest, _admin_pb2.GetStatusResponse]  # type: ignore[assignment]
+    """Says how this service, its gateways and the cluster are doing. Trouble is no error here."""
     ListExports: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListExportsRequest, _admin_pb2.ListExportsResponse]  # type: ignore[assignment]
     """Lists the exports."""
     SetRule: _aio.UnaryUnaryMultiCallable[_admin_pb2.SetRuleRequest, _admin_pb2.SetRuleResponse]  # type: ignore[assignment]
@@ -134,6 +138,14 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     Each comes with a google.rpc.BadRequest that names the field, and changes nothing. Without an
     answer from the SMB server, the database or a gateway, a method fails with UNAVAILABLE.
     """
+
+    @_abc_1.abstractmethod
+    def GetStatus(
+        self,
+        request: _admin_pb2.GetStatusRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.GetStatusResponse, _abc.Awaitable[_admin_pb2.GetStatusResponse]]:
+        """Says how this service, its gateways and the cluster are doing. Trouble is no error here."""
 
     @_abc_1.abstractmethod
     def ListExports(

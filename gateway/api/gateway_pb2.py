@@ -26,49 +26,49 @@ from gateway.api import admin_pb2 as abegate_dot_v1_dot_admin__pb2
 from gateway.api import policy_pb2 as abegate_dot_v1_dot_policy__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x61\x62\x65gate/v1/gateway.proto\x12\nabegate.v1\x1a\x16\x61\x62\x65gate/v1/admin.proto\x1a\x17\x61\x62\x65gate/v1/policy.proto\"\x8c\x01\n\rAttendRequest\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.abegate.v1.HelloH\x00\x12&\n\x07outcome\x18\x02 \x01(\x0b\x32\x13.abegate.v1.OutcomeH\x00\x12$\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x12.abegate.v1.DenialH\x00\x42\t\n\x07message\"&\n\x05Hello\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x65xports\x18\x02 \x03(\t\"\xb0\x03\n\x0e\x41ttendResponse\x12\n\n\x02id\x18\x01 \x01(\x04\x12,\n\x07inspect\x18\x02 \x01(\x0b\x32\x19.abegate.v1.InspectErrandH\x00\x12-\n\x0blist_folder\x18\x03 \x01(\x0b\x32\x16.abegate.v1.ListErrandH\x00\x12:\n\x0eset_attributes\x18\x04 \x01(\x0b\x32 .abegate.v1.SetAttributesRequestH\x00\x12*\n\x06secure\x18\x05 \x01(\x0b\x32\x18.abegate.v1.SecureErrandH\x00\x12+\n\x0c\x66ind_folders\x18\x06 \x01(\x0b\x32\x13.abegate.v1.FoldersH\x00\x12-\n\x08\x63\x61tch_up\x18\x07 \x01(\x0b\x32\x19.abegate.v1.WatchResponseH\x00\x12\x36\n\x0clist_clients\x18\x08 \x01(\x0b\x32\x1e.abegate.v1.ListClientsRequestH\x00\x12/\n\x05\x65vict\x18\t \x01(\x0b\x32\x1e.abegate.v1.EvictClientRequestH\x00\x42\x08\n\x06\x65rrand\"\xc5\x03\n\x07Outcome\x12\n\n\x02id\x18\x01 \x01(\x04\x12)\n\x07inspect\x18\x02 \x01(\x0b\x32\x16.abegate.v1.InspectionH\x00\x12*\n\x0blist_folder\x18\x03 \x01(\x0b\x32\x13.abegate.v1.ListingH\x00\x12\x30\n\x0eset_attributes\x18\x04 \x01(\x0b\x32\x16.abegate.v1.InspectionH\x00\x12(\n\x06secure\x18\x05 \x01(\x0b\x32\x16.abegate.v1.InspectionH\x00\x12/\n\x0c\x66ind_folders\x18\x06 \x01(\x0b\x32\x17.abegate.v1.WhereaboutsH\x00\x12-\n\x08\x63\x61tch_up\x18\x07 \x01(\x0b\x32\x19.abegate.v1.WatchResponseH\x00\x12\x37\n\x0clist_clients\x18\x08 \x01(\x0b\x32\x1f.abegate.v1.ListClientsResponseH\x00\x12\x30\n\x05\x65vict\x18\t \x01(\x0b\x32\x1f.abegate.v1.EvictClientResponseH\x00\x12&\n\x07\x66\x61ilure\x18\n \x01(\x0b\x32\x13.abegate.v1.FailureH\x00\x42\x08\n\x06result\"5\n\x07\x46\x61ilure\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\r\n\x05\x66ield\x18\x02 \x01(\t\x12\r\n\x05\x63\x61use\x18\x03 \x01(\t\"W\n\rInspectErrand\x12\x0c\n\x04path\x18\x01 \x01(\t\x12(\n\nidentities\x18\x02 \x03(\x0b\x32\x14.abegate.v1.Identity\x12\x0e\n\x06\x63lient\x18\x03 \x01(\t\"H\n\tAbilities\x12\x0e\n\x06listed\x18\x01 \x01(\x08\x12\x0c\n\x04read\x18\x02 \x01(\x08\x12\r\n\x05write\x18\x03 \x01(\x08\x12\x0e\n\x06\x64\x65lete\x18\x04 \x01(\x08\"\xa0\x01\n\rClientOptions\x12\x10\n\x08\x61\x64mitted\x18\x01 \x01(\x08\x12\x10\n\x08writable\x18\x02 \x01(\x08\x12\x13\n\x0broot_squash\x18\x03 \x01(\x08\x12\x12\n\nall_squash\x18\x04 \x01(\x08\x12\x14\n\x07\x61nonuid\x18\x05 \x01(\rH\x00\x88\x01\x01\x12\x14\n\x07\x61nongid\x18\x06 \x01(\rH\x01\x88\x01\x01\x42\n\n\x08_anonuidB\n\n\x08_anongid\"\xd0\x01\n\nInspection\x12\x1e\n\x03way\x18\x01 \x03(\x0b\x32\x11.abegate.v1.Entry\x12 \n\x05scope\x18\x02 \x01(\x0b\x32\x11.abegate.v1.Scope\x12*\n\nattributes\x18\x03 \x01(\x0b\x32\x16.abegate.v1.Attributes\x12(\n\tabilities\x18\x04 \x03(\x0b\x32\x15.abegate.v1.Abilities\x12*\n\x07options\x18\x05 \x01(\x0b\x32\x19.abegate.v1.ClientOptions\"R\n\nListErrand\x12\x0c\n\x04path\x18\x01 \x01(\t\x12&\n\x08identity\x18\x02 \x01(\x0b\x32\x14.abegate.v1.Identity\x12\x0e\n\x06\x63ookie\x18\x03 \x01(\x04\"K\n\x07Listing\x12\x30\n\x05\x62\x61tch\x18\x01 \x01(\x0b\x32!.abegate.v1.ListDirectoryResponse\x12\x0e\n\x06\x63ookie\x18\x02 \x01(\x04\";\n\x0cSecureErrand\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06\x62\x65\x66ore\x18\x02 \x01(\x0c\x12\r\n\x05\x61\x66ter\x18\x03 \x01(\x0c\"7\n\x06\x46older\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06handle\x18\x02 \x01(\x0c\x12\x0f\n\x07\x66ile_id\x18\x03 \x01(\x04\".\n\x07\x46olders\x12#\n\x07\x66olders\x18\x01 \x03(\x0b\x32\x12.abegate.v1.Folder\"N\n\x08Sighting\x12\x1e\n\x04\x66\x61te\x18\x01 \x01(\x0e\x32\x10.abegate.v1.Fate\x12\"\n\x06\x66older\x18\x02 \x01(\x0b\x32\x12.abegate.v1.Folder\"6\n\x0bWhereabouts\x12\'\n\tsightings\x18\x01 \x03(\x0b\x32\x14.abegate.v1.Sighting\"\x90\x01\n\x06\x44\x65nial\x12\x0c\n\x04time\x18\x01 \x01(\x03\x12\x0e\n\x06\x63lient\x18\x02 \x01(\t\x12\x10\n\x03uid\x18\x03 \x01(\rH\x00\x88\x01\x01\x12\x0c\n\x04user\x18\x04 \x01(\t\x12\x11\n\toperation\x18\x05 \x01(\t\x12\x0c\n\x04path\x18\x06 \x01(\t\x12\x0c\n\x04lost\x18\x07 \x01(\x04\x12\x11\n\tprincipal\x18\x08 \x01(\tB\x06\n\x04_uid*^\n\x04\x46\x61te\x12\x14\n\x10\x46\x41TE_UNSPECIFIED\x10\x00\x12\x10\n\x0c\x46\x41TE_FOREIGN\x10\x01\x12\x0e\n\nFATE_FOUND\x10\x02\x12\x0f\n\x0b\x46\x41TE_UNSEEN\x10\x03\x12\r\n\tFATE_GONE\x10\x04\x32U\n\x0eGatewayService\x12\x43\n\x06\x41ttend\x12\x19.abegate.v1.AttendRequest\x1a\x1a.abegate.v1.AttendResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18\x61\x62\x65gate/v1/gateway.proto\x12\nabegate.v1\x1a\x16\x61\x62\x65gate/v1/admin.proto\x1a\x17\x61\x62\x65gate/v1/policy.proto\"\x8c\x01\n\rAttendRequest\x12\"\n\x05hello\x18\x01 \x01(\x0b\x32\x11.abegate.v1.HelloH\x00\x12&\n\x07outcome\x18\x02 \x01(\x0b\x32\x13.abegate.v1.OutcomeH\x00\x12$\n\x06\x64\x65nial\x18\x03 \x01(\x0b\x32\x12.abegate.v1.DenialH\x00\x42\t\n\x07message\"&\n\x05Hello\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x65xports\x18\x02 \x03(\t\"\xe4\x03\n\x0e\x41ttendResponse\x12\n\n\x02id\x18\x01 \x01(\x04\x12,\n\x07inspect\x18\x02 \x01(\x0b\x32\x19.abegate.v1.InspectErrandH\x00\x12-\n\x0blist_folder\x18\x03 \x01(\x0b\x32\x16.abegate.v1.ListErrandH\x00\x12:\n\x0eset_attributes\x18\x04 \x01(\x0b\x32 .abegate.v1.SetAttributesRequestH\x00\x12*\n\x06secure\x18\x05 \x01(\x0b\x32\x18.abegate.v1.SecureErrandH\x00\x12+\n\x0c\x66ind_folders\x18\x06 \x01(\x0b\x32\x13.abegate.v1.FoldersH\x00\x12-\n\x08\x63\x61tch_up\x18\x07 \x01(\x0b\x32\x19.abegate.v1.WatchResponseH\x00\x12\x36\n\x0clist_clients\x18\x08 \x01(\x0b\x32\x1e.abegate.v1.ListClientsRequestH\x00\x12/\n\x05\x65vict\x18\t \x01(\x0b\x32\x1e.abegate.v1.EvictClientRequestH\x00\x12\x32\n\nget_status\x18\x0b \x01(\x0b\x32\x1c.abegate.v1.GetStatusRequestH\x00\x42\x08\n\x06\x65rrand\"\xf6\x03\n\x07Outcome\x12\n\n\x02id\x18\x01 \x01(\x04\x12)\n\x07inspect\x18\x02 \x01(\x0b\x32\x16.abegate.v1.InspectionH\x00\x12*\n\x0blist_folder\x18\x03 \x01(\x0b\x32\x13.abegate.v1.ListingH\x00\x12\x30\n\x0eset_attributes\x18\x04 \x01(\x0b\x32\x16.abegate.v1.InspectionH\x00\x12(\n\x06secure\x18\x05 \x01(\x0b\x32\x16.abegate.v1.InspectionH\x00\x12/\n\x0c\x66ind_folders\x18\x06 \x01(\x0b\x32\x17.abegate.v1.WhereaboutsH\x00\x12-\n\x08\x63\x61tch_up\x18\x07 \x01(\x0b\x32\x19.abegate.v1.WatchResponseH\x00\x12\x37\n\x0clist_clients\x18\x08 \x01(\x0b\x32\x1f.abegate.v1.ListClientsResponseH\x00\x12\x30\n\x05\x65vict\x18\t \x01(\x0b\x32\x1f.abegate.v1.EvictClientResponseH\x00\x12&\n\x07\x66\x61ilure\x18\n \x01(\x0b\x32\x13.abegate.v1.FailureH\x00\x12/\n\nget_status\x18\x0b \x01(\x0b\x32\x19.abegate.v1.GatewayStatusH\x00\x42\x08\n\x06result\"5\n\x07\x46\x61ilure\x12\x0c\n\x04\x63ode\x18\x01 \x01(\r\x12\r\n\x05\x66ield\x18\x02 \x01(\t\x12\r\n\x05\x63\x61use\x18\x03 \x01(\t\"W\n\rInspectErrand\x12\x0c\n\x04path\x18\x01 \x01(\t\x12(\n\nidentities\x18\x02 \x03(\x0b\x32\x14.abegate.v1.Identity\x12\x0e\n\x06\x63lient\x18\x03 \x01(\t\"H\n\tAbilities\x12\x0e\n\x06listed\x18\x01 \x01(\x08\x12\x0c\n\x04read\x18\x02 \x01(\x08\x12\r\n\x05write\x18\x03 \x01(\x08\x12\x0e\n\x06\x64\x65lete\x18\x04 \x01(\x08\"\xa0\x01\n\rClientOptions\x12\x10\n\x08\x61\x64mitted\x18\x01 \x01(\x08\x12\x10\n\x08writable\x18\x02 \x01(\x08\x12\x13\n\x0broot_squash\x18\x03 \x01(\x08\x12\x12\n\nall_squash\x18\x04 \x01(\x08\x12\x14\n\x07\x61nonuid\x18\x05 \x01(\rH\x00\x88\x01\x01\x12\x14\n\x07\x61nongid\x18\x06 \x01(\rH\x01\x88\x01\x01\x42\n\n\x08_anonuidB\n\n\x08_anongid\"\xd0\x01\n\nInspection\x12\x1e\n\x03way\x18\x01 \x03(\x0b\x32\x11.abegate.v1.Entry\x12 \n\x05scope\x18\x02 \x01(\x0b\x32\x11.abegate.v1.Scope\x12*\n\nattributes\x18\x03 \x01(\x0b\x32\x16.abegate.v1.Attributes\x12(\n\tabilities\x18\x04 \x03(\x0b\x32\x15.abegate.v1.Abilities\x12*\n\x07options\x18\x05 \x01(\x0b\x32\x19.abegate.v1.ClientOptions\"R\n\nListErrand\x12\x0c\n\x04path\x18\x01 \x01(\t\x12&\n\x08identity\x18\x02 \x01(\x0b\x32\x14.abegate.v1.Identity\x12\x0e\n\x06\x63ookie\x18\x03 \x01(\x04\"K\n\x07Listing\x12\x30\n\x05\x62\x61tch\x18\x01 \x01(\x0b\x32!.abegate.v1.ListDirectoryResponse\x12\x0e\n\x06\x63ookie\x18\x02 \x01(\x04\";\n\x0cSecureErrand\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06\x62\x65\x66ore\x18\x02 \x01(\x0c\x12\r\n\x05\x61\x66ter\x18\x03 \x01(\x0c\"7\n\x06\x46older\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06handle\x18\x02 \x01(\x0c\x12\x0f\n\x07\x66ile_id\x18\x03 \x01(\x04\".\n\x07\x46olders\x12#\n\x07\x66olders\x18\x01 \x03(\x0b\x32\x12.abegate.v1.Folder\"N\n\x08Sighting\x12\x1e\n\x04\x66\x61te\x18\x01 \x01(\x0e\x32\x10.abegate.v1.Fate\x12\"\n\x06\x66older\x18\x02 \x01(\x0b\x32\x12.abegate.v1.Folder\"6\n\x0bWhereabouts\x12\'\n\tsightings\x18\x01 \x03(\x0b\x32\x14.abegate.v1.Sighting\"\x90\x01\n\x06\x44\x65nial\x12\x0c\n\x04time\x18\x01 \x01(\x03\x12\x0e\n\x06\x63lient\x18\x02 \x01(\t\x12\x10\n\x03uid\x18\x03 \x01(\rH\x00\x88\x01\x01\x12\x0c\n\x04user\x18\x04 \x01(\t\x12\x11\n\toperation\x18\x05 \x01(\t\x12\x0c\n\x04path\x18\x06 \x01(\t\x12\x0c\n\x04lost\x18\x07 \x01(\x04\x12\x11\n\tprincipal\x18\x08 \x01(\tB\x06\n\x04_uid*^\n\x04\x46\x61te\x12\x14\n\x10\x46\x41TE_UNSPECIFIED\x10\x00\x12\x10\n\x0c\x46\x41TE_FOREIGN\x10\x01\x12\x0e\n\nFATE_FOUND\x10\x02\x12\x0f\n\x0b\x46\x41TE_UNSEEN\x10\x03\x12\r\n\tFATE_GONE\x10\x04\x32U\n\x0eGatewayService\x12\x43\n\x06\x41ttend\x12\x19.abegate.v1.AttendRequest\x1a\x1a.abegate.v1.AttendResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'abegate.v1.gateway_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_FATE']._serialized_start=2365
-  _globals['_FATE']._serialized_end=2459
+  _globals['_FATE']._serialized_start=2466
+  _globals['_FATE']._serialized_end=2560
   _globals['_ATTENDREQUEST']._serialized_start=90
   _globals['_ATTENDREQUEST']._serialized_end=230
   _globals['_HELLO']._serialized_start=232
   _globals['_HELLO']._serialized_end=270
   _globals['_ATTENDRESPONSE']._serialized_start=273
-  _globals['_ATTENDRESPONSE']._serialized_end=705
-  _globals['_OUTCOME']._serialized_start=708
-  _globals['_OUTCOME']._serialized_end=1161
-  _globals['_FAILURE']._serialized_start=1163
-  _globals['_FAILURE']._serialized_end=1216
-  _globals['_INSPECTERRAND']._serialized_start=1218
-  _globals['_INSPECTERRAND']._serialized_end=1305
-  _globals['_ABILITIES']._serialized_start=1307
-  _globals['_ABILITIES']._serialized_end=1379
-  _globals['_CLIENTOPTIONS']._serialized_start=1382
-  _globals['_CLIENTOPTIONS']._serialized_end=1542
-  _globals['_INSPECTION']._serialized_start=1545
-  _globals['_INSPECTION']._serialized_end=1753
-  _globals['_LISTERRAND']._serialized_start=1755
-  _globals['_LISTERRAND']._serialized_end=1837
-  _globals['_LISTING']._serialized_start=1839
-  _globals['_LISTING']._serialized_end=1914
-  _globals['_SECUREERRAND']._serialized_start=1916
-  _globals['_SECUREERRAND']._serialized_end=1975
-  _globals['_FOLDER']._serialized_start=1977
-  _globals['_FOLDER']._serialized_end=2032
-  _globals['_FOLDERS']._serialized_start=2034
-  _globals['_FOLDERS']._serialized_end=2080
-  _globals['_SIGHTING']._serialized_start=2082
-  _globals['_SIGHTING']._serialized_end=2160
-  _globals['_WHEREABOUTS']._serialized_start=2162
-  _globals['_WHEREABOUTS']._serialized_end=2216
-  _globals['_DENIAL']._serialized_start=2219
-  _globals['_DENIAL']._serialized_end=2363
-  _globals['_GATEWAYSERVICE']._serialized_start=2461
-  _globals['_GATEWAYSERVICE']._serialized_end=2546
+  _globals['_ATTENDRESPONSE']._serialized_end=757
+  _globals['_OUTCOME']._serialized_start=760
+  _globals['_OUTCOME']._serialized_end=1262
+  _globals['_FAILURE']._serialized_start=1264
+  _globals['_FAILURE']._serialized_end=1317
+  _globals['_INSPECTERRAND']._serialized_start=1319
+  _globals['_INSPECTERRAND']._serialized_end=1406
+  _globals['_ABILITIES']._serialized_start=1408
+  _globals['_ABILITIES']._serialized_end=1480
+  _globals['_CLIENTOPTIONS']._serialized_start=1483
+  _globals['_CLIENTOPTIONS']._serialized_end=1643
+  _globals['_INSPECTION']._serialized_start=1646
+  _globals['_INSPECTION']._serialized_end=1854
+  _globals['_LISTERRAND']._serialized_start=1856
+  _globals['_LISTERRAND']._serialized_end=1938
+  _globals['_LISTING']._serialized_start=1940
+  _globals['_LISTING']._serialized_end=2015
+  _globals['_SECUREERRAND']._serialized_start=2017
+  _globals['_SECUREERRAND']._serialized_end=2076
+  _globals['_FOLDER']._serialized_start=2078
+  _globals['_FOLDER']._serialized_end=2133
+  _globals['_FOLDERS']._serialized_start=2135
+  _globals['_FOLDERS']._serialized_end=2181
+  _globals['_SIGHTING']._serialized_start=2183
+  _globals['_SIGHTING']._serialized_end=2261
+  _globals['_WHEREABOUTS']._serialized_start=2263
+  _globals['_WHEREABOUTS']._serialized_end=2317
+  _globals['_DENIAL']._serialized_start=2320
+  _globals['_DENIAL']._serialized_end=2464
+  _globals['_GATEWAYSERVICE']._serialized_start=2562
+  _globals['_GATEWAYSERVICE']._serialized_end=2647
 # @@protoc_insertion_point(module_scope)

@@ -134,6 +134,7 @@ class AttendResponse(_message.Message):
     CATCH_UP_FIELD_NUMBER: _builtins.int
     LIST_CLIENTS_FIELD_NUMBER: _builtins.int
     EVICT_FIELD_NUMBER: _builtins.int
+    GET_STATUS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Repeated in its outcome."""
     @_builtins.property
@@ -168,6 +169,10 @@ class AttendResponse(_message.Message):
     def evict(self) -> _admin_pb2.EvictClientRequest:
         """Evict one, if it is this gateway's."""
 
+    @_builtins.property
+    def get_status(self) -> _admin_pb2.GetStatusRequest:
+        """Say how the gateway is doing."""
+
     def __init__(
         self,
         *,
@@ -180,12 +185,13 @@ class AttendResponse(_message.Message):
         catch_up: _policy_pb2.WatchResponse | None = ...,
         list_clients: _admin_pb2.ListClientsRequest | None = ...,
         evict: _admin_pb2.EvictClientRequest | None = ...,
+        get_status: _admin_pb2.GetStatusRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "errand", b"errand", "evict", b"evict", "find_folders", b"find_folders", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "errand", b"errand", "evict", b"evict", "find_folders", b"find_folders", "get_status", b"get_status", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "errand", b"errand", "evict", b"evict", "find_folders", b"find_folders", "id", b"id", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "errand", b"errand", "evict", b"evict", "find_folders", b"find_folders", "get_status", b"get_status", "id", b"id", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_errand: _TypeAlias = _typing.Literal["inspect", "list_folder", "set_attributes", "secure", "find_folders", "catch_up", "list_clients", "evict"]  # noqa: Y015
+    _WhichOneofReturnType_errand: _TypeAlias = _typing.Literal["inspect", "list_folder", "set_attributes", "secure", "find_folders", "catch_up", "list_clients", "evict", "get_status"]  # noqa: Y015
     _WhichOneofArgType_errand: _TypeAlias = _typing.Literal["errand", b"errand"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_errand) -> _WhichOneofReturnType_errand | None: ...
 
@@ -207,6 +213,7 @@ class Outcome(_message.Message):
     LIST_CLIENTS_FIELD_NUMBER: _builtins.int
     EVICT_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
+    GET_STATUS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """The errand's."""
     @_builtins.property
@@ -245,6 +252,10 @@ class Outcome(_message.Message):
     def failure(self) -> Global___Failure:
         """Why the errand failed."""
 
+    @_builtins.property
+    def get_status(self) -> _admin_pb2.GatewayStatus:
+        """How the gateway is doing."""
+
     def __init__(
         self,
         *,
@@ -258,12 +269,13 @@ class Outcome(_message.Message):
         list_clients: _admin_pb2.ListClientsResponse | None = ...,
         evict: _admin_pb2.EvictClientResponse | None = ...,
         failure: Global___Failure | None = ...,
+        get_status: _admin_pb2.GatewayStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "evict", b"evict", "failure", b"failure", "find_folders", b"find_folders", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "result", b"result", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "evict", b"evict", "failure", b"failure", "find_folders", b"find_folders", "get_status", b"get_status", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "result", b"result", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "evict", b"evict", "failure", b"failure", "find_folders", b"find_folders", "id", b"id", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "result", b"result", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["catch_up", b"catch_up", "evict", b"evict", "failure", b"failure", "find_folders", b"find_folders", "get_status", b"get_status", "id", b"id", "inspect", b"inspect", "list_clients", b"list_clients", "list_folder", b"list_folder", "result", b"result", "secure", b"secure", "set_attributes", b"set_attributes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["inspect", "list_folder", "set_attributes", "secure", "find_folders", "catch_up", "list_clients", "evict", "failure"]  # noqa: Y015
+    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["inspect", "list_folder", "set_attributes", "secure", "find_folders", "catch_up", "list_clients", "evict", "failure", "get_status"]  # noqa: Y015
     _WhichOneofArgType_result: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_result) -> _WhichOneofReturnType_result | None: ...
 

@@ -38,8 +38,9 @@ _KEEP_REMOVED_SECONDS = 30 * 86400
 
 @contextlib.asynccontextmanager
 async def run_policy_service(config: Config) -> AsyncIterator[None]:
+    watched_at = config.monitoring.policy_listen or config.monitoring.listen
     async with (
-        serve_monitoring(config.monitoring.policy_listen or config.monitoring.listen) as monitor,
+        serve_monitoring(watched_at, "policy") as monitor,
         open_database(config, "policy service") as database,
         serve_policy_and_admin(config, database) as policy,
     ):
@@ -54,7 +55,7 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
     owner_domain = config.nfs.owner_domain or (kerberos.realm.lower() if kerberos else "")
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        monitor = await enter(serve_monitoring(config.monitoring.listen))
+        monitor = await enter(serve_monitoring(config.monitoring.listen, "gateway"))
         database = await enter(open_database(config))
         secrets = await database.secrets()
         await database.forget_removed(_KEEP_REMOVED_SECONDS)
@@ -85,10 +86,12 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
             assert isinstance(database, SqliteDatabase)
             services = LoneService(holdings.clients, Recovery(database, await database.clients()))
         nfs = ServerState(namespace, holdings, services, Denials(), secrets.server_id)
-        register = Register(nfs.holdings)
-        await enter(attend_admin_service(name, policy, namespace, register, nfs.denials))
+        register, watched = Register(nfs.holdings), WatchedGateway(nfs, policy, database)
+        await enter(
+            attend_admin_service(name, policy, namespace, register, nfs.denials, watched.status)
+        )
         await enter(serve_nfs(config.nfs, nfs, kerberos))
-        stack.enter_context(monitor.watching(WatchedGateway(nfs, policy, database)))
+        stack.enter_context(monitor.watching(watched))
         yield
 
 

@@ -16,6 +16,7 @@ _MODULES = {
     "check": "check",
     "serve": "serve",
     "policy": "serve",
+    "status": "status",
     "rule": "rules",
     "explain": "access",
     "ls": "access",

@@ -1,14 +1,27 @@
-"""How a gateway is doing."""
+"""How a gateway is doing: for the probe, the metrics and `abegate status` alike."""
 
 import asyncio
+from collections.abc import Iterable
 
+from prometheus_client.core import Metric
+
+from gateway.api.admin_pb2 import ExportStatus, GatewayStatus
+from gateway.common.metrics import counts
+from gateway.common.version import version
 from gateway.database.records import RuleRecords
+from gateway.monitoring import families
 from gateway.nfs.context import ServerState
+from gateway.nfs.state.opens import Locks
 from gateway.policy.client import PolicyClient
+from gateway.view.reports import has_several_users
+
+# States counted before others get a turn.
+_AT_A_STRETCH = 5000
 
 
 class WatchedGateway:
     def __init__(self, nfs: ServerState, policy: PolicyClient, database: RuleRecords) -> None:
+        self.is_draining = False
         self._nfs = nfs
         self._policy = policy
         self._database = database
@@ -20,8 +33,42 @@ class WatchedGateway:
         if found:
             return found
         # One export that is down is no reason to take the others away from their clients.
-        exports = self._nfs.namespace.exports
+        exports = await self._exports()
+        is_serving = any(not export.outage for export in exports)
+        return [] if is_serving else [f"{export.path}: {export.outage}" for export in exports]
+
+    async def metrics(self) -> Iterable[Metric]:
+        return families.of_gateway(await self.status(), self._policy.heard.is_set())
+
+    async def status(self) -> GatewayStatus:
+        exports, services = await self._exports(), self._nfs.services.held()
+        status = GatewayStatus(
+            version=version(),
+            uptime_seconds=counts.uptime,
+            draining=self.is_draining,
+            reload_failure=counts.reload_failure,
+            database_outage=self._database.outage,
+            exports=exports,
+            addresses=sorted(service.name for service in services if service.name),
+            in_grace=any(service.recovery.in_grace for service in services),
+        )
+        await self._count_holdings(status)
+        return status
+
+    async def _exports(self) -> list[ExportStatus]:
+        exports = list(self._nfs.namespace.exports)
         outages = await asyncio.gather(*(export.outage() for export in exports))
-        if all(outages):
-            return [f"{e.path}: {outage}" for e, outage in zip(exports, outages, strict=True)]
-        return []
+        return [ExportStatus(path=e.path, outage=o) for e, o in zip(exports, outages, strict=True)]
+
+    async def _count_holdings(self, status: GatewayStatus) -> None:
+        holdings, steps = self._nfs.holdings, 0
+        for client in holdings.clients.confirmed():
+            states = holdings.opens.of_client(client)
+            ranges = [len(state.ranges) for state in states if isinstance(state, Locks)]
+            status.clients += 1
+            status.clients_with_several_users += has_several_users(client.visits)
+            status.opens += len(states) - len(ranges)
+            status.locks += sum(ranges)
+            if (steps := steps + 10 + len(states) + len(client.visits)) > _AT_A_STRETCH:
+                steps = 0
+                await asyncio.sleep(0)

@@ -1,39 +1,60 @@
 """/livez, /readyz and /metrics, from before the service starts until after it has stopped."""
 
+import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Protocol
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
+from prometheus_client.core import Metric
 
+from gateway.common.tasks import SingleFlight
 from gateway.common.text import inert
+from gateway.common.version import version
 from gateway.config.addresses import Endpoint
+from gateway.monitoring import families
 from gateway.monitoring.http import Page, serve_http
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+# The most of the processor's time that writing the metrics out may take, however often it is asked.
+_SHARE = 0.05
 
 
 class Watched(Protocol):
+    is_draining: bool
+
     async def obstacles(self) -> list[str]:
         """Why it should be sent no work. Empty if it is ready."""
 
+    async def metrics(self) -> Iterable[Metric]: ...
+
+
+@dataclass(frozen=True, slots=True)
+class _Collected:
+    metrics: Sequence[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.metrics
+
 
 class Monitor:
-    def __init__(self) -> None:
+    def __init__(self, role: str) -> None:
+        self._role = role
         self._watched: Watched | None = None
-        self._phase = "starting"
-        self._registry = CollectorRegistry()
-        ProcessCollector(registry=self._registry)
+        self._scrapes: SingleFlight[None, Page] = SingleFlight()
+        self._rest_until = 0.0
 
     @contextlib.contextmanager
     def watching(self, watched: Watched) -> Iterator[None]:
         """Enter it once the service is open, and leave it before the service drains."""
-        self._watched, self._phase = watched, ""
+        self._watched = watched
         try:
             yield
         finally:
-            self._phase = "draining"
+            watched.is_draining = True
 
     async def liveness(self) -> Page:
         return Page(HTTPStatus.OK, "alive\n")
@@ -45,17 +66,28 @@ class Monitor:
         return Page(HTTPStatus.OK, "ready\n")
 
     async def metrics(self) -> Page:
-        return Page(HTTPStatus.OK, generate_latest(self._registry).decode(), _METRICS_TYPE)
+        return await self._scrapes.run(None, self._scrape)
 
     async def _obstacles(self) -> list[str]:
-        if self._phase or not self._watched:
-            return [self._phase]
-        return await self._watched.obstacles()
+        if not self._watched:
+            return ["starting"]
+        return ["draining"] if self._watched.is_draining else await self._watched.obstacles()
+
+    async def _scrape(self) -> Page:
+        await asyncio.sleep(min(self._rest_until - time.monotonic(), 1))
+        is_ready = not await self._obstacles()
+        own = await self._watched.metrics() if self._watched else ()
+        began = time.thread_time()
+        metrics = [*families.of_any_process(self._role, is_ready), *own]
+        text = generate_latest(_Collected([*metrics, *PROCESS_COLLECTOR.collect()])).decode()
+        self._rest_until = time.monotonic() + (time.thread_time() - began) / _SHARE
+        return Page(HTTPStatus.OK, text, _METRICS_TYPE)
 
 
 @contextlib.asynccontextmanager
-async def serve_monitoring(listen: Endpoint | None) -> AsyncIterator[Monitor]:
-    monitor = Monitor()
+async def serve_monitoring(listen: Endpoint | None, role: str) -> AsyncIterator[Monitor]:
+    version()
+    monitor = Monitor(role)
     pages = {"/livez": monitor.liveness, "/readyz": monitor.readiness, "/metrics": monitor.metrics}
     async with serve_http(listen, pages) if listen else contextlib.nullcontext():
         yield monitor

@@ -1,11 +1,17 @@
 """How a policy service that runs by itself is doing."""
 
+from collections.abc import Iterable
+
+from prometheus_client.core import Metric
+
 from gateway.database.records import RuleRecords
+from gateway.monitoring import families
 from gateway.policy.service import PolicyService
 
 
 class WatchedPolicyService:
     def __init__(self, policy: PolicyService, database: RuleRecords) -> None:
+        self.is_draining = False
         self._policy = policy
         self._database = database
 
@@ -14,6 +20,9 @@ class WatchedPolicyService:
             return [self._database.outage]
         outages = self._outages()
         return [f"{path}: {why}" for path, why in outages.items()] if all(outages.values()) else []
+
+    async def metrics(self) -> Iterable[Metric]:
+        return families.of_dependencies(self._database.outage, self._outages())
 
     def _outages(self) -> dict[str, str]:
         return {path: source.state().outage for path, source in self._policy.sources.items()}

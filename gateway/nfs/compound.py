@@ -1,8 +1,10 @@
 """The COMPOUND loop (RFC 8881 16.2)."""
 
 import logging
+from time import perf_counter
 
 from gateway.common.errors import Fault, FileError
+from gateway.common.metrics import counts
 from gateway.common.text import Complaints
 from gateway.nfs import limits
 from gateway.nfs.context import Context, Retry, ServerState
@@ -64,7 +66,9 @@ async def _run_operations(context: Context, reader: Reader) -> tuple[Status, int
         context.index = index
         if index >= limits.OPERATIONS_AT_A_STRETCH:
             await context.ticket.give_way()
+        began = perf_counter()
         number, status, body = await _run_operation(context, reader)
+        counts.nfs[number].add(perf_counter() - began, status)
         results.append(xdr.word(number) + xdr.word(status))
         results += body
         context.reply_size += _RESULT_HEADER + sum(map(len, body))
@@ -109,6 +113,7 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
         log.exception("%s failed", Op(number).name)
         status = Status.SERVERFAULT
     if status in _REFUSALS:
+        counts.denials += 1
         note_denial(context, number, arguments)
     return number, status, _encoded(failure)
 

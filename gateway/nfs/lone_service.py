@@ -17,6 +17,9 @@ class LoneService:
     async def at(self, address: str, may_take: bool) -> Service:
         return self._service
 
+    def held(self) -> list[Service]:
+        return [self._service]
+
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         timer, clients = Background(), self._clients

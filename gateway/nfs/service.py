@@ -20,4 +20,6 @@ class Services(Protocol):
     async def at(self, address: str, may_take: bool) -> Service:
         """For a client that has connected to this address."""
 
+    def held(self) -> list[Service]: ...
+
     def running(self) -> contextlib.AbstractAsyncContextManager[None]: ...

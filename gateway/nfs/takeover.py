@@ -14,6 +14,7 @@ from typing import Protocol
 
 from gateway.common.errors import FileError, UnavailableError
 from gateway.common.locking import KeyedLocks
+from gateway.common.metrics import counts
 from gateway.common.tasks import Background
 from gateway.common.text import Complaints
 from gateway.nfs.errors import NfsError
@@ -87,6 +88,9 @@ class Takeovers:
             await asyncio.sleep(_ASK_AGAIN_SECONDS)
         raise UnavailableError(f"another gateway has yet to let go of {address}")
 
+    def held(self) -> list[Service]:
+        return [held.service for held in self._held.values()]
+
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._tasks.start(self._keep_renewing())
@@ -104,6 +108,7 @@ class Takeovers:
             return None
         holdings, awaited = self._holdings, await tenure.clients()
         log.info("took over %s", address)
+        counts.takeovers += 1
         self._namespace.end_orphaned_sessions()
         recovery = Recovery(tenure, awaited, tenure.drop_unclaimed)
         service = Service(address, recovery)

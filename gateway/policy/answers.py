@@ -17,6 +17,7 @@ from gateway.common import dos
 from gateway.common.asker import asker
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.locking import KeyedLocks
+from gateway.common.metrics import counts
 from gateway.common.tasks import SingleFlight
 from gateway.common.users import User
 from gateway.policy import messages
@@ -66,7 +67,9 @@ class Answers:
     async def identity(self, user: User) -> Identity:
         known = self._identities.get(user)
         if known and time.monotonic() < known[1]:
+            counts.identities.hits += 1
             return known[0]
+        counts.identities.misses += 1
         return await self._waits.run((asker.get(), user), lambda: self._identity_in_turn(user))
 
     def known_identity(self, user: User) -> Identity | None:
@@ -75,8 +78,10 @@ class Answers:
         return known[0] if known else None
 
     async def decision(self, identity: Identity, subject: Subject, scope: Scope) -> Decision:
-        known = self._decisions.get((identity, subject, scope))
-        return known or (await self.decisions(identity, (subject,), scope))[subject]
+        if known := self._decisions.get((identity, subject, scope)):
+            counts.decisions.hits += 1
+            return known
+        return (await self.decisions(identity, (subject,), scope))[subject]
 
     async def decisions(
         self, identity: Identity, subjects: Iterable[Subject], scope: Scope
@@ -92,7 +97,9 @@ class Answers:
                 size = 0
             batches[-1].append(subject)
             size += len(subject.raw_descriptor) + 16
+        counts.decisions.hits += len(found)
         for batch in batches:
+            counts.decisions.misses += len(batch)
             request = pb.EvaluateRequest(
                 export=self.state.export,
                 identity=messages.identity_message(identity),

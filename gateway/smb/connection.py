@@ -5,9 +5,11 @@ import secrets
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from time import perf_counter
 from typing import cast
 
 from gateway.common.framing import FramedProtocol
+from gateway.common.metrics import counts
 from gateway.smb import header
 from gateway.smb.header import HEADER, Command, Reply, Request
 from gateway.smb.protection import TRANSFORM_MAGIC, Sealer, Signer
@@ -93,7 +95,16 @@ class Connection(FramedProtocol):
             await self._wait_for_credits(needed)
         if self._failure:
             raise self._fresh_failure()
-        return await self._send(chain, tree_id, on_accepted)
+        if (command := chain[0].command) is Command.CHANGE_NOTIFY:  # It may wait for ever.
+            return await self._send(chain, tree_id, on_accepted)
+        began = perf_counter()
+        try:
+            replies = await self._send(chain, tree_id, on_accepted)
+        except SmbError:
+            counts.smb_failures += 1
+            raise
+        counts.smb[command].add(perf_counter() - began)
+        return replies
 
     def _fresh_failure(self) -> SmbError:
         # One exception object raised many times would grow a traceback without end.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import aclosing
 
 from gateway.common.errors import FileError, UnavailableError
+from gateway.common.metrics import counts
 from gateway.common.tasks import SingleFlight, ahead
 from gateway.common.text import Complaints
 from gateway.database.records import NO_MARKS, FileRecord, Kind, Marks, Place
@@ -64,7 +65,9 @@ class FolderReader:
             raise await self.dfs_links.refusal(directory.path)
         folder = await self._cache.of(directory)
         if not afresh and (entry := folder.fresh(name)):
+            counts.entries.hits += 1
             return entry
+        counts.entries.misses += 1
         # A miss is never taken from the cache: clients would keep it long after the notification.
         if failures := await self._read_names(directory, folder, [name]):
             raise failures[name]
@@ -77,7 +80,10 @@ class FolderReader:
         if not folder.is_complete or len(folder.reported) > max(
             _FEW_NAMES, len(folder.entries) // 2
         ):
+            counts.listings.misses += 1
             await self._listings.run(folder, lambda: self._read_all(directory, folder))
+        else:
+            counts.listings.hits += 1
         if folder.reported or folder.outdated:
             await self._read_names(directory, folder, list({*folder.reported, *folder.outdated}))
         return folder.listing()

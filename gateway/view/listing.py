@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
+from gateway.common.metrics import counts
 from gateway.policy.answers import Answers
 from gateway.policy.values import Decision, Subject
 from gateway.store.entries import Entry, Located
@@ -19,7 +20,7 @@ _BATCH = 256
 
 
 async def listed(
-    export: Export, directory: Reached, after: int
+    export: Export, directory: Reached, after: int, is_counted: bool = False
 ) -> AsyncGenerator[tuple[list[Entry], dict[Subject, Decision]], None]:
     """The entries past a position that the user is shown, a batch at a time, with why."""
     if not directory.decision.readable:
@@ -30,11 +31,18 @@ async def listed(
     scope = scope_in(answers, directory.located)
     everything = await export.store.listing(directory.located)
     first = bisect.bisect_right(everything, after, key=lambda entry: entry.position)
-    for start in range(first, len(everything), _BATCH):
-        batch = everything[start : start + _BATCH]
+    # Batches begin at fixed places, and the page before this one went as far as the batch with
+    # the next entry that is shown. So a listing counts each hidden entry once.
+    was_seen = after > 0
+    for start in range(first - first % _BATCH, len(everything), _BATCH):
+        batch = everything[max(start, first) : start + _BATCH]
         decisions = await answers.decisions(identity, [entry.subject for entry in batch], scope)
         shown = {subject: decision for subject, decision in decisions.items() if decision.listed}
-        yield [entry for entry in batch if entry.subject in shown], shown
+        visible = [entry for entry in batch if entry.subject in shown]
+        if is_counted and not was_seen:
+            counts.entries_hidden += len(batch) - len(visible)
+        was_seen = was_seen and not visible
+        yield visible, shown
         await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
 
 
@@ -47,7 +55,7 @@ async def entries(
         tag = shared_cache.cookie_tag(directory.identity.account_digest)
 
     after, appearance = shared_cache.position_in(cookie, tag), export.appearance(answers)
-    async for batch, decisions in listed(export, directory, after):
+    async for batch, decisions in listed(export, directory, after, is_counted=True):
         looks, found = await appearance.looks(answers, decisions), []
         acls = {
             subject: await appearance.acl(answers, subject)

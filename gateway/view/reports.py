@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -21,6 +22,17 @@ class Visit(NamedTuple):
     is_private: bool
     # A uid or a principal. None for squashed root.
     user: int | str | None
+
+
+def has_several_users(visits: Iterable[Visit]) -> bool:
+    """Whether several have used one export by its shared path."""
+    users = Counter(one.export for one in visits if not one.is_private and _is_person(one.user))
+    return any(count > 1 for count in users.values())
+
+
+def _is_person(user: int | str | None) -> bool:
+    """Root mounts as the machine, host/NAME or NAME$, and counts no more than if squashed."""
+    return "/" not in user and "$@" not in user if isinstance(user, str) else user is not None
 
 
 class HeldOpen(NamedTuple):

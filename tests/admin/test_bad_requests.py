@@ -176,6 +176,7 @@ def everything(abegate, admin):
 def test_the_table_has_every_method_that_can_be_asked_wrongly():
     methods = pb.DESCRIPTOR.services_by_name["AdminService"].methods_by_name
     assert set(methods) - {row[0] for row in TABLE} == {
+        "GetStatus",
         "ListExports",
         "ListClients",
         "ReadAudit",

@@ -31,7 +31,7 @@ SERVICES = [
 METHODS = {method.name: f"/{s.full_name}/{method.name}" for s in SERVICES for method in s.methods}
 LOOKING = {
     *("ListExports", "ListRules", "Explain", "ListDirectory", "ListAccess", "GetIdentity"),
-    *("GetAttributes", "GetAcl", "ListClients", "ReadAudit"),
+    *("GetAttributes", "GetAcl", "ListClients", "ReadAudit", "GetStatus"),
 }
 CHANGING = {"SetRule", "RemoveRule", "ImportRules", "SetAttributes", "SetAcl", "EvictClient"}
 CHANGING |= {"FlushIdentities"}

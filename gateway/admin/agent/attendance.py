@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 import grpc
 
@@ -11,6 +11,7 @@ from gateway.admin.agent.clients import Clients
 from gateway.admin.agent.files import Files
 from gateway.admin.agent.folders import Finder
 from gateway.api import gateway_pb2 as pb
+from gateway.api.admin_pb2 import GatewayStatus
 from gateway.api.gateway_pb2_grpc import GatewayServiceStub
 from gateway.api.policy_pb2 import WatchResponse
 from gateway.common.errors import FileError, SetupError
@@ -47,6 +48,7 @@ class _Agent:
         namespace: Namespace,
         register: ClientRegister,
         denials: Denials,
+        status: Callable[[], Awaitable[GatewayStatus]],
     ) -> None:
         self.is_attending = asyncio.Event()
         self.tasks = Background()
@@ -55,6 +57,7 @@ class _Agent:
         self._hello = pb.Hello(name=name, exports=[export.path for export in namespace.exports])
         self._finder = Finder(namespace)
         self._denials = denials
+        self._status = status
         self._files = Files(namespace)
         self._clients = Clients(name, namespace, register)
 
@@ -113,6 +116,8 @@ class _Agent:
                 return pb.Outcome(catch_up=WatchResponse())
             case "list_clients":
                 return pb.Outcome(list_clients=await self._clients.all())
+            case "get_status":
+                return pb.Outcome(get_status=await self._status())
             case "evict":
                 return pb.Outcome(evict=await self._clients.evict(errand.evict.id))
         cause = f"the gateway {self._name} is too old for this request"
@@ -126,8 +131,9 @@ async def attend_admin_service(
     namespace: Namespace,
     register: ClientRegister,
     denials: Denials,
+    status: Callable[[], Awaitable[GatewayStatus]],
 ) -> AsyncIterator[None]:
-    agent = _Agent(name, policy, namespace, register, denials)
+    agent = _Agent(name, policy, namespace, register, denials, status)
     agent.tasks.start(agent.attend())
     try:
         try:

@@ -11,7 +11,7 @@ from gateway.common.paths import is_within
 from gateway.view.caller import label_of, squash
 from gateway.view.editing import READ, WRITE
 from gateway.view.namespace import Namespace
-from gateway.view.reports import ClientRegister, ClientReport, Denial
+from gateway.view.reports import ClientRegister, ClientReport, Denial, has_several_users
 
 T = TypeVar("T", int, str)
 
@@ -68,9 +68,9 @@ class Clients:
             gateway=self._gateway,
             idle_seconds=round(report.idle_seconds, 3),
             asked_for_88=report.asked_for_88,
+            several_users=has_several_users(report.visits),
             mounts=_mounts(report),
         )
-        client.several_users = any(_count_users(m) > 1 and not m.private for m in client.mounts)
         for held in report.opens:
             path = await self._namespace.path_of(held.handle)
             client.opens.add(
@@ -108,9 +108,3 @@ def _mounts(report: ClientReport) -> list[admin_pb2.Mount]:
 
 def _only(kind: type[T], users: Collection[object]) -> list[T]:
     return sorted(user for user in users if isinstance(user, kind))
-
-
-def _count_users(mount: admin_pb2.Mount) -> int:
-    """Root mounts as the machine, host/NAME or NAME$, and counts no more than if squashed."""
-    people = [name for name in mount.principals if "/" not in name and "$@" not in name]
-    return len(mount.uids) + len(people)
