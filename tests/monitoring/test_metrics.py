@@ -102,11 +102,10 @@ def test_the_caches_of_files(probe, alice, example):
                 alice.call(root, Step(Op.LOOKUP, files.Name(b"nowhere")))
     assert grown(MISSES, cache="entries") == 2
     alice.handle(f"{example}/a")
-    with probe.growth() as folder_alone:
-        alice.handle(example)
-    with probe.growth() as one_name_more:
-        alice.handle(f"{example}/a")
-    assert (folder_alone(HITS, cache="entries"), one_name_more(HITS, cache="entries")) == (1, 2)
+    with probe.growth() as grown:
+        alice.call(handle, Step(Op.LOOKUP, files.Name(b"a")))
+    # The folder in the export's root, and the file in the folder.
+    assert (grown(MISSES, cache="entries"), grown(HITS, cache="entries")) == (0, 2)
 
 
 def test_the_caches_of_policy(probe, gateway, alice, example):
