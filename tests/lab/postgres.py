@@ -21,8 +21,8 @@ def tool(name):
 
 
 class Postgres:
-    def __init__(self, root, host="127.0.0.1"):
-        self.root, self.host, self.port = root, host, free_port()
+    def __init__(self, root, host="127.0.0.1", port=None):
+        self.root, self.host, self.port = root, host, port or free_port()
         self._names = (f"abegate{n}" for n in itertools.count())
         site.make_reachable(root)
         shutil.chown(root, "postgres")
