@@ -84,7 +84,9 @@ async def run_gateway(config: Config) -> AsyncIterator[None]:
             services = Takeovers(cluster, holdings, namespace)
         else:
             assert isinstance(database, SqliteDatabase)
-            services = LoneService(holdings.clients, Recovery(database, await database.clients()))
+            services = LoneService(
+                config.nfs.lease_seconds, Recovery(database, await database.clients())
+            )
         nfs = ServerState(namespace, holdings, services, Denials(), secrets.server_id)
         register, watched = Register(nfs.holdings), WatchedGateway(nfs, policy, database)
         await enter(

@@ -114,7 +114,10 @@ class Context:
 
     async def make_room(self, size: int) -> None:
         """Wait until there is memory for so many more bytes of reply."""
+        slot = self.slot or Slot()
+        slot.awaits_room = True
         await self.ticket.make_room(self.reply_size + size)
+        slot.awaits_room = False
 
     def is_machine_of(self, client: Client) -> bool:
         """Whether the call has the machine credential that protects this client's state."""

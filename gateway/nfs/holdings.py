@@ -18,7 +18,8 @@ from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
 from gateway.view.node import Node
 
-_FINISH_SECONDS = 2
+# Longer than an SMB server may be silent.
+_FINISH_SECONDS = 30
 
 
 class Conflict(Exception):
@@ -101,17 +102,19 @@ class Holdings:
         had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
         await self._let_go(state, had_locks)
-        await self._forget_if_idle(state.client)
+        await state.client.service.recovery.forget_if_idle(state.client)
 
     @asynccontextmanager
-    async def on_record(self, client: Client) -> AsyncIterator[None]:
-        """For a create, which must not be left behind because `add_open` finds no database."""
-        await client.service.recovery.remember(client)
+    async def opening(self, client: Client, may_create: bool) -> AsyncIterator[None]:
+        """Keeps the client on record. No new file may be left behind for want of a database."""
+        client.opening += 1
         try:
+            if may_create:
+                await client.service.recovery.remember(client)
             yield
-        except Exception:
-            await self._forget_if_idle(client)
-            raise
+        finally:
+            client.opening -= 1
+            await client.service.recovery.forget_if_idle(client)
 
     async def lock(self, open_: Open, owner: Owner, wanted: Range) -> StateId:
         client, file = open_.client, open_.file
@@ -162,24 +165,22 @@ class Holdings:
             await state.client.service.reservations.settle(state.file)
             return stateid
 
-    async def dismiss(self, service: Service) -> None:
-        """Flush and let go of all that its clients hold, for them to reclaim elsewhere."""
+    async def dismiss(self, service: Service) -> bool:
+        """Flush and let go of all that its clients hold. False if a call has yet to end."""
         clients = self.clients.of_service(service)
         slots = [slot for c in clients for session in c.sessions.values() for slot in session.slots]
         for client in clients:
             self.clients.remove(client)
         deadline = time.monotonic() + _FINISH_SECONDS
-        while any(slot.is_busy for slot in slots) and time.monotonic() < deadline:  # noqa: ASYNC110
+        while any(slot.is_busy and not slot.awaits_room for slot in slots):
+            if time.monotonic() > deadline:
+                return False
             await asyncio.sleep(0.01)
         await self.finish()
+        return True
 
     async def finish(self) -> None:
         await self._releases.finish()
-
-    async def _forget_if_idle(self, client: Client) -> None:
-        if not client.states and not client.is_gone:
-            with suppress(FileError):  # At worst a restart waits for it in vain.
-                await client.service.recovery.forget(client)
 
     def _require_no_nfs_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range
@@ -207,13 +208,9 @@ class Holdings:
 
     def _locks_lost(self, file: bytes) -> None:
         for client in self.opens.revoke_locks(file):
-            self._releases.start(self._forget(client))
+            client.service.recovery.note_loss(client)
+            self._releases.start(_record_loss(client))
             self._releases.start(client.service.reservations.settle(file))
-
-    async def _forget(self, client: Client) -> None:
-        """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
-        with suppress(FileError):
-            await client.service.recovery.forget(client, was_taken=True)
 
     async def _let_go(self, state: Open, had_locks: bool) -> None:
         turn = self.turns[state.file]
@@ -232,11 +229,17 @@ class Holdings:
             self.opens.remove(state)
 
         async def release() -> None:
-            await self._forget(client)
+            await _record_loss(client)
             for state in opens:
                 await self._let_go(state, had_locks=state.file in locked)
                 locked.discard(state.file)
                 await asyncio.sleep(0)  # Closing one of many opens of a file waits for nothing.
 
         if opens:
+            client.service.recovery.note_loss(client)
             self._releases.start(release())
+
+
+async def _record_loss(client: Client) -> None:
+    with suppress(FileError):  # The next open or lock tries again.
+        await client.service.recovery.record_losses()

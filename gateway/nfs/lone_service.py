@@ -6,12 +6,11 @@ from collections.abc import AsyncIterator
 from gateway.common.tasks import Background
 from gateway.nfs.recovery import Recovery
 from gateway.nfs.service import Service
-from gateway.nfs.state.clients import Clients
 
 
 class LoneService:
-    def __init__(self, clients: Clients, recovery: Recovery) -> None:
-        self._clients = clients
+    def __init__(self, lease_seconds: int, recovery: Recovery) -> None:
+        self._lease_seconds = lease_seconds
         self._service = Service("", recovery)
 
     async def at(self, address: str, may_take: bool) -> Service:
@@ -22,8 +21,8 @@ class LoneService:
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        timer, clients = Background(), self._clients
-        timer.start(self._service.recovery.run_grace(clients.lease_seconds, clients.holders))
+        timer = Background()
+        timer.start(self._service.recovery.run_grace(self._lease_seconds))
         try:
             yield
         finally:

@@ -38,6 +38,9 @@ class Recovery:
         self._all_are_back = asyncio.Event()
         self._awaited = awaited
         self._on_record = set(awaited)
+        # Those who have lost state, until that is on record.
+        self._deprived: set[bytes] = set()
+        self._writing = asyncio.Lock()
         if awaited:
             log.info("waiting for %d clients to reclaim their open files", len(awaited))
 
@@ -54,47 +57,64 @@ class Recovery:
 
     async def remember(self, client: Client) -> None:
         """Call before the client is told of new state."""
-        if (key := _key(client)) not in self._on_record and not client.revoked:
-            await self._records.add_client(key)
-            self._on_record.add(key)
+        await self.record_losses()
+        if (key := _key(client)) not in self._on_record:
+            async with self._writing:
+                if not (key in self._on_record or client.revoked or client.is_gone):
+                    await self._records.add_client(key)
+                    self._on_record.add(key)
 
-    async def forget(self, client: Client, was_taken: bool = False) -> None:
-        """State that `was_taken` may go to others, so not even a power cut may undo this."""
-        if (key := _key(client)) in self._on_record and key not in self._awaited:
-            self._on_record.remove(key)
-            await self._records.remove_clients([key], flush=was_taken)
+    async def forget_if_idle(self, client: Client) -> None:
+        if not client.is_idle:
+            return
+        async with self._writing:
+            key = _key(client)
+            if client.is_idle and key in self._on_record and key not in self._awaited:
+                self._on_record.remove(key)
+                with suppress(FileError):  # At worst a restart waits for it in vain.
+                    await self._records.remove_clients([key], flush=False)
+
+    def note_loss(self, client: Client) -> None:
+        """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
+        if (key := _key(client)) not in self._awaited:
+            self._deprived.add(key)
+
+    async def record_losses(self) -> None:
+        """Until this has succeeded, nothing may go to others. Not even a power cut may undo it."""
+        if self._deprived:
+            async with self._writing:
+                if keys := set(self._deprived):
+                    await self._records.remove_clients(keys, flush=True)
+                    self._on_record -= keys
+                    self._deprived -= keys
 
     async def reclaimed(self, client: Client) -> None:
+        if client.states:
+            await self.remember(client)
         client.has_reclaimed = True
         self._awaited.discard(_key(client))
         if not self._awaited:
             self._all_are_back.set()
-        if not client.states:
-            await self.forget(client)
+        if client.revoked:
+            self.note_loss(client)
+        await self.forget_if_idle(client)
 
-    async def run_grace(self, seconds: float, holders: Callable[[], Collection[Client]]) -> None:
+    async def run_grace(self, seconds: float) -> None:
         if self.in_grace:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._all_are_back.wait(), seconds)
+        # Those who have reclaimed only a part are put on record again when they say that it is all.
+        if late := self._awaited:
+            log.warning("%d clients did not reclaim their state in time", len(late))
+        self._deprived, self._awaited = self._deprived | late, set()
         while True:
             try:
-                await self._end_grace(holders())
+                await self.record_losses()
                 if self._after_grace:
                     await self._after_grace()
                 return
-            except FileError:  # Until it is on record who came too late, nothing may go to others.
+            except FileError:
                 await asyncio.sleep(1)
-
-    async def _end_grace(self, holders: Collection[Client]) -> None:
-        """`holders` keep their records: they have reclaimed something, if not yet everything."""
-        late = self._awaited - {_key(client) for client in holders}
-        if late:
-            log.warning(
-                "%d clients did not come back in time, and have lost their state", len(late)
-            )
-            await self._records.remove_clients(late, flush=True)
-        self._on_record -= late
-        self._awaited.clear()
 
 
 def _key(client: Client) -> bytes:

@@ -8,6 +8,7 @@ from typing import Protocol
 from gateway.common.errors import FileError
 from gateway.common.locking import KeyedLocks
 from gateway.common.ranges import NOTHING, Holding
+from gateway.nfs.recovery import Recovery
 
 _RETRY_SECONDS = 0.5
 
@@ -30,7 +31,9 @@ class Reservations:
         self,
         records: HoldingRecords | None = None,
         held: Callable[[bytes], Holding] = lambda file: NOTHING,
+        recovery: Recovery | None = None,
     ) -> None:
+        self._recovery = recovery
         self._records = records
         self._held = held
         self._turns = KeyedLocks()
@@ -79,6 +82,10 @@ class Reservations:
             return True
         assert self._records
         self._doubtful.add(file)
+        if (
+            self._recovery
+        ):  # Whoever has lost something must not reclaim it once others may have it.
+            await self._recovery.record_losses()
         if not await self._records.hold(file, holding, is_checked):
             return False
         self._doubtful.remove(file)

@@ -72,6 +72,7 @@ class Takeovers:
         self._namespace = namespace
         self._held: dict[str, _Held] = {}
         self._turns = KeyedLocks()
+        self._taking = 0
         self._tasks = Background()
         # Since when this gateway has reached the database without a break.
         self._heard_since: float | None = None
@@ -104,25 +105,24 @@ class Takeovers:
                 await held.tasks.stop()
 
     async def _take(self, address: str) -> _Held | None:
-        if not (tenure := await self._cluster.take(address, _SILENCE_SECONDS)):
-            return None
-        holdings, awaited = self._holdings, await tenure.clients()
+        self._taking += 1
+        try:
+            if not (tenure := await self._cluster.take(address, _SILENCE_SECONDS)):
+                return None
+            holdings, awaited = self._holdings, await tenure.clients()
+        finally:
+            self._taking -= 1
         log.info("took over %s", address)
         counts.takeovers += 1
         self._namespace.end_orphaned_sessions()
         recovery = Recovery(tenure, awaited, tenure.drop_unclaimed)
         service = Service(address, recovery)
         service.reservations = Reservations(
-            tenure, lambda file: holdings.opens.holding(service, file)
+            tenure, lambda file: holdings.opens.holding(service, file), recovery
         )
         held = self._held[address] = _Held(service, tenure)
         held.tasks.start(service.reservations.keep_settling())
-        held.tasks.start(
-            recovery.run_grace(
-                holdings.clients.lease_seconds,
-                lambda: [c for c in holdings.clients.holders() if c.service is service],
-            )
-        )
+        held.tasks.start(recovery.run_grace(holdings.clients.lease_seconds))
         return held
 
     async def _keep_renewing(self) -> None:
@@ -152,9 +152,13 @@ class Takeovers:
                 self._tasks.start(self._hand_over(held))
         # Taken without our hearing of it, or let go of while the database was away.
         known = {held.tenure.number for held in self._held.values()}
-        for number, is_wanted in tenures.items():
-            if is_wanted and number not in known:
-                await self._cluster.release(number)
+        for number in () if self._taking else tenures.keys() - known:
+            await self._release(number)
+
+    async def _release(self, tenure: int) -> None:
+        # A request may be held up on a connection that was given up, and not yet made again.
+        await self._namespace.disown_lost_sessions()
+        await self._cluster.release(tenure)
 
     async def _hand_over(self, held: _Held) -> None:
         address = held.service.name
@@ -162,10 +166,11 @@ class Takeovers:
             if self._held.get(address) is not held:
                 return
             await held.tasks.stop()
-            await self._holdings.dismiss(held.service)
+            if not await self._holdings.dismiss(held.service):
+                self._namespace.hang_up()
             del self._held[address]
             with contextlib.suppress(FileError):
-                await self._cluster.release(held.tenure.number)
+                await self._release(held.tenure.number)
         log.info("let go of %s", address)
 
     async def _keep_sweeping(self) -> None:

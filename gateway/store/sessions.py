@@ -8,7 +8,6 @@ end.
 import asyncio
 import logging
 from contextlib import suppress
-from weakref import WeakSet
 
 from gateway.common.errors import FileError
 from gateway.common.tasks import Background
@@ -27,22 +26,31 @@ class Sessions:
         self._target = target
         self._export = export
         self._records = records
-        self._connections: WeakSet[Connection] = WeakSet()
+        self._connections: dict[int, Connection] = {}
         self._may_have_orphans = True
         self._ending = asyncio.Lock()
         self.tasks = Background()
 
     async def admit(self, connection: Connection, replaced: int) -> None:
         if self._records:
-            self._connections.add(connection)
+            self._connections[connection.session_id] = connection
             try:
                 await self._records.replace_session(self._export, replaced, connection.session_id)
             except FileError as error:
+                del self._connections[connection.session_id]
                 raise DisconnectedError(str(error)) from error
+            if replaced != connection.session_id:
+                self._connections.pop(replaced, None)
 
     def hang_up(self) -> None:
-        for connection in list(self._connections):
+        for connection in self._connections.values():
             connection.close()
+
+    async def disown_lost(self) -> None:
+        """Leave it to another gateway to end those that have lost their connections."""
+        lost = [session for session, one in self._connections.items() if not one.is_open]
+        if lost and self._records:
+            await self._records.disown_sessions(self._export, lost)
 
     def end_orphans(self) -> None:
         async def try_now() -> None:

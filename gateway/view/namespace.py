@@ -139,6 +139,10 @@ class Namespace:
         for export in self.exports:
             export.store.sessions.end_orphans()
 
+    async def disown_lost_sessions(self) -> None:
+        for export in self.exports:
+            await export.store.sessions.disown_lost()
+
     def hang_up(self) -> None:
         for export in self.exports:
             export.store.sessions.hang_up()

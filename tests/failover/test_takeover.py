@@ -5,6 +5,7 @@ A client that connects to another port plays the moving address: two gateways ha
 
 import signal
 from contextlib import closing
+from threading import Timer
 
 import pytest
 
@@ -14,6 +15,7 @@ from gateway.nfs.wire import basics, data, opens, sessions
 from gateway.nfs.wire.numbers import Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
+from tests.lab.cutting import LATE, SmbRelay
 from tests.lab.nfs import Client, fails_with, outcome, status_of
 
 pytestmark = pytest.mark.slow
@@ -221,3 +223,75 @@ def test_an_address_that_nobody_takes_over_is_given_up(admin, postgres, start_ga
     finally:
         doomed.server.process.send_signal(signal.SIGCONT)
     assert outcome(reclaim, machine(other), story.file) is Status.NO_GRACE
+
+
+@pytest.fixture
+def pair(admin, postgres, start_gateway):
+    """Two gateways behind one address. The first may go its own way to Samba."""
+
+    def pair(lease_seconds=90, smb=admin.samba):
+        url, nfs = postgres.new_database(), {"service_name": "x", "lease_seconds": lease_seconds}
+        return [
+            start_gateway(site.export(way, "abe"), database=url, nfs=nfs)
+            for way in (smb, admin.samba)
+        ]
+
+    return pair
+
+
+def opener(gateway, path, name="alice"):
+    client = machine(gateway, name)
+    client.session.finish_reclaim()
+    site.eventually(lambda: status_of(client.open, path, BOTH), Status.OK, 30)
+    return client, client.handle(path), client.open(path, BOTH)
+
+
+def test_a_write_that_a_live_gateway_has_given_up_cannot_land_later(admin, pair, path):
+    with closing(SmbRelay(admin.samba.port)) as relay:
+        first, second = pair(smb=relay)
+        alice, file, opened = opener(first, path)
+        cut = relay.cut("WRITE", LATE)
+    assert status_of(alice.write, file, opened, b"old!") is Status.DELAY
+    alice = machine(second)
+    alice.write(file, reclaim(alice, file), b"new!")
+    cut.deliver.set()
+    assert cut.ended.wait(10)
+    assert admin.on_disk(path).read_text() == "new!"
+
+
+@pytest.mark.parametrize("lost", ["while the database was down", "by reclaiming only the open"])
+def test_a_lock_that_another_has_had_since_is_not_given_back(admin, postgres, pair, path, lost):
+    """The two edge conditions of RFC 8881 8.4.3."""
+    here, there = pair(lease_seconds=1)
+    alice, file, opened = opener(here, path)
+    alice.lock(file, opened, 0, 2)
+    if lost == "while the database was down":
+        with postgres.down():
+            site.eventually(lambda: is_free_over_smb(admin, path), True, 30)
+    else:
+        here, there = there, here
+        reclaim(machine(here), file)
+    bob, _, opened = opener(here, path, "bob")
+    site.eventually(lambda: status_of(bob.lock, file, opened, 0, 2), Status.OK)
+    bob.close(file, opened)
+    assert outcome(reclaim, machine(there), file) is Status.NO_GRACE
+
+
+def test_closing_one_file_while_opening_another_leaves_the_client_on_record(
+    admin, postgres, database, gateways, path
+):
+    def on_record():
+        return int(postgres.sql("SELECT count(*) FROM clients", database))
+
+    admin.write(f"{path}2", b"")
+    alice, twin = (machine(gateways[2], "carol") for _ in range(2))
+    alice.user = twin.user = site.user("alice")
+    alice.session.finish_reclaim()
+    first, second, before = alice.handle(path), alice.handle(f"{path}2"), on_record()
+    for turn in range(20):
+        closer = Timer(turn * 0.0004, alice.close, (first, alice.open(first, BOTH)))
+        closer.start()
+        opened = twin.open(second, BOTH)
+        closer.join()
+        assert on_record() == before + 1
+        twin.close(second, opened)

@@ -94,6 +94,10 @@ class PostgresCluster:
     async def replace_session(self, export: int, old: int, new: int) -> None:
         await self._pool.fetch(_REPLACE_SESSION, export, signed(old), signed(new), self._id)
 
+    async def disown_sessions(self, export: int, sessions: Collection[int]) -> None:
+        statement = "UPDATE smb_sessions SET gateway = NULL WHERE export = $1 AND session = ANY($2)"
+        await self._pool.fetch(statement, export, list(map(signed, sessions)))
+
     async def orphaned_sessions(self, export: int) -> list[int]:
         statement = "SELECT session FROM smb_sessions WHERE export = $1 AND gateway IS NULL"
         return [session % 2**64 for (session,) in await self._pool.fetch(statement, export)]

@@ -34,6 +34,12 @@ async def connect(url: str) -> asyncpg.Connection:
     )
 
 
+# A statement that is held up on its way must not land after the one that corrects it.
+_END_PROCESSES = """
+    SELECT pg_terminate_backend(pid, 3000) FROM pg_stat_activity
+    WHERE pid = ANY($1) AND pid <> pg_backend_pid() AND usename = current_user"""
+
+
 class Pool:
     """Unlike asyncpg's own, it drops a connection that fails, and never waits to reset one."""
 
@@ -41,6 +47,8 @@ class Pool:
         self.url = url
         self._places = asyncio.Semaphore(size)
         self._idle: list[asyncpg.Connection] = []
+        # The server's processes behind connections that were dropped.
+        self._abandoned: set[int] = set()
 
     @contextlib.asynccontextmanager
     async def connection(
@@ -52,9 +60,14 @@ class Pool:
                 while self._idle and self._idle[-1].is_closed():
                     self._idle.pop()
                 connection = self._idle.pop() if self._idle else await connect(self.url)
+                process = connection.get_server_pid()
                 try:
+                    if abandoned := set(self._abandoned):
+                        await connection.execute(_END_PROCESSES, list(abandoned))
+                        self._abandoned -= abandoned
                     yield connection
                 except BaseException:
+                    self._abandoned.add(process)
                     connection.terminate()
                     raise
                 self._idle.append(connection)

@@ -29,23 +29,12 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
         raise NfsError(Status.INVAL)
     context.recovery.check(context.client, isinstance(args.claim, wire.Reclaim))
     holdings.opens.require_room_to_open(context.client)
-    match args.claim:
-        case wire.ByName(name):
-            # A file that another client is just creating is shared with nobody for a moment.
-            async with holdings.turns[node.file, name]:
-                opened = await _by_name(context, decode_name(name), args, access)
-        case wire.ByHandle():
-            opened = _Opened(node, await _existing(context, node, access, args.deny))
-        case wire.Reclaim():
-            opened = _Opened(node, await _reclaimed(context, node, access, args.deny))
-        case wire.DelegatedByName() | wire.DelegatedByHandle():
-            raise NfsError(Status.BAD_STATEID)
-        case _:
-            raise NfsError(Status.NOTSUPP)
-    owner = Owner(args.owner.name, opened.node.handle)
-    state = await holdings.add_open(
-        context.client, owner, opened.node, context.requester, opened.grant
-    )
+    async with holdings.opening(context.client, may_create=args.create is not None):
+        opened = await _claimed(context, node, args, access)
+        owner = Owner(args.owner.name, opened.node.handle)
+        state = await holdings.add_open(
+            context.client, owner, opened.node, context.requester, opened.grant
+        )
     context.current, context.current_stateid = opened.node, state.stateid
     return wire.OpenResult(
         state.stateid,
@@ -93,6 +82,22 @@ async def free_stateid(context: Context, args: StateId) -> None:
     opens.remove(state)
 
 
+async def _claimed(context: Context, node: Node, args: wire.OpenArgs, access: int) -> _Opened:
+    match args.claim:
+        case wire.ByName(name):
+            # A file that another client is just creating is shared with nobody for a moment.
+            async with context.server.holdings.turns[node.file, name]:
+                return await _by_name(context, decode_name(name), args, access)
+        case wire.ByHandle():
+            return _Opened(node, await _existing(context, node, access, args.deny))
+        case wire.Reclaim():
+            return _Opened(node, await _reclaimed(context, node, access, args.deny))
+        case wire.DelegatedByName() | wire.DelegatedByHandle():
+            raise NfsError(Status.BAD_STATEID)
+        case _:
+            raise NfsError(Status.NOTSUPP)
+
+
 async def _existing(context: Context, node: Node, access: int, deny: int) -> Grant:
     require_file(node.kind)
     await context.server.holdings.require_shareable(context.client, node.file, access, deny)
@@ -129,9 +134,7 @@ async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int
         new = NewObject(Kind.FILE, attributes, verifier=verifier)
         try:
             needed = access | WRITE * bool(attributes.size)
-            editor = directory.editor()
-            async with context.server.holdings.on_record(context.client):
-                node, grant = await editor.make_and_open(name, new, needed, args.deny)
+            node, grant = await directory.editor().make_and_open(name, new, needed, args.deny)
         except FileError as error:
             if error.fault is not Fault.EXISTS or isinstance(how, wire.Guarded):
                 raise

@@ -41,6 +41,8 @@ class Client:
     last_session: wire.CreateSessionResult | None = None
     # Its opens and locks, by the `other` of their stateids.
     states: set[bytes] = field(default_factory=set)
+    # Opens that are under way.
+    opening: int = 0
     # How much of its limits those take.
     open_count: int = 0
     lock_count: int = 0
@@ -54,6 +56,10 @@ class Client:
     def name(self) -> tuple["Service", bytes]:
         """A machine that mounts two service addresses is a client of each."""
         return self.service, self.owner
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.states or self.opening or self.is_gone)
 
     def note(self, visit: Visit) -> None:
         if len(self.visits) < _MAX_VISITS or visit in self.visits:
@@ -188,9 +194,6 @@ class Clients:
 
     def confirmed(self) -> list[Client]:
         return list(self._confirmed.values())
-
-    def holders(self) -> list[Client]:
-        return [client for client in self._by_id.values() if client.states]
 
     def remove_expired(self) -> None:
         """A client with state is spared a little longer, but SMB users may be waiting for it."""

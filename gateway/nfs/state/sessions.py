@@ -21,6 +21,8 @@ class Slot:
     sequence: int = 0
     is_used: bool = False
     is_busy: bool = False
+    # For a client that does not read its replies, this may last.
+    awaits_room: bool = False
     # Who made the last request. Its reply is for nobody else's eyes.
     principal: Hashable = None
     # None if the reply was too large to keep.
