@@ -78,8 +78,11 @@ def test_each_user_gets_their_own_listing_over_both_protocols(pair, name):
 def test_only_root_on_the_host_may_speak_for_a_user(pair):
     assert "ports" not in SERVICES["gateway"]
     assert all(port.startswith("127.0.0.1:") for port in SERVICES["samba"]["ports"])
-    for machine, how in (pair.host, {"is_privileged": False}), (pair.samba.machine, {}):
-        with client(machine, "alice", **how) as nfs, pytest.raises(NfsError, match="PERM|ACCESS"):
+    for machine, is_root, error in (pair.host, False, "PERM"), (pair.samba.machine, True, "ACCESS"):
+        with (
+            client(machine, "alice", is_privileged=is_root) as nfs,
+            pytest.raises(NfsError, match=error),
+        ):
             nfs.handle("/projects/alice")
 
 
