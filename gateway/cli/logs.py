@@ -59,6 +59,10 @@ def start_logging(config: LogConfig | None = None) -> None:
     logging.captureWarnings(True)
 
 
+def is_read_by_machine() -> bool:
+    return any(isinstance(one.formatter, _Json | _Journal) for one in logging.root.handlers)
+
+
 def _exception_lines(record: logging.LogRecord) -> list[str]:
     if not record.exc_info:
         return []

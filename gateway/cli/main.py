@@ -1,6 +1,7 @@
 """The `abegate` command. What only one subcommand needs, that subcommand imports."""
 
 import importlib
+import logging
 import os
 import sys
 
@@ -60,11 +61,20 @@ def main() -> None:
         signals.listen()  # Before the imports, which take most of a start.
     try:
         _require_text(sys.argv)
-        abegate()
+        abegate(complete_var="_ABEGATE_COMPLETE")  # Also when it runs as `python -m gateway`.
     except CommandError as error:
-        sys.exit(f"abegate: {inert(str(error))}")
+        _give_up(str(error))
     except FileError as error:
-        sys.exit(f"abegate: cannot start: {inert(str(error))}; check that service and try again")
+        _give_up(f"cannot start: {error}; check that service and try again")
+
+
+def _give_up(why: str) -> None:
+    from gateway.cli.logs import is_read_by_machine
+
+    if not is_read_by_machine():
+        sys.exit(f"abegate: {inert(why)}")
+    logging.getLogger("gateway").error("%s", why)
+    sys.exit(1)
 
 
 def _require_text(arguments: list[str]) -> None:

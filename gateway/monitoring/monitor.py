@@ -19,7 +19,7 @@ from gateway.monitoring import families
 from gateway.monitoring.http import Page, serve_http
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-# The most of the processor's time that writing the metrics out may take, however often it is asked.
+# The share of the processor that writing the metrics out gets, however often they are asked for.
 _SHARE = 0.05
 
 
