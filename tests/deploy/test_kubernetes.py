@@ -1,5 +1,6 @@
 """The manifests' pods against PostgreSQL and Samba, set up as docs/containers.md says."""
 
+import dataclasses
 import json
 import re
 import shutil
@@ -9,13 +10,14 @@ from contextlib import closing
 import pytest
 import yaml
 
-from gateway.acl.descriptor import CONTAINER_INHERIT, OBJECT_INHERIT
+from gateway.acl import rights
+from gateway.acl.descriptor import ALLOW, Ace
 from gateway.demo.nfs_session import Step
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Op
 from tests.lab import containers, kernel, kubernetes, postgres, site
-from tests.lab.admin import Admin
+from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.certificates import Authority
 from tests.lab.containers import Switch, nfs_session
 from tests.lab.kubernetes import GATEWAYS, Pod
@@ -62,8 +64,10 @@ class Cluster:
         admin.secure("/projects", admin.acl("staff"))
         for name, readers in {"a": "alice:m", "b": "alice bob", "c": "bob"}.items():
             admin.write(f"/projects/{name}", b"text", admin.acl(readers))
-        acl = admin.acl("kubernetes:m alice:m", flags=OBJECT_INHERIT | CONTAINER_INHERIT)
-        admin.secure("/volumes", acl)
+        acl = admin.acl("alice:m", flags=INHERITABLE)
+        may_add_folders = rights.READ | rights.RUN | rights.APPEND_DATA
+        driver = Ace(ALLOW, 0, may_add_folders, admin.sids["kubernetes"])
+        admin.secure("/volumes", dataclasses.replace(acl, dacl=(driver, *acl.dacl)))
         tls = Authority(database.root).issue("database", ["db.example.com"])
         shutil.chown(tls["key"], "postgres")
 

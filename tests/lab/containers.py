@@ -176,7 +176,10 @@ def add_locked_packages(lock, environment):
         for file in package.files:
             if ".." not in file.parts and file.locate().exists():
                 (target / file).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copy2(file.locate(), target / file)
+                try:
+                    (target / file).hardlink_to(file.locate())
+                except OSError:
+                    shutil.copy2(file.locate(), target / file)
 
 
 @contextmanager
