@@ -36,9 +36,8 @@ class Gateway:
         self._outcomes[number] = asyncio.get_running_loop().create_future()
         self.errands.put_nowait(sent)
         try:
-            outcome = await asyncio.wait_for(
-                self._outcomes[number], 0 if self._has_left else seconds
-            )
+            async with asyncio.timeout(0 if self._has_left else seconds):
+                outcome = await self._outcomes[number]
         except TimeoutError:
             self.is_stalled = True
             raise UnavailableError(f"the gateway {self.name} does not answer") from None

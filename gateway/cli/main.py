@@ -28,6 +28,7 @@ _MODULES = {
     "acl": "metadata",
     "clients": "activity",
     "audit": "activity",
+    "state": "state",
     "verify": "verify",
     "demo": "demo",
     "completion": "completion",

@@ -5,7 +5,7 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 _SMB_PORT = 445
 _MAX_SOCKET_PATH = 107
@@ -16,6 +16,12 @@ _DATABASE = re.compile(
     rf"postgres(ql)?://([^\s@/?#\[\]]+@)?{_DATABASE_HOST}(,{_DATABASE_HOST})*"
     r"(/[^\s@/?#]*)?(\?\w+=[^\s@&#]*(&\w+=[^\s@&#]*)*)?"
 )
+# asyncpg would send any other to the server, whose refusal repeats it.
+_DATABASE_OPTIONS = (
+    "host", "port", "dbname", "user", "password", "passfile", "options", "sslmode", "sslrootcert",
+    "sslcert", "sslkey", "sslpassword", "sslcrl", "sslnegotiation", "ssl_min_protocol_version",
+    "ssl_max_protocol_version", "target_session_attrs", "krbsrvname",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,19 +48,34 @@ class ShareAddress:
 class DatabaseAddress:
     # It may hold a password.
     url: str = field(repr=False)
+    written_in: Path | None = field(default=None, compare=False)
+
+    @property
+    def options(self) -> dict[str, str]:
+        return dict(parse_qsl(self.url.partition("?")[2], keep_blank_values=True))
+
+    @property
+    def has_password(self) -> bool:
+        user = self.url.partition("://")[2].rpartition("@")[0]
+        return any([user.partition(":")[2], *map(self.options.get, ("password", "sslpassword"))])
 
     def __str__(self) -> str:
         return "postgresql://" + self.url.partition("://")[2].rpartition("@")[2].partition("?")[0]
 
 
-def parse_database(text: object) -> DatabaseAddress:
+def parse_database(text: object, written_in: Path | None = None) -> DatabaseAddress:
     """The text is never repeated, nor passed on in a form that a library would repeat."""
     if not (isinstance(text, str) and _DATABASE.fullmatch(text)):
         raise ValueError(
             "that is no PostgreSQL URL; write it like postgresql://abegate@db.example.com/abegate, "
             "with any @, /, ? or # of a password percent-encoded"
         )
-    return DatabaseAddress(text)
+    address = DatabaseAddress(text, written_in)
+    if not address.options.keys() <= set(_DATABASE_OPTIONS):
+        raise ValueError(
+            f"the URL has an option that is not known; use only {', '.join(_DATABASE_OPTIONS)}"
+        )
+    return address
 
 
 def parse_listen(text: str) -> Endpoint:

@@ -37,7 +37,9 @@ def load_toml(
     text = with_plain_backslashes(read_text(path, what, remedy))
     try:
         values = _trimmed(tomllib.loads(text), verbatim)
-        return model.model_validate(values, context={"folder": path.absolute().parent})
+        return model.model_validate(
+            values, context={"folder": path.absolute().parent, "file": path}
+        )
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(path, text, error) from None
     except ValidationError as error:

@@ -227,9 +227,13 @@ class ExportConfig(_Section):
         return bool(self.write_list) if self.read_only is None else self.read_only
 
 
+def _database(text: object, info: ValidationInfo) -> DatabaseAddress:
+    return addresses.parse_database(text, (info.context or {}).get("file"))
+
+
 class Config(_Section):
     state_dir: _Path = Path("/var/lib/abegate")
-    database: Annotated[DatabaseAddress | None, PlainValidator(addresses.parse_database)] = None
+    database: Annotated[DatabaseAddress | None, PlainValidator(_database)] = None
     nfs: NfsConfig = NfsConfig()
     policy: PolicyConfig = PolicyConfig()
     identity: IdentityConfig = IdentityConfig()

@@ -48,7 +48,7 @@ def write_spare(database: sqlite3.Connection, path: Path) -> None:
         if spare_of(path).read_bytes() == data:
             return
     try:
-        _replace(_written(path, data), spare_of(path))
+        put_in_place(_written(path, data), spare_of(path))
     except OSError as error:
         # Rules that are out of date must never come back.
         spare_of(path).unlink(missing_ok=True)
@@ -71,7 +71,7 @@ def rebuild(path: Path) -> None:
         with contextlib.suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
     Path(f"{path}-shm").unlink(missing_ok=True)
-    _replace(fresh, path)
+    put_in_place(fresh, path)
     log.error(
         "%s was damaged or lost, and has been rebuilt with all its rules and %d files' handles; "
         "what was there is now %s", path, count, aside,
@@ -129,7 +129,7 @@ def _written(path: Path, data: bytes) -> Path:
     return draft
 
 
-def _replace(draft: Path, path: Path) -> None:
+def put_in_place(draft: Path, path: Path) -> None:
     draft.replace(path)
     folder = os.open(path.parent, os.O_RDONLY)
     try:

@@ -28,3 +28,23 @@ def exclusive_use(state_dir: Path, user: str) -> Iterator[None]:
                 f"another {user} is using {state_dir}", "stop it, or set another state_dir"
             ) from None
         yield
+
+
+@contextlib.contextmanager
+def kept_idle(state_dir: Path) -> Iterator[None]:
+    """It makes no file, as one of root's would shut out the user that the gateway runs as."""
+    with contextlib.ExitStack() as stack:
+        for user, name in _LOCKS.items():
+            try:
+                lock = stack.enter_context((state_dir / name).open("rb"))
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except FileNotFoundError:
+                continue
+            except BlockingIOError:
+                raise SetupError(f"a {user} is using {state_dir}", "stop it first") from None
+            except OSError as error:
+                raise SetupError(
+                    f"cannot use {state_dir}: {error.strerror}",
+                    "run this as the user that the gateway runs as",
+                ) from None
+        yield

@@ -13,6 +13,7 @@ from gateway.config.schema import Config, ExportConfig
 from gateway.policy.accounts.office import Office
 from gateway.setup import host_checks
 from gateway.setup.account_checks import check_identities, check_user_lists
+from gateway.setup.database_checks import check_database
 from gateway.setup.findings import Check
 from gateway.setup.policy_checks import check_policy
 from gateway.setup.share_checks import check_share
@@ -44,6 +45,7 @@ async def _check_host(report: Check, config: Config) -> None:
     is_running = host_checks.is_gateway_running(config.state_dir)
     with report.trying("state_dir") as check:
         host_checks.check_state_dir(check, config.state_dir, is_running)
+    await check_database(report, config)
     with report.trying("NFS port") as check:
         await host_checks.check_nfs_port(check, config.nfs.listen, is_running)
     with report.trying("NFS keytab") as check:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import shutil
 import signal
 import subprocess
@@ -18,6 +19,12 @@ def tool(name):
     found = sorted(Path("/usr/lib/postgresql").glob(f"*/bin/{name}"))
     assert found, f"cannot find {name}; run scripts/setup dev"
     return found[-1]
+
+
+def _signal(pids, number):
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(int(pid), number)
 
 
 class Postgres:
@@ -39,7 +46,7 @@ class Postgres:
         command = [tool("postgres"), "-D", self.root / "data", "-k", self.root]
         with (self.root / "log").open("ab") as log:
             self.process = subprocess.Popen(
-                [*command, "-h", self.host, "-p", str(self.port)], stderr=log, **_AS_POSTGRES
+                [*command, "-h", self.host, "-p", str(self.port), "-F"], stderr=log, **_AS_POSTGRES
             )
         ask = [tool("pg_isready"), "-q", "-h", self.root, "-p", str(self.port)]
         site.eventually(lambda: subprocess.call(ask), 0, 60)
@@ -57,17 +64,41 @@ class Postgres:
         finally:
             self.start()
 
+    @contextlib.contextmanager
+    def frozen(self):
+        """Connections stay open, and nothing is answered."""
+        self.process.send_signal(signal.SIGSTOP)
+        pid = self.process.pid
+        children = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True).stdout.split()
+        try:
+            _signal(children, signal.SIGSTOP)
+            yield
+        finally:
+            _signal([*children, pid], signal.SIGCONT)
+
     def new_database(self):
         """Gives its URL."""
         self.sql(f"CREATE DATABASE {(name := next(self._names))} OWNER abegate")
         return f"postgresql://abegate:{PASSWORD}@{self.host}:{self.port}/{name}"
 
     def sql(self, statement, url="/postgres"):
-        where = "-h", self.root, "-p", str(self.port), "-d", url.rpartition("/")[2]
-        return self._run("psql", "-XAtq", *where, "-c", statement).strip()
+        return self._run("psql", "-XAtq", *self._where(url), "-c", statement).strip()
 
-    def _run(self, name, *arguments):
+    def dump(self, url):
+        """Without comments, and the lines for psql that differ each time."""
+        lines = self._run("pg_dump", "--no-owner", *self._where(url)).splitlines(keepends=True)
+        noise = ("--", "\\restrict", "\\unrestrict")
+        return "".join(line for line in lines if line.strip() and not line.startswith(noise))
+
+    def restore(self, dump, url):
+        text = f"SET ROLE abegate;\n{dump}"
+        self._run("psql", "-Xq1", "-v", "ON_ERROR_STOP=1", "-f-", *self._where(url), text=text)
+
+    def _where(self, url):
+        return "-h", self.root, "-p", str(self.port), "-d", url.rpartition("/")[2]
+
+    def _run(self, name, *arguments, text=None):
         command = [tool(name), *arguments]
-        done = subprocess.run(command, capture_output=True, text=True, **_AS_POSTGRES)
+        done = subprocess.run(command, input=text, capture_output=True, text=True, **_AS_POSTGRES)
         assert done.returncode == 0, done.stderr
         return done.stdout

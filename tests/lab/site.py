@@ -72,6 +72,7 @@ def write_config(folder, exports, password=PASSWORD, credentials=None, database=
     text = 'state_dir = "state"\n'
     if database:
         text += f"database = {_toml(database)}\n"
+        (folder / "abegate.toml").touch(0o600)
     for header, keys in tables:
         text += "\n".join(["", header, *(f"{k} = {_toml(v)}" for k, v in keys.items()), ""])
     (folder / "abegate.toml").write_text(text)

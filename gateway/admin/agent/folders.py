@@ -28,6 +28,18 @@ class Finder:
         return found
 
     async def _sighting(self, folder: pb.Folder) -> pb.Sighting:
+        """Another gateway may have seen it move, and a stale cache must not move the rule back."""
+        seen = await self._by_cache(folder)
+        has_moved = seen.fate == pb.FATE_FOUND and seen.folder.path != folder.path
+        is_back = seen.fate == pb.FATE_UNSEEN and seen.folder.handle == folder.handle
+        if has_moved or is_back:
+            with suppress(RequestError):
+                there = _folder(*await walk(self._namespace, folder.path, afresh=True))
+                if there.handle == folder.handle:
+                    return pb.Sighting(fate=pb.FATE_FOUND, folder=there)
+        return seen
+
+    async def _by_cache(self, folder: pb.Folder) -> pb.Sighting:
         fate = pb.FATE_FOREIGN if folder.handle else pb.FATE_GONE
         if self._namespace.has_issued(folder.handle):
             try:

@@ -8,7 +8,7 @@ from gateway.view.export import Export
 from gateway.view.namespace import Namespace
 
 
-async def walk(namespace: Namespace, path: str) -> tuple[Export, Located]:
+async def walk(namespace: Namespace, path: str, afresh: bool = False) -> tuple[Export, Located]:
     export = next((one for one in namespace.exports if is_within(path, one.path)), None)
     if export is None:
         raise not_found("path", f"{path} is in no export of the gateway")
@@ -18,7 +18,7 @@ async def walk(namespace: Namespace, path: str) -> tuple[Export, Located]:
         if not located.entry.is_directory:
             raise not_found("path", f"{here} is no folder")
         try:
-            located = await export.store.lookup(located, name)
+            located = await export.store.lookup(located, name, afresh)
         except FileError as error:
             if error.fault is Fault.NOT_FOUND:
                 raise not_found("path", f"{here} holds nothing named {name}") from None

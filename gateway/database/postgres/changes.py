@@ -42,6 +42,10 @@ class Changes:
                 if not self.outage:
                     log.warning("%s; granting nothing until it is back", error)
                 self.outage = str(error)
+            except Exception as error:  # Were this task to end, old rules would stay in force.
+                if self.outage != (outage := f"cannot take in the database's changes: {error!r}"):
+                    log.error("%s; granting nothing until that is put right", outage)
+                self.outage = outage
             await asyncio.sleep(_PING_SECONDS)
 
     async def _listen(self) -> None:
@@ -55,8 +59,10 @@ class Changes:
             self.outage = ""
             self.is_heard.set()
             while True:
+                # Python 3.11's wait_for loses a cancellation that comes together with the news.
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._has_news.wait(), _PING_SECONDS)
+                    async with asyncio.timeout(_PING_SECONDS):
+                        await self._has_news.wait()
                 await self._pass_on()
                 async with asyncio.timeout(_SILENCE_SECONDS):
                     await connection.execute("SELECT")

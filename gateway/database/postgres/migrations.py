@@ -10,21 +10,31 @@ STEPS = (("state.sql", "cluster.sql"),)
 
 # "abegate" in ASCII.
 _LOCK = 0x61626567617465
+_HAS_FORMAT = """
+    SELECT count(*) FROM pg_tables
+    WHERE tablename = 'format' AND schemaname = ANY(current_schemas(false))"""
+
+
+async def format_of(connection: asyncpg.Connection, name: str) -> int:
+    """0 for an empty database. Refuses a format that is newer than this release."""
+    # Not by to_regclass, whose cache can miss a table that was made while this waited for a lock.
+    if not await connection.fetchval(_HAS_FORMAT):
+        return 0
+    version: int = await connection.fetchval("SELECT version FROM format")
+    if version > len(STEPS):
+        raise SetupError(
+            f"{name} has format {version}, and this release knows only up to {len(STEPS)}",
+            "run the newer abegate that wrote it",
+        )
+    return version
 
 
 async def migrate(connection: asyncpg.Connection, name: str) -> None:
-    """Refuses a format that is newer than this release. Gateways may start at the same moment."""
-    async with connection.transaction():
-        await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
-        if not await connection.fetchval("SELECT to_regclass('format')"):
-            await connection.execute("CREATE TABLE format AS SELECT 0 AS version")
-        version = await connection.fetchval("SELECT version FROM format")
-        if version > len(STEPS):
-            raise SetupError(
-                f"{name} has format {version}, and this release knows only up to {len(STEPS)}",
-                "run the newer abegate that wrote it",
-            )
-        for number, step in enumerate(STEPS[version:], start=version + 1):
-            for script in step:
-                await connection.execute(files(__package__).joinpath(script).read_text())
-            await connection.execute("UPDATE format SET version = $1", number)
+    """Call it in a transaction. Gateways may start at the same moment."""
+    await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
+    if not (version := await format_of(connection, name)):
+        await connection.execute("CREATE TABLE format AS SELECT 0 AS version")
+    for number, step in enumerate(STEPS[version:], start=version + 1):
+        for script in step:
+            await connection.execute(files(__package__).joinpath(script).read_text())
+        await connection.execute("UPDATE format SET version = $1", number)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from typing import Any, Final
 
 import asyncpg
@@ -16,10 +16,12 @@ FAILURES: Final = (
     OSError,
 )
 
+APPLICATION: Final = "abegate"
+
 _PATIENCE_SECONDS = 5
 # So that the server soon lets go of whatever a gateway that was cut off held.
 _SETTINGS = {
-    "application_name": "abegate",
+    "application_name": APPLICATION,
     "idle_in_transaction_session_timeout": f"{_PATIENCE_SECONDS}s",
     "tcp_keepalives_idle": "10",
     "tcp_keepalives_interval": "5",
@@ -27,11 +29,27 @@ _SETTINGS = {
 }
 
 
-async def connect(url: str) -> asyncpg.Connection:
+async def connect(url: str, settings: Mapping[str, str] = {}) -> asyncpg.Connection:
     """Of several hosts in the URL, the one that takes writes."""
-    return await asyncpg.connect(
-        url, timeout=_PATIENCE_SECONDS, server_settings=_SETTINGS, target_session_attrs="read-write"
-    )
+    try:
+        return await asyncpg.connect(
+            url,
+            timeout=_PATIENCE_SECONDS,
+            server_settings={**_SETTINGS, **settings},
+            target_session_attrs="read-write",
+        )
+    except (asyncpg.ClientConfigurationError, OSError):
+        raise
+    except (ValueError, OverflowError, LookupError):  # Its words may repeat a part of the URL.
+        raise asyncpg.ClientConfigurationError("a host, port, user or option is wrong") from None
+
+
+@contextlib.asynccontextmanager
+async def transaction(connection: asyncpg.Connection) -> AsyncIterator[None]:
+    """After an error, drop the connection. A silent server would never answer a ROLLBACK."""
+    await connection.execute("BEGIN")
+    yield
+    await connection.execute("COMMIT")
 
 
 # A statement that is held up on its way must not land after the one that corrects it.

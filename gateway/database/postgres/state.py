@@ -5,11 +5,10 @@ import secrets
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from typing import Any
 
 from gateway.database.postgres.changes import Changes
-from gateway.database.postgres.pool import Pool
+from gateway.database.postgres.pool import Pool, transaction
 from gateway.database.records import FileRecord, Follower, Marks, Place, RuleRecord, Secrets
 from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
 
@@ -39,8 +38,17 @@ _NOTE_REMOVAL = """
     UPDATE files SET removed_from = $2, updated_at = now()
     WHERE number = $1 AND strpos(places, $2) > 0"""
 _FORGET_REMOVED = """
-    DELETE FROM files
-    WHERE removed_from IS NOT NULL AND updated_at <= now() - make_interval(secs => $1)"""
+    DELETE FROM files WHERE removed_from IS NOT NULL AND number = ANY(ARRAY(
+        SELECT number FROM files
+        WHERE removed_from IS NOT NULL AND updated_at <= now() - make_interval(secs => $1)
+        LIMIT 5000))
+    RETURNING number"""
+# Only the marks that change, as another gateway may just have changed others.
+_MARK_FILE = """
+    UPDATE files SET marks = (
+        SELECT jsonb_agg(coalesce($2::jsonb -> place::text, mark) ORDER BY place)::text
+        FROM jsonb_array_elements(marks::jsonb) WITH ORDINALITY AS stored (mark, place))
+    WHERE number = $1"""
 _RULES = "SELECT path, file_id, missing, handle, settings FROM rules"
 
 
@@ -101,14 +109,16 @@ class PostgresDatabase:
         await self._pool.fetch(_UPDATE_FILES, *zip(*rows, strict=True))
 
     async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
-        text = changeable(replace(record, marks=marks))[-1]
-        await self._pool.fetch("UPDATE files SET marks = $2 WHERE number = $1", record.number, text)
+        pairs = enumerate(zip(record.marks, marks, strict=True), start=1)
+        changed = {place: new for place, (old, new) in pairs if new != old}
+        await self._pool.fetch(_MARK_FILE, record.number, json.dumps(changed))
 
     async def note_removal(self, record: FileRecord, place: Place) -> None:
         await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(place))
 
     async def forget_removed(self, older_than: int) -> None:
-        await self._pool.fetch(_FORGET_REMOVED, older_than)
+        while await self._pool.fetch(_FORGET_REMOVED, older_than):
+            pass  # A few at a time, since no statement may take long.
 
     async def remove_file(self, record: FileRecord) -> None:
         await self._pool.fetch("DELETE FROM files WHERE number = $1", record.number)
@@ -123,7 +133,7 @@ class PostgresDatabase:
         self, rules: Sequence[RuleRecord], instead_of: Collection[RuleRecord] | None = None
     ) -> bool:
         rows = [record._replace(file_id=signed(record.file_id)) for record in rules]
-        async with self._pool.connection() as connection, connection.transaction():
+        async with self._pool.connection() as connection, transaction(connection):
             await connection.execute("LOCK TABLE rules IN EXCLUSIVE MODE")
             stored = {rule_from(*row) for row in await connection.fetch(_RULES)}
             if instead_of is not None and stored != set(instead_of):
@@ -138,5 +148,6 @@ class PostgresDatabase:
         for age, *row in rows:
             found.append(record := record_from(*row))
             # So that an older sighting of ours does not undo what another gateway has stored.
-            record.seen_at = now - max(age, 0)
+            # A row may be older than this machine's clock, and 0 stands for never.
+            record.seen_at = max(now - max(age, 0), 0)
         return found

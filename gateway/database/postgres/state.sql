@@ -26,15 +26,18 @@ CREATE TABLE files (
     marks text NOT NULL,
     UNIQUE (export, file_id)
 );
+-- Each start looks for these, and cannot wait for a scan of millions.
+CREATE INDEX ON files (number) WHERE removed_from IS NOT NULL;
 
 CREATE TABLE rules (
-    path text,
+    path text NOT NULL,
     file_id bigint NOT NULL,
-    missing boolean,
+    missing boolean NOT NULL,
     handle bytea NOT NULL,
-    settings text NOT NULL,
-    PRIMARY KEY (path, missing)
+    settings text NOT NULL
 );
+-- A path may be longer than an index's entry.
+CREATE UNIQUE INDEX ON rules (hashtextextended(path, 0), missing);
 
 -- Each notice has a topic and a key. Other columns are read again whenever they matter.
 CREATE FUNCTION announce_file() RETURNS trigger LANGUAGE plpgsql AS $$

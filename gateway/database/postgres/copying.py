@@ -1,0 +1,117 @@
+"""Streaming the whole state between PostgreSQL and a SQLite file, in one transaction."""
+
+import sqlite3
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+import asyncpg
+
+from gateway.common.errors import SetupError
+from gateway.config.addresses import DatabaseAddress
+from gateway.database import migrations as sqlite_migrations
+from gateway.database import repair, rows
+from gateway.database.postgres.migrations import STEPS, format_of, migrate
+from gateway.database.postgres.pool import APPLICATION
+from gateway.database.postgres.visit import visit
+from gateway.database.snapshot import COLUMNS, NUMBERED
+
+_BATCH = 10_000
+_AS_IN_SQLITE = {
+    "files": COLUMNS["files"].replace("updated_at", "extract(epoch FROM updated_at)::bigint"),
+    "clients": "DISTINCT key",
+}
+_OTHERS = """
+    SELECT count(*) FROM pg_stat_activity
+    WHERE datname = current_database() AND application_name = $1"""
+_SEQUENCE = "pg_get_serial_sequence($1, 'number')::regclass"
+_ANEW = "move into a new, empty database"
+
+
+async def copy_out(address: DatabaseAddress, copy: sqlite3.Connection) -> None:
+    async with (
+        visit(address, seconds=None) as connection,
+        connection.transaction(isolation="repeatable_read", readonly=True),
+    ):
+        if await format_of(connection, str(address)) < len(STEPS):
+            raise SetupError(
+                f"{address} holds no state of this release's",
+                "check `database`, or start a gateway on it first",
+            )
+        sqlite_migrations.migrate(copy, "the backup")
+        for table, columns in COLUMNS.items():
+            insert = f"INSERT INTO {table} VALUES (?{', ?' * columns.count(',')})"
+            query = f"SELECT {_AS_IN_SQLITE.get(table, columns)} FROM {table}"
+            cursor = await connection.cursor(query + " ORDER BY number" * (table in NUMBERED))
+            while batch := await cursor.fetch(_BATCH):
+                copy.executemany(insert, batch)
+        copy.execute("DELETE FROM sqlite_sequence")
+        for table in NUMBERED:
+            last = await connection.fetchval(f"SELECT pg_sequence_last_value({_SEQUENCE})", table)
+            copy.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", (table, last or 0))
+
+
+async def copy_in(source: sqlite3.Connection, address: DatabaseAddress) -> bytes:
+    """Gives the source's server id. A policy service that ran alone has none, but only rules."""
+    secrets = source.execute("SELECT * FROM secrets").fetchone()
+    async with visit(address, seconds=None) as connection, connection.transaction():
+        if await connection.fetchval(_OTHERS, APPLICATION):
+            raise SetupError(f"a gateway or policy service is using {address}", "stop them all")
+        await migrate(connection, str(address))
+        await connection.execute(f"LOCK TABLE {', '.join(COLUMNS)} IN EXCLUSIVE MODE")
+        if secrets:
+            await _copy_handles(source, secrets, connection, address)
+        rules = [
+            (*row[:2], bool(row[2]), *row[3:]) for row in source.execute("SELECT * FROM rules")
+        ]
+        if rules and await connection.fetchval("SELECT EXISTS (SELECT FROM rules)"):
+            raise SetupError(f"{address} has rules already", _ANEW)
+        await _fill(connection, "rules", iter(rules))
+    return bytes(secrets[1]) if secrets else b""
+
+
+async def _copy_handles(
+    source: sqlite3.Connection,
+    secrets: tuple[bytes, bytes],
+    connection: asyncpg.Connection,
+    address: DatabaseAddress,
+) -> None:
+    if await connection.fetchval("SELECT handle_key FROM secrets") not in (None, secrets[0]):
+        raise SetupError(f"{address} has another key for filehandles", _ANEW)
+    if await connection.fetchval("SELECT EXISTS (SELECT FROM files)"):
+        raise SetupError(f"{address} has files already", _ANEW)
+    await connection.execute("DELETE FROM secrets; DELETE FROM exports")
+    await _fill(connection, "secrets", iter([secrets]))
+    await _fill(connection, "exports", source.execute("SELECT * FROM exports"))
+    await _fill(connection, "files", _files(source))
+    for table in NUMBERED:
+        (last,) = source.execute(
+            f"""SELECT max(n) FROM (SELECT max(number) AS n FROM {table}
+                UNION SELECT seq FROM sqlite_sequence WHERE name = ?)""",
+            (table,),
+        ).fetchone()
+        if last:
+            await connection.execute(f"SELECT setval({_SEQUENCE}, $2)", table, last)
+    if clients := source.execute("SELECT key FROM clients").fetchall():
+        await connection.execute("INSERT INTO services (name) VALUES ('') ON CONFLICT DO NOTHING")
+        await connection.executemany(
+            "INSERT INTO clients VALUES ('', $1) ON CONFLICT DO NOTHING", clients
+        )
+    await connection.execute("ANALYZE files")
+
+
+def _files(source: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
+    """A damaged row must stop here, since nothing would repair it on PostgreSQL."""
+    now = datetime.now(UTC)
+    for number, export, *facts, updated_at, marks in source.execute("SELECT * FROM files"):
+        try:
+            rows.record_from(number, *facts, marks)
+            when = datetime.fromtimestamp(updated_at, UTC) if updated_at else now
+        except rows.DAMAGE as error:
+            raise repair.damage(f"file {number}: {error}") from error
+        yield number, export, *facts, when, marks
+
+
+async def _fill(connection: asyncpg.Connection, table: str, records: Iterator[Any]) -> None:
+    columns = COLUMNS[table].split(", ")
+    await connection.copy_records_to_table(table, records=records, columns=columns)
