@@ -55,7 +55,7 @@ async def _echo_tag(call: Call) -> Chunks:
 
 
 async def _greet(host: str, port: int, local: object) -> Program:
-    return Program(_PROGRAM, _VERSION, {1: _echo_tag}, host, None, is_for_client=True)
+    return Program(_PROGRAM, _VERSION, {1: _echo_tag}, host, None, is_for_client=lambda: True)
 
 
 async def _records(data: bytes) -> bool:

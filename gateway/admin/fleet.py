@@ -116,6 +116,8 @@ class Fleet(GatewayServiceServicer):
             async for message in messages:
                 if message.HasField("denial"):
                     await self._audit.denied(gateway.name, message.denial)
+                elif message.HasField("hello"):  # It has been reloaded.
+                    gateway.exports = frozenset(message.hello.exports)
                 else:
                     gateway.take(message.outcome)
         finally:

@@ -133,7 +133,7 @@ class RuleAdmin:
 
     async def _follow(self, rules: Sequence[Rule]) -> None:
         sightings: dict[Rule, gateway_pb2.Sighting] = {}
-        for export in self._policy.sources:
+        for export in list(self._policy.sources):  # A reload may come in between.
             own = [rule for rule in rules if is_within(rule.path, export)]
             for start in range(0, len(own), _BATCH):
                 sightings |= await self._sightings(export, own[start : start + _BATCH])

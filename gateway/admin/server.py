@@ -12,19 +12,22 @@ from gateway.admin.status import StatusAdmin
 from gateway.api.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from gateway.api.gateway_pb2_grpc import add_GatewayServiceServicer_to_server
 from gateway.api.policy_pb2_grpc import add_PolicyServiceServicer_to_server
-from gateway.config.schema import Config
+from gateway.config.reloading import Plan
 from gateway.database.records import RuleRecords
 from gateway.policy.rulebook import RuleBook
 from gateway.policy.server import serve_grpc
-from gateway.policy.service import PolicyService, open_policy
+from gateway.policy.service import PolicyService
+from gateway.policy.sources import Sources
 
 
 @contextlib.asynccontextmanager
-async def serve_policy_and_admin(
-    config: Config, database: RuleRecords
-) -> AsyncIterator[PolicyService]:
+async def serve_policy_and_admin(plan: Plan, database: RuleRecords) -> AsyncIterator[Sources]:
+    config, policy = plan.config, PolicyService()
     async with contextlib.AsyncExitStack() as stack:
-        policy = await stack.enter_async_context(open_policy(config, lambda: database.outage))
+        sources = Sources(policy, lambda: database.outage)
+        stack.push_async_callback(sources.close)
+        async with sources.preparing(plan) as commit:
+            commit()
         book = RuleBook(database, policy.take_rules)
         stack.enter_context(database.following_rules(book.load))
         await book.load()  # Before anything is decided.
@@ -42,4 +45,4 @@ async def serve_policy_and_admin(
         await stack.enter_async_context(serve_grpc(config, services, audit.refused))
         rules.tasks.start(rules.keep_following())
         stack.push_async_callback(rules.tasks.stop)
-        yield policy
+        yield sources

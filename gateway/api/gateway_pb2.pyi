@@ -64,7 +64,7 @@ class AttendRequest(_message.Message):
     DENIAL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hello(self) -> Global___Hello:
-        """Who it is."""
+        """Who it is: first, and again after each reload."""
 
     @_builtins.property
     def outcome(self) -> Global___Outcome:

@@ -4,18 +4,33 @@ import asyncio
 import ctypes
 import gc
 import logging
+import os
 import resource
 import signal
-from contextlib import AbstractAsyncContextManager
+import threading
+from contextlib import AbstractAsyncContextManager, suppress
+from typing import Protocol
 
 import uvloop
 
 from gateway.cli import notifying
 from gateway.cli.signals import signals
+from gateway.common.errors import CommandError, FileError
+from gateway.common.metrics import counts
 
 log = logging.getLogger("gateway")
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# The steps of a stop have shorter limits of their own. This one leaves time to exit within 20 s.
+_STOP_SECONDS = 19
+
+
+class Running(Protocol):
+    @property
+    def status(self) -> str: ...
+
+    async def reload(self) -> None:
+        """If it raises, nothing has changed."""
 
 
 def _tune_memory() -> None:
@@ -34,27 +49,73 @@ def _allow_descriptors() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-def run_until_stopped(service: AbstractAsyncContextManager[None], ready: str) -> None:
+def run_until_stopped(starting: AbstractAsyncContextManager[Running]) -> None:
     _allow_descriptors()
     try:
-        uvloop.run(_obey_signals(service, ready))
+        uvloop.run(_obey_signals(starting))
     finally:
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Python drops its handlers as it exits.
+        # Python drops its handlers as it exits.
+        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
 
 
-async def _obey_signals(service: AbstractAsyncContextManager[None], ready: str) -> None:
-    loop, woken = asyncio.get_running_loop(), asyncio.Event()
-    signals.wake = lambda: loop.is_closed() or loop.call_soon_threadsafe(woken.set)
+async def _obey_signals(starting: AbstractAsyncContextManager[Running]) -> None:
+    loop, woken, stopping = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+    serving = asyncio.create_task(_serve(starting, woken, stopping))
+
+    def heed() -> None:
+        woken.set()
+        if signals.wants_stop and not stopping.is_set():
+            stopping.set()
+            _begin_to_stop()
+            serving.cancel()  # A start or a reload may be waiting for a server.
+
+    signals.wake = lambda: loop.is_closed() or loop.call_soon_threadsafe(heed)
     signals.listen()
-    async with service:
+    with suppress(asyncio.CancelledError):
+        await serving
+
+
+async def _serve(
+    starting: AbstractAsyncContextManager[Running], woken: asyncio.Event, stopping: asyncio.Event
+) -> None:
+    async with starting as service:
         _tune_memory()
-        log.info("%s", ready)
-        notifying.ready(ready)
-        while not signals.wants_stop:
-            await woken.wait()
-            woken.clear()
-            if signals.wants_reload:
-                signals.wants_reload = False
-                notifying.reloading()
-                notifying.ready(ready)
-        notifying.stopping()
+        log.info("%s", service.status)
+        notifying.ready(service.status)
+        with suppress(asyncio.CancelledError):
+            while not stopping.is_set():
+                woken.clear()
+                if signals.wants_reload:
+                    signals.wants_reload = False
+                    await _reload(service)
+                else:
+                    await woken.wait()
+
+
+async def _reload(service: Running) -> None:
+    notifying.reloading()
+    try:
+        await service.reload()
+    except Exception as error:
+        is_foreseen = isinstance(error, CommandError | FileError)
+        log.error("not reloaded, so all stays as it was: %s", error, exc_info=not is_foreseen)
+        counts.reload_failure = str(error) or repr(error)
+        notifying.ready(f"{service.status}; the last reload failed: {error}")
+    else:
+        log.info("reloaded; %s", service.status)
+        counts.reload_failure = ""
+        notifying.ready(service.status)
+
+
+def _begin_to_stop() -> None:
+    def give_up() -> None:
+        log.warning("stopping without waiting any longer; clients will send again what is unsure")
+        os._exit(0)
+
+    log.info("stopping")
+    notifying.stopping()
+    # A thread, so that it also ends a wait for other threads.
+    deadline = threading.Timer(_STOP_SECONDS, give_up)
+    deadline.daemon = True
+    deadline.start()

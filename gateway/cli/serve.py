@@ -10,7 +10,7 @@ from gateway.cli.options import config_option
 @click.command()
 @config_option
 def serve(config_path: Path) -> None:
-    """Run the gateway."""
+    """Run the gateway. SIGHUP reloads its exports and credentials."""
     from gateway.cli.assembly import run_gateway
     from gateway.cli.logs import start_logging
     from gateway.cli.running import run_until_stopped
@@ -19,9 +19,7 @@ def serve(config_path: Path) -> None:
     start_logging()
     config = load_config(config_path)
     start_logging(config.log)
-    paths = ", ".join(export.path for export in config.export)
-    where = ", ".join(map(str, config.nfs.listen))
-    run_until_stopped(run_gateway(config), f"serving {paths} on {where}")
+    run_until_stopped(run_gateway(config, config_path))
 
 
 @click.group()
@@ -41,4 +39,4 @@ def serve_policy(config_path: Path) -> None:
     start_logging()
     config = load_config(config_path)
     start_logging(config.log)
-    run_until_stopped(run_policy_service(config), f"serving policy on {config.policy_address}")
+    run_until_stopped(run_policy_service(config, config_path))

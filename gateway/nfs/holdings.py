@@ -2,13 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 
 from gateway.common.errors import FileError
 from gateway.common.locking import KeyedLocks
 from gateway.common.ranges import Holding, Range, merged
-from gateway.common.tasks import Background
+from gateway.common.tasks import Background, map_concurrently
 from gateway.nfs.errors import NfsError
 from gateway.nfs.service import Service
 from gateway.nfs.state.clients import Client, Clients
@@ -20,6 +20,7 @@ from gateway.view.node import Node
 
 # Longer than an SMB server may be silent.
 _FINISH_SECONDS = 30
+_AT_ONCE = 16
 
 
 class Conflict(Exception):
@@ -36,6 +37,7 @@ class Holdings:
         self.opens = Opens()
         self.turns = KeyedLocks()
         self._releases = Background()
+        self._is_sealed = False
 
     async def require_shareable(self, client: Client, file: bytes, access: int, deny: int) -> None:
         await self._evict_expired(
@@ -179,6 +181,24 @@ class Holdings:
         await self.finish()
         return True
 
+    async def withdraw(self, is_gone: Callable[[bytes], bool]) -> None:
+        """Let go of files that are no longer exported. Their holders keep all else."""
+        states = (s for client in self.clients.confirmed() for s in self.opens.of_client(client))
+        opens = [state for state in states if isinstance(state, Open) and is_gone(state.file)]
+        locked = {file for file in {state.file for state in opens} if self.opens.locked(file)}
+        for state in opens:
+            self.opens.remove(state)
+
+        async def release(state: Open) -> None:
+            await self._let_go(state, had_locks=state.file in locked)
+            await state.client.service.recovery.forget_if_idle(state.client)
+
+        await asyncio.wait([self._releases.start(map_concurrently(release, opens, _AT_ONCE))])
+
+    def seal(self) -> None:
+        """The gateway is stopping. Locks that go from now on are for their holders to reclaim."""
+        self._is_sealed = True
+
     async def finish(self) -> None:
         await self._releases.finish()
 
@@ -207,6 +227,8 @@ class Holdings:
         return await grant.hold(merged(ranges), lambda: self._locks_lost(through.file))
 
     def _locks_lost(self, file: bytes) -> None:
+        if self._is_sealed:
+            return
         for client in self.opens.revoke_locks(file):
             client.service.recovery.note_loss(client)
             self._releases.start(_record_loss(client))

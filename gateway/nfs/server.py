@@ -6,39 +6,63 @@ import functools
 import itertools
 import socket
 from collections.abc import AsyncIterator
-from dataclasses import replace
+from dataclasses import dataclass
 
-from gateway.common.tasks import Background, SingleFlight
+from gateway.common.tasks import Background
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import NfsConfig
 from gateway.nfs import limits
 from gateway.nfs.compound import run_compound
 from gateway.nfs.context import ServerState
 from gateway.nfs.state.clients import Clients
+from gateway.nfs.state.rations import STRANGERS
 from gateway.nfs.wire import numbers
 from gateway.rpc.dispatch import Program
 from gateway.rpc.envelope import Authenticator, Call, Procedure
-from gateway.rpc.server import serve_rpc
+from gateway.rpc.server import RpcServer, serve_rpc
 from gateway.rpc.xdr import Chunks
 from gateway.view.caller import Peer, parse_address
+
+_FINISH_SECONDS = 1
+
+
+@dataclass(frozen=True, slots=True)
+class NfsServer:
+    _rpc: RpcServer
+    _clients: Clients
+    _timers: Background
+
+    def reconsider_peers(self) -> None:
+        """Call when `clients` may have changed."""
+        self._rpc.reconsider()
+        # They are known under other names than their own. Told BADSESSION, they begin again.
+        for client in self._clients.confirmed():
+            if client.address == STRANGERS and not client.states:
+                self._clients.remove(client)
+
+    async def drain(self) -> None:
+        await self._timers.stop()  # Nobody can renew a lease any more.
+        await self._rpc.drain()
 
 
 @contextlib.asynccontextmanager
 async def serve_nfs(
     config: NfsConfig, server: ServerState, kerberos: Authenticator | None
-) -> AsyncIterator[None]:
+) -> AsyncIterator[NfsServer]:
     tasks, holdings = Background(), server.holdings
     greeter = _Greeter(server, kerberos, config.service_name)
     tasks.start(_expire_leases(holdings.clients))
     try:
         async with (
             server.services.running(),
-            serve_rpc(config.listen, greeter.greet, limits.MAX_MESSAGE, greeter.knows),
+            serve_rpc(config.listen, greeter.greet, limits.MAX_MESSAGE, greeter.knows) as rpc,
         ):
-            yield
+            yield NfsServer(rpc, holdings.clients, tasks)
     finally:
+        holdings.seal()
         await tasks.stop()
-        await holdings.finish()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(holdings.finish(), _FINISH_SECONDS)
 
 
 class _Greeter:
@@ -49,15 +73,13 @@ class _Greeter:
         self._server = server
         self._kerberos = kerberos
         self._connections = itertools.count()
-        # However often an address connects, it has one question before DNS at a time.
-        self._namings: SingleFlight[str, Peer] = SingleFlight()
 
     def knows(self, host: str, port: int) -> bool:
         return self._is_client(Peer(parse_address(host), port))
 
     async def greet(self, host: str, port: int, local: Endpoint) -> Program:
-        named = await self._namings.run(host, lambda: self._server.namespace.peer(host, port))
-        peer = replace(named, port=port, reached=self._service_name or _name_of(local), options={})
+        reached = self._service_name or _name_of(local)
+        peer = await self._server.namespace.peers.meet(host, port, reached)
         procedures: dict[int, Procedure] = {
             numbers.NULL_PROCEDURE: _do_nothing,
             numbers.COMPOUND_PROCEDURE: functools.partial(
@@ -70,7 +92,7 @@ class _Greeter:
             procedures,
             str(peer.address),
             self._kerberos,
-            self._is_client(peer),
+            functools.partial(self._is_client, peer),
         )
 
     def _is_client(self, peer: Peer) -> bool:

@@ -25,6 +25,7 @@ OnRefusal = Callable[[str, str], Awaitable[None]]
 caller: ContextVar[str] = ContextVar("caller", default="socket")
 
 _OPEN_TO_EVERY_CERTIFICATE = ("/grpc.health.v1.Health/", "/grpc.reflection.")
+_ENDLESS = ("/Watch", "/Attend", "/ReadAudit")
 _NO_SIDE_EFFECTS = descriptor_pb2.MethodOptions.NO_SIDE_EFFECTS
 
 
@@ -51,6 +52,8 @@ class Doorkeeper(grpc.aio.ServerInterceptor):
         """Without `roles` everybody who could connect may call everything."""
         self._roles = roles
         self._on_refusal = on_refusal
+        # Those that end by themselves.
+        self.calls_in_progress = 0
 
     async def intercept_service(
         self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any
@@ -79,6 +82,8 @@ class Doorkeeper(grpc.aio.ServerInterceptor):
 
     @contextlib.asynccontextmanager
     async def _guarding(self, method: str, context: Context) -> AsyncIterator[None]:
+        weight = not method.endswith(_ENDLESS)
+        self.calls_in_progress += weight
         try:
             if self._roles:
                 await self._admit(self._roles, method, _names_of(context))
@@ -90,6 +95,8 @@ class Doorkeeper(grpc.aio.ServerInterceptor):
         except Exception:
             log.exception("%s failed", method)
             await context.abort(grpc.StatusCode.INTERNAL, "the service failed; see its log")
+        finally:
+            self.calls_in_progress -= weight
 
     async def _admit(self, roles: RolesConfig, method: str, names: list[str]) -> None:
         needed = _roles_for(method)

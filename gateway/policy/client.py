@@ -29,6 +29,7 @@ class PolicyClient:
         self.channel = channel
         self._stub = PolicyServiceStub(channel)
         self._sources = {export.path: source_of(export) for export in exports}
+        self._last_heartbeat: pb.WatchResponse | None = None
         self._answers: dict[str, Answers] = {}
         self._outages: dict[str, str] = {}
         self.heard = asyncio.Event()
@@ -41,6 +42,24 @@ class PolicyClient:
         if export not in self._answers:
             raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
         return self._answers[export]
+
+    @property
+    def waiting(self) -> set[str]:
+        """The exports that there are no answers for."""
+        return self._sources.keys() - self._answers.keys()
+
+    def expect(self, exports: Sequence[ExportConfig]) -> None:
+        """Any that the service has otherwise, or not at all, must wait from this moment."""
+        self._sources = {export.path: source_of(export) for export in exports}
+        if self._last_heartbeat:
+            self._take(self._last_heartbeat)
+
+    async def await_agreement(self) -> None:
+        """Give the service a moment to tell of the exports that are expected."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_SILENCE_SECONDS):
+                while self.mismatch:
+                    await self._beat.wait()
 
     async def catch_up(self, epochs: Mapping[str, int]) -> None:
         """Wait for these epochs, or for heartbeats that must be later than they are."""
@@ -63,7 +82,7 @@ class PolicyClient:
                 self.failure = "it is silent"
             finally:
                 stream.cancel()
-                self._answers, self._outages = {}, {}
+                self._answers, self._outages, self._last_heartbeat = {}, {}, None
             if self.heard.is_set():
                 log.warning("the policy service does not answer; granting nothing until it does")
                 self.heard.clear()
@@ -72,6 +91,7 @@ class PolicyClient:
     def _take(self, heartbeat: pb.WatchResponse) -> None:
         states = {message.export: messages.state_from(message) for message in heartbeat.exports}
         answers, self._outages, self.mismatch = {}, {}, ""
+        self._last_heartbeat = heartbeat
         for export, source in self._sources.items():
             state, known = states.get(export), self._answers.get(export)
             if state is None or state.source != source:

@@ -1,5 +1,6 @@
 """Listening for gRPC: on a Unix socket, and with mutual TLS on any TCP addresses."""
 
+import asyncio
 import contextlib
 import grp
 import os
@@ -21,6 +22,7 @@ from gateway.policy.transport import MESSAGE_OPTIONS, server_credentials, target
 Services = Mapping[str, Callable[[grpc.aio.Server], None]]
 
 _REMEDY = "name another socket under [policy]"
+_DRAIN_SECONDS, _REPLY_SECONDS = 8, 0.1
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # Or two services would share a port, and each get half the calls.
     *MESSAGE_OPTIONS,
@@ -38,13 +40,14 @@ async def serve_grpc(
     """TCP has a server of its own, so that no call can be taken for one from the socket."""
     policy = config.policy
     endpoints = [address for address in policy.addresses if isinstance(address, Endpoint)]
-    async with contextlib.AsyncExitStack() as stack:
-        local = await _server(services, Doorkeeper(None, on_refusal))
+    started: dict[grpc.aio.Server, Doorkeeper] = {}
+    try:
+        local = await _server(services, doorkeeper := Doorkeeper(None, on_refusal))
         _bind(local, config.policy_socket, policy.socket_group)
         await local.start()
-        stack.push_async_callback(local.stop, None)
+        started[local] = doorkeeper
         if endpoints and policy.tls:
-            remote = await _server(services, Doorkeeper(policy.roles, on_refusal))
+            remote = await _server(services, doorkeeper := Doorkeeper(policy.roles, on_refusal))
             credentials = server_credentials(policy.tls)
             for endpoint in endpoints:
                 try:
@@ -55,8 +58,19 @@ async def serve_grpc(
                         "give a free port on an address of this machine under [policy]",
                     ) from None
             await remote.start()
-            stack.push_async_callback(remote.stop, None)
+            started[remote] = doorkeeper
         yield
+    finally:
+        await asyncio.gather(*map(_drain, started, started.values()))
+
+
+async def _drain(server: grpc.aio.Server, doorkeeper: Doorkeeper) -> None:
+    """gRPC alone would wait for the streams too, which never end."""
+    stopping = asyncio.create_task(server.stop(_DRAIN_SECONDS))
+    await asyncio.wait([stopping], timeout=_REPLY_SECONDS)
+    while doorkeeper.calls_in_progress and not stopping.done():
+        await asyncio.wait([stopping], timeout=_REPLY_SECONDS)
+    await asyncio.gather(stopping, server.stop(_REPLY_SECONDS))
 
 
 async def _server(services: Services, doorkeeper: Doorkeeper) -> grpc.aio.Server:

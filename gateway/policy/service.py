@@ -2,8 +2,7 @@
 
 import asyncio
 import contextlib
-import logging
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 
 import grpc
 
@@ -12,11 +11,8 @@ from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, is_sid
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
-from gateway.common.errors import FileError, OutageError
-from gateway.common.tasks import Background
+from gateway.common.errors import FileError
 from gateway.common.users import UnixUser
-from gateway.config.credentials import load_credentials
-from gateway.config.schema import Config
 from gateway.policy import messages
 from gateway.policy.accounts import identities
 from gateway.policy.accounts.books import Books
@@ -24,27 +20,31 @@ from gateway.policy.calls import Context, RequestError, invalid, not_found
 from gateway.policy.rules import Rule
 from gateway.policy.source import ExportSource
 from gateway.policy.values import subject_of
-from gateway.smb.probe import silent_among
-
-log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 1.0
 _ID_SECONDS = 300
 
 
 class PolicyService(PolicyServiceServicer):
-    def __init__(self, sources: Sequence[ExportSource]) -> None:
-        self.sources = {source.path: source for source in sources}
+    def __init__(self) -> None:
+        # Always the same dict, as the admin service shares it.
+        self.sources: dict[str, ExportSource] = {}
+        self._rules: list[Rule] = []
         self._changed = asyncio.Event()
 
     def announce_change(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
 
+    def take_sources(self, sources: Sequence[ExportSource]) -> None:
+        self.sources.clear()
+        self.sources.update((source.path, source) for source in sources)
+        self.take_rules(self._rules)
+
     def take_rules(self, rules: Iterable[Rule]) -> None:
-        rules = list(rules)
+        self._rules = list(rules)
         for source in self.sources.values():
-            source.take_rules(rules)
+            source.take_rules(self._rules)
         self.announce_change()
 
     def heartbeat(self) -> pb.WatchResponse:
@@ -129,32 +129,6 @@ class PolicyService(PolicyServiceServicer):
         if export not in self.sources:
             raise not_found("export", f"{export!r} is not exported")
         return self.sources[export]
-
-
-@contextlib.asynccontextmanager
-async def open_policy(
-    config: Config, rules_outage: Callable[[], str]
-) -> AsyncIterator[PolicyService]:
-    """Connects to every export's server, and follows the shares' settings."""
-    async with contextlib.AsyncExitStack() as stack:
-        sources = []
-        for export in config.export:
-            credentials = load_credentials(export.credentials)
-            sources.append(ExportSource(config, export, credentials, rules_outage))
-            stack.push_async_callback(sources[-1].close)
-        silent = await silent_among(export.share.server for export in config.export)
-        for source in sources:  # One by one, so that a wrong password is tried only once.
-            try:
-                if (server := source.config.share.server) in silent:
-                    raise OutageError(f"{server} does not answer", "check that it is running")
-                await source.start()
-            except OutageError as error:
-                log.warning("%s must wait: %s", source.path, error)
-        service, followers = PolicyService(sources), Background()
-        stack.push_async_callback(followers.stop)
-        for source in sources:
-            followers.start(source.follow(service.announce_change))
-        yield service
 
 
 def _sid(field: str, text: str) -> Sid:

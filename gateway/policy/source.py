@@ -17,8 +17,8 @@ from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.common.errors import OutageError, SetupError, UnavailableError
 from gateway.common.paths import is_within
-from gateway.config.credentials import Credentials
-from gateway.config.schema import USER_LISTS, Config, ExportConfig
+from gateway.config.reloading import Plan
+from gateway.config.schema import USER_LISTS, ExportConfig
 from gateway.policy import messages
 from gateway.policy.accounts import user_lists
 from gateway.policy.accounts.books import Books
@@ -47,14 +47,9 @@ _MIN_FACTS_SECONDS = 10
 
 
 class ExportSource:
-    def __init__(
-        self,
-        config: Config,
-        export: ExportConfig,
-        credentials: Credentials,
-        rules_outage: Callable[[], str],
-    ) -> None:
+    def __init__(self, plan: Plan, export: ExportConfig, rules_outage: Callable[[], str]) -> None:
         """`rules_outage` says why the rules may be out of date, if they may."""
+        config, credentials = plan.config, plan.credentials[export.path]
         self._rules_outage = rules_outage
         self.path = export.path
         self.max_age = config.cache.max_age_seconds
@@ -71,8 +66,10 @@ class ExportSource:
         self._worker = PipeWorker(self._link)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
         self._share_worker = PipeWorker(self._link)
-        self._office = Office(self._worker, self._link.target, config.identity)
-        self._share_office = Office(self._share_worker, self._link.target, config.identity)
+        self._office = Office(self._worker, self._link.target, config.identity, plan.id_table)
+        self._share_office = Office(
+            self._share_worker, self._link.target, config.identity, plan.id_table
+        )
         self._facts: ShareFacts | None = None
         self._facts_expire = 0.0
         self._epoch = self._accounts_epoch = secrets.randbits(64)

@@ -1,7 +1,9 @@
 """One TCP connection: record marking (RFC 5531 11), and reading no faster than its share allows."""
 
 import asyncio
+import fcntl
 import logging
+import termios
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import cast
@@ -35,6 +37,8 @@ class Service:
     shares: Shares = field(default_factory=Shares)
     tasks: Background = field(default_factory=Background)
     connections: set["Connection"] = field(default_factory=set)
+    calls: Background = field(default_factory=Background)
+    is_draining: bool = False
 
 
 class Connection(FramedProtocol):
@@ -57,16 +61,14 @@ class Connection(FramedProtocol):
             return self.abort()
         self._host, port = peer[:2]
         service = self._service
-        is_known = service.knows(self._host, port)
-        admit = service.shares.admit_client if is_known else service.shares.admit_stranger
-        if not (share := admit(self._host, self._transport)):
-            return self.abort()
+        if not self._admit(service.knows(self._host, port)):
+            return None
         # For the record that is coming in.
-        self._ticket = Ticket(share)
+        self._ticket = Ticket(self._share)
         service.connections.add(self)
         self._transport.set_write_buffer_limits(0)
         local = Endpoint(*transport.get_extra_info("sockname")[:2])
-        self._hold_up = service.tasks.start(self._greet(port, local, is_known))
+        self._hold_up = service.tasks.start(self._greet(port, local))
         return None
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -85,6 +87,21 @@ class Connection(FramedProtocol):
         if cause:
             _complaints.warn(f"hung up on {self._host}: {cause}")
         self._transport.abort()
+
+    def reconsider(self) -> None:
+        """Its next record counts against the share that it is due now."""
+        if self._program and self._program.is_for_client() != self._is_client:
+            self._service.shares.leave(self._host, self._transport)
+            self._admit(not self._is_client)
+
+    @property
+    def has_delivered(self) -> bool:
+        """Closing on input that is unread resets the connection, with whatever is on its way."""
+        if self._transport.is_closing():
+            return True
+        descriptor = self._transport.get_extra_info("socket").fileno()
+        unacknowledged = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
+        return not (any(unacknowledged) or self._transport.get_write_buffer_size())
 
     def pause_writing(self) -> None:
         self._can_write = False
@@ -115,7 +132,7 @@ class Connection(FramedProtocol):
         return None if self._transport.is_closing() else size
 
     def has_room_for(self, prefix: int, size: int) -> bool:
-        if self._hold_up:
+        if self._hold_up or self._service.is_draining:
             self._transport.pause_reading()
             return False
         share = self._ticket.share
@@ -136,8 +153,17 @@ class Connection(FramedProtocol):
                 return
             frame = memoryview(self._fragments)
             self._fragments, self._fragment_count = bytearray(), 0
-        self._ticket, self._record_seconds = Ticket(ticket.share), 0
-        self._service.tasks.start(self._answer(frame, ticket))
+        self._ticket, self._record_seconds = Ticket(self._share), 0
+        self._service.calls.start(self._answer(frame, ticket))
+
+    def _admit(self, is_client: bool) -> bool:
+        shares = self._service.shares
+        admit = shares.admit_client if is_client else shares.admit_stranger
+        if share := admit(self._host, self._transport):
+            self._share, self._is_client = share, is_client
+        else:
+            self.abort()
+        return bool(share)
 
     def _has(self, quota: Quota) -> bool:
         if quota in self._ticket.held:
@@ -153,18 +179,17 @@ class Connection(FramedProtocol):
         await self._ticket.wait_for(quota)
         self._read_on()
 
-    async def _greet(self, port: int, local: Endpoint, is_known: bool) -> None:
+    async def _greet(self, port: int, local: Endpoint) -> None:
         self._program = await self._service.greeter(self._host, port, local)
-        if self._program.is_for_client and not is_known:
-            if not (share := self._service.shares.admit_client(self._host, self._transport)):
-                return self.abort()
-            self._ticket = Ticket(share)
-        return self._read_on()
+        self.reconsider()
+        self._ticket = Ticket(self._share)
+        self._read_on()
 
     def _read_on(self) -> None:
         self._hold_up = None
         self.split()
-        if not (self._hold_up or self._transport.is_closing() or self._transport.is_reading()):
+        is_held = self._hold_up or self._service.is_draining or self._transport.is_closing()
+        if not (is_held or self._transport.is_reading()):
             self._transport.resume_reading()
 
     async def _answer(self, record: memoryview, ticket: Ticket) -> None:

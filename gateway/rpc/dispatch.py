@@ -1,7 +1,7 @@
 """From a call's bytes to its reply's."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from gateway.common.users import UnixUser
@@ -25,8 +25,8 @@ class Program:
     # The client's address, for the log.
     host: str
     kerberos: Authenticator | None
-    # Or else for a stranger, whom no export admits.
-    is_for_client: bool
+    # Or else for a stranger, whom no export admits. A reload may change it.
+    is_for_client: Callable[[], bool]
 
 
 async def dispatch(program: Program, record: memoryview, ticket: Ticket) -> Chunks:

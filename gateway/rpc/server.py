@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Sequence
@@ -12,11 +13,40 @@ from gateway.config.addresses import Endpoint
 from gateway.rpc import limits
 from gateway.rpc.connection import Connection, Greeter, Knower, Service
 
+log = logging.getLogger(__name__)
+
+_CALL_SECONDS, _REPLY_SECONDS, _POLL_SECONDS = 8, 2, 0.02
 _BACKLOG = 1024
 _REMEDIES = {
     errno.EADDRINUSE: "stop whatever listens there, or change `listen` under [nfs]",
     errno.EACCES: "choose a port above 1023, or grant CAP_NET_BIND_SERVICE",
 }
+
+
+class RpcServer:
+    def __init__(self, service: Service, listeners: Sequence[asyncio.Server]) -> None:
+        self._service = service
+        self._listeners = listeners
+
+    def reconsider(self) -> None:
+        """Call when strangers may have become clients, or clients strangers."""
+        for connection in list(self._service.connections):
+            connection.reconsider()
+
+    async def drain(self) -> None:
+        """Take no more calls, and give those that have begun a while to be answered."""
+        service = self._service
+        service.is_draining = True
+        for listener in self._listeners:
+            listener.close()
+        try:
+            await asyncio.wait_for(service.calls.finish(), _CALL_SECONDS)
+        except TimeoutError:
+            log.warning("some calls have not finished; their clients will send them again")
+        for _ in range(int(_REPLY_SECONDS / _POLL_SECONDS)):
+            if all(connection.has_delivered for connection in service.connections):
+                return
+            await asyncio.sleep(_POLL_SECONDS)
 
 
 @contextlib.asynccontextmanager
@@ -25,8 +55,8 @@ async def serve_rpc(
     greeter: Greeter,
     max_record: int,
     knows: Knower = lambda host, port: False,
-) -> AsyncIterator[None]:
-    loop, listeners = asyncio.get_running_loop(), []
+) -> AsyncIterator[RpcServer]:
+    loop, listeners = asyncio.get_running_loop(), list[asyncio.Server]()
     service = Service(greeter, knows, max_record)
     try:
         service.tasks.start(_keep_time(service))
@@ -38,13 +68,14 @@ async def serve_rpc(
             listeners.append(
                 await loop.create_server(lambda: Connection(service), sock=bound, backlog=_BACKLOG)
             )
-        yield
+        yield RpcServer(service, listeners)
     finally:
         for listener in listeners:
             listener.close()
         for connection in list(service.connections):
             connection.abort()
         await service.tasks.stop()
+        await service.calls.stop()
 
 
 async def _keep_time(service: Service) -> None:

@@ -50,9 +50,12 @@ class Link:
             # Left alive, the old session would keep its locks, and a write that is still on its
             # way there could land on top of a later one.
             lost = self._tree.connection.session_id if self._tree else 0
+            tried = self.target
             try:
                 self._tree = await self._connect(lost)
             except SmbError as error:
+                if tried != self.target:  # That says nothing of the new one.
+                    raise DisconnectedError(str(error)) from error
                 self._note_failure(error)
                 raise DisconnectedError(self._failure) from error
             if self._failure:
@@ -60,16 +63,36 @@ class Link:
                 self._failure = ""
             return self._tree
 
-    def close(self) -> None:
-        self._failure, self._retry_at = "the gateway is stopping", float("inf")
+    def redirect(self, target: Target) -> None:
+        """For every later connection. The present one is kept wherever that is safe."""
+        before, self.target = self.target, target
+        if target != before:
+            self._retry_at = 0.0
+        if not (tree := self._tree):
+            return
+        connection, old, new = tree.connection, tree.session.credentials, target.credentials
+        if target.server != before.server or (target.encrypt and not connection.sealer):
+            connection.close()
+        elif target.encrypt:
+            connection.encrypting = True  # A session that has keys may begin at any request.
+        if (new.account, bool(new.keytab)) == (old.account, bool(old.keytab)):
+            tree.session.credentials = new  # A session can be renewed only as it was made.
+
+    def hang_up(self) -> None:
         if self._tree:
             self._tree.connection.close()
 
+    def close(self) -> None:
+        self._failure, self._retry_at = "the gateway is stopping", float("inf")
+        self.hang_up()
+
     async def _connect(self, replaces: int) -> Tree:
-        tree = await connect(self.target, replaces)
+        tree = await connect(target := self.target, replaces)
         try:
             if self._admit:
                 await self._admit(tree.connection, replaces)
+            if target != self.target or self._retry_at == float("inf"):
+                raise DisconnectedError("the export has just been changed or closed")
         except BaseException:
             tree.connection.close()
             raise

@@ -26,7 +26,7 @@ class Session:
         self, connection: Connection, credentials: Credentials, host: str, ticket: Ticket | None
     ) -> None:
         self.connection = connection
-        self._credentials = credentials
+        self.credentials = credentials
         self._host = host
         self._ticket = ticket
         self._renewals = 0
@@ -99,10 +99,10 @@ class Session:
         if self._expired.is_set():
             if self._ticket:
                 self._ticket.discard()
-            return await prepare(self._credentials, self._host)
+            return await prepare(self.credentials, self._host)
         if self._ticket and self._ticket.seconds_until_due <= 0:
             with suppress(NoTicketError):
-                opening = await prepare(self._credentials, self._host)
+                opening = await prepare(self.credentials, self._host)
                 return None if opening.context.ticket is self._ticket else opening
         return None
 

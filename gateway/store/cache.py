@@ -36,9 +36,10 @@ class FolderCache:
         self._watches: dict[Folder, Watch] = {}
         self._opening: SingleFlight[tuple[str, FileRecord], Folder] = SingleFlight()
 
-    def use_one_watch(self) -> None:
-        """The root's, over the whole tree. Call it before anything is cached."""
-        self._one_watch = True
+    def start_over(self, one_watch: bool) -> None:
+        """`one_watch` is the root's, over the whole tree."""
+        self.drop_tree("")
+        self._one_watch = one_watch
 
     def peek(self, path: str, record: FileRecord) -> Folder | None:
         folder = self._folders.get(path)

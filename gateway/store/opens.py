@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.common.tasks import map_concurrently
 from gateway.database.records import FileRecord
 from gateway.policy.rules import Trail
 from gateway.policy.values import Subject
@@ -24,6 +25,7 @@ from gateway.store.reader import FolderReader, subject_from
 from gateway.store.sessions import Sessions
 
 _AN_OPEN_FILE = "an open file"
+_FLUSHES_AT_ONCE = 64
 
 
 class OpenFiles:
@@ -123,6 +125,9 @@ class OpenFiles:
         dating = [edits.set_basics(opened.handle, modified=file.modified)] if was_dirty else []
         try:
             await opened.do(*dating, edits.flush(opened.handle))
+        except asyncio.CancelledError:
+            file.is_dirty |= was_dirty
+            raise
         except SmbError:
             self._mishaps += 1
             raise
@@ -138,6 +143,20 @@ class OpenFiles:
                     self._abandon(file)
         with translated(_AN_OPEN_FILE):
             return self.verifier((await self._link.tree()).connection)
+
+    async def flush_all(self, seconds: float) -> int:
+        """Returns how many files could not be flushed in that time."""
+        dirty = [file.record for file in self._table.values() if file.is_dirty]
+        left = set(dirty)
+
+        async def flush(record: FileRecord) -> None:
+            with suppress(FileError):
+                await self.commit(record)
+                left.remove(record)
+
+        with suppress(TimeoutError):
+            await asyncio.wait_for(map_concurrently(flush, dirty, _FLUSHES_AT_ONCE), seconds)
+        return len(left)
 
     async def inspect(self, record: FileRecord) -> Entry:
         """For a file that has lost its name, and lives on only through the handle."""

@@ -2,15 +2,17 @@
 
 import asyncio
 import logging
+from collections.abc import Awaitable
 
 from gateway.common.errors import FileError, OutageError, SetupError, UnavailableError
-from gateway.common.tasks import SingleFlight
+from gateway.common.tasks import Background, SingleFlight
 from gateway.common.text import Complaints
+from gateway.config.addresses import ShareAddress
 from gateway.config.schema import ExportConfig
 from gateway.smb import dfs, files
 from gateway.smb.link import Link
 from gateway.smb.status import SmbError
-from gateway.smb.tree import Tree
+from gateway.smb.tree import Target, Tree
 from gateway.store.cache import FolderCache
 from gateway.store.errors import translated
 from gateway.store.locator import Locator
@@ -32,6 +34,8 @@ class Readiness:
         self._cache = cache
         self._locator = locator
         self._is_ready = False
+        self._trying: asyncio.Task[None] | None = None
+        self.tasks = Background()
         self._probes: SingleFlight[None, Tree] = SingleFlight()
 
     def require(self) -> None:
@@ -57,7 +61,16 @@ class Readiness:
         except (OutageError, UnavailableError) as error:
             log.warning("%s must wait: %s", self._export.path, error)
 
-    async def keep_trying(self) -> None:
+    def pursue(self, export: ExportConfig) -> None:
+        """Go on until it is ready. Another server, or way of watching, is examined anew."""
+        before, self._export = self._export, export
+        if (export.share.server, export.watch) != (before.share.server, before.watch):
+            self._is_ready = False
+        if self._trying:
+            self._trying.cancel()
+        self._trying = self.tasks.start(self._keep_trying())
+
+    async def _keep_trying(self) -> None:
         """No mistake that shows only now may end the service of the other exports."""
         while not self._is_ready:
             try:
@@ -69,36 +82,65 @@ class Readiness:
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _examine(self, tree: Tree) -> None:
-        export, share = self._export, self._export.share
-        if not tree.is_disk:
-            raise SetupError(f"{share} holds no files", "name a file share instead")
+        export = self._export
+        await _check_share(tree, export.share, self._link.target)
         with translated(""):
-            await dfs.require_no_link(tree, share)
-            if await files.acts_as_root(tree) is False:
-                log.warning(
-                    "%s is not in `admin users` of %s, so what it cannot see is missing for "
-                    "everybody; run `abegate check`", self._link.target.credentials.account, share,
-                )  # fmt: skip
             # Windows will not rename a folder while anything below it is watched.
-            if export.watch == "tree" or (
+            one_watch = export.watch == "tree" or (
                 export.watch == "auto" and not await files.is_samba(tree)
-            ):
-                self._cache.use_one_watch()
-        await _check_root(export, self._locator)
+            )
+        self._cache.start_over(one_watch)
+        self._locator.expire_root()
+        await _check_root(export.share, self._root_id())
         self._is_ready = True
 
+    async def _root_id(self) -> int:
+        return (await self._locator.root()).entry.info.file_id
 
-async def _check_root(export: ExportConfig, locator: Locator) -> None:
+
+async def try_out(export: ExportConfig, target: Target) -> None:
+    """As `try_now`, on a connection of its own, for an export that is being served."""
+    link = Link(target)
     try:
-        root = await locator.root()
+        tree = await link.start()
+        await _check_share(tree, export.share, target)
+        await _check_root(export.share, _id_of(tree, "\\".join(export.share.folder)))
+    except (OutageError, UnavailableError) as error:
+        log.warning("the new settings of %s could not be tried: %s", export.path, error)
+    finally:
+        link.close()
+
+
+async def _id_of(tree: Tree, folder: str) -> int:
+    with translated(folder):
+        opened, info = await files.open_directory(tree, folder)
+        await opened.close()
+    return info.file_id
+
+
+async def _check_share(tree: Tree, share: ShareAddress, target: Target) -> None:
+    if not tree.is_disk:
+        raise SetupError(f"{share} holds no files", "name a file share instead")
+    with translated(""):
+        await dfs.require_no_link(tree, share)
+        if await files.acts_as_root(tree) is False:
+            log.warning(
+                "%s is not in `admin users` of %s, so what it cannot see is missing for "
+                "everybody; run `abegate check`", target.credentials.account, share,
+            )  # fmt: skip
+
+
+async def _check_root(share: ShareAddress, asking_its_id: Awaitable[int]) -> None:
+    try:
+        file_id = await asking_its_id
     except UnavailableError:
         raise
     except FileError as error:
         raise SetupError(
-            f"cannot open the folder {export.share}: {error}",
+            f"cannot open the folder {share}: {error}",
             "correct the export's share, and put the service account in `admin users`",
         ) from error
-    if not root.entry.info.file_id:
+    if not file_id:
         raise SetupError(
-            f"{export.share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
+            f"{share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
         )

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 class Sessions:
     def __init__(self, target: Target, export: int, records: SessionRecords | None) -> None:
         """Without `records` it does nothing."""
-        self._target = target
+        self.target = target
         self._export = export
         self._records = records
         self._connections: dict[int, Connection] = {}
@@ -75,5 +75,5 @@ class Sessions:
     async def _end(self, records: SessionRecords) -> None:
         for session in await records.orphaned_sessions(self._export):
             with translated("a dead gateway's session"):
-                (await connect(self._target, replaces=session)).connection.close()
+                (await connect(self.target, replaces=session)).connection.close()
             await records.forget_session(self._export, session)

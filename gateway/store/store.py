@@ -1,12 +1,13 @@
 """The files of one export. The store acts as an administrator and checks nobody's rights."""
 
 import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import Background
-from gateway.config.credentials import load_credentials
-from gateway.config.schema import CacheConfig, ExportConfig
+from gateway.config.credentials import Credentials
+from gateway.config.reloading import Plan
+from gateway.config.schema import ExportConfig
 from gateway.database.records import Database, FileRecord, Marks, Place, SessionRecords
 from gateway.policy.client import PolicyClient
 from gateway.smb import files
@@ -47,6 +48,8 @@ class Store:
         opens: OpenFiles,
         readiness: Readiness,
         sessions: Sessions,
+        watch_link: Link,
+        other_links: Sequence[Link],
     ) -> None:
         self.number = number
         self.root_record = locator.root_record
@@ -57,10 +60,25 @@ class Store:
         self.editor = NameEditor(link, checked, table, cache, reader, locator.turns)
         self.metadata = MetadataEditor(checked, cache, opens)
         self._link = link
+        self._watch_link = watch_link
+        self._links = (link, watch_link, *other_links)
         self._table = table
         self._cache = cache
         self._reader = reader
         self._locator = locator
+
+    @property
+    def target(self) -> Target:
+        return self._link.target
+
+    def configure(self, export: ExportConfig, credentials: Credentials) -> None:
+        """Put it into service, or change it there. Its `key_of` must stay the same."""
+        target = self.sessions.target = target_of(export, credentials)
+        if target.encrypt and not self.target.encrypt:
+            self._watch_link.hang_up()  # Watches that have begun would answer in the clear.
+        for link in self._links:
+            link.redirect(target)
+        self.readiness.pursue(export)
 
     def handle(self, record: FileRecord, view: int = 0) -> bytes:
         return self._table.handle(record, view)
@@ -125,24 +143,30 @@ class Store:
         await self._table.mark(record, marks, flush)
 
 
+def key_of(export: ExportConfig) -> str:
+    """What handles belong to. Not the server's address, so that they outlast a change of that."""
+    return "\\".join((export.path, export.share.name.lower(), *export.share.folder))
+
+
+def target_of(export: ExportConfig, credentials: Credentials) -> Target:
+    return Target(export.share.server, export.share.name, credentials, export.encrypt)
+
+
 @contextlib.asynccontextmanager
 async def open_store(
+    plan: Plan,
     export: ExportConfig,
-    limits: CacheConfig,
     database: Database,
     signer: HandleSigner,
     policy: PolicyClient,
     cluster: SessionRecords | None = None,
 ) -> AsyncIterator[Store]:
     """It asks nothing of the server, and gives nothing out until its `readiness` has."""
-    share = export.share
-    target = Target(share.server, share.name, load_credentials(export.credentials), export.encrypt)
-    # Not the server's address, so that handles outlast a change of host name or port.
-    number = await database.export_number(
-        "\\".join((export.path, share.name.lower(), *share.folder))
-    )
+    target = target_of(export, plan.credentials[export.path])
+    number = await database.export_number(key_of(export))
     sessions, removals = Sessions(target, number, cluster), Background()
-    link, watcher = Link(target, sessions.admit), Watcher(Link(target, sessions.admit))
+    link, watch_link = Link(target, sessions.admit), Link(target, sessions.admit)
+    watcher = Watcher(watch_link)
     # The server limits open files by connection, and they must never crowd out a mere stat.
     data_link, bulk_links = Link(target, sessions.admit), (Link(target), Link(target))
     open_files: dict[FileRecord, OpenFile] = {}
@@ -154,10 +178,10 @@ async def open_store(
         if table.note_removal(record, place):
             removals.start(table.save_removal(record))
 
-    stack = contextlib.ExitStack()
+    stack = contextlib.AsyncExitStack()
     try:
         stack.enter_context(table.following())
-        cache = FolderCache(limits, watcher, note_removal)
+        cache = FolderCache(plan.config.cache, watcher, note_removal)
         reader = FolderReader(
             link,
             Surveyor(link, bulk_links),
@@ -166,26 +190,21 @@ async def open_store(
             signer,
             lambda r: open_files[r].modified if r in open_files else None,
         )
-        locator = Locator(link, share.folder, await table.root(), table, reader)
+        locator = Locator(link, export.share.folder, await table.root(), table, reader)
         opens = OpenFiles(
             data_link, sessions, open_files, locator, reader, cache,
             lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
         )  # fmt: skip
+        readiness = Readiness(export, link, cache, locator)
+        stack.push_async_callback(readiness.tasks.stop)
         yield Store(
-            number,
-            link,
-            table,
-            cache,
-            reader,
-            locator,
-            opens,
-            Readiness(export, link, cache, locator),
-            sessions,
-        )
+            number, link, table, cache, reader, locator, opens, readiness, sessions,
+            watch_link, (data_link, *bulk_links),
+        )  # fmt: skip
     finally:
         for one in (link, data_link, *bulk_links):
             one.close()
         await sessions.tasks.stop()
         await watcher.close()
         await removals.finish()
-        stack.close()
+        await stack.aclose()

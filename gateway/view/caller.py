@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import ipaddress
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Final, TypeVar
 
@@ -22,7 +22,7 @@ _FIRST_OF_PRINCIPALS = 2**31
 _FIRST_UNPRIVILEGED_PORT = 1024
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, weakref_slot=True)
 class Peer:
     """The far end of one connection."""
 
@@ -32,8 +32,8 @@ class Peer:
     host_name: str = ""
     # The service address that it has connected to.
     reached: str = ""
-    # What each export's rules say of it.
-    options: dict[str, Options | None] = field(default_factory=dict)
+    # By export: its rules when last asked, and what they say of this peer.
+    options: dict[str, tuple[Sequence[ClientRule], Options | None]] = field(default_factory=dict)
 
     def has_port_for(self, options: Options) -> bool:
         """As in exports(5), a ticket makes the port's word needless."""

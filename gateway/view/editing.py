@@ -10,6 +10,7 @@ from gateway.database.records import Kind
 from gateway.store.open_file import READ, WRITE
 
 if TYPE_CHECKING:
+    from gateway.view.caller import Peer
     from gateway.view.node import Node
 
 __all__ = ["READ", "WRITE", "Changes", "Editor", "Grant", "NewObject", "Who"]
@@ -57,6 +58,9 @@ class Grant(Protocol):
 
     @property
     def deny(self) -> int: ...
+
+    async def still_allows(self, peer: "Peer", access: int) -> bool:
+        """Whether the export, which may have been reloaded since, leaves its opener that."""
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
         """Returns the data, and whether the file ends with it."""

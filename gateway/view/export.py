@@ -37,18 +37,23 @@ class Export:
         owner_domain: str,
     ) -> None:
         self.path = config.path
-        self.is_posix = config.acl == "posix"
         self.owner_domain = owner_domain
-        self.chmod = config.chmod
-        self.has_shared_path = config.shared_path
-        self.rules = rules
         self.store = store
         self.turns = Turns()
         self.doubts = Doubts()
         self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
         self._policy = policy
         self._mounted_on = mounted_on
-        self._appearances: dict[int, Appearance] = {}
+        self._appearances: dict[tuple[int, bool], Appearance] = {}
+        self.configure(config, rules)
+
+    def configure(self, config: ExportConfig, rules: Sequence[ClientRule]) -> None:
+        """`rules` are its `clients`, with their hosts' addresses."""
+        self.config = config
+        self.rules = rules
+        self.is_posix = config.acl == "posix"
+        self.chmod = config.chmod
+        self.has_shared_path = config.shared_path
 
     def answers(self) -> Answers:
         return self._policy.current(self.path)
@@ -62,9 +67,11 @@ class Export:
         return await self.store.readiness.outage()
 
     def options_for(self, peer: Peer) -> Options | None:
-        if self.path not in peer.options:
-            peer.options[self.path] = options_for(self.rules, peer.address, peer.host_name)
-        return peer.options[self.path]
+        rules, options = peer.options.get(self.path, (None, None))
+        if rules is not self.rules:
+            options = options_for(self.rules, peer.address, peer.host_name)
+            peer.options[self.path] = self.rules, options
+        return options
 
     def flavors_for(self, peer: Peer) -> list[Flavor]:
         options = self.options_for(peer)
@@ -105,10 +112,10 @@ class Export:
         return options
 
     def appearance(self, answers: Answers) -> Appearance:
-        epoch = answers.state.accounts_epoch
-        if epoch not in self._appearances:
-            self._appearances = {epoch: Appearance(self.is_posix, self.owner_domain)}
-        return self._appearances[epoch]
+        key = answers.state.accounts_epoch, self.is_posix
+        if key not in self._appearances:
+            self._appearances = {key: Appearance(self.is_posix, self.owner_domain)}
+        return self._appearances[key]
 
     async def describe(
         self, answers: Answers, entry: Entry, by_policy: bool = False, view: int = SHARED

@@ -63,6 +63,7 @@ class Gate:
 
     def __init__(self, export: Export, caller: Caller, view: int) -> None:
         self.export = export
+        self.config = export.config
         self.caller = caller
         self.view = view
         self.options: Options = export.admit(caller)

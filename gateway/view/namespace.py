@@ -9,16 +9,17 @@ from dataclasses import replace
 from gateway.common.errors import Fault, FileError
 from gateway.common.paths import is_within, names_below
 from gateway.common.text import Complaints
-from gateway.config.clients import Flavor, Form
+from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.database.records import FileRecord
 from gateway.store.handles import HandleSigner, Reference
 from gateway.view.barred import BarredNode
-from gateway.view.caller import SHARED, Caller, Peer, confirmed_name, flavors_in, parse_address
+from gateway.view.caller import SHARED, Caller, Peer, flavors_in
 from gateway.view.export import Export
 from gateway.view.files import FileNode
 from gateway.view.gate import Gate
 from gateway.view.node import Node
+from gateway.view.peers import Peers
 from gateway.view.private import ViewsNode
 from gateway.view.pseudo import PseudoNode
 from gateway.view.shared_cache import Turns
@@ -38,11 +39,16 @@ class Namespace:
 
     pseudo_number = staticmethod(pseudo_number)
 
-    def __init__(self, exports: Sequence[Export], signer: HandleSigner) -> None:
-        self.started = time.time_ns()
-        self.exports = exports
+    def __init__(self, signer: HandleSigner) -> None:
         self.turns = Turns()
         self._signer = signer
+        self.peers = Peers()
+        self.arrange(())
+
+    def arrange(self, exports: Sequence[Export]) -> None:
+        # It is the pseudo folders' change attribute, so that clients look at them again.
+        self.arranged_at = time.time_ns()
+        self.exports = exports
         self._by_path = {export.path: export for export in exports}
         self._by_number = {export.store.number: export for export in exports}
         self._pseudo_paths = {
@@ -51,11 +57,6 @@ class Namespace:
             for end in range(len(path))
             if path[end] == "/"
         }
-        self._needs_names = any(r.form is Form.WILDCARD for e in exports for r in e.rules)
-
-    async def peer(self, host: str, port: int) -> Peer:
-        address = parse_address(host)
-        return Peer(address, port, await confirmed_name(address) if self._needs_names else "")
 
     def admits(self, peer: Peer, flavor: Flavor) -> bool:
         """Linux makes its session with Kerberos if it can, whatever flavor it mounts with."""

@@ -3,15 +3,22 @@
 from contextlib import suppress
 from dataclasses import replace
 
+from gateway.acl import rights
+from gateway.acl.descriptor import ALLOW, Ace, Descriptor
+from gateway.acl.sid import EVERYONE
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
-from gateway.policy.values import Decision
+from gateway.policy.values import Decision, source_of, subject_of
 from gateway.store.contents import Contents
 from gateway.store.entries import Entry, Located
 from gateway.store.open_file import READ, WRITE, Use
+from gateway.view.caller import Peer
 from gateway.view.editing import Grant
 from gateway.view.gate import Gate, persistently, scope_in
 from gateway.view.node import Stat, require_file
+
+# Whatever a user may not do with this file, the share forbids.
+_OPEN_TO_ALL = subject_of(Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0)
 
 
 class FileGrant(Contents):
@@ -22,6 +29,9 @@ class FileGrant(Contents):
         self._holder = use.file.record, gate.user
         self._export.holders[self._holder] += 1
         self._is_under_a_rule = False
+        self._gate = gate
+        # What is left of its access, and under which configuration of the export.
+        self._left = READ | WRITE, gate.config
 
     @property
     def access(self) -> int:
@@ -30,6 +40,11 @@ class FileGrant(Contents):
     @property
     def deny(self) -> int:
         return self._use.deny
+
+    async def still_allows(self, peer: Peer, access: int) -> bool:
+        while (config := self._export.config) is not self._left[1]:
+            self._left = await self._access_left(peer), config
+        return bool(self._left[0] & access)
 
     async def copy(self, other: Grant, source: int, target: int, count: int) -> tuple[int, bytes]:
         return await self.copy_from(self._sibling(other), source, target, count)
@@ -47,6 +62,20 @@ class FileGrant(Contents):
         if not self._export.holders[self._holder]:
             del self._export.holders[self._holder]
         await self._opens.release(self._use)
+
+    async def _access_left(self, peer: Peer) -> int:
+        """Only the export has a say. As ever, a change to the file's own ACL has none."""
+        before = self._gate
+        gate = Gate(self._export, replace(before.caller, peer=peer), before.view)
+        if gate.user is None or gate.user != before.user:
+            return 0
+        left = READ | WRITE * gate.options.writable
+        if source_of(gate.config) != source_of(before.config):
+            answers = self._export.answers()
+            identity = await answers.identity(gate.user)
+            decision = await answers.decision(identity, _OPEN_TO_ALL, answers.scopes.plain)
+            left &= READ * decision.readable | WRITE * decision.writable
+        return left
 
     async def _is_uncacheable(self) -> bool:
         record = self._file.record

@@ -47,11 +47,11 @@ class PseudoNode:
         return self._namespace.flavors_below(self._caller, self._path, self._view)
 
     async def stat(self) -> Stat:
-        number, started = self._namespace.pseudo_number(self._path), self._namespace.started
+        number, since = self._namespace.pseudo_number(self._path), self._namespace.arranged_at
         stat = Stat(
             kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
-            change=started, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
-            created=started, accessed=started, modified=started, changed=started,
+            change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
+            created=since, accessed=since, modified=since, changed=since,
         )  # fmt: skip
         if self._view != SHARED:
             stat.file_system, stat.mode, uid = PRIVATE_FILE_SYSTEM, 0o500, uid_in(self._view)

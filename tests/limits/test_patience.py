@@ -25,7 +25,7 @@ class Line:
         self.service = Service(self.greet, lambda host, port: True, MAX_MESSAGE)
 
     async def greet(self, host, port, local):
-        return Program(numbers.PROGRAM, numbers.VERSION, {0: self.answer}, host, None, True)
+        return Program(numbers.PROGRAM, numbers.VERSION, {0: self.answer}, host, None, lambda: True)
 
     async def answer(self, call):
         await call.ticket.make_room(self.reply_size)

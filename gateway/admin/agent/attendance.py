@@ -40,7 +40,7 @@ class _Line:
                 await self.call.write(message)
 
 
-class _Agent:
+class Agent:
     def __init__(
         self,
         name: str,
@@ -54,7 +54,8 @@ class _Agent:
         self.tasks = Background()
         self._name = name
         self._policy = policy
-        self._hello = pb.Hello(name=name, exports=[export.path for export in namespace.exports])
+        self._namespace = namespace
+        self._line: _Line | None = None
         self._finder = Finder(namespace)
         self._denials = denials
         self._status = status
@@ -63,10 +64,10 @@ class _Agent:
 
     async def attend(self) -> None:
         while True:
-            line = _Line(self._policy.channel)
+            line = self._line = _Line(self._policy.channel)
             reporter = self.tasks.start(self._report_denials(line))
             try:
-                await line.send(pb.AttendRequest(hello=self._hello))
+                await self.say_hello()
                 async for errand in line.call:
                     line.is_up.set()
                     self.is_attending.set()
@@ -77,6 +78,12 @@ class _Agent:
                 reporter.cancel()
                 line.call.cancel()
             await asyncio.sleep(_RETRY_SECONDS)
+
+    async def say_hello(self) -> None:
+        """First on every line, and again whenever the exports have changed."""
+        hello = pb.Hello(name=self._name, exports=[one.path for one in self._namespace.exports])
+        if self._line:
+            await self._line.send(pb.AttendRequest(hello=hello))
 
     async def _report_denials(self, line: _Line) -> None:
         await line.is_up.wait()  # Until then they keep their places in the queue.
@@ -132,8 +139,8 @@ async def attend_admin_service(
     register: ClientRegister,
     denials: Denials,
     status: Callable[[], Awaitable[GatewayStatus]],
-) -> AsyncIterator[None]:
-    agent = _Agent(name, policy, namespace, register, denials, status)
+) -> AsyncIterator[Agent]:
+    agent = Agent(name, policy, namespace, register, denials, status)
     agent.tasks.start(agent.attend())
     try:
         try:
@@ -142,7 +149,7 @@ async def attend_admin_service(
             raise SetupError(
                 "the policy service does not take this gateway on", "see its log"
             ) from None
-        yield
+        yield agent
     finally:
         await agent.tasks.stop()
 

@@ -120,7 +120,7 @@ class Files:
 
     async def _options(self, export: Export, client: str) -> Options | None:
         if client:
-            return export.options_for(await self._namespace.peer(client, 0))
+            return export.options_for(await self._namespace.peers.meet(client, 0))
         return Options(any_may_write(export.rules), root_squash=False)
 
 

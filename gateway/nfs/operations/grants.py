@@ -31,7 +31,8 @@ async def granted(
         state = state.open if isinstance(state, Locks) else state
         assert isinstance(state, Open)
         is_machine = context.is_machine_of(context.client)
-        if grant := state.grant(None if is_machine else context.requester, access):
+        grant = state.grant(None if is_machine else context.requester, access)
+        if grant and await grant.still_allows(context.peer, access):
             if is_machine and access == WRITE:
                 node.editor()  # Its flavor may be one that the export lets only read.
             yield grant

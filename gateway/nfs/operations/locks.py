@@ -26,7 +26,8 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
         open_, owner = known.open, known.owner
     context.recovery.check(context.client, args.reclaim)
     access = WRITE if wanted.exclusive else READ
-    if not open_.grant(context.requester, access):
+    grant = open_.grant(context.requester, access)
+    if not (grant and await grant.still_allows(context.peer, access)):
         raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
     try:
         context.current_stateid = await holdings.lock(open_, owner, wanted)

@@ -6,7 +6,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 from gateway.acl.sid import UNIX_USERS, member
 from gateway.common.errors import UnavailableError
-from gateway.config.id_table import load_id_table
+from gateway.config.id_table import IdTable, load_id_table
 from gateway.config.schema import IdentityConfig
 from gateway.ldap.connection import DirectoryError
 from gateway.ldap.controllers import Controllers
@@ -30,11 +30,18 @@ _ALL_BUT_ROOT = range(1, 2**32 - 1)
 
 
 class Office:
-    def __init__(self, worker: PipeWorker, target: Target, config: IdentityConfig) -> None:
+    def __init__(
+        self,
+        worker: PipeWorker,
+        target: Target,
+        config: IdentityConfig,
+        table: IdTable | None = None,
+    ) -> None:
+        """`table` is that of `config`, if it has been read already."""
         self._worker = worker
         self._target = target
         self._config = config
-        self._mappings = [_mapping(name, config) for name in config.mapping]
+        self._mappings = [_mapping(name, config, table) for name in config.mapping]
         self._books: tuple[Pipes, Books] | None = None
         # It outlasts the pipes, as it knows how long to leave a failing controller alone.
         self._directory: tuple[Domain, Directory | None] | None = None
@@ -88,7 +95,7 @@ class Office:
         return Directory(Controllers(home.dns_name, home.sid, hosts, credentials), home.sid)
 
 
-def _mapping(name: str, config: IdentityConfig) -> mappings.Mapping:
+def _mapping(name: str, config: IdentityConfig, table: IdTable | None) -> mappings.Mapping:
     match name:
         case "nss":
             return unix_names.OnHost()
@@ -101,5 +108,5 @@ def _mapping(name: str, config: IdentityConfig) -> mappings.Mapping:
             return mappings.Sssd(config.ids or _SSSD_RANGE, config.slice_size)
         case "static":
             assert config.table
-            return mappings.Static(load_id_table(config.table))
+            return mappings.Static(table or load_id_table(config.table))
     return unix_names.OnServer()

@@ -1,0 +1,143 @@
+"""Keeping a gateway's exports as the configuration has them."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable, Collection
+from dataclasses import dataclass
+
+from gateway.config.clients import ClientRule
+from gateway.config.reloading import Plan
+from gateway.config.schema import ExportConfig
+from gateway.database.records import Database, SessionRecords
+from gateway.nfs.holdings import Holdings
+from gateway.policy.client import PolicyClient
+from gateway.smb.probe import silent_among
+from gateway.store.handles import HandleSigner
+from gateway.store.readiness import try_out
+from gateway.store.store import key_of, open_store, target_of
+from gateway.view.caller import with_addresses
+from gateway.view.export import Export
+from gateway.view.namespace import Namespace, pseudo_number
+
+log = logging.getLogger(__name__)
+
+_FLUSH_SECONDS = 6
+
+
+@dataclass(eq=False)
+class _Served:
+    export: Export
+    closer: contextlib.AsyncExitStack
+
+
+class Exports:
+    def __init__(
+        self,
+        database: Database,
+        signer: HandleSigner,
+        policy: PolicyClient,
+        cluster: SessionRecords | None,
+        holdings: Holdings,
+        owner_domain: str,
+    ) -> None:
+        self.namespace = Namespace(signer)
+        self._database = database
+        self._signer = signer
+        self._policy = policy
+        self._cluster = cluster
+        self._holdings = holdings
+        self._owner_domain = owner_domain
+        self._open: list[_Served] = []
+
+    @contextlib.asynccontextmanager
+    async def preparing(
+        self, plan: Plan, known_down: Collection[str] = ()
+    ) -> AsyncIterator[Callable[[], None]]:
+        """Tries whatever is new. Nothing changes until what it gives is called.
+
+        `known_down` are the paths of exports whose servers are not to be waited for again.
+        """
+        wanted: dict[Export, tuple[ExportConfig, list[ClientRule]]] = {}
+
+        def commit() -> None:
+            for export, (config, rules) in wanted.items():
+                export.configure(config, rules)
+                export.store.configure(config, plan.credentials[config.path])
+            self.namespace.arrange(list(wanted))
+            self._policy.expect(plan.config.export)
+
+        try:
+            kept = {key_of(export.config): export for export in self.namespace.exports}
+            for config in plan.config.export:
+                rules = [await with_addresses(rule) for rule in config.clients]
+                export = kept.get(key_of(config)) or await self._add(plan, config, rules)
+                wanted[export] = config, rules
+            await self._reach(plan, {e: config for e, (config, _) in wanted.items()}, known_down)
+            await self.namespace.peers.prepare_for(r for e in plan.config.export for r in e.clients)
+            await self._flush(
+                [e for e, (new, _) in wanted.items() if new.share.server != e.config.share.server]
+            )
+            yield commit
+        finally:
+            self.namespace.peers.go_by(r for e in self.namespace.exports for r in e.rules)
+            await self._retire([o for o in self._open if o.export not in self.namespace.exports])
+
+    async def flush(self) -> None:
+        await self._flush([served.export for served in self._open])
+
+    async def close(self) -> None:
+        while self._open:
+            await self._open.pop().closer.aclose()
+
+    async def _add(self, plan: Plan, config: ExportConfig, rules: list[ClientRule]) -> Export:
+        closer, policy = contextlib.AsyncExitStack(), self._policy
+        store = await closer.enter_async_context(
+            open_store(plan, config, self._database, self._signer, policy, self._cluster)
+        )
+        number = pseudo_number(config.path)
+        export = Export(config, rules, store, policy, number, self._owner_domain)
+        self._open.append(_Served(export, closer))
+        return export
+
+    async def _reach(
+        self, plan: Plan, wanted: dict[Export, ExportConfig], known_down: Collection[str]
+    ) -> None:
+        untried = {}
+        for export, config in wanted.items():
+            target = target_of(config, plan.credentials[config.path])
+            is_new = export not in self.namespace.exports or target != export.store.target
+            if is_new and config.path not in known_down:
+                untried[export] = target
+        silent = await silent_among(target.server for target in untried.values())
+        for export, target in untried.items():
+            if target.server in silent:
+                log.warning("%s must wait: %s does not answer", export.path, target.server)
+            elif export in self.namespace.exports:
+                await try_out(wanted[export], target)
+            else:
+                await export.store.readiness.try_now()
+
+    async def _flush(self, exports: Collection[Export]) -> None:
+        async def flush(export: Export) -> None:
+            if failed := await export.store.opens.flush_all(_FLUSH_SECONDS):
+                log.warning("%d of the files of %s could not be flushed", failed, export.path)
+
+        await asyncio.gather(*map(flush, exports))
+
+    async def _retire(self, leaving: Collection[_Served]) -> None:
+        """Clients' state goes before the store, or its locks would be reported lost."""
+        if not leaving:
+            return
+        await self._flush([served.export for served in leaving])
+        numbers = {served.export.store.number for served in leaving}
+
+        def is_theirs(file: bytes) -> bool:
+            return self._signer.verify(file).export in numbers
+
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._holdings.withdraw(is_theirs), _FLUSH_SECONDS)
+        for served in leaving:
+            await served.closer.aclose()
+            self._open.remove(served)
+        await self._holdings.withdraw(is_theirs)  # What calls in progress have opened since.
