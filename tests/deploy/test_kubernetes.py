@@ -105,6 +105,8 @@ def test_each_gateway_has_its_name_and_the_same_handles(cluster):
             for user, names in {"alice": ["a", "b"], "bob": ["b", "c"]}.items():
                 client = Client(session, site.user(user))
                 assert client.listing(f"/by-user/{user}/projects") == names
+            clients = cluster.pods[name].container.attempt("abegate", "clients")
+            assert NODE in clients.stdout, clients
             handles.add(client.handle("/by-user/bob/projects/c"))
         lines = list(map(json.loads, cluster.pods[name].container.log.read_text().splitlines()))
         assert f"took over {name}" in [line["message"] for line in lines]
