@@ -1,6 +1,7 @@
 """Each metric moves by exactly what was done."""
 
 import re
+import signal
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +14,7 @@ from gateway.nfs.wire import files, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.console import console_of
+from tests.lab.monitoring import problems_of
 from tests.lab.nfs import Client, fails_with
 
 pytestmark = pytest.mark.slow
@@ -194,3 +196,25 @@ def test_a_gateway_that_is_well(probe, gateway):
     assert probe.value("abegate_build_info", version=version("abegate"), role="gateway") == 1
     limits = Path(f"/proc/{gateway.server.process.pid}/limits").read_text()
     assert probe.value("process_max_fds") == int(re.search(r"open files +(\d+)", limits)[1])
+
+
+def test_reloads(probe, gateway):
+    def reload(text):
+        gateway.config.write_text(text)
+        gateway.server.process.send_signal(signal.SIGHUP)
+
+    original = gateway.config.read_text()
+    try:
+        reload(original.replace("gateway.cred", "missing.cred"))
+        site.eventually(lambda: probe.value("abegate_last_reload_successful"), 0)
+        (problem,) = problems_of(gateway.config)
+        assert "missing.cred" in problem
+        assert probe.readiness()[0] == 200
+        reload(original.replace('"/plain"', '"/renamed"'))
+        site.eventually(lambda: probe.value("abegate_last_reload_successful"), 1, 30)
+        assert probe.value("abegate_export_up", export="/renamed") == 1
+        assert probe.value("abegate_export_up", export="/plain") is None
+    finally:
+        reload(original)
+        site.eventually(lambda: probe.value("abegate_export_up", export="/plain"), 1, 30)
+    assert problems_of(gateway.config) == []

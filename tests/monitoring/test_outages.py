@@ -1,8 +1,10 @@
 """What the probes, the metrics and `abegate status` say as each part goes and comes back."""
 
 import json
+import os
 import signal
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from importlib.metadata import version
 from types import SimpleNamespace
@@ -121,8 +123,32 @@ def test_without_the_policy_service(apart):
     eventually(lambda: problems_of(apart.config), [], 30)
 
 
-def test_without_a_gateway(apart):
-    assert apart.gateway.server.stop() == 0
+def test_a_gateway_drains_and_is_gone(apart):
+    alice, probe, process = apart.gateway.client("alice"), apart.probe, apart.gateway.server.process
+    stateid, handle = alice.create("/one/last"), alice.handle("/one/last")
+    before, frozen = (
+        probe.value("abegate_nfs_operations_total", operation="PUTFH"),
+        apart.one.processes(),
+    )
+    with ThreadPoolExecutor() as threads:
+        for pid in frozen:
+            os.kill(pid, signal.SIGSTOP)
+        try:
+            writing = threads.submit(alice.write, handle, stateid, b"text")
+            eventually(
+                lambda: probe.value("abegate_nfs_operations_total", operation="PUTFH"), before + 1
+            )
+            process.terminate()
+            eventually(probe.readiness, (503, "not ready: draining\n"))
+            assert probe.get("/livez")[0] == 200
+            assert problems_of(apart.config) == [
+                f"the gateway {name_of(apart.gateway)} is draining"
+            ]
+        finally:
+            for pid in frozen:
+                os.kill(pid, signal.SIGCONT)
+        writing.result()
+    assert process.wait(30) == 0
     eventually(lambda: problems_of(apart.config), ["no gateway is running"])
     assert apart.policy_probe.readiness() == READY
 
