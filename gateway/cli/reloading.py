@@ -58,6 +58,7 @@ class RunningGateway:
                 commit()
             self.server.reconsider_peers()
             await self.agent.say_hello()
-        await self.policy.await_agreement()
+        if self.sources:
+            await self.policy.await_agreement()
         if mismatch := self.policy.mismatch:
             log.warning("%s; that export waits until the service is reloaded too", mismatch)
