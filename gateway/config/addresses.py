@@ -5,7 +5,9 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import parse_qsl, quote, unquote, urlsplit
+
+from gateway.config.unit_credentials import readable
 
 _SMB_PORT = 445
 _MAX_SOCKET_PATH = 107
@@ -22,6 +24,7 @@ _DATABASE_OPTIONS = (
     "sslcert", "sslkey", "sslpassword", "sslcrl", "sslnegotiation", "ssl_min_protocol_version",
     "ssl_max_protocol_version", "target_session_attrs", "krbsrvname",
 )  # fmt: skip
+_DATABASE_FILE = re.compile(r"([?&](?:passfile|sslcert|sslkey|sslrootcert|sslcrl)=)([^&]+)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,12 +73,17 @@ def parse_database(text: object, written_in: Path | None = None) -> DatabaseAddr
             "that is no PostgreSQL URL; write it like postgresql://abegate@db.example.com/abegate, "
             "with any @, /, ? or # of a password percent-encoded"
         )
-    address = DatabaseAddress(text, written_in)
+    address = DatabaseAddress(_DATABASE_FILE.sub(_readable_file, text), written_in)
     if not address.options.keys() <= set(_DATABASE_OPTIONS):
         raise ValueError(
             f"the URL has an option that is not known; use only {', '.join(_DATABASE_OPTIONS)}"
         )
     return address
+
+
+def _readable_file(match: re.Match[str]) -> str:
+    path = Path(unquote(match[2]))
+    return match[0] if (found := readable(path)) == path else match[1] + quote(str(found))
 
 
 def parse_listen(text: str) -> Endpoint:

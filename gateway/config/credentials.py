@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from gateway.common.errors import SetupError
 from gateway.config.text import read_text
+from gateway.config.unit_credentials import readable
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ def load_credentials(path: Path) -> Credentials:
         raise SetupError(f"{path} gives both a password and a keytab", "remove one of them")
     if "\0" in keytab:
         raise SetupError(f"the keytab's path in {path} has a NUL", _LAYOUT)
-    keytab_path = path.absolute().parent / keytab if keytab else None
+    keytab_path = readable(path.absolute().parent / keytab) if keytab else None
     if exposure := exposure_of(keytab_path or path, "keys" if keytab else "password"):
         log.warning("%s; run chmod 600 on it", exposure)
     return Credentials(username, password, domain, keytab_path)

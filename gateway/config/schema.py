@@ -22,6 +22,7 @@ from gateway.common.paths import is_within
 from gateway.config import addresses
 from gateway.config.addresses import DatabaseAddress, Endpoint, ShareAddress
 from gateway.config.clients import ClientRule, parse_rule
+from gateway.config.unit_credentials import readable
 from gateway.config.user_lists import parse_member, split_list
 
 PRIVATE_VIEWS: Final = "/by-user"
@@ -87,6 +88,8 @@ def _list_or_sambas_line(value: object) -> object:
 
 
 _Path = Annotated[Path, AfterValidator(_beside_the_file)]
+# For a file that a library opens. Those that `read_text` opens keep their names for messages.
+_Handed = Annotated[_Path, AfterValidator(readable)]
 _Service = Annotated[Path | Endpoint, _parsed_by(addresses.parse_service)]
 _Listen = Annotated[Endpoint, _parsed_by(addresses.parse_listen)]
 _Host = Annotated[str, _parsed_by(addresses.parse_host)]
@@ -104,7 +107,7 @@ class NfsConfig(_Section):
         Endpoint("::", 2049),
     )
     lease_seconds: Annotated[int, Field(ge=1, le=3600)] = 90
-    keytab: _Path | None = None
+    keytab: _Handed | None = None
     service_name: Annotated[str, _parsed_by(_service_name)] = Field(
         default_factory=lambda: os.environ.get("ABEGATE_SERVICE_NAME", ""), validate_default=True
     )
@@ -112,9 +115,9 @@ class NfsConfig(_Section):
 
 
 class TlsConfig(_Section):
-    certificate: _Path
-    key: _Path
-    ca: _Path
+    certificate: _Handed
+    key: _Handed
+    ca: _Handed
 
 
 class RolesConfig(_Section):

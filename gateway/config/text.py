@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from gateway.common.errors import SetupError
+from gateway.config.unit_credentials import readable
 
 # Everything in TOML that can hold a quote or a backslash. Only the last kind is captured.
 _TOKENS = re.compile(
@@ -16,7 +17,7 @@ _MEANT_ESCAPES = re.compile(r'\\[\\"]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8}')
 def read_text(path: Path, what: str, remedy: str) -> str:
     """In any of the encodings that editors save by default, and with any kind of line ends."""
     try:
-        data = path.read_bytes()
+        data = readable(path).read_bytes()
     except OSError as error:
         raise SetupError(f"cannot read {what} {path}: {error.strerror}", remedy) from None
     encoding = _encoding_of(data)
