@@ -80,13 +80,13 @@ class _Namespaces:
                 for kind in kinds
             ]
             for theirs, ours in pairs:
-                _join(theirs)
-                stack.callback(_join, ours)
+                join(theirs)
+                stack.callback(join, ours)
             os.chdir(here)
             yield
 
 
-def _join(namespace):
+def join(namespace):
     # A thread cannot change its mounts while it shares its root folder with others.
     if _libc.unshare(_CLONE_FS) or _libc.setns(namespace.fileno(), 0):
         raise OSError(ctypes.get_errno(), f"cannot join {namespace.name}")
