@@ -59,7 +59,8 @@ def files(package, scratch):
     with closing(debian.Debian(scratch(), {package.parent: "/root/dist"})) as files:
         files.run(SAMBA_WITH_A_SHARE)
         # Notes the service's state right after the package is installed.
-        note = f"trap '[[ $BASH_COMMAND != useradd* ]] || {STATE},UnitFileState >state-at-first' DEBUG\n"
+        note = f"{STATE},UnitFileState >state-at-first"
+        note = f"trap '[[ $BASH_COMMAND != useradd* ]] || {note}' DEBUG\n"
         files.said = files.run(note + commands("On files"))
         yield files
 
