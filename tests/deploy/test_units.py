@@ -19,7 +19,8 @@ UNITS = ("abegate.service", "abegate-policy.service")
 def test_the_exposure_is_as_the_manual_says(unit):
     said = output("systemd-analyze", "security", "--offline=true", DEPLOY / "systemd" / unit)
     score = re.search(r"Overall exposure level for \S+ ([\d.]+)", said)[1]
-    assert f"exposure {score} of 10" in (REPOSITORY / "docs/install.md").read_text()
+    words = " ".join((REPOSITORY / "docs/install.md").read_text().split())
+    assert f"exposure {score} of 10" in words
 
 
 def test_the_units_differ_only_in_what_they_run():
