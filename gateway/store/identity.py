@@ -104,9 +104,10 @@ def successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
     return record
 
 
-def catch_up(record: FileRecord, stored: FileRecord) -> None:
-    """With its row. A removal that was reported here counts until the file is seen elsewhere."""
-    own_report = record.removed_from if record.removed_from in stored.places else None
+def catch_up(record: FileRecord, stored: FileRecord, has_unsaved_removal: bool) -> None:
+    """With its row, from which a saved removal goes if another gateway moves the file back."""
+    is_news = has_unsaved_removal and record.removed_from in stored.places
+    own_report = record.removed_from if is_news else None
     record.created, record.modified, record.size = stored.created, stored.modified, stored.size
     record.places, record.removed_from = stored.places, stored.removed_from or own_report
     record.marks, record.seen_at = stored.marks, max(record.seen_at, stored.seen_at)

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence, Set
 from contextlib import AbstractContextManager
-from weakref import WeakValueDictionary
+from weakref import WeakSet, WeakValueDictionary
 
 from cachetools import LRUCache
 
@@ -47,6 +47,7 @@ class FileTable:
         self._changing = asyncio.Lock()
         # Open here, though another gateway has removed or replaced their rows.
         self._disowned: set[FileRecord] = set()
+        self._unsaved_removals: WeakSet[FileRecord] = WeakSet()
 
     def following(self) -> AbstractContextManager[None]:
         return self._database.following_files(self._export, self._known, self._hear)
@@ -105,12 +106,15 @@ class FileTable:
         if place not in record.places or self._is_open(record):
             return False
         record.removed_from = place
+        self._unsaved_removals.add(record)
         return True
 
     async def save_removal(self, record: FileRecord) -> None:
         async with self._changing:
-            if record.removed_from:
-                await self._database.note_removal(record, record.removed_from)
+            if place := record.removed_from:
+                await self._database.note_removal(record, place)
+            if record.removed_from == place:
+                self._unsaved_removals.discard(record)
 
     async def mark(self, record: FileRecord, marks: Marks, flush: bool = False) -> None:
         async with self._changing:
@@ -190,7 +194,7 @@ class FileTable:
         if record.retired:  # Its row could not be removed.
             return record
         if record is not stored and self._database.is_shared:
-            catch_up(record, stored)
+            catch_up(record, stored, record in self._unsaved_removals)
         if self._by_id.setdefault(record.file_id, record) is not record:
             self._disown(self._by_id[record.file_id])
             self._by_id.setdefault(record.file_id, record)

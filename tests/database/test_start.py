@@ -86,8 +86,9 @@ def test_a_passfile_keeps_the_password_out_of_the_configuration(scratch, postgre
     machine = Machine(scratch(), url.replace(f":{PASSWORD}", "") + f"?passfile={passfile}")
     machine.config.chmod(0o644)
     passfile.chmod(0o644)
-    assert findings(machine) == [("failed", f"the passfile {passfile} is open to others")]
-    passfile.chmod(0o600)
+    exposure = f"everybody can read the database's password in {passfile}"
+    assert findings(machine) == [("failed", exposure)]
+    passfile.chmod(0o440)  # As systemd and Kubernetes hand secrets over.
     assert machine.start() == []
     ((outcome, detail),) = findings(machine)
     assert (outcome, detail.endswith("holds the state")) == ("ok", True)

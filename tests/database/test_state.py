@@ -5,7 +5,7 @@ import json
 import shutil
 import sqlite3
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pytest
 
@@ -70,15 +70,6 @@ async def next_numbers(database):
     return new.number, await database.export_number("/new")
 
 
-@contextmanager
-def killed(gateway):
-    try:
-        yield gateway
-    finally:
-        gateway.server.kill()
-        gateway.hang_up()
-
-
 def rows_of(path):
     with closing(sqlite3.connect(path)) as database:
         return {
@@ -119,7 +110,7 @@ def test_there_and_back_under_a_client_with_a_lock(samba, admin, scratch, url, n
         assert alice.get(top, Attr.UNCACHEABLE_DIRENT_METADATA)
         return alice
 
-    with killed(site.Gateway(folder, exports)) as gateway:
+    with closing(site.Gateway(folder, exports)) as gateway:
         alice, scope = machine(gateway), hello(gateway).server_scope
         alice.session.finish_reclaim()
         top, file = alice.handle(path), alice.handle(f"{path}/mine")
@@ -131,7 +122,7 @@ def test_there_and_back_under_a_client_with_a_lock(samba, admin, scratch, url, n
     assert rows_of(backup) == rows_of(folder / "state/state.db")
 
     run("state", "move", "--config", site.write_config(folder, exports, database=url))
-    with killed(site.Gateway(folder, exports, database=url)) as gateway:
+    with closing(site.Gateway(folder, exports, database=url)) as gateway:
         (alice := come_back(gateway)).put(f"{path}/later", b"later")
         later = alice.handle(f"{path}/later")
         run("state", "backup", backup, "--force", "--config", gateway.config)
@@ -139,7 +130,7 @@ def test_there_and_back_under_a_client_with_a_lock(samba, admin, scratch, url, n
     for name in ("state.db", "state.db-wal", "state.db-shm", "spare.db", "on-postgres"):
         (folder / "state" / name).unlink(missing_ok=True)
     shutil.copy(backup, folder / "state/state.db")
-    with killed(site.Gateway(folder, exports)) as gateway:
+    with closing(site.Gateway(folder, exports)) as gateway:
         assert come_back(gateway).contents(later) == b"later"
 
 

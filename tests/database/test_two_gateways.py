@@ -114,6 +114,19 @@ def test_handles_follow_what_the_other_does(clients, folder, is_watching):
     assert outcome(second.contents, moved) is Status.STALE
 
 
+def test_a_file_that_is_moved_away_and_back_keeps_its_handle(postgres, url, admin, clients, folder):
+    """To the second gateway, which watches, Samba reports a removal."""
+    (first, second), here, there = clients, f"{folder}/wanderer", f"{folder}/d/wanderer"
+    first.make(f"{folder}/d")
+    admin.write(here, b"text")
+    handle = second.handle(here)
+    admin.rename(here, there)
+    noted = "SELECT count(*) FROM files WHERE removed_from LIKE '%wanderer%'"
+    eventually(lambda: postgres.sql(noted, url), "1")
+    first.rename(there, here)
+    assert [outcome(client.contents, handle) for client in (second, first)] == [b"text"] * 2
+
+
 def test_a_reused_inode_is_another_file_on_both(clients, folder):
     (first, second), path, earlier = clients, f"{folder}/f", []
     for number in range(15):

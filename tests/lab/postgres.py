@@ -28,7 +28,8 @@ def _signal(pids, number):
 
 
 class Postgres:
-    def __init__(self, root, host="127.0.0.1", port=None):
+    def __init__(self, root, host="127.0.0.1", port=None, fsync=False):
+        self._options = [] if fsync else ["-F"]
         self.root, self.host, self.port = root, host, port or free_port()
         self._names = (f"abegate{n}" for n in itertools.count())
         site.make_reachable(root)
@@ -43,10 +44,10 @@ class Postgres:
         self.sql(f"CREATE ROLE abegate LOGIN PASSWORD '{PASSWORD}'")
 
     def start(self):
-        command = [tool("postgres"), "-D", self.root / "data", "-k", self.root]
+        command = [tool("postgres"), "-D", self.root / "data", "-k", self.root, *self._options]
         with (self.root / "log").open("ab") as log:
             self.process = subprocess.Popen(
-                [*command, "-h", self.host, "-p", str(self.port), "-F"], stderr=log, **_AS_POSTGRES
+                [*command, "-h", self.host, "-p", str(self.port)], stderr=log, **_AS_POSTGRES
             )
         ask = [tool("pg_isready"), "-q", "-h", self.root, "-p", str(self.port)]
         site.eventually(lambda: subprocess.call(ask), 0, 60)

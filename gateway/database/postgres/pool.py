@@ -2,12 +2,15 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+import os
+from collections.abc import AsyncIterator, Iterator, Mapping
+from pathlib import Path
 from typing import Any, Final
 
 import asyncpg
 
 from gateway.common.errors import UnavailableError
+from gateway.config.addresses import DatabaseAddress
 
 FAILURES: Final = (
     asyncpg.PostgresError,
@@ -29,15 +32,29 @@ _SETTINGS = {
 }
 
 
+@contextlib.contextmanager
+def _private_copy(path: str | None) -> Iterator[str | None]:
+    """asyncpg ignores a passfile with group bits, which systemd and Kubernetes give to secrets."""
+    if not path:
+        yield None
+        return
+    with os.fdopen(os.memfd_create("passfile"), "wb", buffering=0) as copy:
+        os.fchmod(copy.fileno(), 0o600)
+        copy.write(Path(path).read_bytes())
+        yield f"/proc/self/fd/{copy.fileno()}"
+
+
 async def connect(url: str, settings: Mapping[str, str] = {}) -> asyncpg.Connection:
     """Of several hosts in the URL, the one that takes writes."""
     try:
-        return await asyncpg.connect(
-            url,
-            timeout=_PATIENCE_SECONDS,
-            server_settings={**_SETTINGS, **settings},
-            target_session_attrs="read-write",
-        )
+        with _private_copy(DatabaseAddress(url).options.get("passfile")) as passfile:
+            return await asyncpg.connect(
+                url,
+                passfile=passfile,
+                timeout=_PATIENCE_SECONDS,
+                server_settings={**_SETTINGS, **settings},
+                target_session_attrs="read-write",
+            )
     except (asyncpg.ClientConfigurationError, OSError):
         raise
     except (ValueError, OverflowError, LookupError):  # Its words may repeat a part of the URL.

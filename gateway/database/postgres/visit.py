@@ -5,11 +5,13 @@ import contextlib
 import os
 import ssl
 from collections.abc import AsyncIterator
+from pathlib import Path
 
 import asyncpg
 
 from gateway.common.errors import OutageError, SetupError
 from gateway.config.addresses import DatabaseAddress
+from gateway.config.credentials import exposure_of
 from gateway.database.postgres.migrations import format_of
 from gateway.database.postgres.pool import APPLICATION, FAILURES, connect
 
@@ -85,7 +87,7 @@ def _require_suitable(connection: asyncpg.Connection, address: DatabaseAddress) 
 
 
 def _require_files(address: DatabaseAddress) -> None:
-    """asyncpg would pass a passfile over, and does not say which other file it misses."""
+    """asyncpg does not say which file it misses."""
     for option in ("passfile", "sslcert", "sslkey", "sslrootcert", "sslcrl"):
         if not (path := address.options.get(option)):
             continue
@@ -93,5 +95,5 @@ def _require_files(address: DatabaseAddress) -> None:
             raise SetupError(
                 f"cannot read the {option} {path}", "give its full path, and let this user read it"
             )
-        if option == "passfile" and os.stat(path).st_mode & 0o077:  # noqa: PTH116
-            raise SetupError(f"the passfile {path} is open to others", "run chmod 600 on it")
+        if option == "passfile" and (exposure := exposure_of(Path(path), "database's password")):
+            raise SetupError(exposure, "run chmod 600 on it")
