@@ -102,7 +102,8 @@ class Recovery:
     async def run_grace(self, seconds: float) -> None:
         if self.in_grace:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._all_are_back.wait(), seconds)
+                async with asyncio.timeout(seconds):
+                    await self._all_are_back.wait()
         # Those who have reclaimed only a part are put on record again when they say that it is all.
         if late := self._awaited:
             log.warning("%d clients did not reclaim their state in time", len(late))

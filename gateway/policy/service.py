@@ -123,7 +123,8 @@ class PolicyService(PolicyServiceServicer):
             changed = self._changed
             yield self.heartbeat()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(changed.wait(), HEARTBEAT_SECONDS)
+                async with asyncio.timeout(HEARTBEAT_SECONDS):
+                    await changed.wait()
 
     def _source(self, export: str) -> ExportSource:
         if export not in self.sources:
