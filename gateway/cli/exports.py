@@ -136,8 +136,10 @@ class Exports:
             return self._signer.verify(file).export in numbers
 
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._holdings.withdraw(is_theirs), _FLUSH_SECONDS)
+            await asyncio.wait_for(self._holdings.releases.withdraw(is_theirs), _FLUSH_SECONDS)
         for served in leaving:
             await served.closer.aclose()
             self._open.remove(served)
-        await self._holdings.withdraw(is_theirs)  # What calls in progress have opened since.
+        await self._holdings.releases.withdraw(
+            is_theirs
+        )  # What calls in progress have opened since.

@@ -1,26 +1,18 @@
-"""Keeping what clients hold in step with what is held for them on the SMB server."""
+"""Giving clients opens and locks, in step with what is held for them on the SMB server."""
 
-import asyncio
-import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
-from gateway.common.errors import FileError
 from gateway.common.locking import KeyedLocks
-from gateway.common.ranges import Holding, Range, merged
-from gateway.common.tasks import Background, map_concurrently
+from gateway.common.ranges import Holding, Range
 from gateway.nfs.errors import NfsError
-from gateway.nfs.service import Service
-from gateway.nfs.state.clients import Client, Clients
+from gateway.nfs.releases import Releases
+from gateway.nfs.state.clients import Client
 from gateway.nfs.state.opens import Locks, Open, Opens, Owner, Requester
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
 from gateway.view.node import Node
-
-# Longer than an SMB server may be silent.
-_FINISH_SECONDS = 30
-_AT_ONCE = 16
 
 
 class Conflict(Exception):
@@ -33,14 +25,13 @@ class Conflict(Exception):
 
 class Holdings:
     def __init__(self, lease_seconds: int) -> None:
-        self.clients = Clients(lease_seconds, time.monotonic, self._client_gone)
         self.opens = Opens()
         self.turns = KeyedLocks()
-        self._releases = Background()
-        self._is_sealed = False
+        self.releases = Releases(lease_seconds, self.opens, self.turns)
+        self.clients = self.releases.clients
 
     async def require_shareable(self, client: Client, file: bytes, access: int, deny: int) -> None:
-        await self._evict_expired(
+        await self.releases.evict_expired(
             s.client for s in self.opens.sharing_conflicts(file, access, deny)
         )
         is_free = await client.service.reservations.is_free(file, Holding(access, deny))
@@ -103,7 +94,7 @@ class Holdings:
     async def close(self, state: Open) -> None:
         had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
-        await self._let_go(state, had_locks)
+        await self.releases.let_go(state, had_locks)
         await state.client.service.recovery.forget_if_idle(state.client)
 
     @asynccontextmanager
@@ -137,7 +128,7 @@ class Holdings:
             async with client.service.reservations.reserving(
                 file, with_lock, Conflict(None, wanted)
             ):
-                if not await self._mirror(open_, self.opens.locked(file, state) + ranges):
+                if not await self.releases.mirror(open_, self.opens.locked(file, state) + ranges):
                     raise Conflict(None, wanted)
                 if not (known or open_).is_live:
                     raise NfsError(Status.BAD_STATEID)
@@ -160,47 +151,12 @@ class Holdings:
                 raise NfsError(Status.BAD_STATEID)
             ranges = state.after(freed, is_unlock=True)
             self.opens.require_room_to_hold(state, ranges)
-            await self._mirror(state.open, self.opens.locked(state.file, state) + ranges)
+            await self.releases.mirror(state.open, self.opens.locked(state.file, state) + ranges)
             state.ranges = ranges
             self.opens.recount(state)
             stateid = state.advance()
             await state.client.service.reservations.settle(state.file)
             return stateid
-
-    async def dismiss(self, service: Service) -> bool:
-        """Flush and let go of all that its clients hold. False if a call has yet to end."""
-        clients = self.clients.of_service(service)
-        slots = [slot for c in clients for session in c.sessions.values() for slot in session.slots]
-        for client in clients:
-            self.clients.remove(client)
-        deadline = time.monotonic() + _FINISH_SECONDS
-        while any(slot.is_busy and not slot.awaits_room for slot in slots):
-            if time.monotonic() > deadline:
-                return False
-            await asyncio.sleep(0.01)
-        await self.finish()
-        return True
-
-    async def withdraw(self, is_gone: Callable[[bytes], bool]) -> None:
-        """Let go of files that are no longer exported. Their holders keep all else."""
-        states = (s for client in self.clients.confirmed() for s in self.opens.of_client(client))
-        opens = [state for state in states if isinstance(state, Open) and is_gone(state.file)]
-        locked = {file for file in {state.file for state in opens} if self.opens.locked(file)}
-        for state in opens:
-            self.opens.remove(state)
-
-        async def release(state: Open) -> None:
-            await self._let_go(state, had_locks=state.file in locked)
-            await state.client.service.recovery.forget_if_idle(state.client)
-
-        await asyncio.wait([self._releases.start(map_concurrently(release, opens, _AT_ONCE))])
-
-    def seal(self) -> None:
-        """The gateway is stopping. Locks that go from now on are for their holders to reclaim."""
-        self._is_sealed = True
-
-    async def finish(self) -> None:
-        await self._releases.finish()
 
     def _require_no_nfs_lock(
         self, client: Client, owner: Owner, file: bytes, wanted: Range
@@ -212,56 +168,4 @@ class Holdings:
         self, client: Client, owner: Owner, file: bytes, wanted: Range
     ) -> None:
         conflicts = self.opens.lock_conflicts(client, owner, file, wanted)
-        await self._evict_expired(state.client for state, _ in conflicts)
-
-    async def _evict_expired(self, holders: Iterable[Client]) -> None:
-        """A client outlasts its lease only until it is in somebody's way."""
-        if expired := [client for client in set(holders) if self.clients.has_expired(client)]:
-            for client in expired:
-                self.clients.remove(client)
-            await self._releases.finish()
-
-    async def _mirror(self, through: Open, ranges: list[Range]) -> bool:
-        """Different owners' locks overlap only where both are shared, so they merge."""
-        _, grant = through.grants[0]
-        return await grant.hold(merged(ranges), lambda: self._locks_lost(through.file))
-
-    def _locks_lost(self, file: bytes) -> None:
-        if self._is_sealed:
-            return
-        for client in self.opens.revoke_locks(file):
-            client.service.recovery.note_loss(client)
-            self._releases.start(_record_loss(client))
-            self._releases.start(client.service.reservations.settle(file))
-
-    async def _let_go(self, state: Open, had_locks: bool) -> None:
-        turn = self.turns[state.file]
-        if had_locks or turn.locked():
-            async with turn:
-                with suppress(FileError):  # Without the connection the locks are gone anyway.
-                    await self._mirror(state, self.opens.locked(state.file))
-        for _, grant in state.grants:
-            await grant.close()
-        await state.client.service.reservations.settle(state.file)
-
-    def _client_gone(self, client: Client) -> None:
-        opens = [state for state in self.opens.of_client(client) if isinstance(state, Open)]
-        locked = {file for file in {state.file for state in opens} if self.opens.locked(file)}
-        for state in opens:
-            self.opens.remove(state)
-
-        async def release() -> None:
-            await _record_loss(client)
-            for state in opens:
-                await self._let_go(state, had_locks=state.file in locked)
-                locked.discard(state.file)
-                await asyncio.sleep(0)  # Closing one of many opens of a file waits for nothing.
-
-        if opens:
-            client.service.recovery.note_loss(client)
-            self._releases.start(release())
-
-
-async def _record_loss(client: Client) -> None:
-    with suppress(FileError):  # The next open or lock tries again.
-        await client.service.recovery.record_losses()
+        await self.releases.evict_expired(state.client for state, _ in conflicts)

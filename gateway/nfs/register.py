@@ -21,7 +21,7 @@ class Register:
             if _public_id(client) == client_id:
                 report = self._report(client)
                 self._holdings.clients.remove(client)
-                await self._holdings.finish()
+                await self._holdings.releases.finish()
                 return report
         return None
 

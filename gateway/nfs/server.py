@@ -59,10 +59,10 @@ async def serve_nfs(
         ):
             yield NfsServer(rpc, holdings.clients, tasks)
     finally:
-        holdings.seal()
+        holdings.releases.seal()
         await tasks.stop()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(holdings.finish(), _FINISH_SECONDS)
+            await asyncio.wait_for(holdings.releases.finish(), _FINISH_SECONDS)
 
 
 class _Greeter:

@@ -166,7 +166,7 @@ class Takeovers:
             if self._held.get(address) is not held:
                 return
             await held.tasks.stop()
-            if not await self._holdings.dismiss(held.service):
+            if not await self._holdings.releases.dismiss(held.service):
                 self._namespace.hang_up()
             del self._held[address]
             with contextlib.suppress(FileError):

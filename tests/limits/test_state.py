@@ -88,7 +88,7 @@ class World(Holdings):
 async def world():
     world = World()
     yield world
-    await world.finish()
+    await world.releases.finish()
 
 
 async def test_clients_in_all(world):
