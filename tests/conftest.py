@@ -14,13 +14,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# These go first, so that no worker is left with one when the others have finished.
+LONGEST = (
+    "guest", "domain", "tests.deploy.test_package", "tests.faults.test_faults",
+    "tests.cli.test_demo", "tests.view.test_twin_model", "tests.races.test_races",
+)  # fmt: skip
+
+
+def _group(item):
+    """Tests that share the domain, a guest or a module's servers, go to the same worker."""
+    shared = [name for name in ("domain", "guest") if name in item.fixturenames]
+    return shared[0] if shared else item.module.__name__
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (*LONGEST, _group(item)).index(_group(item)))
     for item in items:
-        # Tests that share the domain, a guest or a module's servers, go to the same worker.
-        shared = [name for name in ("domain", "guest") if name in item.fixturenames]
-        group = shared[0] if shared else item.module.__name__
-        item.add_marker(pytest.mark.xdist_group(group))
+        item.add_marker(pytest.mark.xdist_group(_group(item)))
         if {"domain", "postgres", "start_gateway", "start_samba"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
