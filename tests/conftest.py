@@ -14,6 +14,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+OWN_SERVERS = {"capped_gateway", "domain", "postgres", "start_gateway", "start_samba"}
 # These go first, so that no worker is left with one when the others have finished.
 LONGEST = (
     "guest", "domain", "tests.deploy.test_package", "tests.faults.test_faults",
@@ -32,7 +33,7 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: (*LONGEST, _group(item)).index(_group(item)))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))
-        if {"domain", "postgres", "start_gateway", "start_samba"} & set(item.fixturenames):
+        if OWN_SERVERS & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
