@@ -140,6 +140,5 @@ class Exports:
         for served in leaving:
             await served.closer.aclose()
             self._open.remove(served)
-        await self._holdings.releases.withdraw(
-            is_theirs
-        )  # What calls in progress have opened since.
+        # What calls in progress have opened since.
+        await self._holdings.releases.withdraw(is_theirs)

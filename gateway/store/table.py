@@ -184,6 +184,9 @@ class FileTable:
     async def _load(self, file_ids: Set[int]) -> dict[int, FileRecord | None]:
         found = await self._database.files_by_id(self._export, file_ids) if file_ids else []
         held = [self._adopt(stored) for stored in found]
+        for record in held:
+            if record.retired:  # Its row would keep the next file with this id from being stored.
+                await self._database.remove_file(record)
         for file_id in file_ids - {record.file_id for record in held}:
             if gone := self._by_id.get(file_id):
                 self._disown(gone)

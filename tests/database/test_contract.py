@@ -1,6 +1,7 @@
 """What the store, the policy service and recovery ask of a database, on both kinds."""
 
 import random
+import time
 from contextlib import asynccontextmanager
 from dataclasses import astuple, replace
 
@@ -12,7 +13,9 @@ from gateway.database.postgres.cluster import join_cluster
 from gateway.database.postgres.opening import open_postgres
 from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord
 from gateway.database.sqlite import open_sqlite
-from gateway.store.identity import new_nonce
+from gateway.smb.info import FileInfo
+from gateway.store.identity import Sighting, new_nonce
+from gateway.store.table import FileTable
 
 ODD = "'; DROP TABLE files; \\ \" % _ é\n\U0001f600"
 RULES = [RuleRecord(f"/{ODD}", 2**64 - 1, missing, b"\0\xff", "{}") for missing in (False, True)]
@@ -154,3 +157,23 @@ async def test_clients_stay_on_record_until_they_are_removed(backend):
         assert await records.clients() == {b"\0a", b"b", b"d"}
         await records.remove_clients({b"\0a", b"d"}, flush=True)
         assert await records.clients() == {b"b"}
+
+
+async def test_a_row_that_could_not_be_removed_does_not_hold_up_the_next_file(
+    database, monkeypatch
+):
+    def sighting(created):
+        info = FileInfo(7, created, 0, 0, 0, 0, 0, 0, 1)
+        return [Sighting(Place(1, "f"), info, Kind.FILE, time.monotonic() + 1)]
+
+    async def fail(record):
+        raise UnavailableError("it is down")
+
+    table = FileTable(database, None, await database.export_number("/a"), lambda record: False)
+    (old,) = await table.identify(sighting(100))
+    with monkeypatch.context() as patch:
+        patch.setattr(database, "remove_file", fail)
+        with pytest.raises(UnavailableError):
+            await table.forget(old)
+    (new,) = await table.identify(sighting(200))
+    assert new.number > old.number
