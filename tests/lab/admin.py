@@ -25,6 +25,8 @@ _numbers = itertools.count()
 class Admin(SmbAdmin):
     def __init__(self, samba, sids=None, **where):
         super().__init__(samba, **where)
+        # Samba hangs up on a connection that has no share for a minute.
+        self.connection.connectTree("IPC$")
         self.samba = samba
         self.sids = (sids or account_sids(samba)) | _WELL_KNOWN
 
