@@ -19,6 +19,8 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "abegat
 # The first that the machine's distribution has: Debian 12, later Debian, Ubuntu.
 KERNELS = ("linux-image-6.12-amd64", "linux-image-amd64", "linux-image-generic")
 MODULES = ("virtio_pci", "virtio_net", "9pnet_virtio", "9p", "nfsv4")
+# With programs at the same addresses each time, QEMU need not translate them again.
+KERNEL_OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off norandmaps init_on_alloc=0"
 SERVER = "192.0.2.100"  # Exists only inside QEMU's own network stack.
 PORTS = range(3000, 3064)
 PATH = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
@@ -131,7 +133,7 @@ class Guest:
             "-display", "none", "-serial", f"file:{self._console}", "-serial", "stdio",
             "-kernel", next(kernel.glob("boot/vmlinuz-*")),
             "-initrd", build_initramfs(kernel, scratch, files, self.modules),
-            "-append", "console=ttyS0 quiet panic=-1 mitigations=off",
+            "-append", KERNEL_OPTIONS,
             "-netdev", f"{self._network()},id=net",
             "-device", "virtio-net-pci,netdev=net,romfile=",
             "-virtfs", share("/usr", "usr", ",readonly=on"),
