@@ -3,6 +3,7 @@
 import contextlib
 import ctypes.util
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -44,9 +45,11 @@ read only = no
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    """Below those that Linux gives to outgoing connections, one of which could take it first."""
+    while True:
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port := secrets.choice(range(10_000, 32_768))))
+            return port
 
 
 def wait_for_port(port: int, process: subprocess.Popen[bytes], seconds: float = 30) -> bool:

@@ -74,6 +74,8 @@ class Story:
         self.first, self.second, self.other = gateways
         self.alice, self.bob = machine(self.first), self.other.client("bob")
         self.alice.session.finish_reclaim()
+        for client in (self.alice, self.bob):  # Its gateway may have just been woken.
+            site.eventually(lambda c=client: outcome(c.contents, path), b"text", 30)
         self.file = self.alice.handle(path)
         self.opened, self.bobs = self.alice.open(self.file, BOTH), self.bob.open(self.file, BOTH)
         self.locked = self.alice.lock(self.file, self.opened, 0, 2)
