@@ -213,6 +213,7 @@ class ExportConfig(_Section):
     acl: Literal["windows", "posix"]
     clients: Annotated[tuple[_Rule, ...], Field(min_length=1)]
     chmod: Literal["apply", "ignore", "refuse"] = "apply"
+    set_uncacheable: Literal["writers", "owner", "nobody"] = "writers"
     encrypt: bool = False
     hide: frozenset[Literal["hidden", "system", "offline"]] = frozenset()
     offline: Literal["recall", "deny"] = "recall"

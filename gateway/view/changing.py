@@ -34,6 +34,13 @@ def changed_bits(entry: Entry, bits: Mapping[int, bool]) -> int:
     return with_bits(attributes, bits) if bits else 0
 
 
+def require_may_set_uncacheable(gate: Gate, is_owner: bool) -> None:
+    """Both drafts' security considerations let a server keep this to the owner or to policy."""
+    allowed = gate.export.config.set_uncacheable
+    if allowed == "nobody" or (allowed == "owner" and not is_owner):
+        raise FileError(Fault.NOT_PERMITTED)
+
+
 async def change(
     gate: Gate, reached: Reached, changes: Changes, resize: Callable[[], Awaitable[None]]
 ) -> None:
@@ -119,6 +126,7 @@ def _marks(
         if kind is not record.kind:
             raise FileError(Fault.WRONG_TYPE)
         _require_attributes(gate, reached)
+        require_may_set_uncacheable(gate, is_owner=reached.decision.owned)
         if not value and is_uncacheable_by_policy(reached.answers, reached.located):
             raise FileError(Fault.NOT_PERMITTED)
         marks = marks._replace(uncacheable=value)

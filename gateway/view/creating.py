@@ -15,7 +15,7 @@ from gateway.store.maker import NewFile
 from gateway.store.metadata import Basics
 from gateway.store.special import Special
 from gateway.view import owners, permissions
-from gateway.view.changing import with_bits
+from gateway.view.changing import require_may_set_uncacheable, with_bits
 from gateway.view.doubts import Doubt
 from gateway.view.editing import NewObject, Who
 from gateway.view.gate import Gate, Reached
@@ -34,6 +34,8 @@ async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> L
     request, new, what = new, replace(new, attributes=given), Special(new.kind, new.target)
     if given.uncacheable.keys() - {new.kind}:
         raise FileError(Fault.WRONG_TYPE)
+    if any(given.uncacheable.values()):
+        require_may_set_uncacheable(gate, is_owner=True)
     if given.owner is not None:
         owners.require_self(directory.identity, given.owner)
     owner, group = directory.identity.user_sids[0], await _group(gate, directory, given.group)
