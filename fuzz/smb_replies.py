@@ -50,7 +50,7 @@ def _data_ranges(reply: Reply) -> None:
 
 def _file_information(reply: Reply) -> None:
     data = requests.output(reply)
-    info.is_sambas_object_id(data)
+    info.samba_version(data)
     info.can_clone(data)
     info.parse_space(data)
     info.parse_file_info(data)

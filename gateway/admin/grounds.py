@@ -12,6 +12,7 @@ from gateway.policy.evaluator import Judge
 from gateway.policy.values import Subject
 
 _OPTION = pb.CAUSE_EXPORT_OPTION
+_OWNER_RIGHTS_IGNORED = "Samba before 4.21 ignores OWNER RIGHTS for adding to a folder"
 _PLAIN = {
     Source.NO_ACCOUNT: (pb.CAUSE_ACCOUNT, "the user has no enabled account, or is squashed"),
     Source.INVALID_USERS: (_OPTION, "the export's `invalid_users` has {member}"),
@@ -30,10 +31,7 @@ _PLAIN = {
         pb.CAUSE_SHARE_SETTING,
         "the share is read-only for the service account",
     ),
-    Source.OWNER_RIGHTS_IGNORED: (
-        pb.CAUSE_ACL,
-        "Samba ignores OWNER RIGHTS for adding to a folder",
-    ),
+    Source.OWNER_RIGHTS_IGNORED: (pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED),
     Source.SPLIT_GROUPS: (pb.CAUSE_ACL, "none of their groups has both w and x"),
     Source.READ_ONLY_ATTRIBUTE: (pb.CAUSE_ATTRIBUTE, "it is marked read-only"),
 }
@@ -59,7 +57,10 @@ class Grounds:
             if missing := wanted & ~limit.allowed:
                 return self._by(limit, subject.descriptor, missing & -missing)
         own = next(one for one in limits if one.source in (Source.WINDOWS_ACL, Source.POSIX_ACL))
-        return self._by(own, subject.descriptor, wanted & -wanted)
+        found = self._by(own, subject.descriptor, wanted & -wanted)
+        if not found.granted and any(one.source is Source.OWNER_RIGHTS_IGNORED for one in limits):
+            return finding(True, pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED)
+        return found
 
     def _by(self, limit: Limit, descriptor: Descriptor, right: int) -> pb.Finding:
         if limit.source is Source.WINDOWS_ACL:

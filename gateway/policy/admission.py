@@ -61,7 +61,8 @@ class ShareFacts:
     # The most that the share allows anyone; less than everything if it is read-only.
     ceiling: int
     has_abe: bool
-    is_samba: bool
+    # Major and minor. None for another server, and (0, 0) for a Samba that does not say.
+    samba_version: tuple[int, int] | None
     lists: UserLists
 
 

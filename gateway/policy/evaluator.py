@@ -21,6 +21,8 @@ _SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
 _TO_READ = rights.READ & ~rights.READ_ATTRIBUTES
 _TO_LIST = rights.LIST | rights.SYNCHRONIZE
 _WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
+# Before this version, Samba checks who may add to a folder without knowing its owner (bug 15648).
+_OWNER_RIGHTS_COUNT_FROM = (4, 21)
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +60,7 @@ class Judge:
         self.share = share
         self.scope = scope
         self.is_posix = terms.is_posix
-        self.to_be_listed = _SAMBA_LISTS if share.is_samba else rights.READ
+        self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
         self.share_limits = share_limits(identity, share)
         self._by_share = allowed_by(self.share_limits)
         self._hidings = [
@@ -92,14 +94,10 @@ class Judge:
             at_once = posix_allows_at_once(subject.descriptor, token, user, pair)
             is_split = _holds(own.allowed, pair) and not at_once
         passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
-        limits = [*self.share_limits, own]
+        limits = [*self.share_limits, *self._by_samba_version(subject, own)]
         if is_split and is_directory:
             limits.append(Limit(~(_WRITES_DATA | rights.DELETE_CHILD), Source.SPLIT_GROUPS))
         owned = subject.descriptor.owner in self.identity.user_sids
-        if is_directory and self.share.is_samba:
-            # Samba decides who may add to a folder by its DACL alone, so OWNER RIGHTS adds nothing.
-            by_dacl = windows_rights(replace(subject.descriptor, owner=None), token)
-            limits.append(Limit(by_dacl | ~_WRITES_DATA, Source.OWNER_RIGHTS_IGNORED))
         if subject.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
             limits.append(Limit(~_WRITES_DATA, Source.READ_ONLY_ATTRIBUTE))
         held = allowed_by(limits)
@@ -121,6 +119,18 @@ class Judge:
     def is_sticky(self, directory: Subject, owned: bool) -> bool:
         """SMB does not show the bit, so a world-writable folder is taken to have it."""
         return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
+
+    def _by_samba_version(self, subject: Subject, own: Limit) -> list[Limit]:
+        """`own`, corrected where the server ignores OWNER RIGHTS for adding to a folder."""
+        version, token = self.share.samba_version, self.identity.token
+        if not subject.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
+            return [own]
+        without_owner = windows_rights(replace(subject.descriptor, owner=None), token)
+        if not (without_owner ^ windows_rights(subject.descriptor, token)) & _WRITES_DATA:
+            return [own]
+        if any(version) and not self.is_posix:  # Otherwise both checks must allow it.
+            own = own._replace(allowed=own.allowed | without_owner & _WRITES_DATA)
+        return [own, Limit(without_owner | ~_WRITES_DATA, Source.OWNER_RIGHTS_IGNORED)]
 
     def _removal(self, directory: Subject, held: int, owned: bool) -> Removal:
         if not self._by_share & rights.DELETE or (self.is_posix and not held & rights.WRITE_DATA):

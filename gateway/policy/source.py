@@ -175,12 +175,12 @@ class ExportSource:
         # The ABE flag comes only in the reply to a TREE_CONNECT.
         tree = await (await self._link.tree()).sibling(name)
         try:
-            is_samba = await files.is_samba(tree)
+            version = await files.samba_version(tree)
         finally:
             await tree.disconnect()
         raw = await self._share_worker.run(lambda pipes: srvsvc.share_descriptor(pipes, name))
         lists = await self._user_lists()
-        facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, is_samba, lists)
+        facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, version, lists)
         if facts != self._facts:
             self._facts, self._epoch = facts, secrets.randbits(64)
         self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)

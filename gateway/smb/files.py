@@ -187,8 +187,12 @@ async def space(tree: Tree, path: str) -> Space:
 
 
 async def is_samba(tree: Tree) -> bool:
+    return await samba_version(tree) is not None
+
+
+async def samba_version(tree: Tree) -> tuple[int, int] | None:
     reply = await _query_volume(tree, "", info.FS_OBJECT_ID)
-    return not reply.status and info.is_sambas_object_id(requests.output(reply))
+    return None if reply.status else info.samba_version(requests.output(reply))
 
 
 async def acts_as_root(tree: Tree) -> bool | None:

@@ -138,9 +138,14 @@ def parse_space(data: memoryview) -> Space:
     return Space(total * unit, available * unit, free * unit)
 
 
-def is_sambas_object_id(data: memoryview) -> bool:
-    """Samba puts its signature in the extended part of a volume's object id."""
-    return bytes(data[16:20]) == b"aBmS"
+def samba_version(data: memoryview) -> tuple[int, int] | None:
+    """Samba's major and minor version, which follow its signature in a volume's object id.
+
+    None for another server, and (0, 0) for a Samba that leaves them out.
+    """
+    if bytes(data[16:20]) != b"aBmS":
+        return None
+    return (data[23], data[22]) if len(data) >= 24 else (0, 0)
 
 
 def records(data: memoryview) -> Iterator[memoryview]:
