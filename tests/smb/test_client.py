@@ -21,6 +21,7 @@ async def read_in_parallel(tree):
     return set(map(bytes, parts))
 
 
+@pytest.mark.newer_samba
 @pytest.mark.parametrize(
     ("settings", "dialect", "signing"),
     [

@@ -9,6 +9,8 @@ from tests.lab.admin import Admin
 from tests.lab.nfs import outcome
 from tests.lab.site import eventually
 
+pytestmark = pytest.mark.newer_samba
+
 
 def test_names_and_acls_changed_over_smb_show(admin, alice, example):
     changes = [

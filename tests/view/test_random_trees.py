@@ -5,7 +5,10 @@ import pytest
 from tests.lab import random_tree, site
 from tests.lab.nfs import Client
 
-SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))]
+SEEDS = [
+    pytest.param(0, marks=pytest.mark.newer_samba),
+    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8)),
+]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
