@@ -62,11 +62,10 @@ def plain_entries(flags, *more_trustees):
     return st.one_of(
         entries(descriptor.ALLOW, flags, _ALLOWED, _TRUSTEES),
         entries(descriptor.ALLOW, flags, _ALLOWED, (*more_trustees, *_TRUSTEES[::-1])),
-        entries(descriptor.DENY, flags, _DENIED, _TRUSTEES),
+        entries(descriptor.DENY, flags, _DENIED, (*more_trustees, *_TRUSTEES)),
     )
 
 
-# OWNER RIGHTS is kept to files: unlike MS-DTYP, Samba ignores it when a folder's owner creates.
 file_acls = st.lists(plain_entries([0], "owner-rights"), min_size=1, max_size=4)
 
 
@@ -75,7 +74,7 @@ def folder_acls(draw):
     for_creator = entries(
         descriptor.ALLOW, [f for f in _INHERITANCE if f & INHERIT_ONLY], _ALLOWED, ["creator"]
     )
-    some = draw(st.lists(plain_entries([0, *_INHERITANCE]), min_size=1, max_size=4))
+    some = draw(st.lists(plain_entries([0, *_INHERITANCE], "owner-rights"), min_size=1, max_size=4))
     some += draw(st.lists(for_creator, max_size=1))
     # With nothing to inherit Samba makes a world-writable file, and the gateway does not.
     some.append(draw(entries(descriptor.ALLOW, [INHERITABLE], _ALLOWED, _TRUSTEES[::-1])))
