@@ -114,14 +114,26 @@ def export(admin: AdminServiceStub, file: Path) -> None:
 @rule.command("import")
 @click.argument("file", type=click.Path(path_type=Path, readable=False))
 @click.option("--replace", is_flag=True, help="Remove the rules that the file lacks.")
+@click.option("--allow-empty", is_flag=True, help="Let --replace remove every rule.")
 @click.option("--allow-missing", is_flag=True, help="Let a rule wait for its folder to be made.")
 @json_option
 @calls_admin_service
 def import_rules(
-    admin: AdminServiceStub, file: Path, replace: bool, allow_missing: bool, as_json: bool
+    admin: AdminServiceStub,
+    file: Path,
+    replace: bool,
+    allow_empty: bool,
+    allow_missing: bool,
+    as_json: bool,
 ) -> None:
     """Store the rules in a file: all of them, or none."""
     rules = read_rules(Path("/dev/stdin") if str(file) == "-" else file)
+    if replace and not (rules or allow_empty):
+        raise SetupError(
+            f"{'standard input' if str(file) == '-' else file} holds no rule, "
+            "so --replace would remove them all",
+            "add --allow-empty if that is meant",
+        )
     request = pb.ImportRulesRequest(rules=rules, replace=replace, allow_missing=allow_missing)
     _show(admin.ImportRules(request).rules, as_json)
 
