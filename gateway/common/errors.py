@@ -66,15 +66,20 @@ class FileError(Exception):
 
 
 class UnavailableError(FileError):
-    """No answer could be had from a service. Nothing is granted; the caller may try again."""
+    """No answer could be had from a service. Nothing is granted; the caller may try again.
 
-    def __init__(self, detail: str) -> None:
+    An outage is waited for however long it lasts. Without `is_outage` only this request is known
+    to have failed, and it may do so every time.
+    """
+
+    def __init__(self, detail: str, is_outage: bool = True) -> None:
         super().__init__(Fault.UNAVAILABLE, detail)
+        self.is_outage = is_outage
 
 
 class UnconfirmedError(UnavailableError):
     """A new file was made, and may or may not have lasted. `birth` tells it from any other."""
 
-    def __init__(self, detail: str, birth: tuple[int, int]) -> None:
-        super().__init__(detail)
+    def __init__(self, detail: str, birth: tuple[int, int], is_outage: bool = True) -> None:
+        super().__init__(detail, is_outage)
         self.birth = birth

@@ -53,7 +53,8 @@ class StateFile:
                         self._open_or_repair()
                 return self._attempt(work, flush, is_essential)
         except (sqlite3.Error, OSError, SetupError) as error:
-            raise UnavailableError(f"the state database failed: {error}") from error
+            is_outage = not isinstance(error, sqlite3.DataError | sqlite3.IntegrityError)
+            raise UnavailableError(f"the state database failed: {error}", is_outage) from error
 
     def _attempt(
         self, work: Callable[[sqlite3.Connection], T], flush: bool, is_essential: bool

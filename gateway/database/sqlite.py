@@ -117,8 +117,8 @@ class SqliteDatabase:
     async def clients(self) -> set[bytes]:
         return await self._transact(lambda db: {k for (k,) in db.execute("SELECT * FROM clients")})
 
-    async def add_client(self, client: bytes) -> None:
-        await self._change("INSERT OR IGNORE INTO clients VALUES (?)", [(client,)])
+    async def add_client(self, client: bytes, flush: bool = False) -> None:
+        await self._change("INSERT OR IGNORE INTO clients VALUES (?)", [(client,)], flush)
 
     async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None:
         await self._change("DELETE FROM clients WHERE key = ?", [(key,) for key in clients], flush)

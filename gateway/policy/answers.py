@@ -37,6 +37,12 @@ _SID_BATCH = 2000
 # Each may take a look-up of its own, for which other addresses wait.
 _ID_BATCH = 16
 _NAME_SECONDS = 300
+_FAILED_REQUEST = (
+    grpc.StatusCode.INTERNAL,
+    grpc.StatusCode.INVALID_ARGUMENT,
+    grpc.StatusCode.RESOURCE_EXHAUSTED,
+    grpc.StatusCode.UNIMPLEMENTED,
+)
 
 
 class Answers:
@@ -219,4 +225,7 @@ async def _answer(call: Awaitable[T]) -> T:
     except grpc.aio.AioRpcError as error:
         if error.code() is grpc.StatusCode.OUT_OF_RANGE:
             raise FileError(Fault.NO_SPACE, error.details() or "") from error
-        raise UnavailableError(f"the policy service failed: {error.details()}") from error
+        is_outage = error.code() not in _FAILED_REQUEST
+        raise UnavailableError(
+            f"the policy service failed: {error.details()}", is_outage
+        ) from error

@@ -13,7 +13,7 @@ from gateway.common.metrics import counts
 from gateway.smb import header
 from gateway.smb.header import HEADER, Command, Reply, Request
 from gateway.smb.protection import TRANSFORM_MAGIC, Sealer, Signer
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status
+from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, UnreachableError
 
 SILENCE_SECONDS = 20.0
 _WANTED_CREDITS = 2048
@@ -223,7 +223,7 @@ class Connection(FramedProtocol):
             await asyncio.sleep(SILENCE_SECONDS / 4)
             silence = self._loop.time() - self._last_heard
             if silence > SILENCE_SECONDS:
-                self.close(DisconnectedError(f"no answer for {SILENCE_SECONDS:g} seconds"))
+                self.close(UnreachableError(f"no answer for {SILENCE_SECONDS:g} seconds"))
             elif silence > SILENCE_SECONDS / 4 and self.signer and self._credits:
                 self._send([_ECHO], 0, None).cancel()
 

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from gateway.smb.connection import Connection
 from gateway.smb.diagnosis import diagnose
-from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError
+from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError, UnreachableError
 from gateway.smb.tree import Target, Tree, connect
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class Link:
             if self._tree and self._tree.connection.is_open:
                 return self._tree
             if time.monotonic() < self._retry_at:
-                raise DisconnectedError(self._failure)
+                raise UnreachableError(self._failure)
             # Left alive, the old session would keep its locks, and a write that is still on its
             # way there could land on top of a later one.
             lost = self._tree.connection.session_id if self._tree else 0
@@ -55,9 +55,9 @@ class Link:
                 self._tree = await self._connect(lost)
             except SmbError as error:
                 if tried != self.target:  # That says nothing of the new one.
-                    raise DisconnectedError(str(error)) from error
+                    raise UnreachableError(str(error)) from error
                 self._note_failure(error)
-                raise DisconnectedError(self._failure) from error
+                raise UnreachableError(self._failure) from error
             if self._failure:
                 log.info("connected to %s again", self.target.server)
                 self._failure = ""

@@ -90,5 +90,9 @@ class DisconnectedError(SmbError):
     """The connection is gone, and with it every handle that was open on it."""
 
 
+class UnreachableError(DisconnectedError):
+    """The server is silent, or no session can be had with it. No one request is the cause."""
+
+
 class ProtocolError(SmbError):
     """The server's reply makes no sense, or cannot be trusted."""

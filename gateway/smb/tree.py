@@ -14,7 +14,14 @@ from gateway.smb.connection import Connection
 from gateway.smb.header import HEADER, Command, Reply, Request, encode_name
 from gateway.smb.session import Session
 from gateway.smb.signin import Opening, prepare, sign_in
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
+from gateway.smb.status import (
+    DisconnectedError,
+    ProtocolError,
+    SmbError,
+    Status,
+    StatusError,
+    UnreachableError,
+)
 
 _CONNECT_SECONDS = 10
 _REQUEST = struct.Struct("<H2xHH")
@@ -91,9 +98,9 @@ async def connect(target: Target, replaces: int = 0) -> Tree:
                 connection.close()
                 raise
     except TimeoutError:
-        raise DisconnectedError(f"no answer for {_CONNECT_SECONDS} seconds") from None
+        raise UnreachableError(f"no answer for {_CONNECT_SECONDS} seconds") from None
     except (OSError, UnicodeError) as error:
-        raise DisconnectedError(getattr(error, "strerror", None) or str(error)) from error
+        raise UnreachableError(getattr(error, "strerror", None) or str(error)) from error
 
 
 async def _establish(

@@ -49,7 +49,9 @@ class Contents:
             async with self._opens.handle(self._file) as opened:
                 await self._opens.flush(self._file, opened)
                 if verifier != self._opens.verifier(opened.tree.connection):
-                    raise UnavailableError("a write may have been lost before it was flushed")
+                    raise UnavailableError(
+                        "a write may have been lost before it was flushed", is_outage=False
+                    )
         return written, stable, verifier
 
     async def resize(self, size: int) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from gateway.common.errors import Fault, FileError, UnavailableError, UnconfirmedError
 from gateway.common.text import Complaints
-from gateway.smb.status import SmbError, Status, StatusError
+from gateway.smb.status import SmbError, Status, StatusError, UnreachableError
 
 _complaints = Complaints(logging.getLogger(__name__))
 
@@ -67,7 +67,7 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
         fault = (special or {}).get(error.status) or _FAULTS.get(error.status, Fault.IO)
         raise FileError(fault, f"{path!r}: {error}") from error
     except SmbError as error:
-        raise UnavailableError(str(error)) from error
+        raise UnavailableError(str(error), isinstance(error, UnreachableError)) from error
 
 
 @contextmanager
@@ -76,4 +76,4 @@ def unconfirmed(birth: tuple[int, int]) -> Iterator[None]:
     try:
         yield
     except UnavailableError as error:
-        raise UnconfirmedError(str(error), birth) from error
+        raise UnconfirmedError(str(error), birth, error.is_outage) from error

@@ -101,7 +101,7 @@ class OpenFiles:
                     await self._reshape(file, await self._locator.locate(file.record))
         async with file.gate.alone() if alone else file.gate.shared():
             if not (file.opened and file.is_held) or file.locks.losses != losses:
-                raise UnavailableError("an open file's handle or locks were lost")
+                raise UnavailableError("an open file's handle or locks were lost", is_outage=False)
             with translated(_AN_OPEN_FILE):
                 yield file.opened
 

@@ -193,7 +193,9 @@ class FolderReader:
         records = await self._table.identify(sightings)
         for (name, seen), record in zip(present.items(), records, strict=True):
             if record is None:
-                failures[name] = UnavailableError("a file is changing under its name")
+                failures[name] = UnavailableError(
+                    "a file is changing under its name", is_outage=False
+                )
                 continue
             subject = subject_from(directory.path + "\\" + name, seen)
             position = self._signer.position(name)

@@ -146,7 +146,7 @@ class Surveyor:
         # Listed all along, with no way to it: a symlink on the server's disk that leads nowhere.
         if _found_no_way(answer):
             return None
-        return UnavailableError("a file is changing under its name")
+        return UnavailableError("a file is changing under its name", is_outage=False)
 
     async def _inspect(self, directory: Located, name: str) -> Answer:
         path = names.join(directory.path, name)

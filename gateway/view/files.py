@@ -143,8 +143,8 @@ class FileNode:
 
         return await persistently(attempt)
 
-    async def open(self, access: int, deny: int) -> Grant:
-        return await opens.open_file(self.gate, self.record, access, deny)
+    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+        return await opens.open_file(self.gate, self.record, access, deny, was_open)
 
     async def commit(self) -> bytes:
         """It reveals and changes nothing, and the writer's rights may be gone by now."""

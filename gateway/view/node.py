@@ -127,7 +127,8 @@ class Node(Protocol):
 
     async def xattrs(self) -> dict[bytes, bytes]: ...
 
-    async def open(self, access: int, deny: int) -> Grant: ...
+    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+        """With `was_open` the caller held it so before a restart. If it is theirs, that will do."""
 
     async def commit(self) -> bytes:
         """Flush what was written, and return the write verifier."""

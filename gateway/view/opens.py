@@ -14,7 +14,7 @@ from gateway.store.entries import Entry, Located
 from gateway.store.open_file import READ, WRITE, Use
 from gateway.view.caller import Peer
 from gateway.view.editing import Grant
-from gateway.view.gate import Gate, persistently, scope_in
+from gateway.view.gate import Gate, Reached, persistently, scope_in
 from gateway.view.node import Stat, require_file
 
 # Whatever a user may not do with this file, the share forbids.
@@ -95,19 +95,27 @@ class FileGrant(Contents):
         return other
 
 
-async def open_file(gate: Gate, record: FileRecord, access: int, deny: int) -> FileGrant:
+async def open_file(
+    gate: Gate, record: FileRecord, access: int, deny: int, was_open: bool = False
+) -> FileGrant:
     require_file(record.kind)
     if access & WRITE:
         gate.require_writable()
 
+    async def require(reached: Reached) -> None:
+        decision, answers = reached.decision, reached.answers
+        if was_open and decision.owned:
+            decision = await answers.decision(reached.identity, _OPEN_TO_ALL, answers.scopes.plain)
+        _require(decision, access)
+
     async def attempt() -> FileGrant:
         # Checked before, since even opening can break a lease or recall a file from tape.
         reached = await gate.reach(record)
-        _require(reached.decision, access)
+        await require(reached)
         grant, entry = await _acquire(gate, reached.located, access, deny)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
-            _require((await reached.beside(replace(reached.located, entry=entry))).decision, access)
+            await require(await reached.beside(replace(reached.located, entry=entry)))
         except BaseException:
             await grant.close()
             raise

@@ -97,7 +97,7 @@ class PseudoNode:
     async def xattrs(self) -> dict[bytes, bytes]:
         return {}
 
-    async def open(self, access: int, deny: int) -> Grant:
+    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
         raise FileError(Fault.IS_DIRECTORY)
 
     async def commit(self) -> bytes:

@@ -33,7 +33,7 @@ class PostgresTenure:
         rows = await self._do("SELECT key FROM clients WHERE service = (SELECT service_of($1))")
         return {key for (key,) in rows}
 
-    async def add_client(self, client: bytes) -> None:
+    async def add_client(self, client: bytes, flush: bool = False) -> None:
         await self._do(
             "INSERT INTO clients VALUES (service_of($1), $2) ON CONFLICT DO NOTHING", client
         )
@@ -86,6 +86,10 @@ class PostgresCluster:
 
     async def release(self, tenure: int) -> None:
         await self._pool.fetch("UPDATE services SET gateway = NULL WHERE tenure = $1", tenure)
+
+    async def clients_of_vacant(self) -> set[bytes]:
+        statement = "SELECT key FROM clients JOIN services ON service = name WHERE gateway IS NULL"
+        return {key for (key,) in await self._pool.fetch(statement)}
 
     async def sweep(self, silence: float, vacancy: float) -> None:
         spans = timedelta(seconds=silence), timedelta(seconds=vacancy)

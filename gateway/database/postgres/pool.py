@@ -18,6 +18,7 @@ FAILURES: Final = (
     asyncpg.InternalClientError,
     OSError,
 )
+_REFUSED_VALUES = (asyncpg.DataError, asyncpg.IntegrityConstraintViolationError)
 
 APPLICATION: Final = "abegate"
 
@@ -110,7 +111,8 @@ class Pool:
             self.close()  # The others lead to the same silence.
             raise UnavailableError("the database does not answer") from None
         except FAILURES as error:
-            raise UnavailableError(f"the database failed: {error}") from error
+            is_outage = not isinstance(error, _REFUSED_VALUES)
+            raise UnavailableError(f"the database failed: {error}", is_outage) from error
 
     async def fetch(self, statement: str, *values: object) -> list[Any]:
         async with self.connection() as connection:
