@@ -14,7 +14,7 @@ import pytest
 
 from tests.lab import debian, site
 from tests.lab.certificates import Authority
-from tests.lab.kernel import output
+from tests.lab.packages import output
 from tests.lab.postgres import PASSWORD, Postgres
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.lab.kernel import output
+from tests.lab.packages import output
 
 REPOSITORY = Path(__file__).parents[2]
 DEPLOY = REPOSITORY / "deploy"

@@ -9,7 +9,7 @@ import pytest
 from gateway.acl import rights
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
-from tests.lab.kernel import output
+from tests.lab.packages import output
 
 pytestmark = pytest.mark.slow
 

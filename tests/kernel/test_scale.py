@@ -7,7 +7,7 @@ import pytest
 
 from gateway.nfs.wire.numbers import Attr
 from tests.lab import site
-from tests.lab.kernel import output
+from tests.lab.packages import output
 from tests.view.test_listing import fill
 
 pytestmark = pytest.mark.slow

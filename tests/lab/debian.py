@@ -11,12 +11,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tests.lab import kernel, site
-from tests.lab.kernel import CACHE, output
 from tests.lab.machines import join
+from tests.lab.packages import bootstrap, cached, output
 from tests.lab.shell import account_files
 
 SERVER, CLIENT = "198.51.100.1", "198.51.100.2"
-_PACKAGES = "systemd,samba"
+_PACKAGES = ("systemd", "samba")
 _ENVIRONMENT = ("PATH=/usr/sbin:/usr/bin:/sbin:/bin", "LANG=C.UTF-8", "HOME=/root")
 # systemd gets only the test's own cgroup, and nspawn a /run that is not the host's.
 _BOOT = """
@@ -34,30 +34,11 @@ exec setpriv --pdeathsig KILL unshare --cgroup --net --pid --kill-child --mount-
 """
 
 
-def _mirror(suite):
-    """The one that this machine's apt uses."""
-    asked = ("--format", "$(REPO_URI)", f"Codename: {suite}", "Component: main")
-    if not (found := output("apt-get", "indextargets", *asked).split()):
-        output("apt-get", "update", "-qq")
-        found = output("apt-get", "indextargets", *asked).split()
-    return found[0]
-
-
 def bootstrapped():
     """Made once, of this machine's own release."""
     suite = platform.freedesktop_os_release()["VERSION_CODENAME"]
-    root = CACHE / f"{suite}-with-{_PACKAGES.replace(',', '-')}"
-    if not root.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=CACHE) as scratch:
-            tree = Path(scratch, "tree")
-            # Its mounts and the daemons that it starts end with these namespaces.
-            output(
-                "unshare", "--mount", "--pid", "--fork", "--mount-proc", "debootstrap",
-                "--variant=minbase", f"--include={_PACKAGES}", suite, tree, _mirror(suite),
-            )  # fmt: skip
-            tree.rename(root)
-    return root
+    name = "-".join((suite, "with", *_PACKAGES))
+    return cached(name, lambda tree, _: bootstrap(suite, _PACKAGES, tree))
 
 
 def _new_cgroup():

@@ -7,7 +7,7 @@ import subprocess
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from tests.lab import kernel, site
+from tests.lab import kernel, packages, site
 from tests.lab.admin import Admin
 from tests.lab.machines import Network
 from tests.lab.nfs import Client, Session
@@ -20,7 +20,7 @@ SERVERS, SERVICE_ADDRESS = "192.0.2.1", "192.0.2.50"
 
 def _run(network, script):
     with network.entered():
-        return kernel.output("sh", "-ec", script)
+        return packages.output("sh", "-ec", script)
 
 
 class _Guest(kernel.Guest):
@@ -63,7 +63,7 @@ class GatewayMachine:
         ]
         with self.network.entered(), (folder / "keepalived.log").open("ab") as log:
             self._keepalived = subprocess.Popen(
-                command, stderr=log, env=kernel.PATH | {"TMPDIR": os.fspath(folder)}
+                command, stderr=log, env=packages.PATH | {"TMPDIR": os.fspath(folder)}
             )
 
     def stop_keepalived(self):

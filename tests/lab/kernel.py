@@ -1,4 +1,4 @@
-"""The distribution's own Linux kernel under QEMU, for its real NFS client.
+"""Debian's own Linux kernel under QEMU, for its real NFS client.
 
 Software emulation, so the host needs neither NFS support nor KVM. The guest sees the host's /usr
 read-only. Its network is closed: it reaches only the loopback ports that are mounted.
@@ -10,20 +10,23 @@ import re
 import select
 import shutil
 import subprocess
-import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
-CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "abegate-tests"
-# The first that the machine's distribution has: Debian 12, later Debian, Ubuntu.
-KERNELS = ("linux-image-6.12-amd64", "linux-image-amd64", "linux-image-generic")
+from tests.lab.packages import apt_options, cached, output, unpack
+
+# Each one's metapackage and suite.
+KERNELS = {
+    "stable": ("linux-image-amd64", "trixie"),
+    "newest": ("linux-image-amd64", "trixie-backports"),
+}
+DEFAULT_KERNEL = os.environ.get("ABEGATE_TEST_KERNEL", "stable")
 MODULES = ("virtio_pci", "virtio_net", "9pnet_virtio", "9p", "nfsv4")
 # With programs at the same addresses each time, QEMU need not translate them again.
 KERNEL_OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off norandmaps init_on_alloc=0"
 SERVER = "192.0.2.100"  # Exists only inside QEMU's own network stack.
 PORTS = range(3000, 3064)
-PATH = {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
 
 INIT = """#!/busybox sh
 b=/busybox
@@ -56,42 +59,28 @@ done
 """
 
 
-def output(*command, cwd=None):
-    done = subprocess.run(command, cwd=cwd, env=os.environ | PATH, capture_output=True, text=True)
-    assert done.returncode == 0, f"{command}: {done.stderr}"
-    return done.stdout
+def _parts(package, options):
+    needs = output("apt-cache", *options, "depends", package)
+    return re.findall(r"Depends: (linux-(?:image|base|binary|modules)-\d\S+)", needs)
 
 
-def kernel_packages():
-    for refresh in (False, True):
-        if refresh:
-            output("apt-get", "update", "-qq")
-        for meta in KERNELS:
-            asked = subprocess.run(["apt-cache", "depends", meta], capture_output=True, text=True)
-            if images := re.findall(r"Depends: (linux-image-\d\S+)", asked.stdout):
-                # Ubuntu keeps the modules in a package of their own.
-                needs = output("apt-cache", "depends", images[0])
-                return [images[0], *re.findall(r"Depends: (linux-(?:modules|binary)-\S+)", needs)]
-    raise AssertionError(f"apt knows none of {KERNELS}")
+def unpacked_kernel(name=DEFAULT_KERNEL):
+    """Downloads one of KERNELS once and unpacks it, without installing it."""
+    metapackage, suite = KERNELS[name]
 
+    def download(tree, scratch):
+        options = apt_options(scratch, suite)
+        (image,) = _parts(metapackage, options)
+        output("apt-get", *options, "download", image, *_parts(image, options), cwd=scratch)
+        unpack(scratch, tree)
+        (modules,) = (tree / "lib/modules").iterdir()
+        # depmod would spend most of its time on drivers for hardware that the guest lacks.
+        for driver in modules.glob("kernel/drivers/**/*.ko*"):
+            if not driver.name.startswith(("virtio", "net_failover")):
+                driver.unlink()
+        output("depmod", "-b", tree, modules.name)
 
-def unpacked_kernel():
-    """Download the kernel's package once and unpack it, without installing it."""
-    root = CACHE / "kernel"
-    if not root.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=CACHE) as name:
-            scratch, tree = Path(name), Path(name, "tree")
-            if subprocess.run(["apt-get", "download", *kernel_packages()], cwd=scratch).returncode:
-                output("apt-get", "update", "-qq")  # The list named a version that is gone.
-                output("apt-get", "download", *kernel_packages(), cwd=scratch)
-            for package in scratch.glob("*.deb"):
-                output("dpkg-deb", "-x", package, tree)
-            if not (tree / "lib").exists():
-                (tree / "lib").symlink_to("usr/lib")
-            output("depmod", "-b", tree, next((tree / "lib/modules").iterdir()).name)
-            tree.rename(root)
-    return root
+    return cached(f"kernel-{suite}", download)
 
 
 def build_initramfs(kernel, scratch, files, modules):
@@ -118,7 +107,7 @@ class Guest:
 
     modules = MODULES
 
-    def __init__(self, scratch, files):
+    def __init__(self, scratch, files, kernel=DEFAULT_KERNEL):
         self.is_busy = False
         self.job = scratch / "job"
         self.job.mkdir()
@@ -126,12 +115,12 @@ class Guest:
         self._console = scratch / "console"
         self._jobs = itertools.count()
         self._routes = {}
-        self._scratch, kernel = scratch, unpacked_kernel()
+        self._scratch, kernel = scratch, unpacked_kernel(kernel)
         share = "local,path={},mount_tag={},security_model=none,multidevs=remap{}".format
         command = [
             "qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nodefaults", "-no-reboot",
             "-display", "none", "-serial", f"file:{self._console}", "-serial", "stdio",
-            "-kernel", next(kernel.glob("boot/vmlinuz-*")),
+            "-kernel", [*kernel.glob("boot/vmlinuz-*"), *kernel.glob("lib/modules/*/vmlinuz")][0],
             "-initrd", build_initramfs(kernel, scratch, files, self.modules),
             "-append", KERNEL_OPTIONS,
             "-netdev", f"{self._network()},id=net",
