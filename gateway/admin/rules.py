@@ -114,6 +114,7 @@ class RuleAdmin:
         return [await self._named(rule) for rule in rules]
 
     async def keep_following(self) -> None:
+        took = 0.0
         while True:
             started = time.monotonic()
             try:
@@ -121,7 +122,9 @@ class RuleAdmin:
             except FileError as error:
                 _complaints.warn(f"cannot keep rules on their folders: {error}")
             # With more folders than a gateway caches, a round is slow, and must not be all it does.
-            await asyncio.sleep(max(_FOLLOW_SECONDS, _REST * (time.monotonic() - started)))
+            # A single slow round was only a search for a folder.
+            before, took = took, time.monotonic() - started
+            await asyncio.sleep(max(_FOLLOW_SECONDS, _REST * min(before, took)))
 
     async def _follow_briefly(self) -> None:
         await asyncio.wait([self.tasks.start(self._follow(self._book.rules))], timeout=1)

@@ -45,15 +45,15 @@ class Finder:
             try:
                 fate = pb.FATE_GONE
                 export, record = await self._namespace.record_of(folder.handle)
-                fate = pb.FATE_UNSEEN
-                if self._searched.get(record) != record.seen_at:
+                fate, seen_at = pb.FATE_UNSEEN, record.seen_at  # It may be seen during the search.
+                if self._searched.get(record) != seen_at:
                     located = await export.store.locate(record)
                     return pb.Sighting(fate=pb.FATE_FOUND, folder=_folder(export, located))
             except FileError as error:
                 if error.fault is not Fault.STALE:
                     raise
                 if fate == pb.FATE_UNSEEN:
-                    self._searched[record] = record.seen_at
+                    self._searched[record] = seen_at
         with suppress(RequestError):
             export, located = await walk(self._namespace, folder.path)
             if located.entry.is_directory:
