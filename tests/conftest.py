@@ -75,7 +75,8 @@ def smb(samba):
 
 @pytest.fixture(scope="session")
 def shared_gateway(samba, scratch):
-    with closing(site.Gateway(scratch(), [site.export(samba, s) for s in site.SHARES])) as gateway:
+    exports = [site.export(samba, share) for share in site.SHARES]
+    with closing(site.Gateway(scratch(), exports, **site.NO_EXPIRY)) as gateway:
         yield gateway
 
 
@@ -90,7 +91,7 @@ def gateway(shared_gateway):
 def start_gateway(scratch):
     with ExitStack() as stack:
         yield lambda *exports, **how: stack.enter_context(
-            closing(site.Gateway(scratch(), exports, **how))
+            closing(site.Gateway(scratch(), exports, **site.NO_EXPIRY | how))
         )
 
 

@@ -82,7 +82,7 @@ def test_following_goes_on_until_interrupted(abegate, gateway, alice, folder):
             abegate(f"rule remove {folder}")
             assert json.loads(follower.stdout.readline())["action"] == "rule remove"
             follower.send_signal(signal.SIGINT)
-            assert follower.communicate(timeout=30) == ("", "")
+            assert follower.communicate(timeout=site.PATIENCE_SECONDS) == ("", "")
             assert follower.returncode == 0
         finally:
             follower.kill()

@@ -99,7 +99,7 @@ def remotely(service, authority, address):
 
 def code_of(channel, method):
     """Of sending one empty message, which on the wire is the same for every kind of method."""
-    call = channel.stream_stream(method)(iter([b""]), timeout=30)
+    call = channel.stream_stream(method)(iter([b""]), timeout=site.PATIENCE_SECONDS)
     try:
         next(call, None)
     except grpc.RpcError as error:

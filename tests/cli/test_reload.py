@@ -252,7 +252,7 @@ def test_a_new_password_serves_every_later_connection(start_samba, gateway):
         assert held.is_intact
         samba.stop()
         samba.start()
-        site.eventually(lambda: outcome(gateway.client("bob").contents, held.path), b"text", 30)
+        site.eventually(lambda: outcome(gateway.client("bob").contents, held.path), b"text")
         assert "refused" not in gateway.log.rpartition("INFO reloaded")[2]
 
 

@@ -78,7 +78,7 @@ def test_a_server_that_is_down_delays_only_its_own_exports(samba, start_samba, s
         assert alice.listing("/abe") is not None
         assert outcome(alice.listing, "/posix") is outcome(alice.open, handle) is Status.DELAY
     late.start()
-    site.eventually(lambda: outcome(alice.contents, handle), b"", seconds=30)
+    site.eventually(lambda: outcome(alice.contents, handle), b"")
 
 
 def test_a_mistake_that_shows_late_spares_the_other_exports(samba, start_samba, start_gateway):

@@ -47,7 +47,7 @@ class SlowServer(SmbRelay):
 
 def machine(gateway):
     session = gateway.connect()
-    site.eventually(lambda: status_of(session.establish, b"machine"), Status.OK, 30)
+    site.eventually(lambda: status_of(session.establish, b"machine"), Status.OK)
     return Client(session, site.user("alice"))
 
 
@@ -76,7 +76,7 @@ def test_a_stop_answers_flushes_and_leaves_locks_to_reclaim(
         site.eventually(lambda: is_listening(gateway.port), False)
         server.may_write.set()
         assert writing.result().count == 4
-        assert gateway.server.process.wait(30) == 0
+        assert gateway.server.process.wait(site.PATIENCE_SECONDS) == 0
         assert [kind for kind in server.kinds if kind in ("WRITE", "FLUSH")] == ["WRITE", "FLUSH"]
         assert "WARNING" not in gateway.log
 
@@ -116,8 +116,8 @@ def test_a_frozen_server_does_not_hold_up_a_stop(request, scratch, start_samba, 
             gateway.server.process.terminate()
         site.eventually(lambda: "INFO stopping" in impatient.log, True)
         impatient.server.process.terminate()
-        assert impatient.server.process.wait(30) == 128 + signal.SIGTERM
-        assert patient.server.process.wait(30) == 0
+        assert impatient.server.process.wait(site.PATIENCE_SECONDS) == 128 + signal.SIGTERM
+        assert patient.server.process.wait(site.PATIENCE_SECONDS) == 0
     assert "1 of the files of /posix could not be flushed" in patient.log
     assert "could not be flushed" not in impatient.log
 
@@ -141,7 +141,7 @@ def test_the_policy_service_answers_what_it_has_begun(samba, scratch):
                     next(watch)
                 server.may_write.set()
                 assert answer.result().identity.name.endswith("alice")
-                assert service.process.wait(30) == 0
+                assert service.process.wait(site.PATIENCE_SECONDS) == 0
         finally:
             service.kill()
 
@@ -194,13 +194,13 @@ def test_the_service_manager_is_told(config, words, prefix):
             assert refused["READY"] == "1"
             process.terminate()
             assert told()["STOPPING"] == "1"
-            assert process.wait(30) == 0
+            assert process.wait(site.PATIENCE_SECONDS) == 0
 
 
 def test_a_stop_during_the_imports(config):
     with starting(config, ["serve"]) as process:
         process.terminate()
-        assert (process.wait(30), process.stderr.read()) == (0, "")
+        assert (process.wait(site.PATIENCE_SECONDS), process.stderr.read()) == (0, "")
 
 
 def test_a_stop_while_the_start_waits_for_a_server(scratch):
@@ -211,5 +211,5 @@ def test_a_stop_while_the_start_waits_for_a_server(scratch):
         config = site.write_config(scratch(), [site.export(server, "abe")], nfs=nfs)
         with starting(config, ["serve"]) as process, silent.accept()[0]:
             process.terminate()
-            assert process.wait(30) == 0
+            assert process.wait(site.PATIENCE_SECONDS) == 0
             assert [line.split(" ", 2)[2] for line in process.stderr] == ["INFO stopping\n"]

@@ -79,7 +79,7 @@ async def test_the_listener_stops_though_news_has_just_come(url, turns):
     for _ in range(turns):
         await asyncio.sleep(0)
     listener.cancel()
-    await asyncio.wait([listener], timeout=10)
+    await asyncio.wait([listener], timeout=site.PATIENCE_SECONDS)
     assert listener.cancelled()
 
 

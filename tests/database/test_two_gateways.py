@@ -241,7 +241,7 @@ def test_without_the_database_nothing_new_is_granted(admin, postgres, clients, m
         assert outcome(first.create, f"{mixed}/new") is Status.DELAY
         assert not admin.on_disk(f"{mixed}/new").exists()
         assert first.read(file, stateid) == b"hers"
-    eventually(lambda: status_of(first.put, f"{mixed}/new", b"text"), Status.OK, 30)
-    eventually(lambda: outcome(second.contents, f"{mixed}/new"), b"text", 30)
+    eventually(lambda: status_of(first.put, f"{mixed}/new", b"text"), Status.OK)
+    eventually(lambda: outcome(second.contents, f"{mixed}/new"), b"text")
     assert first.read(file, stateid) == b"hers"
     first.close(file, stateid)

@@ -171,11 +171,11 @@ def test_the_kernel_does_what_the_driver_would(cluster, scratch):
 def test_a_pod_without_its_database_is_alive_but_not_ready(cluster):
     pod = cluster.pods["nfs-1"]
     with cluster.node.network.entered(), cluster.database.down():
-        site.eventually(lambda: pod.passes("readinessProbe", cluster.node), False, 60)
+        site.eventually(lambda: pod.passes("readinessProbe", cluster.node), False)
         assert pod.passes("livenessProbe", cluster.node)
         assert pod.passes("startupProbe", cluster.node)
     for pod in cluster.pods.values():
-        site.eventually(lambda pod=pod: pod.passes("readinessProbe", cluster.node), True, 60)
+        site.eventually(lambda pod=pod: pod.passes("readinessProbe", cluster.node), True)
 
 
 def test_a_new_pod_at_another_address_gives_a_client_its_lock_back(cluster):

@@ -17,7 +17,7 @@ from tests.lab.certificates import Authority
 from tests.lab.packages import output
 from tests.lab.postgres import PASSWORD, Postgres
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+pytestmark = pytest.mark.slow
 
 REPOSITORY = Path(__file__).parents[2]
 PAGE = (REPOSITORY / "docs/install.md").read_text()
@@ -143,7 +143,7 @@ def test_a_reload_takes_up_new_passwords(files, desk):
             sed -i s/^password=.*/password={password}/ /etc/abegate/abegate.cred
             systemctl reload abegate
         """)
-        site.eventually(lambda: files.log().count("INFO reloaded"), count, seconds=60)
+        site.eventually(lambda: files.log().count("INFO reloaded"), count)
         files.run("systemctl restart smbd")  # The gateway has to sign in again.
         desk.run(f"alice tee /mnt/projects/alice.txt <<<{password}", seconds=90)
         assert files.run("cat /srv/projects/alice.txt") == f"{password}\n"

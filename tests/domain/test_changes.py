@@ -80,7 +80,7 @@ def test_without_a_controller_nobody_gets_more_and_service_returns(
     finally:
         domain.start_dc()
     returned = time.monotonic()
-    eventually(listings, right, seconds=60)
+    eventually(listings, right, seconds=120)  # winbind tries again at its own pace.
     print(f"service returned {time.monotonic() - returned:.1f} s after the controller")
     for gateway in gateways:
         assert "no controller of corp.example answers" in gateway.log

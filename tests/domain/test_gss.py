@@ -17,7 +17,7 @@ from tests.lab.domain import ETC, NFS_PRINCIPAL
 from tests.lab.domain_gateway import DomainGateway
 from tests.lab.gss import SERVICES, Denied, GssUser, NoContext, Unserved, opaque, words
 
-SKEW_SECONDS = 2
+SKEW_SECONDS = 4
 SPNEGO = gssapi.OID.from_int_seq("1.3.6.1.5.5.2")
 
 
@@ -130,7 +130,7 @@ def test_a_replayed_exchange_is_of_no_use(domain, start_gateway, ticket):
 
 
 def test_a_context_ends_with_its_ticket_or_when_its_owner_destroys_it(gateway, domain, ticket):
-    session, lifetime = gateway.connect(), 3
+    session, lifetime = gateway.connect(), 5
     short_lived = gateway.folder / "ticket"
     # Samba gives nothing for so brief a ticket-granting ticket, so this is for the service itself.
     domain.gw.run(

@@ -22,7 +22,7 @@ def serving(machine, script, log):
         # The shell gives way to its one command, so that the signal reaches the gateway.
         server = machine.start(f"exec {script}", stdout=file, stderr=subprocess.STDOUT)
     try:
-        site.eventually(lambda: "serving" in log.read_text() or server.poll(), True, seconds=60)
+        site.eventually(lambda: "serving" in log.read_text() or server.poll(), True)
         yield
     finally:
         server.terminate()

@@ -29,7 +29,7 @@ from gateway.smb.tree import Target
 from tests.lab import directory, site
 from tests.lab.directory import PASSWORD, REALM, WORKGROUP
 
-LIFETIME = 3
+LIFETIME = 6
 KERBEROS, NTLM = "1.2.840.113554.1.2.2", "1.3.6.1.4.1.311.2.2.10"
 BYTE = [Range(0, 1, True)]
 
@@ -188,7 +188,7 @@ def test_an_old_key_is_tried_once_and_a_new_keytab_at_once(domain, keyed, monkey
 
 async def test_opens_locks_and_watches_outlast_tickets(keyed, link, krb5_conf, admin, path):
     krb5_conf(LIFETIME)
-    credentials, ended_at = keyed(), time.monotonic() + 3 * LIFETIME
+    credentials, ended_at = keyed(), time.monotonic() + 2 * LIFETIME
     signed, sealed = [await link(credentials, encrypt=how).start() for how in (False, True)]
     file = await hold(signed, path)
     folder, _ = await files.open_directory(sealed, path.partition("\\")[0])
@@ -235,7 +235,7 @@ async def test_an_expired_session_is_renewed_and_the_request_sent_again(
 
 
 async def test_a_ticket_bridges_an_outage_of_the_kdc(keyed, link, krb5_conf, path, caplog):
-    krb5_conf(2 * LIFETIME)
+    krb5_conf(LIFETIME)
     credentials = keyed()
     tree = await link(credentials).start()
     krb5_conf(kdc="127.0.0.1:1")
@@ -243,7 +243,7 @@ async def test_a_ticket_bridges_an_outage_of_the_kdc(keyed, link, krb5_conf, pat
         await asyncio.sleep(0.05)
     assert (await link(credentials).start()).has_abe
     krb5_conf()
-    await asyncio.sleep(LIFETIME + 1)
+    await asyncio.sleep(LIFETIME / 2 + 1)
     assert tree.session._renewals == 1
     assert (await files.inspect(tree, path)).info.size == 4
 

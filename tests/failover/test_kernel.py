@@ -46,7 +46,7 @@ class Run:
         self._cluster, self._name, self._path = cluster, name, f"/abe/d/{name}"
         self._disk = cluster.admin.on_disk(self._path)
         Shell(cluster.guest, "/mnt/d").start("alice", PROGRAM.format(name=name))
-        site.eventually(lambda: self._size() > 0, True, 60)
+        site.eventually(lambda: self._size() > 0, True)
         self._rival = cluster.client("bob", self.standby.address)
         self._handle = self._rival.handle(self._path)
         self._opened = self._rival.open(self._handle, SHARE_BOTH)
@@ -98,7 +98,7 @@ def test_the_gateway_is_cut_off_and_comes_back(cluster):
     print(f"cut off: a pause of {run.goes_on():.1f} s")
     assert run.standby.has_address
     run.active.plug_in()
-    site.eventually(lambda: "taken this one for dead" in run.active.gateway.log, True, 60)
+    site.eventually(lambda: "taken this one for dead" in run.active.gateway.log, True)
     cluster.roles()
     run.goes_on()
     run.ends_well()

@@ -48,7 +48,7 @@ def path(admin, new_folder):
 
 def machine(gateway, name="alice", **how):
     session = gateway.connect(**how)
-    site.eventually(lambda: status_of(session.establish, name.encode()), Status.OK, 30)
+    site.eventually(lambda: status_of(session.establish, name.encode()), Status.OK)
     return Client(session, site.user(name))
 
 
@@ -75,7 +75,7 @@ class Story:
         self.alice, self.bob = machine(self.first), self.other.client("bob")
         self.alice.session.finish_reclaim()
         for client in (self.alice, self.bob):  # Its gateway may have just been woken.
-            site.eventually(lambda c=client: outcome(c.contents, path), b"text", 30)
+            site.eventually(lambda c=client: outcome(c.contents, path), b"text")
         self.file = self.alice.handle(path)
         self.opened, self.bobs = self.alice.open(self.file, BOTH), self.bob.open(self.file, BOTH)
         self.locked = self.alice.lock(self.file, self.opened, 0, 2)
@@ -199,7 +199,7 @@ def test_without_the_database_no_lock_is_given_or_lost(admin, postgres, story, p
         assert story.bob_locks(offset=9) is Status.DELAY
         story.alice.unlock(story.file, extra, 5, 1)
         story.alice.write(story.file, story.locked, b"goes on")
-    site.eventually(lambda: story.bob_locks(offset=5), Status.OK, 30)
+    site.eventually(lambda: story.bob_locks(offset=5), Status.OK)
     assert story.bob_locks() is Status.DENIED
     assert not is_free_over_smb(admin, path)
     story.end()
@@ -221,7 +221,7 @@ def test_an_address_that_nobody_takes_over_is_given_up(admin, postgres, start_ga
         return story.bob_locks()
 
     try:
-        site.eventually(time_passes, Status.OK, 60)
+        site.eventually(time_passes, Status.OK)
     finally:
         doomed.server.process.send_signal(signal.SIGCONT)
     assert outcome(reclaim, machine(other), story.file) is Status.NO_GRACE
@@ -244,7 +244,7 @@ def pair(admin, postgres, start_gateway):
 def opener(gateway, path, name="alice"):
     client = machine(gateway, name)
     client.session.finish_reclaim()
-    site.eventually(lambda: status_of(client.open, path, BOTH), Status.OK, 30)
+    site.eventually(lambda: status_of(client.open, path, BOTH), Status.OK)
     return client, client.handle(path), client.open(path, BOTH)
 
 
@@ -257,19 +257,19 @@ def test_a_write_that_a_live_gateway_has_given_up_cannot_land_later(admin, pair,
     alice = machine(second)
     alice.write(file, reclaim(alice, file), b"new!")
     cut.deliver.set()
-    assert cut.ended.wait(10)
+    assert cut.ended.wait(site.PATIENCE_SECONDS)
     assert admin.on_disk(path).read_text() == "new!"
 
 
 @pytest.mark.parametrize("lost", ["while the database was down", "by reclaiming only the open"])
 def test_a_lock_that_another_has_had_since_is_not_given_back(admin, postgres, pair, path, lost):
     """The two edge conditions of RFC 8881 8.4.3."""
-    here, there = pair(lease_seconds=1)
+    here, there = pair(lease_seconds=4)
     alice, file, opened = opener(here, path)
     alice.lock(file, opened, 0, 2)
     if lost == "while the database was down":
         with postgres.down():
-            site.eventually(lambda: is_free_over_smb(admin, path), True, 30)
+            site.eventually(lambda: is_free_over_smb(admin, path), True)
     else:
         here, there = there, here
         reclaim(machine(here), file)

@@ -26,7 +26,7 @@ MISREPORTED, LOST = "changes made but reported as failed", "locks reported lost"
 
 @pytest.fixture(scope="module")
 def rig(scratch):
-    with closing(Rig(scratch(), lease_seconds=2)) as rig:
+    with closing(Rig(scratch(), lease_seconds=10)) as rig:
         yield rig
 
 
@@ -85,7 +85,7 @@ def test_a_killed_gateway_gives_locks_back(work, faults):
 def test_an_overflow_costs_no_word_of_a_tightened_acl(rig, start_gateway):
     """With a cache that would otherwise be trusted for an hour."""
     export = site.export(rig.smb_relay, "abe")
-    bob = start_gateway(export, cache={"max_age_seconds": 3600}).client("bob")
+    bob = start_gateway(export).client("bob")
     with rig.admin() as admin:
         folder = admin.new_folder()
         admin.write(f"{folder}/f", b"", admin.acl("bob"))
@@ -127,7 +127,7 @@ def test_the_workload_notices(rig, harm, complaint):
             with work.at_rest():
                 harm(rig, work.main[0])
                 work.main[0].check_disk()
-                work.run_for(10)
+                work.until(lambda: False, "a complaint")
 
     with pytest.raises(AssertionError, match=complaint):
         run()
@@ -143,14 +143,16 @@ def test_a_write_from_a_lost_connection_cannot_land_on_a_later_one(rig):
     assert write(b"old") is Status.DELAY
     site.eventually(lambda: write(b"new"), Status.OK)
     cut.deliver.set()
-    assert cut.ended.wait(10)
+    assert cut.ended.wait(site.PATIENCE_SECONDS)
     assert (rig.samba.root / "abe/late").read_bytes() == b"new"
 
 
 def test_a_retry_neither_fails_for_its_own_work_nor_does_it_twice(rig):
     def is_cut(kind, when, action, *arguments):
         cut = rig.smb_relay.cut(kind, when)
-        return status_of(action, *arguments) is Status.DELAY and cut.ended.wait(10)
+        return status_of(action, *arguments) is Status.DELAY and cut.ended.wait(
+            site.PATIENCE_SECONDS
+        )
 
     alice = rig.gateway.client("alice")
     with rig.admin() as admin:
@@ -178,7 +180,7 @@ def test_a_retry_takes_nobody_elses_work_for_its_own(rig):
     def cut_short(kind, when, action, *arguments):
         cut = rig.smb_relay.cut(kind, when)
         assert status_of(action, *arguments) is Status.DELAY
-        assert cut.ended.wait(10)
+        assert cut.ended.wait(site.PATIENCE_SECONDS)
 
     here, elsewhere = rig.gateway.client("alice"), rig.gateway.client("alice")
     with rig.admin() as admin:

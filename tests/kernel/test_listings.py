@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.lab import site
+
 pytestmark = pytest.mark.slow
 
 RIGHT = {"alice": "a b", "bob": "b c"}
@@ -63,15 +65,19 @@ def test_one_users_miss_leaves_anothers_shell_in_place(inside, admin, folder):
     assert said == "Permission denied\nmine"
 
 
-def test_a_revoked_folder_leaves_the_listing_and_returns(inside, admin, folder):
+def test_a_revoked_folder_leaves_the_listing_and_returns(inside, admin, alice, folder):
+    def grant(name):
+        for path in ("team/plan", "team"):
+            admin.secure(f"{folder}/{path}", admin.acl(name))
+        site.eventually(lambda: bool(alice.listing(folder)), name == "alice")
+
     admin.make_directory(f"{folder}/team", admin.acl("alice"))
     admin.write(f"{folder}/team/plan", b"plan\n", admin.acl("alice"))
     shell = inside(folder)
-    look = "sleep 1; ls; cat team/plan 2>&1 || true"
+    look = "ls; cat team/plan 2>&1 || true"
     assert shell.run("alice", look) == "team\nplan\n"
-    for path in ("team", "team/plan"):
-        admin.secure(f"{folder}/{path}", admin.acl("bob"))
+    grant("bob")
     assert shell.run("alice", look) == "cat: team/plan: Permission denied\n"
-    for path in ("team", "team/plan"):
-        admin.secure(f"{folder}/{path}", admin.acl("alice"))
+    grant("alice")
+    site.eventually(lambda: alice.listing(f"{folder}/team"), ["plan"])
     assert shell.run("alice", look) == "team\nplan\n"

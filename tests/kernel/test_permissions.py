@@ -110,7 +110,9 @@ def test_a_pod_starts_twice_and_fs_group_changes_nothing(guest, mount, admin, te
     assert [admin.descriptor(path) for path in (team, f"{team}/log")] == before
 
 
-def test_a_shell_inside_a_revoked_folder_opens_nothing_until_a_new_grant(inside, admin, folder):
+def test_a_shell_inside_a_revoked_folder_opens_nothing_until_a_new_grant(
+    inside, admin, alice, folder
+):
     def grant(acl):
         for path in ("team", "team/plan"):
             admin.secure(f"{folder}/{path}", admin.acl(acl))
@@ -123,12 +125,14 @@ def test_a_shell_inside_a_revoked_folder_opens_nothing_until_a_new_grant(inside,
         "alice",
         """top=$PWD; cd team
         look() { echo "[$(ls $top)]"; try cat plan; try tee new; }
-        look; pause revoke; sleep 1; look; pause grant; sleep 1; look""",
+        look; pause revoke; look; pause grant; look""",
     )
     with shell.guest.paused("revoke"):
         admin.remove(f"{folder}/team/new")
         grant("bob:m")
+        site.eventually(lambda: alice.listing(folder), [])
     with shell.guest.paused("grant"):
         grant("alice:m")
+        site.eventually(lambda: alice.listing(f"{folder}/team"), ["plan"])
     allowed, refused = ["[team]", "ok", "ok"], ["[]", *2 * ["Permission denied"]]
     assert shell.guest.finish().splitlines() == allowed + refused + allowed

@@ -87,7 +87,7 @@ def test_a_shell_and_an_open_file_outlast_a_restart(inside, admin, folder, start
         until [ -e /job/{flag.name} ]; do sleep .1; done
         ls; stat -c %i . f; cat <&3""",
     )
-    site.eventually(lambda: len(shell.guest.so_far().split()), 2, seconds=60)
+    site.eventually(lambda: len(shell.guest.so_far().split()), 2)
     gateway.restart()
     flag.touch()
     here, file, *after = shell.guest.finish().splitlines()

@@ -23,7 +23,7 @@ def test_a_writer_and_its_lock_outlast_a_reload_and_a_stop(team, inside, admin, 
 
     def goes_on_writing():
         size = admin.on_disk(file).stat().st_size
-        site.eventually(lambda: admin.on_disk(file).stat().st_size > size, True, 60)
+        site.eventually(lambda: admin.on_disk(file).stat().st_size > size, True)
         assert is_locked(admin, file)
 
     with shell.guest.paused("reload"):

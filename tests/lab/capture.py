@@ -39,7 +39,7 @@ class Capture:
             )
             return bool(set(ports) & set(seen))
 
-        eventually(probe, True, seconds=60)
+        eventually(probe, True)
 
 
 @contextmanager

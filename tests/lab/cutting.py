@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from gateway.smb.header import Command
 from gateway.smb.status import Status
+from tests.lab.site import eventually
 
 BEFORE, AFTER, LATE = "before", "after", "late"
 _SET_INFO_CLASSES = {10: "rename", 11: "link", 20: "resize"}
@@ -61,7 +62,8 @@ class Relay:
             for end in (near, far):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             answered, cut = threading.Event(), None
-            threading.Thread(target=self._answer, args=(near, far, answered), daemon=True).start()
+            replies = threading.Thread(target=self._answer, args=(near, far, answered), daemon=True)
+            replies.start()
             try:
                 for request in _messages(near):
                     if cut := self._take_cut(request):
@@ -72,7 +74,7 @@ class Relay:
                         if cut.when != BEFORE:
                             answered.clear()
                             far.sendall(request)
-                            answered.wait(1)
+                            eventually(lambda: answered.is_set() or not replies.is_alive(), True)
                         return
                     far.sendall(request)
             finally:

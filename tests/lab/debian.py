@@ -61,7 +61,7 @@ class Debian:
             )  # fmt: skip
         with ExitStack() as undo:
             undo.callback(self.close)
-            site.eventually(lambda: bool(self._init()), True, seconds=60)
+            site.eventually(lambda: bool(self._init()), True)
             self.pid = self._init()
             self.wait_until("systemctl --quiet is-active smbd 2>&-")
             undo.pop_all()
@@ -75,7 +75,7 @@ class Debian:
         self._nspawn.kill()
         self._nspawn.wait()
         events = Path(self._cgroup, "cgroup.events")
-        site.eventually(lambda: "populated 0" in events.read_text(), True, seconds=60)
+        site.eventually(lambda: "populated 0" in events.read_text(), True)
         output("find", self._cgroup, "-type", "d", "-delete")
 
     def attempt(self, script, text=""):

@@ -68,7 +68,7 @@ class GatewayMachine:
 
     def stop_keepalived(self):
         self._keepalived.send_signal(signal.SIGTERM)
-        self._keepalived.wait(30)
+        self._keepalived.wait(site.PATIENCE_SECONDS)
 
     def start_gateway(self):
         with self.network.entered():
@@ -118,7 +118,7 @@ class Cluster:
 
     def roles(self):
         """The machine that has the service address, and the other."""
-        site.eventually(lambda: sum(one.has_address for one in self.machines), 1, 60)
+        site.eventually(lambda: sum(one.has_address for one in self.machines), 1)
         return sorted(self.machines, key=lambda one: not one.has_address)
 
     def client(self, name, address):

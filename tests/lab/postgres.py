@@ -50,7 +50,7 @@ class Postgres:
                 [*command, "-h", self.host, "-p", str(self.port)], stderr=log, **_AS_POSTGRES
             )
         ask = [tool("pg_isready"), "-q", "-h", self.root, "-p", str(self.port)]
-        site.eventually(lambda: subprocess.call(ask), 0, 60)
+        site.eventually(lambda: subprocess.call(ask), 0)
 
     def close(self):
         """As a crash would."""

@@ -13,13 +13,13 @@ def hang_up(server):
     """Send SIGHUP, and return all that the reload has logged."""
     before = len(server.log.read_text())
     server.process.send_signal(signal.SIGHUP)
-    site.eventually(lambda: bool(_OUTCOME.search(server.log.read_text(), before)), True, 60)
+    site.eventually(lambda: bool(_OUTCOME.search(server.log.read_text(), before)), True)
     return server.log.read_text()[before:]
 
 
 def rewrite(gateway, *exports, **sections):
     sections["nfs"] = {"listen": [f"127.0.0.1:{gateway.port}"], **sections.get("nfs", {})}
-    site.write_config(gateway.folder, exports, **sections)
+    site.write_config(gateway.folder, exports, **site.NO_EXPIRY | sections)
 
 
 def reload(gateway, *exports, **sections):

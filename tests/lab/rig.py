@@ -67,7 +67,7 @@ class Rig:
     def smbd_down(self, gently=False):
         if gently:
             self._signal_samba(signal.SIGTERM)
-            site.eventually(self.samba.processes, [], 30)
+            site.eventually(self.samba.processes, [])
         self.samba.stop()
         try:
             yield
@@ -118,7 +118,7 @@ class Rig:
         """Or else SQLite would go on in the room that its journal has, and from its cache."""
         with (
             suppress(sqlite3.DatabaseError),  # It may be damaged already.
-            closing(sqlite3.connect(self._database, timeout=30)) as database,
+            closing(sqlite3.connect(self._database, timeout=site.PATIENCE_SECONDS)) as database,
         ):
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 

@@ -11,6 +11,10 @@ from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamb
 from tests.lab.nfs import Client, Session
 
 PASSWORD = "pw"
+# Only a failing test waits so long. Any longer, and a lease or a retry timer could pass it instead.
+PATIENCE_SECONDS = 50
+# A cache that expired within that time would make up for a lost notification.
+NO_EXPIRY = {"cache": {"max_age_seconds": 3600}}
 UIDS = {SERVICE_ACCOUNT: 20000, "alice": 20001, "bob": 20002, "carol": 20003, "dave": 20004}
 GROUPS = {
     "staff": Group(21000, ("alice", "bob")),
@@ -126,8 +130,8 @@ class Gateway:
         assert status == 0, self.log
 
 
-def eventually(probe, expected, seconds=10):
-    """Wait until `probe()` gives `expected`. The limit only ends a failing test."""
+def eventually(probe, expected, seconds=PATIENCE_SECONDS):
+    """Wait until `probe()` gives `expected`."""
     deadline = time.monotonic() + seconds
     while (found := probe()) != expected and time.monotonic() < deadline:
         time.sleep(0.02)

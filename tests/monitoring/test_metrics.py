@@ -211,10 +211,10 @@ def test_reloads(probe, gateway):
         assert "missing.cred" in problem
         assert probe.readiness()[0] == 200
         reload(original.replace('"/plain"', '"/renamed"'))
-        site.eventually(lambda: probe.value("abegate_last_reload_successful"), 1, 30)
+        site.eventually(lambda: probe.value("abegate_last_reload_successful"), 1)
         assert probe.value("abegate_export_up", export="/renamed") == 1
         assert probe.value("abegate_export_up", export="/plain") is None
     finally:
         reload(original)
-        site.eventually(lambda: probe.value("abegate_export_up", export="/plain"), 1, 30)
+        site.eventually(lambda: probe.value("abegate_export_up", export="/plain"), 1)
     assert problems_of(gateway.config) == []

@@ -96,13 +96,13 @@ def test_one_server_down_leaves_it_ready_and_all_down_do_not(apart):
     apart.one.start()
     apart.two.start()
     # No client asks meanwhile, as none would be sent there.
-    eventually(lambda: probe.value("abegate_export_up"), 2, 30)
+    eventually(lambda: probe.value("abegate_export_up"), 2)
     assert (probe.readiness(), problems_of(apart.config)) == (READY, [])
 
 
 def test_a_round_trip_that_is_lost(apart):
     alice = apart.gateway.client("alice")
-    eventually(lambda: status_of(alice.put, "/two/lost", b"text"), Status.OK, 30)
+    eventually(lambda: status_of(alice.put, "/two/lost", b"text"), Status.OK)
     stateid = alice.open("/two/lost", opens.SHARE_BOTH)
     cut = apart.relay.cut("LOCK", BEFORE)
     with apart.probe.growth() as grown:
@@ -119,8 +119,8 @@ def test_without_the_policy_service(apart):
     with pytest.raises(SetupError, match="nothing answers on"):
         run_status(apart.config)
     apart.service.start()
-    eventually(apart.probe.readiness, READY, 30)
-    eventually(lambda: problems_of(apart.config), [], 30)
+    eventually(apart.probe.readiness, READY)
+    eventually(lambda: problems_of(apart.config), [])
 
 
 def test_a_gateway_drains_and_is_gone(apart):
@@ -148,7 +148,7 @@ def test_a_gateway_drains_and_is_gone(apart):
             for pid in frozen:
                 os.kill(pid, signal.SIGCONT)
         writing.result()
-    assert process.wait(30) == 0
+    assert process.wait(site.PATIENCE_SECONDS) == 0
     eventually(lambda: problems_of(apart.config), ["no gateway is running"])
     assert apart.policy_probe.readiness() == READY
 
@@ -179,8 +179,8 @@ def test_without_the_database(cluster, postgres):
         (problem,) = (line for line in said.splitlines() if line.startswith("Problem"))
         assert (code, problem.startswith("Problem: the database")) == (1, True)
         assert lab_postgres.PASSWORD not in said + text
-    eventually(probe.readiness, READY, 30)
-    eventually(lambda: problems_of(gateway.config), [], 30)
+    eventually(probe.readiness, READY)
+    eventually(lambda: problems_of(gateway.config), [])
 
 
 def test_an_address_that_moves(cluster, example):
@@ -188,7 +188,7 @@ def test_an_address_that_moves(cluster, example):
 
     def machine(gateway):
         session = gateway.connect()
-        eventually(lambda: status_of(session.establish, b"machine"), Status.OK, 30)
+        eventually(lambda: status_of(session.establish, b"machine"), Status.OK)
         return session
 
     def roster():

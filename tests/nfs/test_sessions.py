@@ -1,5 +1,7 @@
 """Sessions and COMPOUND, over the wire."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import pytest
 
 from gateway.demo.nfs_session import ROOT, Step
@@ -101,11 +103,15 @@ def test_a_huge_count_of_operations_is_refused_at_once(gateway):
 
 @pytest.mark.slow
 def test_an_expired_lease_closes_the_clients_files(admin, start_gateway, example):
-    alice = start_gateway(site.export(admin.samba, "abe"), nfs={"lease_seconds": 2}).client("alice")
+    alice = start_gateway(site.export(admin.samba, "abe"), nfs={"lease_seconds": 4}).client("alice")
     alice.open(f"{example}/a")
     is_held = lambda: f" {example[5:]}/a " in admin.samba.run("smbstatus", "--locks")  # noqa: E731
-    assert is_held()
-    site.eventually(is_held, False, seconds=30)
+    with ThreadPoolExecutor() as pool:
+        asking = pool.submit(is_held)
+        while not wait([asking], timeout=0.2).done:
+            alice.session.call(alice.user)
+    assert asking.result()
+    site.eventually(is_held, False)
     assert outcome(alice.listing, "/") is Status.BADSESSION
 
 

@@ -12,6 +12,7 @@ from gateway.smb.pipes import PipeWorker
 from gateway.smb.protection import Signer
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status
 from gateway.smb.tree import NoEncryptionError
+from tests.lab import site
 from tests.lab.tampering import DATA, command_of, connected, flip, only, put, relay, target
 
 pytestmark = pytest.mark.slow
@@ -122,7 +123,7 @@ async def test_a_transfer_size_of_nothing_is_refused(server, limit):
 async def test_unsigned_messages_are_no_sign_of_life(server, monkeypatch):
     monkeypatch.setattr(connection, "SILENCE_SECONDS", 1)
     async with relay(server(), only(Command.ECHO, oplock_break)) as via, connected(via) as tree:
-        await asyncio.wait_for(asyncio.shield(tree.connection.closed), 10)
+        await asyncio.wait_for(asyncio.shield(tree.connection.closed), site.PATIENCE_SECONDS)
 
 
 def offering(dialect):
