@@ -225,6 +225,8 @@ async def _answer(call: Awaitable[T]) -> T:
     except grpc.aio.AioRpcError as error:
         if error.code() is grpc.StatusCode.OUT_OF_RANGE:
             raise FileError(Fault.NO_SPACE, error.details() or "") from error
+        if error.code() is grpc.StatusCode.FAILED_PRECONDITION:  # Waiting would not help.
+            raise FileError(Fault.DENIED, error.details() or "") from error
         is_outage = error.code() not in _FAILED_REQUEST
         raise UnavailableError(
             f"the policy service failed: {error.details()}", is_outage

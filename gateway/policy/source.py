@@ -9,13 +9,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import grpc
 from cachetools import LRUCache, TTLCache
 
-from gateway.acl import rights
-from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
-from gateway.common.errors import OutageError, SetupError, UnavailableError
+from gateway.common.errors import OutageError, UnavailableError
 from gateway.common.paths import is_within
 from gateway.config.reloading import Plan
 from gateway.config.schema import USER_LISTS, ExportConfig
@@ -24,14 +23,16 @@ from gateway.policy.accounts import user_lists
 from gateway.policy.accounts.books import Books
 from gateway.policy.accounts.office import Office
 from gateway.policy.admission import ShareFacts, UserLists
+from gateway.policy.calls import RequestError
 from gateway.policy.evaluator import Judge, Terms
 from gateway.policy.rules import Hiding, Rule, Settings
+from gateway.policy.share_acl import read_share_acl
 from gateway.policy.values import ExportState, Identity, source_of
-from gateway.smb import files, srvsvc
+from gateway.smb import files, samr
 from gateway.smb.diagnosis import diagnose
 from gateway.smb.link import Link
-from gateway.smb.pipes import PipeWorker
-from gateway.smb.status import ProtocolError, SmbError
+from gateway.smb.pipes import PipeWorker, WithheldError
+from gateway.smb.status import SmbError
 from gateway.smb.tree import Target
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ T = TypeVar("T")
 _RETRY_SECONDS = 1.0
 _RECALL_SECONDS = 5
 _DOUBT_SECONDS = 3
+_COMPLAINT_SECONDS = 60
 # A server that is merely slow to answer must not put the export out of service.
 _MIN_FACTS_SECONDS = 10
 
@@ -62,6 +64,7 @@ class ExportSource:
         self.names: TTLCache[Sid, str] = TTLCache(10_000, self.max_age)
         self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _RECALL_SECONDS))
         self._warned: set[str] = set()
+        self._complain_at = 0.0
         self._link = Link(Target(export.share.server, "IPC$", credentials, export.encrypt))
         self._worker = PipeWorker(self._link)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
@@ -79,13 +82,12 @@ class ExportSource:
         await self._link.start()
         try:
             await self._refresh()
+            if self._facts and self._facts.samba_version is None:  # Samba lets every account ask.
+                await self._worker.run(samr.connect)
         except UnavailableError as error:
             raise OutageError(str(error), f"the user lists of {self.path} need that") from error
-        except ProtocolError as error:
-            raise SetupError(
-                f"cannot read the ACL of the share {self.config.share}: {error}",
-                "put the service account in `admin users` of [IPC$] as well as of the share",
-            ) from error
+        except WithheldError:
+            raise
         except SmbError as error:
             target = replace(self._link.target, share=self.config.share.name)
             raise diagnose(target, error) from error
@@ -147,7 +149,13 @@ class ExportSource:
         self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
     ) -> T:
         """`question` is from `accounts`."""
-        return await self._office.ask(question, *args, **keys)
+        try:
+            return await self._office.ask(question, *args, **keys)
+        except WithheldError as error:
+            if time.monotonic() >= self._complain_at:
+                self._complain_at = time.monotonic() + _COMPLAINT_SECONDS
+                log.error("%s refuses its users: %s", self.path, error)
+            raise RequestError(grpc.StatusCode.FAILED_PRECONDITION, "", str(error)) from error
 
     async def recall(self, question: Callable[..., T], *args: Hashable) -> T:
         """For administrators, whose scripts ask the same for file after file. Never for NFS."""
@@ -178,9 +186,9 @@ class ExportSource:
             version = await files.samba_version(tree)
         finally:
             await tree.disconnect()
-        raw = await self._share_worker.run(lambda pipes: srvsvc.share_descriptor(pipes, name))
+        acl = await read_share_acl(self._share_worker, self.config.share, version is not None)
         lists = await self._user_lists()
-        facts = ShareFacts(_share_acl(raw), tree.maximal_access, tree.has_abe, version, lists)
+        facts = ShareFacts(acl, tree.maximal_access, tree.has_abe, version, lists)
         if facts != self._facts:
             self._facts, self._epoch = facts, secrets.randbits(64)
         self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)
@@ -193,16 +201,3 @@ class ExportSource:
             log.warning("in the user lists of %s, %s", self.path, doubt)
         self._warned = doubts
         return lists
-
-
-def _share_acl(raw: bytes | None) -> Descriptor:
-    if raw is None:
-        raise ProtocolError("the server does not send it")
-    try:
-        descriptor = Descriptor.unpack(raw)
-    except ValueError as error:
-        raise ProtocolError(str(error)) from error
-    if descriptor.dacl is None:
-        return descriptor
-    dacl = tuple(replace(ace, mask=rights.expand_generic(ace.mask)) for ace in descriptor.dacl)
-    return replace(descriptor, dacl=dacl)

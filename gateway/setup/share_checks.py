@@ -8,8 +8,9 @@ from gateway.common.errors import SetupError
 from gateway.config.clients import any_may_write
 from gateway.config.credentials import Credentials
 from gateway.config.schema import ExportConfig
+from gateway.policy.share_acl import read_share_acl
 from gateway.setup.findings import Check, Outcome
-from gateway.smb import dfs, files, srvsvc
+from gateway.smb import dfs, files
 from gateway.smb.link import Link
 from gateway.smb.pipes import PipeWorker
 from gateway.smb.status import StatusError
@@ -34,7 +35,8 @@ async def check_share(
             raise SetupError(f"{share} holds no files", "name a file share instead")
         check.ok(f"{share.name} is shared with ABE {'on' if tree.has_abe else 'off'}")
         with report.trying("share ACL") as step:
-            await _check_share_acl(step, worker, share.name, account)
+            await read_share_acl(worker, share, await files.samba_version(tree) is not None)
+            step.ok("it can be read")
         with report.trying("admin users") as step:
             await _check_admin(step, tree, account, if_limited)
         _check_writing(report.named("writing"), tree, export, account, if_limited)
@@ -47,17 +49,6 @@ async def check_share(
 
 def has_writing_clients(export: ExportConfig) -> bool:
     return any_may_write(export.clients)
-
-
-async def _check_share_acl(check: Check, worker: PipeWorker, share: str, account: str) -> None:
-    if await worker.run(lambda pipes: srvsvc.share_descriptor(pipes, share)):
-        check.ok("it can be read")
-    else:
-        # Samba's RPC worker can open its table of share ACLs only as root.
-        check.fail(
-            f"the server does not send the ACL of {share}",
-            f"set `admin users = {account}` in a section [IPC$] of smb.conf too, or in [global]",
-        )
 
 
 async def _check_admin(check: Check, tree: Tree, account: str, if_limited: Outcome) -> None:

@@ -4,6 +4,7 @@ So look-ups are signed, verified, encrypted and timed out just as file requests 
 """
 
 import asyncio
+import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,17 +12,42 @@ from typing import Any, TypeVar
 from impacket.dcerpc.v5 import rpcrt, transport
 
 from gateway.acl import rights
+from gateway.common.errors import SetupError
 from gateway.smb import requests
 from gateway.smb.files import Opened
 from gateway.smb.header import Reply, Request
 from gateway.smb.link import Link
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status
+from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
 from gateway.smb.tree import Tree
 
 T = TypeVar("T")
 
 _CALL_SECONDS = 15
 _MAX_FRAGMENT = 65535
+_ERROR_ACCESS_DENIED = 5
+
+# It logs the bytes of a reply that it cannot decode, and then raises as well.
+logging.getLogger("impacket").disabled = True
+
+
+class WithheldError(SmbError, SetupError):
+    """The server answers a look-up with a refusal, which only an administrator can end."""
+
+
+def status_of(error: BaseException) -> int | None:
+    """The NTSTATUS or Win32 code that a failed look-up ended in, if in any."""
+    cause = error.__cause__ or error
+    if isinstance(cause, StatusError):
+        return cause.status
+    if not isinstance(cause, rpcrt.DCERPCException):
+        return None
+    # Of a fault, impacket keeps only the name.
+    named = (code for code, name in rpcrt.rpc_status_codes.items() if name == cause.error_string)
+    return next(named, cause.get_error_code())
+
+
+def is_denial(error: BaseException) -> bool:
+    return status_of(error) in (_ERROR_ACCESS_DENIED, Status.ACCESS_DENIED)
 
 
 class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]

@@ -8,20 +8,34 @@ from impacket.dcerpc.v5 import dtypes, samr
 
 from gateway.acl.sid import BUILTIN, Sid, member
 from gateway.smb.info import unix_time
-from gateway.smb.pipes import Pipes
+from gateway.smb.pipes import Pipes, WithheldError, is_denial
 
 _MORE_ENTRIES = 0x105
 _NO_SUCH_USER = 0xC0000064
 _DISABLED, _NORMAL, _LOCKED_OUT = 0x1, 0x10, 0x400
 
 
+def connect(pipes: Pipes) -> tuple[Any, Any]:
+    """The pipe and the server's handle. MS-SAMR 3.1.2.1 lets a server keep both to a few."""
+    try:
+        rpc = pipes.bound("samr", samr.MSRPC_UUID_SAMR)
+        return rpc, samr.hSamrConnect(rpc)["ServerHandle"]
+    except Exception as error:
+        if not is_denial(error):
+            raise
+        raise WithheldError(
+            "the SMB server does not tell the service account who is in its groups (SAMR)",
+            "on Windows, add the account to Administrators, or to the security policy "
+            '"Network access: Restrict clients allowed to make remote calls to SAM"',
+        ) from error
+
+
 class Samr:
     """It lasts as long as the pipes do."""
 
     def __init__(self, pipes: Pipes, domain: Sid) -> None:
-        self._rpc = rpc = pipes.bound("samr", samr.MSRPC_UUID_SAMR)
-        self._domain = domain
-        server = samr.hSamrConnect(rpc)["ServerHandle"]
+        rpc, server = connect(pipes)
+        self._rpc, self._domain = rpc, domain
         self._handles = {
             sid: samr.hSamrOpenDomain(rpc, server, domainId=_rpc_sid(sid))["DomainHandle"]
             for sid in (domain, BUILTIN)

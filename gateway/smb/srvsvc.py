@@ -19,19 +19,21 @@ def list_shares(pipes: Pipes) -> dict[str, bool]:
     }
 
 
-def share_descriptor(pipes: Pipes, share: str) -> bytes | None:
-    """None if the server will not say."""
+def describe(pipes: Pipes, share: str) -> tuple[bytes, bool]:
+    """Its descriptor, which may be empty, and whether it is an administrative share."""
     rpc = pipes.bound("srvsvc", srvs.MSRPC_UUID_SRVS)
-    # Samba leaves the ACL out of some single answers, and unbrowseable shares out of the list.
-    if found := _descriptor(
-        srvs.hNetrShareGetInfo(rpc, share + "\0", 502)["InfoStruct"]["ShareInfo502"]
-    ):
-        return found
+    row = srvs.hNetrShareGetInfo(rpc, share + "\0", 502)["InfoStruct"]["ShareInfo502"]
+    return _descriptor(row), bool(row["shi502_type"] & srvs.STYPE_SPECIAL)
+
+
+def listed_descriptor(pipes: Pipes, share: str) -> bytes:
+    """From the list of shares, which leaves out the unbrowseable ones."""
+    rpc = pipes.bound("srvsvc", srvs.MSRPC_UUID_SRVS)
     for row in srvs.hNetrShareEnum(rpc, 502)["InfoStruct"]["ShareInfo"]["Level502"]["Buffer"]:
         if row["shi502_netname"].rstrip("\0").casefold() == share.casefold():
             return _descriptor(row)
-    return None
+    return b""
 
 
-def _descriptor(row: Any) -> bytes | None:
-    return b"".join(row["shi502_security_descriptor"]) or None
+def _descriptor(row: Any) -> bytes:
+    return b"".join(row["shi502_security_descriptor"])

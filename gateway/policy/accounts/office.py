@@ -15,7 +15,7 @@ from gateway.policy.accounts import mappings, unix_names
 from gateway.policy.accounts.books import Books
 from gateway.policy.accounts.registry import Registry
 from gateway.smb.lsa import Domain, Lsa
-from gateway.smb.pipes import Pipes, PipeWorker
+from gateway.smb.pipes import Pipes, PipeWorker, WithheldError
 from gateway.smb.samr import Samr
 from gateway.smb.status import SmbError
 from gateway.smb.tree import Target
@@ -55,6 +55,8 @@ class Office:
     ) -> T:
         try:
             return await self._worker.run(lambda pipes: question(self._open(pipes), *args, **keys))
+        except WithheldError:
+            raise
         except SmbError as error:
             cause = error.__cause__ if isinstance(error.__cause__, DirectoryError) else error
             raise UnavailableError(f"cannot look up accounts: {cause}") from error
