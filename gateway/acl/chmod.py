@@ -1,6 +1,5 @@
 """What chmod may do to a Windows ACL: add entries of its own, and take just those away again."""
 
-from collections.abc import Set
 from dataclasses import replace
 
 from gateway.acl import descriptor as nt
@@ -9,6 +8,7 @@ from gateway.acl.check import windows_rights
 from gateway.acl.descriptor import Ace, Descriptor
 from gateway.acl.inheritance import is_private
 from gateway.acl.sid import EVERYONE, Sid
+from gateway.acl.token import Token
 
 _NOBODY_ELSE = Ace(nt.DENY, 0, rights.ALL, EVERYONE)
 _EVERYTHING = (Ace(nt.ALLOW, 0, rights.ALL, EVERYONE),)
@@ -21,7 +21,7 @@ def is_veiled(descriptor: Descriptor) -> bool:
     return False
 
 
-def veiled(descriptor: Descriptor, owners_token: Set[Sid]) -> Descriptor:
+def veiled(descriptor: Descriptor, owners_token: Token) -> Descriptor:
     """Shut out all but the owner with two entries in front, so that no other entry is lost."""
     if is_private(descriptor) or is_veiled(descriptor) or not descriptor.owner:
         return descriptor
@@ -40,13 +40,13 @@ def execute_grant(owner: Sid) -> Ace:
     return Ace(nt.ALLOW, 0, rights.EXECUTE, owner)
 
 
-def runnable(descriptor: Descriptor, owners_token: Set[Sid]) -> Descriptor:
+def runnable(descriptor: Descriptor, owners_token: Token) -> Descriptor:
     """Give the owner the right to execute, unless they have it or an entry denies it."""
     dacl = descriptor.dacl
     if dacl is None or not descriptor.owner:
         return descriptor
     for ace in dacl:
-        if ace.applies_here and ace.sid in owners_token and ace.mask & rights.EXECUTE:
+        if ace.applies_here and owners_token.meets(ace) and ace.mask & rights.EXECUTE:
             return descriptor
     at = next((index for index, ace in enumerate(dacl) if not ace.denies), len(dacl))
     grant = execute_grant(descriptor.owner)

@@ -1,6 +1,5 @@
 """The ACLs of new files on a share with Windows ACLs."""
 
-from collections.abc import Set
 from dataclasses import replace
 
 from gateway.acl import descriptor as nt
@@ -15,6 +14,7 @@ from gateway.acl.sid import (
     SYSTEM,
     Sid,
 )
+from gateway.acl.token import Token
 
 PASSED_ON = nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT
 
@@ -59,7 +59,7 @@ def without_inheritance(parent: Descriptor, child: Descriptor, mode: int) -> Des
     return replace(child, dacl=tuple(sorted(entries, key=lambda ace: not ace.denies)))
 
 
-def made_private(inherited: Descriptor, token: Set[Sid]) -> Descriptor:
+def made_private(inherited: Descriptor, token: Token) -> Descriptor:
     """The creator keeps just what they would have inherited, and nobody else gets anything."""
     assert inherited.owner
     entries = []
@@ -67,7 +67,7 @@ def made_private(inherited: Descriptor, token: Set[Sid]) -> Descriptor:
         flags = ace.flags & ~nt.INHERITED
         if ace.sid in (CREATOR_OWNER, OWNER_RIGHTS):
             entries.append(replace(ace, flags=flags))
-        elif (ace.sid in token or ace.sid == CREATOR_GROUP) and (ace.allows or ace.denies):
+        elif (token.meets(ace) or ace.sid == CREATOR_GROUP) and (ace.allows or ace.denies):
             entries.append(
                 Ace(nt.ALLOW if ace.allows else nt.DENY, flags, ace.mask, inherited.owner)
             )

@@ -21,6 +21,20 @@ UNIX_GROUPS: Final = Sid("S-1-22-2")
 
 # Everybody who signs in over SMB holds these.
 SIGNED_IN: Final = frozenset({EVERYONE, AUTHENTICATED_USERS, NETWORK})
+# The server adds some of these, by how the user has signed in to it (MS-DTYP 2.4.2.4).
+BY_SIGN_IN: Final = frozenset(
+    Sid(text)
+    for text in (
+        "S-1-5-15",  # THIS_ORGANIZATION
+        "S-1-5-21-0-0-0-496",  # COMPOUNDED_AUTHENTICATION
+        "S-1-5-21-0-0-0-497",  # CLAIMS_VALID
+        "S-1-5-64-10",  # NTLM_AUTHENTICATION
+        "S-1-5-65-1",  # THIS_ORGANIZATION_CERTIFICATE
+        *(f"S-1-18-{rid}" for rid in range(1, 7)),  # Who asserted the identity, and on what proof.
+    )
+)
+LOCAL_ACCOUNT: Final = Sid("S-1-5-113")
+LOCAL_ADMINISTRATOR: Final = Sid("S-1-5-114")
 
 _MAX_SUBAUTHORITIES = 15
 

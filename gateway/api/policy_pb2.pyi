@@ -59,6 +59,7 @@ class Identity(_message.Message):
     GROUP_SIDS_FIELD_NUMBER: _builtins.int
     UID_FIELD_NUMBER: _builtins.int
     PRIMARY_GROUP_FIELD_NUMBER: _builtins.int
+    DENY_ONLY_SIDS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The account as DOMAIN\\name, for people to read."""
     uid: _builtins.int
@@ -73,6 +74,10 @@ class Identity(_message.Message):
     def group_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The SIDs of all the user's groups, well-known ones included."""
 
+    @_builtins.property
+    def deny_only_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """SIDs that the SMB server might give the user. They match deny entries, and grant nothing."""
+
     def __init__(
         self,
         *,
@@ -81,10 +86,11 @@ class Identity(_message.Message):
         group_sids: _abc.Iterable[_builtins.str] | None = ...,
         uid: _builtins.int | None = ...,
         primary_group: _builtins.str = ...,
+        deny_only_sids: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "group_sids", b"group_sids", "name", b"name", "primary_group", b"primary_group", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "name", b"name", "primary_group", b"primary_group", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
     _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015

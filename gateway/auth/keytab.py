@@ -38,7 +38,10 @@ def principal_of(credentials: Credentials) -> str:
     """The account as its keytab spells it. Active Directory ignores case, and keytabs do not."""
     assert credentials.keytab
     keytab, name, realm = credentials.keytab, credentials.username, credentials.domain
-    held = principals_in(keytab)
+    try:
+        held = principals_in(keytab)
+    except SetupError as error:
+        raise SetupError(error.cause, credentials.hint or error.remedy) from None
     wanted = f"{name}@{realm}" if realm else name
     named = [one for one in sorted(held) if one.rpartition("@")[0].casefold() == name.casefold()]
     found = [one for one in named if one.casefold() == wanted.casefold()]
@@ -55,5 +58,5 @@ def principal_of(credentials: Credentials) -> str:
         f"the keytab {keytab} has no key for {wanted}, only for {', '.join(sorted(held))}"
         if held
         else f"the keytab {keytab} is empty",
-        "correct the credentials file, or export that account's keytab",
+        credentials.hint or "correct the credentials file, or export that account's keytab",
     )

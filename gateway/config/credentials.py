@@ -28,6 +28,7 @@ _KEYS = {
     "workgroup": "domain",
     "keytab": "keytab",
 }
+_MISTAKES = {"quotes": r"""^["'“„‘].*["'”“’]""", "a comment": r"\s[#;]"}  # noqa: RUF001
 
 
 class _Value(NamedTuple):
@@ -45,6 +46,8 @@ class Credentials:
     domain: str = ""
     # With one the account signs in with Kerberos, and the password is empty.
     keytab: Path | None = None
+    # A remedy to give first if they fail, where their file looks miswritten.
+    hint: str = field(default="", compare=False, repr=False)
 
     @property
     def account(self) -> str:
@@ -67,7 +70,7 @@ def load_credentials(path: Path) -> Credentials:
     keytab_path = readable(path.absolute().parent / keytab) if keytab else None
     if exposure := exposure_of(keytab_path or path, "keys" if keytab else "password"):
         log.warning("%s; run chmod 600 on it", exposure)
-    return Credentials(username, password, domain, keytab_path)
+    return Credentials(username, password, domain, keytab_path, _hint(path, values))
 
 
 def credentials_text(credentials: Credentials) -> str:
@@ -113,6 +116,17 @@ def _read_values(path: Path) -> dict[str, _Value]:
         if (earlier := values.setdefault(name, _Value(value, number))).text != value:
             raise SetupError(f"{where}: line {earlier.line} gives another {name}", "keep one")
     return values
+
+
+def _hint(path: Path, values: dict[str, _Value]) -> str:
+    """Only a hint, since a password may well hold such characters."""
+    for text, line in sorted(values.values(), key=lambda value: value.line):
+        if found := [what for what, pattern in _MISTAKES.items() if re.search(pattern, text)]:
+            return (
+                f"line {line} of {path} probably has {' and '.join(found)}, "
+                "which would count as part of the value: write the value alone"
+            )
+    return ""
 
 
 def _account(path: Path, values: dict[str, _Value]) -> tuple[str, str]:

@@ -78,7 +78,7 @@ def share_limits(identity: Identity, share: ShareFacts) -> list[Limit]:
     token, lists = identity.token, share.lists
     if identity.is_anonymous:
         return [Limit(0, Source.NO_ACCOUNT)]
-    if caught := token & lists.invalid:
+    if caught := token.restricted_by(lists.invalid):
         return [Limit(0, Source.INVALID_USERS, min(caught))]
     if lists.valid is not None and not token & lists.valid:
         return [Limit(0, Source.VALID_USERS)]
@@ -90,7 +90,7 @@ def share_limits(identity: Identity, share: ShareFacts) -> list[Limit]:
     if not share.ceiling & rights.WRITE_DATA:
         limits.append(Limit(_READ_ONLY, Source.SHARE_SETTING))
     if not token & lists.write:
-        if caught := token & lists.read:
+        if caught := token.restricted_by(lists.read):
             limits.append(Limit(_READ_ONLY, Source.READ_LIST, min(caught)))
         elif lists.read_only:
             limits.append(Limit(_READ_ONLY, Source.READ_ONLY_OPTION))

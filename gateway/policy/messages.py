@@ -51,6 +51,7 @@ def identity_message(identity: Identity) -> pb.Identity:
         group_sids=sorted(identity.group_sids),
         uid=identity.uid,
         primary_group=identity.primary_group or "",
+        deny_only_sids=sorted(identity.deny_only_sids),
     )
 
 
@@ -61,6 +62,7 @@ def identity_from(message: pb.Identity) -> Identity:
         frozenset(map(Sid, message.group_sids)),
         message.uid if message.HasField("uid") else None,
         Sid(message.primary_group) or None,
+        frozenset(map(Sid, message.deny_only_sids)),
     )
 
 

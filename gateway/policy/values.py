@@ -9,6 +9,7 @@ from typing import Final, NamedTuple
 from gateway.acl import rights
 from gateway.acl.descriptor import CLOSED, Descriptor
 from gateway.acl.sid import Sid
+from gateway.acl.token import Token
 from gateway.common import dos
 from gateway.config.schema import USER_LISTS, ExportConfig
 from gateway.policy.rules import Rule
@@ -27,13 +28,15 @@ class Identity:
     group_sids: frozenset[Sid]
     uid: int | None = None
     primary_group: Sid | None = None
-    token: frozenset[Sid] = field(init=False, compare=False)
+    deny_only_sids: frozenset[Sid] = frozenset()
+    token: Token = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
     _hash: int = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "token", self.group_sids.union(self.user_sids))
+        held = (*self.user_sids, *self.group_sids)
+        object.__setattr__(self, "token", Token(held, self.deny_only_sids))
         object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
         object.__setattr__(self, "_hash", hash(self.token))
 

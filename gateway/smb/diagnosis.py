@@ -60,7 +60,7 @@ def diagnose(target: Target, error: SmbError) -> SetupError:
     if status == Status.LOGON_FAILURE:
         return SetupError(
             f"{server} refused the user name or password of {account}",
-            "correct them in the credentials file",
+            target.credentials.hint or "correct them in the credentials file",
         )
     if status in _ACCOUNT_FAULTS:
         return SetupError(

@@ -19,9 +19,10 @@ def credentials_of(account: str, file: Path | None, from_stdin: bool) -> Credent
     # Comparing one user over NFS with another over SMB would report nonsense.
     if stored.username.partition("@")[0].casefold() != name.partition("@")[0].casefold():
         raise SetupError(
-            f"{file} is for {stored.account}, not {account}", "give the user's own credentials"
+            f"{file} is for {stored.account}, not {account}",
+            stored.hint or "give the user's own credentials",
         )
-    return Credentials(name, stored.password, stored.domain or domain)
+    return Credentials(name, stored.password, stored.domain or domain, hint=stored.hint)
 
 
 def _typed(account: str, from_stdin: bool) -> str:

@@ -58,7 +58,7 @@ def _enter(session: Session, share: ShareAddress, user: Credentials) -> bool:
 
 
 def _sign_in(session: Session, share: ShareAddress, user: Credentials) -> None:
-    remedy = "check the password, and that the account is enabled"
+    remedy = user.hint or "check the password, and that the account is enabled"
     try:
         is_user = session.sign_in()
     except StatusError as error:

@@ -3,7 +3,18 @@
 from collections.abc import Collection, Iterable
 
 from gateway.acl.principal import Principal
-from gateway.acl.sid import SIGNED_IN, UNIX_GROUPS, UNIX_USERS, Sid, member, rid_in
+from gateway.acl.sid import (
+    ADMINISTRATORS,
+    BY_SIGN_IN,
+    LOCAL_ACCOUNT,
+    LOCAL_ADMINISTRATOR,
+    SIGNED_IN,
+    UNIX_GROUPS,
+    UNIX_USERS,
+    Sid,
+    member,
+    rid_in,
+)
 from gateway.common.users import KerberosUser, User
 from gateway.ldap.directory import Directory
 from gateway.policy.accounts import realms
@@ -67,7 +78,18 @@ def _identity(
     if primary is None and claims.primary is not None:
         primary = member(UNIX_GROUPS, claims.primary)
     primary = primary if primary in groups else None
-    return Identity(account.qualified, tuple(user_sids), frozenset(groups), uid, primary)
+    deny_only = _deny_only(books, account.sid, groups)
+    return Identity(account.qualified, tuple(user_sids), frozenset(groups), uid, primary, deny_only)
+
+
+def _deny_only(books: Books, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
+    """What a sign-in might add to the token, with the local groups that hold any of it."""
+    sids = set(BY_SIGN_IN)
+    if not books.registry.is_in_directory(account):
+        sids.add(LOCAL_ACCOUNT)
+        if ADMINISTRATORS in groups:
+            sids.add(LOCAL_ADMINISTRATOR)
+    return frozenset((sids | books.registry.samr.aliases_of(sids)) - groups)
 
 
 def _with_history(books: Books, directory: Directory, sids: Iterable[Sid]) -> list[Sid]:
