@@ -35,6 +35,13 @@ STEPS = (
         PRIMARY KEY (path, missing)
     );
     """,
+    # The fields of records.Version.
+    """
+    ALTER TABLE files ADD change INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE files ADD ctime INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE files ADD digest INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE files ADD was_listed INTEGER NOT NULL DEFAULT 1;
+    """,
 )
 
 

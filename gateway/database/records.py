@@ -1,10 +1,10 @@
 """What is kept, and the interface of whatever keeps it."""
 
-from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence, Set
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence, Set
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Final, NamedTuple, Protocol
 
 
 class Kind(IntEnum):
@@ -37,6 +37,26 @@ class Marks(NamedTuple):
 NO_MARKS = Marks()
 
 
+class Version(NamedTuple):
+    """What stands behind a file's change attribute and ctime. See store/versions.py."""
+
+    # Drawn at random for each change.
+    change: int = 0
+    # Nanoseconds since 1970.
+    ctime: int = 0
+    # Of what the server says of the file in this version, or else UNSEEN or CHANGING.
+    digest: int = 0
+    # Of a directory: whether a file that is first seen in it must have come there lately.
+    was_listed: bool = False
+
+
+# The server has not been asked since the change.
+UNSEEN: Final = 0
+# There may be later versions, which were not stored.
+CHANGING: Final = 1
+NO_VERSION = Version()
+
+
 @dataclass(slots=True, eq=False, weakref_slot=True)
 class FileRecord:
     """A file for which a handle may have been given out."""
@@ -56,8 +76,10 @@ class FileRecord:
     # Where the server said that it was removed from, if it has not been seen since.
     removed_from: Place | None = None
     marks: Marks = NO_MARKS
+    stored_version: Version = NO_VERSION
 
     # The rest is not stored.
+    version: Version = NO_VERSION
     seen_at: float = 0.0
     retired: bool = False
     handle: bytes = b""
@@ -129,7 +151,8 @@ class Database(RuleRecords, Protocol):
     ) -> AbstractContextManager[None]:
         """`known` gives those in memory, in case their rows are lost.
 
-        The follower gets the file ids of those that were marked, replaced or removed.
+        The follower gets the file ids of those that were marked, replaced or removed, or that
+        have a new version.
         """
 
     async def file(self, export: int, number: int) -> FileRecord | None: ...
@@ -149,6 +172,12 @@ class Database(RuleRecords, Protocol):
 
     async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
         """With `flush` it outlasts a power cut too."""
+
+    async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
+        """Each in place of its record's `stored_version`.
+
+        Where another gateway has replaced that meanwhile, neither one's change value is kept.
+        """
 
     async def note_removal(self, record: FileRecord, place: Place) -> None: ...
 

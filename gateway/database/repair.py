@@ -100,16 +100,14 @@ def open_to_read(path: Path, or_empty: bool = False) -> sqlite3.Connection:
 def _readable_files(old: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
     """Past a page that cannot be read, it leaps further and further."""
     last, leap = 0, _FIRST_LEAP
-    query = f"SELECT *, {rows.FILE_COLUMNS} FROM files WHERE number > ? ORDER BY number"
-    width = rows.FILE_COLUMNS.count(",") + 1
+    query = "SELECT * FROM files WHERE number > ? ORDER BY number"
     while leap <= _LAST_LEAP:
         try:
             for row in old.execute(query, (last,)):
                 if row[0] > last:
                     last, leap = row[0], _FIRST_LEAP
                     with contextlib.suppress(*rows.DAMAGE):
-                        rows.record_from(*row[-width:])
-                        yield row[:-width]
+                        yield rows.checked_file(row)
             return
         except (sqlite3.Error, UnicodeError):
             last, leap = last + leap, leap * 2

@@ -5,12 +5,15 @@ import json
 from json.encoder import encode_basestring_ascii as _quoted
 from typing import Any, Final
 
-from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord
+from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord, Version
 
 DAMAGE: Final = (ValueError, TypeError, KeyError)
 FILE_COLUMNS: Final = (
-    "number, nonce, kind, file_id, created, modified, size, places, removed_from, marks"
+    "number, nonce, kind, file_id, created, modified, size, places, removed_from, marks, "
+    "change, ctime, digest, was_listed"
 )
+# What a row of an older format gets.
+MIGRATED: Final = Version(was_listed=True)
 
 _KINDS = {kind.value: kind for kind in Kind}
 
@@ -28,7 +31,9 @@ def changeable(record: FileRecord) -> tuple[object, ...]:
 
 
 def record_from(*row: Any) -> FileRecord:
-    number, nonce, kind, file_id, created, modified, size, places, removed_from, marks = row
+    number, nonce, kind, file_id, created, modified, size, places, removed_from, marks = row[:10]
+    change, ctime, digest, was_listed = row[10:]
+    version = Version(change, ctime, digest, bool(was_listed))
     return FileRecord(
         number,
         nonce,
@@ -40,7 +45,16 @@ def record_from(*row: Any) -> FileRecord:
         tuple([Place(*place) for place in json.loads(places)]),
         Place(*json.loads(removed_from)) if removed_from else None,
         _marks_from(marks),
+        version,
+        version,
     )
+
+
+def checked_file(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A whole row of SQLite's `files` in any format, as the current one has it."""
+    number, export, *facts, updated_at, marks = row[:12]
+    version = record_from(number, *facts, marks, *(row[12:] or MIGRATED)).version
+    return number, export, *facts, updated_at, marks, *version
 
 
 def rule_from(path: str, file_id: int, is_missing: int, handle: bytes, settings: str) -> RuleRecord:

@@ -18,7 +18,7 @@ COLUMNS: Final = {
     "exports": "number, key",
     "files": (
         "number, export, nonce, kind, file_id, created, modified, size, places, removed_from, "
-        "updated_at, marks"
+        "updated_at, marks, change, ctime, digest, was_listed"
     ),
     "rules": "path, file_id, missing, handle, settings",
     "clients": "key",
@@ -29,7 +29,7 @@ NUMBERED: Final = ("exports", "files")
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """As it is at this moment, and as if it had the current format. The file is not changed."""
+    """As it is at this moment, with every table of the current format. The file is not changed."""
     if not os.path.isfile(path):  # noqa: PTH113
         raise SetupError(
             f"cannot find the file {path}", "check the path, and that this user may go there"

@@ -4,7 +4,15 @@ import asyncio
 import contextlib
 import json
 import secrets
-from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +21,15 @@ from typing import Any, TypeVar
 
 from gateway.common.errors import UnavailableError
 from gateway.database.file import StateFile
-from gateway.database.records import FileRecord, Follower, Marks, Place, RuleRecord, Secrets
+from gateway.database.records import (
+    FileRecord,
+    Follower,
+    Marks,
+    Place,
+    RuleRecord,
+    Secrets,
+    Version,
+)
 from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
 from gateway.database.state_dir import exclusive_use
 
@@ -21,13 +37,16 @@ T = TypeVar("T")
 
 _SELECT_FILES = f"SELECT {FILE_COLUMNS} FROM files WHERE export = ? AND "
 _INSERT_FILE = """
-    INSERT OR REPLACE INTO files
-        (number, export, nonce, kind, file_id, created, modified, size, places, removed_from, marks)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
+    INSERT OR REPLACE INTO files (
+        number, export, nonce, kind, file_id, created, modified, size, places, removed_from, marks,
+        change, ctime, digest, was_listed)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
 _UPDATE_FILE = """
     UPDATE files SET created = ?, modified = ?, size = ?, places = ?, removed_from = ?,
         marks = ?, updated_at = strftime('%s')
     WHERE number = ?"""
+_STORE_VERSION = """
+    UPDATE files SET change = ?, ctime = ?, digest = ?, was_listed = ? WHERE number = ?"""
 _FORGET_REMOVED = """
     DELETE FROM files WHERE removed_from IS NOT NULL AND updated_at <= strftime('%s') - ?"""
 
@@ -105,6 +124,10 @@ class SqliteDatabase:
     async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
         await self.update_files([replace(record, marks=marks)], flush)
 
+    async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
+        rows = [(*version, record.number) for record, version in versions.items()]
+        await self._change(_STORE_VERSION, rows)
+
     async def note_removal(self, record: FileRecord, place: Place) -> None:
         await self.update_files([record])
 
@@ -178,7 +201,8 @@ class SqliteDatabase:
 
 
 def _row(export: int, record: FileRecord) -> tuple[object, ...]:
-    return export, record.nonce, record.kind, signed(record.file_id), *changeable(record)
+    fixed = export, record.nonce, record.kind, signed(record.file_id)
+    return *fixed, *changeable(record), *record.stored_version
 
 
 @contextlib.asynccontextmanager

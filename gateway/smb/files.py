@@ -54,6 +54,12 @@ class Opened:
     async def inspect(self) -> Inspection:
         return inspection_of(*await self.call(*_inspecting(self.handle)))
 
+    async def exchange(self, change: Request) -> Inspection:
+        """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
+        described, secured, done = await self.call(*_inspecting(self.handle), change)
+        done.check()
+        return inspection_of(described, secured)
+
     async def read(self, offset: int, length: int) -> memoryview:
         """Returns fewer bytes than asked for only at the end of the file."""
         parts: list[memoryview] = []

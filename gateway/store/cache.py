@@ -25,11 +25,13 @@ class FolderCache:
         limits: CacheConfig,
         watcher: Watcher,
         on_removal: Callable[[FileRecord, Place], None],
+        on_notice: Callable[[FileRecord], None],
     ) -> None:
         self._limits = limits
         self._watcher = watcher
         self._one_watch = False
         self._on_removal = on_removal
+        self._on_notice = on_notice
         self._folders: OrderedDict[str, Folder] = OrderedDict()
         self._by_number: dict[int, Folder] = {}
         self._echoes = Echoes()
@@ -71,6 +73,12 @@ class FolderCache:
         for place in record.places:
             if folder := self._by_number.get(place.parent):
                 folder.report(place.name, displaced=False)
+
+    def expire(self, record: FileRecord) -> None:
+        """It has been found different under one of its names."""
+        for place in record.places:
+            if folder := self._by_number.get(place.parent):
+                folder.expire(place.name)
 
     def renamed(self, place: Place) -> None:
         """Likewise for a name that it has taken, freed or given to another file."""
@@ -165,8 +173,10 @@ class FolderCache:
         if name is None or (names.may_be_alias(smb_name) and name not in folder.entries):
             folder.distrust()  # It is listed under some other name, and there is no telling which.
         else:
-            folder.report(name, displaced=action != Action.MODIFIED)
-            place, entry = Place(folder.record.number, name), folder.entries.get(name)
+            entry = folder.notify(name, displaced=action != Action.MODIFIED)
+            if entry and not entry.record.retired:
+                self._on_notice(entry.record)
+            place = Place(folder.record.number, name)
             is_echo = action in _FREEING and self._echoes.explains(place)
             if action == Action.REMOVED and entry and not is_echo:
                 self._on_removal(entry.record, place)

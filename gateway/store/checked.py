@@ -13,6 +13,7 @@ from gateway.database.records import Place
 from gateway.smb import files
 from gateway.smb.dfs import may_be_link
 from gateway.smb.files import Inspection, Opened
+from gateway.smb.info import FileInfo
 from gateway.smb.link import Link
 from gateway.smb.requests import SHARE_ALL
 from gateway.smb.status import SmbError
@@ -102,18 +103,33 @@ class CheckedHandles:
 
     async def restate(
         self, located: Located, opened: Opened, left: Place | None, entered: Place | None
-    ) -> None:
+    ) -> FileInfo | None:
         # The change has been made. If recording it fails, a search will find the file.
+        info = None
         with suppress(SmbError, FileError):
-            await self._table.restate(located.record, (await opened.inspect()).info, left, entered)
+            info = (await opened.inspect()).info
+            await self._table.restate(located.record, info, left, entered)
+        return info
+
+    @asynccontextmanager
+    async def changing(self, located: Located) -> AsyncIterator[None]:
+        """Around a change of metadata, which the gateway may not outlive."""
+        self._table.versions.changed(located.record)
+        await self._table.versions.save([located.record])
+        try:
+            yield
+        finally:
+            self.changed(located)
 
     def changed(self, located: Located) -> None:
+        self._table.versions.changed(located.record)
         self._cache.changed(located.record)
         if located.parent is None:
             self._locator.expire_root()
 
     def renamed(self, directory: Located, name: str) -> None:
         self._cache.renamed(directory.place_of(name))
+        self._table.versions.expect_echo(directory.record)
         directory.entry.expires = 0.0
         if directory.parent is None:
             self._locator.expire_root()

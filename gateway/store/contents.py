@@ -5,9 +5,11 @@ from contextlib import asynccontextmanager
 
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
-from gateway.common.ranges import Range
+from gateway.common.ranges import Range, is_covered, merged, without
 from gateway.smb import edits, files, requests
 from gateway.smb.files import Opened
+from gateway.smb.status import Status
+from gateway.store import sizes
 from gateway.store.open_file import OpenFile
 from gateway.store.opens import OpenFiles
 
@@ -24,11 +26,13 @@ class Contents:
         """Returns the data, and whether the file ends with it."""
         file = self._file
         async with self._opens.handle(file) as opened:
+            if file.is_cut:
+                count = max(0, min(count, file.size - offset))
             data = await opened.read(offset, count)
             if len(data) < count:
                 return data, True
             if offset + count >= file.size:  # The file may have grown since.
-                file.size = (await opened.inspect()).info.size
+                file.size = await self._size(opened)
         return data, offset + count >= file.size
 
     async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
@@ -39,8 +43,9 @@ class Contents:
             verifier = self._opens.verifier(opened.tree.connection)
             while written < len(data):
                 piece = data[written : written + opened.tree.agreement.max_transfer]
-                (reply,) = await opened.call(requests.write(opened.handle, offset + written, piece))
-                count = edits.bytes_written(reply)
+                request = requests.write(opened.handle, offset + written, piece)
+                async with sizes.within_limit(opened, offset + len(data), len(data)):
+                    count = edits.bytes_written(await sizes.past_growth(opened, request))
                 written += count
                 if count < len(piece):
                     break
@@ -55,46 +60,54 @@ class Contents:
         return written, stable, verifier
 
     async def resize(self, size: int) -> None:
-        was_new = self._file.is_new
-        async with self._writing(0, 0) as opened:
-            # Some clients truncate what they have just made, of which no older size can come back.
-            if was_new and not size and not (await opened.inspect()).info.size:
-                return
-            if size - self._file.size >= _HOLE:
+        file = self._file
+        # Some clients truncate what they have just made, of which no older size can come back.
+        if file.is_new and not size:
+            async with self._opens.handle(file) as opened:
+                if not await self._size(opened):
+                    return
+        async with self._writing(0, 0, alone=True) as opened:
+            if size - file.size >= _HOLE:
                 await opened.call(edits.set_sparse(opened.handle))  # Not every server can.
-            await opened.do(edits.set_size(opened.handle, size))
-            self._file.size = size
-            await self._opens.flush(self._file, opened)  # No COMMIT will follow, here or below.
+            async with sizes.within_limit(opened, size):
+                (reply,) = await opened.call(edits.set_size(opened.handle, size))
+                if reply.status == Status.OBJECT_NAME_NOT_FOUND:
+                    await self._resize_replaced(opened, size)
+                else:
+                    reply.check()
+            file.size = size
+            await self._opens.flush(file, opened)  # No COMMIT will follow, here or below.
 
     async def allocate(self, end: int) -> None:
         """SMB reserves space only by growing a file, and Samba only with `strict allocate`."""
-        async with self._writing(0, 0) as opened:
-            size = (await opened.inspect()).info.size
-            if end > size:
-                if end - size > (await files.space(opened.tree, "")).available:
-                    raise FileError(Fault.NO_SPACE)
-                await opened.do(edits.set_size(opened.handle, end))
+        async with self._opens.handle(self._file) as opened:
+            missing = end - await self._size(opened)
+            if missing <= 0:
+                await self._opens.flush(self._file, opened)  # The size may be a recent write's.
+                return
+            if missing > (await files.space(opened.tree, "")).available:
+                raise FileError(Fault.NO_SPACE)
+        async with self._writing(end - 1, end, alone=True) as opened:
+            await self._grow(opened, end)
             await self._opens.flush(self._file, opened)
 
     async def deallocate(self, start: int, end: int) -> None:
         async with self._writing(start, end) as opened:
-            end = min(end, (await opened.inspect()).info.size)
-            if start < end:
-                await opened.call(edits.set_sparse(opened.handle))
-                await opened.do(edits.zero(opened.handle, start, end))
+            await _zero(opened, start, min(end, await self._size(opened)))
             await self._opens.flush(self._file, opened)
 
     async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
         """The stretches between these offsets that hold data, and the file's size."""
         async with self._opens.handle(self._file) as opened:
             info = (await opened.inspect()).info
-            end, stretches = min(end, info.size), None
+            size = self._file.size if self._file.is_cut else info.size
+            end, stretches = min(end, size), None
             if start < end and info.attributes & dos.SPARSE:
                 (reply,) = await opened.call(edits.query_data_ranges(opened.handle, start, end))
                 stretches = edits.parse_data_ranges(reply)
         stretches = [(start, end)] if stretches is None else stretches
         clipped = ((max(first, start), min(last, end)) for first, last in stretches)
-        return [(first, last) for first, last in clipped if first < last], info.size
+        return [(first, last) for first, last in clipped if first < last], size
 
     async def copy_from(
         self, other: "Contents", source: int, target: int, count: int
@@ -109,12 +122,15 @@ class Contents:
                 request = edits.copy(
                     opened.handle, key, source + copied, target + copied, count - copied
                 )
-                (reply,) = await opened.call(request)
+                reply = await sizes.past_growth(opened, request)
                 if not origin.is_open:
                     raise FileError(Fault.CHANGED)
-                if not (step := edits.bytes_copied(reply)):
+                async with sizes.within_limit(opened, target + count, count):
+                    step = edits.bytes_copied(reply)
+                if not step:
                     break
                 copied += step
+                self._file.size = max(self._file.size, target + copied)
             if stable:
                 await self._opens.flush(self._file, opened)
         return copied, verifier
@@ -123,9 +139,10 @@ class Contents:
         async with self._opens.handle(other._file) as origin:
             if not await files.can_clone(origin.tree):
                 raise FileError(Fault.NOT_SUPPORTED)
-        async with self._writing(target, target + count) as opened:
-            if (await opened.inspect()).info.size < target + count:
-                await opened.do(edits.set_size(opened.handle, target + count))
+        if not count:
+            return
+        async with self._writing(target, target + count, alone=True) as opened:
+            await self._grow(opened, target + count)
             await opened.do(edits.clone(opened.handle, origin.handle, source, target, count))
             await self._opens.flush(self._file, opened)
 
@@ -136,7 +153,11 @@ class Contents:
             return True
         locks.on_lost = on_lost
         async with self._opens.handle(self._file, alone=True) as opened:
-            return await locks.become(opened, ranges)
+            is_more = bool(without(ranges, locks.held))
+            is_held = await locks.become(opened, ranges)
+        if is_held and is_more:
+            self._opens.revalidate(self._file)
+        return is_held
 
     async def is_free(self, wanted: Range) -> bool:
         async with self._opens.handle(self._file, alone=True) as opened:
@@ -145,29 +166,64 @@ class Contents:
     async def _is_uncacheable(self) -> bool:
         return self._file.record.marks.uncacheable
 
+    async def _size(self, opened: Opened) -> int:
+        return self._file.size if self._file.is_cut else (await opened.inspect()).info.size
+
+    async def _grow(self, opened: Opened, size: int) -> None:
+        """With the handle to itself."""
+        file = self._file
+        is_locked = is_covered(Range(size - 1, size, True), merged(file.locks.held))
+        async with sizes.within_limit(opened, size):
+            await sizes.grow(opened, size, is_locked)
+        file.size = max(file.size, size)
+
+    async def _resize_replaced(self, opened: Opened, size: int) -> None:
+        """Samba sets no size on a file that another has replaced, but still writes to it."""
+        file, info = self._file, (await opened.inspect()).info
+        if size < info.size and info.links:
+            raise FileError(Fault.IO, "the server cannot truncate a file that has lost its name")
+        lifted = file.locks.blocking_writes(0, max(size, info.size))
+        await file.locks.lift(opened, lifted)
+        try:
+            if size > info.size:
+                await self._grow(opened, size)
+            await _zero(opened, size, info.size)
+            file.is_cut = size < info.size
+        finally:
+            await file.locks.restore(opened, lifted)
+
     @asynccontextmanager
-    async def _writing(self, start: int, end: int, changes: bool = True) -> AsyncIterator[Opened]:
+    async def _writing(
+        self, start: int, end: int, changes: bool = True, alone: bool = False
+    ) -> AsyncIterator[Opened]:
         """Among NFS users locks are advisory, so our own shared ones are lifted for a write.
 
         A change of size needs no range: locks do not stop it.
         """
         file, locks = self._file, self._file.locks
-        is_blocked = bool(locks.blocking_writes(start, end))
-        async with self._opens.handle(file, alone=is_blocked) as opened:
+        makes_hole = not alone and start - file.size >= _HOLE
+        alone = alone or bool(locks.blocking_writes(start, end))
+        async with self._opens.handle(file, alone) as opened:
             lifted = locks.blocking_writes(start, end)
-            if lifted and not is_blocked:
+            if lifted and not alone:
                 raise FileError(Fault.CHANGED)
-            if start - file.size >= _HOLE and not file.is_dirty:
+            if makes_hole and not file.is_dirty:
                 await opened.call(edits.set_sparse(opened.handle))
+            if changes:
+                await self._opens.begin_write(file)
             await locks.lift(opened, lifted)
-            if changes:  # Before as well as after, as a write that fails may have changed a part.
-                self._opens.wrote(file)
             try:
                 yield opened
             finally:
                 if changes:
-                    self._opens.wrote(file, file.modified)
+                    self._opens.wrote(file)
                 if lifted and not opened.is_open:
                     locks.lose()
                 elif lifted:
                     await locks.restore(opened, lifted)
+
+
+async def _zero(opened: Opened, start: int, end: int) -> None:
+    if start < end:
+        await opened.call(edits.set_sparse(opened.handle))
+        await opened.do(edits.zero(opened.handle, start, end))

@@ -25,8 +25,6 @@ class Entry:
     # What a symlink points to.
     target: bytes = b""
     expires: float = 0.0
-    # Moves when the server reports a change, as a write may leave every timestamp alone.
-    revision: int = 0
 
     @property
     def is_directory(self) -> bool:
@@ -34,12 +32,12 @@ class Entry:
 
     @property
     def change(self) -> int:
-        """Differs whenever the data or metadata does; equal across restarts where they are."""
+        """The rest counts beside the version, which can be newer than this entry."""
         info, marks = self.info, self.record.marks
         execute = -1 if marks.execute is None else marks.execute
         return hash(
-            (info.modified, info.changed, info.size, info.links, info.attributes, info.created,
-             self.subject.digest, marks.uncacheable, execute, self.revision)
+            (self.record.version.change, info.modified, info.size, info.links, info.attributes,
+             info.created, self.subject.digest, marks.uncacheable, execute)
         )  # fmt: skip
 
 

@@ -9,6 +9,7 @@ from operator import attrgetter
 from gateway.database.records import FileRecord
 from gateway.smb.info import FileInfo
 from gateway.store.entries import Entry
+from gateway.store.versions import Notice
 
 # Starts at the clock, so that no value is used twice even across restarts.
 _ticks = itertools.count(time.time_ns())
@@ -30,6 +31,8 @@ class Folder:
         self.outdated: set[str] = set()
         # Those of the reported names that may have passed to another file.
         self._displaced: set[str] = set()
+        # Those that had no entry when the server reported them.
+        self._unclaimed: set[str] = set()
         # Names found missing while slower questions are still out, whose answers would revive them.
         self._missing: dict[str, float] = {}
         self._questions = 0
@@ -79,6 +82,15 @@ class Folder:
         explained = name in self.reported or info.modified == entry.info.modified
         return entry.record if explained or info.is_directory else None
 
+    def notice(self, name: str, file_id: int) -> Notice:
+        """What is known of changes at this name, and has not reached this file's version."""
+        entry = self.entries.get(name)
+        is_known = entry is not None and entry.info.file_id == file_id
+        if name in self._unclaimed or (not is_known and name in self._displaced):
+            return Notice.CHANGED
+        known_at = entry.asked_at if entry and is_known else 0.0
+        return Notice.POSSIBLE if known_at < self._trusted_from else Notice.NONE
+
     @contextmanager
     def asking(self) -> Iterator[float]:
         """Wraps a question to the server, up to `learn`. Gives the time of asking."""
@@ -103,6 +115,13 @@ class Folder:
         if len(self.reported) > _MAX_REPORTED:
             self.distrust()
 
+    def notify(self, name: str, displaced: bool) -> Entry | None:
+        """Like `report`, for the server's own word. Returns the entry that it bears on."""
+        if name not in self.entries:
+            self._unclaimed.add(name)
+        self.report(name, displaced)
+        return self.entries.get(name)
+
     def expire(self, name: str) -> None:
         """Its times may have moved, which changes nobody's view of this directory."""
         if entry := self.entries.get(name):
@@ -114,6 +133,7 @@ class Folder:
         self._trusted_from, self._complete_until = time.monotonic(), 0.0
         self.reported.clear()
         self._displaced.clear()
+        self._unclaimed.clear()
         self._move_version()
 
     def learn(self, name: str, entry: Entry | None, asked_at: float) -> None:
@@ -128,11 +148,9 @@ class Folder:
         if was_reported and self.reported[name] < asked_at:
             del self.reported[name]
             self._displaced.discard(name)
+            self._unclaimed.discard(name)
         if entry:
             entry.expires = time.monotonic() + self.lifetime
-            if old and old.record is entry.record:
-                may_be_written = was_reported or old.asked_at < self._trusted_from
-                entry.revision = next(_ticks) if may_be_written else old.revision
             self.entries[name] = entry
         elif old:
             del self.entries[name]

@@ -8,8 +8,18 @@ import functools
 import random
 from dataclasses import dataclass
 
-from gateway.database.records import NO_MARKS, FileRecord, Kind, Marks, Place
+from gateway.database.records import (
+    NO_MARKS,
+    NO_VERSION,
+    UNSEEN,
+    FileRecord,
+    Kind,
+    Marks,
+    Place,
+    Version,
+)
 from gateway.smb.info import FileInfo
+from gateway.store.versions import Notice, first_version
 
 _MAX_PLACES = 16
 _SECOND = 10**9
@@ -27,6 +37,10 @@ class Sighting:
     witness: FileRecord | None = None
     # For a file that the gateway has just made.
     marks: Marks = NO_MARKS
+    # For a file that has no record yet.
+    digest: int = UNSEEN
+    notice: Notice = Notice.NONE
+    parent: Version = NO_VERSION
 
 
 def is_same_file(record: FileRecord, seen: Sighting) -> bool:
@@ -98,6 +112,8 @@ def successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
         (seen.place,),
     )
     record.marks = seen.marks
+    record.version = first_version(info, seen.digest, seen.notice, seen.parent)
+    record.stored_version = record.version
     # It may well be the same file after all, and neither of these marks can do harm.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
         record.marks = Marks(old.marks.uncacheable, old.marks.execute)

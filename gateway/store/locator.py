@@ -141,6 +141,9 @@ class Locator:
             if not inspection.info.is_directory:
                 raise FileError(Fault.NOT_DIRECTORY)
             subjects.append(subject_from(path, inspection))
+        await self._table.versions.see_one(
+            self.root_record, inspection.info, subjects[-1].raw_descriptor, asked_at
+        )
         entry = Entry("", 0, self.root_record, inspection.info, subjects[-1], asked_at)
         entry.expires = asked_at + UNWATCHED_SECONDS
         root = Located(entry, None, self._paths[-1], tuple(subjects[:-1]))

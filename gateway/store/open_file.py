@@ -1,14 +1,18 @@
 """What is known of a file that NFS users have open."""
 
+import asyncio
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
 from gateway.acl import rights
 from gateway.common.locking import SharedLock
 from gateway.database.records import FileRecord
+from gateway.policy.values import Subject, subject_of
 from gateway.smb import requests
 from gateway.smb.files import Opened
+from gateway.smb.info import FileInfo
 from gateway.store.lock_mirror import LockMirror
+from gateway.store.write_time import WriteTime
 
 # NFS and SMB give share reservations the same two bits.
 READ: Final = 1
@@ -53,12 +57,28 @@ class OpenFile:
         # Reads and writes share it. Whatever changes the handle or its locks has it alone.
         self.gate = SharedLock()
         self.size = 0
-        # The time of the last write. Samba moves its own late, and again at close, so while the
-        # file is open this one is shown, and it is sent with every flush.
-        self.modified: int | None = None
+        self.time = WriteTime()
         self.is_dirty = False
+        self.flushing = asyncio.Lock()
         # Made for this open, and not written since.
         self.is_new = False
+        # As last seen. Samba tells neither of a file that another has replaced, and sets nothing.
+        self.subject = subject_of(b"", 0)
+        self.attributes = 0
+        # What its holders have set since it lost its last name, by the fields of FileInfo.
+        # Nobody else can see it any more, so this need be kept nowhere else.
+        self.kept: dict[str, int] = {}
+        # Likewise: it has been truncated to `size`, and the server has zeros beyond that.
+        self.is_cut = False
+
+    def as_shown(self, info: FileInfo, subject: Subject | None, asked_at: float) -> FileInfo:
+        """Take in what the server said. None: it has withheld the descriptor."""
+        if subject and not self.kept:
+            self.subject, self.attributes = subject, info.attributes
+        self.time.see(info, asked_at)
+        size = self.size if self.is_cut else info.size
+        kept = {"attributes": self.attributes, "size": size, **self.kept}
+        return self.time.show(info)._replace(**kept)  # type: ignore[arg-type]
 
     @property
     def is_held(self) -> bool:

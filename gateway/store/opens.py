@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 
 from gateway.common import dos
@@ -10,10 +10,11 @@ from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import map_concurrently
 from gateway.database.records import FileRecord
 from gateway.policy.rules import Trail
-from gateway.policy.values import Subject
+from gateway.policy.values import Subject, subject_of
 from gateway.smb import edits, files
 from gateway.smb.connection import Connection
 from gateway.smb.files import Opened
+from gateway.smb.info import FileInfo
 from gateway.smb.link import Link
 from gateway.smb.status import SmbError
 from gateway.store.cache import FolderCache
@@ -21,8 +22,10 @@ from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.locator import Locator
 from gateway.store.open_file import OpenFile, Shape, Use
-from gateway.store.reader import FolderReader, subject_from
+from gateway.store.reader import FolderReader
 from gateway.store.sessions import Sessions
+from gateway.store.versions import Versions
+from gateway.store.write_time import WriteTime
 
 _AN_OPEN_FILE = "an open file"
 _FLUSHES_AT_ONCE = 64
@@ -37,6 +40,7 @@ class OpenFiles:
         locator: Locator,
         reader: FolderReader,
         cache: FolderCache,
+        versions: Versions,
         may_recall: Callable[[Subject, Trail], Awaitable[bool]],
     ) -> None:
         self._link = link
@@ -45,6 +49,7 @@ class OpenFiles:
         self._locator = locator
         self._reader = reader
         self._cache = cache
+        self._versions = versions
         self._may_recall = may_recall
         self._connection: Connection | None = None
         self._mishaps = 0
@@ -109,28 +114,54 @@ class OpenFiles:
         """Changes whenever data that was written but not flushed may be gone."""
         return ((connection.serial + self._mishaps) % 2**64).to_bytes(8)
 
-    def wrote(self, file: OpenFile, modified: int | None = None) -> None:
-        file.modified = time.time_ns() // 100 * 100 if modified is None else modified
+    async def begin_write(self, file: OpenFile) -> None:
+        """A write that fails, or that the gateway does not outlive, may have changed a part."""
+        file.time.wrote()
+        self.wrote(file)
+        await self._versions.save([file.record])
+
+    def wrote(self, file: OpenFile) -> None:
         file.is_dirty, file.is_new = True, False
+        self._versions.changed(file.record)
         self._cache.changed(file.record)
 
-    def note_time(self, record: FileRecord, modified: int) -> None:
-        """A time that is set while the file is being written must outlast its close."""
+    def revalidate(self, file: OpenFile) -> None:
+        """SMB users may have written, and the server need not have said so yet, or at all."""
+        self._versions.may_have_changed(file.record)
+        self._cache.changed(file.record)
+
+    def note_time(self, record: FileRecord, info: FileInfo) -> None:
+        """The mtime has just been set, through another handle."""
         file = self._table.get(record)
-        if file and file.modified is not None:
-            self.wrote(file, modified // 100 * 100)
+        if file and file.time.is_written:
+            file.time.set(info.modified)
+            file.time.moved_by_gateway(info)
 
     async def flush(self, file: OpenFile, opened: Opened) -> None:
-        was_dirty, file.is_dirty = file.is_dirty, False
-        dating = [edits.set_basics(opened.handle, modified=file.modified)] if was_dirty else []
-        try:
-            await opened.do(*dating, edits.flush(opened.handle))
-        except asyncio.CancelledError:
-            file.is_dirty |= was_dirty
-            raise
-        except SmbError:
-            self._mishaps += 1
-            raise
+        """Only if there is anything to flush, since Samba moves the mtime each time."""
+        async with file.flushing:
+            if not file.is_dirty:
+                return
+            file.is_dirty = False
+            keeps_time = file.time.own is not None and file.time.was_shown
+            self._versions.expect_echo(file.record)
+            try:
+                if keeps_time:
+                    before = await opened.exchange(edits.flush(opened.handle))
+                    file.time.see(before.info, time.monotonic())
+                else:
+                    await opened.do(edits.flush(opened.handle))
+            except asyncio.CancelledError:
+                file.is_dirty = True
+                raise
+            except SmbError:
+                self._mishaps += 1
+                raise
+            self._versions.expect_echo(file.record)
+            if keeps_time:
+                with suppress(SmbError):
+                    file.time.moved_by_gateway((await opened.inspect()).info)
+            self._cache.changed(file.record)
 
     async def commit(self, record: FileRecord) -> bytes:
         """A handle is flushed before it is given up, so a file without one has nothing pending."""
@@ -146,16 +177,18 @@ class OpenFiles:
 
     async def flush_all(self, seconds: float) -> int:
         """Returns how many files could not be flushed in that time."""
-        dirty = [file.record for file in self._table.values() if file.is_dirty]
-        left = set(dirty)
+        written = [file for file in self._table.values() if file.time.is_written]
+        left = {file for file in written if file.is_dirty}
 
-        async def flush(record: FileRecord) -> None:
-            with suppress(FileError):
-                await self.commit(record)
-                left.remove(record)
+        async def flush(file: OpenFile) -> None:
+            with suppress(FileError, SmbError):
+                await self.commit(file.record)
+                left.discard(file)
+                if file.opened and file.is_held:
+                    await self._set_time(file, file.opened)
 
         with suppress(TimeoutError):
-            await asyncio.wait_for(map_concurrently(flush, dirty, _FLUSHES_AT_ONCE), seconds)
+            await asyncio.wait_for(map_concurrently(flush, written, _FLUSHES_AT_ONCE), seconds)
         return len(left)
 
     async def inspect(self, record: FileRecord) -> Entry:
@@ -163,11 +196,25 @@ class OpenFiles:
         file = self._table.get(record)
         if not (file and file.is_held):
             raise FileError(Fault.STALE)
+        asked_at = time.monotonic()
         async with self.handle(file) as opened:
-            seen = await opened.inspect()
-        entry = Entry("", 0, record, seen.info, subject_from("", seen), time.monotonic())
-        entry.revision = file.modified or 0
-        return entry
+            info, descriptor = await opened.inspect()
+        subject = None if descriptor is None else subject_of(descriptor, info.attributes)
+        info = file.as_shown(info, subject, asked_at)
+        await self._versions.see_one(record, info, file.subject.raw_descriptor, asked_at)
+        return Entry("", 0, record, info, file.subject, asked_at)
+
+    def change_unlinked(
+        self, record: FileRecord, descriptor: bytes, values: Mapping[str, int]
+    ) -> None:
+        """Of an open file that has no name. `values` are by the fields of FileInfo."""
+        if not (file := self._table.get(record)):
+            raise FileError(Fault.STALE)
+        file.kept = {"attributes": file.attributes, **file.kept, **values}
+        file.subject = subject_of(descriptor, file.kept["attributes"])
+        if "modified" in values:
+            file.time.set(file.kept.pop("modified"))
+        self._versions.changed(record)
 
     async def _reshape(self, file: OpenFile, located: Located) -> Entry | None:
         """Give the file the handle that its uses need. None if it had that already."""
@@ -235,9 +282,24 @@ class OpenFiles:
         if file.is_dirty:
             with suppress(SmbError):  # The verifier tells the client.
                 await self.flush(file, opened)
-        if file.modified is not None and not file.wanted_shape.writes:
-            file.modified = None
+        if file.time.is_written and not file.wanted_shape.writes:
+            with suppress(SmbError):  # The server's own time will have to do.
+                await self._set_time(file, opened)
+            file.time = WriteTime()
+            self._versions.expect_echo(file.record)
             self._cache.changed(file.record)
+
+    async def _set_time(self, file: OpenFile, opened: Opened) -> None:
+        if file.time.to_set(stays_open=bool(file.uses)) is None:
+            return
+        file.time.see((await opened.inspect()).info, time.monotonic())
+        if (modified := file.time.own) is None:
+            return
+        self._versions.expect_echo(file.record)
+        replaced = await opened.exchange(edits.set_basics(opened.handle, modified=modified))
+        file.time.see(replaced.info, time.monotonic())
+        if file.time.own is None:  # An SMB user's write came in between.
+            await opened.do(edits.set_basics(opened.handle, modified=replaced.info.modified))
 
     def _abandon(self, file: OpenFile) -> None:
         """The handle is gone. Own up to whatever went with it."""

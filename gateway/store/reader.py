@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 
 from gateway.common.errors import FileError, UnavailableError
@@ -21,8 +21,10 @@ from gateway.store.entries import Entry, Located
 from gateway.store.folder import Folder
 from gateway.store.handles import HandleSigner
 from gateway.store.identity import Sighting
+from gateway.store.open_file import OpenFile
 from gateway.store.survey import Answer, Surveyor
 from gateway.store.table import FileTable
+from gateway.store.versions import digest_of
 
 _complaints = Complaints(logging.getLogger(__name__))
 
@@ -49,7 +51,7 @@ class FolderReader:
         cache: FolderCache,
         table: FileTable,
         signer: HandleSigner,
-        last_write: Callable[[FileRecord], int | None],
+        open_files: Mapping[FileRecord, OpenFile],
     ) -> None:
         self._link = link
         self._surveyor = surveyor
@@ -57,7 +59,7 @@ class FolderReader:
         self._cache = cache
         self._table = table
         self._signer = signer
-        self._last_write = last_write
+        self._open_files = open_files
         self._listings: SingleFlight[Folder, None] = SingleFlight()
 
     async def entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
@@ -160,6 +162,7 @@ class FolderReader:
             folder.learn_end(present, asked_at)
         folder.outdated.update(failed)
         self._cache.trim(folder)
+        await self._table.versions.note_listed(directory.record)
 
     async def _identify(
         self,
@@ -186,12 +189,15 @@ class FolderReader:
                 asked_at,
                 _witness(folder, name, seen),
                 marks,
+                digest_of(seen.info, seen.descriptor or b""),
+                folder.notice(name, seen.info.file_id),
+                directory.record.version,
             )
             for name, seen in present.items()
         ]
-        entries = {}
+        entries, unsaved, versions = {}, [], self._table.versions
         records = await self._table.identify(sightings)
-        for (name, seen), record in zip(present.items(), records, strict=True):
+        for (name, seen), sighting, record in zip(present.items(), sightings, records, strict=True):
             if record is None:
                 failures[name] = UnavailableError(
                     "a file is changing under its name", is_outage=False
@@ -199,11 +205,17 @@ class FolderReader:
                 continue
             subject = subject_from(directory.path + "\\" + name, seen)
             position = self._signer.position(name)
-            info, written = seen.info, self._last_write(record)
-            if written is not None:
-                info = info._replace(modified=written, changed=written)
+            info, digest = seen.info, sighting.digest
+            if file := self._open_files.get(record):
+                info = file.as_shown(info, subject, asked_at)
+                digest = digest_of(info, subject.raw_descriptor)
+            if info.links > 1 and digest != record.version.digest:
+                self._cache.expire(record)  # Under its other names.
+            if versions.see(record, info, digest, asked_at, sighting.notice):
+                unsaved.append(record)
             target = specials.get(name, special.PLAIN).target
             entries[name] = Entry(name, position, record, info, subject, asked_at, target)
+        await versions.save(unsaved)
         return entries, failures
 
 

@@ -139,8 +139,10 @@ class Store:
         with translated(root.path):
             return await files.space(await self._link.tree(), root.path)
 
-    async def mark(self, record: FileRecord, marks: Marks, flush: bool = False) -> None:
-        await self._table.mark(record, marks, flush)
+    async def mark(
+        self, record: FileRecord, marks: Marks, flush: bool = False, was: Marks | None = None
+    ) -> None:
+        await self._table.mark(record, marks, flush, was)
 
 
 def key_of(export: ExportConfig) -> str:
@@ -181,18 +183,19 @@ async def open_store(
     stack = contextlib.AsyncExitStack()
     try:
         stack.enter_context(table.following())
-        cache = FolderCache(plan.config.cache, watcher, note_removal)
+        stack.push_async_callback(table.versions.close)
+        cache = FolderCache(plan.config.cache, watcher, note_removal, table.versions.notified)
         reader = FolderReader(
             link,
             Surveyor(link, bulk_links),
             cache,
             table,
             signer,
-            lambda r: open_files[r].modified if r in open_files else None,
+            open_files,
         )
         locator = Locator(link, export.share.folder, await table.root(), table, reader)
         opens = OpenFiles(
-            data_link, sessions, open_files, locator, reader, cache,
+            data_link, sessions, open_files, locator, reader, cache, table.versions,
             lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
         )  # fmt: skip
         readiness = Readiness(export, link, cache, locator)

@@ -21,6 +21,7 @@ from gateway.store.identity import (
     tells_nothing_new,
     update,
 )
+from gateway.store.versions import Notice, Versions
 
 # No real file has this id. The root keeps its handle whatever folder stands behind it.
 _ROOT_ID = 0
@@ -45,6 +46,7 @@ class FileTable:
         self._by_id: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
         self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
         self._changing = asyncio.Lock()
+        self.versions = Versions(database, self._changing, is_open)
         # Open here, though another gateway has removed or replaced their rows.
         self._disowned: set[FileRecord] = set()
         self._unsaved_removals: WeakSet[FileRecord] = WeakSet()
@@ -116,16 +118,30 @@ class FileTable:
             if record.removed_from == place:
                 self._unsaved_removals.discard(record)
 
-    async def mark(self, record: FileRecord, marks: Marks, flush: bool = False) -> None:
+    async def mark(
+        self, record: FileRecord, marks: Marks, flush: bool = False, was: Marks | None = None
+    ) -> None:
+        """Only those that differ from what it `was` given, as others may have changed since."""
+        changes = {
+            name: new
+            for name, old, new in zip(Marks._fields, was or record.marks, marks, strict=True)
+            if new != old
+        }
+        if not changes:
+            return
         async with self._changing:
-            if marks != record.marks:
-                await self._database.mark_file(record, marks, flush)
-                record.marks = marks
+            marks = record.marks._replace(**changes)  # type: ignore[arg-type]
+            await self._database.mark_file(record, marks, flush)
+            record.marks = marks
+            self.versions.marked(record)
+        await self.versions.save([record])
 
     async def restate(
         self, record: FileRecord, info: FileInfo, left: Place | None, entered: Place | None
     ) -> None:
         """Take what the gateway itself did to a file, of which there is no doubt."""
+        self.versions.changed(record)
+        await self.versions.save([record])
         if record.file_id == _ROOT_ID:
             return
         now = time.monotonic()
@@ -140,6 +156,7 @@ class FileTable:
         """The gateway itself has deleted its last name."""
         async with self._changing:
             self._retire(record)
+            self.versions.changed(record)  # For those who have it open.
             record.places = ()
             await self._database.remove_file(record)
 
@@ -161,6 +178,8 @@ class FileTable:
             elif record and seen.asked_at < record.seen_at and not is_still_true(record, seen):
                 record = None
             elif record and (self._is_open(record) or is_same_file(record, seen)):
+                if seen.info.links == 1 and seen.place not in record.places:
+                    seen.notice = Notice.CHANGED  # It has been moved.
                 update(record, seen)
                 changed.add(record)
             else:
@@ -198,6 +217,7 @@ class FileTable:
             return record
         if record is not stored and self._database.is_shared:
             catch_up(record, stored, record in self._unsaved_removals)
+            self.versions.catch_up(record, stored.stored_version)
         if self._by_id.setdefault(record.file_id, record) is not record:
             self._disown(self._by_id[record.file_id])
             self._by_id.setdefault(record.file_id, record)

@@ -15,13 +15,11 @@ from gateway.view.editing import Changes
 from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy
 from gateway.view.node import Stat
 
-_SETTABLE = dos.READ_ONLY | dos.HIDDEN | dos.SYSTEM | dos.ARCHIVE
-
 
 def with_bits(attributes: int, bits: Mapping[int, bool]) -> int:
     for bit, value in bits.items():
         attributes = attributes | bit if value else attributes & ~bit
-    return attributes & _SETTABLE or dos.NORMAL
+    return attributes & dos.SETTABLE or dos.NORMAL
 
 
 def changed_bits(entry: Entry, bits: Mapping[int, bool]) -> int:
@@ -58,15 +56,21 @@ async def change(
         )
         new = posix.with_owners_pinned(new, reached.identity.token, is_setgid)
     basics = _basics(gate, reached, changes, mode)
-    marks = _marks(gate, reached, changes, mode, new)
+    was, marks = entry.record.marks, _marks(gate, reached, changes, mode, new)
 
     await resize()
     descriptor = permissions.differing_parts(old, new)
-    if descriptor or basics != NO_BASICS:
+    if not (entry.info.links or entry.name or entry.is_directory):
+        export.store.metadata.change_unlinked(entry.record, new, basics)
+    elif descriptor or basics != NO_BASICS:
         await export.store.metadata.change(located, descriptor, basics)
-    was_private = entry.record.marks.private is not None
-    await export.store.mark(entry.record, marks, flush=bool(changes.uncacheable))
-    if was_private and entry.is_directory and changes.acl is None and new.dacl != old.dacl:
+    await export.store.mark(entry.record, marks, bool(changes.uncacheable), was)
+    if (
+        was.private is not None
+        and entry.is_directory
+        and changes.acl is None
+        and new.dacl != old.dacl
+    ):
         await _pass_on(gate, reached, located, new)
 
 
@@ -165,6 +169,6 @@ async def _pass_on(gate: Gate, reached: Reached, directory: Located, new: Descri
         with suppress(FileError):  # One that cannot be changed stays private, which does no harm.
             await store.metadata.change(directory.child(entry), wanted)
             if not inheritance.is_private(wanted):
-                await store.mark(entry.record, marks._replace(private=None))
+                await store.mark(entry.record, marks._replace(private=None), was=marks)
             if entry.is_directory:
                 await _pass_on(gate, reached, directory.child(entry), wanted)

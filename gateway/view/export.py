@@ -146,7 +146,7 @@ class Export:
             info.created,
             info.accessed,
             info.modified,
-            info.changed,
+            record.version.ctime,
             info.attributes,
             record.marks.uncacheable or by_policy,
             owner,

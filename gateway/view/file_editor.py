@@ -65,9 +65,17 @@ class FileEditor:
         await persistently(attempt)
 
     async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
+        resizes = [resize]
+
+        async def resize_once() -> None:
+            """A second time would cut off what has been written since the first."""
+            if resizes:
+                await resizes[0]()
+                resizes.clear()
+
         async def attempt() -> None:
-            reached = await self._gate.reach(self._node.record)
-            await changing.change(self._gate, reached, changes, resize)
+            reached = await opens.reach_even_unlinked(self._gate, self._node.record)
+            await changing.change(self._gate, reached, changes, resize_once)
 
         await persistently(attempt)
 

@@ -65,7 +65,7 @@ class FileNode:
         return stat
 
     async def access(self) -> Access:
-        decision = (await self.gate.reach(self.record)).decision
+        decision = (await opens.reach_even_unlinked(self.gate, self.record)).decision
         is_directory, may_change = self.kind is Kind.DIRECTORY, self.gate.options.writable
         # Running a program means reading it, so the right to execute is not enough.
         may_run = (
@@ -87,7 +87,7 @@ class FileNode:
         )
 
     async def acl(self) -> Nfs4Acl:
-        reached = await self.gate.reach(self.record)
+        reached = await opens.reach_even_unlinked(self.gate, self.record)
         reached.require(rights.READ_CONTROL)
         appearance = self._export.appearance(reached.answers)
         return await appearance.acl(reached.answers, reached.located.entry.subject)

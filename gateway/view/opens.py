@@ -160,6 +160,20 @@ async def stat_if_held(gate: Gate, record: FileRecord, refusal: FileError) -> St
     return await export.describe(export.answers(), entry, view=gate.view)
 
 
+async def reach_even_unlinked(gate: Gate, record: FileRecord) -> Reached:
+    """A file that has lost its last name is still there for whoever has it open."""
+    try:
+        return await gate.reach(record)
+    except FileError as error:
+        export = gate.export
+        if not (error.fault is Fault.STALE and gate.user and (record, gate.user) in export.holders):
+            raise
+        entry, answers = await export.store.opens.inspect(record), export.answers()
+        if entry.info.links:  # It has only left the export.
+            raise
+    return await Reached.at(Located(entry, None, ""), await answers.identity(gate.user), answers)
+
+
 def _require(decision: Decision, access: int) -> None:
     needed = {
         READ: decision.readable,

@@ -11,7 +11,7 @@ from gateway.common.errors import UnavailableError
 from gateway.config.addresses import parse_database
 from gateway.database.postgres.cluster import join_cluster
 from gateway.database.postgres.opening import open_postgres
-from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord
+from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord, Version
 from gateway.database.sqlite import open_sqlite
 from gateway.smb.info import FileInfo
 from gateway.store.identity import Sighting, new_nonce
@@ -119,6 +119,26 @@ async def test_marks_are_set_and_cleared_and_outlast_a_sighting(database):
         file.marks = marks
         await database.update_files([file])
         assert (await database.file(1, file.number)).marks == marks
+
+
+async def test_a_version_is_stored_and_outlasts_a_sighting(database):
+    first, second = Version(1, 2, -(2**63), False), Version(2**63 - 1, 2**62, 2**63 - 1, True)
+    await database.add_files(1, [file := record(7, stored_version=first)])
+    assert (await database.file(1, file.number)).version == first
+    await database.store_versions({file: second})
+    await database.update_files([file])
+    assert (await database.file(1, file.number)).version == second
+
+
+@pytest.mark.slow
+async def test_of_two_gateways_versions_neither_is_kept(postgres, tmp_path):
+    """Each stands for contents without the other's change."""
+    async with Postgres(postgres.new_database(), tmp_path).open() as database:
+        await database.add_files(1, [file := record(7, stored_version=Version(1, 10, 2))])
+        for version in (Version(2, 30, 2, True), Version(3, 20, 2)):
+            await database.store_versions({file: version})
+        change, ctime, _, was_listed = (await database.file(1, file.number)).version
+    assert (change in (1, 2, 3), ctime, was_listed) == (False, 30, True)
 
 
 async def test_only_files_long_removed_are_forgotten(database):

@@ -94,3 +94,29 @@ def test_a_postgres_sample_opens_and_its_handles_work(share, scratch, postgres, 
     with closing(site.Gateway(scratch(), exports, database=url)) as gateway:
         check_handles(gateway, facts, has_rule=True)
     assert postgres.sql("SELECT version FROM format", url) == str(len(POSTGRES_STEPS))
+
+
+@pytest.mark.parametrize("number", range(1, len(POSTGRES_STEPS) + 1))
+def test_a_postgres_sample_is_backed_up_as_it_is(share, scratch, postgres, number):
+    (exports, inodes), url, facts = share, postgres.new_database(), facts_of(f"postgres-{number}")
+    postgres.restore((sample.SAMPLES / f"postgres-{number}/dump.sql").read_text(), url)
+    postgres.sql(new_inodes(facts, inodes, ("files", "rules")), url)
+    ((folder := scratch()) / "state").mkdir()
+    config = site.write_config(scratch(), exports, database=url)
+    run("state", "backup", folder / "state/state.db", "--config", config)
+    assert postgres.sql("SELECT version FROM format", url) == str(number)
+    with closing(site.Gateway(folder, exports)) as gateway:
+        check_handles(gateway, facts, has_rule=True)
+
+
+def test_a_damaged_sample_of_the_last_release_is_repaired(share, scratch):
+    (exports, inodes), folder = share, scratch()
+    facts = put_in_place(2, folder, inodes)
+    shutil.copy(folder / "state/state.db", folder / "state/spare.db")
+    with closing(sqlite3.connect(folder / "state/spare.db")) as spare, spare:
+        spare.execute("DELETE FROM files WHERE file_id <> 0")
+    with closing(sqlite3.connect(folder / "state/state.db")) as database, database:
+        database.execute("UPDATE rules SET settings = '{a'")
+    with closing(site.Gateway(folder, exports)) as gateway:
+        check_handles(gateway, facts, has_rule=True)
+        assert "has been rebuilt" in gateway.log

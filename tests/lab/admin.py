@@ -70,10 +70,10 @@ class Admin(SmbAdmin):
     def remove(self, path):
         self._set(path, rights.DELETE, 13, b"\1")
 
-    def set_basics(self, path, attributes=0, created=0):
-        """`created` is in seconds since 1970."""
-        filetime = (created + 11_644_473_600) * 10**7 if created else 0
-        self._set(path, rights.WRITE_ATTRIBUTES, 4, struct.pack("<Q24xI4x", filetime, attributes))
+    def set_basics(self, path, attributes=0, created=0, modified=0):
+        """The times are in seconds since 1970."""
+        times = ((time + 11_644_473_600) * 10**7 if time else 0 for time in (created, modified))
+        self._set(path, rights.WRITE_ATTRIBUTES, 4, struct.pack("<Q8xQ8xI4x", *times, attributes))
 
     def try_lock(self, opened, offset, length, flags=0x12):
         """Lock a range of what `opened` gave, at once: 0x12 exclusive, 0x11 shared; 4 unlocks."""

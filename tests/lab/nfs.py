@@ -69,7 +69,7 @@ class Client(NfsUser):
         **_typed(bool, "HIDDEN SYSTEM ARCHIVE OFFLINE"),
         **_typed(bool, "UNCACHEABLE_FILE_DATA UNCACHEABLE_DIRENT_METADATA"),
         **_typed(bytes, "OWNER OWNER_GROUP FILEHANDLE"),
-        **_typed(basics.Time, "TIME_CREATE TIME_MODIFY TIME_ACCESS"),
+        **_typed(basics.Time, "TIME_CREATE TIME_MODIFY TIME_ACCESS TIME_METADATA"),
         **_typed(basics.Time | None, "TIME_ACCESS_SET TIME_MODIFY_SET"),
         Attr.MODE_UMASK: basics.ModeAndUmask,
         Attr.SUPPORTED_ATTRS: basics.Bitmap,

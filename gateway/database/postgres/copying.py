@@ -11,9 +11,10 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import DatabaseAddress
 from gateway.database import migrations as sqlite_migrations
 from gateway.database import repair, rows
-from gateway.database.postgres.migrations import STEPS, format_of, migrate
+from gateway.database.postgres.migrations import format_of, migrate
 from gateway.database.postgres.pool import APPLICATION
 from gateway.database.postgres.visit import visit
+from gateway.database.records import Version
 from gateway.database.snapshot import COLUMNS, NUMBERED
 
 _BATCH = 10_000
@@ -21,6 +22,7 @@ _AS_IN_SQLITE = {
     "files": COLUMNS["files"].replace("updated_at", "extract(epoch FROM updated_at)::bigint"),
     "clients": "DISTINCT key",
 }
+_UPDATED_AT = COLUMNS["files"].split(", ").index("updated_at")
 _OTHERS = """
     SELECT count(*) FROM pg_stat_activity
     WHERE datname = current_database() AND application_name = $1"""
@@ -33,15 +35,17 @@ async def copy_out(address: DatabaseAddress, copy: sqlite3.Connection) -> None:
         visit(address, seconds=None) as connection,
         connection.transaction(isolation="repeatable_read", readonly=True),
     ):
-        if await format_of(connection, str(address)) < len(STEPS):
+        if not (version := await format_of(connection, str(address))):
             raise SetupError(
-                f"{address} holds no state of this release's",
+                f"{address} holds no state of abegate's",
                 "check `database`, or start a gateway on it first",
             )
         sqlite_migrations.migrate(copy, "the backup")
         for table, columns in COLUMNS.items():
             insert = f"INSERT INTO {table} VALUES (?{', ?' * columns.count(',')})"
             query = f"SELECT {_AS_IN_SQLITE.get(table, columns)} FROM {table}"
+            if version == 1:
+                query = query.replace(", ".join(Version._fields), str(tuple(rows.MIGRATED))[1:-1])
             cursor = await connection.cursor(query + " ORDER BY number" * (table in NUMBERED))
             while batch := await cursor.fetch(_BATCH):
                 copy.executemany(insert, batch)
@@ -103,13 +107,14 @@ async def _copy_handles(
 def _files(source: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
     """A damaged row must stop here, since nothing would repair it on PostgreSQL."""
     now = datetime.now(UTC)
-    for number, export, *facts, updated_at, marks in source.execute("SELECT * FROM files"):
+    for stored in source.execute("SELECT * FROM files"):
         try:
-            rows.record_from(number, *facts, marks)
-            when = datetime.fromtimestamp(updated_at, UTC) if updated_at else now
+            row = list(rows.checked_file(stored))
+            seconds = row[_UPDATED_AT]
+            row[_UPDATED_AT] = datetime.fromtimestamp(seconds, UTC) if seconds else now
         except rows.DAMAGE as error:
-            raise repair.damage(f"file {number}: {error}") from error
-        yield number, export, *facts, when, marks
+            raise repair.damage(f"file {stored[0]}: {error}") from error
+        yield tuple(row)
 
 
 async def _fill(connection: asyncpg.Connection, table: str, records: Iterator[Any]) -> None:

@@ -3,13 +3,21 @@
 import json
 import secrets
 import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 from gateway.database.postgres.changes import Changes
 from gateway.database.postgres.pool import Pool, transaction
-from gateway.database.records import FileRecord, Follower, Marks, Place, RuleRecord, Secrets
+from gateway.database.records import (
+    FileRecord,
+    Follower,
+    Marks,
+    Place,
+    RuleRecord,
+    Secrets,
+    Version,
+)
 from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
 
 _SELECT_FILES = f"""
@@ -18,11 +26,13 @@ _SELECT_FILES = f"""
 # The count makes the deletion come first. The order keeps two gateways from a deadlock.
 _ADD_FILES = """
     WITH replaced AS (DELETE FROM files WHERE number = ANY($2) RETURNING number)
-    INSERT INTO files
-        (export, file_id, nonce, kind, created, modified, size, places, removed_from, marks)
+    INSERT INTO files (
+        export, file_id, nonce, kind, created, modified, size, places, removed_from, marks,
+        change, ctime, digest, was_listed)
     SELECT $1, * FROM unnest(
         $3::bigint[], $4::bigint[], $5::integer[], $6::bigint[], $7::bigint[], $8::bigint[],
-        $9::text[], $10::text[], $11::text[])
+        $9::text[], $10::text[], $11::text[], $12::bigint[], $13::bigint[], $14::bigint[],
+        $15::boolean[])
     WHERE (SELECT count(*) FROM replaced) >= 0
     ORDER BY 2
     ON CONFLICT (export, file_id) DO NOTHING
@@ -33,6 +43,14 @@ _UPDATE_FILES = """
     FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[], $6::text[])
         AS seen (number, created, modified, size, places, removed_from)
     WHERE files.number = seen.number"""
+_STORE_VERSIONS = """
+    UPDATE files SET
+        change = CASE files.change WHEN replaced THEN new.change ELSE (random() * 2^62)::bigint END,
+        ctime = greatest(files.ctime, new.ctime), digest = new.digest,
+        was_listed = files.was_listed OR new.was_listed
+    FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::boolean[])
+        AS new (number, replaced, change, ctime, digest, was_listed)
+    WHERE files.number = new.number"""
 # Not if another gateway has seen it leave that place already.
 _NOTE_REMOVAL = """
     UPDATE files SET removed_from = $2, updated_at = now()
@@ -98,7 +116,9 @@ class PostgresDatabase:
     async def add_files(
         self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()
     ) -> None:
-        rows = [(signed(r.file_id), r.nonce, r.kind, *changeable(r)) for r in records]
+        rows = [
+            (signed(r.file_id), r.nonce, r.kind, *changeable(r), *r.stored_version) for r in records
+        ]
         columns = zip(*rows, strict=True)
         numbers = dict(await self._pool.fetch(_ADD_FILES, export, list(replaced), *columns))
         for record in records:
@@ -112,6 +132,10 @@ class PostgresDatabase:
         pairs = enumerate(zip(record.marks, marks, strict=True), start=1)
         changed = {place: new for place, (old, new) in pairs if new != old}
         await self._pool.fetch(_MARK_FILE, record.number, json.dumps(changed))
+
+    async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
+        rows = sorted((r.number, r.stored_version.change, *new) for r, new in versions.items())
+        await self._pool.fetch(_STORE_VERSIONS, *zip(*rows, strict=True))
 
     async def note_removal(self, record: FileRecord, place: Place) -> None:
         await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(place))
