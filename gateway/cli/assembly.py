@@ -78,9 +78,8 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
             services = Takeovers(cluster, holdings, namespace)
         else:
             assert isinstance(database, SqliteDatabase)
-            services = LoneService(
-                config.nfs.lease_seconds, Recovery(database, await database.clients())
-            )
+            recovery = Recovery(database, await database.clients(), config.nfs.lease_seconds)
+            services = LoneService(recovery)
         nfs = ServerState(namespace, holdings, services, Denials(), secrets.server_id)
         register, watched = Register(nfs.holdings), WatchedGateway(nfs, policy, database)
         agent = await enter(

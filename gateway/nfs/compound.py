@@ -6,7 +6,7 @@ from time import perf_counter
 from gateway.common.errors import Fault, FileError
 from gateway.common.metrics import counts
 from gateway.common.text import Complaints
-from gateway.nfs import limits
+from gateway.nfs import delays, limits
 from gateway.nfs.context import Context, Retry, ServerState
 from gateway.nfs.denials import note_denial
 from gateway.nfs.errors import STATUS_OF, LimitError, NfsError
@@ -88,11 +88,13 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
         return Op.ILLEGAL, Status.OP_ILLEGAL, []
     failure = operation.failure
     arguments: object = None
+    start = context.current
     try:
         _check_position(context, number, operation)
         arguments = reader.read(operation.arguments)
         body = _encoded(await operation.run(context, arguments))
         _check_size(context, sum(map(len, body)))
+        delays.note_answered(context, number, start, arguments)
         return number, Status.OK, body
     except LimitError as error:
         status = error.status
@@ -103,8 +105,9 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
         status = operation.busy if error.fault is Fault.BUSY else STATUS_OF[error.fault]
         if status is Status.WRONGSEC and number not in _MAY_STEER:
             status = Status.ACCESS
-        if error.fault is Fault.UNAVAILABLE:
-            _complaints.warn(f"clients are told to wait: {error}")
+        if status is Status.DELAY:
+            status = await delays.status_for(context, number, start, arguments, error)
+            return number, status, _encoded(failure)
     except XdrError:
         status = Status.BADXDR
     except Retry:
@@ -112,6 +115,7 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
     except Exception:
         log.exception("%s failed", Op(number).name)
         status = Status.SERVERFAULT
+    delays.note_answered(context, number, start, arguments)
     if status in _REFUSALS:
         counts.denials += 1
         note_denial(context, number, arguments)

@@ -154,6 +154,8 @@ class Context:
 def decode_name(name: bytes) -> str:
     if not name:
         raise NfsError(Status.INVAL)
+    if name in (b".", b".."):
+        raise NfsError(Status.BADNAME)
     if len(name) > limits.MAX_NAME_BYTES:
         raise NfsError(Status.NAMETOOLONG)
     try:

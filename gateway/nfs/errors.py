@@ -24,7 +24,8 @@ STATUS_OF = {
     Fault.BAD_ATTRIBUTE: Status.ATTRNOTSUPP,
     Fault.BAD_COOKIE: Status.BAD_COOKIE,
     Fault.BAD_HANDLE: Status.BADHANDLE,
-    Fault.BAD_NAME: Status.BADNAME,
+    # Given BADNAME for a change, Linux stops sending numeric owners on that mount.
+    Fault.BAD_NAME: Status.INVAL,
     Fault.BAD_OWNER: Status.BADOWNER,
     Fault.BUSY: Status.DELAY,
     Fault.CHANGED: Status.DELAY,

@@ -94,6 +94,8 @@ class Holdings:
     async def close(self, state: Open) -> None:
         had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
+        if any(lost.open is state for lost in state.client.revoked.values()):
+            state.client.service.recovery.note_change(state.client)
         await self.releases.let_go(state, had_locks)
         await state.client.service.recovery.forget_if_idle(state.client)
 

@@ -9,8 +9,7 @@ from gateway.nfs.service import Service
 
 
 class LoneService:
-    def __init__(self, lease_seconds: int, recovery: Recovery) -> None:
-        self._lease_seconds = lease_seconds
+    def __init__(self, recovery: Recovery) -> None:
         self._service = Service("", recovery)
 
     async def at(self, address: str, may_take: bool) -> Service:
@@ -22,7 +21,7 @@ class LoneService:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         timer = Background()
-        timer.start(self._service.recovery.run_grace(self._lease_seconds))
+        timer.start(self._service.recovery.run_grace())
         try:
             yield
         finally:

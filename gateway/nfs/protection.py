@@ -1,5 +1,8 @@
 """Protecting a client's state with its machine credential (RFC 8881 2.10.8.3 and 18.35.3)."""
 
+import logging
+
+from gateway.common.text import Complaints
 from gateway.config.clients import Flavor
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
@@ -9,6 +12,8 @@ from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.basics import bitmap_of, bits_in, bits_of
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.view.node import Node
+
+_complaints = Complaints(logging.getLogger(__name__))
 
 # Linux takes neither fewer nor more than these.
 _ENFORCED = (
@@ -40,16 +45,24 @@ def require_machine(context: Context, client: Client) -> None:
         raise NfsError(Status.WRONG_CRED)
 
 
-def require_may_replace(context: Context, previous: Client | None) -> None:
+def require_may_replace(context: Context, claimant: Client) -> None:
     """Anybody can claim under AUTH_SYS that a machine has restarted.
 
     So what Kerberos guards is taken from it only once its lease has run out as well.
     """
     holdings = context.server.holdings
+    previous = holdings.clients.of_owner(*claimant.name)
     if previous and context.flavor is Flavor.SYS and not holdings.clients.has_expired(previous):
         states = holdings.opens.of_client(previous)
         if any(isinstance(s, Open) and Flavor.SYS not in s.node.flavors for s in states):
-            raise NfsError(Status.DELAY)
+            if previous.renewed_at <= claimant.renewed_at:
+                raise NfsError(Status.DELAY)
+            # It has called since, so its lease will not run out.
+            _complaints.warn(
+                f"refused {context.peer.address}: it uses the name of the NFS client at "
+                f"{previous.address}, which is still running"
+            )
+            raise NfsError(Status.CLID_INUSE)
 
 
 def opened_node(context: Context, handle: bytes) -> Node | None:

@@ -77,7 +77,7 @@ class Releases:
         if self._is_sealed:
             return
         for client in self._opens.revoke_locks(file):
-            client.service.recovery.note_loss(client)
+            client.service.recovery.note_change(client)
             self._tasks.start(_record_loss(client))
             self._tasks.start(client.service.reservations.settle(file))
 

@@ -58,7 +58,7 @@ def _who(who: bytes) -> Who:
     if who.isdigit() and len(who) <= 10 and int(who) < 2**32:
         return int(who)
     if b"@" not in who or len(who) > limits.MAX_OWNER:
-        raise NfsError(Status.BADOWNER)  # Linux then tries again with a number.
+        raise NfsError(Status.BADOWNER)
     return who.decode(errors="replace")
 
 

@@ -17,9 +17,10 @@ from gateway.common.locking import KeyedLocks
 from gateway.common.metrics import counts
 from gateway.common.tasks import Background
 from gateway.common.text import Complaints
+from gateway.nfs.client_records import ClientRecords, longest_lease
 from gateway.nfs.errors import NfsError
 from gateway.nfs.holdings import Holdings
-from gateway.nfs.recovery import ClientRecords, Recovery
+from gateway.nfs.recovery import Recovery
 from gateway.nfs.reservations import HoldingRecords, Reservations
 from gateway.nfs.service import Service
 from gateway.nfs.wire.numbers import Status
@@ -54,6 +55,9 @@ class Cluster(Protocol):
         """None while a gateway that is alive is being asked to let go."""
 
     async def release(self, tenure: int) -> None: ...
+
+    async def clients_of_vacant(self) -> set[bytes]:
+        """The records of addresses that no gateway has."""
 
     async def sweep(self, silence: float, vacancy: float) -> None: ...
 
@@ -109,20 +113,20 @@ class Takeovers:
         try:
             if not (tenure := await self._cluster.take(address, _SILENCE_SECONDS)):
                 return None
-            holdings, awaited = self._holdings, await tenure.clients()
+            holdings, stored = self._holdings, await tenure.clients()
         finally:
             self._taking -= 1
         log.info("took over %s", address)
         counts.takeovers += 1
         self._namespace.end_orphaned_sessions()
-        recovery = Recovery(tenure, awaited, tenure.drop_unclaimed)
+        recovery = Recovery(tenure, stored, holdings.clients.lease_seconds, tenure.drop_unclaimed)
         service = Service(address, recovery)
         service.reservations = Reservations(
             tenure, lambda file: holdings.opens.holding(service, file), recovery
         )
         held = self._held[address] = _Held(service, tenure)
         held.tasks.start(service.reservations.keep_settling())
-        held.tasks.start(recovery.run_grace(holdings.clients.lease_seconds))
+        held.tasks.start(recovery.run_grace())
         return held
 
     async def _keep_renewing(self) -> None:
@@ -180,5 +184,7 @@ class Takeovers:
             await asyncio.sleep(span / 4)
             if self._heard_since and time.monotonic() - self._heard_since > span:
                 with contextlib.suppress(FileError):
-                    await self._cluster.sweep(silence=span, vacancy=2 * span)
+                    # Their clients may have been given a longer lease than ours.
+                    lease = longest_lease(await self._cluster.clients_of_vacant())
+                    await self._cluster.sweep(silence=span, vacancy=2 * max(span, lease))
                     self._namespace.end_orphaned_sessions()

@@ -42,6 +42,8 @@ class Export:
         self.turns = Turns()
         self.doubts = Doubts()
         self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
+        # What each was last shown of that, for use while the policy service is down.
+        self.shown: dict[tuple[FileRecord, User | None], tuple[Looks, bool]] = {}
         self._policy = policy
         self._mounted_on = mounted_on
         self._appearances: dict[tuple[int, bool], Appearance] = {}

@@ -51,6 +51,8 @@ class FileNode:
         try:
             reached = await self.visible()
         except FileError as error:
+            if error.fault is Fault.UNAVAILABLE:
+                return await opens.stat_in_outage(self.gate, self.record, error)
             if error.fault not in (Fault.STALE, Fault.DENIED):
                 raise
             return await opens.stat_if_held(self.gate, self.record, error)
@@ -62,6 +64,8 @@ class FileNode:
         stat = await self._export.describe(answers, located.entry, by_policy, self.gate.view)
         if self.kind is Kind.DIRECTORY:
             stat.change = listing.change_of(stat, answers, version, self._take_turn(reached))
+        else:
+            opens.note_shown(self.gate, self.record, stat, by_policy)
         return stat
 
     async def access(self) -> Access:

@@ -15,6 +15,7 @@ from gateway.store.open_file import READ, WRITE, Use
 from gateway.view.caller import Peer
 from gateway.view.editing import Grant
 from gateway.view.gate import Gate, Reached, persistently, scope_in
+from gateway.view.looks import Looks
 from gateway.view.node import Stat, require_file
 
 # Whatever a user may not do with this file, the share forbids.
@@ -61,6 +62,7 @@ class FileGrant(Contents):
         self._export.holders[self._holder] -= 1
         if not self._export.holders[self._holder]:
             del self._export.holders[self._holder]
+            self._export.shown.pop(self._holder, None)
         await self._opens.release(self._use)
 
     async def _access_left(self, peer: Peer) -> int:
@@ -104,7 +106,8 @@ async def open_file(
 
     async def require(reached: Reached) -> None:
         decision, answers = reached.decision, reached.answers
-        if was_open and decision.owned:
+        # A file that was made read-only stays open for writing. Its owner could make it writable.
+        if was_open and decision.owned and decision.holds(rights.WRITE_DAC):
             decision = await answers.decision(reached.identity, _OPEN_TO_ALL, answers.scopes.plain)
         _require(decision, access)
 
@@ -172,6 +175,21 @@ async def reach_even_unlinked(gate: Gate, record: FileRecord) -> Reached:
         if entry.info.links:  # It has only left the export.
             raise
     return await Reached.at(Located(entry, None, ""), await answers.identity(gate.user), answers)
+
+
+def note_shown(gate: Gate, record: FileRecord, stat: Stat, by_policy: bool) -> None:
+    if (holder := (record, gate.user)) in gate.export.holders:
+        looks = Looks(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
+        gate.export.shown[holder] = looks, by_policy
+
+
+async def stat_in_outage(gate: Gate, record: FileRecord, outage: FileError) -> Stat:
+    """An open file needs no policy service, not even for the GETATTR that precedes a CLOSE."""
+    export = gate.export
+    if shown := export.shown.get((record, gate.user)):
+        with suppress(FileError):
+            return export.stat(await export.store.opens.inspect(record), *shown, gate.view)
+    raise outage
 
 
 def _require(decision: Decision, access: int) -> None:

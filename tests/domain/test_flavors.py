@@ -275,9 +275,17 @@ def test_a_restart_claimed_under_auth_sys_does_not_take_what_kerberos_guards(
     session.finish_reclaim()
     alice, path = Client(session, GssUser(tickets["alice"], "krb5p")), f"/secret/abe{file}"
     stateid = alice.open(path)
+    hello = sessions.ExchangeIdArgs(b"new boot", b"no keytab", 0, sessions.NoProtection(), [])
+    (claimant,) = impostor.compound(ROOT, Step(Op.EXCHANGE_ID, hello))
+    channel = sessions.Channel(0, 4096, 4096, 4096, 8, 4, [])
+    wanted = sessions.CreateSessionArgs(
+        claimant.client_id, claimant.sequence, 0, channel, channel, sessions.Callback(0, [])
+    )
     with fails_with(Status.DELAY):
-        impostor.establish(b"no keytab", b"new boot")
+        impostor.compound(ROOT, Step(Op.CREATE_SESSION, wanted))
     assert alice.read(path, stateid) == b"text"
+    with fails_with(Status.CLID_INUSE):  # There is no point in waiting for one that still calls.
+        impostor.compound(ROOT, Step(Op.CREATE_SESSION, wanted))
     alice.close(path, stateid)
     impostor.establish(b"no keytab", b"new boot")
 

@@ -138,3 +138,20 @@ def test_a_lock_that_went_with_smbd_is_reported_lost(own_samba, inside, start_ga
     recoveries = shell.calls("TEST_STATEID")
     assert shell.run("alice", "exec 3<plain; sync locked; ls; cat locked").endswith("again\n")
     assert shell.calls("TEST_STATEID") == recoveries
+
+
+def test_a_restart_after_a_lost_lock_costs_no_other(own_samba, inside, start_gateway):
+    gateway = start_gateway(site.export(own_samba, "abe"))
+    shell = inside("/abe/d", gateway=gateway)
+    shell.start(
+        "alice",
+        """put() { echo $1 | dd conv=fsync status=none >&$2; }
+        exec 3>lost; flock 3; pause crash; exec 4>kept; flock 4; pause restart
+        try put after 3; try put after 4""",
+    )
+    with shell.guest.paused("crash"):
+        own_samba.stop()
+        own_samba.start()
+    with shell.guest.paused("restart"):
+        gateway.restart()
+    assert shell.guest.finish().splitlines() == ["Input/output error", "ok"]

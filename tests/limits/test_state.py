@@ -24,7 +24,7 @@ ONE_MORE = Range(10**9, 10**9 + 1, False)
 
 
 class NoRecords:
-    async def add_client(self, client): ...
+    async def add_client(self, client, flush): ...
 
     async def remove_clients(self, clients, flush): ...
 
@@ -48,7 +48,7 @@ class Grant:
 class World(Holdings):
     def __init__(self):
         super().__init__(90)
-        self.service = Service("", Recovery(NoRecords(), set()))
+        self.service = Service("", Recovery(NoRecords(), set(), 90))
         self.names = (b"%d" % n for n in itertools.count())
 
     def client(self, address):

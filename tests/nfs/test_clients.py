@@ -49,6 +49,15 @@ def test_another_principal_must_wait_for_the_lease(world):
     assert world.hello(principal=7) is not world.first
 
 
+def test_an_unconfirmed_client_lasts_one_lease(world):
+    second = world.hello(b"boot two")
+    world.now = 91
+    assert outcome(world.session, second) is Status.STALE_CLIENTID
+    third = world.hello(b"boot two")
+    world.now += 90
+    assert world.session(third)
+
+
 def test_updates(world):
     assert world.hello(flags=wire.UPDATE_CONFIRMED) is world.first
     assert outcome(world.hello, b"boot two", 0, wire.UPDATE_CONFIRMED) is Status.NOT_SAME

@@ -50,6 +50,11 @@ def test_a_back_channel_too_small_for_any_message_is_refused(gateway, request, l
     assert start_session(connection, client, flags=flags).sequence == client.sequence
 
 
+def test_a_wish_for_fencing_is_taken_and_not_granted(gateway, request):
+    client = introduce(gateway.connect(2), request.node.name, FENCE_OPERATIONS)
+    assert not client.flags & FENCE_OPERATIONS
+
+
 @pytest.mark.parametrize(
     ("minor_version", "flag"), [(1, FENCE_OPERATIONS), (1, 0x8), (2, 0x8), (2, sessions.CONFIRMED)]
 )

@@ -1,5 +1,8 @@
 """Restarts of the gateway and of the SMB server."""
 
+import time
+from contextlib import closing
+
 import pytest
 
 from gateway.acl import rights
@@ -9,6 +12,7 @@ from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.capture import capturing
+from tests.lab.cutting import BEFORE, SmbRelay
 from tests.lab.nfs import Client, outcome, status_of
 
 
@@ -29,6 +33,11 @@ def reclaim(client, handle):
     owner = basics.StateOwner(0, b"owner")
     arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.Reclaim(0))
     return client.call(handle, Step(Op.OPEN, arguments)).stateid
+
+
+def relock(client, handle, offset=0, owner=b"l"):
+    opened = reclaim(client, handle)
+    return status_of(lambda: client.lock(handle, opened, offset, 2, owner=owner, reclaim=True))
 
 
 @pytest.fixture
@@ -97,7 +106,102 @@ def test_a_lost_smb_connection_changes_the_verifier_and_loses_the_locks(start_sa
     assert outcome(alice.write, handle, locked, b"x") is Status.ADMIN_REVOKED
     site.eventually(lambda: status_of(alice.write, handle, stateid, b"again"), Status.OK)
     gateway.restart()
-    assert outcome(reclaim, machine(gateway, "alice"), handle) is Status.NO_GRACE
+    alice = machine(gateway, "alice")
+    assert relock(alice, handle) is Status.RECLAIM_BAD
+
+
+@pytest.mark.parametrize("database", ["SQLite", "PostgreSQL"])
+def test_only_a_lost_lock_cannot_be_reclaimed(admin, start_gateway, path, request, database):
+    url = database == "PostgreSQL" and request.getfixturevalue("postgres").new_database()
+    with closing(SmbRelay(admin.samba.port)) as relay:
+        gateway = start_gateway(site.export(relay, "abe"), database=url)
+        alice = machine(gateway, "alice")
+        alice.session.finish_reclaim()
+        files = {}
+        for name in ("lost", "freed", "closed", "later"):
+            opened = alice.create(f"{path}-{name}")
+            files[name] = alice.handle(f"{path}-{name}"), opened
+        locked = {name: alice.lock(*files[name], 0, 2) for name in ("lost", "freed", "closed")}
+        relay.cut("WRITE", BEFORE)
+        site.eventually(lambda: status_of(alice.write, *files["later"], b"x"), Status.OK)
+        alice.session.call(alice.user, Step(Op.FREE_STATEID, locked["freed"]))
+        alice.close(*files["closed"])
+        files["closed"] = files["closed"][0], alice.open(files["closed"][0], opens.SHARE_BOTH)
+        for name in ("freed", "closed", "later"):
+            alice.lock(*files[name], 0, 2)
+        alice.lock(*files["lost"], 5, 2, owner=b"another process")
+
+        for _ in range(2):  # The second comes before the client has finished.
+            assert gateway.server.stop() == 0
+            gateway.server.start()
+            bob = gateway.client("bob")
+            assert outcome(bob.open, path) is Status.GRACE
+            alice = machine(gateway, "alice")
+            found = {name: relock(alice, handle) for name, (handle, _) in files.items()}
+            assert found == dict.fromkeys(files, Status.OK) | {"lost": Status.RECLAIM_BAD}
+            assert relock(alice, files["lost"][0], 5, b"another process") is Status.OK
+
+        alice.session.finish_reclaim()
+        alice.lock(files["lost"][0], alice.open(files["lost"][0], opens.SHARE_BOTH), 0, 2)
+        assert gateway.server.stop() == 0
+        gateway.server.start()
+        assert relock(machine(gateway, "alice"), files["lost"][0]) is Status.OK
+
+
+@pytest.mark.parametrize("share", ["posix", "abe"])
+def test_the_owner_alone_reclaims_a_file_that_is_read_only(admin, start_gateway, new_folder, share):
+    folder = new_folder(share, "staff:m", flags=INHERITABLE)
+    admin.on_disk(folder).chmod(0o777)
+    gateway = start_gateway(site.export(admin.samba, share))
+    alice, bob = machine(gateway, "alice"), machine(gateway, "bob")
+    for client in (alice, bob):
+        client.session.finish_reclaim()
+    alice.write(f"{folder}/f", alice.create(f"{folder}/f", mode=0o444), b"one")
+    bob.open(handle := alice.handle(f"{folder}/f"))
+    may_write = status_of(bob.open, handle, opens.SHARE_BOTH)
+    assert may_write is (Status.ACCESS if share == "posix" else Status.OK)
+    gateway.restart()
+    alice, bob = machine(gateway, "alice"), machine(gateway, "bob")
+    assert status_of(reclaim, bob, handle) is may_write
+    alice.write(handle, reclaim(alice, handle), b"two", offset=3)
+    assert admin.on_disk(f"{folder}/f").read_bytes() == b"onetwo"
+
+
+def test_an_owner_who_may_not_change_the_acl_reclaims_no_more_than_it_gives(admin, restarted, path):
+    alice = machine(restarted(), "alice")
+    admin.secure(path, admin.acl("owner-rights", owner="alice"))
+    assert status_of(reclaim, alice, path) is Status.ACCESS
+
+
+@pytest.mark.parametrize("database", ["SQLite", "PostgreSQL"])
+def test_grace_is_as_long_as_the_lease_that_a_client_was_given(
+    admin, start_gateway, path, request, database
+):
+    def restart():
+        assert gateway.server.stop() == 0
+        gateway.server.start()
+        return gateway.client("bob")
+
+    url = database == "PostgreSQL" and request.getfixturevalue("postgres").new_database()
+    gateway = start_gateway(
+        site.export(admin.samba, "abe"), database=url, nfs={"lease_seconds": 3600}
+    )
+    alice = machine(gateway, "alice")
+    alice.session.finish_reclaim()
+    alice.open(path, opens.SHARE_BOTH)
+    text = gateway.config.read_text()
+    gateway.config.write_text(text.replace("lease_seconds = 3600", "lease_seconds = 2"))
+    restart()
+    bob, until = restart(), time.monotonic() + 3
+    while time.monotonic() < until:
+        assert outcome(bob.open, path) is Status.GRACE
+        time.sleep(0.1)
+    alice = machine(gateway, "alice")
+    reclaim(alice, path)
+    alice.session.finish_reclaim()
+    bob.close(path, bob.open(path))
+    bob = restart()  # By now she has the shorter one.
+    site.eventually(lambda: status_of(bob.open, path), Status.OK)
 
 
 @pytest.mark.slow

@@ -15,6 +15,9 @@ from gateway.store.errors import translated
         pytest.param(0xC0000044, Status.DQUOT, id="QUOTA_EXCEEDED"),
         pytest.param(0xC0000802, Status.DQUOT, id="DISK_QUOTA_EXCEEDED"),
         pytest.param(0xC0000904, Status.FBIG, id="FILE_TOO_LARGE"),
+        # Given either BADOWNER or BADNAME, Linux would stop sending numeric owners.
+        pytest.param(0xC000005A, Status.PERM, id="INVALID_OWNER"),
+        pytest.param(0x80000013, Status.INVAL, id="INVALID_EA_NAME"),
         pytest.param(0xC000003E, Status.IO, id="DATA_ERROR"),
     ],
 )

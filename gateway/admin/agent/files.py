@@ -101,7 +101,7 @@ class Files:
             if error.fault is Fault.CHANGED:
                 cause = f"{errand.path} has just been changed by somebody else; try again"
                 raise RequestError(grpc.StatusCode.ABORTED, "", cause) from None
-            if error.fault in (Fault.BAD_OWNER, Fault.INVALID, Fault.NO_SPACE):
+            if error.fault in (Fault.NOT_PERMITTED, Fault.INVALID, Fault.NO_SPACE):
                 raise invalid("acl", f"the SMB server refuses it with {error.__cause__}") from None
             raise
         if old.dacl != new.dacl:  # As when an ACL is set over NFS, it alone decides from now on.

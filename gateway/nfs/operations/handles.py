@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from gateway.common.errors import Fault, FileError
 from gateway.nfs import lookahead, protection
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
@@ -44,7 +45,7 @@ async def restore(context: Context, args: Void) -> None:
 
 
 async def lookup(context: Context, args: wire.Name) -> None:
-    context.move_to(_entered(await context.node.lookup(decode_name(args.name))))
+    context.move_to(_entered(await existing(context.node, decode_name(args.name))))
 
 
 async def lookup_parent(context: Context, args: Void) -> None:
@@ -52,7 +53,7 @@ async def lookup_parent(context: Context, args: Void) -> None:
 
 
 async def secinfo(context: Context, args: wire.Name) -> wire.SecinfoResult:
-    return _flavors(context, await context.node.lookup(decode_name(args.name)))
+    return _flavors(context, await existing(context.node, decode_name(args.name)))
 
 
 async def secinfo_no_name(context: Context, args: wire.SecinfoNoNameArgs) -> wire.SecinfoResult:
@@ -62,6 +63,16 @@ async def secinfo_no_name(context: Context, args: wire.SecinfoNoNameArgs) -> wir
     elif args.style != wire.SECINFO_CURRENT:
         raise NfsError(Status.INVAL)
     return _flavors(context, node)
+
+
+async def existing(directory: Node, name: str) -> Node:
+    """A name that no file can have is simply not there."""
+    try:
+        return await directory.lookup(name)
+    except FileError as error:
+        if error.fault is not Fault.BAD_NAME:
+            raise
+        raise NfsError(Status.NOENT) from error
 
 
 def _put(context: Context, node: Node) -> Node:

@@ -25,6 +25,8 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
         known = context.state(Locks, args.locker.stateid)
         open_, owner = known.open, known.owner
     context.recovery.check(context.client, args.reclaim)
+    if args.reclaim:
+        context.recovery.require_not_lost(context.client, open_.file, owner.name)
     access = WRITE if wanted.exclusive else READ
     grant = open_.grant(context.requester, access)
     if not (grant and await grant.still_allows(context.peer, access)):

@@ -6,6 +6,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.nfs import settable
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
+from gateway.nfs.operations.handles import existing
 from gateway.nfs.operations.names import Changing
 from gateway.nfs.state.opens import Locks, Open, Owner
 from gateway.nfs.wire import opens as wire
@@ -70,8 +71,8 @@ async def test_stateids(context: Context, args: wire.StateIds) -> wire.Statuses:
 
 async def free_stateid(context: Context, args: StateId) -> None:
     opens, stateid = context.server.holdings.opens, context.stateid(args)
-    if stateid.other in context.client.revoked:
-        context.client.revoked.remove(stateid.other)
+    if context.client.revoked.pop(stateid.other, None):
+        context.recovery.note_change(context.client)
         return
     state = opens.find(context.client, stateid)
     if not isinstance(state, Locks) or state.ranges:  # RFC 8881 18.38.3
@@ -98,15 +99,25 @@ async def _claimed(context: Context, node: Node, args: wire.OpenArgs, access: in
             raise NfsError(Status.NOTSUPP)
 
 
-async def _existing(context: Context, node: Node, access: int, deny: int) -> Grant:
+async def _existing(
+    context: Context, node: Node, access: int, deny: int, was_open: bool = False
+) -> Grant:
     require_file(node.kind)
     await context.server.holdings.require_shareable(context.client, node.file, access, deny)
-    return await node.open(access, deny)
+    return await node.open(access, deny, was_open)
+
+
+async def _named(context: Context, node: Node, access: int, deny: int) -> Grant:
+    # RFC 8881 18.16.4 has WRONG_TYPE, of which Linux makes EIO. Given this, it looks the name up
+    # and opens the FIFO by itself. SYMLINK would not do that under O_NOFOLLOW.
+    if node.kind in (Kind.FIFO, Kind.SOCKET):
+        raise NfsError(Status.NOTDIR)
+    return await _existing(context, node, access, deny)
 
 
 async def _reclaimed(context: Context, node: Node, access: int, deny: int) -> Grant:
     try:
-        return await _existing(context, node, access, deny)
+        return await _existing(context, node, access, deny, was_open=True)
     except FileError as error:
         if error.fault is not Fault.BUSY:
             raise
@@ -121,10 +132,8 @@ async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int
     directory, how = context.node, args.create
     changing = await Changing.of(directory)
     if how is None:
-        file = await directory.lookup(name)
-        return _Opened(
-            file, await _existing(context, file, access, args.deny), changing.unchanged()
-        )
+        file = await existing(directory, name)
+        return _Opened(file, await _named(context, file, access, args.deny), changing.unchanged())
 
     given = Attributes([], b"") if isinstance(how, wire.Exclusive) else how.attributes
     attributes = settable.decode(given, context.minor_version, at_create=True)
@@ -147,7 +156,7 @@ async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int
             return _Opened(node, grant, await changing.done(), given.mask)
     # RFC 8881 18.16.3: of the attributes, a file that exists takes only a size of zero.
     truncates = attributes.size == 0 and not verifier
-    grant = await _existing(context, node, access | WRITE * truncates, args.deny)
+    grant = await _named(context, node, access | WRITE * truncates, args.deny)
     await _sized(grant, 0 if truncates else None, access)
     mask = given.mask if verifier else bitmap_of(truncates << Attr.SIZE)
     return _Opened(node, grant, changing.unchanged(), mask)

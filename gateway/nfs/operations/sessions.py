@@ -13,7 +13,10 @@ _DIRECTIONS = {1: _FORE, 2: _BACK, 3: _BOTH, 7: _BOTH}
 
 
 async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.ExchangeIdResult:
-    if args.flags & ~wire.EXCHANGE_FLAGS_OF_CLIENTS:
+    known_flags = wire.EXCHANGE_FLAGS_OF_CLIENTS
+    if context.minor_version >= 2:
+        known_flags |= wire.FENCE_OPERATIONS
+    if args.flags & ~known_flags:
         raise NfsError(Status.INVAL)
     agreed = protection.agree(context, args.protection)
     server, origin = context.server, str(context.peer.address)
@@ -47,7 +50,7 @@ async def create_session(
     client = clients.client(args.client_id)
     protection.require_machine(context, client)
     if not client.is_confirmed:
-        protection.require_may_replace(context, clients.of_owner(*client.name))
+        protection.require_may_replace(context, client)
     result = clients.create_session(args, context.principal)
     if session := client.sessions.get(result.session_id):
         session.bind(context.connection)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
 from gateway.nfs.state.rations import Ration
+from gateway.nfs.state.retries import Retries
 from gateway.nfs.state.sessions import Session, agree_channel, require_usable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
@@ -16,6 +17,7 @@ from gateway.view.reports import Visit
 
 if TYPE_CHECKING:
     from gateway.nfs.service import Service
+    from gateway.nfs.state.opens import Locks
 
 _COURTESY_LEASES = 3
 _MAX_VISITS = 1024
@@ -47,7 +49,8 @@ class Client:
     open_count: int = 0
     lock_count: int = 0
     # Locks that were lost, until it has taken note.
-    revoked: set[bytes] = field(default_factory=set)
+    revoked: dict[bytes, "Locks"] = field(default_factory=dict)
+    retries: Retries = field(default_factory=Retries)
     # For administrators to see.
     visits: dict[Visit, float] = field(default_factory=dict)
     asked_for_88: bool = False
@@ -159,9 +162,13 @@ class Clients:
         return client.last_session
 
     def client(self, client_id: int) -> Client:
-        if client_id not in self._by_id:
+        client = self._by_id.get(client_id)
+        # RFC 8881 18.35.4: one that is not confirmed lasts a lease, whenever the timer comes by.
+        if client and not client.is_confirmed and self.has_expired(client):
+            self.remove(client)
+        if client is None or client.is_gone:
             raise NfsError(Status.STALE_CLIENTID)
-        return self._by_id[client_id]
+        return client
 
     def of_owner(self, service: "Service", owner: bytes) -> Client | None:
         return self._confirmed.get((service, owner))

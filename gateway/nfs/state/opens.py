@@ -205,7 +205,7 @@ class Opens:
         lost = [state for state in self.of_file(file, Locks) if state.ranges]
         for state in lost:
             self.remove(state)
-            state.client.revoked.add(state.other)
+            state.client.revoked[state.other] = state
         return {state.client for state in lost}
 
 

@@ -13,9 +13,10 @@ SessionId = Annotated[bytes, Exactly(16)]
 USE_NON_PNFS: Final = 0x0001_0000
 UPDATE_CONFIRMED: Final = 0x4000_0000
 CONFIRMED: Final = 0x8000_0000
-# Moved referrals, migration, principal binding, the pNFS roles, and an update. Not fencing (0x4):
-# docs/protocol.md says why.
+# Moved referrals, migration, principal binding, the pNFS roles, and an update.
 EXCHANGE_FLAGS_OF_CLIENTS: Final = 0x3 | 0x100 | 0x7_0000 | UPDATE_CONFIRMED
+# RFC 7862 14.1.4: a client of 4.2 may ask, and the reply says whether it is in effect.
+FENCE_OPERATIONS: Final = 0x4
 
 BACK_CHANNEL: Final = 0x2
 SESSION_FLAGS: Final = 0x7
