@@ -10,7 +10,7 @@ from typing import cast
 
 from gateway.common.framing import FramedProtocol
 from gateway.common.metrics import counts
-from gateway.smb import header
+from gateway.smb import header, leases
 from gateway.smb.header import HEADER, Command, Reply, Request
 from gateway.smb.protection import TRANSFORM_MAGIC, Sealer, Signer
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, UnreachableError
@@ -50,6 +50,7 @@ class Connection(FramedProtocol):
         self.closed: asyncio.Future[None] = self._loop.create_future()
         self._failure: SmbError | None = None
         self._pending: dict[int, tuple[_Chain, int]] = {}
+        self._lease_breaks: dict[bytes, asyncio.Future[int]] = {}
         self._next_id = 0
         self._credits = 1
         self._credits_changed = asyncio.Event()
@@ -105,6 +106,12 @@ class Connection(FramedProtocol):
             raise
         counts.smb[command].add(perf_counter() - began)
         return replies
+
+    def lease_break(self, key: bytes) -> asyncio.Future[int]:
+        """The state that a lease is broken to. Anybody could say so: a break is not signed."""
+        broken = self._lease_breaks[key] = self._loop.create_future()
+        broken.add_done_callback(lambda _: self._lease_breaks.pop(key))
+        return broken
 
     def _fresh_failure(self) -> SmbError:
         # One exception object raised many times would grow a traceback without end.
@@ -185,7 +192,11 @@ class Connection(FramedProtocol):
         message = frame[offset : offset + size] if size else frame[offset:]
         if magic != header.MAGIC or not HEADER.size <= (size or len(message)) <= len(message):
             raise ProtocolError("the server does not speak SMB 2 or 3")
-        if message_id == _UNSOLICITED:  # An oplock break, and this client asks for no oplocks.
+        if message_id == _UNSOLICITED:
+            if command == Command.OPLOCK_BREAK and (notice := leases.parse_break(message)):
+                key, state = notice
+                if (broken := self._lease_breaks.get(key)) and not broken.done():
+                    broken.set_result(state)
             return len(message)
         chain, index = self._pending.get(message_id, (None, 0))
         if not (chain and chain.requests[index].command == command and flags & header.FROM_SERVER):

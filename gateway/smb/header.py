@@ -37,6 +37,7 @@ class Command(IntEnum):
     CHANGE_NOTIFY = 15
     QUERY_INFO = 16
     SET_INFO = 17
+    OPLOCK_BREAK = 18
 
 
 class Request:

@@ -21,8 +21,8 @@ SIGNING_REQUIRED: Final = 0x3
 _DIALECTS = (SMB_2_1, SMB_3_0, SMB_3_0_2, SMB_3_1_1)
 _CIPHERS = (Cipher.AES_128_GCM, Cipher.AES_256_GCM, Cipher.AES_128_CCM, Cipher.AES_256_CCM)
 _SIGNINGS = (Signing.AES_GMAC, Signing.AES_CMAC, Signing.HMAC_SHA256)
-_CAP_LARGE_MTU, _CAP_ENCRYPTION = 0x4, 0x40
-_CAPABILITIES = _CAP_LARGE_MTU | _CAP_ENCRYPTION
+_CAP_LEASING, _CAP_LARGE_MTU, _CAP_DIRECTORY_LEASING, _CAP_ENCRYPTION = 0x2, 0x4, 0x20, 0x40
+_CAPABILITIES = _CAP_LEASING | _CAP_LARGE_MTU | _CAP_DIRECTORY_LEASING | _CAP_ENCRYPTION
 _PREAUTH_CONTEXT, _CIPHER_CONTEXT, _SIGNING_CONTEXT = 1, 2, 8
 _SHA_512 = 1
 _VALIDATE_NEGOTIATE_INFO = 0x00140204
@@ -45,6 +45,7 @@ class Agreement:
     cipher: Cipher | None
     # The most data in one read, write or query.
     max_transfer: int
+    has_directory_leases: bool
     preauth_hash: bytes
     client_guid: bytes
     # Capabilities, GUID, security mode and dialect, as the server must later confirm them.
@@ -82,6 +83,7 @@ async def negotiate(connection: Connection) -> Agreement:
         max_transfer=min(
             *limits, _MAX_TRANSFER if capabilities & _CAP_LARGE_MTU else _MIN_TRANSFER
         ),
+        has_directory_leases=dialect >= SMB_3_0 and bool(capabilities & _CAP_DIRECTORY_LEASING),
         preauth_hash=extend_hash(extend_hash(bytes(64), connection.last_sent), reply.message),
         client_guid=guid,
         server_claims=(capabilities, server_guid, mode, dialect),

@@ -4,7 +4,8 @@ import struct
 from enum import IntEnum
 from typing import Final, NewType
 
-from gateway.smb.header import HEADER, Command, Reply, Request, encode_name, unpack
+from gateway.smb import leases
+from gateway.smb.header import HEADER, Command, Reply, Request, encode_name, pad8, unpack
 
 Handle = NewType("Handle", bytes)
 
@@ -36,7 +37,7 @@ class InfoType(IntEnum):
     SECURITY = 3
 
 
-_CREATE = struct.Struct("<H2xI16xIIIIIHHII")
+_CREATE = struct.Struct("<HxBI16xIIIIIHHII")
 _CREATED = struct.Struct("<64x16s")
 _CLOSE = struct.Struct("<H6x16s")
 _READ = struct.Struct("<HBxIQ16s17x")
@@ -54,20 +55,34 @@ def open_existing(path: str, access: int, options: int = 0, share: int = SHARE_A
     return _create(path, access, 0, share, _OPEN_EXISTING, options)
 
 
+def open_leased(path: str, access: int, options: int, key: bytes) -> Request:
+    return _create(path, access, 0, SHARE_ALL, _OPEN_EXISTING, options, leases.context(key))
+
+
 def create_new(path: str, access: int, options: int, attributes: int) -> Request:
     """Fails if the name is taken. Nobody else can open the new file until it is closed."""
     return _create(path, access, attributes, SHARE_NONE, _CREATE_NEW, options)
 
 
 def _create(
-    path: str, access: int, attributes: int, share: int, disposition: int, options: int
+    path: str,
+    access: int,
+    attributes: int,
+    share: int,
+    disposition: int,
+    options: int,
+    lease: bytes = b"",
 ) -> Request:
-    name = encode_name(path)
+    name, offset = encode_name(path), HEADER.size + _CREATE.size
+    buffer, level, lease_offset = name or b"\0", 0, 0
+    if lease:
+        buffer = pad8(buffer)
+        level, lease_offset = leases.OPLOCK_LEVEL, offset + len(buffer)
     body = _CREATE.pack(
-        57, _IMPERSONATION, access, attributes, share, disposition, options,
-        HEADER.size + _CREATE.size, len(name), 0, 0,
+        57, level, _IMPERSONATION, access, attributes, share, disposition, options,
+        offset, len(name), lease_offset, len(lease),
     )  # fmt: skip
-    return Request(Command.CREATE, body + (name or b"\0"))
+    return Request(Command.CREATE, body + buffer + lease)
 
 
 def opened_handle(reply: Reply) -> Handle:

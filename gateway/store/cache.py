@@ -42,6 +42,7 @@ class FolderCache:
         """`one_watch` is the root's, over the whole tree."""
         self.drop_tree("")
         self._one_watch = one_watch
+        self._watcher.leases.are_wanted = not one_watch
 
     def peek(self, path: str, record: FileRecord) -> Folder | None:
         folder = self._folders.get(path)
@@ -90,15 +91,16 @@ class FolderCache:
         self._echoes.expect(place)
 
     async def release(self, path: str, below: bool) -> None:
-        """Close the handle that watches a directory, and perhaps those below it."""
+        """Close the handles that are kept on a directory, and perhaps those below it."""
         watches, folder = set(self._watches.values()), self._folders.get(path)
         if below or (self._one_watch and folder in self._watches):
             self.drop_tree(path)
         elif folder:
             self._drop(folder)
-        await self._watcher.ended(watches - set(self._watches.values()))
+        await self._watcher.ended(path, watches - set(self._watches.values()))
 
     def drop_tree(self, path: str) -> None:
+        self._watcher.leases.end(path)  # Another folder may have the path by now.
         prefix = f"{path}\\" if path else ""
         for folder in [f for f in self._folders.values() if f"{f.path}\\".startswith(prefix)]:
             self._drop(folder)

@@ -1,7 +1,6 @@
 """Adding, removing and moving names."""
 
 import asyncio
-import secrets
 import time
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
@@ -11,10 +10,12 @@ from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind
 from gateway.smb import edits, files
 from gateway.smb.files import Inspection, Opened
+from gateway.smb.header import Reply
 from gateway.smb.link import Link
-from gateway.smb.requests import SHARE_NONE
-from gateway.smb.status import SmbError
-from gateway.store import depth, maker, names
+from gateway.smb.requests import PREVIOUS, SHARE_NONE
+from gateway.smb.status import DisconnectedError, Status, StatusError
+from gateway.store import aside, depth, maker, names
+from gateway.store.aside import Aside, Sweeper
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.entries import Located
@@ -23,8 +24,6 @@ from gateway.store.maker import NewFile
 from gateway.store.pins import SHARE_NO_DELETE, Turns
 from gateway.store.reader import FolderReader
 from gateway.store.table import FileTable
-
-_ASIDE = ".abegate-deleted-"
 
 
 class NameEditor:
@@ -36,6 +35,7 @@ class NameEditor:
         cache: FolderCache,
         reader: FolderReader,
         turns: Turns,
+        sweeper: Sweeper,
     ) -> None:
         self._link = link
         self._checked = checked
@@ -43,6 +43,7 @@ class NameEditor:
         self._cache = cache
         self._reader = reader
         self._turns = turns
+        self._sweeper = sweeper
 
     async def create(self, directory: Located, name: str, new: NewFile) -> Located:
         depth.check(directory, name)
@@ -84,7 +85,7 @@ class NameEditor:
         try:
             async with self._steady([located.parent], [located]):
                 await self._prepare_to_free(located)
-                seen = await self._delete(located, located.parent)
+                seen = await self._delete(located)
         except FileError as error:
             if error.fault is Fault.NOT_EMPTY and not await self._reader.listing(located):
                 raise FileError(Fault.BUSY, "it holds deleted files that are still open") from error
@@ -112,6 +113,11 @@ class NameEditor:
                     await self._checked.restate(
                         located, opened, located.place, directory.place_of(name)
                     )
+            except FileError as error:
+                if error.fault is Fault.DENIED and located.entry.is_directory:
+                    # As an administrator, the gateway is refused for hardly any other reason.
+                    raise FileError(Fault.BUSY, "something below it is open") from error
+                raise
             finally:
                 self._checked.renamed(located.parent, located.entry.name)
                 self._checked.renamed(directory, name)
@@ -144,38 +150,50 @@ class NameEditor:
         return self._checked.holding(located, access, SHARE_NO_DELETE)
 
     async def _replace(self, opened: Opened, replaced: Located) -> None:
-        """Samba would replace a file even though an SMB user has it open and does not share it.
+        """Samba 4.17 would replace a file that an SMB user has open and does not share.
 
         But no server replaces what we hold ourselves, so let go with no round trip in between.
+        Windows may take the two out of order, so a second try waits for the close.
         """
-        async with self._holding_name(replaced) as (victim, _):
-            with translated(replaced.path, NEW_NAME):
-                renaming = edits.rename(opened.handle, replaced.path, True)
-                await asyncio.gather(victim.close(), opened.do(renaming))
+        renaming = edits.rename(opened.handle, replaced.path, True)
+        for waits in (False, True):
+            async with self._holding_name(replaced) as (victim, _):
+                if waits:
+                    await victim.close()
+                    (renamed,) = await opened.call(renaming)
+                else:
+                    _, (renamed,) = await asyncio.gather(victim.close(), opened.call(renaming))
+            if renamed.status != Status.ACCESS_DENIED:
+                with translated(replaced.path, NEW_NAME):
+                    renamed.check()
+                return
+        # Windows and Samba 4.22 replace nothing that anybody has open.
+        await self._remove_while_open(replaced, opened)
 
-    async def _delete(self, located: Located, directory: Located) -> Inspection:
+    async def _delete(self, located: Located) -> Inspection:
         try:
             async with self._checked.holding(located, rights.DELETE, SHARE_NONE) as (opened, seen):
                 await opened.finish(edits.delete_on_close(opened.handle))
         except FileError as error:
             if error.fault is not Fault.BUSY:
                 raise
-            return await self._remove_while_open(located, directory)
+            return await self._remove_while_open(located)
         return seen
 
-    async def _remove_while_open(self, located: Located, directory: Located) -> Inspection:
-        """A deleted file keeps its name taken until its last close, so give it another first."""
-        aside = names.join(directory.path, _ASIDE + secrets.token_hex(8))
+    async def _remove_while_open(self, located: Located, heir: Opened | None = None) -> Inspection:
+        """Move it aside, to be deleted at its last close. `heir` then takes its name."""
+        assert located.parent
+        name = aside.name_for(located.entry.name)
         async with self._holding_name(located) as (opened, seen):
             if located.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.do(edits.delete_on_close(opened.handle))
                 await opened.do(edits.delete_on_close(opened.handle, False))
-            await _move(opened, seen, located, aside)
             try:
-                await opened.do(edits.delete_on_close(opened.handle))
-            except SmbError:
-                await opened.call(edits.rename(opened.handle, located.path, False))
+                await _put_aside(opened, seen, located, names.join(located.parent.path, name), heir)
+            except DisconnectedError:  # Only the server knows how far it got.
+                self._sweeper.follow(Aside(located.parent.record, name, seen.info.file_id))
                 raise
+            self._sweeper.follow(Aside(located.parent.record, name, seen.info.file_id))
         return seen
 
     async def _prepare_to_free(self, located: Located) -> None:
@@ -195,12 +213,45 @@ class NameEditor:
 
 
 async def _move(opened: Opened, seen: Inspection, located: Located, path: str) -> None:
-    """Samba lets a file be replaced while we hold it, and then moves the newcomer in its stead."""
     renamed, *inspected = await opened.call(
         edits.rename(opened.handle, path, False), *files.INSPECTING
     )
     renamed.check()
-    if files.inspection_of(*inspected).info.links < seen.info.links:
+    if _was_replaced(seen, inspected):
         await opened.do(edits.rename(opened.handle, located.path, False))
         located.suspect()
         raise FileError(Fault.CHANGED)
+
+
+async def _put_aside(
+    opened: Opened, seen: Inspection, located: Located, path: str, heir: Opened | None
+) -> None:
+    """One compound moves and dooms it, so that no lost connection comes between the two.
+
+    The heir's rename follows at once, so that no request of ours finds the name free.
+    """
+    moving = edits.rename(opened.handle, path, False)
+    calls = [opened.call(moving, *files.INSPECTING, edits.delete_on_close(PREVIOUS))]
+    if heir:
+        inheriting = edits.rename(heir.handle, located.path, False)
+        calls.append(heir.call(inheriting))
+    (moved, *inspected, doomed), *inherited = await asyncio.gather(*calls)
+    has_heir = bool(inherited) and not inherited[0][0].status
+    try:
+        moved.check()
+        if _was_replaced(seen, inspected):
+            located.suspect()
+            raise FileError(Fault.CHANGED)
+        doomed.check()
+        if heir and not has_heir:  # It overtook a rename that had to wait for a lease.
+            await heir.do(inheriting)
+    except (StatusError, FileError):
+        await opened.do(edits.delete_on_close(opened.handle, False))
+        if not (moved.status or has_heir):
+            await opened.do(edits.rename(opened.handle, located.path, False))
+        raise
+
+
+def _was_replaced(seen: Inspection, inspected: list[Reply]) -> bool:
+    """Samba lets a file be replaced while we hold it, and then moves the newcomer in its stead."""
+    return files.inspection_of(*inspected).info.links < seen.info.links

@@ -15,6 +15,7 @@ from gateway.store.cache import UNWATCHED_SECONDS
 from gateway.store.depth import MAX_DEPTH
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
+from gateway.store.leases import Leases
 from gateway.store.pins import Turns
 from gateway.store.reader import FolderReader, subject_from
 from gateway.store.search import Searcher
@@ -27,6 +28,7 @@ class Locator:
     def __init__(
         self,
         link: Link,
+        leases: Leases,
         folder: tuple[str, ...],
         root: FileRecord,
         table: FileTable,
@@ -35,12 +37,13 @@ class Locator:
         self.root_record = root
         self.turns = Turns()
         self._link = link
+        self._leases = leases
         self._paths = ["\\".join(folder[:depth]) for depth in range(len(folder) + 1)]
         self._table = table
         self._reader = reader
         self._root: Located | None = None
         self._root_reads: SingleFlight[None, Located] = SingleFlight()
-        self._searcher = Searcher(link)
+        self._searcher = Searcher(link, leases)
         self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
 
     async def root(self) -> Located:
@@ -136,8 +139,9 @@ class Locator:
     async def _read_root(self) -> Located:
         asked_at, subjects, reads = time.monotonic(), [], self._root_reads
         for path in self._paths:
-            with translated(path):
-                inspection = await files.inspect(await self._link.tree(), path)
+            async with self._leases.above(path):
+                with translated(path):
+                    inspection = await files.inspect(await self._link.tree(), path)
             if not inspection.info.is_directory:
                 raise FileError(Fault.NOT_DIRECTORY)
             subjects.append(subject_from(path, inspection))

@@ -11,6 +11,7 @@ from gateway.smb.info import Listed
 from gateway.smb.link import Link
 from gateway.smb.status import StatusError
 from gateway.store import names
+from gateway.store.leases import Leases
 
 MAX_DIRECTORIES = 500
 MAX_ENTRIES = 100_000
@@ -20,8 +21,9 @@ Way = tuple[int, list[str]]
 
 
 class Searcher:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, leases: Leases) -> None:
         self._link = link
+        self._leases = leases
         self._turn = asyncio.Lock()
         # The last search that found nothing: when and where it began, and the ids that it met.
         self._miss: tuple[float, Sequence[str], set[int]] = (0.0, (), set())
@@ -47,7 +49,7 @@ class Searcher:
             return None
 
     async def _walk(self, starts: Sequence[str]) -> AsyncGenerator[tuple[Way, list[Listed]], None]:
-        tree, visited = await self._link.tree(), set[str]()
+        visited = set[str]()
         for index, start in enumerate(starts):
             queue: deque[tuple[str, list[str]]] = deque([(start, [])])
             while queue and len(visited) < MAX_DIRECTORIES:
@@ -55,14 +57,20 @@ class Searcher:
                 if path in visited:
                     continue
                 visited.add(path)
-                with suppress(StatusError):
-                    directory, _ = await files.open_directory(tree, path)
-                    try:
-                        async for batch in files.list_directory(directory):
-                            yield (index, steps), batch
-                            for item in batch:
-                                is_folder = item.is_directory and not item.dfs_link
-                                if is_folder and (name := names.from_smb(item.name)):
-                                    queue.append((names.join(path, name), [*steps, name]))
-                    finally:
-                        await directory.close()
+                async with aclosing(self._list(path)) as batches:
+                    async for batch in batches:
+                        yield (index, steps), batch
+                        for item in batch:
+                            is_folder = item.is_directory and not item.dfs_link
+                            if is_folder and (name := names.from_smb(item.name)):
+                                queue.append((names.join(path, name), [*steps, name]))
+
+    async def _list(self, path: str) -> AsyncGenerator[list[Listed], None]:
+        async with self._leases.above(path):
+            with suppress(StatusError):
+                directory, _ = await files.open_directory(await self._link.tree(), path)
+                try:
+                    async for batch in files.list_directory(directory):
+                        yield batch
+                finally:
+                    await directory.close()

@@ -15,6 +15,7 @@ from gateway.smb.info import Space
 from gateway.smb.link import Link
 from gateway.smb.tree import Target
 from gateway.store import depth
+from gateway.store.aside import Sweeper
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.editor import NameEditor
@@ -48,6 +49,7 @@ class Store:
         opens: OpenFiles,
         readiness: Readiness,
         sessions: Sessions,
+        sweeper: Sweeper,
         watch_link: Link,
         other_links: Sequence[Link],
     ) -> None:
@@ -57,7 +59,7 @@ class Store:
         self.readiness = readiness
         self.sessions = sessions
         checked = CheckedHandles(link, table, cache, locator, reader.dfs_links)
-        self.editor = NameEditor(link, checked, table, cache, reader, locator.turns)
+        self.editor = NameEditor(link, checked, table, cache, reader, locator.turns, sweeper)
         self.metadata = MetadataEditor(checked, cache, opens)
         self._link = link
         self._watch_link = watch_link
@@ -187,21 +189,24 @@ async def open_store(
         cache = FolderCache(plan.config.cache, watcher, note_removal, table.versions.notified)
         reader = FolderReader(
             link,
-            Surveyor(link, bulk_links),
+            Surveyor(link, bulk_links, watcher.leases),
             cache,
             table,
             signer,
             open_files,
         )
-        locator = Locator(link, export.share.folder, await table.root(), table, reader)
+        root = await table.root()
+        locator = Locator(link, watcher.leases, export.share.folder, root, table, reader)
         opens = OpenFiles(
             data_link, sessions, open_files, locator, reader, cache, table.versions,
             lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
         )  # fmt: skip
         readiness = Readiness(export, link, cache, locator)
         stack.push_async_callback(readiness.tasks.stop)
+        sweeper = Sweeper(link, watcher.leases, locator)
+        stack.push_async_callback(sweeper.tasks.stop)
         yield Store(
-            number, link, table, cache, reader, locator, opens, readiness, sessions,
+            number, link, table, cache, reader, locator, opens, readiness, sessions, sweeper,
             watch_link, (data_link, *bulk_links),
         )  # fmt: skip
     finally:

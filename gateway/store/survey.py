@@ -17,6 +17,7 @@ from gateway.store import dfs, names, special, vouching
 from gateway.store.entries import Located
 from gateway.store.errors import translated
 from gateway.store.folder import Folder
+from gateway.store.leases import Leases
 
 # None: there is no such name.
 Answer = Inspection | FileError | None
@@ -29,10 +30,11 @@ _ATTEMPTS = 3
 
 
 class Surveyor:
-    def __init__(self, link: Link, bulk_links: Sequence[Link]) -> None:
+    def __init__(self, link: Link, bulk_links: Sequence[Link], leases: Leases) -> None:
         """Samba serves each connection with one process, so `bulk_links` share a large folder."""
         self._link = link
         self._bulk_links = bulk_links
+        self._leases = leases
 
     async def some(
         self, directory: Located, wanted: Sequence[str], known: Folder
@@ -63,8 +65,9 @@ class Surveyor:
                 yield answers, asked_at
 
     async def file_id(self, directory: Located, name: str) -> int | None:
-        with translated(directory.path):
-            return await vouching.file_id(await self._link.tree(), directory, name)
+        async with self._leases.above(directory.path):
+            with translated(directory.path):
+                return await vouching.file_id(await self._link.tree(), directory, name)
 
     async def sniff(
         self, directory: Located, folder: Folder, name: str, seen: Inspection
@@ -77,8 +80,9 @@ class Surveyor:
                 return known
         path = names.join(directory.path, name)
         try:
-            with translated(path):
-                content = await vouching.content(await self._link.tree(), path, seen)
+            async with self._leases.above(path):
+                with translated(path):
+                    content = await vouching.content(await self._link.tree(), path, seen)
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
                 raise
@@ -87,17 +91,19 @@ class Surveyor:
 
     async def _names_in(self, directory: Located) -> AsyncGenerator[dict[str, int], None]:
         """With their FileIds."""
-        with vouching.asking(directory):
-            tree = await self._link.tree()
-            opened, seen = await files.open_metadata(tree, directory.path, rights.LIST)
-            try:
-                vouching.require_same(directory, seen)
-                async for batch in files.list_directory(opened):
-                    yield {name: one.file_id for one in batch if (name := names.from_smb(one.name))}
-                # It may have been shut to the caller, and only then filled.
-                vouching.require_same(directory, await opened.inspect())
-            finally:
-                await opened.close()
+        async with self._leases.above(directory.path):
+            with vouching.asking(directory):
+                tree = await self._link.tree()
+                opened, seen = await files.open_metadata(tree, directory.path, rights.LIST)
+                try:
+                    vouching.require_same(directory, seen)
+                    async for batch in files.list_directory(opened):
+                        named = ((names.from_smb(one.name), one.file_id) for one in batch)
+                        yield {name: file_id for name, file_id in named if name}
+                    # It may have been shut to the caller, and only then filled.
+                    vouching.require_same(directory, await opened.inspect())
+                finally:
+                    await opened.close()
 
     async def _in_bulk(self, directory: Located, listed: list[str]) -> dict[str, Answer]:
         """As many as can be had so.
@@ -112,7 +118,8 @@ class Surveyor:
             with suppress(SmbError):
                 for group in groups:
                     paths = [names.join(directory.path, name) for name in group]
-                    found = await files.inspect_several(await link.tree(), paths)
+                    async with self._leases.above(paths[0]):
+                        found = await files.inspect_several(await link.tree(), paths)
                     for name, seen in zip(group, found, strict=True):
                         if seen and not may_be_link(seen.info):
                             answers[name] = _usable(directory, seen)
@@ -151,8 +158,9 @@ class Surveyor:
     async def _inspect(self, directory: Located, name: str) -> Answer:
         path = names.join(directory.path, name)
         try:
-            with translated(path, {Status.OBJECT_PATH_NOT_FOUND: Fault.CHANGED}):
-                return _usable(directory, await dfs.inspect(await self._link.tree(), path))
+            async with self._leases.above(path):
+                with translated(path, {Status.OBJECT_PATH_NOT_FOUND: Fault.CHANGED}):
+                    return _usable(directory, await dfs.inspect(await self._link.tree(), path))
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
                 raise

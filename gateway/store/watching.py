@@ -1,7 +1,7 @@
 """Listening for changes made over SMB.
 
 Watches have a connection of their own: Samba will not rename a directory on the connection that
-holds something open below it.
+holds something open below it. Where it will not on any connection, they end when a lease says so.
 """
 
 import asyncio
@@ -15,6 +15,7 @@ from gateway.smb.files import Opened
 from gateway.smb.info import Change
 from gateway.smb.link import Link
 from gateway.smb.status import SmbError, Status, StatusError
+from gateway.store.leases import Lease, Leases
 
 _complaints = Complaints(logging.getLogger(__name__))
 
@@ -27,34 +28,40 @@ class Watcher:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._tasks = Background()
+        self.leases = Leases(link)
 
     async def watch(
         self, path: str, file_id: int, whole_tree: bool, on_changes: OnChanges
     ) -> Watch | None:
         """Returns once the server is listening; None if it will not. Cancel the task to stop."""
-        try:
-            directory, info = await files.open_directory(await self._link.tree(), path)
-        except SmbError:
-            return None
-        if info.file_id != file_id:
-            await directory.close()
-            return None
+        async with self.leases.above(path):
+            try:
+                directory, info = await files.open_directory(await self._link.tree(), path)
+            except SmbError:
+                return None
+            lease = self.leases.take(directory.tree, path)
+            if info.file_id != file_id or (lease and not await asyncio.shield(lease.granted)):
+                await _close(directory, lease)
+                return None
         listening = asyncio.get_running_loop().create_future()
-        watch = self._tasks.start(self._listen(directory, whole_tree, on_changes, listening))
+        watch = self._tasks.start(self._listen(directory, lease, whole_tree, on_changes, listening))
         await asyncio.wait((watch, listening), return_when=asyncio.FIRST_COMPLETED)
         return None if watch.done() else watch
 
-    async def ended(self, watches: Collection[Watch]) -> None:
-        if watches:
-            await asyncio.wait(watches)
+    async def ended(self, path: str, watches: Collection[Watch]) -> None:
+        """Wait for these cancelled watches to close, and for the lease at this path."""
+        if closing := [*watches, *filter(None, [self.leases.end(path)])]:
+            await asyncio.wait(closing)
 
     async def close(self) -> None:
         self._link.close()
         await self._tasks.stop()
+        await self.leases.close()
 
     async def _listen(
         self,
         directory: Opened,
+        lease: Lease | None,
         whole_tree: bool,
         on_changes: OnChanges,
         listening: asyncio.Future[None],
@@ -63,6 +70,13 @@ class Watcher:
             if not listening.done():
                 listening.set_result(None)
 
+        def give_way(_: object) -> None:
+            if is_listening and watch and not watch.cancelling():
+                watch.cancel()
+
+        watch, is_listening = asyncio.current_task(), True
+        if lease:
+            lease.ending.add_done_callback(give_way)
         try:
             while True:  # Between two requests the server keeps changes for the handle.
                 on_changes(await directory.changes(whole_tree, accepted))
@@ -73,6 +87,17 @@ class Watcher:
         except SmbError:
             pass  # The link complains for itself.
         finally:
+            is_listening = False
+            if lease:
+                lease.ending.remove_done_callback(give_way)
             # At once, since an open handle keeps a deleted directory in place.
-            if directory.is_open:
-                await directory.close()
+            await _close(directory, lease)
+
+
+async def _close(directory: Opened, lease: Lease | None) -> None:
+    try:
+        if directory.is_open:
+            await directory.close()
+    finally:
+        if lease:
+            await lease.release()
