@@ -54,4 +54,4 @@ def _request(context: Context, number: int, node: Node | None, arguments: object
     if isinstance(arguments, opens.OpenArgs):
         arguments = arguments.claim
     fields = tuple(getattr(arguments, name, None) for name in _TELLING_FIELDS)
-    return number, context.principal, node and node.handle, hash(fields)
+    return number, context.principal, node.handle if node else None, hash(fields)

@@ -43,7 +43,8 @@ def status_of(error: BaseException) -> int | None:
         return None
     # Of a fault, impacket keeps only the name.
     named = (code for code, name in rpcrt.rpc_status_codes.items() if name == cause.error_string)
-    return next(named, cause.get_error_code())
+    code: int | None = next(named, cause.get_error_code())
+    return code
 
 
 def is_denial(error: BaseException) -> bool:

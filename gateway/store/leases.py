@@ -14,6 +14,7 @@ import logging
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 from gateway.acl import rights
 from gateway.common.tasks import Background
@@ -143,7 +144,8 @@ class Leases:
         lease.granted.set_result(True)
         while held:
             opened, broken = held
-            await asyncio.wait([broken, lease.ending], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [broken, lease.ending]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if lease.ending.done() or broken.result() != leases.NONE:
                 break
             # The close stands for the acknowledgment (MS-SMB2 3.2.5.19.2).
