@@ -55,7 +55,8 @@ class AccessAdmin:
     ) -> AsyncIterator[pb.ListDirectoryResponse]:
         source, path = requests.locate(self._sources, request.path)
         identity = messages.identity_message((await _person(source, request)).identity)
-        errand = Errand(list_folder=ListErrand(path=path, identity=identity))
+        wanted = ListErrand(path=path, identity=identity, unlisted=request.unlisted)
+        errand = Errand(list_folder=wanted)
         while True:
             page = (await self._fleet.ask_one(source.path, errand)).list_folder
             yield page.batch

@@ -605,10 +605,13 @@ class ListDirectoryRequest(_message.Message):
     PATH_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
     GIDS_FIELD_NUMBER: _builtins.int
+    UNLISTED_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     """The folder."""
     user: _builtins.str
     """As in ExplainRequest."""
+    unlisted: _builtins.bool
+    """List the entries that the user is not shown instead. Some may still be opened by name."""
     @_builtins.property
     def gids(self) -> Global___Gids:
         """See User.claimed_gids."""
@@ -619,10 +622,11 @@ class ListDirectoryRequest(_message.Message):
         path: _builtins.str = ...,
         user: _builtins.str = ...,
         gids: Global___Gids | None = ...,
+        unlisted: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["gids", b"gids"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gids", b"gids", "path", b"path", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gids", b"gids", "path", b"path", "unlisted", b"unlisted", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

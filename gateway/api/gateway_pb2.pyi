@@ -483,10 +483,13 @@ class ListErrand(_message.Message):
     PATH_FIELD_NUMBER: _builtins.int
     IDENTITY_FIELD_NUMBER: _builtins.int
     COOKIE_FIELD_NUMBER: _builtins.int
+    UNLISTED_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     """The folder."""
     cookie: _builtins.int
     """Where to go on; 0 at the start."""
+    unlisted: _builtins.bool
+    """As in ListDirectoryRequest."""
     @_builtins.property
     def identity(self) -> _policy_pb2.Identity:
         """For whom."""
@@ -497,10 +500,11 @@ class ListErrand(_message.Message):
         path: _builtins.str = ...,
         identity: _policy_pb2.Identity | None = ...,
         cookie: _builtins.int = ...,
+        unlisted: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["identity", b"identity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cookie", b"cookie", "identity", b"identity", "path", b"path"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cookie", b"cookie", "identity", b"identity", "path", b"path", "unlisted", b"unlisted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,14 +1,24 @@
 """The settings of Samba that make a share behave differently through the gateway."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
+from gateway.config.clients import any_may_write
 from gateway.config.schema import ExportConfig
 from gateway.setup.findings import Check, Outcome
+from gateway.setup.modes_on_disk import check_modes
 from gateway.setup.smb_conf import Section
 from gateway.setup.translation import WINDOWS_ACL_MODULES, acl_kind, modules
 
 _NFS4_ACL_MODULES = {"zfsacl", "nfs4acl_xattr", "gpfs", "aixacl2"}
+# Those that have a row below, and those that decide nothing by who the user is.
+_KNOWN_MODULES = {
+    *WINDOWS_ACL_MODULES, *_NFS4_ACL_MODULES, "recycle",
+    "aio_fork", "aio_pthread", "audit", "btrfs", "catia", "commit", "crossrename", "dfs_samba4",
+    "dirsort", "extd_audit", "fileid", "fruit", "full_audit", "io_uring", "offline", "preopen",
+    "readahead", "shadow_copy2", "streams_depot", "streams_xattr", "time_audit", "xattr_tdb",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +72,11 @@ def _kernel_checks_too(case: _Case) -> bool:
     return any(not case.share.is_on(f"{module}:ignore system acls") for module in loaded)
 
 
+def _deletes_unseen_files(case: _Case) -> bool:
+    has_vetoes = case.share["veto files"] or case.share.options_of("veto files")
+    return _is_on(case) and bool(has_vetoes) and any_may_write(case.export.clients)
+
+
 def _blocks_renames(case: _Case) -> bool:
     return _is_on(case) and case.export.watch != "tree"
 
@@ -81,6 +96,9 @@ _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
     ("path", _varies, _SAME_FOR_ALL, "export a share with a fixed path"),
     ("veto files", _varies, _SAME_FOR_ALL, "write it without variables"),
     ("dont descend", _varies, _SAME_FOR_ALL, "write it without variables"),
+    ("delete veto files", _deletes_unseen_files,
+     "whoever removes a folder over NFS would destroy vetoed files in it with root's rights",
+     "turn it off, or make clients `ro`"),
     ("force user", _is_set, "the gateway would check each user's own rights instead", _REMOVE),
     ("guest only", _is_on, "the gateway would check each user's own rights instead", _REMOVE),
     ("preexec close", _is_on, _BY_SCRIPT, _REMOVE),
@@ -122,21 +140,41 @@ _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
     ("locking", _is_off, "locks do not hold between NFS and SMB users", "turn it on"),
     ("ea support", _is_off, "NFS users get no extended attributes", "turn it on"),
     ("msdfs root", _is_on, "the gateway does not follow DFS links", "export their targets too"),
-    ("vfs objects", _loads("recycle"), "NFS users share the service account's bin", _ACCEPT),
+    ("vfs objects", _loads("recycle"),
+     "files removed over NFS go to the service account's bin, whose folders are made as root; "
+     "where SMB users share that bin and may not write to it, their deletions are for good",
+     "put %U in `recycle:repository`, or set `recycle:directory_mode = 0777`"),
 )  # fmt: skip
+
+# From Samba 4.21 these can be written for one user or group, as in `veto files : bob`.
+_BY_USER = (
+    (Outcome.FAILED, "veto files", _SAME_FOR_ALL),
+    (Outcome.WARNING, "hide files", "over NFS the hidden attribute is the same for all users"),
+)
 
 
 def check_settings(report: Check, share: Section, export: ExportConfig) -> bool:
     """Reports each setting that changes the outcome. Returns whether there was none."""
-    found = [
-        (outcome, setting, f"`{setting} = {share[setting]}`: {effect}", remedy)
-        for outcome, rows in ((Outcome.FAILED, _FAILURES), (Outcome.WARNING, _WARNINGS))
-        for setting, applies, effect, remedy in rows
-        if applies(_Case(share, export, setting))
-    ]
-    for include in share.session_includes:
-        effect = f"`{include}` may change the share for some users or clients only"
-        found.append((Outcome.FAILED, "include", effect, "move its settings into smb.conf"))
+    found = list(_hazards(share, export))
     for outcome, setting, detail, remedy in found:
         report.named(setting).report(outcome, detail, remedy)
-    return not found
+    if any(outcome is Outcome.FAILED for outcome, *_ in found) or acl_kind(share) == "posix":
+        return not found
+    top = Path(share["path"].replace("%S", share.name), *export.share.folder)
+    return check_modes(report.named("ignore system acls"), top) and not found
+
+
+def _hazards(share: Section, export: ExportConfig) -> Iterator[tuple[Outcome, str, str, str]]:
+    for outcome, rows in ((Outcome.FAILED, _FAILURES), (Outcome.WARNING, _WARNINGS)):
+        for setting, applies, effect, remedy in rows:
+            if applies(_Case(share, export, setting)):
+                yield outcome, setting, f"`{setting} = {share[setting]}`: {effect}", remedy
+    for outcome, setting, effect in _BY_USER:
+        for who, value in share.options_of(setting).items():
+            yield outcome, setting, f"`{setting} : {who} = {value}`: {effect}", "use ACLs instead"
+    for module in dict.fromkeys(one for one in modules(share) if one not in _KNOWN_MODULES):
+        effect = f"the module {module} is unknown, and sees NFS users as the service account"
+        yield Outcome.WARNING, "vfs objects", effect, "see that it decides nothing by the user"
+    for include in share.session_includes:
+        effect = f"`{include}` may change the share for some users or clients only"
+        yield Outcome.FAILED, "include", effect, "move its settings into smb.conf"

@@ -55,7 +55,7 @@ async def _check_admin(check: Check, tree: Tree, account: str, if_limited: Outco
     remedy = f"add {account} to the share's `admin users`"
     match await files.acts_as_root(tree):
         case True:
-            check.ok(f"{account} acts as root")
+            check.ok(f"{account} acts as root, so only ACLs that SMB shows hold NFS users back")
         case False:
             detail = f"{account} does not act as root, so what it cannot open is missing for all"
             check.report(if_limited, detail, remedy)

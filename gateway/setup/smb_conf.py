@@ -35,6 +35,15 @@ class Section:
     def words(self, setting: str) -> list[str]:
         return re.findall(r'[^\s,"]+', self[setting])
 
+    def options_of(self, name: str) -> dict[str, str]:
+        """The parametric settings that are written `name : option`, unless they are empty."""
+        prefix = f"{_key(name)}:"
+        return {
+            key.removeprefix(prefix): value
+            for key, value in self.values.items()
+            if key.startswith(prefix) and value
+        }
+
     def varies(self, setting: str) -> bool:
         return bool(_SESSION_VARIABLE.search(self[setting]))
 

@@ -30,17 +30,17 @@ class NfsSide:
         next(batches)
         batches.cancel()
 
-    def listing(self, folder: Place) -> Listing | None:
-        """None if it is refused."""
+    def listing(self, folder: Place, unlisted: bool = False) -> Listing | None:
+        """None if it is refused. With `unlisted`, it has what the user is not shown instead."""
         if folder.nfs_path:
             with _unless_missing():
-                batches = list(self._admin.ListDirectory(self._request(folder.nfs_path)))
+                batches = list(self._admin.ListDirectory(self._request(folder.nfs_path, unlisted)))
                 if not any(batch.denied for batch in batches):
                     return {e.smb_name: _entry(e) for batch in batches for e in batch.entries}
         return None
 
     def rights(self, file: Place) -> frozenset[str]:
-        """For a file that no listing shows, since it may still be opened by name."""
+        """For a file that the gateway has not named, since it may still be opened by name."""
         if file.nfs_path:
             request = admin_pb2.ExplainRequest(path=file.nfs_path, user=self._user, gids=self._gids)
             with _unless_missing():
@@ -48,8 +48,10 @@ class NfsSide:
                 return _rights(read=answer.read.granted, write=answer.write.granted)
         return frozenset()
 
-    def _request(self, path: str) -> admin_pb2.ListDirectoryRequest:
-        return admin_pb2.ListDirectoryRequest(path=path, user=self._user, gids=self._gids)
+    def _request(self, path: str, unlisted: bool = False) -> admin_pb2.ListDirectoryRequest:
+        return admin_pb2.ListDirectoryRequest(
+            path=path, user=self._user, gids=self._gids, unlisted=unlisted
+        )
 
 
 @contextlib.contextmanager

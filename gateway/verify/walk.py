@@ -40,28 +40,29 @@ class Walk:
         except CannotTellError as error:
             self._report.doubt(folder.shown, "list", str(error))
             return
-        nfs = self._nfs.listing(folder)
+        nfs, unlisted = self._nfs.listing(folder), self._nfs.listing(folder, unlisted=True) or {}
         self._report.folders += 1
         self._report.compare(folder.shown, "list", nfs is not None, smb is not None)
-        fingerprint = _fingerprint(smb or nfs or {})
+        fingerprint = _fingerprint(smb or nfs or unlisted)
         if fingerprint in above:
             self._report.doubt(folder.shown, "contents", "it leads back to a folder above")
             return
         above |= {fingerprint}
         both_list = nfs is not None and smb is not None
         nfs, smb = nfs or {}, smb or {}
-        names = sorted(nfs.keys() | smb.keys())
+        known = unlisted | nfs
+        names = sorted(known.keys() | smb.keys())
         self._known += len(names)
         for name in names:
-            place = _child(folder, name, nfs.get(name))
+            place = _child(folder, name, known.get(name))
             if both_list:
                 self._report.compare(place.shown, "name", name in nfs, name in smb)
-            self._compare_entry(place, nfs.get(name), smb.get(name), above)
+            self._compare_entry(place, known.get(name), smb.get(name), above)
 
     def _compare_entry(
         self, place: Place, nfs: Entry | None, smb: Entry | None, above: frozenset[int]
     ) -> None:
-        """What one side does not list it may still open by name, so that is compared as well."""
+        """What a side does not list it may still open by name, so that is compared as well."""
         if nfs and smb and nfs.is_directory != smb.is_directory:
             self._advance(place)
             difference = Difference(place.shown, "kind", nfs.kind, smb.kind, "other")

@@ -1,5 +1,6 @@
 """Reading smb.conf through testparm, carrying it over, and comparing exports with it."""
 
+import subprocess
 import tomllib
 from pathlib import Path
 
@@ -15,13 +16,20 @@ from gateway.setup.rendering import render
 from gateway.setup.smb_conf import read_smb_conf
 from gateway.setup.smb_conf_checks import check_against_smb_conf
 
-SOUND = "[global]\npath = /srv\nfollow symlinks = no\nread only = no\n"
+SOUND = "[global]\nfollow symlinks = no\nread only = no\n"
 
 
 @pytest.fixture
-def drafts(smb_conf):
+def top(tmp_path):
+    (tmp_path / "top").mkdir()
+    (tmp_path / "top").chmod(0o777)
+    return tmp_path / "top"
+
+
+@pytest.fixture
+def drafts(smb_conf, top):
     def read(text, chosen=()):
-        conf = read_smb_conf(smb_conf(SOUND + text))
+        conf = read_smb_conf(smb_conf(f"{SOUND}path = {top}\n{text}"))
         found = draft_from_smb_conf(conf, Endpoint("127.0.0.1", 445), chosen, ["127.0.0.1(rw)"])
         return {draft.share: draft for draft in found}
 
@@ -29,12 +37,12 @@ def drafts(smb_conf):
 
 
 @pytest.fixture
-def compare(smb_conf, findings):
+def compare(smb_conf, findings, top):
     def run(text, *others, **keys):
         usual = {"path": "/a", "share": "smb://127.0.0.1/a", "credentials": "c", "acl": "posix"}
         usual["clients"] = ["127.0.0.1(rw)"]
         exports = [ExportConfig.model_validate(usual | one) for one in (keys, *others)]
-        conf = read_smb_conf(smb_conf(f"{SOUND}[a]\n{text}\n"))
+        conf = read_smb_conf(smb_conf(f"{SOUND}path = {top}\n[a]\n{text}\n"))
         check_against_smb_conf(Check(findings.append), conf, exports)
         return findings.troubles
 
@@ -106,6 +114,7 @@ UNSAFE = [
     "veto files = /%u/", "dont descend = %G", "force user = bob", "guest only = yes",
     "preexec close = yes", "root preexec close = yes", "nt acl support = no",
     "follow symlinks = yes", "vfs objects = acl_xattr", "vfs objects = zfsacl",
+    "delete veto files = yes\nveto files = /.*/", "veto files : bob = /secret/",
     f"wide links = yes\nfollow symlinks = yes\n{WINDOWS_ACLS}",
 ]  # fmt: skip
 DIFFERENT = [
@@ -114,8 +123,12 @@ DIFFERENT = [
     "hide new files timeout = 5", "create mask = 0600", "directory mask = 0700",
     "force create mode = 0660", "force directory mode = 0770", "inherit owner = yes",
     "locking = no", "ea support = no", "msdfs root = yes", "vfs objects = recycle",
+    "hide files : @staff = /x/", "vfs objects = ixnas", "vfs objects = streams_xattr worm",
 ]  # fmt: skip
-HARMLESS = ["", "path = /srv/%S", "wide links = yes", f"follow symlinks = yes\n{WINDOWS_ACLS}"]
+HARMLESS = [
+    "", "path = /srv/%S", "wide links = yes", f"follow symlinks = yes\n{WINDOWS_ACLS}",
+    "delete veto files = yes", "veto files : bob =", "vfs objects = catia fruit streams_xattr",
+]  # fmt: skip
 
 
 @pytest.mark.parametrize(
@@ -125,8 +138,48 @@ def test_settings_of_a_share(drafts, cases, outcome):
     found = drafts("".join(f"[s{number}]\n{lines}\n" for number, lines in enumerate(cases)))
     for lines, draft in zip(cases, found.values(), strict=True):
         checks = {finding.check for finding in draft.findings}
-        assert checks == ({lines.partition(" =")[0]} if outcome else set()), lines
+        named = {line.partition(" =")[0].partition(" :")[0] for line in lines.splitlines()}
+        assert checks <= named, lines
+        assert (lines.partition(" =")[0].partition(" :")[0] in checks) == bool(outcome), lines
+        assert outcome or not checks, lines
         assert draft.is_safe == (outcome != "failed"), lines
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "said"),
+    [
+        ("hr", 0o777, None),
+        ("hr", 0o770, "hr has mode 0770"),
+        ("hr", 0o1777, "hr has mode 1777"),
+        ("hr/pay.txt", 0o644, "pay.txt has mode 0644"),
+        ("hr/pay.txt", "u:nobody:-", "pay.txt has a POSIX ACL"),
+    ],
+)
+def test_modes_on_disk_under_windows_acls(drafts, top, name, mode, said):
+    (top / "hr").mkdir()
+    (top / "hr/pay.txt").touch()
+    (top / "hr/link").symlink_to("/etc")
+    (top / "hr").chmod(0o777)
+    (top / "hr/pay.txt").chmod(0o666)
+    if isinstance(mode, str):
+        subprocess.run(["setfacl", "-m", mode, top / name], check=True)
+    else:
+        (top / name).chmod(mode)
+    found = drafts(f"[windows]\n{WINDOWS_ACLS}[posix]\n")
+    assert [said in remark for remark in found["windows"].remarks] == [True] * bool(said)
+    assert found["windows"].is_safe
+    assert not found["posix"].remarks
+
+
+def test_modes_that_cannot_be_looked_at(compare, findings):
+    troubles = compare(f"{WINDOWS_ACLS}path = /nowhere", acl="windows")
+    assert troubles == {"ignore system acls": "warning"}
+    assert "cannot look at /nowhere" in findings.of("ignore system acls").detail
+
+
+def test_vetoed_files_are_safe_from_clients_that_only_read(compare):
+    lines = "veto files = /.*/\ndelete veto files = yes"
+    assert compare(lines, clients=["127.0.0.1(ro)"]) == {"veto files": "warning"}
 
 
 def test_settings_of_the_server(compare):

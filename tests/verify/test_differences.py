@@ -1,5 +1,6 @@
 """Settings of Samba that the export does not repeat make real differences."""
 
+import os
 from contextlib import closing
 
 import pytest
@@ -60,6 +61,20 @@ def test_a_read_list(verify, front, path, library, files):
         {"path": f"{path}/{name}", "what": "write", "nfs": True, "smb": False, "nfs_gives": "more"}
         for name in files
     ]
+
+
+def test_a_mode_on_disk_that_only_smb_users_meet(verify, gateway, admin, folder):
+    """Neither side lists the file, nor the folder that holds it."""
+    admin.make_directory(f"{folder}/hr", admin.acl("staff"))
+    admin.make_directory(f"{folder}/hr/2026", admin.acl("staff"))
+    admin.write(f"{folder}/hr/2026/pay.txt", b"text", admin.acl("everyone"))
+    assert verify.differences(gateway, folder, user="carol") == set()
+    os.chown(admin.on_disk(f"{folder}/hr"), 0, site.GROUPS["staff"].gid)
+    admin.on_disk(f"{folder}/hr").chmod(0o770)
+    assert verify.differences(gateway, folder, user="carol") == {
+        ("/hr/2026/pay.txt", "read", "more")
+    }
+    assert verify.differences(gateway, folder, user="alice") == set()
 
 
 def test_a_read_only_export_gives_less(verify, front):

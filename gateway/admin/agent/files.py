@@ -1,5 +1,6 @@
 """Looking at files and changing them for an administrator, with the checks that NFS uses."""
 
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 import grpc
@@ -14,7 +15,7 @@ from gateway.config.clients import Options, any_may_write
 from gateway.database.records import Kind
 from gateway.policy import messages
 from gateway.policy.calls import RequestError, invalid
-from gateway.policy.values import Identity
+from gateway.policy.values import Decision, Identity
 from gateway.store import names
 from gateway.store.entries import Located
 from gateway.store.metadata import Basics
@@ -52,18 +53,22 @@ class Files:
         export, located = await walk(self._namespace, errand.path)
         if not located.entry.is_directory:
             raise invalid("path", f"{errand.path} is no folder")
-        directory = await _reach(export, located, messages.identity_from(errand.identity))
-        if not (directory and directory.decision.readable):
+        identity = messages.identity_from(errand.identity)
+        directory = await _reach(export, located, identity)
+        if errand.unlisted:
+            entries = _unlisted(export, located, identity, errand.cookie)
+        elif directory and directory.decision.readable:
+            entries = _listed(export, directory, errand.cookie)
+        else:
             return pb.Listing(batch=admin_pb2.ListDirectoryResponse(denied=True))
         page, may_write = pb.Listing(), any_may_write(export.rules)
-        async with aclosing(listing.listed(export, directory, errand.cookie)) as batches:
-            async for batch, _ in batches:
-                for entry in batch:
-                    if len(page.batch.entries) >= _PAGE and entry.position != page.cookie:
-                        return page
-                    reached = await directory.beside(located.child(entry))
-                    page.batch.entries.append(await _entry(export, reached, may_write))
-                    page.cookie = entry.position
+        async with aclosing(entries):
+            async for reached in entries:
+                position = reached.located.entry.position
+                if len(page.batch.entries) >= _PAGE and position != page.cookie:
+                    return page
+                page.batch.entries.append(await _entry(export, reached, may_write))
+                page.cookie = position
         page.cookie = 0
         return page
 
@@ -130,6 +135,24 @@ async def _reach(export: Export, located: Located, identity: Identity) -> Reache
     if export.is_posix and not await can_pass(located, identity, answers):
         return None
     return await Reached.at(located, identity, answers)
+
+
+async def _listed(export: Export, directory: Reached, after: int) -> AsyncGenerator[Reached, None]:
+    async with aclosing(listing.listed(export, directory, after)) as batches:
+        async for batch, _ in batches:
+            for entry in batch:
+                yield await directory.beside(directory.located.child(entry))
+
+
+async def _unlisted(
+    export: Export, folder: Located, identity: Identity, after: int
+) -> AsyncGenerator[Reached, None]:
+    directory = await _reach(export, folder, identity)
+    for entry in await export.store.listing(folder):
+        if entry.position > after:
+            reached = await _reach(export, child := folder.child(entry), identity)
+            if not (directory and directory.may_list and reached and reached.decision.listed):
+                yield reached or Reached(child, Decision(), identity, export.answers())
 
 
 async def _abilities(
