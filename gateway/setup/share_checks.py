@@ -89,7 +89,8 @@ async def _open_folder(tree: Tree, export: ExportConfig) -> files.Opened:
         ) from error
     if not info.file_id:
         raise SetupError(
-            f"{export.share} gives its files no ids", "turn off `fruit:zero_file_id` on the share"
+            f"{export.share} gives its files no ids",
+            "turn off `fruit:zero_file_id` on the share; on Windows, use NTFS",
         )
     return directory
 

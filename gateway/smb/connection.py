@@ -20,6 +20,8 @@ _WANTED_CREDITS = 2048
 _MAX_FRAME = 2**24 - 1
 _UNSOLICITED = 2**64 - 1
 _ENDED = "the server ended the session"
+# A server may find these before it has looked up the key to sign with.
+_MAY_BE_UNSIGNED = (Status.FILE_CLOSED, Status.NETWORK_NAME_DELETED, Status.INVALID_PARAMETER)
 _ECHO = Request(Command.ECHO, struct.pack("<H2x", 4))
 
 
@@ -206,6 +208,7 @@ class Connection(FramedProtocol):
             if chain.on_accepted:
                 chain.on_accepted()
             return len(message)
+        is_proven = True
         if chain.expired_at is not None and index > chain.expired_at:
             # The rest of such a compound fails with any status, and unsigned, so none is passed on.
             if not status:
@@ -217,13 +220,20 @@ class Connection(FramedProtocol):
             if not was_sealed:
                 if chain.sealed:
                     raise ProtocolError("a reply that should be encrypted is not")
-                self.signer.verify(message, message_id)
+                try:
+                    self.signer.verify(message, message_id)
+                except ProtocolError:
+                    if status not in _MAY_BE_UNSIGNED:
+                        raise
+                    is_proven = False
             if status and status == Status.NETWORK_SESSION_EXPIRED:
                 chain.expired_at = index
-        self._last_heard = self._loop.time()  # Only now: anybody could send what is not signed.
+        if is_proven:  # Anybody could send what is not signed.
+            self._last_heard = self._loop.time()
         del self._pending[message_id]
         replies = chain.replies
-        replies[index] = Reply(status, tree, session, message)
+        kept = message if is_proven else message[: HEADER.size]
+        replies[index] = Reply(status, tree, session, kept, is_proven)
         if len(replies) == len(chain.requests) and not chain.done.done():
             chain.done.set_result([replies[index] for index in range(len(replies))])
         return len(message)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.acl import rights
+from gateway.common import dos
 from gateway.smb import info, requests
 from gateway.smb.header import Reply, Request
 from gateway.smb.info import Change, FileInfo, Listed, Space
@@ -16,7 +17,8 @@ from gateway.smb.tree import Tree
 _ONE_CREDIT = 65536
 _LISTING_BATCH = 4 * _ONE_CREDIT
 # No data right, so no sharing conflict, and no recall of an offline file.
-_METADATA_ONLY = requests.BACKUP_INTENT | requests.OPEN_REPARSE_POINT | requests.OPEN_NO_RECALL
+_FOLLOWING = requests.BACKUP_INTENT | requests.OPEN_NO_RECALL
+_METADATA_ONLY = _FOLLOWING | requests.OPEN_REPARSE_POINT
 _DIRECTORY = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
 _INSPECT = rights.READ_CONTROL | rights.READ_ATTRIBUTES
 _QUOTA_FILE = "$Extend\\$Quota:$Q:$INDEX_ALLOCATION"
@@ -27,6 +29,11 @@ class Inspection(NamedTuple):
     # None if the server keeps the descriptor from the service account.
     descriptor: bytes | None
 
+    @property
+    def is_symlink(self) -> bool:
+        """One on Samba's disk. From 4.22 it can be opened itself, but is listed as its target."""
+        return self.descriptor is None and bool(self.info.attributes & dos.REPARSE_POINT)
+
 
 @dataclass(slots=True)
 class Opened:
@@ -35,6 +42,8 @@ class Opened:
     tree: Tree
     handle: Handle
     is_closed: bool = False
+    # If the handle is that of a symlink on the server's disk: what that leads to.
+    target: Inspection | None = None
 
     @property
     def is_open(self) -> bool:
@@ -51,8 +60,20 @@ class Opened:
         for reply in await self.call(*chain):
             reply.check()
 
+    async def lead(self, first: Request, *rest: Request) -> list[Reply]:
+        """A compound whose first request may have to wait, as for a lease or the disk.
+
+        Windows fails such a request unless it is the last (MS-SMB2 3.3.5.2.7), so it is sent again.
+        """
+        replies = await self.call(first, *rest)
+        if replies[0].status == Status.INTERNAL_ERROR:
+            (again,) = await self.call(first)
+            _, *others = await self.call(_describing(self.handle), *rest)
+            return [again, *others]
+        return replies
+
     async def inspect(self) -> Inspection:
-        return inspection_of(*await self.call(*_inspecting(self.handle)))
+        return self.target or inspection_of(*await self.call(*_inspecting(self.handle)))
 
     async def exchange(self, change: Request) -> Inspection:
         """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
@@ -89,7 +110,12 @@ class Opened:
         done, described, secured, closed = await self.call(last, *INSPECTING, _CLOSING)
         self.is_closed = not closed.status
         done.check()
-        return inspection_of(described, secured)
+        seen = inspection_of(described, secured)
+        if closed.status and closed.status == secured.status:  # It was failed along with that.
+            (closed,) = await self.call(requests.close(self.handle))
+        self.is_closed = True
+        closed.check()  # Only now does Samba remove a folder, or find that it cannot.
+        return seen
 
     async def close(self) -> None:
         self.is_closed = True
@@ -98,13 +124,26 @@ class Opened:
 
 
 async def inspect(tree: Tree, path: str) -> Inspection:
-    opening = requests.open_existing(path, _INSPECT, _METADATA_ONLY)
+    seen = await _inspect(tree, path, _METADATA_ONLY)
+    return await _inspect(tree, path, _FOLLOWING) if seen.is_symlink else seen
+
+
+async def is_symlink(tree: Tree, path: str) -> bool:
+    """Even one that leads nowhere, and is not listed."""
+    try:
+        return (await _inspect(tree, path, _METADATA_ONLY)).is_symlink
+    except StatusError:
+        return False
+
+
+async def _inspect(tree: Tree, path: str, options: int) -> Inspection:
+    opening = requests.open_existing(path, _INSPECT, options)
     try:
         return inspection_of(*await briefly(tree, opening, *INSPECTING))
     except StatusError as error:
         if error.status != Status.ACCESS_DENIED:
             raise
-    opening = requests.open_existing(path, rights.READ_ATTRIBUTES, _METADATA_ONLY)
+    opening = requests.open_existing(path, rights.READ_ATTRIBUTES, options)
     (reply,) = await briefly(tree, opening, _DESCRIBING)
     return Inspection(_file_info(reply), None)
 
@@ -134,10 +173,34 @@ async def open_file(
     return await _open(tree, requests.open_existing(path, access | _INSPECT, options, share))
 
 
+async def read_start(tree: Tree, path: str, size: int) -> tuple[Inspection, Reply]:
+    """What a file is, and the reply to a read. That comes last, so that it may wait for the disk."""
+    options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
+    opening = requests.open_existing(path, rights.READ_DATA | _INSPECT, options)
+    created, *inspected, read = await tree.call(
+        opening, *INSPECTING, requests.read(PREVIOUS, 0, size)
+    )
+    await Opened(tree, requests.opened_handle(created)).close()
+    return inspection_of(*inspected), read
+
+
 async def open_metadata(
     tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
 ) -> tuple[Opened, Inspection]:
-    return await _open(tree, requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share))
+    """A symlink is followed, unless it is to be moved or deleted. That would befall its target."""
+    if not access & (rights.LIST | rights.TRAVERSE):
+        opening = requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share)
+        opened, seen = await _open(tree, opening)
+        if not seen.is_symlink:
+            return opened, seen
+        try:
+            if access & rights.DELETE:
+                opened.target = await _inspect(tree, path, _FOLLOWING)
+                return opened, opened.target
+        finally:
+            if not opened.target:
+                await opened.close()
+    return await _open(tree, requests.open_existing(path, access | _INSPECT, _FOLLOWING, share))
 
 
 async def _open(tree: Tree, opening: Request) -> tuple[Opened, Inspection]:
@@ -198,7 +261,8 @@ async def is_samba(tree: Tree) -> bool:
 
 async def samba_version(tree: Tree) -> tuple[int, int] | None:
     reply = await _query_volume(tree, "", info.FS_OBJECT_ID)
-    return None if reply.status else info.samba_version(requests.output(reply))
+    is_refused = reply.status and reply.is_proven
+    return None if is_refused else info.samba_version(requests.output(reply))
 
 
 async def acts_as_root(tree: Tree) -> bool | None:

@@ -61,6 +61,8 @@ class Reply:
     session_id: int
     # Header and body: offsets in a body count from the start of the header.
     message: memoryview
+    # False for an error that anybody on the way could have sent. Conclude nothing from it.
+    is_proven: bool = True
 
     def check(self) -> "Reply":
         if self.status:

@@ -21,6 +21,8 @@ _UNIX_EPOCH = 116_444_736_000_000_000
 
 _SUPPORTS_BLOCK_REFCOUNTING = 0x0800_0000
 _REPARSE_TAG_DFS = 0x8000_000A
+# MS-FSCC 2.1.9: like zero, it says that the file has no id of 64 bits, as on ReFS.
+_NO_FILE_ID = 2**64 - 1
 
 _ALL = struct.Struct("<qqqqI4xQQIB3xQ")
 _LISTED = struct.Struct("<56xIII4xQ")
@@ -31,7 +33,7 @@ _FULL_SIZE = struct.Struct("<QQQII")
 
 
 class FileInfo(NamedTuple):
-    """Times are nanoseconds since 1970."""
+    """Times are nanoseconds since 1970. A file that has no id has 0."""
 
     file_id: int
     created: int
@@ -99,7 +101,7 @@ def parse_file_info(data: memoryview) -> FileInfo:
     # Samba's times are often all alike, and a large folder then holds one number for the four.
     written = unix_time(modified)
     return FileInfo(
-        file_id,
+        file_id % _NO_FILE_ID,
         written if created == modified else unix_time(created),
         written if accessed == modified else unix_time(accessed),
         written,
@@ -114,7 +116,7 @@ def parse_file_info(data: memoryview) -> FileInfo:
 def parse_listing(data: memoryview) -> Iterator[Listed]:
     for record in records(data):
         attributes, length, tag, file_id = unpack(_LISTED, record)
-        name = _name(record, _LISTED.size, length)
+        name, file_id = _name(record, _LISTED.size, length), file_id % _NO_FILE_ID
         if attributes & dos.REPARSE_POINT and tag == _REPARSE_TAG_DFS:
             created, accessed, modified, changed = map(unix_time, unpack(_LISTED_TIMES, record))
             attributes |= dos.DIRECTORY

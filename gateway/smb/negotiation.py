@@ -102,7 +102,7 @@ async def validate(connection: Connection, tree_id: int, agreement: Agreement) -
         requests.PREVIOUS, _VALIDATE_NEGOTIATE_INFO, offer + _words(*_DIALECTS), _VALIDATION.size
     )
     (reply,) = await connection.call([request], tree_id)
-    if reply.status in _TOO_OLD_TO_VALIDATE and agreement.dialect == SMB_2_1:
+    if reply.status in _TOO_OLD_TO_VALIDATE and reply.is_proven and agreement.dialect == SMB_2_1:
         return  # A signed refusal shows that the server really is that old.
     if reply.status or unpack(_VALIDATION, requests.ioctl_output(reply)) != agreement.server_claims:
         raise ProtocolError("the negotiation was altered on its way")

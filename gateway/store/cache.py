@@ -165,10 +165,34 @@ class FolderCache:
             directory, _, smb_name = (
                 path.rpartition("\\") if self._one_watch else (watched, "", change.path)
             )
-            if affected := self._folders.get(directory):
-                self._apply(affected, change.action, smb_name)
+            for affected in self._meant_by(directory):
+                if affected.path.upper() != directory.upper():  # Another may have the 8.3 name.
+                    affected.distrust()
+                    continue
+                for spelling in self._spellings(affected, change.action, smb_name):
+                    self._apply(affected, change.action, spelling)
             if change.action in _FREEING:
                 self.drop_tree(path)
+                for folder in self._meant_by(path, or_below=True):
+                    self._drop(folder)
+
+    def _meant_by(self, path: str, or_below: bool = False) -> list[Folder]:
+        """A watch on a tree reports a path as its user wrote it: in any case, or by 8.3 names."""
+        if not or_below and (folder := self._folders.get(path)):
+            return [folder]
+        if not self._one_watch:
+            return []
+        may_mean = names.matcher(path, or_below)
+        return [folder for folder in self._folders.values() if may_mean(folder.path)]
+
+    def _spellings(self, folder: Folder, action: int, smb_name: str) -> set[str]:
+        name = names.from_smb(smb_name)
+        is_known = name in folder.entries or name in folder.reported
+        if is_known or action == Action.ADDED or not self._one_watch:
+            return {smb_name}
+        wanted, listed = smb_name.upper(), map(names.to_smb, folder.entries)
+        found = {one for one in listed if one.upper() == wanted}
+        return found if found and action != Action.RENAMED_TO else {smb_name, *found}
 
     def _apply(self, folder: Folder, action: int, smb_name: str) -> None:
         name = names.from_smb(smb_name)

@@ -5,6 +5,7 @@ the last letter of its stem moved up by 0xF000, which no other mapping uses.
 """
 
 import re
+from collections.abc import Callable
 
 from gateway.common.errors import Fault, FileError
 
@@ -63,6 +64,13 @@ def check(name: str) -> None:
 
 def may_be_alias(smb_name: str) -> bool:
     return bool(_SHORT_ALIAS.fullmatch(smb_name))
+
+
+def matcher(path: str, or_below: bool) -> Callable[[str], bool]:
+    """Tells whether the server may have taken this SMB path for another, or for a folder above."""
+    parts = ("[^\\\\]+" if may_be_alias(part) else re.escape(part) for part in path.split("\\"))
+    pattern = re.compile("\\\\".join(parts) + r"(\\.*)?" * or_below, re.IGNORECASE | re.DOTALL)
+    return lambda other: bool(pattern.fullmatch(other))
 
 
 def join(directory: str, name: str) -> str:

@@ -40,10 +40,7 @@ async def grow(opened: Opened, size: int, is_locked: bool) -> None:
 
 async def _write_zero(opened: Opened, offset: int) -> None:
     """Samba obeys `strict allocate` only in a write that it makes at once, as in a compound."""
-    writing = requests.write(opened.handle, offset, b"\0")
-    reply, _ = await opened.call(writing, files.INSPECTING[0])
-    if reply.status == Status.INTERNAL_ERROR:  # MS-SMB2 3.3.5.2.7: Windows would rather fail it.
-        (reply,) = await opened.call(writing)
+    reply, _ = await opened.lead(requests.write(opened.handle, offset, b"\0"), files.INSPECTING[0])
     if not edits.bytes_written(reply):
         raise FileError(Fault.NO_SPACE)
 

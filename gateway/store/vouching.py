@@ -50,15 +50,7 @@ async def file_id(tree: Tree, directory: Located, name: str) -> int | None:
 
 async def content(tree: Tree, path: str, seen: Inspection) -> bytes | None:
     """Of a small file. None if what is there now is not what was seen."""
-    access = rights.READ_DATA | rights.READ_ATTRIBUTES | rights.READ_CONTROL
-    options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
-    *inspected, read = await files.briefly(
-        tree,
-        requests.open_existing(path, access, options),
-        *files.INSPECTING,
-        requests.read(PREVIOUS, 0, seen.info.size),
-    )
-    now = files.inspection_of(*inspected)
+    now, read = await files.read_start(tree, path, seen.info.size)
     if (now.info.file_id, now.descriptor) != (seen.info.file_id, seen.descriptor):
         return None
     return bytes(requests.read_data(read.check()))

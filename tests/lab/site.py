@@ -135,4 +135,4 @@ def eventually(probe, expected, seconds=PATIENCE_SECONDS):
     deadline = time.monotonic() + seconds
     while (found := probe()) != expected and time.monotonic() < deadline:
         time.sleep(0.02)
-    assert found == expected
+    assert found == expected, f"it is still {found!r}"

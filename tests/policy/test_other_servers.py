@@ -18,7 +18,7 @@ from gateway.nfs.wire.numbers import Status
 from tests.lab import site
 from tests.lab.admin import Admin
 from tests.lab.nfs import outcome, status_of
-from tests.lab.rpc_relay import SMB_2_1, RpcRelay, fault, response
+from tests.lab.signing_relay import SMB_2_1, SigningRelay, fault, response
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +45,7 @@ def server(scratch):
 
 @pytest.fixture
 def relay(server):
-    with closing(RpcRelay(server.port)) as relay:
+    with closing(SigningRelay(server.port)) as relay:
         yield relay
 
 

@@ -27,6 +27,29 @@ def fault(status):
     return _RPC_FAULT, struct.pack("<I4x", status)
 
 
+def is_last(message):
+    return not any(message[20:24])
+
+
+def with_body(message, body, status=0):
+    message = message[:64] + body
+    struct.pack_into("<I", message, 8, status)
+    if not is_last(message):
+        message += bytes(-len(message) % 8)
+        struct.pack_into("<I", message, 20, len(message))
+    return message
+
+
+def failed(reply, status):
+    return with_body(reply, struct.pack("<H7x", 9), status)
+
+
+def unsigned(message):
+    message[16] &= ~SIGNED
+    message[48:64] = bytes(16)
+    return message
+
+
 def _messages(frame):
     while frame:
         size = int.from_bytes(frame[20:24], "little") or len(frame)
@@ -46,12 +69,15 @@ def _session_key(token):
 class _Conversation:
     def __init__(self, relay):
         self._relay = relay
-        self._key = b""
+        self._key, self._asked = b"", {}
         # Pipes' names by the message id of their CREATE and by their handle; then the last call.
         self._opening, self._pipes, self._called, self._reading = {}, {}, {}, {}
 
     def request(self, message):
         command, number = struct.unpack_from("<H10xQ", message, 12)
+        self._asked[number] = bytes(message)
+        if altered := self._relay.alter_request(command, message):
+            return self._signed(altered)
         if command == Command.SESSION_SETUP and (at := message.find(b"NTLMSSP\0\3")) > 0:
             self._key = _session_key(bytes(message[at:]))
         elif command == Command.CREATE:
@@ -68,6 +94,8 @@ class _Conversation:
 
     def reply(self, message):
         status, command, number = struct.unpack_from("<IH10xQ", message, 8)
+        if altered := self._relay.alter_reply(command, self._asked.get(number), message):
+            return self._signed(altered) if altered[16] & SIGNED else altered
         if status:
             return message
         if command == Command.CREATE:
@@ -93,11 +121,17 @@ class _Conversation:
         return message
 
 
-class RpcRelay:
-    """It hides Samba's signature. `answer(pipe, opnum)` may give a `response` or a `fault`."""
+class SigningRelay:
+    """It hides Samba's signature. `answer(pipe, opnum)` may give a `response` or a `fault`.
+
+    `alter_request(command, request)` and `alter_reply(command, request, reply)` may give a message.
+    """
 
     def __init__(self, port):
         self.answer = lambda pipe, opnum: None
+        self.alter_request = self.alter_reply = lambda *_: None
+        # Whether a CLOSE is overtaken by the requests that follow it at once.
+        self.has_slow_closes = False
         self._target = ("127.0.0.1", port)
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
@@ -113,13 +147,22 @@ class RpcRelay:
                 near, _ = self._listener.accept()
                 far, talk = socket.create_connection(self._target), _Conversation(self)
                 for way in ((near, far, talk.request), (far, near, talk.reply)):
-                    threading.Thread(target=_forward, args=way, daemon=True).start()
+                    threading.Thread(target=self._forward, args=way, daemon=True).start()
 
+    def _forward(self, source, sink, alter):
+        sending = threading.Lock()
 
-def _forward(source, sink, alter):
-    with suppress(OSError), source, source.makefile("rb") as stream:
-        while size := int.from_bytes(stream.read(4)):
-            frame = b"".join(map(alter, _messages(stream.read(size))))
-            sink.sendall(len(frame).to_bytes(4) + frame)
-    with suppress(OSError):
-        sink.shutdown(socket.SHUT_RDWR)
+        def send(frame):
+            with sending, suppress(OSError):
+                sink.sendall(len(frame).to_bytes(4) + frame)
+
+        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with suppress(OSError), source, source.makefile("rb") as stream:
+            while size := int.from_bytes(stream.read(4)):
+                frame = b"".join(map(alter, _messages(stream.read(size))))
+                if self.has_slow_closes and frame[12] == Command.CLOSE:
+                    threading.Timer(0.1, send, [frame]).start()
+                else:
+                    send(frame)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
