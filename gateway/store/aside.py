@@ -61,6 +61,9 @@ class Sweeper:
         if not self._sweeping or self._sweeping.done():
             self._sweeping = self.tasks.start(self._keep_sweeping())
 
+    def waits_in(self, directory: FileRecord) -> bool:
+        return any(aside.directory is directory for aside in self._waiting)
+
     async def _keep_sweeping(self) -> None:
         while self._waiting:
             await asyncio.sleep(_LOOK_SECONDS)

@@ -24,6 +24,8 @@ _LISTED_FOR_ALL = Descriptor(
 ).pack()
 _LISTED_FOR_NONE = Descriptor(None, None, ()).pack()
 _LOG_AGAIN_SECONDS = 60
+# Samba keeps a DFS link as a symlink, and from 4.22 says so if it follows none.
+_AT_A_LINK = (Status.PATH_NOT_COVERED, Status.STOPPED_ON_SYMLINK)
 
 
 async def inspect(tree: Tree, path: str) -> Inspection:
@@ -31,7 +33,7 @@ async def inspect(tree: Tree, path: str) -> Inspection:
     try:
         seen = await files.inspect(tree, path)
     except StatusError as error:
-        if error.status != Status.PATH_NOT_COVERED or not (link := await dfs.link_at(tree, path)):
+        if error.status not in _AT_A_LINK or not (link := await dfs.link_at(tree, path)):
             raise
         is_public = not tree.has_abe or await files.is_samba(tree)
         return Inspection(link, _LISTED_FOR_ALL if is_public else _LISTED_FOR_NONE)

@@ -14,12 +14,13 @@ from gateway.smb.header import Reply
 from gateway.smb.link import Link
 from gateway.smb.requests import PREVIOUS, SHARE_NONE
 from gateway.smb.status import DisconnectedError, Status, StatusError
+from gateway.smb.tree import Tree
 from gateway.store import aside, depth, maker, names
 from gateway.store.aside import Aside, Sweeper
 from gateway.store.cache import FolderCache
 from gateway.store.checked import CheckedHandles
 from gateway.store.entries import Located
-from gateway.store.errors import NEW_NAME, translated, unconfirmed
+from gateway.store.errors import NEW_NAME, require_not_vetoed, translated, unconfirmed
 from gateway.store.maker import NewFile
 from gateway.store.pins import SHARE_NO_DELETE, Turns
 from gateway.store.reader import FolderReader
@@ -46,7 +47,7 @@ class NameEditor:
         self._sweeper = sweeper
 
     async def create(self, directory: Located, name: str, new: NewFile) -> Located:
-        depth.check(directory, name)
+        depth.check_new(directory, name)
         path, content = names.join(directory.path, name), new.what.content
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
         async with self._turns.taken([directory]):
@@ -87,7 +88,8 @@ class NameEditor:
                 await self._prepare_to_free(located)
                 seen = await self._delete(located)
         except FileError as error:
-            if error.fault is Fault.NOT_EMPTY and not await self._reader.listing(located):
+            is_waiting = error.fault is Fault.NOT_EMPTY and self._sweeper.waits_in(located.record)
+            if is_waiting and not await self._reader.listing(located):
                 raise FileError(Fault.BUSY, "it holds deleted files that are still open") from error
             raise
         finally:
@@ -98,7 +100,7 @@ class NameEditor:
         self, located: Located, directory: Located, name: str, replaced: Located | None
     ) -> None:
         assert located.parent
-        depth.check(directory, name)
+        depth.check_new(directory, name)
         path, moved = names.join(directory.path, name), [located, *filter(None, [replaced])]
         async with self._steady([located.parent, directory], moved):
             for one in moved:
@@ -109,6 +111,7 @@ class NameEditor:
                         await self._replace(opened, replaced)
                     else:
                         with translated(path, NEW_NAME):
+                            await _require_no_symlink(opened.tree, path)
                             await _move(opened, seen, located, path)
                     await self._checked.restate(
                         located, opened, located.place, directory.place_of(name)
@@ -126,13 +129,15 @@ class NameEditor:
 
     async def link(self, located: Located, directory: Located, name: str) -> None:
         assert located.parent
-        depth.check(directory, name)
+        depth.check_new(directory, name)
         path, access = names.join(directory.path, name), rights.WRITE_ATTRIBUTES | rights.DELETE
         async with self._steady([located.parent, directory], [located]):
             try:
                 async with self._holding_name(located, access) as (opened, _):
                     with translated(path, NEW_NAME):
-                        await opened.do(edits.link(opened.handle, path))
+                        await _require_no_symlink(opened.tree, path)
+                        (linked,) = await opened.call(edits.link(opened.handle, path))
+                        await _require_named(opened, path, linked)
                     await self._checked.restate(located, opened, None, directory.place_of(name))
             finally:
                 self._checked.renamed(directory, name)
@@ -158,6 +163,8 @@ class NameEditor:
         renaming = edits.rename(opened.handle, replaced.path, True)
         for waits in (False, True):
             async with self._holding_name(replaced) as (victim, _):
+                if victim.target:  # The server would replace what the symlink leads to.
+                    break
                 if waits:
                     await victim.close()
                     (renamed,) = await opened.call(renaming)
@@ -213,11 +220,11 @@ class NameEditor:
 
 
 async def _move(opened: Opened, seen: Inspection, located: Located, path: str) -> None:
-    renamed, *inspected = await opened.call(
+    renamed, *inspected = await opened.lead(
         edits.rename(opened.handle, path, False), *files.INSPECTING
     )
-    renamed.check()
-    if _was_replaced(seen, inspected):
+    await _require_named(opened, path, renamed)
+    if _was_replaced(opened, seen, inspected):
         await opened.do(edits.rename(opened.handle, located.path, False))
         located.suspect()
         raise FileError(Fault.CHANGED)
@@ -231,7 +238,7 @@ async def _put_aside(
     The heir's rename follows at once, so that no request of ours finds the name free.
     """
     moving = edits.rename(opened.handle, path, False)
-    calls = [opened.call(moving, *files.INSPECTING, edits.delete_on_close(PREVIOUS))]
+    calls = [opened.lead(moving, *files.INSPECTING, edits.delete_on_close(PREVIOUS))]
     if heir:
         inheriting = edits.rename(heir.handle, located.path, False)
         calls.append(heir.call(inheriting))
@@ -239,7 +246,7 @@ async def _put_aside(
     has_heir = bool(inherited) and not inherited[0][0].status
     try:
         moved.check()
-        if _was_replaced(seen, inspected):
+        if _was_replaced(opened, seen, inspected):
             located.suspect()
             raise FileError(Fault.CHANGED)
         doomed.check()
@@ -252,6 +259,18 @@ async def _put_aside(
         raise
 
 
-def _was_replaced(seen: Inspection, inspected: list[Reply]) -> bool:
+async def _require_no_symlink(tree: Tree, path: str) -> None:
+    """Samba 4.22 would put the file wherever a dangling symlink on its disk leads."""
+    if await files.is_symlink(tree, path):
+        raise FileError(Fault.EXISTS)
+
+
+async def _require_named(opened: Opened, path: str, reply: Reply) -> None:
+    if reply.status and (await opened.inspect()).info.links:  # Or else it is the file that is gone.
+        require_not_vetoed(path, reply)
+    reply.check()
+
+
+def _was_replaced(opened: Opened, seen: Inspection, inspected: list[Reply]) -> bool:
     """Samba lets a file be replaced while we hold it, and then moves the newcomer in its stead."""
-    return files.inspection_of(*inspected).info.links < seen.info.links
+    return not opened.target and files.inspection_of(*inspected).info.links < seen.info.links

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from gateway.common.errors import Fault, FileError, UnavailableError, UnconfirmedError
 from gateway.common.text import Complaints
+from gateway.smb.header import Reply
 from gateway.smb.status import SmbError, Status, StatusError, UnreachableError
 
 _complaints = Complaints(logging.getLogger(__name__))
@@ -27,6 +28,8 @@ _FAULTS: dict[int, Fault] = {
     Status.INVALID_EA_NAME: Fault.BAD_NAME,
     Status.INVALID_OWNER: Fault.NOT_PERMITTED,
     Status.INVALID_PARAMETER: Fault.INVALID,
+    # From 4.22, a FIFO, socket or device on Samba's disk, which it lists as a file.
+    Status.IO_REPARSE_TAG_NOT_HANDLED: Fault.DENIED,
     Status.LOCK_NOT_GRANTED: Fault.LOCKED,
     Status.MEDIA_WRITE_PROTECTED: Fault.READ_ONLY,
     Status.NAME_TOO_LONG: Fault.NAME_TOO_LONG,
@@ -54,6 +57,8 @@ NEW_NAME: dict[int, Fault] = {
     Status.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
     Status.PATH_NOT_COVERED: Fault.EXISTS,
 }
+# In bytes. Samba 4.22 makes a folder under a longer name first, so it takes fewer than 255.
+_NEVER_TOO_LONG = 200
 
 
 @contextmanager
@@ -68,6 +73,18 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
         raise FileError(fault, f"{path!r}: {error}") from error
     except SmbError as error:
         raise UnavailableError(str(error), isinstance(error, UnreachableError)) from error
+
+
+def require_not_vetoed(path: str, reply: Reply) -> None:
+    """`reply` is to a request that would give a file this name."""
+    is_short = len(path.rpartition("\\")[2].encode()) <= _NEVER_TOO_LONG
+    is_invalid = reply.status == Status.OBJECT_NAME_INVALID and is_short
+    if is_invalid or reply.status == Status.OBJECT_NAME_NOT_FOUND:
+        _complaints.warn(
+            f"the SMB server refuses the name {path!r}; likely causes are `veto files`, the fruit "
+            "module's veto of `._` names, and a symlink of that name on the server's disk"
+        )
+        raise FileError(Fault.DENIED, "the server refuses that name")
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from gateway.smb.status import SmbError
 from gateway.smb.tree import Tree
 from gateway.store import names, vouching
 from gateway.store.entries import Located
+from gateway.store.errors import require_not_vetoed
 from gateway.store.metadata import NO_BASICS, Basics
 from gateway.store.reader import subject_from
 from gateway.store.special import Special
@@ -43,8 +44,10 @@ async def begin(
     is_directory = new.what.kind is Kind.DIRECTORY
     kind = requests.DIRECTORY_FILE if is_directory else requests.NON_DIRECTORY_FILE
     path = names.join(directory.path, name)
+    # Samba 4.22 would otherwise make the file wherever a dangling symlink on its disk leads.
+    options = kind | requests.BACKUP_INTENT | requests.OPEN_REPARSE_POINT
     creating = tree.call(
-        requests.create_new(path, rights.ALL, kind | requests.BACKUP_INTENT, new.what.attributes),
+        requests.create_new(path, rights.ALL, options, new.what.attributes),
         edits.delete_on_close(PREVIOUS),
         edits.set_security(PREVIOUS, new.descriptor),
         files.INSPECTING[0],
@@ -52,6 +55,7 @@ async def begin(
     (created, doomed, secured, described), listed = await asyncio.gather(
         creating, _listed(tree, directory, name)
     )
+    require_not_vetoed(path, created)
     opened = Opened(tree, requests.opened_handle(created))
     try:
         doomed.check()

@@ -47,6 +47,7 @@ FIGURES = {
     "UTF-16 units in a name": [names.MAX_NAME],
     "Names in a path below the export": [depth.MAX_DEPTH],
     "UTF-16 units in a path": [depth.MAX_PATH],
+    "Bytes in the path of a new name, within the share": [depth.MAX_NEW_PATH],
     "Entries in an ACL that is set": [nfs.MAX_ACL_ENTRIES],
     "Clients": shared(nfs.MAX_CLIENTS),
     "Sessions": [nfs.MAX_SESSIONS_PER_CLIENT, *shared(nfs.MAX_SESSIONS)],

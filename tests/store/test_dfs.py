@@ -20,7 +20,7 @@ from tests.lab import site
 from tests.lab.nfs import fails_with, status_of
 from tests.verify.conftest import Verify
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
 
 ROOT = "msdfs root = yes\n"
 TARGET = "msdfs:elsewhere\\data"
