@@ -1,7 +1,7 @@
 """Looking through a share's folder on this machine for modes that keep some users out.
 
-With `ignore system acls` Samba shows only the Windows ACL, and makes every file open to all. Yet the
-kernel still checks whatever mode a file has from elsewhere, for everyone but root.
+With `ignore system acls` Samba shows only the Windows ACL, and makes every file open to all.
+Yet the kernel still checks whatever mode a file has from elsewhere, for everyone but root.
 """
 
 import errno

@@ -75,9 +75,11 @@ class Opened:
     async def inspect(self) -> Inspection:
         return self.target or inspection_of(*await self.call(*_inspecting(self.handle)))
 
-    async def exchange(self, change: Request) -> Inspection:
+    async def exchange(self, change: Request, closes: bool = False) -> Inspection:
         """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
-        described, secured, done = await self.call(*_inspecting(self.handle), change)
+        chain = (*_inspecting(self.handle), change, *[_CLOSING] * closes)
+        described, secured, done, *closed = await self.call(*chain)
+        self.is_closed |= any(not reply.status for reply in closed)
         done.check()
         return inspection_of(described, secured)
 
@@ -174,7 +176,7 @@ async def open_file(
 
 
 async def read_start(tree: Tree, path: str, size: int) -> tuple[Inspection, Reply]:
-    """What a file is, and the reply to a read. That comes last, so that it may wait for the disk."""
+    """What a file is, and the reply to a read, which comes last so that it may wait."""
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
     opening = requests.open_existing(path, rights.READ_DATA | _INSPECT, options)
     created, *inspected, read = await tree.call(

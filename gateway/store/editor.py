@@ -68,6 +68,7 @@ class NameEditor:
                         entry = await self._reader.take(directory, name, seen, asked_at, new.marks)
                         if entry is None:
                             raise FileError(Fault.STALE, "the new file was moved away at once")
+                        self._table.versions.expect_echo(entry.record)
                         await self._table.mark(entry.record, new.marks)
                 except FileError:  # The client will try again, and must find the name free.
                     await maker.undo(opened.tree, path, seen)

@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 
+from gateway.acl import rights
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import map_concurrently
@@ -150,6 +151,7 @@ class OpenFiles:
                     before = await opened.exchange(edits.flush(opened.handle))
                     file.time.see(before.info, time.monotonic())
                 else:
+                    file.time.own = None
                     await opened.do(edits.flush(opened.handle))
             except asyncio.CancelledError:
                 file.is_dirty = True
@@ -160,7 +162,9 @@ class OpenFiles:
             self._versions.expect_echo(file.record)
             if keeps_time:
                 with suppress(SmbError):
-                    file.time.moved_by_gateway((await opened.inspect()).info)
+                    after = (await opened.inspect()).info
+                    if after.size == before.info.size:  # Or else a write has moved it too.
+                        file.time.moved_by_gateway(after)
             self._cache.changed(file.record)
 
     async def commit(self, record: FileRecord) -> bytes:
@@ -271,35 +275,44 @@ class OpenFiles:
 
     async def _close(self, file: OpenFile) -> None:
         if file.opened and file.is_held:
-            await self._settle(file, file.opened)
-            await file.opened.close()
+            await self._settle(file, file.opened, closes=True)
+            if file.opened.is_open:
+                await file.opened.close()
             file.locks.held = []
         self._abandon(file)
         if not file.uses and self._table.get(file.record) is file:
             del self._table[file.record]
 
-    async def _settle(self, file: OpenFile, opened: Opened) -> None:
+    async def _settle(self, file: OpenFile, opened: Opened, closes: bool = False) -> None:
         if file.is_dirty:
             with suppress(SmbError):  # The verifier tells the client.
                 await self.flush(file, opened)
         if file.time.is_written and not file.wanted_shape.writes:
-            with suppress(SmbError):  # The server's own time will have to do.
-                await self._set_time(file, opened)
+            with suppress(SmbError, FileError):  # The server's own time will have to do.
+                await self._set_time(file, opened, closes)
             file.time = WriteTime()
             self._versions.expect_echo(file.record)
             self._cache.changed(file.record)
 
-    async def _set_time(self, file: OpenFile, opened: Opened) -> None:
+    async def _set_time(self, file: OpenFile, opened: Opened, closes: bool = False) -> None:
+        """Samba holds to a time that is set for as long as the handle lasts, whoever writes."""
         if file.time.to_set(stays_open=bool(file.uses)) is None:
             return
         file.time.see((await opened.inspect()).info, time.monotonic())
         if (modified := file.time.own) is None:
             return
         self._versions.expect_echo(file.record)
-        replaced = await opened.exchange(edits.set_basics(opened.handle, modified=modified))
-        file.time.see(replaced.info, time.monotonic())
+        dating = edits.set_basics(opened.handle, modified=modified)
+        replaced = (await opened.exchange(dating, closes)).info
+        file.time.see(replaced, time.monotonic())
         if file.time.own is None:  # An SMB user's write came in between.
-            await opened.do(edits.set_basics(opened.handle, modified=replaced.info.modified))
+            path = (await self._locator.locate(file.record)).path
+            again, seen = await files.open_metadata(opened.tree, path, rights.WRITE_ATTRIBUTES)
+            try:
+                if (seen.info.file_id, seen.info.modified) == (replaced.file_id, modified):
+                    await again.do(edits.set_basics(again.handle, modified=replaced.modified))
+            finally:
+                await again.close()
 
     def _abandon(self, file: OpenFile) -> None:
         """The handle is gone. Own up to whatever went with it."""

@@ -128,7 +128,7 @@ class Versions:
         if digest == old.digest and notice is Notice.NONE:
             return record in self._active
         if old.digest == CHANGING:
-            self.changed(record)
+            self._move(record, moves_ctime=True)
         else:
             activity = self._active.get(record)
             is_outdated = asked_at < max(record.seen_at, activity.moved_at if activity else 0)

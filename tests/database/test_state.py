@@ -12,7 +12,7 @@ import pytest
 from gateway.common.errors import SetupError
 from gateway.config.loading import load_config
 from gateway.database.opening import open_database
-from gateway.database.records import Marks, Place
+from gateway.database.records import Marks, Place, Version
 from gateway.database.snapshot import COLUMNS
 from gateway.nfs.wire import opens
 from gateway.nfs.wire.numbers import Attr, Status
@@ -119,7 +119,10 @@ def test_there_and_back_under_a_client_with_a_lock(samba, admin, scratch, url, n
         run("rule", "set", f"{path}/d", "--abe", "on", "--config", gateway.config)
         alice.lock(file, alice.open(file, opens.SHARE_BOTH), 0, 1)
         run("state", "backup", backup, "--config", gateway.config)
-    assert rows_of(backup) == rows_of(folder / "state/state.db")
+    copied, kept = rows_of(backup), rows_of(folder / "state/state.db")
+    for rows in (copied, kept):  # The versions of files that were in use have moved on since.
+        rows["files"] = [row[: -len(Version._fields)] for row in rows["files"]]
+    assert copied == kept
 
     run("state", "move", "--config", site.write_config(folder, exports, database=url))
     with closing(site.Gateway(folder, exports, database=url)) as gateway:

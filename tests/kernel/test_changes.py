@@ -1,6 +1,10 @@
 """Backups and other machines notice every change, and open files outlast their names."""
 
+import time
+
 import pytest
+
+from tests.lab.site import eventually
 
 pytestmark = pytest.mark.slow
 
@@ -11,13 +15,17 @@ def test_an_incremental_backup_holds_what_changed_and_no_more(inside, admin, tea
     for name in ("replaced", "rewritten", "secured", "untouched"):
         admin.write(f"{team}/{name}", b"old", admin.acl("staff:f", "alice"))
         admin.set_basics(f"{team}/{name}", modified=480_000_000)
-    # The guest's clock is set to the second, and tar compares it with the gateway's.
-    backup = f"""TZ=UTC tar -g /tmp/{team.rpartition("/")[2]}.snap -cvf /dev/null . | sort"""
+    snapshot = f"/tmp/{team.rpartition('/')[2]}.snap"
+    backup = f"tar -g {snapshot} -cvf /dev/null . 2>/dev/null | sort"
     backups = inside(team, options=f"{APART},actimeo=0")
-    assert len(backups.run("alice", backup).split()) == 5
+    # tar compares the guest's clock with the gateway's, so each must pass the other.
+    behind = "[ $(date +%s) -le $(stat -c %Z * | sort -n | tail -n 1) ]"
+    assert len(backups.run("alice", f"while {behind}; do sleep .2; done; {backup}").split()) == 5
+    done_at = int(backups.run("alice", "date +%s%N"))
+    eventually(lambda: time.time_ns() > done_at, True)
     inside(team).run(
         "alice",
-        """sleep 2
+        """
         echo new >new; touch -d 1980-01-01 new; mv new replaced
         printf new >rewritten; touch -r untouched rewritten
         chmod 600 secured""",

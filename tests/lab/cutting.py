@@ -13,6 +13,7 @@ from tests.lab.site import eventually
 BEFORE, AFTER, LATE = "before", "after", "late"
 _SET_INFO_CLASSES = {10: "rename", 11: "link", 20: "resize"}
 _DISPOSITION, _FILE_CREATE = 13, 2
+_RPC_VERSION = b"\5\0"
 
 
 @dataclass
@@ -128,6 +129,8 @@ class SmbRelay(Relay):
         (command, following), body = struct.unpack_from("<H6xI", request, 16), request[68:]
         if command == Command.CREATE and body[36] == _FILE_CREATE:
             return "create"
+        if command == Command.WRITE and body[48:50] == _RPC_VERSION:
+            return "look-up"
         if command == Command.SET_INFO and body[3] == _DISPOSITION:
             return "remove" if body[32] else "finish"
         if command == Command.SET_INFO and body[3] in _SET_INFO_CLASSES:

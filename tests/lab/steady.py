@@ -24,7 +24,7 @@ class SteadySession(Session):
     def __init__(self, port, counts, waits=True):
         """Unless it `waits`, DELAY and GRACE are answers like any other."""
         super().__init__(socket.create_connection(("127.0.0.1", port)))
-        self._port, self._counts, self._waits = port, counts, waits
+        self.port, self._counts, self._waits = port, counts, waits
         self._owner = os.urandom(12).hex().encode()
         self._was_sequenced = self.was_lost = False
 
@@ -72,7 +72,7 @@ class SteadySession(Session):
         return super()._result(op, reader)
 
     def _reconnect(self):
-        connection = socket.create_connection(("127.0.0.1", self._port), PATIENCE_SECONDS)
+        connection = socket.create_connection(("127.0.0.1", self.port), PATIENCE_SECONDS)
         self.close()
         self.connection, self._input = connection, connection.makefile("rb")
 

@@ -29,6 +29,7 @@ def test_holes_are_punched_found_and_skipped(alice, path):
     alice.call(path, Step(Op.DEALLOCATE, data.RangeArgs(ANYONE, BLOCK, BLOCK)))
     alice.call(path, Step(Op.ALLOCATE, data.RangeArgs(ANYONE, 0, 5 * BLOCK)))
     assert alice.contents(path) == b"x" * BLOCK + bytes(BLOCK) + b"x" * 2 * BLOCK + bytes(BLOCK)
+    alice.set(path, {Attr.SIZE: 6 * BLOCK})
     assert seek(0, data.Hole) == data.SeekResult(False, BLOCK)
     assert seek(BLOCK, data.Data) == data.SeekResult(False, 2 * BLOCK)
     assert seek(6 * BLOCK, data.Data) is Status.NXIO
@@ -37,8 +38,8 @@ def test_holes_are_punched_found_and_skipped(alice, path):
         True,
         [
             data.Hole(BLOCK, BLOCK),
-            data.Data(2 * BLOCK, b"x" * 2 * BLOCK),
-            data.Hole(4 * BLOCK, BLOCK),
+            data.Data(2 * BLOCK, b"x" * 2 * BLOCK + bytes(BLOCK)),
+            data.Hole(5 * BLOCK, BLOCK),
         ],
     )
     too_much = Step(Op.ALLOCATE, data.RangeArgs(ANYONE, 0, 2**60))

@@ -108,7 +108,7 @@ def test_writing_is_flushed_once(admin, meter, new_folder):
             meter.alice.write(handle, stateid, bytes(2**20), step * 2**20, data.UNSTABLE)
         meter.alice.commit(handle)
         meter.alice.close(handle, stateid)
-    assert cost == {"WRITE": 8, "SET_INFO": 1, "FLUSH": 1, "CLOSE": 1, "round trips": 10}
+    assert cost == {"WRITE": 8, "FLUSH": 1, "CLOSE": 1, "round trips": 10}
 
 
 def test_creating_a_file(admin, meter, new_folder):

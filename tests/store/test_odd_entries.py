@@ -61,6 +61,10 @@ def over_smb(samba):
         yield user
 
 
+def on_disk(admin, folder):
+    return sorted(path.name for path in admin.on_disk(folder).iterdir())
+
+
 def naming(alice, folder):
     """Each way to bring a name about."""
     alice.put(f"{folder}/source", b"text")
@@ -78,7 +82,7 @@ def test_nothing_is_made_through_a_dangling_link(admin, alice, open_folder, shar
     admin.on_disk(f"{top}/b").symlink_to(f"../{closed.rpartition('/')[2]}/new")
     before = admin.on_disk(closed).stat().st_mtime_ns
     found = {way: status_of(act, f"{top}/b") for way, act in naming(alice, top).items()}
-    assert not os.listdir(admin.on_disk(closed))
+    assert not on_disk(admin, closed)
     assert admin.on_disk(closed).stat().st_mtime_ns == before
     assert admin.on_disk(f"{top}/b").is_symlink()
     assert set(found.values()) <= {Status.EXIST, Status.ACCESS}, found
@@ -182,7 +186,7 @@ def test_a_vetoed_name_is_refused_with_the_cause(admin, gateway, alice, open_fol
     top = open_folder(share)
     found = {way: status_of(act, f"{top}/{name}") for way, act in naming(alice, top).items()}
     assert found == dict.fromkeys(found, Status.ACCESS)
-    assert os.listdir(admin.on_disk(top)) == ["source"]
+    assert on_disk(admin, top) == ["source"]
     assert any(name in line and "veto files" in line for line in gateway.log.splitlines())
 
 
@@ -194,7 +198,7 @@ def test_a_recycle_bin_gets_names_that_users_know(admin, alice, open_folder):
     alice.write(handle, stateid, b"text")
     alice.remove(f"{top}/open.txt")
     alice.close(handle, stateid)
-    closed, was_open = sorted(os.listdir(admin.on_disk("/bin/.recycle")))
+    closed, was_open = on_disk(admin, "/bin/.recycle")
     assert closed == "closed.txt"
     assert was_open.startswith("open (deleted ")
     assert was_open.endswith(").txt")

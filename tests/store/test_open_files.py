@@ -1,5 +1,7 @@
 """The times and sizes of files that are open, with a name or without one."""
 
+import os
+
 import pytest
 
 from gateway.acl import rights
@@ -102,7 +104,8 @@ def test_a_file_that_has_lost_its_name_still_works(
     gateway, admin, alice, bob, new_folder, share, lose_name
 ):
     if share == "posix":
-        admin.on_disk(folder := new_folder(share)).chmod(0o777)
+        admin.on_disk(folder := new_folder(share)).chmod(0o775)
+        os.chown(admin.on_disk(folder), 0, site.GROUPS["staff"].gid)
     else:
         folder = new_folder(share, "everyone:f", flags=INHERITABLE)
     stateid, handle = bob.create(path := f"{folder}/f"), bob.handle(path)

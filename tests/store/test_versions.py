@@ -215,7 +215,7 @@ def test_a_run_of_writes_costs_the_database_two_updates(admin, start_gateway, po
     stateid = alice.open(handle := alice.handle(path), access=3)
     postgres.sql(
         """CREATE TABLE updates (digest bigint);
-        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS
+        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS
             'BEGIN INSERT INTO updates VALUES (NEW.digest); RETURN NULL; END';
         CREATE TRIGGER note AFTER UPDATE OF change ON files FOR EACH ROW EXECUTE FUNCTION note()""",
         url,

@@ -41,7 +41,7 @@ def test_a_credentials_file_must_be_the_users_own(verify, gateway, example, tmp_
     done = verify.run(gateway, example, "--credentials", file, user=str(site.UIDS["alice"]))
     assert (done.exit_code, done.stdout) == (
         0,
-        "Compared 1 folder and 2 files as LAB\\alice, through pysmb: no differences.\n",
+        "Compared 1 folder and 3 files as LAB\\alice, through pysmb: no differences.\n",
     )
     with pytest.raises(CommandError, match="is for Alice, not"):
         verify.run(gateway, example, "--credentials", file, user="bob")
