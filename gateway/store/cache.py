@@ -204,7 +204,10 @@ class FolderCache:
                 self._on_notice(entry.record)
             place = Place(folder.record.number, name)
             is_echo = action in _FREEING and self._echoes.explains(place)
-            if action == Action.REMOVED and entry and not is_echo:
+            is_removed = action == Action.REMOVED and not is_echo
+            if is_removed or (entry and action == Action.RENAMED_TO):
+                folder.note_removal(name)
+            if is_removed and entry:
                 self._on_removal(entry.record, place)
         if action != Action.MODIFIED:
             self._report_to_parent(folder)

@@ -33,6 +33,8 @@ class Folder:
         self._displaced: set[str] = set()
         # Those that had no entry when the server reported them.
         self._unclaimed: set[str] = set()
+        # By FileId, the folders that the watch has not seen leave, whatever their names are now.
+        self._subfolders: dict[int, FileRecord] = {}
         # Names found missing while slower questions are still out, whose answers would revive them.
         self._missing: dict[str, float] = {}
         self._questions = 0
@@ -75,9 +77,10 @@ class Folder:
         return is_kept and int(self.entries[name].asked_at) == int(time.monotonic())
 
     def witness(self, name: str, info: FileInfo) -> FileRecord | None:
-        """The file that has been at this name all along, if the watch can vouch for that."""
+        """The file that has been here all along, if the watch can vouch for that."""
         if not self._has_kept(name, info.file_id):
-            return None
+            renamed = self._subfolders.get(info.file_id)
+            return renamed if renamed and not renamed.removed_from else None
         entry = self.entries[name]
         explained = name in self.reported or info.modified == entry.info.modified
         return entry.record if explained or info.is_directory else None
@@ -122,6 +125,13 @@ class Folder:
         self.report(name, displaced)
         return self.entries.get(name)
 
+    def note_removal(self, name: str) -> None:
+        """Any folder may have been renamed to a name that has no entry yet."""
+        if entry := self.entries.get(name):
+            self._subfolders.pop(entry.info.file_id, None)
+        else:
+            self._subfolders.clear()
+
     def expire(self, name: str) -> None:
         """Its times may have moved, which changes nobody's view of this directory."""
         if entry := self.entries.get(name):
@@ -134,6 +144,7 @@ class Folder:
         self.reported.clear()
         self._displaced.clear()
         self._unclaimed.clear()
+        self._subfolders.clear()
         self._move_version()
 
     def learn(self, name: str, entry: Entry | None, asked_at: float) -> None:
@@ -152,6 +163,9 @@ class Folder:
         if entry:
             entry.expires = time.monotonic() + self.lifetime
             self.entries[name] = entry
+            is_watched_since = self.is_watched and asked_at >= self._trusted_from
+            if entry.is_directory and is_watched_since and name not in self.reported:
+                self._subfolders[entry.info.file_id] = entry.record
         elif old:
             del self.entries[name]
         if entry or old:

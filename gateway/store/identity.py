@@ -33,7 +33,7 @@ class Sighting:
     info: FileInfo
     kind: Kind
     asked_at: float
-    # The file that notifications show to have been at this place all along.
+    # The file that notifications show to have been in this folder all along.
     witness: FileRecord | None = None
     # For a file that the gateway has just made.
     marks: Marks = NO_MARKS

@@ -22,6 +22,7 @@ from gateway.store.search import Searcher
 from gateway.store.table import FileTable
 
 _SEARCH_AGAIN_SECONDS = 60
+_SEARCHES = 3
 
 
 class Locator:
@@ -119,22 +120,41 @@ class Locator:
         """Look outwards from where it last was, unless it has been missing since the last look."""
         if self._not_found.get(record.number, -1.0) >= record.seen_at:
             return None
-        started_at = time.monotonic()
-        last = await self._directory(record.places[0].parent, depth) if record.places else None
-        starts = list((last or await self.root()).lineage())
-        with translated(starts[0].path):
-            found = await self._searcher.find(record.file_id, [start.path for start in starts])
-        if found:
-            located = starts[found[0]]
-            for name in found[1]:
-                entry = await self._entry(located, name, afresh=True)
-                if entry is None:
-                    return None
-                located = located.child(entry)
-            if located.record is record:
-                return located
+        started_at, tried = time.monotonic(), None
+        for _ in range(_SEARCHES):  # Whatever it has found may be renamed before it is reached.
+            last = await self._directory(record.places[0].parent, depth) if record.places else None
+            starts = list((last or await self.root()).lineage())
+            with translated(starts[0].path):
+                found = await self._searcher.find(record.file_id, [start.path for start in starts])
+            if found is None and await self._is_still_at(starts[0]):
+                break
+            if found and (way := (starts[found[0]].path, found[1])) == tried:
+                break
+            if found and (located := await self._follow(starts[found[0]], found[1])):
+                if located.record is record:
+                    return located
+                if located.entry.info.file_id == record.file_id:  # Another file has that now.
+                    break
+            tried = way if found else None
+        else:
+            raise FileError(Fault.CHANGED, "folders are being moved where it is looked for")
         self._not_found[record.number] = started_at
         return None
+
+    async def _is_still_at(self, directory: Located) -> bool:
+        for step in directory.lineage():
+            if step.parent:
+                entry = await self._entry(step.parent, step.entry.name, afresh=True)
+                if not (entry and entry.record is step.record):
+                    return False
+        return True
+
+    async def _follow(self, located: Located, names: list[str]) -> Located | None:
+        for name in names:
+            if not (entry := await self._entry(located, name, afresh=True)):
+                return None
+            located = located.child(entry)
+        return located
 
     async def _read_root(self) -> Located:
         asked_at, subjects, reads = time.monotonic(), [], self._root_reads

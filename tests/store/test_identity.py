@@ -1,5 +1,6 @@
 """A filehandle follows its file, and never comes to mean another."""
 
+import itertools
 import os
 import time
 
@@ -81,6 +82,32 @@ def test_a_folder_made_on_disk_keeps_its_handle_though_its_creation_time_drifts(
     os.utime(admin.on_disk(folder), (time.time() - 50, time.time() - 100))
     gateway.server.start()
     assert gateway.client("alice").listing(handle) == []
+
+
+def test_a_folder_made_on_disk_keeps_its_handle_when_used_and_renamed(admin, alice, new_folder):
+    top = new_folder("posix")
+    admin.on_disk(f"{top}/0").mkdir(0o755)
+    handle = alice.handle(f"{top}/0")
+    for step in range(3):
+        os.utime(admin.on_disk(f"{top}/{step}"), (10**9 + step, 10**9 + step))
+        admin.rename(f"{top}/{step}", f"{top}/{step + 1}")
+        assert alice.handle(f"{top}/{step + 1}") == handle
+
+
+def test_a_folder_that_reuses_a_renamed_ones_inode_is_another(admin, alice, new_folder):
+    top = new_folder("posix")
+    (old := admin.on_disk(f"{top}/old")).mkdir(0o755)
+    os.utime(old, (10**9, 10**9))
+    handle, inode = alice.handle(f"{top}/old"), old.stat().st_ino
+    admin.rename(f"{top}/old", f"{top}/renamed")
+    admin.remove(f"{top}/renamed")
+    site.eventually(lambda: alice.listing(top), [])
+    for attempt in itertools.count():
+        (new := admin.on_disk(f"{top}/{attempt}")).mkdir(0o755)
+        if new.stat().st_ino == inode or attempt > 100:
+            break
+    assert alice.handle(f"{top}/{attempt}") != handle
+    assert outcome(alice.listing, handle) is Status.STALE
 
 
 def test_a_file_made_on_disk_keeps_its_handle_through_renames(admin, alice, new_folder):

@@ -74,7 +74,7 @@ def test_folders_can_be_renamed_while_they_are_listed(admin, gateway, top):
 
     def keep_listing(client, handle):
         while not has_ended.is_set():
-            outcome(client.listing, handle)
+            assert status_of(client.listing, handle) in (Status.OK, Status.DELAY)
             outcome(client.handle, f"{top}/a/b/c/missing")
 
     clients = [gateway.client(name) for name in ("alice", "bob")]
