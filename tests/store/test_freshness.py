@@ -6,6 +6,7 @@ from gateway.acl import rights
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site
 from tests.lab.admin import Admin
+from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import outcome
 from tests.lab.site import eventually
 
@@ -68,7 +69,8 @@ def test_watches_stay_within_their_bound(admin, start_gateway, folder):
     for index in range(40):
         assert alice.listing(f"{folder}/{index}") == []
     held = lambda: admin.samba.run("smbstatus", "--locks").count(f" {folder[5:]}/")  # noqa: E731
-    eventually(lambda: 0 < held() <= 16, True)
+    # From 4.22 each has a lease too.
+    eventually(lambda: 0 < held() <= (32 if samba_version() >= (4, 22) else 16), True)
     admin.on_disk(f"{folder}/0/f").touch()
     assert alice.listing(f"{folder}/0") == ["f"]
 
