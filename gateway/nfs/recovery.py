@@ -81,13 +81,17 @@ class Recovery:
 
     def note_loss(self, client: Client) -> None:
         """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
-        if (key := key_of(client)) not in self._awaited:
-            self._outdated[key] = None
+        self._outdated[key := key_of(client)] = None
+        self._awaited.discard(key)
+        if not self._awaited:
+            self._all_are_back.set()
 
     def note_change(self, client: Client) -> None:
         """Its records are out of date: it has lost locks, say, or let go of lost ones."""
-        if not client.is_gone:
-            self._outdated.setdefault(key_of(client), client)
+        key = key_of(client)
+        # One that has missed the grace period stays off the record until it has said so.
+        if not client.is_gone and (client.has_reclaimed or key in self._awaited):
+            self._outdated.setdefault(key, client)
 
     async def record_losses(self) -> None:
         """Until this has succeeded, nothing may go to others. Not even a power cut may undo it."""

@@ -8,6 +8,7 @@ import pytest
 
 from gateway.common.errors import UnavailableError
 from gateway.nfs import client_records
+from gateway.nfs.errors import NfsError
 from gateway.nfs.recovery import Recovery
 
 
@@ -35,7 +36,8 @@ def records(request):
 
 @pytest.fixture
 def client():
-    return SimpleNamespace(principal=0, owner=b"a", revoked={}, is_idle=False, is_gone=False)
+    flags = dict.fromkeys(("is_idle", "is_gone", "has_reclaimed"), False)
+    return SimpleNamespace(principal=0, owner=b"a", revoked={}, **flags)
 
 
 def test_a_client_that_has_lost_all_is_off_the_record(records, client):
@@ -62,3 +64,27 @@ def test_a_client_that_holds_state_again_is_on_the_record(records, client):
 
     asyncio.run(story())
     assert client_records.holders(records.rows) == {client_records.key_of(client)}
+
+
+def restarted(records, client, lease_seconds):
+    records.rows = {client_records.of_holder(client_records.key_of(client), lease_seconds)}
+    return Recovery(records, set(records.rows), 0)
+
+
+async def test_a_client_that_expires_in_the_grace_period_cannot_reclaim_again(records, client):
+    recovery = restarted(records, client, 90)
+    await recovery.remember(client)
+    recovery.note_loss(client)
+    await recovery.record_losses()
+    with pytest.raises(NfsError, match="NO_GRACE"):
+        recovery.check(client, is_reclaim=True)
+    assert not records.rows
+
+
+async def test_a_lost_lock_puts_no_client_on_the_record_that_has_missed_grace(records, client):
+    recovery = restarted(records, client, 0)
+    await recovery.remember(client)
+    await recovery.run_grace()
+    recovery.note_change(client)
+    await recovery.record_losses()
+    assert not records.rows
