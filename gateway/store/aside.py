@@ -7,6 +7,7 @@ recycle bin is given that one, so it is made from the file's own.
 import asyncio
 import logging
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
@@ -15,7 +16,9 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import Background, map_concurrently
 from gateway.database.records import FileRecord
 from gateway.smb import edits, files
+from gateway.smb.header import Request
 from gateway.smb.link import Link
+from gateway.smb.requests import Handle
 from gateway.smb.status import SmbError, Status, StatusError
 from gateway.store import names
 from gateway.store.leases import Leases
@@ -42,6 +45,7 @@ def name_for(name: str) -> str:
 class Aside:
     directory: FileRecord
     name: str
+    own_name: str
     file_id: int
 
 
@@ -83,13 +87,24 @@ class Sweeper:
         self._waiting.remove(aside)
 
     async def _delete(self, directory: str, aside: Aside) -> None:
-        path, tree = names.join(directory, aside.name), await self._link.tree()
-        opened, seen = await files.open_metadata(tree, path, rights.DELETE)
+        """One that cannot go, such as a folder that holds a vetoed file, gets its name back."""
+        path = names.join(directory, aside.name)
+        if refusal := await self._try(path, aside, edits.delete_on_close):
+            own = names.join(directory, aside.own_name)
+            is_back = not await self._try(path, aside, lambda it: edits.rename(it, own, False))
+            kept = own if is_back else path
+            log.warning("%r was removed over NFS, but the server keeps it: %s", kept, refusal)
+
+    async def _try(
+        self, path: str, aside: Aside, request: Callable[[Handle], Request]
+    ) -> StatusError | None:
+        opened, seen = await files.open_metadata(await self._link.tree(), path, rights.DELETE)
         try:
             if seen.info.file_id == aside.file_id:
-                await opened.finish(edits.delete_on_close(opened.handle))
+                await opened.finish(request(opened.handle))
         except StatusError as error:
-            log.warning("%r was removed over NFS, but the server keeps it: %s", path, error)
+            return error
         finally:
             if opened.is_open:
                 await opened.close()
+        return None

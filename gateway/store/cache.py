@@ -89,6 +89,8 @@ class FolderCache:
 
     def freeing(self, place: Place) -> None:
         self._echoes.expect(place)
+        if (folder := self._by_number.get(place.parent)) and place.name in folder.entries:
+            folder.note_removal(place.name)
 
     async def release(self, path: str, below: bool) -> None:
         """Close the handles that are kept on a directory, and perhaps those below it."""
@@ -148,7 +150,7 @@ class FolderCache:
         if self._by_number.get(folder.record.number) is folder:
             del self._by_number[folder.record.number]
         if watch := self._watches.pop(folder, None):
-            watch.cancel()
+            self._watcher.end(watch)
         folder.is_watched = False
         folder.lifetime = UNWATCHED_SECONDS
         folder.distrust()

@@ -7,7 +7,6 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
-from gateway.database.records import Kind
 from gateway.smb import edits, files
 from gateway.smb.files import Inspection, Opened
 from gateway.smb.header import Reply
@@ -87,7 +86,7 @@ class NameEditor:
         try:
             async with self._steady([located.parent], [located]):
                 await self._prepare_to_free(located)
-                seen = await self._delete(located)
+                is_last = await self._delete(located)
         except FileError as error:
             is_waiting = error.fault is Fault.NOT_EMPTY and self._sweeper.waits_in(located.record)
             if is_waiting and not await self._reader.listing(located):
@@ -95,7 +94,7 @@ class NameEditor:
             raise
         finally:
             self._checked.renamed(located.parent, located.entry.name)
-        await self._unlinked(located, seen.info.links)
+        await self._unlinked(located, is_last)
 
     async def rename(
         self, located: Located, directory: Located, name: str, replaced: Located | None
@@ -109,7 +108,7 @@ class NameEditor:
             try:
                 async with self._holding_name(located) as (opened, seen):
                     if replaced:
-                        await self._replace(opened, replaced)
+                        is_last = await self._replace(opened, replaced)
                     else:
                         with translated(path, NEW_NAME):
                             await _require_no_symlink(opened.tree, path)
@@ -118,7 +117,10 @@ class NameEditor:
                         located, opened, located.place, directory.place_of(name)
                     )
             except FileError as error:
-                if error.fault is Fault.DENIED and located.entry.is_directory:
+                is_refused = error.fault is Fault.DENIED and isinstance(
+                    error.__cause__, StatusError
+                )
+                if is_refused and located.entry.is_directory:
                     # As an administrator, the gateway is refused for hardly any other reason.
                     raise FileError(Fault.BUSY, "something below it is open") from error
                 raise
@@ -126,7 +128,7 @@ class NameEditor:
                 self._checked.renamed(located.parent, located.entry.name)
                 self._checked.renamed(directory, name)
         if replaced:
-            await self._unlinked(replaced, replaced.entry.info.links)
+            await self._unlinked(replaced, is_last)
 
     async def link(self, located: Located, directory: Located, name: str) -> None:
         assert located.parent
@@ -155,7 +157,7 @@ class NameEditor:
         """Nobody else can rename or delete it meanwhile."""
         return self._checked.holding(located, access, SHARE_NO_DELETE)
 
-    async def _replace(self, opened: Opened, replaced: Located) -> None:
+    async def _replace(self, opened: Opened, replaced: Located) -> bool:
         """Samba 4.17 would replace a file that an SMB user has open and does not share.
 
         But no server replaces what we hold ourselves, so let go with no round trip in between.
@@ -163,7 +165,7 @@ class NameEditor:
         """
         renaming = edits.rename(opened.handle, replaced.path, True)
         for waits in (False, True):
-            async with self._holding_name(replaced) as (victim, _):
+            async with self._holding_name(replaced) as (victim, seen):
                 if victim.target:  # The server would replace what the symlink leads to.
                     break
                 if waits:
@@ -174,11 +176,11 @@ class NameEditor:
             if renamed.status != Status.ACCESS_DENIED:
                 with translated(replaced.path, NEW_NAME):
                     renamed.check()
-                return
+                return _is_last_name(victim, seen)
         # Windows and Samba 4.22 replace nothing that anybody has open.
-        await self._remove_while_open(replaced, opened)
+        return await self._remove_while_open(replaced, opened)
 
-    async def _delete(self, located: Located) -> Inspection:
+    async def _delete(self, located: Located) -> bool:
         try:
             async with self._checked.holding(located, rights.DELETE, SHARE_NONE) as (opened, seen):
                 await opened.finish(edits.delete_on_close(opened.handle))
@@ -186,23 +188,24 @@ class NameEditor:
             if error.fault is not Fault.BUSY:
                 raise
             return await self._remove_while_open(located)
-        return seen
+        return _is_last_name(opened, seen)
 
-    async def _remove_while_open(self, located: Located, heir: Opened | None = None) -> Inspection:
+    async def _remove_while_open(self, located: Located, heir: Opened | None = None) -> bool:
         """Move it aside, to be deleted at its last close. `heir` then takes its name."""
         assert located.parent
-        name = aside.name_for(located.entry.name)
+        name, own_name = aside.name_for(located.entry.name), located.entry.name
         async with self._holding_name(located) as (opened, seen):
             if located.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.do(edits.delete_on_close(opened.handle))
                 await opened.do(edits.delete_on_close(opened.handle, False))
+            moved = Aside(located.parent.record, name, own_name, seen.info.file_id)
             try:
                 await _put_aside(opened, seen, located, names.join(located.parent.path, name), heir)
             except DisconnectedError:  # Only the server knows how far it got.
-                self._sweeper.follow(Aside(located.parent.record, name, seen.info.file_id))
+                self._sweeper.follow(moved)
                 raise
-            self._sweeper.follow(Aside(located.parent.record, name, seen.info.file_id))
-        return seen
+            self._sweeper.follow(moved)
+        return _is_last_name(opened, seen)
 
     async def _prepare_to_free(self, located: Located) -> None:
         if place := located.place:
@@ -210,14 +213,19 @@ class NameEditor:
         if located.entry.is_directory:
             await self._cache.release(located.path, below=True)
 
-    async def _unlinked(self, located: Located, links: int) -> None:
+    async def _unlinked(self, located: Located, is_last: bool) -> None:
         record = located.record
         with suppress(FileError):
-            if links <= 1 or record.kind is Kind.DIRECTORY:
+            if is_last:
                 await self._table.forget(record)
             else:
                 await self._table.restate(record, located.entry.info, located.place, None)
         self._cache.changed(record)
+
+
+def _is_last_name(opened: Opened, seen: Inspection) -> bool:
+    """A symlink on the server's disk shares the record of its target, which stays."""
+    return not opened.target and (seen.info.links <= 1 or seen.info.is_directory)
 
 
 async def _move(opened: Opened, seen: Inspection, located: Located, path: str) -> None:
@@ -250,7 +258,8 @@ async def _put_aside(
         if _was_replaced(opened, seen, inspected):
             located.suspect()
             raise FileError(Fault.CHANGED)
-        doomed.check()
+        if not has_heir:  # Or else the rename has happened, and the rest is for the sweeper.
+            doomed.check()
         if heir and not has_heir:  # It overtook a rename that had to wait for a lease.
             await heir.do(inheriting)
     except (StatusError, FileError):

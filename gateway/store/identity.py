@@ -49,7 +49,7 @@ def is_same_file(record: FileRecord, seen: Sighting) -> bool:
     if record.kind is not seen.kind or record.removed_from == seen.place:
         return False
     is_in_place = seen.place in record.places and not record.removed_from
-    if seen.witness is record:
+    if seen.witness is record and (is_in_place or _may_have_drifted(info)):
         return True
     if record.created == info.created:
         # Files unpacked on the server's disk can all have the same times.
@@ -58,8 +58,12 @@ def is_same_file(record: FileRecord, seen: Sighting) -> bool:
         return False
     if (record.modified, record.size) == (info.modified, info.size):
         return is_in_place or record.created // _SECOND == info.created // _SECOND
-    # A folder's times move whenever it is used, but a new one's are all alike.
-    return info.is_directory and is_in_place and info.accessed != info.modified
+    return is_in_place and _may_have_drifted(info)
+
+
+def _may_have_drifted(info: FileInfo) -> bool:
+    """A folder's times move whenever it is used, but a new one's are all alike."""
+    return info.is_directory and info.accessed != info.modified and _may_be_made_up(info)
 
 
 def _may_be_made_up(info: FileInfo) -> bool:

@@ -7,6 +7,7 @@ holds something open below it. Where it will not on any connection, they end whe
 import asyncio
 import logging
 from collections.abc import Callable, Collection
+from typing import cast
 
 from gateway.common.tasks import Background
 from gateway.common.text import Complaints
@@ -28,12 +29,13 @@ class Watcher:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._tasks = Background()
+        self._listening: set[Watch] = set()
         self.leases = Leases(link)
 
     async def watch(
         self, path: str, file_id: int, whole_tree: bool, on_changes: OnChanges
     ) -> Watch | None:
-        """Returns once the server is listening; None if it will not. Cancel the task to stop."""
+        """Returns once the server is listening; None if it will not. `end` stops it."""
         async with self.leases.above(path):
             try:
                 directory, info = await files.open_directory(await self._link.tree(), path)
@@ -48,8 +50,14 @@ class Watcher:
         await asyncio.wait((watch, listening), return_when=asyncio.FIRST_COMPLETED)
         return None if watch.done() else watch
 
+    def end(self, watch: Watch) -> None:
+        """One that is closing its handle must not be kept from it."""
+        if watch in self._listening:
+            self._listening.remove(watch)
+            watch.cancel()
+
     async def ended(self, path: str, watches: Collection[Watch]) -> None:
-        """Wait for these cancelled watches to close, and for the lease at this path."""
+        """Wait for these ended watches to close, and for the lease at this path."""
         if closing := [*watches, *filter(None, [self.leases.end(path)])]:
             await asyncio.wait(closing)
 
@@ -71,10 +79,10 @@ class Watcher:
                 listening.set_result(None)
 
         def give_way(_: object) -> None:
-            if is_listening and watch and not watch.cancelling():
-                watch.cancel()
+            self.end(watch)
 
-        watch, is_listening = asyncio.current_task(), True
+        watch = cast(Watch, asyncio.current_task())
+        self._listening.add(watch)
         if lease:
             lease.ending.add_done_callback(give_way)
         try:
@@ -87,7 +95,7 @@ class Watcher:
         except SmbError:
             pass  # The link complains for itself.
         finally:
-            is_listening = False
+            self._listening.discard(watch)
             if lease:
                 lease.ending.remove_done_callback(give_way)
             # At once, since an open handle keeps a deleted directory in place.

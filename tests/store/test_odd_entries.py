@@ -1,16 +1,19 @@
 """Names that Samba vetoes or cannot reach, and what is on its disk that SMB cannot make."""
 
 import os
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
+from impacket.smbconnection import SessionError
 
+from gateway.acl import rights
 from gateway.demo.samba import WINDOWS_ACLS
 from gateway.demo.smb_user import SmbUser
 from gateway.nfs.wire import basics
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
+from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import status_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
@@ -119,10 +122,13 @@ def test_moving_or_removing_a_link_on_disk_spares_its_target(admin, alice, open_
     alice.make(f"{top}/folder")
     alice.put(f"{top}/file", b"text")
     admin.on_disk(f"{top}/link").symlink_to(target)
+    handle = alice.handle(f"{top}/{target}")
     alice.rename(f"{top}/link", f"{top}/moved")
     assert admin.on_disk(f"{top}/moved").is_symlink()
     alice.remove(f"{top}/moved")
     assert alice.listing(top) == ["file", "folder/"]
+    if samba_version() >= (4, 22):  # An older one gives no sign that it was a link.
+        assert alice.handle(f"{top}/{target}") == handle
     assert alice.contents(f"{top}/file") == b"text"
 
 
@@ -181,12 +187,23 @@ def test_a_folder_that_holds_a_vetoed_file_is_not_empty(admin, alice, open_folde
     assert not admin.on_disk(folder).exists()
 
 
+def test_such_a_folder_keeps_its_name_though_somebody_has_it_open(admin, alice, open_folder):
+    top = open_folder("veto")
+    alice.make(f"{top}/d")
+    admin.on_disk(f"{top}/d/Thumbs.db").touch()
+    with suppress(SessionError), admin.opened(f"{top}/d", rights.LIST):  # The close is refused.
+        assert status_of(alice.remove, f"{top}/d") in (Status.OK, Status.NOTEMPTY)
+    site.eventually(lambda: on_disk(admin, top), ["d"])
+
+
 @pytest.mark.parametrize(("share", "name"), [("veto", "Thumbs.db"), ("fruit", "._x")])
 def test_a_vetoed_name_is_refused_with_the_cause(admin, gateway, alice, open_folder, share, name):
     top = open_folder(share)
     found = {way: status_of(act, f"{top}/{name}") for way, act in naming(alice, top).items()}
     assert found == dict.fromkeys(found, Status.ACCESS)
-    assert on_disk(admin, top) == ["source"]
+    alice.make(f"{top}/folder")
+    assert status_of(alice.rename, f"{top}/folder", f"{top}/{name}") is Status.ACCESS
+    assert on_disk(admin, top) == ["folder", "source"]
     assert any(name in line and "veto files" in line for line in gateway.log.splitlines())
 
 
