@@ -11,6 +11,7 @@ from gateway.demo.nfs_session import User
 from gateway.demo.samba import SERVICE_ACCOUNT, free_port
 from gateway.nfs.wire import data, opens
 from gateway.nfs.wire.numbers import Attr, Status
+from gateway.smb.header import Command
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.console import console_of
@@ -18,6 +19,7 @@ from tests.lab.counting import SmbRequests
 from tests.lab.cutting import Relay
 from tests.lab.nfs import Client, outcome, status_of
 from tests.lab.reloading import hang_up, is_locked, reload, rewrite
+from tests.lab.tampering import command_of
 
 pytestmark = pytest.mark.slow
 
@@ -210,7 +212,8 @@ class Eavesdropper(Relay):
         super().__init__(port)
 
     def pass_reply(self, send, reply):
-        self.magics.append(reply[4:8])
+        if command_of(reply[4:]) != Command.OPLOCK_BREAK:  # It names no file, and is no reply.
+            self.magics.append(reply[4:8])
         send(reply)
 
 

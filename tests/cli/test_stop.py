@@ -41,7 +41,7 @@ class SlowServer(SmbRelay):
 
     def _take_cut(self, request):
         self.kinds.append(kind := self.kind_of(request))
-        if kind == "WRITE":
+        if kind in ("WRITE", "look-up"):
             self.may_write.wait()
 
 
@@ -134,7 +134,7 @@ def test_the_policy_service_answers_what_it_has_begun(samba, scratch):
                 server.may_write.clear()
                 question = pb.ResolveIdentityRequest(export="/abe", uid=site.UIDS["alice"])
                 answer = stub.ResolveIdentity.future(question)
-                site.eventually(lambda: "WRITE" in server.kinds, True)
+                site.eventually(lambda: "look-up" in server.kinds, True)
                 service.process.terminate()
                 site.eventually(lambda: "INFO stopping" in service.log.read_text(), True)
                 for _ in range(2):  # Heartbeats go on while it waits.

@@ -1,6 +1,7 @@
 """The units and the examples, as their own tools judge them. test_package.py runs them."""
 
 import json
+import platform
 import re
 import subprocess
 import sys
@@ -20,7 +21,8 @@ def test_the_exposure_is_as_the_manual_says(unit):
     said = output("systemd-analyze", "security", "--offline=true", DEPLOY / "systemd" / unit)
     score = re.search(r"Overall exposure level for \S+ ([\d.]+)", said)[1]
     words = " ".join((REPOSITORY / "docs/install.md").read_text().split())
-    assert f"exposure {score} of 10" in words
+    release = platform.freedesktop_os_release()["VERSION_ID"]
+    assert re.search(rf"{re.escape(score)}( of 10)? on Debian {release}", words)
 
 
 def test_the_units_differ_only_in_what_they_run():
@@ -32,7 +34,8 @@ def test_the_units_differ_only_in_what_they_run():
 def test_samba_and_init_accept_the_smb_conf_example(tmp_path):
     example = DEPLOY / "samba/smb.conf"
     done = subprocess.run(["testparm", "-s", example], capture_output=True, text=True, check=True)
-    assert not re.search("(?i)unknown|error|warning", done.stderr)
+    said = re.sub(r".* directory /run/samba does not exist", "", done.stderr)  # Until smbd runs.
+    assert not re.search("(?i)unknown|error|warning", said)
     command = [sys.executable, "-m", "gateway", "init", "--json", "--user", "gateway"]
     command += ["--smb-conf", example, "--config", tmp_path / "abegate.toml"]
     result = json.loads(subprocess.check_output(command, input=b"pw\n"))

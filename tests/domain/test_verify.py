@@ -11,4 +11,4 @@ def test_a_domain_user_is_compared(domain, start_gateway, example):
     user = f"{WORKGROUP}\\alice"
     command = f"abegate verify {example} --as '{user}' --password-stdin --json"
     report = json.loads(domain.gw.run(f"{command} --config {gateway.config}", PASSWORD))
-    assert (report["user"], report["files"], report["differences"]) == (user, 2, [])
+    assert (report["user"], report["files"], report["differences"]) == (user, 3, [])

@@ -6,6 +6,7 @@ import pytest
 
 from gateway.acl import rights
 from tests.lab import site
+from tests.lab.newer_samba import samba_version
 
 pytestmark = pytest.mark.slow
 
@@ -75,9 +76,11 @@ def test_a_shell_follows_a_rename_made_over_smb(inside, admin, team):
 
 
 def test_an_open_file_outlasts_its_rename_and_removal(inside, admin, team):
+    # From 4.22 Samba moves no folder that holds an open file.
+    moving = "mv d e" if samba_version() < (4, 22) else "mkdir e; mv d/f e"
     said = inside(team).run(
         "alice",
-        """mkdir d; echo old >d/f; exec 3<d/f 4>>d/f; mv d e; echo new >g; mv g e/f
+        f"""mkdir d; echo old >d/f; exec 3<d/f 4>>d/f; {moving}; echo new >g; mv g e/f
         echo more >&4; exec 4>&-; cat - e/f <&3; exec 5<e/f; rm e/f; cat <&5""",
     )
     assert said.split() == ["old", "more", "new", "new"]

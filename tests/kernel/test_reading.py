@@ -28,7 +28,9 @@ def test_large_files_read_right_with_and_without_the_cache(inside, admin, folder
 
 
 def test_version_4_0_is_refused_as_unsupported(guest, gateway):
-    said = guest.run(guest.mount_command(gateway.port, "/abe", "/mnt/old", "vers=4.0") + " || :")
+    mounting = guest.mount_command(gateway.port, "/abe", "/mnt/old", "vers=4.0")
+    # Newer ways of mounting print the kernel's words in place of its error.
+    said = guest.run(f"export LIBMOUNT_FORCE_MOUNT2=always; {mounting} || :")
     assert "Protocol not supported" in said
 
 

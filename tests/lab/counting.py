@@ -6,6 +6,7 @@ import threading
 from collections import Counter
 from contextlib import contextmanager, suppress
 
+from gateway.smb import leases
 from gateway.smb.header import Command
 
 _HTTP2_PREFACE, _HTTP2_HEADERS = 24, 1
@@ -56,7 +57,7 @@ class _Relay:
 
 class SmbRequests(_Relay):
     """Counts by command. What goes by the clock is left out: keep-alives, looks at the share's
-    root, and the watches' own requests."""
+    root, and the watches' own requests and leases."""
 
     def __init__(self, port):
         self.round_trips = 0
@@ -64,6 +65,7 @@ class SmbRequests(_Relay):
         self.port = self._listener.getsockname()[1]
 
     def _frames(self, stream):
+        has_leases = False
         while prefix := stream.read(4):
             frame, names, offset = stream.read(int.from_bytes(prefix)), [], 0
             while True:
@@ -73,7 +75,10 @@ class SmbRequests(_Relay):
                 if not following:
                     break
             is_at_root = names[0] == "CREATE" and frame[110:112] == b"\0\0"
-            is_left_out = is_at_root or names[0] in ("ECHO", "CHANGE_NOTIFY")
+            is_leasing = names == ["CREATE"] and frame[67] == leases.OPLOCK_LEVEL
+            has_leases |= is_leasing
+            is_upkeep = is_leasing or (has_leases and names == ["CLOSE"])
+            is_left_out = is_at_root or is_upkeep or names[0] in ("ECHO", "CHANGE_NOTIFY")
             self.round_trips += not is_left_out
             yield prefix + frame, [] if is_left_out else names
 

@@ -16,7 +16,7 @@ from tests.lab.packages import bootstrap, cached, output
 from tests.lab.shell import account_files
 
 SERVER, CLIENT = "198.51.100.1", "198.51.100.2"
-_PACKAGES = ("systemd", "samba")
+_PACKAGES = ("systemd", "samba", "python3", "ca-certificates")
 _ENVIRONMENT = ("PATH=/usr/sbin:/usr/bin:/sbin:/bin", "LANG=C.UTF-8", "HOME=/root")
 # systemd gets only the test's own cgroup, and nspawn a /run that is not the host's.
 _BOOT = """

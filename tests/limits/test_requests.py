@@ -72,7 +72,7 @@ def test_the_tag(alice):
 
 
 def test_names(alice, folder):
-    alice.make(f"{folder}/{'n' * MAX_NAME}")
+    alice.put(f"{folder}/{'n' * MAX_NAME}", b"")
     assert status_of(alice.handle, f"{folder}/{'€' * MAX_NAME}") is Status.NOENT
     for size in (MAX_NAME + 1, limits.MAX_IO):
         for action in (alice.make, alice.create, alice.handle, alice.remove):

@@ -11,15 +11,18 @@ from gateway.nfs.wire.names import RenameArgs
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.nfs.wire.opens import SHARE_BOTH, ByName, Guarded, OpenArgs
 from tests.lab.admin import INHERITABLE
+from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import outcome
 
 pytestmark = pytest.mark.slow
 
 ROUNDS = 30
+# From 4.22 Samba moves no folder while a file below it is open.
+PASSING = (Status.DELAY, Status.FILE_OPEN) if samba_version() >= (4, 22) else (Status.DELAY,)
 
 
 def insist(action, *arguments):
-    while (result := outcome(action, *arguments)) is Status.DELAY:
+    while (result := outcome(action, *arguments)) in PASSING:
         pass
     assert not isinstance(result, Status), result
     return result

@@ -9,6 +9,8 @@ import pytest
 
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site
+from tests.lab.admin import Admin
+from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import outcome
 from tests.races.operations import OPERATIONS
 from tests.races.relay import Stepper
@@ -44,6 +46,20 @@ _USUAL = {
 _IS_ALL = os.environ.get("RACES") == "all"
 SWEPT = [(share, name) for share in SHARES for name in (OPERATIONS if _IS_ALL else _USUAL[share])]
 _numbers = itertools.count()
+
+
+@pytest.fixture(scope="module")
+def samba(scratch):
+    """Directory leases would make the SMB user wait for the gateway, which is stopped for them."""
+    settings = "smb3 directory leases = no\n" * (samba_version() >= (4, 22))
+    with site.new_samba(scratch(), settings=settings).running() as samba:
+        yield samba
+
+
+@pytest.fixture(scope="module")
+def admin(samba):
+    with closing(Admin(samba)) as admin:
+        yield admin
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,7 @@ from gateway.config.schema import TlsConfig
 from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, free_port
 from gateway.policy.transport import server_credentials
 from tests.lab import site
+from tests.lab.newer_samba import samba_version
 from tests.lab.site import export
 
 pytestmark = pytest.mark.slow
@@ -112,7 +113,7 @@ async def test_faults_of_the_whole_server(start_samba, configure, check):
     config = configure(export(samba, "win"), export(samba, "win", "/sealed", encrypt=True))
     assert (await check(config)).troubles == {
         "identity look-up": "failed",
-        "share ACL": "failed",
+        **({"share ACL": "failed"} if samba_version() < (4, 22) else {}),
         "change notification": "warning",
         "encryption": "failed",
     }

@@ -83,7 +83,7 @@ def test_folders_can_be_renamed_while_they_are_listed(admin, gateway, top):
         listers = [pool.submit(keep_listing, client, handle) for client in clients]
         try:
             for turn in range(20):
-                old, new = (f"{top}/{name}" for name in ("az", "za")[turn % 2])
+                old, new = f"{top}/a{turn or ''}", f"{top}/a{turn + 1}"
                 admin.rename(old, new)
                 admin.secure(f"{new}/b/c/f", admin.acl("everyone"))
         finally:

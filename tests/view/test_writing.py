@@ -3,6 +3,7 @@
 import hashlib
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 from smb.smb_structs import OperationFailure
@@ -198,11 +199,12 @@ def test_a_folders_time_moves_again_after_it_was_set(alice, home):
     assert alice.get(home, Attr.TIME_MODIFY).seconds > 10**9
 
 
-def test_owner_rights_alone_add_nothing_to_a_folder(alice, smb, new_folder):
+def test_owner_rights_alone_add_to_a_folder_as_over_smb(admin, alice, smb, new_folder):
     folder = new_folder("abe", "owner-rights:f", owner="alice")
-    with pytest.raises(OperationFailure):
-        smb["alice"].connection.createDirectory("abe", f"{folder[4:]}/d")
-    assert status_of(alice.make, f"{folder}/d") is Status.ACCESS
+    with suppress(OperationFailure):
+        smb["alice"].connection.createDirectory("abe", f"{folder[4:]}/smb")
+    expected = Status.OK if admin.on_disk(f"{folder}/smb").exists() else Status.ACCESS
+    assert status_of(alice.make, f"{folder}/nfs") is expected
 
 
 def test_a_world_writable_folder_is_sticky(admin, alice, bob, new_folder):
