@@ -18,6 +18,7 @@ COPY_CHUNK: Final = 2**20
 COPY_CHUNKS: Final = 16
 
 _BASIC, _RENAME, _LINK, _DISPOSITION, _FULL_EA, _END_OF_FILE = 4, 10, 11, 13, 15, 20
+_EA_SIZE = 7
 _OWNER, _GROUP, _DACL = 1, 2, 4
 _AUTO_INHERIT_REQUESTED = 0x100
 _SHARED, _EXCLUSIVE, _UNLOCK, _FAIL_IMMEDIATELY = 0x1, 0x2, 0x4, 0x10
@@ -87,6 +88,14 @@ def set_security(handle: Handle, descriptor: Descriptor) -> Request:
         | _DACL * bool(descriptor.control & DACL_PRESENT)
     )
     return _set(handle, 0, descriptor.pack(), InfoType.SECURITY, parts)
+
+
+def query_ea_size(handle: Handle) -> Request:
+    return requests.query_info(handle, InfoType.FILE, _EA_SIZE, 4)
+
+
+def parse_ea_size(reply: Reply) -> int:
+    return int.from_bytes(requests.output(reply), "little")
 
 
 def query_eas(handle: Handle) -> Request:

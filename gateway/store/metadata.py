@@ -73,6 +73,10 @@ class MetadataEditor:
         self._opens.change_unlinked(record, descriptor.pack(), values)
 
     async def xattrs(self, located: Located) -> dict[bytes, bytes]:
+        # A newer `ls -l` asks this of every file, and the right to read them breaks leases.
+        async with self._checked.holding(located, 0) as (opened, _):
+            if not edits.parse_ea_size(*await opened.call(edits.query_ea_size(opened.handle))):
+                return {}
         async with self._checked.holding(located, rights.READ_EA) as (opened, _):
             return xattrs.decode(
                 edits.parse_eas(*await opened.call(edits.query_eas(opened.handle)))

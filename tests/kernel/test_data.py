@@ -140,6 +140,7 @@ def test_offline_files_show_their_sizes_without_being_opened(inside, admin, fold
     shell = inside(folder)
     sizes = [str(size) for size, _ in files.values()]
     assert [line.split()[4] for line in shell.run("alice", "ls -lR").splitlines()[2:]] == sizes
+    assert shell.run("alice", "getfattr -d *") == ""
     assert shell.run("alice", "du -b *").split()[::2] == sizes
     said = shell.run("alice", "stat --cached=never -c '%s %F' *")
     assert said.splitlines() == [f"{size} regular file" for size in sizes]
