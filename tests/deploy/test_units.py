@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
 
@@ -40,7 +41,8 @@ def test_samba_and_init_accept_the_smb_conf_example(tmp_path):
     command += ["--smb-conf", example, "--config", tmp_path / "abegate.toml"]
     result = json.loads(subprocess.check_output(command, input=b"pw\n"))
     exports = {one["path"]: (one["acl"], one["warnings"]) for one in result["exports"]}
-    assert exports == {"/projects": ("posix", []), "/departments": ("windows", [])}
+    assert exports == {"/projects": ("posix", []), "/departments": ("windows", [ANY])}
+    assert "cannot look at /srv/departments" in exports["/departments"][1][0]
 
 
 def test_the_manual_shows_the_client_examples_as_they_are():

@@ -34,12 +34,12 @@ cd "$root"
 for folder in dev proc sys; do mount --rbind /$folder $folder; done
 mount -t tmpfs -o mode=755 none run
 mount --bind "$TMPDIR" tmp
-mkdir -p abegate venv "$repository/.venv"
-mount --bind "$repository" abegate
-mount --bind venv abegate/.venv
+mkdir -p repository-under-test venv "$repository/.venv"
+mount --bind "$repository" repository-under-test
+mount --bind venv repository-under-test/.venv
 pivot_root . mnt
 umount --lazy /mnt
-cd /abegate
+cd /repository-under-test
 unset TMPDIR OLDPWD
 exec "$@"
 """

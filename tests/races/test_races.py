@@ -114,4 +114,6 @@ def test_nothing_forbidden_is_touched(admin, relay, stepped, share, name):
             if harm:
                 windows.add((change, requests[step]))
                 details.append(f"{change} before {step} ({requests[step]}): {harm}")
-    assert windows == KNOWN.get(name, set()), "\n".join(details)
+    known = KNOWN.get(name, set())
+    assert windows <= known, "\n".join(details)
+    assert windows == known or samba_version() >= (4, 22)  # That leaves fewer.
