@@ -170,7 +170,8 @@ def test_a_reload_hands_over_the_same_files_as_a_start(files):
     reloaded = files.run(copies)
     assert "etc_abegate_a b_-$(c) abegate 400 5" in reloaded
     files.run("systemctl restart abegate")
-    assert files.run(copies) == reloaded
+    # A newer systemd keeps its copies root's, and lets the service in by an ACL.
+    assert files.run(copies).replace(" root 440 ", " abegate 400 ") == reloaded
     files.run("cd /etc/abegate; rm -r 'a b' link")
 
 
