@@ -25,7 +25,7 @@ async def read_in_parallel(tree):
 @pytest.mark.parametrize(
     ("settings", "dialect", "signing"),
     [
-        ("", 0x311, Signing.AES_GMAC),
+        (SIGNING + "AES-128-GMAC", 0x311, Signing.AES_GMAC),
         (SIGNING + "AES-128-CMAC", 0x311, Signing.AES_CMAC),
         ("server max protocol = SMB3_00", 0x300, Signing.AES_CMAC),
         ("server max protocol = SMB2_10", 0x210, Signing.HMAC_SHA256),

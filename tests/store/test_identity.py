@@ -89,6 +89,9 @@ def test_a_folder_made_on_disk_keeps_its_handle_when_used_and_renamed(admin, ali
     admin.on_disk(f"{top}/0").mkdir(0o755)
     handle = alice.handle(f"{top}/0")
     for step in range(3):
+        before = alice.listing(top)
+        admin.on_disk(f"{top}/last{step}").touch()  # Once this shows, no notification is under way.
+        site.eventually(lambda before=before: len(alice.listing(top)) > len(before), True)
         os.utime(admin.on_disk(f"{top}/{step}"), (10**9 + step + 1, 10**9 + step))
         admin.rename(f"{top}/{step}", f"{top}/{step + 1}")
         assert alice.handle(f"{top}/{step + 1}") == handle
