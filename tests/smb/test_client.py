@@ -9,6 +9,7 @@ from gateway.smb import connection, files
 from gateway.smb.protection import Cipher, Signing
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError
 from gateway.smb.tree import NoEncryptionError
+from tests.lab.newer_samba import samba_version
 from tests.lab.tampering import DATA, connected, relay
 
 SIGNING = "server smb3 signing algorithms = "
@@ -25,7 +26,7 @@ async def read_in_parallel(tree):
 @pytest.mark.parametrize(
     ("settings", "dialect", "signing"),
     [
-        (SIGNING + "AES-128-GMAC", 0x311, Signing.AES_GMAC),
+        ("", 0x311, Signing.AES_GMAC if samba_version() < (4, 25) else Signing.AES_CMAC),
         (SIGNING + "AES-128-CMAC", 0x311, Signing.AES_CMAC),
         ("server max protocol = SMB3_00", 0x300, Signing.AES_CMAC),
         ("server max protocol = SMB2_10", 0x210, Signing.HMAC_SHA256),
