@@ -206,6 +206,10 @@ class FolderCache:
                 self._on_notice(entry.record)
             place = Place(folder.record.number, name)
             is_echo = action in _FREEING and self._echoes.explains(place)
+            if action == Action.RENAMED_FROM:
+                self._echoes.note_rename(place)
+            elif action == Action.REMOVED:
+                is_echo |= self._echoes.follows_rename(place)
             is_removed = action == Action.REMOVED and not is_echo
             if is_removed or (entry and action == Action.RENAMED_TO):
                 folder.note_removal(name)

@@ -84,6 +84,7 @@ def test_a_folder_made_on_disk_keeps_its_handle_though_its_creation_time_drifts(
     assert gateway.client("alice").listing(handle) == []
 
 
+@pytest.mark.newer_samba
 def test_a_folder_made_on_disk_keeps_its_handle_when_used_and_renamed(admin, alice, new_folder):
     top = new_folder("posix")
     admin.on_disk(f"{top}/0").mkdir(0o755)
