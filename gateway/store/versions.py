@@ -80,6 +80,9 @@ class _Activity:
     moved_at: float = -math.inf
     # When the gateway itself last did something to the file.
     own_at: float = -math.inf
+    # Whether this gateway has made the row say CHANGING, and whether another has since or before.
+    is_announced: bool = False
+    is_shared: bool = False
 
 
 class Versions:
@@ -160,7 +163,9 @@ class Versions:
         own = record.version
         is_unsaved = own != record.stored_version
         record.stored_version, ctime = row, max(own.ctime, row.ctime)
-        if is_unsaved and record in self._active:
+        if activity := self._active.get(record):
+            activity.is_shared = row.digest == CHANGING
+        if is_unsaved and activity:
             record.version = own._replace(change=_random_bits(63), ctime=ctime)
         elif is_unsaved or row.digest == CHANGING:
             record.version = row._replace(change=_random_bits(63), ctime=ctime)
@@ -179,7 +184,7 @@ class Versions:
     async def close(self) -> None:
         await self._tasks.stop()
         if not self._database.outage:
-            await self._store(list(self._active), lambda record: record.version)
+            await self._store(list(self._active), self._final)
         await self._tasks.stop()  # A failure has started them again.
 
     def _move(self, record: FileRecord, moves_ctime: bool) -> None:
@@ -197,9 +202,16 @@ class Versions:
     def _row_for(self, record: FileRecord) -> Version:
         if record not in self._active:
             return record.version
-        if record.stored_version.digest == CHANGING:
+        if record.stored_version.digest == CHANGING and self._active[record].is_announced:
             return record.stored_version
         return record.version._replace(digest=CHANGING)
+
+    def _final(self, record: FileRecord) -> Version:
+        """Another gateway may have shown a later ctime, and have died before storing it."""
+        if (activity := self._active[record]).is_shared:
+            activity.is_shared = False
+            record.version = record.version._replace(ctime=_after(record.version.ctime))
+        return record.version
 
     def _is_quiet(self, record: FileRecord) -> bool:
         activity = self._active[record]
@@ -208,7 +220,7 @@ class Versions:
 
     async def _keep_rows_true(self) -> None:
         def row_for(record: FileRecord) -> Version:
-            return record.version if self._is_quiet(record) else self._row_for(record)
+            return self._final(record) if self._is_quiet(record) else self._row_for(record)
 
         while self._active:
             await asyncio.sleep(_PASS_SECONDS)
@@ -238,6 +250,10 @@ class Versions:
             else:
                 self._is_failing = False
                 for record, row in rows.items():
+                    if (activity := self._active.get(record)) and row.digest == CHANGING:
+                        is_others = record.stored_version.digest == CHANGING
+                        activity.is_shared |= is_others and not activity.is_announced
+                        activity.is_announced = True
                     record.stored_version = row
             finally:
                 self._storing = ()

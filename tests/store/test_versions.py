@@ -249,6 +249,26 @@ def test_gateways_on_one_database_agree(admin, start_gateway, postgres, folder):
     assert len({one[Attr.CHANGE] for one in seen}) == 3
 
 
+def test_a_ctime_outlasts_the_gateway_that_showed_it(
+    admin, start_gateway, postgres, folder, request
+):
+    url, path = postgres.new_database(), old_file(admin, f"{folder}/f")
+    first, second = (
+        start_gateway(site.export(admin.samba, "plain"), database=url) for _ in range(2)
+    )
+    here, there = first.client("alice"), second.client("alice")
+    stateid = here.open(handle := here.handle(path), access=3)
+    here.write(handle, stateid, b"one")
+    there.get(handle, Attr.CHANGE)
+    there.set(handle, {Attr.UNCACHEABLE_FILE_DATA: True})  # Of this, no watch tells the first.
+    shown = nanoseconds(there.get(handle, Attr.TIME_METADATA))
+    second.server.kill()
+    here.close(handle, stateid)
+    eventually(lambda: rows_changing(first, request), 0)
+    second.server.start()
+    assert nanoseconds(second.client("alice").get(handle, Attr.TIME_METADATA)) >= shown
+
+
 def test_a_lock_and_an_open_see_what_was_never_notified(start_samba, start_gateway):
     samba = start_samba(settings="kernel change notify = no")
     with closing(Admin(samba)) as admin:
