@@ -111,7 +111,7 @@ class NameEditor:
                         is_last = await self._replace(opened, replaced)
                     else:
                         with translated(path, NEW_NAME):
-                            await _require_no_symlink(opened.tree, path)
+                            await self._require_no_symlink(opened.tree, directory, path)
                             await _move(opened, seen, located, path)
                     await self._checked.restate(
                         located, opened, located.place, directory.place_of(name)
@@ -138,7 +138,7 @@ class NameEditor:
             try:
                 async with self._holding_name(located, access) as (opened, _):
                     with translated(path, NEW_NAME):
-                        await _require_no_symlink(opened.tree, path)
+                        await self._require_no_symlink(opened.tree, directory, path)
                         (linked,) = await opened.call(edits.link(opened.handle, path))
                         await _require_named(opened, path, linked)
                     await self._checked.restate(located, opened, None, directory.place_of(name))
@@ -156,6 +156,17 @@ class NameEditor:
     ) -> AbstractAsyncContextManager[tuple[Opened, Inspection]]:
         """Nobody else can rename or delete it meanwhile."""
         return self._checked.holding(located, access, SHARE_NO_DELETE)
+
+    async def _require_no_symlink(self, tree: Tree, directory: Located, path: str) -> None:
+        """Samba 4.22 would put the file wherever a dangling symlink on its disk leads.
+
+        An empty folder can be replaced though it is pinned, so it is confirmed last of all.
+        """
+        is_symlink, _ = await asyncio.gather(
+            files.is_symlink(tree, path), self._checked.confirm(directory)
+        )
+        if is_symlink:
+            raise FileError(Fault.EXISTS)
 
     async def _replace(self, opened: Opened, replaced: Located) -> bool:
         """Samba 4.17 would replace a file that an SMB user has open and does not share.
@@ -267,12 +278,6 @@ async def _put_aside(
         if not (moved.status or has_heir):
             await opened.do(edits.rename(opened.handle, located.path, False))
         raise
-
-
-async def _require_no_symlink(tree: Tree, path: str) -> None:
-    """Samba 4.22 would put the file wherever a dangling symlink on its disk leads."""
-    if await files.is_symlink(tree, path):
-        raise FileError(Fault.EXISTS)
 
 
 async def _require_named(opened: Opened, path: str, reply: Reply) -> None:

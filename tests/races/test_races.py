@@ -27,11 +27,8 @@ KNOWN = {
     "mkdir": _CREATING,
     "remove": _DELETING,
     "rmdir": _DELETING,
-    "rename in": {
-        ("replace_folder", "CREATE QUERY_INFO QUERY_INFO"),
-        ("replace_folder", "RENAME QUERY_INFO QUERY_INFO"),
-    },
-    "link in": {("replace_folder", "CREATE QUERY_INFO QUERY_INFO"), ("replace_folder", "LINK")},
+    "rename in": {("replace_folder", "RENAME QUERY_INFO QUERY_INFO")},
+    "link in": {("replace_folder", "LINK")},
     "rename over": {
         ("swap_target", "RENAME"),
         ("replace_target", "CLOSE"),
@@ -96,6 +93,20 @@ def play(alice, relay, stage, name, change, step):
     return requests, answer, scene.harm + leaks
 
 
+def sweep(run, changes):
+    """Returns each change and request between which harm was done, with the details."""
+    windows = {}
+    for change in changes:
+        # Once a file has been opened and checked, finishing with it is right.
+        for step in [0] if change == "tighten" else itertools.count():
+            requests, _, harm = run(change, step)
+            if step >= len(requests):
+                break
+            if harm:
+                windows[change, requests[step]] = f"{change} before {step} of {requests}: {harm}"
+    return windows
+
+
 @pytest.mark.parametrize(("share", "name"), SWEPT)
 def test_nothing_forbidden_is_touched(admin, relay, stepped, share, name):
     run = partial(play, stepped.client("alice"), relay, Stage(admin, share), name)
@@ -104,16 +115,12 @@ def test_nothing_forbidden_is_touched(admin, relay, stepped, share, name):
     assert not harm
     assert not isinstance(answer, Status), answer
 
-    windows, details = set(), []
-    for change in OPERATIONS[name][2].split():
-        # Once a file has been opened and checked, finishing with it is right.
-        for step in [0] if change == "tighten" else itertools.count():
-            requests, _, harm = run(change, step)
-            if step >= len(requests):
-                break
-            if harm:
-                windows.add((change, requests[step]))
-                details.append(f"{change} before {step} ({requests[step]}): {harm}")
-    known = KNOWN.get(name, set())
-    assert windows <= known, "\n".join(details)
-    assert windows == known or samba_version() >= (4, 22)  # That leaves fewer.
+    known, is_newer = KNOWN.get(name, set()), samba_version() >= (4, 22)  # That leaves fewer.
+    windows = {}
+    # A request of the gateway's own upkeep shifts the steps, so one sweep can pass over a window.
+    for _ in range(3):
+        windows |= sweep(run, OPERATIONS[name][2].split())
+        if windows.keys() >= known or is_newer:
+            break
+    assert windows.keys() <= known, "\n".join(windows.values())
+    assert windows.keys() == known or is_newer
