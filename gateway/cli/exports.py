@@ -18,7 +18,8 @@ from gateway.store.readiness import try_out
 from gateway.store.store import key_of, open_store, target_of
 from gateway.view.caller import with_addresses
 from gateway.view.export import Export
-from gateway.view.namespace import Namespace, pseudo_number
+from gateway.view.namespace import Namespace
+from gateway.view.pseudo import pseudo_number
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,8 @@ To the database a record is just bytes. Each begins with the key of its client.
 """
 
 import hashlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Protocol
-
-from gateway.nfs.state.clients import Client
 
 _KEY = 32
 _LEASE = 4
@@ -25,7 +23,36 @@ class ClientRecords(Protocol):
     async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None: ...
 
 
-def key_of(client: Client) -> bytes:
+class RevokedLocks(Protocol):
+    """The locks that one lock-owner has lost in one file."""
+
+    file: bytes
+
+    @property
+    def owner_name(self) -> bytes: ...
+
+    @property
+    def is_file_open(self) -> bool:
+        """Whether the open that they were taken under still exists."""
+
+
+class RecordedClient(Protocol):
+    """The members of `state.client.Client` that its records depend on."""
+
+    owner: bytes
+    principal: Hashable
+    states: set[bytes]
+    has_reclaimed: bool
+    is_gone: bool
+
+    @property
+    def revoked(self) -> Mapping[bytes, RevokedLocks]: ...
+
+    @property
+    def is_idle(self) -> bool: ...
+
+
+def key_of(client: RecordedClient) -> bytes:
     return hashlib.sha256(b"%r %r" % (client.principal, client.owner)).digest()
 
 

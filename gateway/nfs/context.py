@@ -10,9 +10,8 @@ from gateway.nfs.errors import NfsError
 from gateway.nfs.holdings import Holdings
 from gateway.nfs.recovery import Recovery
 from gateway.nfs.service import Services
-from gateway.nfs.state.clients import Client
 from gateway.nfs.state.opens import Requester, S
-from gateway.nfs.state.sessions import Session, Slot
+from gateway.nfs.state.sessions import Client, Session, Slot
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.rpc.shares import Ticket

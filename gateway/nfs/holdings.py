@@ -7,8 +7,8 @@ from gateway.common.locking import KeyedLocks
 from gateway.common.ranges import Holding, Range
 from gateway.nfs.errors import NfsError
 from gateway.nfs.releases import Releases
-from gateway.nfs.state.clients import Client
 from gateway.nfs.state.opens import Locks, Open, Opens, Owner, Requester
+from gateway.nfs.state.sessions import Client
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
@@ -94,7 +94,8 @@ class Holdings:
     async def close(self, state: Open) -> None:
         had_locks = bool(self.opens.locked(state.file))
         self.opens.remove(state)
-        if any(lost.open is state for lost in state.client.revoked.values()):
+        revoked = state.client.revoked.values()
+        if any(isinstance(lost, Locks) and lost.open is state for lost in revoked):
             state.client.service.recovery.note_change(state.client)
         await self.releases.let_go(state, had_locks)
         await state.client.service.recovery.forget_if_idle(state.client)

@@ -6,8 +6,8 @@ from gateway.common.text import Complaints
 from gateway.config.clients import Flavor
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.clients import Client
 from gateway.nfs.state.opens import Open
+from gateway.nfs.state.sessions import Client
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.basics import bitmap_of, bits_in, bits_of
 from gateway.nfs.wire.numbers import Op, Status

@@ -7,9 +7,8 @@ from contextlib import suppress
 
 from gateway.common.errors import FileError
 from gateway.nfs import client_records
-from gateway.nfs.client_records import ClientRecords, key_of
+from gateway.nfs.client_records import ClientRecords, RecordedClient, key_of
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.clients import Client
 from gateway.nfs.wire.numbers import Status
 
 log = logging.getLogger(__name__)
@@ -34,7 +33,7 @@ class Recovery:
         self._awaited = client_records.holders(stored)
         self._stored = client_records.by_key(stored)
         # Those whose records are out of date. None is for one that has lost all it held.
-        self._outdated: dict[bytes, Client | None] = dict.fromkeys(
+        self._outdated: dict[bytes, RecordedClient | None] = dict.fromkeys(
             self._stored.keys() - self._awaited
         )
         self._is_recording = False
@@ -48,20 +47,20 @@ class Recovery:
     def in_grace(self) -> bool:
         return bool(self._awaited)
 
-    def check(self, client: Client, is_reclaim: bool) -> None:
+    def check(self, client: RecordedClient, is_reclaim: bool) -> None:
         if is_reclaim and (client.has_reclaimed or key_of(client) not in self._awaited):
             raise NfsError(Status.NO_GRACE)
         # RFC 8881 18.51.3: a client must finish reclaiming before it asks for anything new.
         if not is_reclaim and (self.in_grace or not client.has_reclaimed):
             raise NfsError(Status.GRACE)
 
-    def require_not_lost(self, client: Client, file: bytes, owner: bytes) -> None:
+    def require_not_lost(self, client: RecordedClient, file: bytes, owner: bytes) -> None:
         """RFC 8881 8.4.3: others may have had such a lock since, and its holder may not know."""
         key = key_of(client)
         if client_records.of_lost_locks(key, file, owner) in self._stored.get(key, ()):
             raise NfsError(Status.RECLAIM_BAD)
 
-    async def remember(self, client: Client) -> None:
+    async def remember(self, client: RecordedClient) -> None:
         """Call before the client is told of new state."""
         await self.record_losses()
         key = key_of(client)
@@ -70,7 +69,7 @@ class Recovery:
                 if not (record in self._stored.get(key, ()) or client.is_gone):
                     await self._store({key: self._due(key, client)}, flush=bool(client.revoked))
 
-    async def forget_if_idle(self, client: Client) -> None:
+    async def forget_if_idle(self, client: RecordedClient) -> None:
         if not client.is_idle:
             return
         async with self._writing:
@@ -79,14 +78,14 @@ class Recovery:
                 with suppress(FileError):  # At worst a restart waits for it in vain.
                     await self._store({key: set()}, flush=False)
 
-    def note_loss(self, client: Client) -> None:
+    def note_loss(self, client: RecordedClient) -> None:
         """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
         self._outdated[key := key_of(client)] = None
         self._awaited.discard(key)
         if not self._awaited:
             self._all_are_back.set()
 
-    def note_change(self, client: Client) -> None:
+    def note_change(self, client: RecordedClient) -> None:
         """Its records are out of date: it has lost locks, say, or let go of lost ones."""
         key = key_of(client)
         # One that has missed the grace period stays off the record until it has said so.
@@ -108,7 +107,7 @@ class Recovery:
             finally:
                 self._is_recording = False
 
-    async def reclaimed(self, client: Client) -> None:
+    async def reclaimed(self, client: RecordedClient) -> None:
         if client.states:
             await self.remember(client)
         client.has_reclaimed = True
@@ -141,15 +140,15 @@ class Recovery:
     def _of_holder(self, key: bytes) -> bytes:
         return client_records.of_holder(key, self._lease_seconds)
 
-    def _due(self, key: bytes, client: Client | None) -> set[bytes]:
+    def _due(self, key: bytes, client: RecordedClient | None) -> set[bytes]:
         """The records that a client should have."""
         due = set(self._stored[key]) if key in self._awaited else set()
         if client and not (client.is_idle or client.is_gone):
             due.add(self._of_holder(key))
             due.update(
-                client_records.of_lost_locks(key, lost.file, lost.owner.name)
+                client_records.of_lost_locks(key, lost.file, lost.owner_name)
                 for lost in client.revoked.values()
-                if lost.open.is_live
+                if lost.is_file_open
             )
         return due
 

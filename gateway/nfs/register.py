@@ -4,8 +4,8 @@ import hashlib
 import time
 
 from gateway.nfs.holdings import Holdings
-from gateway.nfs.state.clients import Client
 from gateway.nfs.state.opens import Locks, Open
+from gateway.nfs.state.sessions import Client
 from gateway.view.reports import ClientReport, HeldOpen
 
 

@@ -10,8 +10,9 @@ from gateway.common.locking import KeyedLocks
 from gateway.common.ranges import Range, merged
 from gateway.common.tasks import Background, map_concurrently
 from gateway.nfs.service import Service
-from gateway.nfs.state.clients import Client, Clients
+from gateway.nfs.state.clients import Clients
 from gateway.nfs.state.opens import Open, Opens
+from gateway.nfs.state.sessions import Client
 
 # Longer than an SMB server may be silent.
 _FINISH_SECONDS = 30

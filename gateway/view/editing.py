@@ -1,19 +1,16 @@
 """The interface through which the front end changes files."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from gateway.acl.nfs4 import Nfs4Ace
 from gateway.common.ranges import Range
 from gateway.database.records import Kind
 from gateway.store.open_file import READ, WRITE
+from gateway.view.caller import Peer
 
-if TYPE_CHECKING:
-    from gateway.view.caller import Peer
-    from gateway.view.node import Node
-
-__all__ = ["READ", "WRITE", "Changes", "Editor", "Grant", "NewObject", "Who"]
+__all__ = ["READ", "WRITE", "Changes", "Grant", "NewObject", "Who"]
 
 # A uid or gid, or name@domain.
 Who = int | str
@@ -59,7 +56,7 @@ class Grant(Protocol):
     @property
     def deny(self) -> int: ...
 
-    async def still_allows(self, peer: "Peer", access: int) -> bool:
+    async def still_allows(self, peer: Peer, access: int) -> bool:
         """Whether the export, which may have been reloaded since, leaves its opener that."""
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
@@ -91,26 +88,3 @@ class Grant(Protocol):
     async def narrow(self, access: int, deny: int) -> None: ...
 
     async def close(self) -> None: ...
-
-
-class Editor(Protocol):
-    """Each method checks the caller's rights itself, and raises FileError."""
-
-    async def make(self, name: str, new: NewObject) -> "Node": ...
-
-    async def make_and_open(
-        self, name: str, new: NewObject, access: int, deny: int
-    ) -> tuple["Node", Grant]:
-        """Its creator may use a new file whatever its permissions."""
-
-    async def remove(self, name: str) -> None: ...
-
-    async def rename(self, name: str, directory: "Node", new_name: str) -> None: ...
-
-    async def link(self, name: str, file: "Node") -> None: ...
-
-    async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
-        """`resize` is called once the rest has been found allowed, and before times are set."""
-
-    async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
-        """None for the value removes it."""

@@ -2,7 +2,6 @@
 
 import logging
 import time
-import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -21,7 +20,7 @@ from gateway.view.gate import Gate
 from gateway.view.node import Node
 from gateway.view.peers import Peers
 from gateway.view.private import ViewsNode
-from gateway.view.pseudo import PseudoNode
+from gateway.view.pseudo import PseudoNode, pseudo_number
 from gateway.view.shared_cache import Turns
 
 _complaints = Complaints(logging.getLogger(__name__))
@@ -29,15 +28,8 @@ _complaints = Complaints(logging.getLogger(__name__))
 _PSEUDO_EXPORT = 0
 
 
-def pseudo_number(path: str) -> int:
-    """Fixed by the path alone, so that handles outlast a change to the list of exports."""
-    return zlib.crc32(path.encode()) or 1
-
-
 class Namespace:
     """Paths here have no trailing slash, so the root's is empty. Each view has them all."""
-
-    pseudo_number = staticmethod(pseudo_number)
 
     def __init__(self, signer: HandleSigner) -> None:
         self.turns = Turns()

@@ -1,6 +1,6 @@
 """The interface that the front end has to files: a node is one object, as one caller sees it."""
 
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Final, NamedTuple, Protocol
 
@@ -9,12 +9,12 @@ from gateway.common.errors import Fault, FileError
 from gateway.config.clients import Flavor
 from gateway.database.records import Kind
 from gateway.store.names import MAX_NAME
-from gateway.view.editing import Editor, Grant
+from gateway.view.editing import Changes, Grant, NewObject
 from gateway.view.reports import Visit
 
 __all__ = [
-    "MAX_NAME", "NOBODY", "PRIVATE_FILE_SYSTEM", "Access", "DirEntry", "Kind", "Nfs4Ace",
-    "Nfs4Acl", "Node", "Stat", "Usage", "require_file",
+    "MAX_NAME", "NOBODY", "PRIVATE_FILE_SYSTEM", "Access", "DirEntry", "Editor", "Kind",
+    "Nfs4Ace", "Nfs4Acl", "Node", "Stat", "Usage", "require_file",
 ]  # fmt: skip
 
 NOBODY: Final = 65534
@@ -136,5 +136,28 @@ class Node(Protocol):
     async def was_made_with(self, verifier: bytes) -> bool:
         """Whether the caller made it, by an exclusive create with this verifier."""
 
-    def editor(self) -> Editor:
+    def editor(self) -> "Editor":
         """Raises if the caller may change nothing here."""
+
+
+class Editor(Protocol):
+    """Each method checks the caller's rights itself, and raises FileError."""
+
+    async def make(self, name: str, new: NewObject) -> Node: ...
+
+    async def make_and_open(
+        self, name: str, new: NewObject, access: int, deny: int
+    ) -> tuple[Node, Grant]:
+        """Its creator may use a new file whatever its permissions."""
+
+    async def remove(self, name: str) -> None: ...
+
+    async def rename(self, name: str, directory: Node, new_name: str) -> None: ...
+
+    async def link(self, name: str, file: Node) -> None: ...
+
+    async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
+        """`resize` is called once the rest has been found allowed, and before times are set."""
+
+    async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
+        """None for the value removes it."""

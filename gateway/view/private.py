@@ -5,23 +5,19 @@ A client then holds separate inodes for each user, and has no cache to share bet
 
 from collections.abc import AsyncGenerator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store import names
 from gateway.view.caller import SHARED, Caller, label_of, squash, view_of
 from gateway.view.node import PRIVATE_FILE_SYSTEM, Node, Stat
-from gateway.view.pseudo import PseudoNode
-
-if TYPE_CHECKING:
-    from gateway.view.namespace import Namespace
+from gateway.view.pseudo import PseudoNode, PseudoTree
 
 
 class ViewsNode(PseudoNode):
     """It lists only the caller's own folder."""
 
-    def __init__(self, namespace: "Namespace", caller: Caller) -> None:
+    def __init__(self, namespace: PseudoTree, caller: Caller) -> None:
         super().__init__(namespace, caller, PRIVATE_VIEWS, SHARED)
 
     async def stat(self) -> Stat:

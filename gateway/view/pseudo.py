@@ -1,7 +1,8 @@
 """The read-only folders that lead from the root to the exports (RFC 8881 7.3)."""
 
-from collections.abc import AsyncGenerator
-from typing import TYPE_CHECKING
+import zlib
+from collections.abc import AsyncGenerator, Sequence
+from typing import Protocol
 
 from gateway.acl import nfs4, rights
 from gateway.common.errors import Fault, FileError
@@ -10,23 +11,39 @@ from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store import names
 from gateway.view import shared_cache
 from gateway.view.caller import SHARED, Caller, uid_in
-from gateway.view.editing import Editor, Grant
+from gateway.view.editing import Grant
+from gateway.view.export import Export
 from gateway.view.node import (
     NOBODY,
     PRIVATE_FILE_SYSTEM,
     Access,
     DirEntry,
+    Editor,
     Kind,
     Nfs4Acl,
     Node,
     Stat,
     Usage,
 )
-
-if TYPE_CHECKING:
-    from gateway.view.namespace import Namespace
+from gateway.view.shared_cache import Turns
 
 _ACL = Nfs4Acl(0, (nfs4.Nfs4Ace(nfs4.ALLOW, 0, rights.READ | rights.RUN, "EVERYONE@"),))
+
+
+class PseudoTree(Protocol):
+    """What the pseudo directories need of `Namespace`."""
+
+    arranged_at: int
+    exports: Sequence[Export]
+    turns: Turns
+
+    def at(self, caller: Caller, path: str, view: int) -> Node: ...
+
+    def children(self, caller: Caller, path: str, view: int) -> list[str]: ...
+
+    def flavors_below(self, caller: Caller, path: str, view: int) -> list[Flavor]: ...
+
+    def pseudo_handle(self, path: str, view: int) -> bytes: ...
 
 
 class PseudoNode:
@@ -35,7 +52,7 @@ class PseudoNode:
     kind = Kind.DIRECTORY
     visit = None
 
-    def __init__(self, namespace: "Namespace", caller: Caller, path: str, view: int) -> None:
+    def __init__(self, namespace: PseudoTree, caller: Caller, path: str, view: int) -> None:
         self._namespace = namespace
         self._caller = caller
         self._path = path
@@ -47,7 +64,7 @@ class PseudoNode:
         return self._namespace.flavors_below(self._caller, self._path, self._view)
 
     async def stat(self) -> Stat:
-        number, since = self._namespace.pseudo_number(self._path), self._namespace.arranged_at
+        number, since = pseudo_number(self._path), self._namespace.arranged_at
         stat = Stat(
             kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
             change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
@@ -111,3 +128,8 @@ class PseudoNode:
 
     async def _names(self) -> list[str]:
         return self._namespace.children(self._caller, self._path, self._view)
+
+
+def pseudo_number(path: str) -> int:
+    """Fixed by the path alone, so that handles outlast a change to the list of exports."""
+    return zlib.crc32(path.encode()) or 1

@@ -1,72 +1,18 @@
 """Client records and their leases (RFC 8881 18.35.4 and 18.36.4)."""
 
 import secrets
-import time
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
+from gateway.nfs.service import Service
 from gateway.nfs.state.rations import Ration
-from gateway.nfs.state.retries import Retries
-from gateway.nfs.state.sessions import Session, agree_channel, require_usable
+from gateway.nfs.state.sessions import Client, Session, agree_channel, require_usable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
-from gateway.view.reports import Visit
-
-if TYPE_CHECKING:
-    from gateway.nfs.service import Service
-    from gateway.nfs.state.opens import Locks
 
 _COURTESY_LEASES = 3
-_MAX_VISITS = 1024
-
-
-@dataclass(slots=True, eq=False)
-class Client:
-    id: int
-    service: "Service"
-    owner: bytes
-    verifier: bytes
-    principal: Hashable
-    address: str
-    renewed_at: float
-    # If it is set, `principal` is the machine credential.
-    protection: wire.MachineCredential | None = None
-    is_confirmed: bool = False
-    is_gone: bool = False
-    has_reclaimed: bool = False
-    sessions: dict[bytes, Session] = field(default_factory=dict)
-    # CREATE_SESSION has a reply cache of its own, with one slot.
-    sequence: int = 0
-    last_session: wire.CreateSessionResult | None = None
-    # Its opens and locks, by the `other` of their stateids.
-    states: set[bytes] = field(default_factory=set)
-    # Opens that are under way.
-    opening: int = 0
-    # How much of its limits those take.
-    open_count: int = 0
-    lock_count: int = 0
-    # Locks that were lost, until it has taken note.
-    revoked: dict[bytes, "Locks"] = field(default_factory=dict)
-    retries: Retries = field(default_factory=Retries)
-    # For administrators to see.
-    visits: dict[Visit, float] = field(default_factory=dict)
-    asked_for_88: bool = False
-
-    @property
-    def name(self) -> tuple["Service", bytes]:
-        """A machine that mounts two service addresses is a client of each."""
-        return self.service, self.owner
-
-    @property
-    def is_idle(self) -> bool:
-        return not (self.states or self.opening or self.is_gone)
-
-    def note(self, visit: Visit) -> None:
-        if len(self.visits) < _MAX_VISITS or visit in self.visits:
-            self.visits[visit] = time.time()
 
 
 class Clients:
@@ -86,7 +32,7 @@ class Clients:
 
     def exchange_id(
         self,
-        service: "Service",
+        service: Service,
         args: wire.ExchangeIdArgs,
         principal: Hashable,
         address: str,
@@ -170,10 +116,10 @@ class Clients:
             raise NfsError(Status.STALE_CLIENTID)
         return client
 
-    def of_owner(self, service: "Service", owner: bytes) -> Client | None:
+    def of_owner(self, service: Service, owner: bytes) -> Client | None:
         return self._confirmed.get((service, owner))
 
-    def of_service(self, service: "Service") -> list[Client]:
+    def of_service(self, service: Service) -> list[Client]:
         return [client for client in self._by_id.values() if client.service is service]
 
     def session(self, session_id: bytes) -> Session:

@@ -9,8 +9,8 @@ from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
 from gateway.nfs.service import Service
-from gateway.nfs.state.clients import Client
 from gateway.nfs.state.rations import Ration
+from gateway.nfs.state.sessions import Client
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.view.editing import Grant
@@ -77,6 +77,14 @@ class Locks(State):
 
     open: Open
     ranges: list[Range] = field(default_factory=list)
+
+    @property
+    def owner_name(self) -> bytes:
+        return self.owner.name
+
+    @property
+    def is_file_open(self) -> bool:
+        return self.open.is_live
 
     def after(self, changed: Range, is_unlock: bool) -> list[Range]:
         """As in POSIX, a request replaces whatever the owner held of those bytes."""

@@ -1,16 +1,18 @@
 """Sessions and their reply caches (RFC 8881 2.10.6)."""
 
+import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from gateway.nfs import limits
+from gateway.nfs.client_records import RevokedLocks
 from gateway.nfs.errors import NfsError
+from gateway.nfs.service import Service
+from gateway.nfs.state.retries import Retries
+from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 from gateway.nfs.wire.sessions import Channel
-
-if TYPE_CHECKING:
-    from gateway.nfs.state.clients import Client
+from gateway.view.reports import Visit
 
 # Too little for a SEQUENCE and anything after it.
 _MIN_MESSAGE = 256
@@ -99,3 +101,52 @@ def agree_channel(offer: Channel, cache_room: int) -> Channel:
         max_requests=min(offer.max_requests, limits.MAX_SLOTS, affordable),
         rdma=[],
     )
+
+
+_MAX_VISITS = 1024
+
+
+@dataclass(slots=True, eq=False)
+class Client:
+    id: int
+    service: Service
+    owner: bytes
+    verifier: bytes
+    principal: Hashable
+    address: str
+    renewed_at: float
+    # If it is set, `principal` is the machine credential.
+    protection: wire.MachineCredential | None = None
+    is_confirmed: bool = False
+    is_gone: bool = False
+    has_reclaimed: bool = False
+    sessions: dict[bytes, Session] = field(default_factory=dict)
+    # CREATE_SESSION has a reply cache of its own, with one slot.
+    sequence: int = 0
+    last_session: wire.CreateSessionResult | None = None
+    # Its opens and locks, by the `other` of their stateids.
+    states: set[bytes] = field(default_factory=set)
+    # Opens that are under way.
+    opening: int = 0
+    # How much of its limits those take.
+    open_count: int = 0
+    lock_count: int = 0
+    # Locks that were lost, until it has taken note.
+    revoked: dict[bytes, RevokedLocks] = field(default_factory=dict)
+    retries: Retries = field(default_factory=Retries)
+    # For administrators to see.
+    visits: dict[Visit, float] = field(default_factory=dict)
+    asked_for_88: bool = False
+
+    @property
+    def name(self) -> tuple[Service, bytes]:
+        """A machine that mounts two service addresses is a client of each."""
+        return self.service, self.owner
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.states or self.opening or self.is_gone)
+
+    def note(self, visit: Visit) -> None:
+        if len(self.visits) < _MAX_VISITS or visit in self.visits:
+            self.visits[visit] = time.time()
