@@ -16,7 +16,6 @@ from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
 from gateway.rpc.shares import Ticket
 from gateway.rpc.xdr import Reader
-from gateway.view.barred import BarredNode
 from gateway.view.caller import Caller, Peer, label_of
 from gateway.view.namespace import Namespace
 from gateway.view.node import Node
@@ -100,7 +99,7 @@ class Context:
     def saved_node(self) -> Node:
         if self.saved is None:
             raise NfsError(Status.NOFILEHANDLE)
-        if isinstance(self.saved, BarredNode):
+        if self.saved.is_wrong_flavor:
             # RFC 8881 2.6.3.1.2: the current one is not, so no other flavor would help.
             raise FileError(Fault.CROSSES_EXPORTS)
         return self.saved

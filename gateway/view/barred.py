@@ -18,6 +18,7 @@ class BarredNode:
     """It has no way to the store, and tells only which flavors would do."""
 
     visit = None
+    is_wrong_flavor = True
 
     def __init__(
         self,
@@ -58,4 +59,4 @@ class BarredNode:
         self.refuse()
 
     stat = access = acl = usage = entries = read_link = xattrs = refuse
-    open = commit = was_made_with = editor = refuse
+    require_flavor = open = commit = was_made_with = editor = refuse

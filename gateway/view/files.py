@@ -19,6 +19,8 @@ from gateway.view.reports import Visit
 
 
 class FileNode:
+    is_wrong_flavor = False
+
     def __init__(self, gate: Gate, record: FileRecord, mount_point: Callable[[], Node]) -> None:
         """`mount_point` gives the pseudo folder that holds the export."""
         self.gate = gate
@@ -46,6 +48,9 @@ class FileNode:
     @property
     def flavors(self) -> list[Flavor]:
         return flavors_in(self.gate.view, self._export.flavors_for(self.gate.caller.peer))
+
+    def require_flavor(self) -> None:
+        """There is no `Gate` for a flavor that the export does not take."""
 
     async def stat(self) -> Stat:
         try:

@@ -108,6 +108,13 @@ class Node(Protocol):
     def flavors(self) -> Sequence[Flavor]:
         """What the caller's client should use here, in order of preference."""
 
+    @property
+    def is_wrong_flavor(self) -> bool:
+        """Whether the export does not take the caller's security flavor."""
+
+    def require_flavor(self) -> None:
+        """Raise WRONG_FLAVOR, and log it, if `is_wrong_flavor`."""
+
     async def stat(self) -> Stat: ...
 
     async def access(self) -> Access: ...

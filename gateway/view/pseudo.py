@@ -51,6 +51,7 @@ class PseudoNode:
 
     kind = Kind.DIRECTORY
     visit = None
+    is_wrong_flavor = False
 
     def __init__(self, namespace: PseudoTree, caller: Caller, path: str, view: int) -> None:
         self._namespace = namespace
@@ -62,6 +63,9 @@ class PseudoNode:
     @property
     def flavors(self) -> list[Flavor]:
         return self._namespace.flavors_below(self._caller, self._path, self._view)
+
+    def require_flavor(self) -> None:
+        """The pseudo file system takes every flavor."""
 
     async def stat(self) -> Stat:
         number, since = pseudo_number(self._path), self._namespace.arranged_at

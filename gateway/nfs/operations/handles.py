@@ -10,7 +10,6 @@ from gateway.nfs.wire import files as wire
 from gateway.nfs.wire.basics import Void
 from gateway.nfs.wire.numbers import Status
 from gateway.rpc.gss.wire import KERBEROS_OID, SERVICES
-from gateway.view.barred import BarredNode
 from gateway.view.node import Node
 
 
@@ -76,14 +75,13 @@ async def existing(directory: Node, name: str) -> Node:
 
 
 def _put(context: Context, node: Node) -> Node:
-    if isinstance(node, BarredNode) and lookahead.needs_flavor(context):
-        node.refuse()
+    if node.is_wrong_flavor and lookahead.needs_flavor(context):
+        node.require_flavor()
     return node
 
 
 def _entered(node: Node) -> Node:
-    if isinstance(node, BarredNode):
-        node.refuse()
+    node.require_flavor()
     return node
 
 
