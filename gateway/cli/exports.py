@@ -94,7 +94,7 @@ class Exports:
     async def _add(self, plan: Plan, config: ExportConfig, rules: list[ClientRule]) -> Export:
         closer, policy = contextlib.AsyncExitStack(), self._policy
         store = await closer.enter_async_context(
-            open_store(plan, config, self._database, self._signer, policy, self._cluster)
+            open_store(plan, config, self._database, self._signer, self._cluster)
         )
         number = pseudo_number(config.path)
         export = Export(config, rules, store, policy, number, self._owner_domain)

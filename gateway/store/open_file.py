@@ -1,6 +1,7 @@
 """What is known of a file that NFS users have open."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
@@ -11,12 +12,17 @@ from gateway.policy.values import Subject, subject_of
 from gateway.smb import requests
 from gateway.smb.files import Opened
 from gateway.smb.info import FileInfo
+from gateway.store.entries import Entry, Located
 from gateway.store.lock_mirror import LockMirror
 from gateway.store.write_time import WriteTime
 
 # NFS and SMB give share reservations the same two bits.
 READ: Final = 1
 WRITE: Final = 2
+
+# The opener's veto. It is awaited before and after every SMB CREATE for the file's data, also one
+# that reopens it after a lost connection, and raises FileError to refuse.
+OpenCheck = Callable[[Located, Entry], Awaitable[None]]
 
 
 @dataclass(slots=True, eq=False)
@@ -48,8 +54,9 @@ class Shape(NamedTuple):
 
 
 class OpenFile:
-    def __init__(self, record: FileRecord) -> None:
+    def __init__(self, record: FileRecord, check_open: OpenCheck) -> None:
         self.record = record
+        self.check_open = check_open
         self.uses: list[Use] = []
         self.opened: Opened | None = None
         self.shape = Shape()

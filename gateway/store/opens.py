@@ -2,16 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 
 from gateway.acl import rights
-from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import map_concurrently
 from gateway.database.records import FileRecord
-from gateway.policy.rules import Trail
-from gateway.policy.values import Subject, subject_of
+from gateway.policy.values import subject_of
 from gateway.smb import edits, files
 from gateway.smb.connection import Connection
 from gateway.smb.files import Opened
@@ -22,7 +20,7 @@ from gateway.store.cache import FolderCache
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
 from gateway.store.locator import Locator
-from gateway.store.open_file import OpenFile, Shape, Use
+from gateway.store.open_file import OpenCheck, OpenFile, Shape, Use
 from gateway.store.reader import FolderReader
 from gateway.store.sessions import Sessions
 from gateway.store.versions import Versions
@@ -42,7 +40,6 @@ class OpenFiles:
         reader: FolderReader,
         cache: FolderCache,
         versions: Versions,
-        may_recall: Callable[[Subject, Trail], Awaitable[bool]],
     ) -> None:
         self._link = link
         self._sessions = sessions
@@ -51,7 +48,6 @@ class OpenFiles:
         self._reader = reader
         self._cache = cache
         self._versions = versions
-        self._may_recall = may_recall
         self._connection: Connection | None = None
         self._mishaps = 0
 
@@ -59,16 +55,16 @@ class OpenFiles:
         return next((record for record in self._table if record.number == number), None)
 
     async def acquire(
-        self, located: Located, access: int, deny: int, is_new: bool
+        self, located: Located, access: int, deny: int, is_new: bool, check: OpenCheck
     ) -> tuple[Use, Entry]:
         """Also returns what the server now says of the very file that was opened."""
         await self._sessions.require_no_orphans()
-        file = self._table.setdefault(located.record, OpenFile(located.record))
+        file = self._table.setdefault(located.record, OpenFile(located.record, check))
         file.is_new |= is_new and not file.uses
         use = Use(file, access, deny)
         file.uses.append(use)
         try:
-            await self._require_recall(located, located.entry)
+            await file.check_open(located, located.entry)
             async with file.gate.shared():  # A close may be narrowing the handle right now.
                 is_enough = file.is_held and file.shape.covers(file.wanted_shape)
             if not is_enough:
@@ -258,7 +254,7 @@ class OpenFiles:
 
     async def _open(self, file: OpenFile, located: Located, shape: Shape) -> tuple[Opened, Entry]:
         assert located.parent
-        await self._require_recall(located, located.entry)
+        await file.check_open(located, located.entry)
         asked_at = time.monotonic()
         with translated(located.path):
             tree = await self._link.tree()
@@ -330,15 +326,6 @@ class OpenFiles:
     async def _confirm(self, file: OpenFile, located: Located, entry: Entry | None) -> Entry:
         if entry is None or entry.record is not file.record:
             raise FileError(Fault.NOT_FOUND, "another file has taken its place")
-        await self._require_recall(located, entry)
+        await file.check_open(located, entry)
         file.size = entry.info.size
         return entry
-
-    async def _require_recall(self, located: Located, entry: Entry) -> None:
-        assert located.parent
-        folders = [located.parent]
-        if entry.info.links > 1 and entry.info.attributes & dos.OFFLINE:
-            folders += (folder for folder, _ in await self._locator.last_places(entry.record))
-        for folder in folders:
-            if not await self._may_recall(entry.subject, folder.trail()):
-                raise FileError(Fault.DENIED, "the file is offline")

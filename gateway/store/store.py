@@ -9,7 +9,6 @@ from gateway.config.credentials import Credentials
 from gateway.config.reloading import Plan
 from gateway.config.schema import ExportConfig
 from gateway.database.records import Database, FileRecord, Marks, Place, SessionRecords
-from gateway.policy.client import PolicyClient
 from gateway.smb import files
 from gateway.smb.info import Space
 from gateway.smb.link import Link
@@ -162,7 +161,6 @@ async def open_store(
     export: ExportConfig,
     database: Database,
     signer: HandleSigner,
-    policy: PolicyClient,
     cluster: SessionRecords | None = None,
 ) -> AsyncIterator[Store]:
     """It asks nothing of the server, and gives nothing out until its `readiness` has."""
@@ -197,10 +195,7 @@ async def open_store(
         )
         root = await table.root()
         locator = Locator(link, watcher.leases, export.share.folder, root, table, reader)
-        opens = OpenFiles(
-            data_link, sessions, open_files, locator, reader, cache, table.versions,
-            lambda subject, folder: policy.current(export.path).may_recall(subject, folder),
-        )  # fmt: skip
+        opens = OpenFiles(data_link, sessions, open_files, locator, reader, cache, table.versions)
         readiness = Readiness(export, link, cache, locator)
         stack.push_async_callback(readiness.tasks.stop)
         sweeper = Sweeper(link, watcher.leases, locator)

@@ -2,10 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from gateway.acl import rights
 from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.acl.sid import EVERYONE
+from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
 from gateway.policy.values import Decision, source_of, subject_of
@@ -14,6 +16,7 @@ from gateway.store.entries import Entry, Located
 from gateway.store.open_file import READ, WRITE, Use
 from gateway.view.caller import Peer
 from gateway.view.editing import Grant
+from gateway.view.export import Export
 from gateway.view.gate import Gate, Reached, persistently, scope_in
 from gateway.view.looks import Looks
 from gateway.view.node import Stat, require_file
@@ -144,14 +147,26 @@ async def _acquire(
     gate: Gate, located: Located, access: int, deny: int, is_new: bool = False
 ) -> tuple[FileGrant, Entry]:
     """Checks nothing."""
+    check = partial(_require_may_recall, gate.export)
     try:
-        use, entry = await gate.export.store.opens.acquire(located, access, deny, is_new)
+        use, entry = await gate.export.store.opens.acquire(located, access, deny, is_new, check)
     except FileError as error:
         located.suspect()
         if error.fault is Fault.NOT_FOUND:  # It has just been moved.
             raise FileError(Fault.CHANGED) from error
         raise
     return FileGrant(gate, use), entry
+
+
+async def _require_may_recall(export: Export, located: Located, entry: Entry) -> None:
+    """Refuse an offline file if a rule on any directory that it is linked in denies recalls."""
+    assert located.parent
+    folders = [located.parent]
+    if entry.info.links > 1 and entry.info.attributes & dos.OFFLINE:
+        folders += (folder for folder, _ in await export.store.last_places(entry.record))
+    for folder in folders:
+        if not await export.answers().may_recall(entry.subject, folder.trail()):
+            raise FileError(Fault.DENIED, "the file is offline")
 
 
 async def stat_if_held(gate: Gate, record: FileRecord, refusal: FileError) -> Stat:
