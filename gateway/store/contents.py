@@ -37,7 +37,6 @@ class Contents:
 
     async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
         """Returns the count, whether the data was flushed, and the write verifier."""
-        stable = stable or await self._is_uncacheable()
         written = 0
         async with self._writing(offset, offset + len(data), changes=bool(data)) as opened:
             verifier = self._opens.verifier(opened.tree.connection)
@@ -110,12 +109,12 @@ class Contents:
         return [(first, last) for first, last in clipped if first < last], size
 
     async def copy_from(
-        self, other: "Contents", source: int, target: int, count: int
+        self, other: "Contents", source: int, target: int, count: int, stable: bool
     ) -> tuple[int, bytes]:
         """Returns how much was copied, and the write verifier."""
         async with self._opens.handle(other._file) as origin:
             (key,) = await origin.call(edits.request_copy_key(origin.handle))
-        copied, stable = 0, await self._is_uncacheable()
+        copied = 0
         async with self._writing(target, target + count, changes=bool(count)) as opened:
             verifier = self._opens.verifier(opened.tree.connection)
             while copied < count:
@@ -162,9 +161,6 @@ class Contents:
     async def is_free(self, wanted: Range) -> bool:
         async with self._opens.handle(self._file, alone=True) as opened:
             return await self._file.locks.is_free(opened, wanted)
-
-    async def _is_uncacheable(self) -> bool:
-        return self._file.record.marks.uncacheable
 
     async def _size(self, opened: Opened) -> int:
         return self._file.size if self._file.is_cut else (await opened.inspect()).info.size

@@ -5,99 +5,17 @@ from dataclasses import replace
 from functools import partial
 
 from gateway.acl import rights
-from gateway.acl.descriptor import ALLOW, Ace, Descriptor
-from gateway.acl.sid import EVERYONE
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord
-from gateway.policy.values import Decision, source_of, subject_of
-from gateway.store.contents import Contents
+from gateway.policy.values import Decision
 from gateway.store.entries import Entry, Located
-from gateway.store.open_file import READ, WRITE, Use
-from gateway.view.caller import Peer
-from gateway.view.editing import Grant
+from gateway.store.open_file import READ, WRITE
 from gateway.view.export import Export
-from gateway.view.gate import Gate, Reached, persistently, scope_in
+from gateway.view.gate import Gate, Reached, persistently
 from gateway.view.looks import Looks
 from gateway.view.node import Stat, require_file
-
-# Whatever a user may not do with this file, the share forbids.
-_OPEN_TO_ALL = subject_of(Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0)
-
-
-class FileGrant(Contents):
-    def __init__(self, gate: Gate, use: Use) -> None:
-        super().__init__(gate.export.store.opens, use.file)
-        self._export = gate.export
-        self._use = use
-        self._holder = use.file.record, gate.user
-        self._export.holders[self._holder] += 1
-        self._is_under_a_rule = False
-        self._gate = gate
-        # What is left of its access, and under which configuration of the export.
-        self._left = READ | WRITE, gate.config
-
-    @property
-    def access(self) -> int:
-        return self._use.access
-
-    @property
-    def deny(self) -> int:
-        return self._use.deny
-
-    async def still_allows(self, peer: Peer, access: int) -> bool:
-        while (config := self._export.config) is not self._left[1]:
-            self._left = await self._access_left(peer), config
-        return bool(self._left[0] & access)
-
-    async def copy(self, other: Grant, source: int, target: int, count: int) -> tuple[int, bytes]:
-        return await self.copy_from(self._sibling(other), source, target, count)
-
-    async def clone(self, other: Grant, source: int, target: int, count: int) -> None:
-        await self.clone_from(self._sibling(other), source, target, count)
-
-    async def narrow(self, access: int, deny: int) -> None:
-        self._use.access &= access
-        self._use.deny &= deny
-        await self._opens.narrow(self._use.file)
-
-    async def close(self) -> None:
-        self._export.holders[self._holder] -= 1
-        if not self._export.holders[self._holder]:
-            del self._export.holders[self._holder]
-            self._export.shown.pop(self._holder, None)
-        await self._opens.release(self._use)
-
-    async def _access_left(self, peer: Peer) -> int:
-        """Only the export has a say. As ever, a change to the file's own ACL has none."""
-        before = self._gate
-        gate = Gate(self._export, replace(before.caller, peer=peer), before.view)
-        if gate.user is None or gate.user != before.user:
-            return 0
-        left = READ | WRITE * gate.options.writable
-        if source_of(gate.config) != source_of(before.config):
-            answers = self._export.answers()
-            identity = await answers.identity(gate.user)
-            decision = await answers.decision(identity, _OPEN_TO_ALL, answers.scopes.plain)
-            left &= READ * decision.readable | WRITE * decision.writable
-        return left
-
-    async def _is_uncacheable(self) -> bool:
-        record = self._file.record
-        with suppress(FileError):  # An open file needs no policy service: its last word stands.
-            answers = self._export.answers()
-            places = (
-                await self._export.store.last_places(record) if answers.scopes.has_globs else ()
-            )
-            self._is_under_a_rule = any(
-                scope_in(answers, folder).is_uncacheable(name) for folder, name in places
-            )
-        return record.marks.uncacheable or self._is_under_a_rule
-
-    def _sibling(self, other: Grant) -> "FileGrant":
-        if not (isinstance(other, FileGrant) and other._export is self._export):
-            raise FileError(Fault.CROSSES_EXPORTS)
-        return other
+from gateway.view.open_file import OPEN_TO_ALL, FileGrant
 
 
 async def open_file(
@@ -111,7 +29,7 @@ async def open_file(
         decision, answers = reached.decision, reached.answers
         # A file that was made read-only stays open for writing. Its owner could make it writable.
         if was_open and decision.owned and decision.holds(rights.WRITE_DAC):
-            decision = await answers.decision(reached.identity, _OPEN_TO_ALL, answers.scopes.plain)
+            decision = await answers.decision(reached.identity, OPEN_TO_ALL, answers.scopes.plain)
         _require(decision, access)
 
     async def attempt() -> FileGrant:
