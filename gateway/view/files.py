@@ -5,6 +5,7 @@ from contextlib import aclosing, suppress
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
+from gateway.common.retry import persistently
 from gateway.config.clients import Flavor
 from gateway.database.records import FileRecord
 from gateway.policy.values import Removal
@@ -13,7 +14,7 @@ from gateway.view import changing, creating, listing, naming, opens
 from gateway.view.caller import SHARED, flavors_in, label_of
 from gateway.view.doubts import Doubt
 from gateway.view.editing import Changes, Grant, NewObject
-from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy, persistently, scope_in
+from gateway.view.gate import Gate, Reached, is_uncacheable_by_policy, scope_in
 from gateway.view.node import Access, DirEntry, Editor, Kind, Nfs4Acl, Node, Stat, Usage
 from gateway.view.reports import Visit
 

@@ -1,11 +1,11 @@
 """Reaching a file as a user. Every operation starts here, whatever came before it."""
 
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Hashable
 from contextlib import aclosing
 from dataclasses import dataclass
-from typing import TypeVar
 
 from gateway.common.errors import Fault, FileError
+from gateway.common.retry import persistently
 from gateway.config.clients import Options
 from gateway.database.records import FileRecord
 from gateway.policy.answers import Answers
@@ -14,10 +14,6 @@ from gateway.policy.values import ANONYMOUS, Decision, Identity
 from gateway.store.entries import Located
 from gateway.view.caller import SHARED, Caller, squash
 from gateway.view.export import Export
-
-T = TypeVar("T")
-
-_ATTEMPTS = 3
 
 
 @dataclass(slots=True)
@@ -133,14 +129,3 @@ async def can_pass(located: Located, identity: Identity, answers: Answers) -> bo
     """No rule bears on passing."""
     decisions = await answers.decisions(identity, located.gates(), answers.scopes.plain)
     return all(decision.passable for decision in decisions.values())
-
-
-async def persistently(attempt: Callable[[], Awaitable[T]]) -> T:
-    """Check and act again, for as long as the file changes between the two."""
-    for _ in range(_ATTEMPTS - 1):
-        try:
-            return await attempt()
-        except FileError as error:
-            if error.fault is not Fault.CHANGED:
-                raise
-    return await attempt()

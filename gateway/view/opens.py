@@ -7,12 +7,13 @@ from functools import partial
 from gateway.acl import rights
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
+from gateway.common.retry import persistently
 from gateway.database.records import FileRecord
 from gateway.policy.values import Decision
 from gateway.store.entries import Entry, Located
 from gateway.store.open_file import READ, WRITE
 from gateway.view.export import Export
-from gateway.view.gate import Gate, Reached, persistently
+from gateway.view.gate import Gate, Reached
 from gateway.view.looks import Looks
 from gateway.view.node import Stat, require_file
 from gateway.view.open_file import OPEN_TO_ALL, FileGrant

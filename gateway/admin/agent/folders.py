@@ -3,13 +3,12 @@
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
-from gateway.admin.agent.paths import path_to, walk
+from gateway.admin.agent.paths import walk
 from gateway.api import gateway_pb2 as pb
 from gateway.common.errors import Fault, FileError
-from gateway.database.records import FileRecord
+from gateway.database.records import FileRecord, Kind
 from gateway.policy.calls import RequestError
-from gateway.store.entries import Located
-from gateway.view.export import Export
+from gateway.view.administration import AdminNode
 from gateway.view.namespace import Namespace
 
 
@@ -34,7 +33,7 @@ class Finder:
         is_back = seen.fate == pb.FATE_UNSEEN and seen.folder.handle == folder.handle
         if has_moved or is_back:
             with suppress(RequestError):
-                there = _folder(*await walk(self._namespace, folder.path, afresh=True))
+                there = _folder(await walk(self._namespace, folder.path, afresh=True))
                 if there.handle == folder.handle:
                     return pb.Sighting(fate=pb.FATE_FOUND, folder=there)
         return seen
@@ -47,23 +46,19 @@ class Finder:
                 export, record = await self._namespace.record_of(folder.handle)
                 fate, seen_at = pb.FATE_UNSEEN, record.seen_at  # It may be seen during the search.
                 if self._searched.get(record) != seen_at:
-                    located = await export.store.locate(record)
-                    return pb.Sighting(fate=pb.FATE_FOUND, folder=_folder(export, located))
+                    node = await AdminNode.of_record(export, record)
+                    return pb.Sighting(fate=pb.FATE_FOUND, folder=_folder(node))
             except FileError as error:
                 if error.fault is not Fault.STALE:
                     raise
                 if fate == pb.FATE_UNSEEN:
                     self._searched[record] = seen_at
         with suppress(RequestError):
-            export, located = await walk(self._namespace, folder.path)
-            if located.entry.is_directory:
-                return pb.Sighting(fate=fate, folder=_folder(export, located))
+            node = await walk(self._namespace, folder.path)
+            if node.kind is Kind.DIRECTORY:
+                return pb.Sighting(fate=fate, folder=_folder(node))
         return pb.Sighting(fate=fate)
 
 
-def _folder(export: Export, located: Located) -> pb.Folder:
-    return pb.Folder(
-        path=path_to(export, located),
-        handle=export.store.handle(located.record),
-        file_id=located.entry.info.file_id,
-    )
+def _folder(node: AdminNode) -> pb.Folder:
+    return pb.Folder(path=node.path, handle=node.handle, file_id=node.file_id)

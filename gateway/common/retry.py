@@ -1,0 +1,20 @@
+"""Repeating an operation whose file changed between its access check and its action."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from gateway.common.errors import Fault, FileError
+
+T = TypeVar("T")
+_ATTEMPTS = 3
+
+
+async def persistently(attempt: Callable[[], Awaitable[T]]) -> T:
+    """Check and act again, for as long as the file changes between the two."""
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return await attempt()
+        except FileError as error:
+            if error.fault is not Fault.CHANGED:
+                raise
+    return await attempt()

@@ -1,0 +1,175 @@
+"""Files as the admin service reaches them: by path, and with no access check of its own."""
+
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from gateway.acl.descriptor import Descriptor
+from gateway.common.errors import Fault, FileError
+from gateway.database.records import FileRecord, Kind
+from gateway.policy.rules import Scope
+from gateway.policy.values import Decision, Identity, Subject
+from gateway.store import names
+from gateway.store.entries import Located
+from gateway.store.metadata import Basics
+from gateway.view import changing, listing, naming, permissions
+from gateway.view.export import Export
+from gateway.view.gate import Reached, can_pass, is_uncacheable_by_policy, scope_in
+from gateway.view.node import Stat
+
+
+@dataclass(frozen=True, slots=True)
+class Abilities:
+    """What one user may do with one entry, by the checks that NFS makes."""
+
+    listed: bool = False
+    read: bool = False
+    write: bool = False
+    delete: bool = False
+
+
+class AdminNode:
+    """One file under one path, as an administrator sees and changes it."""
+
+    def __init__(self, export: Export, located: Located) -> None:
+        self.export = export
+        self._located = located
+        self._entry = located.entry
+
+    @classmethod
+    async def root_of(cls, export: Export) -> "AdminNode":
+        return cls(export, await export.store.root())
+
+    @classmethod
+    async def of_record(cls, export: Export, record: FileRecord) -> "AdminNode":
+        return cls(export, await export.store.locate(record))
+
+    @property
+    def name(self) -> str:
+        return self._entry.name
+
+    @property
+    def smb_name(self) -> str:
+        return names.to_smb(self.name)
+
+    @property
+    def path(self) -> str:
+        """The NFS path, in the shared view."""
+        return self.export.path + "/".join(name for name, _ in self._located.trail())
+
+    @property
+    def position(self) -> int:
+        """Where the entry sorts in its directory's listing."""
+        return self._entry.position
+
+    @property
+    def kind(self) -> Kind:
+        return self._entry.record.kind
+
+    @property
+    def handle(self) -> bytes:
+        return self.export.store.handle(self._entry.record)
+
+    @property
+    def file_id(self) -> int:
+        return self._entry.info.file_id
+
+    @property
+    def dos_attributes(self) -> int:
+        return self._entry.info.attributes
+
+    @property
+    def is_uncacheable_by_policy(self) -> bool:
+        return is_uncacheable_by_policy(self.export.answers(), self._located)
+
+    @property
+    def is_uncacheable(self) -> bool:
+        return self.is_uncacheable_by_policy or self._entry.record.marks.uncacheable
+
+    @property
+    def scope(self) -> Scope:
+        """The rules in force in the directory that holds the entry."""
+        return scope_in(self.export.answers(), self._located.parent)
+
+    def security_from_share_root(self) -> list[Subject]:
+        """Return the security of each directory from the share's root down, and last its own."""
+        *_, root = steps = list(self._located.lineage())
+        return [*root.above, *(step.entry.subject for step in reversed(steps))]
+
+    async def lookup(self, name: str, afresh: bool) -> "AdminNode":
+        return AdminNode(self.export, await self.export.store.lookup(self._located, name, afresh))
+
+    async def stat(self) -> Stat:
+        return await self.export.describe(self.export.answers(), self._entry)
+
+    async def abilities_of(self, identity: Identity) -> Abilities:
+        """Return what the user may do, leaving the client's export options aside."""
+        if not (reached := await self._reach(identity)):
+            return Abilities()
+        decision = reached.decision
+        if not self._located.parent:
+            return Abilities(decision.visible, decision.readable, decision.writable)
+        directory = await reached.beside(self._located.parent)
+        return Abilities(
+            listed=directory.may_list and decision.listed,
+            read=decision.readable,
+            write=decision.writable,
+            delete=naming.may_remove(directory, reached, self.export.is_posix),
+        )
+
+    async def listed_for(self, identity: Identity, after: int) -> "Children | None":
+        """Return the entries past a position that READDIR shows the user. None if it refuses."""
+        directory = await self._reach(identity)
+        if not (directory and directory.decision.readable):
+            return None
+        return self._listed(directory, after)
+
+    async def unlisted_for(self, identity: Identity, after: int) -> "Children":
+        """Yield the entries past a position that READDIR keeps from the user."""
+        directory = await self._reach(identity)
+        for entry in await self.export.store.listing(self._located):
+            if entry.position > after:
+                child = AdminNode(self.export, self._located.child(entry))
+                reached = await child._reach(identity)
+                if not (directory and directory.may_list and reached and reached.decision.listed):
+                    yield child, reached.decision if reached else Decision()
+
+    def dos_attributes_with(self, bits: Mapping[int, bool]) -> int:
+        """Return the value for `set_dos_attributes` that sets and clears these bits."""
+        return changing.changed_bits(self._entry, bits)
+
+    async def set_dos_attributes(self, attributes: int) -> None:
+        await self.export.store.metadata.change(self._located, None, Basics(attributes=attributes))
+
+    async def set_uncacheable(self, value: bool) -> None:
+        record = self._entry.record
+        await self.export.store.mark(record, record.marks._replace(uncacheable=value), flush=True)
+
+    async def replace_descriptor(self, expected: bytes, new: Descriptor) -> None:
+        """Set the security descriptor. Raises CHANGED unless the present one is `expected`."""
+        record, security = self._entry.record, self._entry.subject
+        if security.raw_descriptor != expected:
+            raise FileError(Fault.CHANGED)
+        if parts := permissions.differing_parts(security.descriptor, new):
+            await self.export.store.metadata.change(self._located, parts)
+        # As when an ACL is set over NFS, it alone decides from now on.
+        if security.descriptor.dacl != new.dacl:
+            await self.export.store.mark(record, record.marks._replace(execute=None, private=None))
+
+    async def _reach(self, identity: Identity) -> Reached | None:
+        """Return the user's rights by this very path, whatever other hard links there are."""
+        answers = self.export.answers()
+        if self.export.is_posix and not await can_pass(self._located, identity, answers):
+            return None
+        return await Reached.at(self._located, identity, answers)
+
+    async def _listed(self, directory: Reached, after: int) -> "Children":
+        async with aclosing(listing.listed(self.export, directory, after)) as batches:
+            async for batch, decisions in batches:
+                for entry in batch:
+                    child = AdminNode(self.export, self._located.child(entry))
+                    yield child, decisions[entry.subject]
+
+
+# Entries of a directory, each with one user's rights on it.
+Children = AsyncGenerator[tuple[AdminNode, Decision], None]
