@@ -10,10 +10,10 @@ from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.demo.samba import SERVICE_ACCOUNT
-from gateway.smb import edits, requests
+from gateway.harness.samba import SERVICE_ACCOUNT
 from gateway.smb.files import Opened
-from gateway.smb.tree import Target, connect
+from gateway.smb.transport.tree import Target, connect
+from gateway.smb.wire import requests, set_info
 
 
 def write_files(share: Share, count: int, data: bytes) -> float:
@@ -28,9 +28,9 @@ def write_files(share: Share, count: int, data: bytes) -> float:
             creating = requests.create_new(f"{directory}\\{number}", rights.ALL, 0, 0)
             created, *replies = await tree.call(
                 creating,
-                edits.set_security(requests.PREVIOUS, acl),
+                set_info.set_security(requests.PREVIOUS, acl),
                 requests.write(requests.PREVIOUS, 0, data),
-                edits.flush(requests.PREVIOUS),
+                requests.flush(requests.PREVIOUS),
             )
             work.require(not any(reply.status for reply in replies), "the bare requests")
             opened = Opened(tree, requests.opened_handle(created))

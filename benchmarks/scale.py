@@ -8,9 +8,9 @@ from functools import partial
 from benchmarks import servers, work
 from benchmarks.results import spread, table
 from benchmarks.share import SHARE, Share
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from tests.lab import site
-from tests.lab.counting import GrpcCalls, SmbRequests
+from tests.lab.counting_relays import GrpcCalls, SmbRequests
 
 _BOUND = 100_000
 _SHORT_AGE = 4

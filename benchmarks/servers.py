@@ -15,7 +15,7 @@ from typing import Any
 import nfs_rs
 
 from benchmarks.share import SHARE, Share
-from gateway.demo.samba import free_port, wait_for_port
+from gateway.harness.samba import free_port, wait_for_port
 from tests.lab import site
 
 _GANESHA = """

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gateway.acl.descriptor import Descriptor
-from gateway.demo.samba import PrivateSamba
+from gateway.harness.samba import PrivateSamba
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
 

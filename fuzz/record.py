@@ -12,12 +12,13 @@ from fuzz.target import RECORDED
 from gateway.acl import rights
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, PrivateSamba
-from gateway.smb import edits, files
-from gateway.smb.connection import Connection
-from gateway.smb.header import Reply
+from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, PrivateSamba
+from gateway.smb import files
 from gateway.smb.status import SmbError
-from gateway.smb.tree import Target, Tree, connect
+from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.tree import Target, Tree, connect
+from gateway.smb.wire import eas, fsctl
+from gateway.smb.wire.header import Reply
 
 _SHARES = {"share": WINDOWS_ACLS + "msdfs root = yes"}
 
@@ -28,8 +29,8 @@ async def _use(tree: Tree) -> None:
     changes = asyncio.create_task(directory.changes(False, accepted.set))
     await accepted.wait()
     file, _ = await files.open_file(tree, "file", rights.READ | rights.WRITE)
-    await file.do(edits.set_eas(file.handle, {b"one": b"1", b"other": b"22"}))
-    await file.do(edits.query_eas(file.handle), edits.query_data_ranges(file.handle, 0, 99))
+    await file.do(eas.set_eas(file.handle, {b"one": b"1", b"other": b"22"}))
+    await file.do(eas.query_eas(file.handle), fsctl.query_data_ranges(file.handle, 0, 99))
     await file.read(0, 99)
     await changes
     await files.find(tree, "", "*")

@@ -7,14 +7,14 @@ import typing
 from typing import Annotated, Any
 
 from fuzz.target import Target, Wire, feed, in_loop, settle
-from gateway.nfs import settable
+from gateway.nfs.attributes import decode
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations.table import OPERATIONS
 from gateway.nfs.wire.basics import Attributes, CompoundStart, bitmap_of
 from gateway.rpc import message, xdr
+from gateway.rpc.call import Call
 from gateway.rpc.connection import Connection, Service
 from gateway.rpc.dispatch import Program
-from gateway.rpc.envelope import Call
 from gateway.rpc.gss import wire as gss
 from gateway.rpc.message import LAST_FRAGMENT, Auth, AuthSys, CallHeader, CallStart, Outcome
 from gateway.rpc.xdr import Chunks, Reader, XdrError
@@ -115,7 +115,7 @@ def _attributes(data: bytes) -> bool:
     choice = int.from_bytes(data[:1])
     try:
         given = Reader(data[1:]).read(Attributes)
-        changes = settable.decode(given, minor_version=1 + choice % 2, at_create=choice > 1)
+        changes = decode.decode(given, minor_version=1 + choice % 2, at_create=choice > 1)
     except (XdrError, NfsError):
         return False
     assert 0 <= (changes.mode or 0) <= 0o7777
@@ -127,7 +127,7 @@ def _attributes(data: bytes) -> bool:
 def _attribute_seeds() -> list[bytes]:
     return [
         b"\3" + xdr.encode(Attributes(bitmap_of(1 << number), value))
-        for number, (kind, _) in settable._SETTABLE.items()
+        for number, (kind, _) in decode._SETTABLE.items()
         for value in _encodings(kind)
     ]
 

@@ -8,12 +8,13 @@ from fuzz.target import Target, Wire, feed, in_loop, recorded, settle
 from gateway.auth.initiator import new_context
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb import header, tree
-from gateway.smb.connection import Connection
-from gateway.smb.header import HEADER, Command, Request
-from gateway.smb.protection import Cipher, Sealer, Signer, Signing
-from gateway.smb.signin import Opening
 from gateway.smb.status import SmbError, Status
+from gateway.smb.transport import tree
+from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.protection import Cipher, Sealer, Signer, Signing
+from gateway.smb.transport.session_setup import Opening
+from gateway.smb.wire import header
+from gateway.smb.wire.header import HEADER, Command, Request
 
 _KEY = bytes(range(16))
 _CHAIN = [Request(command, b"") for command in (Command.CREATE, Command.READ, Command.CLOSE)]

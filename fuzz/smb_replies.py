@@ -4,10 +4,11 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from fuzz.target import Target, recorded
-from gateway.smb import edits, info, referrals, requests
-from gateway.smb.header import HEADER, Command, Reply, encode_name
 from gateway.smb.status import SmbError
-from gateway.store import xattrs
+from gateway.smb.wire import fsctl, info, referrals, requests
+from gateway.smb.wire.eas import parse_eas
+from gateway.smb.wire.header import HEADER, Command, Reply, encode_name
+from gateway.store.encoding import xattrs
 
 
 def _target(commands: set[Command], *parsers: Callable[[Reply], object]) -> Target:
@@ -36,7 +37,7 @@ def _names(parse: Callable[[memoryview], list[str]]) -> Callable[[Reply], None]:
 
 
 def _eas(reply: Reply) -> None:
-    eas = edits.parse_eas(reply)
+    eas = parse_eas(reply)
     assert sum(len(name) + len(value) for name, value in eas.items()) <= len(reply.message)
     assert all(eas.values())
     for name in xattrs.decode(eas):  # Linux lists them with a NUL between one and the next.
@@ -45,7 +46,7 @@ def _eas(reply: Reply) -> None:
 
 
 def _data_ranges(reply: Reply) -> None:
-    assert all(start <= end for start, end in edits.parse_data_ranges(reply) or ())
+    assert all(start <= end for start, end in fsctl.parse_data_ranges(reply) or ())
 
 
 def _file_information(reply: Reply) -> None:
@@ -69,6 +70,6 @@ FILES = _target(
     referrals.first_target,
     requests.opened_handle,
     requests.read_data,
-    edits.bytes_written,
-    edits.bytes_copied,
+    requests.bytes_written,
+    fsctl.bytes_copied,
 )

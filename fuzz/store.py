@@ -5,9 +5,9 @@ import re
 from fuzz.target import Target
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind
-from gateway.store import names, special, xattrs
-from gateway.store.handles import HandleSigner, Reference
-from gateway.store.special import Special
+from gateway.store.encoding import names, special_files, xattrs
+from gateway.store.encoding.special_files import Special
+from gateway.store.filehandles.format import HandleSigner, Reference
 
 _SIGNER = HandleSigner(bytes(range(32)))
 _ISSUED = {_SIGNER.sign(one): one for one in (Reference(0, 1), Reference(7, 2**40, 99, 20002))}
@@ -31,11 +31,11 @@ def _filehandle(data: bytes) -> bool:
 
 def _special_file(data: bytes) -> bool:
     # No mutation finds a checksum, so the input is also tried as the target under a right one.
-    checked = b"XSym\n%04d\n%s\n%s" % (len(data), special._checksum(data), data)
+    checked = b"XSym\n%04d\n%s\n%s" % (len(data), special_files._checksum(data), data)
     for content in (data, checked):
-        found = special.parse(content)
-        assert special.parse(found.content) == found
-    return special.parse(data) != special.PLAIN
+        found = special_files.parse(content)
+        assert special_files.parse(found.content) == found
+    return special_files.parse(data) != special_files.PLAIN
 
 
 def _name(data: bytes) -> bool:

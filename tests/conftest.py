@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.smb_user import SmbUser
 from tests.lab import site
 from tests.lab.admin import Admin
 from tests.lab.postgres import Postgres

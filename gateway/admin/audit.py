@@ -18,7 +18,7 @@ import grpc
 from gateway.api.gateway_pb2 import Denial
 from gateway.common.errors import SetupError
 from gateway.common.text import Complaints
-from gateway.policy.calls import RequestError, caller
+from gateway.grpc_support.interceptor import RequestError, caller
 
 _complaints = Complaints(logging.getLogger(__name__))
 

@@ -5,19 +5,19 @@ from collections.abc import AsyncIterator
 from functools import partial
 
 from gateway.admin.audit import Audit
-from gateway.admin.fleet import Fleet
-from gateway.admin.rules import RuleAdmin
+from gateway.admin.gateways import Fleet
+from gateway.admin.handlers.rules import RuleAdmin
+from gateway.admin.handlers.status import StatusAdmin
 from gateway.admin.service import AdminService
-from gateway.admin.status import StatusAdmin
 from gateway.api.admin_pb2_grpc import add_AdminServiceServicer_to_server
 from gateway.api.gateway_pb2_grpc import add_GatewayServiceServicer_to_server
 from gateway.api.policy_pb2_grpc import add_PolicyServiceServicer_to_server
 from gateway.config.reloading import Plan
 from gateway.database.records import RuleRecords
-from gateway.policy.rulebook import RuleBook
-from gateway.policy.server import serve_grpc
-from gateway.policy.service import PolicyService
-from gateway.policy.sources import Sources
+from gateway.grpc_support.server import serve_grpc
+from gateway.policy.server.exports import Sources
+from gateway.policy.server.rule_store import RuleBook
+from gateway.policy.server.service import PolicyService
 
 
 @contextlib.asynccontextmanager

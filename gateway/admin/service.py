@@ -3,18 +3,18 @@
 import asyncio
 from collections.abc import AsyncIterator
 
-from gateway.admin.access import AccessAdmin
 from gateway.admin.audit import Audit
-from gateway.admin.fleet import Fleet
-from gateway.admin.metadata import MetadataAdmin
-from gateway.admin.rules import RuleAdmin
-from gateway.admin.status import StatusAdmin
+from gateway.admin.gateways import Fleet
+from gateway.admin.handlers.access import AccessAdmin
+from gateway.admin.handlers.metadata import MetadataAdmin
+from gateway.admin.handlers.rules import RuleAdmin
+from gateway.admin.handlers.status import StatusAdmin
 from gateway.api import admin_pb2 as pb
 from gateway.api.admin_pb2_grpc import AdminServiceServicer
 from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.common.messages import plain
-from gateway.policy.calls import Context, invalid, not_found
-from gateway.policy.service import PolicyService
+from gateway.grpc_support.interceptor import Context, invalid, not_found
+from gateway.policy.server.service import PolicyService
 
 
 class AdminService(AdminServiceServicer):

@@ -5,7 +5,7 @@ import socket
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from gateway.admin.agent.attendance import attend_admin_service
+from gateway.admin.agent.stream import attend_admin_service
 from gateway.admin.server import serve_policy_and_admin
 from gateway.cli.exports import Exports
 from gateway.cli.reloading import RunningGateway, RunningPolicyService
@@ -17,17 +17,16 @@ from gateway.monitoring.gateway import WatchedGateway
 from gateway.monitoring.monitor import serve_monitoring
 from gateway.monitoring.policy import WatchedPolicyService
 from gateway.nfs.context import ServerState
-from gateway.nfs.holdings import Holdings
+from gateway.nfs.failover import Takeovers
 from gateway.nfs.keytab import load_keytab
-from gateway.nfs.lone_service import LoneService
-from gateway.nfs.recovery import Recovery
-from gateway.nfs.register import Register
+from gateway.nfs.manager.client_reports import Register
+from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.recovery.grace import Recovery
+from gateway.nfs.recovery.instance import LoneService, Services
 from gateway.nfs.server import serve_nfs
-from gateway.nfs.service import Services
-from gateway.nfs.takeover import Takeovers
-from gateway.policy.client import connect_policy
-from gateway.store.handles import HandleSigner
-from gateway.view.reports import Denials
+from gateway.policy.client.connection import connect_policy
+from gateway.store.filehandles.format import HandleSigner
+from gateway.view.interface.reports import Denials
 
 # What looked like a removal may have been a move to a folder that nobody has listed yet.
 _KEEP_REMOVED_SECONDS = 30 * 86400

@@ -10,16 +10,16 @@ from gateway.config.clients import ClientRule
 from gateway.config.reloading import Plan
 from gateway.config.schema import ExportConfig
 from gateway.database.records import Database, SessionRecords
-from gateway.nfs.holdings import Holdings
-from gateway.policy.client import PolicyClient
+from gateway.nfs.manager.state_manager import Holdings
+from gateway.policy.client.connection import PolicyClient
 from gateway.smb.probe import silent_among
-from gateway.store.handles import HandleSigner
+from gateway.store.filehandles.format import HandleSigner
 from gateway.store.readiness import try_out
 from gateway.store.store import key_of, open_store, target_of
-from gateway.view.caller import with_addresses
-from gateway.view.export import Export
+from gateway.view.exports.export import Export
+from gateway.view.exports.peers import with_addresses
 from gateway.view.namespace import Namespace
-from gateway.view.pseudo import pseudo_number
+from gateway.view.nodes.pseudo import pseudo_number
 
 log = logging.getLogger(__name__)
 

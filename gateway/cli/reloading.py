@@ -6,13 +6,13 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-from gateway.admin.agent.attendance import Agent
+from gateway.admin.agent.stream import Agent
 from gateway.cli.exports import Exports
 from gateway.config.reloading import read_again
 from gateway.config.schema import Config
 from gateway.nfs.server import NfsServer
-from gateway.policy.client import PolicyClient
-from gateway.policy.sources import Sources
+from gateway.policy.client.connection import PolicyClient
+from gateway.policy.server.exports import Sources
 
 log = logging.getLogger(__name__)
 

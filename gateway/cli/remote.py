@@ -15,7 +15,7 @@ from gateway.common.errors import CommandError, SetupError
 from gateway.config.addresses import Endpoint, parse_service
 from gateway.config.loading import load_config
 from gateway.config.schema import TlsConfig
-from gateway.policy.transport import open_blocking_channel
+from gateway.grpc_support.channels import open_blocking_channel
 
 _FILE = click.Path(path_type=Path, readable=False)
 _OPTIONS = (

@@ -10,10 +10,10 @@ from gateway.common.text import Complaints
 from gateway.config.addresses import DatabaseAddress
 from gateway.config.credentials import exposure_of
 from gateway.config.schema import Config
+from gateway.database.backend_marker import require_on_sqlite
 from gateway.database.records import Database
 from gateway.database.sqlite import open_sqlite
 from gateway.database.state_dir import exclusive_use
-from gateway.database.whereabouts import require_on_sqlite
 
 _complaints = Complaints(logging.getLogger(__name__))
 

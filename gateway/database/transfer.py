@@ -6,12 +6,12 @@ from pathlib import Path
 
 from gateway.common.errors import SetupError
 from gateway.config.schema import Config
-from gateway.database import snapshot, whereabouts
+from gateway.database import backend_marker, snapshot
 from gateway.database.migrations import migrate
 from gateway.database.opening import require_postgres_extra
 from gateway.database.state_dir import kept_idle
 
-_OWN_FILES = ("state.db", "spare.db", "lock", "policy.lock", whereabouts.NOTE)
+_OWN_FILES = ("state.db", "spare.db", "lock", "policy.lock", backend_marker.NOTE)
 
 
 def back_up(config: Config, path: Path, may_replace: bool) -> dict[str, int]:
@@ -25,7 +25,7 @@ def back_up(config: Config, path: Path, may_replace: bool) -> dict[str, int]:
 
             asyncio.run(copy_out(config.database, copy))
         else:
-            whereabouts.require_on_sqlite(config.state_dir)
+            backend_marker.require_on_sqlite(config.state_dir)
             with snapshot.reading(config.state_dir / "state.db") as source:
                 source.backup(copy)
             migrate(copy, str(path))
@@ -48,5 +48,5 @@ def move(config: Config, path: Path) -> dict[str, int]:
         server_id = asyncio.run(copy_in(source, config.database))
         # The rules of a policy service elsewhere are not this folder's state.
         if state_dir.is_dir() and (server_id or real.parent == state_dir):
-            whereabouts.note_on_postgres(state_dir, config.database, server_id)
+            backend_marker.note_on_postgres(state_dir, config.database, server_id)
         return snapshot.counts(source)

@@ -8,8 +8,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from gateway.demo import tree
-from gateway.demo.nfs_user import NfsUser
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.nfs_user import NfsUser
+from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire.numbers import Attr
 
 

@@ -16,12 +16,12 @@ from pathlib import Path
 from rich.console import Console
 
 from gateway.demo import comparison, tree
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.nfs_session import NfsSession, User
-from gateway.demo.nfs_user import NfsUser
-from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, PrivateSamba, free_port
-from gateway.demo.smb_admin import SmbAdmin, account_sids
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.nfs_session import NfsSession, User
+from gateway.harness.nfs_user import NfsUser
+from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, PrivateSamba, free_port
+from gateway.harness.smb_admin import SmbAdmin, account_sids
+from gateway.harness.smb_user import SmbUser
 
 _CONFIG = """\
 state_dir = "state"

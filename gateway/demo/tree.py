@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from gateway.acl import rights
 from gateway.acl.descriptor import ALLOW, DENY, Ace, Descriptor
 from gateway.acl.sid import Sid
-from gateway.demo.samba import SERVICE_ACCOUNT, Group
-from gateway.demo.smb_admin import SmbAdmin
+from gateway.harness.samba import SERVICE_ACCOUNT, Group
+from gateway.harness.smb_admin import SmbAdmin
 
 SHARE = "projects"
 USERS = {"alice": 20001, "bob": 20002}

@@ -14,7 +14,7 @@ from gateway.api.admin_pb2 import GatewayStatus
 from gateway.common.metrics import BOUNDS, Timing, counts
 from gateway.common.version import version
 from gateway.nfs.wire.numbers import Op, Status
-from gateway.smb.header import Command
+from gateway.smb.wire.header import Command
 
 _BOUNDS = (*map(str, BOUNDS), "+Inf")
 

@@ -11,9 +11,9 @@ from gateway.common.version import version
 from gateway.database.records import RuleRecords
 from gateway.monitoring import families
 from gateway.nfs.context import ServerState
-from gateway.nfs.state.opens import Locks
-from gateway.policy.client import PolicyClient
-from gateway.view.reports import has_several_users
+from gateway.nfs.state.state_table import Locks
+from gateway.policy.client.connection import PolicyClient
+from gateway.view.interface.reports import has_several_users
 
 # States counted before others get a turn.
 _AT_A_STRETCH = 5000

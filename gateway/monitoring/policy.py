@@ -6,7 +6,7 @@ from prometheus_client.core import Metric
 
 from gateway.database.records import RuleRecords
 from gateway.monitoring import families
-from gateway.policy.service import PolicyService
+from gateway.policy.server.service import PolicyService
 
 
 class WatchedPolicyService:

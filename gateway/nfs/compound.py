@@ -6,19 +6,20 @@ from time import perf_counter
 from gateway.common.errors import Fault, FileError
 from gateway.common.metrics import counts
 from gateway.common.text import Complaints
-from gateway.nfs import delays, limits
+from gateway.nfs import limits
 from gateway.nfs.context import Context, Retry, ServerState
-from gateway.nfs.denials import note_denial
 from gateway.nfs.errors import STATUS_OF, LimitError, NfsError
+from gateway.nfs.operations import delays
+from gateway.nfs.operations.denials import note_denial
 from gateway.nfs.operations.table import OPERATIONS, Operation
 from gateway.nfs.wire.basics import CompoundStart
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import xdr
-from gateway.rpc.envelope import Call
+from gateway.rpc.call import Call
 from gateway.rpc.gss.wire import MAX_OVERHEAD
 from gateway.rpc.limits import SMALL_REPLY
 from gateway.rpc.xdr import Chunks, Reader, XdrError
-from gateway.view.caller import Peer
+from gateway.view.interface.caller import Peer
 
 log = logging.getLogger(__name__)
 _complaints = Complaints(log)

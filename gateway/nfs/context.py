@@ -7,19 +7,19 @@ from gateway.common.users import User
 from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
-from gateway.nfs.holdings import Holdings
-from gateway.nfs.recovery import Recovery
-from gateway.nfs.service import Services
-from gateway.nfs.state.opens import Requester, S
-from gateway.nfs.state.sessions import Client, Session, Slot
+from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.recovery.grace import Recovery
+from gateway.nfs.recovery.instance import Services
+from gateway.nfs.state.client import Client, Session, Slot
+from gateway.nfs.state.state_table import Requester, S
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.rpc.shares import Ticket
+from gateway.rpc.budgets import Ticket
 from gateway.rpc.xdr import Reader
-from gateway.view.caller import Caller, Peer, label_of
+from gateway.view.interface.caller import Caller, Peer, label_of
+from gateway.view.interface.node import Node
+from gateway.view.interface.reports import Denials
 from gateway.view.namespace import Namespace
-from gateway.view.node import Node
-from gateway.view.reports import Denials
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,7 @@
 from gateway.auth.keytab import principals_in
 from gateway.common.errors import SetupError
 from gateway.config.schema import Config
-from gateway.rpc.envelope import Authenticator
+from gateway.rpc.call import Authenticator
 
 
 def load_keytab(config: Config) -> Authenticator | None:

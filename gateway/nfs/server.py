@@ -14,14 +14,14 @@ from gateway.config.schema import NfsConfig
 from gateway.nfs import limits
 from gateway.nfs.compound import run_compound
 from gateway.nfs.context import ServerState
-from gateway.nfs.state.clients import Clients
-from gateway.nfs.state.rations import STRANGERS
+from gateway.nfs.state.budgets import STRANGERS
+from gateway.nfs.state.client_table import Clients
 from gateway.nfs.wire import numbers
+from gateway.rpc.call import Authenticator, Call, Procedure
 from gateway.rpc.dispatch import Program
-from gateway.rpc.envelope import Authenticator, Call, Procedure
 from gateway.rpc.server import RpcServer, serve_rpc
 from gateway.rpc.xdr import Chunks
-from gateway.view.caller import Peer, parse_address
+from gateway.view.interface.caller import Peer, parse_address
 
 _FINISH_SECONDS = 1
 

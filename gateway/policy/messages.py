@@ -7,9 +7,9 @@ from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.api import rules_pb2
 from gateway.common.users import KerberosUser, UnixUser, User
-from gateway.policy.calls import invalid
-from gateway.policy.rules import HIDEABLE, Hiding, Rule, Scope, Settings
-from gateway.policy.values import Decision, ExportState, Identity, Subject, subject_of
+from gateway.grpc_support.interceptor import invalid
+from gateway.policy.model.rules import HIDEABLE, Hiding, Rule, Scope, Settings
+from gateway.policy.model.values import Decision, ExportState, Identity, Subject, subject_of
 
 _ABE: dict[rules_pb2.Abe.ValueType, Literal["on", "off", "share"] | None] = {
     rules_pb2.ABE_UNSPECIFIED: None,

@@ -8,17 +8,17 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import cast
 
-from gateway.common.asker import asker
+from gateway.common.client_address import asker
 from gateway.common.framing import FramedProtocol
 from gateway.common.tasks import Background
 from gateway.common.text import Complaints
 from gateway.config.addresses import Endpoint
 from gateway.rpc import limits, xdr
+from gateway.rpc.budgets import Shares, Ticket
+from gateway.rpc.call import Ignored
 from gateway.rpc.dispatch import Program, dispatch
-from gateway.rpc.envelope import Ignored
 from gateway.rpc.message import LAST_FRAGMENT
-from gateway.rpc.quota import Quota
-from gateway.rpc.shares import Shares, Ticket
+from gateway.rpc.semaphores import Quota
 
 _complaints = Complaints(logging.getLogger(__name__))
 

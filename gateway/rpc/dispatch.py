@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from gateway.common.users import UnixUser
 from gateway.config.clients import Flavor
 from gateway.rpc import message, xdr
-from gateway.rpc.envelope import Authenticator, Call, Envelope, Ignored, Procedure
+from gateway.rpc.budgets import Ticket
+from gateway.rpc.call import Authenticator, Call, Envelope, Ignored, Procedure
 from gateway.rpc.message import AuthProblem, AuthSys, CallHeader, CallStart, Outcome, Refusal
-from gateway.rpc.shares import Ticket
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
 log = logging.getLogger(__name__)

@@ -3,11 +3,11 @@
 import itertools
 
 from gateway.config.schema import USER_LISTS, ExportConfig
-from gateway.policy.accounts import identities, user_lists
-from gateway.policy.accounts.books import Books
+from gateway.policy.accounts import tokens, user_lists
+from gateway.policy.accounts.idmap import Books
 from gateway.policy.accounts.names import all_users
-from gateway.policy.accounts.office import Office
-from gateway.policy.values import Identity
+from gateway.policy.accounts.resolver import Office
+from gateway.policy.model.values import Identity
 from gateway.setup.findings import Check, Outcome
 
 # Each look-up takes a dozen round trips, and a server may have thousands of users.
@@ -17,7 +17,7 @@ _MOST_TRIED, _ENOUGH_FOUND = 50, 3
 async def check_identities(check: Check, office: Office, service_account: str) -> None:
     def sample(books: Books) -> list[Identity]:
         users = sorted(all_users(books), key=lambda user: user.uid is None)[:_MOST_TRIED]
-        tried = (identities.of_account(books, user.sid, ()) for user in users if user.sid)
+        tried = (tokens.of_account(books, user.sid, ()) for user in users if user.sid)
         own = books.registry.find(service_account, is_group=False)
         found = (user for user in tried if user.user_sids[:1] not in ((), (own,)))
         return list(itertools.islice(found, _ENOUGH_FOUND))

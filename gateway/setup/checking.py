@@ -10,7 +10,7 @@ from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials
 from gateway.config.loading import load_config
 from gateway.config.schema import Config, ExportConfig
-from gateway.policy.accounts.office import Office
+from gateway.policy.accounts.resolver import Office
 from gateway.setup import host_checks
 from gateway.setup.account_checks import check_identities, check_user_lists
 from gateway.setup.database_checks import check_database
@@ -20,9 +20,9 @@ from gateway.setup.share_checks import check_share
 from gateway.setup.signing_in import signed_in
 from gateway.setup.smb_conf import read_smb_conf
 from gateway.setup.smb_conf_checks import check_against_smb_conf
-from gateway.smb.signin import NoTicketError
 from gateway.smb.status import StatusError
-from gateway.smb.tree import NoEncryptionError, Target
+from gateway.smb.transport.session_setup import NoTicketError
+from gateway.smb.transport.tree import NoEncryptionError, Target
 
 
 async def check_everything(report: Check, config_path: Path, smb_conf: Path | None) -> None:

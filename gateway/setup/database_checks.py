@@ -1,7 +1,7 @@
 """Whether the state is where the configuration says, and can be used. Nothing is changed."""
 
 from gateway.config.schema import Config
-from gateway.database import whereabouts
+from gateway.database import backend_marker
 from gateway.database.opening import password_exposure, require_postgres_extra
 from gateway.setup.findings import Check
 
@@ -13,12 +13,12 @@ async def check_database(report: Check, config: Config) -> None:
     with report.trying("database") as check:
         if address is None:
             if config.state_dir.is_dir():
-                whereabouts.require_on_sqlite(config.state_dir)
+                backend_marker.require_on_sqlite(config.state_dir)
             return
         require_postgres_extra()
-        from gateway.database.postgres.visit import server_id_in, visit
+        from gateway.database.postgres.single_connection import server_id_in, visit
 
         async with visit(address) as connection:
             server_id = await server_id_in(connection, address)
-        whereabouts.require_on_postgres(config.state_dir, address, server_id)
+        backend_marker.require_on_postgres(config.state_dir, address, server_id)
         check.ok(f"{address} {'holds the state' if server_id else 'is ready for a first start'}")

@@ -9,7 +9,7 @@ from gateway.setup.drafts import Draft, new_draft
 from gateway.setup.findings import Outcome
 from gateway.setup.share_checks import check_share
 from gateway.setup.signing_in import signed_in
-from gateway.smb import srvsvc
+from gateway.smb.dcerpc import srvsvc
 from gateway.smb.status import SmbError
 
 

@@ -25,7 +25,7 @@ from gateway.nfs.keytab import load_keytab
 from gateway.rpc.dispatch import Program
 from gateway.rpc.server import serve_rpc
 from gateway.setup.findings import Check
-from gateway.view.caller import with_addresses
+from gateway.view.exports.peers import with_addresses
 
 
 def check_credentials(check: Check, path: Path) -> Credentials:

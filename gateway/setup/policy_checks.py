@@ -12,7 +12,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import Config, TlsConfig
-from gateway.policy import transport
+from gateway.grpc_support import channels
 from gateway.setup.findings import Check
 from gateway.setup.host_checks import is_address_in_use, require_writable_folder
 
@@ -41,7 +41,7 @@ def check_policy(report: Check, config: Config, is_running: bool) -> None:
 
 
 def _check_tls(check: Check, tls: TlsConfig) -> None:
-    transport.server_credentials(tls)
+    channels.server_credentials(tls)
     certificate = x509.load_pem_x509_certificates(tls.certificate.read_bytes())[0]
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     detail = f"{tls.certificate} is valid from {start:%Y-%m-%d} to {end:%Y-%m-%d}"
@@ -55,7 +55,7 @@ def _check_tls(check: Check, tls: TlsConfig) -> None:
 
 
 def _ask_health(address: Path | Endpoint, tls: TlsConfig | None) -> None:
-    with transport.open_blocking_channel(address, tls) as channel:
+    with channels.open_blocking_channel(address, tls) as channel:
         try:
             health_pb2_grpc.HealthStub(channel).Check(
                 health_pb2.HealthCheckRequest(), timeout=_ANSWER_SECONDS

@@ -8,13 +8,13 @@ from gateway.common.errors import SetupError
 from gateway.config.clients import any_may_write
 from gateway.config.credentials import Credentials
 from gateway.config.schema import ExportConfig
-from gateway.policy.share_acl import read_share_acl
+from gateway.policy.server.share_acl import read_share_acl
 from gateway.setup.findings import Check, Outcome
 from gateway.smb import dfs, files
-from gateway.smb.link import Link
-from gateway.smb.pipes import PipeWorker
+from gateway.smb.dcerpc.pipes import PipeWorker
 from gateway.smb.status import StatusError
-from gateway.smb.tree import Target, Tree
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.tree import Target, Tree
 
 _WATCH_SECONDS = 5
 

@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator
 
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb.link import Link
-from gateway.smb.pipes import PipeWorker
-from gateway.smb.tree import Target
+from gateway.smb.dcerpc.pipes import PipeWorker
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.tree import Target
 
 
 @contextlib.asynccontextmanager

@@ -4,9 +4,9 @@ from gateway.common import dos
 from gateway.common.errors import SetupError
 from gateway.config.addresses import ShareAddress
 from gateway.smb import files
-from gateway.smb.info import FileInfo
 from gateway.smb.status import Status, StatusError
-from gateway.smb.tree import Tree
+from gateway.smb.transport.tree import Tree
+from gateway.smb.wire.info import FileInfo
 
 
 def may_be_link(info: FileInfo) -> bool:

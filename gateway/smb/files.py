@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.smb import info, requests
-from gateway.smb.header import Reply, Request
-from gateway.smb.info import Change, FileInfo, Listed, Space
-from gateway.smb.requests import PREVIOUS, Handle, InfoType
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
-from gateway.smb.tree import Tree
+from gateway.smb.transport.tree import Tree
+from gateway.smb.wire import info, requests
+from gateway.smb.wire.header import Reply, Request
+from gateway.smb.wire.info import Change, FileInfo, Listed, Space
+from gateway.smb.wire.requests import PREVIOUS, Handle, InfoType
 
 _ONE_CREDIT = 65536
 _LISTING_BATCH = 4 * _ONE_CREDIT

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Iterable
 
 from gateway.config.addresses import Endpoint
-from gateway.smb.connection import Connection
-from gateway.smb.negotiation import negotiate
 from gateway.smb.status import SmbError
+from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.negotiation import negotiate
 
 _SECONDS = 2
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gateway.database.records import FileRecord, Kind, Place
-from gateway.policy.values import Subject
-from gateway.smb.info import FileInfo
-from gateway.store import names
+from gateway.policy.model.values import Subject
+from gateway.smb.wire.info import FileInfo
+from gateway.store.encoding import names
 
 # Python 3.11 is slow to find a member in its enum.
 _DIRECTORY = Kind.DIRECTORY
@@ -29,16 +29,6 @@ class Entry:
     @property
     def is_directory(self) -> bool:
         return self.record.kind is _DIRECTORY
-
-    @property
-    def change(self) -> int:
-        """The rest counts beside the version, which can be newer than this entry."""
-        info, marks = self.info, self.record.marks
-        execute = -1 if marks.execute is None else marks.execute
-        return hash(
-            (self.record.version.change, info.modified, info.size, info.links, info.attributes,
-             info.created, self.subject.digest, marks.uncacheable, execute)
-        )  # fmt: skip
 
 
 @dataclass(slots=True, eq=False)

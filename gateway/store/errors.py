@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from gateway.common.errors import Fault, FileError, UnavailableError, UnconfirmedError
 from gateway.common.text import Complaints
-from gateway.smb.header import Reply
 from gateway.smb.status import SmbError, Status, StatusError, UnreachableError
+from gateway.smb.wire.header import Reply
 
 _complaints = Complaints(logging.getLogger(__name__))
 

@@ -10,12 +10,12 @@ from gateway.common.text import Complaints
 from gateway.config.addresses import ShareAddress
 from gateway.config.schema import ExportConfig
 from gateway.smb import dfs, files
-from gateway.smb.link import Link
 from gateway.smb.status import SmbError
-from gateway.smb.tree import Target, Tree
-from gateway.store.cache import FolderCache
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.tree import Target, Tree
+from gateway.store.cache.directories import FolderCache
 from gateway.store.errors import translated
-from gateway.store.locator import Locator
+from gateway.store.lookup.resolver import Locator
 
 log = logging.getLogger(__name__)
 _complaints = Complaints(log)

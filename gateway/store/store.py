@@ -10,27 +10,27 @@ from gateway.config.reloading import Plan
 from gateway.config.schema import ExportConfig
 from gateway.database.records import Database, FileRecord, Marks, Place, SessionRecords
 from gateway.smb import files
-from gateway.smb.info import Space
-from gateway.smb.link import Link
-from gateway.smb.tree import Target
-from gateway.store import depth
-from gateway.store.aside import Sweeper
-from gateway.store.cache import FolderCache
-from gateway.store.checked import CheckedHandles
-from gateway.store.editor import NameEditor
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.tree import Target
+from gateway.smb.wire.info import Space
+from gateway.store import path_limits
+from gateway.store.cache.directories import FolderCache
+from gateway.store.cache.notify import Watcher
 from gateway.store.entries import Entry, Located
 from gateway.store.errors import translated
-from gateway.store.handles import HandleSigner
-from gateway.store.locator import Locator
-from gateway.store.metadata import MetadataEditor
-from gateway.store.open_file import OpenFile
-from gateway.store.opens import OpenFiles
-from gateway.store.reader import FolderReader
+from gateway.store.fencing import Sessions
+from gateway.store.filehandles.format import HandleSigner
+from gateway.store.filehandles.table import FileTable
+from gateway.store.lookup.reader import FolderReader
+from gateway.store.lookup.resolver import Locator
+from gateway.store.lookup.scanner import Surveyor
+from gateway.store.mutations.metadata import MetadataEditor
+from gateway.store.mutations.names import NameEditor
+from gateway.store.mutations.silly_rename import Sweeper
+from gateway.store.mutations.verified_handles import CheckedHandles
+from gateway.store.open_files.open_file import OpenFile
+from gateway.store.open_files.table import OpenFiles
 from gateway.store.readiness import Readiness
-from gateway.store.sessions import Sessions
-from gateway.store.survey import Surveyor
-from gateway.store.table import FileTable
-from gateway.store.watching import Watcher
 
 # Records can lead round in a circle for a moment.
 _MAX_PATH = 4096
@@ -118,7 +118,7 @@ class Store:
         return self._locator.places(record)
 
     async def lookup(self, directory: Located, name: str, afresh: bool = False) -> Located:
-        depth.check(directory, name)
+        path_limits.check(directory, name)
         entry = await self._reader.entry(directory, name, afresh)
         if entry is None:
             raise FileError(Fault.NOT_FOUND)

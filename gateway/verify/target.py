@@ -7,7 +7,7 @@ from pathlib import PurePosixPath
 from gateway.api import admin_pb2
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, ShareAddress, parse_share
-from gateway.store.names import to_smb
+from gateway.store.encoding.names import to_smb
 from gateway.verify.entry import Place
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from gateway.store.names import from_smb
+from gateway.store.encoding.names import from_smb
 from gateway.verify.entry import CannotTellError, Entry, Listing, Place
 from gateway.verify.nfs_side import NfsSide
 from gateway.verify.report import Difference, Report

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from gateway.acl.descriptor import Descriptor
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord, Kind
-from gateway.policy.rules import Scope
-from gateway.policy.values import Decision, Identity, Subject
-from gateway.store import names
+from gateway.policy.model.rules import Scope
+from gateway.policy.model.values import Decision, Identity, Subject
+from gateway.store.encoding import names
 from gateway.store.entries import Located
-from gateway.store.metadata import Basics
-from gateway.view import changing, listing, naming, permissions
-from gateway.view.export import Export
-from gateway.view.gate import Reached, can_pass, is_uncacheable_by_policy, scope_in
-from gateway.view.node import Stat
+from gateway.store.mutations.metadata import Basics
+from gateway.view.exports.access import Reached, can_pass, is_uncacheable_by_policy, scope_in
+from gateway.view.exports.export import Export
+from gateway.view.interface.node import Stat
+from gateway.view.operations import descriptors, readdir
+from gateway.view.operations.names import may_remove
+from gateway.view.operations.setattr import changed_bits
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,7 +116,7 @@ class AdminNode:
             listed=directory.may_list and decision.listed,
             read=decision.readable,
             write=decision.writable,
-            delete=naming.may_remove(directory, reached, self.export.is_posix),
+            delete=may_remove(directory, reached, self.export.is_posix),
         )
 
     async def listed_for(self, identity: Identity, after: int) -> "Children | None":
@@ -136,7 +138,7 @@ class AdminNode:
 
     def dos_attributes_with(self, bits: Mapping[int, bool]) -> int:
         """Return the value for `set_dos_attributes` that sets and clears these bits."""
-        return changing.changed_bits(self._entry, bits)
+        return changed_bits(self._entry, bits)
 
     async def set_dos_attributes(self, attributes: int) -> None:
         await self.export.store.metadata.change(self._located, None, Basics(attributes=attributes))
@@ -150,7 +152,7 @@ class AdminNode:
         record, security = self._entry.record, self._entry.subject
         if security.raw_descriptor != expected:
             raise FileError(Fault.CHANGED)
-        if parts := permissions.differing_parts(security.descriptor, new):
+        if parts := descriptors.differing_parts(security.descriptor, new):
             await self.export.store.metadata.change(self._located, parts)
         # As when an ACL is set over NFS, it alone decides from now on.
         if security.descriptor.dacl != new.dacl:
@@ -164,7 +166,7 @@ class AdminNode:
         return await Reached.at(self._located, identity, answers)
 
     async def _listed(self, directory: Reached, after: int) -> "Children":
-        async with aclosing(listing.listed(self.export, directory, after)) as batches:
+        async with aclosing(readdir.listed(self.export, directory, after)) as batches:
             async for batch, decisions in batches:
                 for entry in batch:
                     child = AdminNode(self.export, self._located.child(entry))

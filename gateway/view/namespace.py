@@ -11,17 +11,17 @@ from gateway.common.text import Complaints
 from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.database.records import FileRecord
-from gateway.store.handles import HandleSigner, Reference
-from gateway.view.barred import BarredNode
-from gateway.view.caller import SHARED, Caller, Peer, flavors_in
-from gateway.view.export import Export
-from gateway.view.files import FileNode
-from gateway.view.gate import Gate
-from gateway.view.node import Node
-from gateway.view.peers import Peers
-from gateway.view.private import ViewsNode
-from gateway.view.pseudo import PseudoNode, pseudo_number
-from gateway.view.shared_cache import Turns
+from gateway.store.filehandles.format import HandleSigner, Reference
+from gateway.view.exports.access import Gate
+from gateway.view.exports.client_cache import Turns
+from gateway.view.exports.export import Export
+from gateway.view.exports.peers import Peers
+from gateway.view.interface.caller import SHARED, Caller, Peer, flavors_in
+from gateway.view.interface.node import Node
+from gateway.view.nodes.by_user import ViewsNode
+from gateway.view.nodes.file import FileNode
+from gateway.view.nodes.pseudo import PseudoNode, pseudo_number
+from gateway.view.nodes.wrongsec import BarredNode
 
 _complaints = Complaints(logging.getLogger(__name__))
 

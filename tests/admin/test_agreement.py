@@ -8,7 +8,7 @@ from impacket.smbconnection import SessionError, SMBConnection
 
 from gateway.acl import rights
 from gateway.api import admin_pb2 as pb
-from gateway.demo.smb_user import split_share
+from gateway.harness.smb_user import split_share
 from gateway.nfs.wire import names, opens
 from gateway.nfs.wire.numbers import Status
 from gateway.smb.status import Status as SmbStatus

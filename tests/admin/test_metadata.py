@@ -7,7 +7,7 @@ from gateway.acl import descriptor
 from gateway.api import admin_pb2 as pb
 from gateway.common import dos
 from gateway.common.errors import CommandError
-from gateway.demo.smb_user import split_share
+from gateway.harness.smb_user import split_share
 from gateway.nfs.wire import data, opens
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site

@@ -16,7 +16,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 from gateway.api import admin_pb2, gateway_pb2, policy_pb2
 from gateway.common.errors import CommandError, SetupError
 from gateway.config.loading import load_config
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 from tests.lab import site
 from tests.lab.certificates import Authority
 from tests.lab.console import console_of, run

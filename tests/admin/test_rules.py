@@ -5,10 +5,10 @@ from contextlib import ExitStack, closing, suppress
 import pytest
 
 from gateway.common.errors import CommandError
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Status
-from gateway.store.search import MAX_DIRECTORIES
+from gateway.store.lookup.search import MAX_DIRECTORIES
 from tests.lab import site
 from tests.lab.console import HOSTILE, Console, console_of
 from tests.lab.nfs import outcome, status_of

@@ -7,8 +7,8 @@ import pytest
 from smb.smb_structs import OperationFailure
 
 from gateway.api import admin_pb2 as pb
-from gateway.demo.samba import WINDOWS_ACLS
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.samba import WINDOWS_ACLS
+from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site
 from tests.lab.admin import Admin

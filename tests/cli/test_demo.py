@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from gateway.demo import comparison, run
-from gateway.demo.nfs_user import NfsUser
+from gateway.harness.nfs_user import NfsUser
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ from gateway.common.errors import SetupError
 from gateway.common.text import inert
 from gateway.config.loading import load_config
 from gateway.config.schema import LogConfig
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 from tests.lab import site
 from tests.lab.console import HOSTILE
 

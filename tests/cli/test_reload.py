@@ -6,17 +6,17 @@ from contextlib import closing
 import pytest
 
 from gateway.common import dos
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.nfs_session import User
-from gateway.demo.samba import SERVICE_ACCOUNT, free_port
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.nfs_session import User
+from gateway.harness.samba import SERVICE_ACCOUNT, free_port
 from gateway.nfs.wire import data, opens
 from gateway.nfs.wire.numbers import Attr, Status
-from gateway.smb.header import Command
+from gateway.smb.wire.header import Command
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.console import console_of
-from tests.lab.counting import SmbRequests
-from tests.lab.cutting import Relay
+from tests.lab.counting_relays import SmbRequests
+from tests.lab.cutting_relay import Relay
 from tests.lab.nfs import Client, outcome, status_of
 from tests.lab.reloading import hang_up, is_locked, reload, rewrite
 from tests.lab.tampering import command_of

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from impacket.ntlm import compute_nthash
 
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.samba import free_port
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.samba import free_port
 from tests.lab import site
 
 PASSWORD = "Quince-7-marzipan"

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site
 from tests.lab.nfs import outcome

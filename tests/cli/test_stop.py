@@ -17,14 +17,14 @@ import pytest
 
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceStub
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.nfs_session import Step
-from gateway.demo.samba import free_port
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.nfs_session import Step
+from gateway.harness.samba import free_port
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
-from tests.lab.cutting import SmbRelay
+from tests.lab.cutting_relay import SmbRelay
 from tests.lab.nfs import Client, status_of
 from tests.lab.reloading import is_locked
 

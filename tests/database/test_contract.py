@@ -13,9 +13,9 @@ from gateway.database.postgres.cluster import join_cluster
 from gateway.database.postgres.opening import open_postgres
 from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord, Version
 from gateway.database.sqlite import open_sqlite
-from gateway.smb.info import FileInfo
-from gateway.store.identity import Sighting, new_nonce
-from gateway.store.table import FileTable
+from gateway.smb.wire.info import FileInfo
+from gateway.store.filehandles.matching import Sighting, new_nonce
+from gateway.store.filehandles.table import FileTable
 
 ODD = "'; DROP TABLE files; \\ \" % _ é\n\U0001f600"
 RULES = [RuleRecord(f"/{ODD}", 2**64 - 1, missing, b"\0\xff", "{}") for missing in (False, True)]

@@ -8,7 +8,7 @@ import pytest
 from gateway.common.errors import UnavailableError
 from gateway.config.addresses import parse_database
 from gateway.database.postgres import pool
-from gateway.database.postgres.changes import Changes
+from gateway.database.postgres.listener import Changes
 from gateway.database.postgres.opening import open_postgres
 from gateway.database.records import Marks, Place
 from tests.database.test_contract import RULES, record

@@ -10,7 +10,7 @@ import pytest
 
 from gateway.common.errors import SetupError
 from gateway.config.loading import load_config
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 from gateway.setup.database_checks import check_database
 from gateway.setup.findings import Check
 from tests.database.test_state import Machine

@@ -17,7 +17,7 @@ from gateway.database.snapshot import COLUMNS
 from gateway.nfs.wire import opens
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.database.test_contract import ODD, RULES, record
-from tests.failover.test_takeover import hello, machine, reclaim
+from tests.failover.test_failover import hello, machine, reclaim
 from tests.lab import site
 from tests.lab.console import run
 from tests.lab.nfs import outcome

@@ -6,13 +6,13 @@ from functools import partial
 import pytest
 
 from tests.lab import site
+from tests.store.test_filehandles import *  # noqa: F403
 from tests.store.test_freshness import (  # noqa: F401
     test_a_chmod_on_the_servers_disk_shows,
     test_a_watched_folder_can_be_deleted,
     test_each_write_through_an_open_handle_moves_the_change_attribute,
     test_names_and_acls_changed_over_smb_show,
 )
-from tests.store.test_identity import *  # noqa: F403
 from tests.store.test_names import (  # noqa: F401
     test_odd_names_on_the_server_open_as_they_are_listed,
 )

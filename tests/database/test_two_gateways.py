@@ -10,7 +10,7 @@ from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.console import console_of
-from tests.lab.cutting import SmbRelay
+from tests.lab.cutting_relay import SmbRelay
 from tests.lab.nfs import outcome, status_of
 from tests.lab.postgres import PASSWORD
 from tests.lab.site import eventually

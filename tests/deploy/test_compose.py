@@ -10,8 +10,8 @@ import pytest
 import yaml
 
 from gateway.config.credentials import load_credentials
-from gateway.demo.nfs_session import User
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.nfs_session import User
+from gateway.harness.smb_user import SmbUser
 from gateway.nfs.errors import NfsError
 from tests.lab import containers
 from tests.lab.containers import CONTAINER, Container, Switch

@@ -12,7 +12,7 @@ import yaml
 
 from gateway.acl import rights
 from gateway.acl.descriptor import ALLOW, Ace
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Op

@@ -11,11 +11,11 @@ from gateway.common.users import KerberosUser, UnixUser
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.config.schema import IdentityConfig
-from gateway.policy.accounts import identities, names, user_lists
-from gateway.policy.accounts.books import Books
-from gateway.policy.accounts.office import Office
+from gateway.policy.accounts import names, tokens, user_lists
+from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.resolver import Office
 from gateway.setup.signing_in import signed_in
-from gateway.smb.tree import Target
+from gateway.smb.transport.tree import Target
 from tests.lab import directory, site
 from tests.lab.directory import PASSWORD, REALM
 from tests.lab.domain import RID_RANGE
@@ -43,7 +43,7 @@ async def office(domain):
 async def who(office, user):
     if isinstance(user, str):
         user = KerberosUser(user, user.endswith(f"@{REALM}"))
-    return await office.ask(identities.of_user, UnixUser(user, ()) if type(user) is int else user)
+    return await office.ask(tokens.of_user, UnixUser(user, ()) if type(user) is int else user)
 
 
 async def whose(office, users):

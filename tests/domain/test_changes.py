@@ -2,7 +2,7 @@
 
 import time
 
-from gateway.demo.nfs_session import User
+from gateway.harness.nfs_session import User
 from gateway.nfs.wire.numbers import Status
 from tests.lab import directory
 from tests.lab.domain import RID_RANGE

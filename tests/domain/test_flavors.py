@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.demo.nfs_session import ROOT, Step, User
+from gateway.harness.nfs_session import ROOT, Step, User
 from gateway.nfs.wire import basics, data, files, names, opens, sessions
 from gateway.nfs.wire.numbers import Attr, Op, Status
-from gateway.view.node import NOBODY
+from gateway.view.interface.node import NOBODY
 from tests.lab import directory, gss, site
 from tests.lab.directory import REALM
 from tests.lab.domain_gateway import DomainGateway

@@ -6,7 +6,7 @@ import subprocess
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from gateway.demo.samba import WINDOWS_ACLS
+from gateway.harness.samba import WINDOWS_ACLS
 from tests.lab import site
 from tests.lab.directory import PASSWORD
 from tests.lab.domain_guest import DomainGuest

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from gateway.demo.nfs_session import User
+from gateway.harness.nfs_session import User
 from gateway.nfs.wire.basics import Ace
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import directory, gss, site

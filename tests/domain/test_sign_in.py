@@ -20,12 +20,14 @@ from gateway.common.errors import SetupError
 from gateway.common.ranges import Range
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb import edits, files, negotiation
-from gateway.smb.link import Link
-from gateway.smb.protection import Cipher
-from gateway.smb.session import Session
+from gateway.smb import files
 from gateway.smb.status import DisconnectedError
-from gateway.smb.tree import Target
+from gateway.smb.transport import negotiation
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.protection import Cipher
+from gateway.smb.transport.session import Session
+from gateway.smb.transport.tree import Target
+from gateway.smb.wire import requests
 from tests.lab import directory, site
 from tests.lab.directory import PASSWORD, REALM, WORKGROUP
 
@@ -97,7 +99,7 @@ def configured(server, setting):
 
 async def hold(tree, path):
     file, _ = await files.open_file(tree, path, rights.READ_DATA | rights.WRITE_DATA)
-    await file.do(edits.lock(file.handle, BYTE))
+    await file.do(requests.lock(file.handle, BYTE))
     return file
 
 
@@ -228,7 +230,7 @@ async def test_an_expired_session_is_renewed_and_the_request_sent_again(
     seen = await asyncio.gather(*(files.inspect(tree, path) for tree in (signed, sealed) * 5))
     assert {one.info.size for one in seen} == {4}
     # The unlock succeeds though the session has expired, and would fail if it were repeated.
-    await file.do(edits.unlock(file.handle, BYTE), edits.lock(file.handle, BYTE))
+    await file.do(requests.unlock(file.handle, BYTE), requests.lock(file.handle, BYTE))
     assert is_locked(admin, path)
     assert [tree.session._renewals for tree in (signed, sealed, locking)] == [1, 1, 1]
     assert (await files.inspect(await links[-1].tree(), path)).info.size == 4

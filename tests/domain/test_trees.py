@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.demo.nfs_session import User
+from gateway.harness.nfs_session import User
 from tests.lab import random_tree, site
 from tests.lab.nfs import Client
 

@@ -9,13 +9,13 @@ import pytest
 
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.nfs.wire.opens import SHARE_BOTH
-from gateway.store.echoes import ECHO_SECONDS
+from gateway.store.cache.own_removals import ECHO_SECONDS
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
-from tests.lab.cutting import AFTER, BEFORE, LATE, SmbRelay
+from tests.lab.cutting_relay import AFTER, BEFORE, LATE, SmbRelay
+from tests.lab.fault_site import Rig
 from tests.lab.faults import Faults, flood
 from tests.lab.nfs import status_of
-from tests.lab.rig import Rig
 from tests.lab.workload import Workload
 from tests.lab.writer import LOCKED
 

@@ -11,10 +11,11 @@ from gateway.acl.inheritance import inherit
 from gateway.acl.sddl import from_sddl
 from gateway.acl.sid import ADMINISTRATORS, BUILTIN
 from gateway.common.errors import Fault, FileError
-from gateway.smb import edits, files, info
-from gateway.smb.header import HEADER, Reply
+from gateway.smb import files
 from gateway.smb.status import ProtocolError
-from gateway.store import special, xattrs
+from gateway.smb.wire import eas, info
+from gateway.smb.wire.header import HEADER, Reply
+from gateway.store.encoding import special_files, xattrs
 
 
 def reply_with(output):
@@ -24,9 +25,9 @@ def reply_with(output):
 
 def test_an_extended_attribute_that_is_cut_short_is_no_value():
     record = struct.pack("<IxBH", 0, 1, 5) + b"a\0value"
-    assert edits.parse_eas(reply_with(record)) == {b"a": b"value"}
+    assert eas.parse_eas(reply_with(record)) == {b"a": b"value"}
     with pytest.raises(ProtocolError, match="overruns"):
-        edits.parse_eas(reply_with(record[:-1]))
+        eas.parse_eas(reply_with(record[:-1]))
 
 
 def test_a_listing_that_is_cut_short_is_not_taken_for_the_whole():
@@ -57,7 +58,10 @@ def test_xattr_names_that_linux_cannot_have_are_left_out():
 @pytest.mark.parametrize("target", [b"a\0b", b"a" * 1025], ids=["NUL", "long"])
 def test_a_symlink_file_whose_target_is_no_path_is_a_plain_file(target):
     checksum = hashlib.md5(target).hexdigest().encode()
-    assert special.parse(b"XSym\n%04d\n%s\n%s" % (len(target), checksum, target)) == special.PLAIN
+    assert (
+        special_files.parse(b"XSym\n%04d\n%s\n%s" % (len(target), checksum, target))
+        == special_files.PLAIN
+    )
 
 
 def test_an_acl_that_inheritance_makes_too_large_says_so():

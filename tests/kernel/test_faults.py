@@ -8,8 +8,8 @@ import pytest
 
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
-from tests.lab.cutting import AFTER
-from tests.lab.rig import Rig
+from tests.lab.cutting_relay import AFTER
+from tests.lab.fault_site import Rig
 
 pytestmark = pytest.mark.slow
 

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 from smb.smb_structs import OperationFailure
 
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.smb_user import SmbUser
 from tests.lab import site
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]

@@ -8,7 +8,7 @@ import pytest
 from gateway.nfs.wire.numbers import Attr
 from tests.lab import site
 from tests.lab.packages import output
-from tests.view.test_listing import fill
+from tests.view.test_readdir import fill
 
 pytestmark = pytest.mark.slow
 

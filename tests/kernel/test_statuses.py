@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from gateway.nfs.wire import names
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.acl import descriptor
-from gateway.demo.smb_user import split_share
+from gateway.harness.smb_user import split_share
 from tests.lab.admin import INHERITABLE
 
 pytestmark = pytest.mark.slow

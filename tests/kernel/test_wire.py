@@ -2,8 +2,8 @@
 
 import pytest
 
-from gateway.demo.nfs_session import Step
-from gateway.nfs import attributes
+from gateway.harness.nfs_session import Step
+from gateway.nfs.attributes import encode
 from gateway.nfs.wire import basics, files
 from gateway.nfs.wire.numbers import Attr, Op
 from tests.lab import site
@@ -23,7 +23,7 @@ def test_a_captured_session_has_no_malformed_packet(guest, samba, start_gateway,
             alice ls -l $D; alice cat $D/a; bob cat $D/a || :; alice nfs4_getfacl $D/a; df /mnt/wire
             umount /mnt/wire
         """)
-        mask = basics.bitmap_of(attributes.supported(2) & ~attributes.WRITE_ONLY & ~DRAFTS)
+        mask = basics.bitmap_of(encode.supported(2) & ~encode.WRITE_ONLY & ~DRAFTS)
         gateway.client("alice").call(f"{example}/a", Step(Op.GETATTR, files.AttributeMask(mask)))
     answered = set(map(int, capture.fields("rpc.msgtyp==1", "nfs.opcode")))
     assert answered >= {

@@ -7,9 +7,9 @@ from impacket import smb3structs
 
 from gateway.acl import descriptor, rights, sid
 from gateway.acl.descriptor import Ace, Descriptor
-from gateway.demo.samba import SERVICE_ACCOUNT
-from gateway.demo.smb_admin import SmbAdmin, account_sids
-from gateway.demo.smb_user import split_share
+from gateway.harness.samba import SERVICE_ACCOUNT
+from gateway.harness.smb_admin import SmbAdmin, account_sids
+from gateway.harness.smb_user import split_share
 
 _WELL_KNOWN = {
     "everyone": sid.EVERYONE,

@@ -12,14 +12,14 @@ from impacket.nt_errors import STATUS_FILE_LOCK_CONFLICT
 from impacket.smbconnection import SessionError
 
 from gateway.acl import rights
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, data, files, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import history, site
 from tests.lab.history import CELL, CELLS, Edit, Hold, Look
 from tests.lab.nfs import Client
-from tests.lab.steady import SessionLost, SteadySession
+from tests.lab.recovering_session import SessionLost, SteadySession
 
 LONG_AGO = 480_000_000
 _EPOCH = time.monotonic()

@@ -16,7 +16,7 @@ from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.contenders import NfsContender, SmbContender, now
 from tests.lab.history import Event, History, Look
 from tests.lab.postgres import Postgres
-from tests.lab.steady import PATIENCE_SECONDS
+from tests.lab.recovering_session import PATIENCE_SECONDS
 
 # The service address of each gateway.
 LAYOUTS = {"alone": ("a",), "failover": ("a", "a"), "side-by-side": ("a", "b")}

@@ -6,8 +6,8 @@ import shlex
 from contextlib import ExitStack, closing, contextmanager
 
 from gateway.acl.sid import Sid
-from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS
+from gateway.harness.smb_user import SmbUser
 from tests.lab import directory, random_tree, site
 from tests.lab.admin import Admin
 from tests.lab.directory import DNS_NAME, PASSWORD, REALM, WORKGROUP

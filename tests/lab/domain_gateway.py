@@ -2,8 +2,8 @@
 
 import json
 
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.samba import SERVICE_ACCOUNT
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.samba import SERVICE_ACCOUNT
 from tests.lab import site
 from tests.lab.directory import PASSWORD, REALM, WORKGROUP
 

@@ -10,12 +10,12 @@ from contextlib import closing
 from gateway.acl import rights
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Status
-from gateway.smb.connection import SILENCE_SECONDS
+from gateway.smb.transport.connection import SILENCE_SECONDS
 from tests.lab import site
-from tests.lab.cutting import AFTER, BEFORE, SmbRelay
+from tests.lab.cutting_relay import AFTER, BEFORE, SmbRelay
+from tests.lab.fault_site import MAX_AGE_SECONDS
 from tests.lab.nfs import Client, Session, outcome, status_of
-from tests.lab.rig import MAX_AGE_SECONDS
-from tests.lab.steady import SteadySession
+from tests.lab.recovering_session import SteadySession
 
 _numbers = itertools.count()
 

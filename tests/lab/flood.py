@@ -4,7 +4,7 @@ import os
 import select
 import socket
 
-from gateway.demo.nfs_session import ROOT, Step
+from gateway.harness.nfs_session import ROOT, Step
 from gateway.nfs import limits
 from gateway.nfs.wire import basics, numbers, sessions
 from gateway.nfs.wire.numbers import Op, Status

@@ -8,8 +8,8 @@ import threading
 from impacket import smb3structs
 
 from gateway.acl import rights
-from gateway.demo.smb_admin import SmbAdmin
-from gateway.demo.smb_user import split_share
+from gateway.harness.smb_admin import SmbAdmin
+from gateway.harness.smb_user import split_share
 
 _READ_WRITE_HANDLE = 7
 _LEASE_LEVEL = 0xFF

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.cli.main import abegate
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 
 
 class Probe:

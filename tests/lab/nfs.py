@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from gateway.demo.nfs_session import NfsSession, Step, User
-from gateway.demo.nfs_user import NfsUser
+from gateway.harness.nfs_session import NfsSession, Step, User
+from gateway.harness.nfs_user import NfsUser
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, data, files, locks, names, opens, sessions, xattrs
 from gateway.nfs.wire.numbers import Attr, Op, Status

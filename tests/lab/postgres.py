@@ -8,7 +8,7 @@ import signal
 import subprocess
 from pathlib import Path
 
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 from tests.lab import site
 
 PASSWORD = "the-database-password"

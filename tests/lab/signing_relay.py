@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from impacket import ntlm
 
-from gateway.smb.header import SIGNED, Command
+from gateway.smb.wire.header import SIGNED, Command
 from tests.lab import site
 
 SMB_2_1 = "server max protocol = SMB2_10\n"

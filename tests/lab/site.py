@@ -5,9 +5,9 @@ import socket
 import time
 from contextlib import ExitStack, closing
 
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.nfs_session import User
-from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamba, free_port
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.nfs_session import User
+from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamba, free_port
 from tests.lab.nfs import Client, Session
 
 PASSWORD = "pw"

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import click
 
+from tests.lab.fault_site import Rig
 from tests.lab.faults import Faults
-from tests.lab.rig import Rig
 from tests.lab.workload import Workload
 
 FAULTS = (

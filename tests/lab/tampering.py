@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager, closing, suppress
 
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb.header import MAGIC
-from gateway.smb.tree import Target, connect
+from gateway.smb.transport.tree import Target, connect
+from gateway.smb.wire.header import MAGIC
 from tests.lab import site
 
 DATA = random.Random(0).randbytes(2**20 + 77)

@@ -13,7 +13,7 @@ from smb.smb_structs import OperationFailure
 
 from gateway.acl import descriptor, nfs4, rights, sid
 from gateway.acl.descriptor import Descriptor
-from gateway.demo.smb_user import SmbUser, split_share
+from gateway.harness.smb_user import SmbUser, split_share
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Attr, Status

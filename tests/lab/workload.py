@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from random import Random
 
 from tests.lab.admin import INHERITABLE
-from tests.lab.onlookers import Outsider, Rival
-from tests.lab.steady import PATIENCE_SECONDS
+from tests.lab.intruders import Outsider, Rival
+from tests.lab.recovering_session import PATIENCE_SECONDS
 from tests.lab.writer import Writer
 
 _numbers = itertools.count()

@@ -7,13 +7,13 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.nfs import Client, outcome
-from tests.lab.steady import SessionLost, SteadySession
+from tests.lab.recovering_session import SessionLost, SteadySession
 
 NAMES, SUBFOLDER, LOCKED = ("a", "b", "c", "d"), "sub", "locked"
 # Beyond the data, so that nothing but the loss of the lock can stop a write under it.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from tests.lab import site
 
 # On top of what it has when idle, which varies with the number of cores.

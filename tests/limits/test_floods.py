@@ -2,7 +2,7 @@
 
 import threading
 
-from gateway.demo.nfs_session import Step, User
+from gateway.harness.nfs_session import Step, User
 from gateway.nfs import limits
 from gateway.nfs.wire import basics, data, files
 from gateway.nfs.wire.numbers import Attr, Op, Status

@@ -3,12 +3,15 @@
 import re
 from pathlib import Path
 
+from gateway.grpc_support import channels
 from gateway.nfs import limits as nfs
-from gateway.policy import answers, client, transport
+from gateway.policy.client import cache
+from gateway.policy.client.connection import _SILENCE_SECONDS
 from gateway.rpc import limits as rpc
 from gateway.rpc.gss import window
-from gateway.smb import connection
-from gateway.store import depth, names
+from gateway.smb.transport import connection
+from gateway.store import path_limits
+from gateway.store.encoding import names
 
 PAGE = (Path(__file__).parents[2] / "docs/limits.md").read_text()
 UNITS = {"": 1, "s": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30}
@@ -34,7 +37,7 @@ FIGURES = {
     f"Replies over {rpc.SMALL_REPLY / 1024:g} KiB": [*rpc.LARGE],
     "Steps of one address in a turn of the event loop": [rpc.STEPS_PER_TURN],
     "Operations of a COMPOUND that are one step": [nfs.OPERATIONS_AT_A_STRETCH],
-    "Wait for an address's earlier account look-ups": [answers._CALL_SECONDS],
+    "Wait for an address's earlier account look-ups": [cache._CALL_SECONDS],
     "Data in a READ or WRITE": [nfs.MAX_IO],
     "Operations in a COMPOUND": [nfs.MAX_OPERATIONS],
     "Slots in a session": [nfs.MAX_SLOTS],
@@ -45,9 +48,9 @@ FIGURES = {
     "Stateids in a TEST_STATEID": [nfs.MAX_TESTED_STATEIDS],
     "Callback credentials or SSV algorithms": [nfs.MAX_OFFERS],
     "UTF-16 units in a name": [names.MAX_NAME],
-    "Names in a path below the export": [depth.MAX_DEPTH],
-    "UTF-16 units in a path": [depth.MAX_PATH],
-    "Bytes in the path of a new name, within the share": [depth.MAX_NEW_PATH],
+    "Names in a path below the export": [path_limits.MAX_DEPTH],
+    "UTF-16 units in a path": [path_limits.MAX_PATH],
+    "Bytes in the path of a new name, within the share": [path_limits.MAX_NEW_PATH],
     "Entries in an ACL that is set": [nfs.MAX_ACL_ENTRIES],
     "Clients": shared(nfs.MAX_CLIENTS),
     "Sessions": [nfs.MAX_SESSIONS_PER_CLIENT, *shared(nfs.MAX_SESSIONS)],
@@ -60,9 +63,9 @@ FIGURES = {
     "RPCSEC_GSS contexts": [rpc.MAX_CONTEXTS],
     "Contexts that have yet to sign a call": [rpc.MAX_UNPROVEN_CONTEXTS],
     "Sequence window": [window.SIZE],
-    "A gRPC message, sent or received": [transport.MAX_MESSAGE],
+    "A gRPC message, sent or received": [channels.MAX_MESSAGE],
     "Silence of the SMB server": [connection.SILENCE_SECONDS],
-    "Silence of the policy service": [client._SILENCE_SECONDS],
+    "Silence of the policy service": [_SILENCE_SECONDS],
 }
 
 

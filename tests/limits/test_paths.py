@@ -1,7 +1,7 @@
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import files, names
 from gateway.nfs.wire.numbers import Attr, Op, Status
-from gateway.store.depth import MAX_DEPTH
+from gateway.store.path_limits import MAX_DEPTH
 from tests.lab.nfs import status_of
 
 

@@ -7,14 +7,14 @@ from gateway.acl import rights
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceStub
 from gateway.config.loading import load_config
-from gateway.demo.nfs_session import ROOT, Step
+from gateway.grpc_support import channels
+from gateway.grpc_support.server import serve_grpc
+from gateway.harness.nfs_session import ROOT, Step
 from gateway.nfs import limits
 from gateway.nfs.wire import basics, files, opens, sessions
 from gateway.nfs.wire.numbers import Attr, Op, Status
-from gateway.policy import transport
-from gateway.policy.server import serve_grpc
 from gateway.rpc import xdr
-from gateway.store.names import MAX_NAME
+from gateway.store.encoding.names import MAX_NAME
 from tests.lab import site
 from tests.lab.flood import hello, widest_session
 from tests.lab.nfs import status_of
@@ -109,10 +109,10 @@ def test_clients_of_an_address(gateway, address, parts):
 
 def test_a_grpc_request(gateway):
     """From a client that sets itself no limit."""
-    target = transport.target_of(load_config(gateway.config).policy_socket)
+    target = channels.target_of(load_config(gateway.config).policy_socket)
     codes = []
     with grpc.insecure_channel(target) as channel:
-        for size in (transport.MAX_MESSAGE, transport.MAX_MESSAGE + 1):
+        for size in (channels.MAX_MESSAGE, channels.MAX_MESSAGE + 1):
             request = pb.InheritRequest(export="/none", parent=bytes(size - 12))
             assert request.ByteSize() == size
             with pytest.raises(grpc.RpcError) as caught:
@@ -134,9 +134,9 @@ async def test_a_grpc_reply(samba, scratch):
     services = {"test.Test": lambda server: server.add_generic_rpc_handlers([handler])}
     async with (
         serve_grpc(config, services, None),
-        transport.open_channel(config.policy_socket, None) as channel,
+        channels.open_channel(config.policy_socket, None) as channel,
     ):
-        call, most = channel.unary_unary("/test.Test/Zeros"), transport.MAX_MESSAGE
+        call, most = channel.unary_unary("/test.Test/Zeros"), channels.MAX_MESSAGE
         assert len(await call(b"%d" % most)) == most
         for request in (b"%d" % (most + 1), bytes(most + 1)):
             with pytest.raises(grpc.RpcError, match="Sent message larger") as caught:

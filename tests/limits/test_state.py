@@ -8,10 +8,10 @@ import pytest
 
 from gateway.common.ranges import Range
 from gateway.nfs import limits
-from gateway.nfs.holdings import Holdings
-from gateway.nfs.recovery import Recovery
-from gateway.nfs.service import Service
-from gateway.nfs.state.opens import Locks, Owner
+from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.recovery.grace import Recovery
+from gateway.nfs.recovery.instance import Service
+from gateway.nfs.state.state_table import Locks, Owner
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 from tests.lab.flood import WIDEST

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from gateway.common.metrics import BOUNDS, Timing
-from gateway.demo.nfs_session import ROOT, Step
+from gateway.harness.nfs_session import ROOT, Step
 from gateway.nfs.wire import files, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site

@@ -12,12 +12,12 @@ from types import SimpleNamespace
 import pytest
 
 from gateway.common.errors import SetupError
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from gateway.nfs.wire import opens
 from gateway.nfs.wire.numbers import Status
 from tests.lab import postgres as lab_postgres
 from tests.lab import site
-from tests.lab.cutting import BEFORE, SmbRelay
+from tests.lab.cutting_relay import BEFORE, SmbRelay
 from tests.lab.monitoring import Probe, problems_of, run_status
 from tests.lab.nfs import Client, outcome, status_of
 from tests.lab.site import eventually

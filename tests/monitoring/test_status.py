@@ -4,8 +4,8 @@ import signal
 
 import pytest
 
-from gateway.admin import status as service
-from gateway.admin.fleet import Gateway
+from gateway.admin.gateways import Gateway
+from gateway.admin.handlers import status as service
 from gateway.api import admin_pb2 as pb
 from gateway.api import gateway_pb2
 from gateway.cli import status as command

@@ -5,8 +5,8 @@ import pytest
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.demo.nfs_session import Step
-from gateway.nfs import attributes
+from gateway.harness.nfs_session import Step
+from gateway.nfs.attributes import encode
 from gateway.nfs.wire import basics, files
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
@@ -104,7 +104,7 @@ def test_times_and_owners(admin, alice, folder):
 
 
 def test_every_attribute_can_be_read_and_verified(alice, example):
-    everything = attributes.supported(2) & ~attributes.WRITE_ONLY
+    everything = encode.supported(2) & ~encode.WRITE_ONLY
     changeable = basics.bits_of([Attr.RDATTR_ERROR, Attr.SPACE_AVAIL, Attr.SPACE_FREE])
     mask = basics.bitmap_of(everything & ~changeable)
     for path in ("/", f"{example}/a"):

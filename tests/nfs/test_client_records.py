@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from gateway.common.errors import UnavailableError
-from gateway.nfs import client_records
 from gateway.nfs.errors import NfsError
-from gateway.nfs.recovery import Recovery
+from gateway.nfs.recovery import client_records
+from gateway.nfs.recovery.grace import Recovery
 
 
 class Records:

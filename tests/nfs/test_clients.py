@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.nfs.state.clients import Clients
+from gateway.nfs.state.client_table import Clients
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 from tests.lab.nfs import fails_with, outcome

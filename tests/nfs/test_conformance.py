@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.demo.nfs_session import ROOT, Step
+from gateway.harness.nfs_session import ROOT, Step
 from gateway.nfs.wire import sessions
 from gateway.nfs.wire.numbers import Op, Status
 from tests.lab.nfs import fails_with, status_of

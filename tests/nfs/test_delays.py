@@ -9,16 +9,16 @@ from contextlib import closing
 import pytest
 
 from gateway.acl import rights
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.state.retries import Retries
 from gateway.nfs.wire import basics, locks
 from gateway.nfs.wire.numbers import Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
-from tests.lab.cutting import BEFORE
+from tests.lab.cutting_relay import BEFORE
+from tests.lab.fault_site import Rig
 from tests.lab.nfs import Client, status_of
-from tests.lab.rig import Rig
-from tests.lab.steady import SteadySession
+from tests.lab.recovering_session import SteadySession
 
 LEASE = 2
 

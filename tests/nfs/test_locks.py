@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from impacket.smbconnection import SessionError
 
 from gateway.acl import rights
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, locks, opens
 from gateway.nfs.wire.numbers import Op, Status
 from tests.lab.admin import INHERITABLE

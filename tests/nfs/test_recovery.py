@@ -6,13 +6,13 @@ from contextlib import closing
 import pytest
 
 from gateway.acl import rights
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.capture import capturing
-from tests.lab.cutting import BEFORE, SmbRelay
+from tests.lab.cutting_relay import BEFORE, SmbRelay
 from tests.lab.nfs import Client, outcome, status_of
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
-from gateway.demo.nfs_session import ROOT, Step
+from gateway.harness.nfs_session import ROOT, Step
 from gateway.nfs.wire import basics, data, files, opens, sessions
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import xdr

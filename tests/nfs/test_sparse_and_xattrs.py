@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, data, files, xattrs
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab.admin import INHERITABLE

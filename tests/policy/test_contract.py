@@ -16,9 +16,9 @@ from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.users import UnixUser
 from gateway.config.loading import load_config
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.policy.client import connect_policy
-from gateway.policy.values import ANONYMOUS, subject_of
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.policy.client.connection import connect_policy
+from gateway.policy.model.values import ANONYMOUS, subject_of
 from tests.lab import site
 
 

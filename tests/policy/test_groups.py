@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from gateway.demo.nfs_session import User
-from gateway.demo.samba import Group
+from gateway.harness.nfs_session import User
+from gateway.harness.samba import Group
 from tests.lab import site
 from tests.lab.admin import Admin
 from tests.lab.nfs import Client

@@ -13,7 +13,7 @@ from impacket.dcerpc.v5.ndr import NULL
 from gateway.acl import rights
 from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.acl.sid import ADMINISTRATORS
-from gateway.demo.samba import WINDOWS_ACLS, free_port
+from gateway.harness.samba import WINDOWS_ACLS, free_port
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site
 from tests.lab.admin import Admin

@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site
 from tests.lab.nfs import outcome

@@ -7,11 +7,11 @@ import pytest
 from gateway.acl import descriptor, rights, sid
 from gateway.acl.descriptor import Ace, Descriptor
 from gateway.common import dos
-from gateway.policy.admission import ShareFacts, UserLists
-from gateway.policy.evaluator import Judge, Terms
-from gateway.policy.rules import Rule, Scope, Settings
-from gateway.policy.values import Identity, subject_of
-from gateway.smb import info
+from gateway.policy.engine.evaluator import Judge, Terms
+from gateway.policy.engine.share_access import ShareFacts, UserLists
+from gateway.policy.model.rules import Rule, Scope, Settings
+from gateway.policy.model.values import Identity, subject_of
+from gateway.smb.wire import info
 from tests.lab import twin
 from tests.lab.admin import INHERITABLE
 from tests.lab.console import console_of

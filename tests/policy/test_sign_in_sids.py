@@ -4,7 +4,7 @@ from contextlib import closing
 
 from gateway.acl import descriptor, rights
 from gateway.acl.descriptor import Ace
-from gateway.demo.samba import WINDOWS_ACLS
+from gateway.harness.samba import WINDOWS_ACLS
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin

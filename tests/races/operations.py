@@ -1,6 +1,6 @@
 """What alice does. Each prepares, yields, acts, and yields what she learnt."""
 
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, data, files, names, opens, xattrs
 from gateway.nfs.wire.numbers import Attr, Op
 from tests.lab.nfs import outcome

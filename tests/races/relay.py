@@ -5,7 +5,7 @@ import struct
 import threading
 from contextlib import contextmanager, suppress
 
-from gateway.smb.header import Command
+from gateway.smb.wire.header import Command
 
 _PENDING = 0x103
 _UPKEEP = {"NEGOTIATE", "SESSION_SETUP", "TREE_CONNECT", "ECHO", "CHANGE_NOTIFY", "CANCEL"}

@@ -13,8 +13,8 @@ from impacket.smb3 import SessionError as RequestError
 from impacket.smbconnection import SessionError
 
 from gateway.database.records import Kind
-from gateway.demo.samba import SERVICE_ACCOUNT
-from gateway.store.special import Special
+from gateway.harness.samba import SERVICE_ACCOUNT
+from gateway.store.encoding.special_files import Special
 from tests.lab import site
 
 SECRET = b"SECRET"

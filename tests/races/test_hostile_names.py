@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, data, files, names, opens, xattrs
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site

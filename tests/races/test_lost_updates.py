@@ -10,7 +10,7 @@ from impacket.smbconnection import SessionError
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Op
 from tests.lab import site

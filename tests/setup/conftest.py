@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from gateway.demo.samba import WINDOWS_ACLS, free_port
+from gateway.harness.samba import WINDOWS_ACLS, free_port
 from gateway.setup.checking import check_everything
 from gateway.setup.findings import Check
 from tests.lab import site

@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from grpc_health.v1 import health, health_pb2_grpc
 
 from gateway.config.schema import TlsConfig
-from gateway.demo.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, free_port
-from gateway.policy.transport import server_credentials
+from gateway.grpc_support.channels import server_credentials
+from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, free_port
 from tests.lab import site
 from tests.lab.newer_samba import samba_version
 from tests.lab.site import export

@@ -13,8 +13,8 @@ import pytest
 from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials, load_credentials
 from gateway.config.loading import load_config
-from gateway.demo.gateway_process import GatewayProcess
-from gateway.demo.samba import free_port
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.samba import free_port
 from gateway.setup.initializing import Wishes, initialize
 from tests.lab import site
 from tests.lab.nfs import Client, Session

@@ -9,7 +9,7 @@ import pytest
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import ExportConfig
-from gateway.demo.samba import WINDOWS_ACLS
+from gateway.harness.samba import WINDOWS_ACLS
 from gateway.setup.findings import Check
 from gateway.setup.from_smb_conf import draft_from_smb_conf, local_host
 from gateway.setup.rendering import render

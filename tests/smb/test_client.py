@@ -5,10 +5,11 @@ import asyncio
 import pytest
 
 from gateway.acl import rights
-from gateway.smb import connection, files
-from gateway.smb.protection import Cipher, Signing
+from gateway.smb import files
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError
-from gateway.smb.tree import NoEncryptionError
+from gateway.smb.transport import connection
+from gateway.smb.transport.protection import Cipher, Signing
+from gateway.smb.transport.tree import NoEncryptionError
 from tests.lab.newer_samba import samba_version
 from tests.lab.tampering import DATA, connected, relay
 

@@ -5,13 +5,15 @@ import asyncio
 import pytest
 
 from gateway.acl import rights
-from gateway.smb import connection, files, srvsvc
-from gateway.smb.header import SIGNED, Command, encode_name
-from gateway.smb.link import Link
-from gateway.smb.pipes import PipeWorker
-from gateway.smb.protection import Signer
+from gateway.smb import files
+from gateway.smb.dcerpc import srvsvc
+from gateway.smb.dcerpc.pipes import PipeWorker
 from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status
-from gateway.smb.tree import NoEncryptionError
+from gateway.smb.transport import connection
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.protection import Signer
+from gateway.smb.transport.tree import NoEncryptionError
+from gateway.smb.wire.header import SIGNED, Command, encode_name
 from tests.lab import site
 from tests.lab.tampering import DATA, command_of, connected, flip, only, put, relay, target
 

@@ -4,12 +4,12 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from gateway.demo.gateway_process import GatewayProcess
+from gateway.harness.gateway_process import GatewayProcess
 from gateway.nfs.wire import data, opens
 from gateway.nfs.wire.numbers import Attr
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
-from tests.lab.counting import GrpcCalls, SmbRequests
+from tests.lab.counting_relays import GrpcCalls, SmbRequests
 
 pytestmark = pytest.mark.slow
 

@@ -8,14 +8,14 @@ from gateway.common import dos
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.demo.samba import SERVICE_ACCOUNT
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.samba import SERVICE_ACCOUNT
+from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.setup.checking import check_everything
 from gateway.setup.findings import Check
 from gateway.smb import files
-from gateway.smb.tree import Target, connect
-from gateway.store import dfs
+from gateway.smb.transport.tree import Target, connect
+from gateway.store.lookup import dfs
 from tests.lab import site
 from tests.lab.nfs import fails_with, status_of
 from tests.verify.conftest import Verify

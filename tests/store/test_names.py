@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.common.errors import FileError
-from gateway.store import names
+from gateway.store.encoding import names
 
 TRICKY = st.text(st.sampled_from('aux.CON1 :*\\"\x01\uf022\uf029\uf078é'), min_size=1, max_size=6)
 

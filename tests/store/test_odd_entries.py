@@ -7,8 +7,8 @@ import pytest
 from impacket.smbconnection import SessionError
 
 from gateway.acl import rights
-from gateway.demo.samba import WINDOWS_ACLS
-from gateway.demo.smb_user import SmbUser
+from gateway.harness.samba import WINDOWS_ACLS
+from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire import basics
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site

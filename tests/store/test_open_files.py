@@ -5,7 +5,7 @@ import os
 import pytest
 
 from gateway.acl import rights
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site

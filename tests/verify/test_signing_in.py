@@ -9,7 +9,7 @@ import pytest
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, ShareAddress
 from gateway.config.credentials import Credentials
-from gateway.demo.samba import free_port
+from gateway.harness.samba import free_port
 from gateway.verify.entry import Place
 from gateway.verify.signin import signed_in
 from tests.lab import site

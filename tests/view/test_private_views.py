@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.demo.nfs_session import Step, User
+from gateway.harness.nfs_session import Step, User
 from gateway.nfs.wire import files, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site

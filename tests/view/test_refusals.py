@@ -7,8 +7,8 @@ import subprocess
 import pytest
 from smb.smb_structs import OperationFailure
 
-from gateway.demo.nfs_session import Step, User
-from gateway.demo.smb_user import split_share
+from gateway.harness.nfs_session import Step, User
+from gateway.harness.smb_user import split_share
 from gateway.nfs.wire import basics, files, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site

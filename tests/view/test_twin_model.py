@@ -19,7 +19,7 @@ from hypothesis.stateful import (
 
 from gateway.acl import descriptor, rights
 from gateway.acl.descriptor import CONTAINER_INHERIT, INHERIT_ONLY, NO_PROPAGATE, OBJECT_INHERIT
-from gateway.demo.samba import SERVICE_ACCOUNT
+from gateway.harness.samba import SERVICE_ACCOUNT
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site, twin
 from tests.lab.admin import INHERITABLE, Admin

@@ -10,7 +10,7 @@ from smb.smb_structs import OperationFailure
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.demo.nfs_session import Step
+from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, names, opens
 from gateway.nfs.wire.numbers import Attr, FileType, Op, Status
 from tests.lab import site

@@ -8,10 +8,10 @@ from typing import TypeVar
 from gateway.api import admin_pb2, gateway_pb2
 from gateway.common.errors import FileError
 from gateway.common.paths import is_within
-from gateway.view.caller import label_of, squash
-from gateway.view.editing import READ, WRITE
+from gateway.view.interface.caller import label_of, squash
+from gateway.view.interface.changes import READ, WRITE
+from gateway.view.interface.reports import ClientRegister, ClientReport, Denial, has_several_users
 from gateway.view.namespace import Namespace
-from gateway.view.reports import ClientRegister, ClientReport, Denial, has_several_users
 
 T = TypeVar("T", int, str)
 

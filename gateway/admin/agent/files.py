@@ -13,9 +13,9 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.retry import persistently
 from gateway.config.clients import Options, any_may_write
 from gateway.database.records import Kind
+from gateway.grpc_support.interceptor import RequestError, invalid
 from gateway.policy import messages
-from gateway.policy.calls import RequestError, invalid
-from gateway.policy.values import Decision, Identity
+from gateway.policy.model.values import Decision, Identity
 from gateway.view.administration import AdminNode
 from gateway.view.namespace import Namespace
 

@@ -3,7 +3,7 @@
 from gateway.common.errors import Fault, FileError
 from gateway.common.paths import is_within, names_below
 from gateway.database.records import Kind
-from gateway.policy.calls import invalid, not_found
+from gateway.grpc_support.interceptor import invalid, not_found
 from gateway.view.administration import AdminNode
 from gateway.view.namespace import Namespace
 

@@ -13,7 +13,7 @@ from gateway.database import migrations as sqlite_migrations
 from gateway.database import repair, rows
 from gateway.database.postgres.migrations import format_of, migrate
 from gateway.database.postgres.pool import APPLICATION
-from gateway.database.postgres.visit import visit
+from gateway.database.postgres.single_connection import visit
 from gateway.database.records import Version
 from gateway.database.snapshot import COLUMNS, NUMBERED
 

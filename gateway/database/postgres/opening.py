@@ -8,12 +8,12 @@ from pathlib import Path
 from gateway.common.errors import OutageError
 from gateway.common.tasks import Background
 from gateway.config.addresses import DatabaseAddress
-from gateway.database import whereabouts
-from gateway.database.postgres.changes import Changes
+from gateway.database import backend_marker
+from gateway.database.postgres.listener import Changes
 from gateway.database.postgres.migrations import migrate
 from gateway.database.postgres.pool import Pool, transaction
+from gateway.database.postgres.single_connection import START_SECONDS, server_id_in, visit
 from gateway.database.postgres.state import PostgresDatabase
-from gateway.database.postgres.visit import START_SECONDS, server_id_in, visit
 
 _CONNECTIONS = 4
 
@@ -23,7 +23,9 @@ async def open_postgres(
     address: DatabaseAddress, state_dir: Path
 ) -> AsyncIterator[PostgresDatabase]:
     async with visit(address) as connection, transaction(connection):
-        whereabouts.require_on_postgres(state_dir, address, await server_id_in(connection, address))
+        backend_marker.require_on_postgres(
+            state_dir, address, await server_id_in(connection, address)
+        )
         await migrate(connection, str(address))
     pool, changes, listener = Pool(address.url, _CONNECTIONS), Changes(address.url), Background()
     try:
@@ -33,7 +35,7 @@ async def open_postgres(
         except TimeoutError:
             raise OutageError(f"{address}: {changes.outage}", "see its log") from None
         database = PostgresDatabase(pool, changes)
-        whereabouts.note_on_postgres(state_dir, address, (await database.secrets()).server_id)
+        backend_marker.note_on_postgres(state_dir, address, (await database.secrets()).server_id)
         yield database
     finally:
         await listener.stop()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from gateway.database.postgres.changes import Changes
+from gateway.database.postgres.listener import Changes
 from gateway.database.postgres.pool import Pool, transaction
 from gateway.database.records import (
     FileRecord,

@@ -3,11 +3,11 @@
 from gateway.nfs import limits
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.grants import granted
+from gateway.nfs.operations.stateids import granted
 from gateway.nfs.wire import data as wire
 from gateway.nfs.wire.numbers import Status
-from gateway.view.editing import READ, WRITE
-from gateway.view.node import Kind, Node, require_file
+from gateway.view.interface.changes import READ, WRITE
+from gateway.view.interface.node import Kind, Node, require_file
 
 _REPLY_OVERHEAD = 64
 # One COPY holds a slot for as long as it runs. The client asks again for the rest.

@@ -4,13 +4,13 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
 from gateway.nfs.context import Context
 from gateway.nfs.errors import NfsError
-from gateway.nfs.holdings import Conflict
-from gateway.nfs.state.opens import Locks, Open, Owner
+from gateway.nfs.manager.state_manager import Conflict
+from gateway.nfs.state.state_table import Locks, Open, Owner
 from gateway.nfs.wire import locks as wire
 from gateway.nfs.wire.basics import StateId, StateOwner
 from gateway.nfs.wire.numbers import Status
-from gateway.view.editing import READ, WRITE, Grant
-from gateway.view.node import require_file
+from gateway.view.interface.changes import READ, WRITE, Grant
+from gateway.view.interface.node import require_file
 
 _BEYOND_ALL = 2**64
 

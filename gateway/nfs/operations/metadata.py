@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-from gateway.nfs import attributes, settable
-from gateway.nfs.attributes import Selection, Source
+from gateway.nfs.attributes import decode, encode
+from gateway.nfs.attributes.encode import Selection, Source
 from gateway.nfs.context import Context
-from gateway.nfs.denials import note_denial
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.grants import granted
+from gateway.nfs.operations.denials import note_denial
+from gateway.nfs.operations.stateids import granted
 from gateway.nfs.wire import files as wire
 from gateway.nfs.wire.basics import Attributes, bits_in
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from gateway.rpc.xdr import Chunks
-from gateway.view.editing import WRITE, Changes
-from gateway.view.node import Kind, Stat
+from gateway.view.interface.changes import WRITE, Changes
+from gateway.view.interface.node import Kind, Stat
 
 # By minor version.
 _KNOWN_ACCESS = {1: 0x3F, 2: 0x1FF}
@@ -21,11 +21,11 @@ _KNOWN_ACCESS = {1: 0x3F, 2: 0x1FF}
 
 def selection_for(context: Context, mask: list[int]) -> Selection:
     wanted = bits_in(mask)
-    if wanted & attributes.WRITE_ONLY:
+    if wanted & encode.WRITE_ONLY:
         raise NfsError(Status.INVAL)
     if wanted >> Attr.UNCACHEABLE_DIRENT_METADATA & 1:
         context.client.asked_for_88 = True
-    return attributes.select(wanted, context.minor_version)
+    return encode.select(wanted, context.minor_version)
 
 
 def source_for(context: Context, stat: Stat) -> Source:
@@ -68,7 +68,7 @@ async def verify_different(context: Context, args: Attributes) -> None:
 
 
 async def set_attributes(context: Context, args: wire.SetAttrArgs) -> wire.AttributeMask:
-    changes = settable.decode(args.attributes, context.minor_version, at_create=False)
+    changes = decode.decode(args.attributes, context.minor_version, at_create=False)
     node = context.node
     editor = node.editor()
 
@@ -80,7 +80,7 @@ async def set_attributes(context: Context, args: wire.SetAttrArgs) -> wire.Attri
     # Linux sends "now" as the time along with each truncation, which sets that time anyway. Left
     # to the open alone, it works whatever became of the file's name or permissions.
     rest = replace(changes, size=None)
-    if changes.size is not None and settable.is_only_touch(args.attributes):
+    if changes.size is not None and decode.is_only_touch(args.attributes):
         rest = Changes()
     await (resize() if rest == Changes() else editor.change(rest, resize))
     return wire.AttributeMask(args.attributes.mask)

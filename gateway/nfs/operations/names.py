@@ -1,15 +1,15 @@
 """Adding, removing and moving names."""
 
 from gateway.common.errors import FileError
-from gateway.nfs import settable
+from gateway.nfs.attributes import decode
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import names as wire
 from gateway.nfs.wire.basics import ChangeInfo, Void
 from gateway.nfs.wire.files import Name
 from gateway.nfs.wire.numbers import Status
-from gateway.view.editing import NewObject
-from gateway.view.node import Kind, Node
+from gateway.view.interface.changes import NewObject
+from gateway.view.interface.node import Kind, Node
 
 _KINDS = {
     wire.Directory: Kind.DIRECTORY,
@@ -47,7 +47,7 @@ async def create(context: Context, args: wire.CreateArgs) -> wire.CreateResult:
         raise NfsError(Status.BADTYPE)
     if type(args.what) not in _KINDS:
         raise NfsError(Status.PERM)  # A device node would give access to the client's hardware.
-    attributes = settable.decode(args.attributes, context.minor_version, at_create=True)
+    attributes = decode.decode(args.attributes, context.minor_version, at_create=True)
     if attributes.size is not None:
         raise NfsError(Status.INVAL)
     target = args.what.target if isinstance(args.what, wire.Symlink) else b""

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, field
 
 from gateway.common.errors import Fault, FileError
-from gateway.nfs import settable
+from gateway.nfs.attributes import decode
 from gateway.nfs.context import Context, decode_name
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.handles import existing
+from gateway.nfs.operations.filehandles import existing
 from gateway.nfs.operations.names import Changing
-from gateway.nfs.state.opens import Locks, Open, Owner
+from gateway.nfs.state.state_table import Locks, Open, Owner
 from gateway.nfs.wire import opens as wire
 from gateway.nfs.wire.basics import INVALID_STATEID, Attributes, ChangeInfo, StateId, bitmap_of
 from gateway.nfs.wire.numbers import Attr, Status
-from gateway.view.editing import WRITE, Grant, NewObject
-from gateway.view.node import Kind, Node, require_file
+from gateway.view.interface.changes import WRITE, Grant, NewObject
+from gateway.view.interface.node import Kind, Node, require_file
 
 
 @dataclass(slots=True)
@@ -136,7 +136,7 @@ async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int
         return _Opened(file, await _named(context, file, access, args.deny), changing.unchanged())
 
     given = Attributes([], b"") if isinstance(how, wire.Exclusive) else how.attributes
-    attributes = settable.decode(given, context.minor_version, at_create=True)
+    attributes = decode.decode(given, context.minor_version, at_create=True)
     verifier = how.verifier if isinstance(how, wire.Exclusive | wire.Exclusive41) else b""
     node = await _found(directory, name) if isinstance(how, wire.Unchecked) else None
     if node is None:

@@ -1,9 +1,9 @@
 """Clients and sessions."""
 
-from gateway.nfs import protection
 from gateway.nfs.context import Context, Retry
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.rations import STRANGERS
+from gateway.nfs.operations import state_protection
+from gateway.nfs.state.budgets import STRANGERS
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 
@@ -18,7 +18,7 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
         known_flags |= wire.FENCE_OPERATIONS
     if args.flags & ~known_flags:
         raise NfsError(Status.INVAL)
-    agreed = protection.agree(context, args.protection)
+    agreed = state_protection.agree(context, args.protection)
     server, origin = context.server, str(context.peer.address)
     if not server.namespace.admits(context.peer, context.flavor):
         # No error of this operation says "access denied", so a stranger is told at the first
@@ -28,7 +28,7 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
     known = server.holdings.clients.of_owner(service, args.owner)
     # Another principal's claim to the name is a collision (RFC 8881 18.35.4), unless it updates.
     if known and (known.principal == context.principal or args.flags & wire.UPDATE_CONFIRMED):
-        protection.require_machine(context, known)
+        state_protection.require_machine(context, known)
     client = server.holdings.clients.exchange_id(service, args, context.principal, origin, agreed)
     return wire.ExchangeIdResult(
         client_id=client.id,
@@ -48,9 +48,9 @@ async def create_session(
 ) -> wire.CreateSessionResult:
     clients = context.server.holdings.clients
     client = clients.client(args.client_id)
-    protection.require_machine(context, client)
+    state_protection.require_machine(context, client)
     if not client.is_confirmed:
-        protection.require_may_replace(context, client)
+        state_protection.require_may_replace(context, client)
     result = clients.create_session(args, context.principal)
     if session := client.sessions.get(result.session_id):
         session.bind(context.connection)
@@ -93,21 +93,21 @@ async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:
     if args.direction not in _DIRECTIONS:
         raise NfsError(Status.INVAL)
     session = context.server.holdings.clients.session(args.session_id)
-    protection.require_machine(context, session.client)
+    state_protection.require_machine(context, session.client)
     session.bind(context.connection)
     return wire.Binding(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
 
 
 async def backchannel_control(context: Context, args: wire.Callback) -> None:
     """No callback is ever sent, so there is nothing to keep, and no GSS handle is taken."""
-    protection.require_machine(context, context.client)
+    state_protection.require_machine(context, context.client)
     if any(isinstance(security, wire.CallbackGss) for security in args.security):
         raise NfsError(Status.NOENT)
 
 
 async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> None:
     session = context.server.holdings.clients.session(args.session_id)
-    protection.require_machine(context, session.client)
+    state_protection.require_machine(context, session.client)
     if session is context.session and context.index != context.count - 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if context.connection not in session.connections:
@@ -117,7 +117,7 @@ async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> No
 
 async def destroy_client(context: Context, args: wire.DestroyClientArgs) -> None:
     clients = context.server.holdings.clients
-    protection.require_machine(context, clients.client(args.client_id))
+    state_protection.require_machine(context, clients.client(args.client_id))
     clients.destroy_client(args.client_id)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
-from gateway.policy.accounts.books import Books
+from gateway.policy.accounts.idmap import Books
 
 
 class Found(NamedTuple):

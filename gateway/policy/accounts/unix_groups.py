@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import UNIX_GROUPS, Sid, member, rid_in
-from gateway.policy.accounts.registry import Registry
-from gateway.policy.accounts.unix_names import OnServer, name_on_host
+from gateway.policy.accounts.idmap_nss import OnServer, name_on_host
+from gateway.policy.accounts.lookup import Registry
 
 
 class Claims:

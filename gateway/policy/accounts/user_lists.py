@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from gateway.acl.sid import UNIX_GROUPS, Sid, is_sid, rid_in
 from gateway.config.schema import USER_LISTS, ExportConfig
-from gateway.policy.accounts.books import Books
-from gateway.policy.accounts.registry import Registry
-from gateway.policy.admission import UserLists
+from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.lookup import Registry
+from gateway.policy.engine.share_access import UserLists
 
 # A name that matches nobody in one of these lets somebody in.
 RESTRICTING = ("invalid_users", "read_list")

@@ -6,7 +6,7 @@ import secrets
 from gateway.common.text import Complaints, inert
 from gateway.config.clients import Flavor
 from gateway.rpc import limits, xdr
-from gateway.rpc.envelope import Call, Envelope, Ignored
+from gateway.rpc.call import Call, Envelope, Ignored
 from gateway.rpc.gss import window, wire
 from gateway.rpc.gss.kerberos import Context, Keys, NotAccepted
 from gateway.rpc.gss.table import Table

@@ -1,0 +1,142 @@
+"""Putting the evaluator's judgements into words."""
+
+from collections.abc import Mapping
+
+from gateway.acl import notation, rights
+from gateway.acl.sid import Sid
+from gateway.admin.explain.reasons import Grounds, finding
+from gateway.api import admin_pb2 as pb
+from gateway.api.gateway_pb2 import Inspection
+from gateway.common import dos
+from gateway.policy import messages
+from gateway.policy.engine.evaluator import Judge, to_read, to_write
+from gateway.policy.engine.share_access import allowed_by
+from gateway.policy.model.rules import HIDEABLE, Rule
+from gateway.policy.model.values import Removal
+
+
+class Explainer:
+    def __init__(
+        self, judge: Judge, export: str, path: str, seen: Inspection, names: Mapping[Sid, str]
+    ) -> None:
+        self._judge = judge
+        self._options = seen.options
+        self._grounds = Grounds(judge, names)
+        self._path = path
+        self._is_root = path == export
+        self._export = export
+        *self._above, self._subject = map(messages.subject_from, seen.way)
+        self._judgement = judge.judge(self._subject)
+        self._barrier = self._first_barrier()
+
+    def findings(self) -> pb.ExplainResponse:
+        four = {
+            "listed": self._barrier or self._listed(),
+            "read": self._barrier or self._recall() or self._right(to_read(self._subject)),
+            "write": self._barrier or self._write(),
+            "delete": self._barrier or self._read_only_client() or self._delete(),
+        }
+        response = pb.ExplainResponse(path=self._path)
+        for name, found in four.items():
+            getattr(response, name).CopyFrom(found)
+            getattr(response, name).name = name
+        for right, name in notation.RIGHT_NAMES.items():
+            response.rights.append(self._barrier or self._right(right))
+            response.rights[-1].name = name
+        return response
+
+    def _first_barrier(self) -> pb.Finding | None:
+        """What keeps the user from getting to the entry at all."""
+        if not self._options.admitted:
+            return finding(False, pb.CAUSE_EXPORT_OPTION, "the client is not in `clients`")
+        limits = self._judge.share_limits
+        if not allowed_by(limits):
+            return self._grounds.of(self._subject, limits[-1:], rights.ALL)
+        for depth, folder in enumerate(self._above):
+            if not self._judge.judge(folder).decision.passable:
+                return self._at_folder(len(self._above) - depth, rights.TRAVERSE)
+        return None
+
+    def _listed(self) -> pb.Finding:
+        judge, judgement = self._judge, self._judgement
+        if self._is_root:
+            return finding(True, pb.CAUSE_SHARE_ACL, "the user may connect to the share")
+        if not judge.judge(self._above[-1]).decision.readable:
+            return self._at_folder(1, to_read(self._above[-1]))
+        abe = judge.scope.abe_rule
+        state = "on" if judge.scope.has_abe else "off"
+        why = (
+            f"the rule on {abe.path} turns ABE {state}"
+            if abe.path
+            else f"the share has ABE {state}"
+        )
+        by_acl = self._grounds.of(self._subject, judgement.listing_limits, judge.to_be_listed)
+        if judge.scope.has_abe:
+            by_acl.reason, by_acl.path = f"{why}, and {by_acl.reason}", abe.path
+            if not by_acl.granted:
+                return by_acl
+        if (rule := judgement.hidden_by) and (hiding := rule.settings.hide):
+            bits = hiding.attributes & self._subject.attributes
+            words = " and ".join(name for name, bit in HIDEABLE.items() if bits & bit)
+            return _by_rule(rule, "hide", f"hides entries that are marked {words}")
+        if judge.scope.has_abe:
+            return by_acl
+        cause = pb.CAUSE_RULE if abe.path else pb.CAUSE_SHARE_SETTING
+        return finding(True, cause, why, path=abe.path)
+
+    def _write(self) -> pb.Finding:
+        found = self._recall() or self._right(to_write(self._subject))
+        if found.granted and self._subject.is_directory and not self._judgement.decision.passable:
+            return self._right(rights.TRAVERSE)
+        return found
+
+    def _delete(self) -> pb.Finding:
+        judge, subject = self._judge, self._subject
+        if self._is_root:
+            return finding(False, pb.CAUSE_EXPORT_OPTION, "it is the export's root")
+        if subject.attributes & dos.READ_ONLY:
+            return finding(False, pb.CAUSE_ATTRIBUTE, "it is marked read-only")
+        if not allowed_by(judge.share_limits) & rights.DELETE:
+            return self._right(rights.DELETE)
+        folder, entry = judge.judge(self._above[-1]).decision, self._judgement.decision
+        if judge.is_posix and not folder.holds(rights.WRITE_DATA):
+            return self._at_folder(1, rights.WRITE_DATA)
+        if judge.is_sticky(self._above[-1], folder.owned) and not entry.owned:
+            reason = (
+                "everybody may write its folder, which so counts as sticky, and it is another's"
+            )
+            return finding(False, pb.CAUSE_OWNER, reason)
+        if judge.is_posix and subject.is_directory and not entry.holds(rights.LIST):
+            return self._right(rights.LIST)
+        if folder.removal == Removal.BY_ENTRY:
+            found = self._right(rights.DELETE)
+            found.reason += "" if found.granted else ", nor does its folder grant delete-child"
+            return found
+        return self._at_folder(1, rights.DELETE_CHILD)
+
+    def _right(self, wanted: int) -> pb.Finding:
+        by_client = self._read_only_client() if wanted & rights.CHANGES else None
+        return by_client or self._grounds.of(self._subject, self._judgement.limits, wanted)
+
+    def _read_only_client(self) -> pb.Finding | None:
+        if self._options.writable:
+            return None
+        return finding(False, pb.CAUSE_EXPORT_OPTION, "`clients` does not give `rw`")
+
+    def _recall(self) -> pb.Finding | None:
+        rule = self._judgement.recall_denied_by
+        return _by_rule(rule, "offline", "refuses to recall offline files") if rule else None
+
+    def _at_folder(self, levels_up: int, wanted: int) -> pb.Finding:
+        folder = self._above[-levels_up]
+        found = self._grounds.of(folder, self._judge.judge(folder).limits, wanted)
+        if levels_up <= self._path.count("/") - self._export.count("/"):
+            found.path = self._path.rsplit("/", levels_up)[0]
+        found.reason = f"on {found.path or 'a folder above the export'}, {found.reason}"
+        return found
+
+
+def _by_rule(rule: Rule, key: str, does: str) -> pb.Finding:
+    if rule.path:
+        return finding(False, pb.CAUSE_RULE, f"the rule on {rule.path} {does}", path=rule.path)
+    return finding(False, pb.CAUSE_EXPORT_OPTION, f"the export's `{key}` {does}")

@@ -1,0 +1,132 @@
+"""Which entry, list or setting has decided one right, in words."""
+
+from collections.abc import Mapping, Sequence
+
+from gateway.acl import notation, rights
+from gateway.acl.check import NEEDS_NO_MODE_BIT, first_matching_class, windows_verdicts
+from gateway.acl.descriptor import Ace, Descriptor
+from gateway.acl.sid import EVERYONE, Sid
+from gateway.api import admin_pb2 as pb
+from gateway.policy.engine.evaluator import Judge
+from gateway.policy.engine.share_access import Limit, Source
+from gateway.policy.model.values import Subject
+
+_OPTION = pb.CAUSE_EXPORT_OPTION
+_OWNER_RIGHTS_IGNORED = "Samba before 4.21 ignores OWNER RIGHTS for adding to a folder"
+_PLAIN = {
+    Source.NO_ACCOUNT: (pb.CAUSE_ACCOUNT, "the user has no enabled account, or is squashed"),
+    Source.INVALID_USERS: (_OPTION, "the export's `invalid_users` has {member}"),
+    Source.VALID_USERS: (
+        _OPTION,
+        "the export's `valid_users` has neither them nor a group of theirs",
+    ),
+    Source.READ_LIST: (_OPTION, "the export's `read_list` has {member}"),
+    Source.READ_ONLY_OPTION: (
+        _OPTION,
+        "the export is `read_only`, and they are not in `write_list`",
+    ),
+    Source.SHARE_ACL_CLOSED: (pb.CAUSE_SHARE_ACL, "they may not connect, as {share}"),
+    Source.SHARE_ACL_READ_ONLY: (pb.CAUSE_SHARE_ACL, "they may change nothing, as {share}"),
+    Source.SHARE_SETTING: (
+        pb.CAUSE_SHARE_SETTING,
+        "the share is read-only for the service account",
+    ),
+    Source.OWNER_RIGHTS_IGNORED: (pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED),
+    Source.SPLIT_GROUPS: (pb.CAUSE_ACL, "none of their groups has both w and x"),
+    Source.READ_ONLY_ATTRIBUTE: (pb.CAUSE_ATTRIBUTE, "it is marked read-only"),
+}
+_BY_SHARE_ACL = {
+    Source.SHARE_ACL_CLOSED: rights.READ_DATA,
+    Source.SHARE_ACL_READ_ONLY: rights.WRITE_DATA,
+}
+
+
+def finding(granted: bool, cause: "pb.Cause.ValueType", reason: str, path: str = "") -> pb.Finding:
+    return pb.Finding(granted=granted, cause=cause, reason=reason, path=path)
+
+
+class Grounds:
+    def __init__(self, judge: Judge, names: Mapping[Sid, str]) -> None:
+        self._identity = judge.identity
+        self._share = judge.share.descriptor
+        self._names = names
+
+    def of(self, subject: Subject, limits: Sequence[Limit], wanted: int) -> pb.Finding:
+        """The first limit that withholds any of the rights, or else what grants the first."""
+        for limit in limits:
+            if missing := wanted & ~limit.allowed:
+                return self._by(limit, subject.descriptor, missing & -missing)
+        own = next(one for one in limits if one.source in (Source.WINDOWS_ACL, Source.POSIX_ACL))
+        found = self._by(own, subject.descriptor, wanted & -wanted)
+        if not found.granted and any(one.source is Source.OWNER_RIGHTS_IGNORED for one in limits):
+            return finding(True, pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED)
+        return found
+
+    def _by(self, limit: Limit, descriptor: Descriptor, right: int) -> pb.Finding:
+        if limit.source is Source.WINDOWS_ACL:
+            return self._windows(descriptor, right)
+        if limit.source is Source.POSIX_ACL:
+            return self._posix(descriptor, right, granted=bool(limit.allowed & right))
+        by_share = self._windows(self._share, _BY_SHARE_ACL.get(limit.source, right), "the share's")
+        by_share.cause = pb.CAUSE_SHARE_ACL
+        if limit.source is Source.SHARE_ACL:
+            return by_share
+        cause, text = _PLAIN[limit.source]
+        member = self._called(limit.member) if limit.member else ""
+        found = finding(False, cause, text.format(member=member, share=by_share.reason))
+        if limit.source in _BY_SHARE_ACL and by_share.HasField("account"):
+            found.account.CopyFrom(by_share.account)
+        return self._naming(found, limit.member)
+
+    def _windows(self, descriptor: Descriptor, right: int, whose: str = "the") -> pb.Finding:
+        name = notation.RIGHT_NAMES[right]
+        verdicts = windows_verdicts(descriptor, self._identity.token)
+        verdict = next((one for one in verdicts if one.mask & right), None)
+        if verdict is None:
+            return finding(False, pb.CAUSE_ACL, f"no entry of {whose} ACL grants {name}")
+        if descriptor.dacl is None:
+            return finding(True, pb.CAUSE_ACL, f"{whose} ACL is absent, which allows everything")
+        if verdict.entry is None:
+            found = finding(True, pb.CAUSE_OWNER, f"the owner always holds {name}")
+            return self._naming(found, descriptor.owner)
+        entry, does = verdict.entry, "grants" if verdict.allows else "denies"
+        reason = (
+            f"entry {descriptor.dacl.index(entry) + 1} of {whose} ACL {does} {name} to "
+            f"{self._called(entry.sid)} ({notation.entry_line(entry, self._names)})"
+        )
+        return self._naming(finding(verdict.allows, pb.CAUSE_ACE, reason), entry.sid)
+
+    def _posix(self, descriptor: Descriptor, right: int, granted: bool) -> pb.Finding:
+        name, user = notation.RIGHT_NAMES[right], frozenset(self._identity.user_sids)
+        is_owner = descriptor.owner in user
+        if right == rights.WRITE_OWNER:
+            return finding(False, pb.CAUSE_OWNER, "on a POSIX share nobody changes an owner")
+        if right == rights.WRITE_DAC and granted == is_owner:
+            reason = "on a POSIX share the owner changes modes and ACLs, and nobody else"
+            return self._naming(finding(granted, pb.CAUSE_OWNER, reason), descriptor.owner)
+        entries = first_matching_class(descriptor, self._identity.token, user)
+        holding = [entry for entry in entries if entry.mask & right]
+        if not entries or right & NEEDS_NO_MODE_BIT or bool(holding) != granted:
+            return self._windows(descriptor, right)  # Samba's own check came first.
+        deciding = holding[:1] or entries
+        classes = " and ".join(self._class(descriptor, entry) for entry in deciding)
+        reason = f"the user counts as {classes}, which {'gives' if granted else 'lacks'} {name}"
+        return self._naming(finding(granted, pb.CAUSE_ACE, reason), deciding[0].sid)
+
+    def _class(self, descriptor: Descriptor, entry: Ace) -> str:
+        bits = rights.to_mode_bits(entry.mask)
+        rwx = "".join(letter if bits & 4 >> place else "-" for place, letter in enumerate("rwx"))
+        if entry.sid == EVERYONE:
+            return f"other ({rwx})"
+        return (
+            f"{'the owner' if entry.sid == descriptor.owner else self._called(entry.sid)} ({rwx})"
+        )
+
+    def _called(self, sid: Sid) -> str:
+        name = self._names.get(sid, sid)
+        return f"the group {name}" if sid in self._identity.group_sids else name
+
+    def _naming(self, found: pb.Finding, sid: Sid | None) -> pb.Finding:
+        if sid:
+            found.account.name, found.account.sid = self._names.get(sid, sid), sid
+        return found

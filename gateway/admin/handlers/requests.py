@@ -1,0 +1,110 @@
+"""The parts that many requests have: a path, and a user."""
+
+import ipaddress
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from gateway.acl.sid import Sid
+from gateway.api import admin_pb2 as pb
+from gateway.common.paths import is_within
+from gateway.common.users import UnixUser
+from gateway.config.schema import PRIVATE_VIEWS
+from gateway.grpc_support.interceptor import invalid, not_found
+from gateway.policy.accounts import names as account_names
+from gateway.policy.accounts import tokens
+from gateway.policy.accounts.names import Found
+from gateway.policy.model.values import Identity
+from gateway.policy.server.export import ExportSource
+
+_MAX_PATH = 4096
+_MAX_GIDS = 1024
+
+
+class Person(NamedTuple):
+    uid: int | None
+    gids: tuple[int, ...]
+    identity: Identity
+
+
+def normal_path(text: str, field: str = "path") -> str:
+    """A path in a private view stands for the shared one."""
+    names = [name for name in text.split("/") if name not in ("", ".")]
+    if not text.startswith("/") or ".." in names or "\0" in text:
+        raise invalid(field, f"{text!r} is no absolute path without ..; write it like /projects/hr")
+    if len(text) > _MAX_PATH:
+        raise invalid(field, f"it is over {_MAX_PATH} characters long")
+    if names[:1] == [PRIVATE_VIEWS[1:]] and len(names) > 2:
+        del names[:2]
+    return "".join(f"/{name}" for name in names)
+
+
+def locate(
+    sources: Mapping[str, ExportSource], text: str, field: str = "path"
+) -> tuple[ExportSource, str]:
+    path = normal_path(text, field)
+    for source in sources.values():
+        if is_within(path, source.path):
+            return source, path
+    raise not_found(field, f"{path or '/'} is in none of the exports {', '.join(sources)}")
+
+
+def client_address(text: str) -> str:
+    try:
+        return text and str(ipaddress.ip_address(text))
+    except ValueError:
+        raise invalid("client", f"{text!r} is no IP address") from None
+
+
+async def find_person(source: ExportSource, user: str, gids: pb.Gids | None) -> Person:
+    if not user:
+        raise invalid("user", "it is empty; give a name, a SID or a uid")
+    if gids and len(gids.gids) > _MAX_GIDS:
+        raise invalid("gids", f"there are over {_MAX_GIDS}")
+    found = await source.recall(account_names.find_user, user)
+    if found is None:
+        raise not_found("user", f"the server of {source.path} knows no user {user}")
+    return await person_of(source, found, tuple(gids.gids) if gids else None)
+
+
+async def person_of(
+    source: ExportSource, user: Found, gids: tuple[int, ...] | None = None
+) -> Person:
+    if gids is None:
+        gids = () if user.uid is None else source.claims.get(user.uid, ())
+    if user.sid:
+        return Person(user.uid, gids, await source.recall(tokens.of_account, user.sid, gids))
+    assert user.uid is not None
+    return Person(user.uid, gids, await source.recall(tokens.of_user, UnixUser(user.uid, gids)))
+
+
+async def find_sids(source: ExportSource, names: Iterable[str], field: str) -> dict[str, Sid]:
+    wanted = set(names)
+    found = await source.look_up(account_names.find_accounts, wanted) if wanted else {}
+    if unknown := wanted - found.keys():
+        raise not_found(field, f"the server of {source.path} knows no account {min(unknown)}")
+    return found
+
+
+async def names_of(source: ExportSource, sids: Iterable[Sid]) -> dict[Sid, str]:
+    wanted = set(sids)
+    found = {sid: name for sid in wanted if (name := source.names.get(sid))}
+    if missing := sorted(wanted - found.keys()):
+        fresh = await source.look_up(account_names.name_sids, missing)
+        source.names.update(fresh)
+        found |= fresh
+    return found
+
+
+def user_message(person: Person, names: Mapping[Sid, str]) -> pb.User:
+    identity = person.identity
+    groups = sorted(identity.group_sids, key=lambda sid: names[sid].casefold())
+    return pb.User(
+        account=account_of(identity),
+        uid=person.uid,
+        groups=[pb.Account(name=names[sid], sid=sid) for sid in groups],
+        claimed_gids=person.gids,
+    )
+
+
+def account_of(identity: Identity) -> pb.Account:
+    return pb.Account(name=identity.name, sid="".join(identity.user_sids[:1]))

@@ -1,0 +1,190 @@
+"""Service addresses that move between gateways.
+
+Whatever moves the address says nothing to us: a gateway takes it over when a client reaches it
+there. The database alone decides who has it. docs/high-availability.md goes through the steps.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from gateway.common.errors import FileError, UnavailableError
+from gateway.common.metrics import counts
+from gateway.common.mutexes import KeyedLocks
+from gateway.common.tasks import Background
+from gateway.common.text import Complaints
+from gateway.nfs.errors import NfsError
+from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.recovery.client_records import ClientRecords, longest_lease
+from gateway.nfs.recovery.cluster_state import HoldingRecords, Reservations
+from gateway.nfs.recovery.grace import Recovery
+from gateway.nfs.recovery.instance import Service
+from gateway.nfs.wire.numbers import Status
+from gateway.view.namespace import Namespace
+
+log = logging.getLogger(__name__)
+_complaints = Complaints(log)
+
+_RENEW_SECONDS = 0.5
+# A gateway that has been silent for this long is not asked before its address is taken.
+_SILENCE_SECONDS = 3
+_ASK_AGAIN_SECONDS = 0.1
+_LEAST_SWEEP_SECONDS = 10
+
+
+class Tenure(ClientRecords, HoldingRecords, Protocol):
+    number: int
+    # Once it is set, nothing more is written: the records are for whoever comes next.
+    is_over: bool
+
+    async def drop_unclaimed(self) -> None:
+        """Forget what was held under earlier tenures."""
+
+
+class Cluster(Protocol):
+    async def join(self) -> None: ...
+
+    async def renew(self) -> Mapping[int, bool] | None:
+        """Our tenures, and whether each is wanted elsewhere. None if we were taken for dead."""
+
+    async def take(self, service: str, silence: float) -> Tenure | None:
+        """None while a gateway that is alive is being asked to let go."""
+
+    async def release(self, tenure: int) -> None: ...
+
+    async def clients_of_vacant(self) -> set[bytes]:
+        """The records of addresses that no gateway has."""
+
+    async def sweep(self, silence: float, vacancy: float) -> None: ...
+
+
+@dataclass(slots=True, eq=False)
+class _Held:
+    service: Service
+    tenure: Tenure
+    tasks: Background = field(default_factory=Background)
+
+
+class Takeovers:
+    def __init__(self, cluster: Cluster, holdings: Holdings, namespace: Namespace) -> None:
+        self._cluster = cluster
+        self._holdings = holdings
+        self._namespace = namespace
+        self._held: dict[str, _Held] = {}
+        self._turns = KeyedLocks()
+        self._taking = 0
+        self._tasks = Background()
+        # Since when this gateway has reached the database without a break.
+        self._heard_since: float | None = None
+
+    async def at(self, address: str, may_take: bool) -> Service:
+        if not may_take and address not in self._held:
+            raise NfsError(Status.PERM)
+        # Linux backs off further at each DELAY, so it is quicker to keep it waiting.
+        deadline = time.monotonic() + 2 * _SILENCE_SECONDS
+        while time.monotonic() < deadline:
+            async with self._turns[address]:
+                if held := self._held.get(address) or (may_take and await self._take(address)):
+                    return held.service
+            await asyncio.sleep(_ASK_AGAIN_SECONDS)
+        raise UnavailableError(f"another gateway has yet to let go of {address}")
+
+    def held(self) -> list[Service]:
+        return [held.service for held in self._held.values()]
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        self._tasks.start(self._keep_renewing())
+        self._tasks.start(self._keep_sweeping())
+        try:
+            yield
+        finally:
+            await self._tasks.stop()
+            for held in self._held.values():
+                held.tenure.is_over = True
+                await held.tasks.stop()
+
+    async def _take(self, address: str) -> _Held | None:
+        self._taking += 1
+        try:
+            if not (tenure := await self._cluster.take(address, _SILENCE_SECONDS)):
+                return None
+            holdings, stored = self._holdings, await tenure.clients()
+        finally:
+            self._taking -= 1
+        log.info("took over %s", address)
+        counts.takeovers += 1
+        self._namespace.end_orphaned_sessions()
+        recovery = Recovery(tenure, stored, holdings.clients.lease_seconds, tenure.drop_unclaimed)
+        service = Service(address, recovery)
+        service.reservations = Reservations(
+            tenure, lambda file: holdings.opens.holding(service, file), recovery
+        )
+        held = self._held[address] = _Held(service, tenure)
+        held.tasks.start(service.reservations.keep_settling())
+        held.tasks.start(recovery.run_grace())
+        return held
+
+    async def _keep_renewing(self) -> None:
+        while True:
+            try:
+                await self._renew()
+                self._heard_since = self._heard_since or time.monotonic()
+            except FileError as error:
+                self._heard_since = None
+                _complaints.warn(f"cannot tell other gateways that this one is alive: {error}")
+            await asyncio.sleep(_RENEW_SECONDS)
+
+    async def _renew(self) -> None:
+        before = list(self._held.values())
+        tenures = await self._cluster.renew()
+        if tenures is None:
+            log.warning("another gateway has taken this one for dead; its clients must reclaim")
+            for held in self._held.values():
+                held.tenure.is_over = True
+            self._namespace.hang_up()  # These sessions may be ended at any moment.
+            await asyncio.gather(*map(self._hand_over, list(self._held.values())))
+            await self._cluster.join()
+            return
+        for held in before:
+            if tenures.get(held.tenure.number, True) and not held.tenure.is_over:
+                held.tenure.is_over = True
+                self._tasks.start(self._hand_over(held))
+        # Taken without our hearing of it, or let go of while the database was away.
+        known = {held.tenure.number for held in self._held.values()}
+        for number in () if self._taking else tenures.keys() - known:
+            await self._release(number)
+
+    async def _release(self, tenure: int) -> None:
+        # A request may be held up on a connection that was given up, and not yet made again.
+        await self._namespace.disown_lost_sessions()
+        await self._cluster.release(tenure)
+
+    async def _hand_over(self, held: _Held) -> None:
+        address = held.service.name
+        async with self._turns[address]:
+            if self._held.get(address) is not held:
+                return
+            await held.tasks.stop()
+            if not await self._holdings.releases.dismiss(held.service):
+                self._namespace.hang_up()
+            del self._held[address]
+            with contextlib.suppress(FileError):
+                await self._release(held.tenure.number)
+        log.info("let go of %s", address)
+
+    async def _keep_sweeping(self) -> None:
+        """After an outage of the database everybody looks dead, and gets time to show otherwise."""
+        span = max(self._holdings.clients.lease_seconds, _LEAST_SWEEP_SECONDS)
+        while True:
+            await asyncio.sleep(span / 4)
+            if self._heard_since and time.monotonic() - self._heard_since > span:
+                with contextlib.suppress(FileError):
+                    # Their clients may have been given a longer lease than ours.
+                    lease = longest_lease(await self._cluster.clients_of_vacant())
+                    await self._cluster.sweep(silence=span, vacancy=2 * max(span, lease))
+                    self._namespace.end_orphaned_sessions()

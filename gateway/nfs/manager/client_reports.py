@@ -1,0 +1,49 @@
+"""The NFS clients, as administrators see them."""
+
+import hashlib
+import time
+
+from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.state.client import Client
+from gateway.nfs.state.state_table import Locks, Open
+from gateway.view.interface.reports import ClientReport, HeldOpen
+
+
+class Register:
+    def __init__(self, holdings: Holdings) -> None:
+        self._holdings = holdings
+
+    def reports(self) -> list[ClientReport]:
+        return [self._report(client) for client in self._holdings.clients.confirmed()]
+
+    async def evict(self, client_id: str) -> ClientReport | None:
+        for client in self._holdings.clients.confirmed():
+            if _public_id(client) == client_id:
+                report = self._report(client)
+                self._holdings.clients.remove(client)
+                await self._holdings.releases.finish()
+                return report
+        return None
+
+    def _report(self, client: Client) -> ClientReport:
+        states = self._holdings.opens.of_client(client)
+        return ClientReport(
+            id=_public_id(client),
+            name=client.owner,
+            address=client.address,
+            idle_seconds=time.monotonic() - client.renewed_at,
+            asked_for_88=client.asked_for_88,
+            visits=dict(client.visits),
+            opens=[_held(state) for state in states if isinstance(state, Open)],
+            locks=[(s.file, held) for s in states if isinstance(s, Locks) for held in s.ranges],
+        )
+
+
+def _held(state: Open) -> HeldOpen:
+    users = {who.principal for who, _ in state.grants}
+    return HeldOpen(state.file, users, state.access, state.deny)
+
+
+def _public_id(client: Client) -> str:
+    """Whoever knows the real one can act for the client."""
+    return hashlib.blake2b(client.id.to_bytes(8), digest_size=5).hexdigest()

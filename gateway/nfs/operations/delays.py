@@ -1,0 +1,57 @@
+"""How long a client is told to try again. Linux does so for as long as it gets DELAY.
+
+An outage is waited for without end. Any other failure is that of one request, which may never
+succeed, and so it gets one lease. docs/locks-and-recovery.md lists the causes of each.
+"""
+
+import logging
+import time
+from collections.abc import Hashable
+
+from gateway.common.errors import FileError, UnavailableError
+from gateway.common.text import Complaints
+from gateway.nfs.context import Context
+from gateway.nfs.wire import opens
+from gateway.nfs.wire.numbers import Op, Status
+from gateway.view.interface.node import Node
+
+log = logging.getLogger(__name__)
+# Apart, so that many failed requests cannot keep an outage out of the log.
+_outages, _failures = Complaints(log), Complaints(log)
+
+# What tells one request for a file from another. Stateids and verifiers change between tries.
+_TELLING_FIELDS = ("name", "old", "handle", "offset", "cookie")
+
+
+async def status_for(
+    context: Context, number: int, node: Node | None, arguments: object, error: FileError
+) -> Status:
+    """For an operation that began at `node`, and that might succeed if it were sent again."""
+    # Without a session, only an outage of the database is in the way.
+    if context.session is None or (isinstance(error, UnavailableError) and error.is_outage):
+        _outages.warn(f"clients are told to wait: {error}")
+        note_answered(context, number, node, arguments)
+        return Status.DELAY
+    request = _request(context, number, node, arguments)
+    lease = context.server.holdings.clients.lease_seconds
+    if not context.client.retries.is_hopeless(request, time.monotonic(), lease):
+        return Status.DELAY
+    place = await context.server.namespace.path_of(node.handle) if node else ""
+    _failures.warn(
+        f"gave up on {Op(number).name} at {place or '/'!r} for {context.peer.address}, "
+        f"which has failed for {lease} s: {error}"
+    )
+    return Status.SERVERFAULT  # Unlike IO, it is among the errors of LOCK and PUTFH too.
+
+
+def note_answered(context: Context, number: int, node: Node | None, arguments: object) -> None:
+    """The next failure of this request is its first."""
+    if context.session and (retries := context.session.client.retries):
+        retries.forget(_request(context, number, node, arguments), time.monotonic())
+
+
+def _request(context: Context, number: int, node: Node | None, arguments: object) -> Hashable:
+    if isinstance(arguments, opens.OpenArgs):
+        arguments = arguments.claim
+    fields = tuple(getattr(arguments, name, None) for name in _TELLING_FIELDS)
+    return number, context.principal, node.handle if node else None, hash(fields)

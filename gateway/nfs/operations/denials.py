@@ -1,0 +1,25 @@
+"""Telling the audit trail what an operation was refused."""
+
+from gateway.nfs.context import Context
+from gateway.nfs.wire import files, names, opens
+from gateway.nfs.wire.numbers import Op
+from gateway.view.interface.node import MAX_NAME
+
+_NAME_AN_ENTRY = (Op.LINK, Op.LOOKUP, Op.REMOVE, Op.SECINFO)
+
+
+def note_denial(context: Context, number: int, arguments: object) -> None:
+    if context.session is None:
+        return
+    node, name = context.current, b""
+    match arguments:
+        case opens.OpenArgs(claim=opens.ByName(given)) | names.CreateArgs(name=given):
+            name = given
+        case files.Name(given) if number in _NAME_AN_ENTRY:
+            name = given
+        case names.RenameArgs(old=given):
+            node, name = context.saved, given
+    handle = node.handle if node and number not in (Op.PUTROOTFH, Op.PUTPUBFH) else b""
+    if isinstance(arguments, files.Handle):
+        handle = arguments.handle
+    context.server.denials.add(context.caller, Op(number).name, handle, name[: 4 * MAX_NAME])

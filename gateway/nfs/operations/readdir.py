@@ -1,0 +1,73 @@
+"""READDIR (RFC 8881 18.23). The reply is built by hand, as it is the hottest path there is."""
+
+import struct
+from contextlib import aclosing
+
+from gateway.common.errors import FileError
+from gateway.nfs.attributes import encode
+from gateway.nfs.attributes.encode import NO_ACL, Selection, Source
+from gateway.nfs.context import Context
+from gateway.nfs.errors import STATUS_OF, NfsError
+from gateway.nfs.operations.metadata import selection_for, source_for
+from gateway.nfs.wire.files import ReadDirArgs
+from gateway.nfs.wire.numbers import Attr, Status
+from gateway.rpc import xdr
+from gateway.rpc.limits import SMALL_REPLY
+from gateway.rpc.xdr import Chunks
+from gateway.view.interface.node import DirEntry
+
+# Cookies never go out of date, so there is nothing to verify.
+_VERIFIER = bytes(8)
+_follows_with_cookie = struct.Struct(">IQ").pack
+_EMPTY_REPLY = len(_VERIFIER) + 8
+_RESULT_HEADER = 8
+
+
+async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
+    node, selection = context.node, selection_for(context, args.mask)
+    room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
+    # Clients ask for much, but most folders are small and need no place among the large replies.
+    large_below = max(room - SMALL_REPLY, 0)
+    items: list[bytes] = []
+    minor, lease = context.minor_version, context.server.holdings.clients.lease_seconds
+    previous, by_name = None, context.wants_names
+    async with aclosing(node.entries(args.cookie, selection.needs_acl)) as batches:
+        async for batch in batches:
+            if items:
+                await context.ticket.give_way()
+            for entry in batch:
+                cookie, name, stat, acl = entry
+                if stat and (acl or not selection.needs_acl) and not selection.needs_usage:
+                    encoded = selection.encode(Source(stat, minor, lease, by_name, acl or NO_ACL))
+                else:
+                    encoded = await _encode_with_more(context, selection, entry)
+                item = _follows_with_cookie(True, cookie) + xdr.opaque(name.encode()) + encoded
+                room -= len(item)
+                if room < 0:
+                    if cookie == previous:  # Going on from it would skip this entry.
+                        items.pop()
+                    return _reply(items, at_end=False)
+                if room < large_below:
+                    large_below = 0
+                    await context.make_room(SMALL_REPLY)
+                items.append(item)
+                previous = cookie
+    return _reply(items, at_end=room >= 0)
+
+
+def _reply(items: list[bytes], at_end: bool) -> Chunks:
+    if not items and not at_end:
+        raise NfsError(Status.TOOSMALL)
+    return [_VERIFIER, b"".join(items), xdr.word(False), xdr.word(at_end)]
+
+
+async def _encode_with_more(context: Context, selection: Selection, entry: DirEntry) -> bytes:
+    try:
+        node = await context.node.lookup(entry.name)
+        source = source_for(context, entry.stat or await node.stat())
+        await selection.complete(source, node)
+    except FileError as error:
+        if not selection.bits >> Attr.RDATTR_ERROR & 1:
+            raise
+        return encode.encode_failure(STATUS_OF[error.fault])
+    return selection.encode(source)

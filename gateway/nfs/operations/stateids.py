@@ -1,0 +1,46 @@
+"""From a stateid to the right to do I/O (RFC 8881 8.2.5)."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from gateway.nfs.context import Context
+from gateway.nfs.errors import NfsError
+from gateway.nfs.state.state_table import Locks, Open
+from gateway.nfs.wire.basics import ANONYMOUS_STATEID, BYPASS_STATEID, StateId
+from gateway.nfs.wire.numbers import Status
+from gateway.view.interface.changes import WRITE, Grant
+from gateway.view.interface.node import Node, require_file
+
+
+@asynccontextmanager
+async def granted(
+    context: Context, node: Node, given: StateId, access: int
+) -> AsyncIterator[Grant]:
+    """The rights of the caller's own OPEN, or of any for its machine; else a fresh check."""
+    holdings, stateid = context.server.holdings, context.stateid(given)
+    require_file(node.kind)
+    if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
+        if context.recovery.in_grace:  # A reservation against this may yet be reclaimed.
+            raise NfsError(Status.GRACE)
+        try:
+            await holdings.require_shareable(context.client, node.file, access, 0)
+        except NfsError:
+            raise NfsError(Status.LOCKED) from None
+    else:
+        state = holdings.opens.find(context.client, stateid, node.file)
+        state = state.open if isinstance(state, Locks) else state
+        assert isinstance(state, Open)
+        is_machine = context.is_machine_of(context.client)
+        grant = state.grant(None if is_machine else context.requester, access)
+        if grant and await grant.still_allows(context.peer, access):
+            if is_machine and access == WRITE:
+                node.editor()  # Its flavor may be one that the export lets only read.
+            yield grant
+            return
+        if access == WRITE and not state.access & WRITE:
+            raise NfsError(Status.OPENMODE)
+    grant = await node.open(access, 0)
+    try:
+        yield grant
+    finally:
+        await grant.close()

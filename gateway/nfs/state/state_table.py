@@ -1,0 +1,222 @@
+"""Open state, share reservations and byte-range locks (RFC 8881 8.2, 9.1 and 9.7)."""
+
+import secrets
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from gateway.common.ranges import Holding, Range, merged, without
+from gateway.config.clients import Flavor
+from gateway.nfs import limits
+from gateway.nfs.errors import LimitError, NfsError
+from gateway.nfs.recovery.instance import Service
+from gateway.nfs.state.budgets import Ration
+from gateway.nfs.state.client import Client
+from gateway.nfs.wire.basics import StateId
+from gateway.nfs.wire.numbers import Status
+from gateway.view.interface.changes import Grant
+from gateway.view.interface.node import Node
+
+
+class Requester(NamedTuple):
+    """What a user got under one flavor is not theirs under another, which may be weaker."""
+
+    principal: int | str | None
+    flavor: Flavor
+
+
+class Owner(NamedTuple):
+    """RFC 8881 9.9: opens of one file by different filehandles are kept apart."""
+
+    name: bytes
+    handle: bytes
+
+
+@dataclass(slots=True, eq=False)
+class State:
+    client: Client
+    owner: Owner
+    # The same in every view, so that locks and reservations hold across them.
+    file: bytes
+    other: bytes = field(default_factory=lambda: secrets.token_bytes(12), init=False)
+    seqid: int = field(default=0, init=False)
+    # How many opens or locks it is counted as.
+    weight: int = field(default=0, init=False)
+
+    @property
+    def stateid(self) -> StateId:
+        return StateId(self.seqid, self.other)
+
+    @property
+    def is_live(self) -> bool:
+        return self.other in self.client.states
+
+    def advance(self) -> StateId:
+        self.seqid = self.seqid % (2**32 - 1) + 1  # 0 is never used: it means "the latest".
+        return self.stateid
+
+
+@dataclass(slots=True, eq=False)
+class Open(State):
+    # As the first opener saw it.
+    node: Node
+    access: int = 0
+    deny: int = 0
+    # With who got each. Users who share an open-owner still have only their own rights.
+    grants: list[tuple[Requester, Grant]] = field(default_factory=list)
+    locks: set["Locks"] = field(default_factory=set)
+
+    def grant(self, requester: Requester | None, access: int) -> Grant | None:
+        """With None, anybody's."""
+        fitting = (g for who, g in self.grants if requester in (who, None) and g.access & access)
+        return next(fitting, None)
+
+
+@dataclass(slots=True, eq=False)
+class Locks(State):
+    """All that one lock-owner holds in one file."""
+
+    open: Open
+    ranges: list[Range] = field(default_factory=list)
+
+    @property
+    def owner_name(self) -> bytes:
+        return self.owner.name
+
+    @property
+    def is_file_open(self) -> bool:
+        return self.open.is_live
+
+    def after(self, changed: Range, is_unlock: bool) -> list[Range]:
+        """As in POSIX, a request replaces whatever the owner held of those bytes."""
+        return merged(without(self.ranges, [changed]) + ([] if is_unlock else [changed]))
+
+
+# LOCK and LOCKU have no NOSPC, and Linux would try again without end on DELAY or DENIED.
+_TOO_MANY_LOCKS = Status.SERVERFAULT
+
+S = TypeVar("S", bound=State)
+
+
+class Opens:
+    def __init__(self) -> None:
+        self._by_other: dict[bytes, State] = {}
+        self._by_file: dict[tuple[bytes, type], dict[tuple[Client, Owner], Any]] = {}
+        self._open_ration = Ration("opens", limits.MAX_OPENS)
+        self._lock_ration = Ration("locks", limits.MAX_LOCKS)
+
+    def of_file(self, file: bytes, kind: type[S]) -> list[S]:
+        return list(self._by_file.get((file, kind), {}).values())
+
+    def of_client(self, client: Client) -> list[State]:
+        return [self._by_other[other] for other in client.states]
+
+    def owned(self, kind: type[S], client: Client, owner: Owner, file: bytes) -> S | None:
+        state = self._by_file.get((file, kind), {}).get((client, owner))
+        return state if isinstance(state, kind) else None
+
+    def sharing_conflicts(self, file: bytes, access: int, deny: int) -> list[Open]:
+        return [s for s in self.of_file(file, Open) if access & s.deny or deny & s.access]
+
+    def lock_conflicts(
+        self, client: Client, owner: Owner, file: bytes, wanted: Range
+    ) -> list[tuple[Locks, Range]]:
+        others = (s for s in self.of_file(file, Locks) if (s.client, s.owner) != (client, owner))
+        return [
+            (state, held) for state in others for held in state.ranges if held.conflicts(wanted)
+        ]
+
+    def locked(self, file: bytes, besides: Locks | None = None) -> list[Range]:
+        states = self.of_file(file, Locks)
+        return [held for state in states if state is not besides for held in state.ranges]
+
+    def holding(self, service: Service, file: bytes, besides: Locks | None = None) -> Holding:
+        access, deny, locks = 0, 0, set[Range]()
+        for state in self.of_file(file, Open):
+            if state.client.service is service:
+                access, deny = access | state.access, deny | state.deny
+                locks.update(*(one.ranges for one in state.locks if one is not besides))
+        return Holding(access, deny, tuple(sorted(locks)))
+
+    def require_room_to_open(self, client: Client) -> None:
+        _require_present(client)
+        if client.open_count >= limits.MAX_OPENS_PER_CLIENT:
+            raise LimitError(Status.NOSPC, "opens of one client")
+        self._open_ration.require(client.address, Status.NOSPC)
+
+    def require_room_to_hold(self, state: Locks, ranges: list[Range]) -> None:
+        """Holding no more than before is always allowed."""
+        client, more = state.client, max(len(ranges), 1) - state.weight
+        _require_present(client)
+        if more <= 0:
+            return
+        in_file = sum(other.weight for other in self.of_file(state.file, Locks))
+        of_client = client.lock_count + len(client.revoked)
+        for what, count, most in (
+            ("locks of one owner in one file", len(ranges), limits.MAX_RANGES_PER_OWNER),
+            ("locks in one file", in_file + more, limits.MAX_LOCKS_PER_FILE),
+            ("locks of one client", of_client + more, limits.MAX_LOCKS_PER_CLIENT),
+        ):
+            if count > most:
+                raise LimitError(_TOO_MANY_LOCKS, what)
+        self._lock_ration.require(client.address, _TOO_MANY_LOCKS, more)
+
+    def add(self, state: S) -> S:
+        _require_present(state.client)
+        self._by_file.setdefault((state.file, type(state)), {})[state.client, state.owner] = state
+        self._by_other[state.other] = state
+        state.client.states.add(state.other)
+        if isinstance(state, Locks):
+            state.open.locks.add(state)
+        self.recount(state)
+        return state
+
+    def recount(self, state: State) -> None:
+        """Call when its grants or ranges have changed. Each counts, and so does a bare stateid."""
+        assert isinstance(state, Open | Locks)
+        parts = state.grants if isinstance(state, Open) else state.ranges
+        more = (max(len(parts), 1) if state.is_live else 0) - state.weight
+        state.weight += more
+        if isinstance(state, Open):
+            state.client.open_count += more
+            self._open_ration.add(state.client.address, more)
+        else:
+            state.client.lock_count += more
+            self._lock_ration.add(state.client.address, more)
+
+    def find(self, client: Client, stateid: StateId, file: bytes | None = None) -> State:
+        if stateid.other in client.revoked:
+            raise NfsError(Status.ADMIN_REVOKED)
+        state = self._by_other.get(stateid.other)
+        if state is None or state.client is not client or file not in (None, state.file):
+            raise NfsError(Status.BAD_STATEID)
+        if stateid.seqid not in (0, state.seqid):
+            is_old = (state.seqid - stateid.seqid) % 2**32 < 2**31
+            raise NfsError(Status.OLD_STATEID if is_old else Status.BAD_STATEID)
+        return state
+
+    def remove(self, state: State) -> None:
+        """An open takes the locks that were made under it along."""
+        if isinstance(state, Open):
+            for locks in list(state.locks):
+                self.remove(locks)
+        elif isinstance(state, Locks):
+            state.open.locks.remove(state)
+        of_file = self._by_file[state.file, type(state)]
+        del of_file[state.client, state.owner], self._by_other[state.other]
+        if not of_file:
+            del self._by_file[state.file, type(state)]
+        state.client.states.remove(state.other)
+        self.recount(state)
+
+    def revoke_locks(self, file: bytes) -> set[Client]:
+        """Returns those who lost some."""
+        lost = [state for state in self.of_file(file, Locks) if state.ranges]
+        for state in lost:
+            self.remove(state)
+            state.client.revoked[state.other] = state
+        return {state.client for state in lost}
+
+
+def _require_present(client: Client) -> None:
+    if client.is_gone:
+        raise NfsError(Status.EXPIRED)

@@ -1,0 +1,114 @@
+"""Where questions about one server's accounts are handed in, and answered off the event loop."""
+
+import logging
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, TypeVar
+
+from gateway.acl.sid import UNIX_USERS, member
+from gateway.common.errors import UnavailableError
+from gateway.config.id_table import IdTable, load_id_table
+from gateway.config.schema import IdentityConfig
+from gateway.ldap.connection import DirectoryError
+from gateway.ldap.controllers import Controllers
+from gateway.ldap.directory import Directory
+from gateway.policy.accounts import idmap_backends, idmap_nss
+from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.lookup import Registry
+from gateway.smb.dcerpc.lsa import Domain, Lsa
+from gateway.smb.dcerpc.pipes import Pipes, PipeWorker, WithheldError
+from gateway.smb.dcerpc.samr import Samr
+from gateway.smb.status import SmbError
+from gateway.smb.transport.tree import Target
+
+log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SSSD_RANGE = range(200_000, 2_000_200_000)
+_ALL_BUT_ROOT = range(1, 2**32 - 1)
+
+
+class Office:
+    def __init__(
+        self,
+        worker: PipeWorker,
+        target: Target,
+        config: IdentityConfig,
+        table: IdTable | None = None,
+    ) -> None:
+        """`table` is that of `config`, if it has been read already."""
+        self._worker = worker
+        self._target = target
+        self._config = config
+        self._mappings = [_mapping(name, config, table) for name in config.mapping]
+        self._books: tuple[Pipes, Books] | None = None
+        # It outlasts the pipes, as it knows how long to leave a failing controller alone.
+        self._directory: tuple[Domain, Directory | None] | None = None
+
+    @property
+    def is_in_domain(self) -> bool:
+        return bool(self._directory and self._directory[1])
+
+    async def ask(
+        self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
+    ) -> T:
+        try:
+            return await self._worker.run(lambda pipes: question(self._open(pipes), *args, **keys))
+        except WithheldError:
+            raise
+        except SmbError as error:
+            cause = error.__cause__ if isinstance(error.__cause__, DirectoryError) else error
+            raise UnavailableError(f"cannot look up accounts: {cause}") from error
+
+    def close(self) -> None:
+        """Once the worker has stopped."""
+        if self._directory and self._directory[1]:
+            self._directory[1].close()
+
+    def _open(self, pipes: Pipes) -> Books:
+        if self._books is None or self._books[0] is not pipes:
+            lsa = Lsa(pipes)
+            local = lsa.account_domain()
+            home = lsa.joined_domain() or local
+            if self._directory is None or self._directory[0] != home:
+                directory = self._directory_of(lsa, local, home)
+                self.close()
+                self._directory = home, directory
+            shows_unix_ids = bool(lsa.by_sid([member(UNIX_USERS, 0)]))
+            samr, directory = Samr(pipes, local.sid), self._directory[1]
+            registry = Registry(lsa, samr, local, home, directory, shows_unix_ids)
+            self._books = pipes, Books(registry, self._mappings, self._config)
+        return self._books[1]
+
+    def _directory_of(self, lsa: Lsa, local: Domain, home: Domain) -> Directory | None:
+        server, credentials = self._target.server, self._target.credentials
+        if not home.dns_name:
+            return None
+        is_controller = local.sid == home.sid
+        is_of_domain = is_controller or home.is_called(credentials.domain)
+        if not is_of_domain and lsa.by_name(local.name, [credentials.username]):
+            log.warning(
+                "%s is an account of %s alone, so the users of %s are anonymous; "
+                "give the gateway an account in the domain", credentials.account, server, home.name,
+            )  # fmt: skip
+            return None
+        hosts = self._config.controllers or ((server.host,) if is_controller else ())
+        return Directory(Controllers(home.dns_name, home.sid, hosts, credentials), home.sid)
+
+
+def _mapping(name: str, config: IdentityConfig, table: IdTable | None) -> idmap_backends.Mapping:
+    match name:
+        case "nss":
+            return idmap_nss.OnHost()
+        case "rid":
+            assert config.ids
+            return idmap_backends.Rid(config.ids, config.base_rid)
+        case "rfc2307":
+            return idmap_backends.Rfc2307(config.ids or _ALL_BUT_ROOT)
+        case "sssd":
+            return idmap_backends.Sssd(config.ids or _SSSD_RANGE, config.slice_size)
+        case "static":
+            assert config.table
+            return idmap_backends.Static(table or load_id_table(config.table))
+    return idmap_nss.OnServer()

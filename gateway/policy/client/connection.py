@@ -1,0 +1,131 @@
+"""A gateway's connection to the policy service, wherever that runs."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Mapping, Sequence
+
+import grpc
+
+from gateway.api import policy_pb2 as pb
+from gateway.api.policy_pb2_grpc import PolicyServiceStub
+from gateway.common.errors import SetupError, UnavailableError
+from gateway.common.tasks import Background
+from gateway.config.schema import Config, ExportConfig
+from gateway.grpc_support.channels import open_channel
+from gateway.policy import messages
+from gateway.policy.client.cache import Answers
+from gateway.policy.model.values import source_of
+
+log = logging.getLogger(__name__)
+
+_SILENCE_SECONDS = 3.0
+_START_SECONDS = 10.0
+_RETRY_SECONDS = 0.2
+
+
+class PolicyClient:
+    def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
+        self.channel = channel
+        self._stub = PolicyServiceStub(channel)
+        self._sources = {export.path: source_of(export) for export in exports}
+        self._last_heartbeat: pb.WatchResponse | None = None
+        self._answers: dict[str, Answers] = {}
+        self._outages: dict[str, str] = {}
+        self.heard = asyncio.Event()
+        self.mismatch = ""
+        self.failure = ""
+        self._beat = asyncio.Event()
+
+    def current(self, export: str) -> Answers:
+        """The export's policy as it stands. Take it anew for each operation."""
+        if export not in self._answers:
+            raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
+        return self._answers[export]
+
+    @property
+    def waiting(self) -> set[str]:
+        """The exports that there are no answers for."""
+        return self._sources.keys() - self._answers.keys()
+
+    def expect(self, exports: Sequence[ExportConfig]) -> None:
+        """Any that the service has otherwise, or not at all, must wait from this moment."""
+        self._sources = {export.path: source_of(export) for export in exports}
+        if self._last_heartbeat:
+            self._take(self._last_heartbeat)
+
+    async def await_agreement(self) -> None:
+        """Give the service a moment to tell of the exports that are expected."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_SILENCE_SECONDS):
+                while self.mismatch:
+                    await self._beat.wait()
+
+    async def catch_up(self, epochs: Mapping[str, int]) -> None:
+        """Wait for these epochs, or for heartbeats that must be later than they are."""
+        for _ in range(2):
+            if all(epochs.get(e) == answers.state.epoch for e, answers in self._answers.items()):
+                return
+            await self._beat.wait()
+
+    async def follow(self) -> None:
+        while True:
+            stream = self._stub.Watch(pb.WatchRequest())
+            try:
+                async with asyncio.timeout(_SILENCE_SECONDS) as deadline:
+                    async for heartbeat in stream:
+                        self._take(heartbeat)
+                        deadline.reschedule(asyncio.get_running_loop().time() + _SILENCE_SECONDS)
+            except grpc.aio.AioRpcError as error:
+                self.failure = (error.details() or "").rpartition("error: ")[2]
+            except TimeoutError:
+                self.failure = "it is silent"
+            finally:
+                stream.cancel()
+                self._answers, self._outages, self._last_heartbeat = {}, {}, None
+            if self.heard.is_set():
+                log.warning("the policy service does not answer; granting nothing until it does")
+                self.heard.clear()
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    def _take(self, heartbeat: pb.WatchResponse) -> None:
+        states = {message.export: messages.state_from(message) for message in heartbeat.exports}
+        answers, self._outages, self.mismatch = {}, {}, ""
+        self._last_heartbeat = heartbeat
+        for export, source in self._sources.items():
+            state, known = states.get(export), self._answers.get(export)
+            if state is None or state.source != source:
+                self.mismatch = f"the policy service has no export {export} of {source}"
+                self._outages[export] = self.mismatch
+            elif state.outage:
+                self._outages[export] = state.outage
+            elif known:
+                answers[export] = known if known.state == state else known.following(state)
+            else:
+                answers[export] = Answers(self._stub, state)
+        self._answers = answers
+        self._beat.set()
+        self._beat = asyncio.Event()
+        if not self.heard.is_set():
+            log.debug("the policy service answers")
+            self.heard.set()
+
+
+@contextlib.asynccontextmanager
+async def connect_policy(config: Config) -> AsyncIterator[PolicyClient]:
+    async with open_channel(config.policy_address, config.policy.tls) as channel:
+        client, follower = PolicyClient(channel, config.export), Background()
+        follower.start(client.follow())
+        try:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(client.heard.wait(), _START_SECONDS)
+            if not client.heard.is_set():
+                raise SetupError(
+                    f"no policy service answers on {config.policy_address} ({client.failure})",
+                    "start `abegate policy serve`, or correct the settings under [policy]",
+                )
+            if client.mismatch:
+                raise SetupError(client.mismatch, "give both the same [[export]] sections")
+            yield client
+        finally:
+            await follower.stop()

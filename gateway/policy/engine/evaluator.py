@@ -1,0 +1,144 @@
+"""The one place where visibility and rights are decided. Pure: all it needs is passed in.
+
+A judgement keeps what it was made from, so an explanation cannot disagree with a decision.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gateway.acl import rights
+from gateway.acl.check import posix_allows_at_once, posix_rights, windows_rights
+from gateway.acl.posix import access_acl
+from gateway.common import dos
+from gateway.policy.engine.share_access import Limit, ShareFacts, Source, allowed_by, share_limits
+from gateway.policy.model.rules import Rule, Scope
+from gateway.policy.model.values import Decision, Identity, Removal, Subject
+
+# What Samba asks of an entry before it lists it under ABE. Windows asks for SYNCHRONIZE too.
+_SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
+# What SMB clients ask for when they open a file to read, or a directory to list. Samba grants
+# READ_ATTRIBUTES to everyone, and Windows to whoever may list the parent.
+_TO_READ = rights.READ & ~rights.READ_ATTRIBUTES
+_TO_LIST = rights.LIST | rights.SYNCHRONIZE
+_WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
+# Before this version, Samba checks who may add to a folder without knowing its owner (bug 15648).
+_OWNER_RIGHTS_COUNT_FROM = (4, 21)
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What the configuration says of an export."""
+
+    is_posix: bool
+    # Its `hide` and `offline`, as a rule without a path above all others.
+    defaults: Rule
+
+
+class Judgement(NamedTuple):
+    decision: Decision
+    # What the rights were narrowed by. The file's own ACL comes first after the share's limits.
+    limits: list[Limit]
+    # What ABE goes by, where it is on.
+    listing_limits: list[Limit]
+    hidden_by: Rule | None = None
+    recall_denied_by: Rule | None = None
+
+
+def to_read(subject: Subject) -> int:
+    return _TO_LIST if subject.is_directory else _TO_READ
+
+
+def to_write(subject: Subject) -> int:
+    return rights.WRITE_DATA if subject.is_directory else _WRITES_DATA
+
+
+class Judge:
+    """Decides for one identity, on entries under the same rules."""
+
+    def __init__(self, identity: Identity, share: ShareFacts, terms: Terms, scope: Scope) -> None:
+        self.identity = identity
+        self.share = share
+        self.scope = scope
+        self.is_posix = terms.is_posix
+        self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
+        self.share_limits = share_limits(identity, share)
+        self._by_share = allowed_by(self.share_limits)
+        self._hidings = [
+            (hiding.attributes, rule)
+            for rule in scope.deciding("hide", terms.defaults)
+            if (hiding := rule.settings.hide) and not hiding.excepted & identity.token
+        ]
+        offline = scope.deciding("offline", terms.defaults)
+        self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
+
+    def judge(self, subject: Subject) -> Judgement:
+        is_directory, token = subject.is_directory, self.identity.token
+        is_offline = subject.attributes & dos.OFFLINE and not is_directory
+        denied_by = self._denies_recall if is_offline else None
+        if not self._by_share:
+            return Judgement(
+                Decision(recallable=not denied_by), self.share_limits, self.share_limits
+            )
+
+        # Samba decides what to list by the Windows check, even where its kernel decides the rest.
+        by_acl = own = Limit(windows_rights(subject.descriptor, token), Source.WINDOWS_ACL)
+        listing_limits = [*self.share_limits, by_acl]
+        passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_limits), self.to_be_listed)
+        hidden_by = next((r for bits, r in self._hidings if subject.attributes & bits), None)
+
+        is_split = False
+        if self.is_posix:
+            user = frozenset(self.identity.user_sids)
+            own = Limit(posix_rights(subject.descriptor, token, user), Source.POSIX_ACL)
+            pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
+            at_once = posix_allows_at_once(subject.descriptor, token, user, pair)
+            is_split = _holds(own.allowed, pair) and not at_once
+        passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
+        limits = [*self.share_limits, *self._by_samba_version(subject, own)]
+        if is_split and is_directory:
+            limits.append(Limit(~(_WRITES_DATA | rights.DELETE_CHILD), Source.SPLIT_GROUPS))
+        owned = subject.descriptor.owner in self.identity.user_sids
+        if subject.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
+            limits.append(Limit(~_WRITES_DATA, Source.READ_ONLY_ATTRIBUTE))
+        held = allowed_by(limits)
+        writable = _holds(held, to_write(subject)) and (passable or not is_directory)
+        decision = Decision(
+            rights=held,
+            listed=passes_abe and not hidden_by,
+            visible=is_directory or by_acl.allowed != 0,
+            readable=_holds(held, to_read(subject)) and not denied_by,
+            passable=passable,
+            recallable=not denied_by,
+            writable=writable and not denied_by,
+            owned=owned,
+            one_way=is_split and not is_directory,
+            removal=self._removal(subject, held, owned) if passable else Removal.NONE,
+        )
+        return Judgement(decision, limits, listing_limits, hidden_by, denied_by)
+
+    def is_sticky(self, directory: Subject, owned: bool) -> bool:
+        """SMB does not show the bit, so a world-writable folder is taken to have it."""
+        return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
+
+    def _by_samba_version(self, subject: Subject, own: Limit) -> list[Limit]:
+        """`own`, corrected where the server ignores OWNER RIGHTS for adding to a folder."""
+        version, token = self.share.samba_version, self.identity.token
+        if not subject.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
+            return [own]
+        without_owner = windows_rights(replace(subject.descriptor, owner=None), token)
+        if not (without_owner ^ windows_rights(subject.descriptor, token)) & _WRITES_DATA:
+            return [own]
+        if any(version) and not self.is_posix:  # Otherwise both checks must allow it.
+            own = own._replace(allowed=own.allowed | without_owner & _WRITES_DATA)
+        return [own, Limit(without_owner | ~_WRITES_DATA, Source.OWNER_RIGHTS_IGNORED)]
+
+    def _removal(self, directory: Subject, held: int, owned: bool) -> Removal:
+        if not self._by_share & rights.DELETE or (self.is_posix and not held & rights.WRITE_DATA):
+            return Removal.NONE
+        if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1
+            return Removal.NONE if self.is_sticky(directory, owned) else Removal.BY_ENTRY
+        return Removal.OWNED if self.is_sticky(directory, owned) else Removal.ALL
+
+
+def _holds(granted: int, wanted: int) -> bool:
+    return granted & wanted == wanted

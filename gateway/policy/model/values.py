@@ -1,0 +1,139 @@
+"""What the policy service is asked about and what it answers. policy.proto explains the fields."""
+
+import functools
+import hashlib
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Final, NamedTuple
+
+from gateway.acl import rights
+from gateway.acl.descriptor import CLOSED, Descriptor
+from gateway.acl.sid import Sid
+from gateway.acl.token import Token
+from gateway.common import dos
+from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.policy.model.rules import Rule
+
+_DECISIVE_ATTRIBUTES = dos.READ_ONLY | dos.HIDDEN | dos.SYSTEM | dos.DIRECTORY | dos.OFFLINE
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=7).digest())
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    name: str
+    user_sids: tuple[Sid, ...]
+    group_sids: frozenset[Sid]
+    uid: int | None = None
+    primary_group: Sid | None = None
+    deny_only_sids: frozenset[Sid] = frozenset()
+    token: Token = field(init=False, compare=False)
+    # The same for as long as the account is, whatever happens to its groups.
+    account_digest: int = field(init=False, compare=False)
+    _hash: int = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        held = (*self.user_sids, *self.group_sids)
+        object.__setattr__(self, "token", Token(held, self.deny_only_sids))
+        object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
+        object.__setattr__(self, "_hash", hash(self.token))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @property
+    def is_anonymous(self) -> bool:
+        return not self.user_sids
+
+
+ANONYMOUS: Final = Identity("anonymous", (), frozenset())
+
+
+class Subject(NamedTuple):
+    """All that a decision depends on in a file. A large folder has only a handful."""
+
+    raw_descriptor: bytes
+    attributes: int
+    digest: int
+
+    @property
+    def is_directory(self) -> bool:
+        return bool(self.attributes & dos.DIRECTORY)
+
+    @property
+    def descriptor(self) -> Descriptor:
+        return _parse(self.raw_descriptor)
+
+
+def subject_of(raw_descriptor: bytes, attributes: int) -> Subject:
+    return _interned(raw_descriptor, attributes & _DECISIVE_ATTRIBUTES)
+
+
+@functools.lru_cache(maxsize=4096)
+def _interned(raw_descriptor: bytes, attributes: int) -> Subject:
+    return Subject(raw_descriptor, attributes, _digest(raw_descriptor) ^ attributes)
+
+
+@functools.lru_cache(maxsize=4096)
+def _parse(raw_descriptor: bytes) -> Descriptor:
+    try:
+        return Descriptor.unpack(raw_descriptor)
+    except ValueError:
+        return CLOSED
+
+
+class Removal(IntEnum):
+    NONE = 0
+    OWNED = 1
+    BY_ENTRY = 2
+    ALL = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    rights: int = 0
+    listed: bool = False
+    visible: bool = False
+    readable: bool = False
+    passable: bool = False
+    recallable: bool = False
+    writable: bool = False
+    owned: bool = False
+    removal: int = Removal.NONE
+    one_way: bool = False
+
+    def holds(self, wanted: int) -> bool:
+        return self.rights & wanted == wanted
+
+    @property
+    def is_updatable(self) -> bool:
+        """Whether a file may be opened to read and to write at once."""
+        return self.readable and self.writable and not self.one_way
+
+    def lets_remove(self, entry: "Decision") -> bool:
+        if self.removal == Removal.OWNED:
+            return entry.owned
+        if self.removal == Removal.BY_ENTRY:
+            return entry.holds(rights.DELETE)
+        return self.removal == Removal.ALL
+
+
+@dataclass(frozen=True, slots=True)
+class ExportState:
+    export: str
+    source: str
+    epoch: int
+    has_abe: bool
+    outage: str
+    rules: tuple[Rule, ...]
+    accounts_epoch: int
+
+
+def source_of(export: ExportConfig) -> str:
+    options = {key: ",".join(sorted(getattr(export, key))) for key in (*USER_LISTS, "hide")}
+    options["read_only"] = "true" * export.is_read_only
+    options["offline"] = "deny" * (export.offline == "deny")
+    words = (f"{key}={value}" for key, value in options.items() if value)
+    return " ".join((str(export.share), export.acl, *words))

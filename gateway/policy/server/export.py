@@ -1,0 +1,204 @@
+"""One export as the policy service knows it: its share, its rules and its accounts."""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import grpc
+from cachetools import LRUCache, TTLCache
+
+from gateway.acl.sid import Sid
+from gateway.api import policy_pb2 as pb
+from gateway.common.errors import OutageError, UnavailableError
+from gateway.common.paths import is_within
+from gateway.config.reloading import Plan
+from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.grpc_support.interceptor import RequestError
+from gateway.policy import messages
+from gateway.policy.accounts import user_lists
+from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.resolver import Office
+from gateway.policy.engine.evaluator import Judge, Terms
+from gateway.policy.engine.share_access import ShareFacts, UserLists
+from gateway.policy.model.rules import Hiding, Rule, Settings
+from gateway.policy.model.values import ExportState, Identity, source_of
+from gateway.policy.server.share_acl import read_share_acl
+from gateway.smb import files
+from gateway.smb.dcerpc import samr
+from gateway.smb.dcerpc.pipes import PipeWorker, WithheldError
+from gateway.smb.status import SmbError
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.diagnosis import diagnose
+from gateway.smb.transport.tree import Target
+
+log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_RETRY_SECONDS = 1.0
+_RECALL_SECONDS = 5
+_DOUBT_SECONDS = 3
+_COMPLAINT_SECONDS = 60
+# A server that is merely slow to answer must not put the export out of service.
+_MIN_FACTS_SECONDS = 10
+
+
+class ExportSource:
+    def __init__(self, plan: Plan, export: ExportConfig, rules_outage: Callable[[], str]) -> None:
+        """`rules_outage` says why the rules may be out of date, if they may."""
+        config, credentials = plan.config, plan.credentials[export.path]
+        self._rules_outage = rules_outage
+        self.path = export.path
+        self.max_age = config.cache.max_age_seconds
+        self.config = export
+        defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
+        self._terms = Terms(export.acl == "posix", Rule("", defaults))
+        self._rules: tuple[Rule, ...] = ()
+        # The gids that NFS clients last sent for each uid.
+        self.claims: LRUCache[int, tuple[int, ...]] = LRUCache(10_000)
+        self.names: TTLCache[Sid, str] = TTLCache(10_000, self.max_age)
+        self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _RECALL_SECONDS))
+        self._warned: set[str] = set()
+        self._complain_at = 0.0
+        self._link = Link(Target(export.share.server, "IPC$", credentials, export.encrypt))
+        self._worker = PipeWorker(self._link)
+        # Its own, or a queue of look-ups could let the share's facts expire for everyone.
+        self._share_worker = PipeWorker(self._link)
+        self._office = Office(self._worker, self._link.target, config.identity, plan.id_table)
+        self._share_office = Office(
+            self._share_worker, self._link.target, config.identity, plan.id_table
+        )
+        self._facts: ShareFacts | None = None
+        self._facts_expire = 0.0
+        self._epoch = self._accounts_epoch = secrets.randbits(64)
+
+    async def start(self) -> None:
+        """After an OutageError, `follow` goes on trying."""
+        await self._link.start()
+        try:
+            await self._refresh()
+            if self._facts and self._facts.samba_version is None:  # Samba lets every account ask.
+                await self._worker.run(samr.connect)
+        except UnavailableError as error:
+            raise OutageError(str(error), f"the user lists of {self.path} need that") from error
+        except WithheldError:
+            raise
+        except SmbError as error:
+            target = replace(self._link.target, share=self.config.share.name)
+            raise diagnose(target, error) from error
+
+    async def follow(self, on_change: Callable[[], None]) -> None:
+        """No server reports a change to a share's ACL or flags, so ask again and again."""
+        failing = self._facts is None
+        while True:
+            await asyncio.sleep(_RETRY_SECONDS if failing else self.max_age / 3)
+            before = self.state()
+            try:
+                await self._refresh()
+                failing = False
+            except (SmbError, UnavailableError) as error:
+                if not failing:
+                    log.warning("cannot read the settings of %s: %s", self.config.share, error)
+                failing = True
+            if self.state() != before:
+                on_change()
+
+    async def close(self) -> None:
+        self._link.close()
+        await self._worker.close()
+        await self._share_worker.close()
+        self._office.close()
+        self._share_office.close()
+
+    def take_rules(self, rules: Iterable[Rule]) -> None:
+        """Those of other exports are passed over."""
+        own = tuple(rule for rule in rules if is_within(rule.path, self.path))
+        if own != self._rules:
+            self._rules, self._epoch = own, secrets.randbits(64)
+
+    def state(self) -> ExportState:
+        facts = self._current_facts()
+        outage = self._rules_outage() if facts else f"{self.config.share} does not answer"
+        has_abe = bool(facts and facts.has_abe)
+        return ExportState(
+            self.path,
+            source_of(self.config),
+            self._epoch,
+            has_abe,
+            outage,
+            self._rules,
+            self._accounts_epoch,
+        )
+
+    def judge(self, identity: Identity, scope: pb.Scope) -> Judge:
+        facts = self._current_facts()
+        if facts is None:
+            raise UnavailableError(self.state().outage)
+        return Judge(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
+
+    def lifetime(self, usual: float, is_complete: bool) -> float:
+        """A winbind or SSSD that is in trouble just says that it knows no such account."""
+        return usual if is_complete or not self._office.is_in_domain else min(usual, _DOUBT_SECONDS)
+
+    async def look_up(
+        self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
+    ) -> T:
+        """`question` is from `accounts`."""
+        try:
+            return await self._office.ask(question, *args, **keys)
+        except WithheldError as error:
+            if time.monotonic() >= self._complain_at:
+                self._complain_at = time.monotonic() + _COMPLAINT_SECONDS
+                log.error("%s refuses its users: %s", self.path, error)
+            raise RequestError(grpc.StatusCode.FAILED_PRECONDITION, "", str(error)) from error
+
+    async def recall(self, question: Callable[..., T], *args: Hashable) -> T:
+        """For administrators, whose scripts ask the same for file after file. Never for NFS."""
+        answer: T | None = self._recent.get((question, args))
+        if answer is None:
+            answer = self._recent[question, args] = await self.look_up(question, *args)
+        return answer
+
+    def forget(self) -> None:
+        self._recent.clear()
+        self.names.clear()
+
+    async def flush(self) -> None:
+        """Gateways forget too, once they hear of it."""
+        with suppress(SmbError, UnavailableError):  # Then the user lists will soon expire anyway.
+            await self._refresh()
+        self.forget()
+        self._epoch = self._accounts_epoch = secrets.randbits(64)
+
+    def _current_facts(self) -> ShareFacts | None:
+        return self._facts if time.monotonic() < self._facts_expire else None
+
+    async def _refresh(self) -> None:
+        asked_at, name = time.monotonic(), self.config.share.name
+        # The ABE flag comes only in the reply to a TREE_CONNECT.
+        tree = await (await self._link.tree()).sibling(name)
+        try:
+            version = await files.samba_version(tree)
+        finally:
+            await tree.disconnect()
+        acl = await read_share_acl(self._share_worker, self.config.share, version is not None)
+        lists = await self._user_lists()
+        facts = ShareFacts(acl, tree.maximal_access, tree.has_abe, version, lists)
+        if facts != self._facts:
+            self._facts, self._epoch = facts, secrets.randbits(64)
+        self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)
+
+    async def _user_lists(self) -> UserLists:
+        if not any(getattr(self.config, key) for key in USER_LISTS):
+            return UserLists(read_only=self.config.is_read_only)
+        lists, doubts = await self._share_office.ask(user_lists.resolve, self.config)
+        for doubt in sorted(doubts - self._warned):
+            log.warning("in the user lists of %s, %s", self.path, doubt)
+        self._warned = doubts
+        return lists

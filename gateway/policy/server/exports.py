@@ -1,0 +1,82 @@
+"""Keeping the policy service's exports as the configuration has them."""
+
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable, Sequence
+from dataclasses import dataclass, field
+
+from gateway.common.errors import OutageError
+from gateway.common.tasks import Background
+from gateway.config.reloading import Plan
+from gateway.policy.model.values import source_of
+from gateway.policy.server.export import ExportSource
+from gateway.policy.server.service import PolicyService
+from gateway.smb.probe import silent_among
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class _Followed:
+    source: ExportSource
+    # All that it was made from. While that stays the same, so do its epochs and gateways' caches.
+    basis: object
+    tasks: Background = field(default_factory=Background)
+
+
+class Sources:
+    def __init__(self, service: PolicyService, rules_outage: Callable[[], str]) -> None:
+        self.service = service
+        self._rules_outage = rules_outage
+        self._open: list[_Followed] = []
+        self._current: dict[str, _Followed] = {}
+
+    @contextlib.asynccontextmanager
+    async def preparing(self, plan: Plan) -> AsyncIterator[Callable[[], None]]:
+        """Signs in wherever something is new. Nothing changes until what it gives is called."""
+        wanted: dict[str, _Followed] = {}
+        fresh: list[_Followed] = []
+
+        def commit() -> None:
+            self._current = wanted
+            for export in plan.config.export:
+                wanted[export.path].source.config = export
+            self.service.take_sources([one.source for one in wanted.values()])
+            for one in fresh:
+                one.tasks.start(one.source.follow(self.service.announce_change))
+
+        try:
+            for export in plan.config.export:
+                credentials, one = plan.credentials[export.path], self._current.get(export.path)
+                basis = source_of(export), export.encrypt, credentials, plan.id_table
+                if not (one and one.basis == basis):
+                    source = ExportSource(plan, export, self._rules_outage)
+                    source.claims = one.source.claims if one else source.claims
+                    fresh.append(one := _Followed(source, basis))
+                    self._open.append(one)
+                wanted[export.path] = one
+            await _start([one.source for one in fresh])
+            yield commit
+        finally:
+            await self._close_unused()
+
+    async def close(self) -> None:
+        self._current = {}
+        await self._close_unused()
+
+    async def _close_unused(self) -> None:
+        for one in [one for one in self._open if one not in self._current.values()]:
+            await one.tasks.stop()
+            await one.source.close()
+            self._open.remove(one)
+
+
+async def _start(sources: Sequence[ExportSource]) -> None:
+    silent = await silent_among(source.config.share.server for source in sources)
+    for source in sources:  # One by one, so that a wrong password is tried only once.
+        try:
+            if (server := source.config.share.server) in silent:
+                raise OutageError(f"{server} does not answer", "check that it is running")
+            await source.start()
+        except OutageError as error:
+            log.warning("%s must wait: %s", source.path, error)

@@ -1,0 +1,126 @@
+"""Dividing connections, memory and time among addresses, so that none can take another's."""
+
+import logging
+import resource
+from asyncio import Transport
+from dataclasses import dataclass
+from weakref import WeakValueDictionary
+
+from gateway.common.text import Complaints
+from gateway.rpc import limits
+from gateway.rpc.semaphores import Pace, Quota
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+
+@dataclass(eq=False)
+class Share:
+    name: str
+    pace: Pace
+    calls: Quota
+    # Apart, since a call that holds the one may have to wait for the other.
+    large_calls: Quota
+    large_replies: Quota
+    # Keeps an address's share alive for as long as any of its calls is.
+    whole: "Share | None" = None
+
+    def part(self, name: str, calls: int, large: int, pace: Pace | None = None) -> "Share":
+        return Share(
+            name,
+            pace or Pace(limits.STEPS_PER_TURN),
+            Quota(calls, self.calls),
+            Quota(large, self.large_calls),
+            Quota(large, self.large_replies),
+            self,
+        )
+
+    def for_connection(self) -> "Share":
+        return self.part(self.name, limits.CALLS.connection, limits.LARGE.connection, self.pace)
+
+
+class _Guests:
+    """Connections by address, oldest first."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.by_host: dict[str, dict[Transport, None]] = {}
+
+    def add(self, host: str, transport: Transport) -> None:
+        self.by_host.setdefault(host, {})[transport] = None
+        self.count += 1
+
+    def discard(self, host: str, transport: Transport) -> None:
+        if transport in self.by_host.get(host, ()):
+            self.count -= 1
+            del self.by_host[host][transport]
+            if not self.by_host[host]:
+                del self.by_host[host]
+
+
+class Shares:
+    def __init__(self) -> None:
+        descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        spare = min(limits.SPARE_DESCRIPTORS, descriptors // 2)
+        self._most = min(limits.MAX_CONNECTIONS, descriptors - spare)
+        self._most_strangers = limits.MAX_STRANGERS_CONNECTIONS * spare // limits.SPARE_DESCRIPTORS
+        self._clients, self._strangers = _Guests(), _Guests()
+        calls, large = limits.CALLS, limits.LARGE
+        self._all = Share("", Pace(0), Quota(calls.total), Quota(large.total), Quota(large.total))
+        self._of_strangers = self._all.part("strangers", calls.strangers, large.strangers)
+        self._of_hosts: WeakValueDictionary[str, Share] = WeakValueDictionary()
+
+    def admit_client(self, host: str, transport: Transport) -> Share | None:
+        """None if there is no room."""
+        self._strangers.discard(host, transport)
+        if self._clients.count >= self._most:
+            _complaints.warn(f"refusing connections: {self._most} are open, which is the limit")
+            return None
+        if len(self._clients.by_host.get(host, ())) >= (most := self._most // limits.ADDRESS_PARTS):
+            _complaints.warn(f"refusing connections from {host}: it has {most}, which is the limit")
+            return None
+        self._clients.add(host, transport)
+        if (share := self._of_hosts.get(host)) is None:
+            share = self._all.part(host, limits.CALLS.address, limits.LARGE.address)
+            self._of_hosts[host] = share
+        return share.for_connection()
+
+    def admit_stranger(self, host: str, transport: Transport) -> Share:
+        """A newcomer may yet prove a client by its name, so whoever has most makes way."""
+        self._strangers.add(host, transport)
+        if self._strangers.count > self._most_strangers:
+            crowded, theirs = max(self._strangers.by_host.items(), key=lambda one: len(one[1]))
+            oldest = next(iter(theirs))
+            self._strangers.discard(crowded, oldest)
+            oldest.abort()
+        return self._of_strangers.for_connection()
+
+    def leave(self, host: str, transport: Transport) -> None:
+        self._clients.discard(host, transport)
+        self._strangers.discard(host, transport)
+
+
+class Ticket:
+    """What one call holds of its connection's share."""
+
+    __slots__ = ("held", "share")
+
+    def __init__(self, share: Share) -> None:
+        self.share = share
+        self.held: list[Quota] = []
+
+    async def make_room(self, reply_size: int) -> None:
+        """Call before building a reply of that size."""
+        if reply_size > limits.SMALL_REPLY and self.share.large_replies not in self.held:
+            await self.wait_for(self.share.large_replies)
+
+    async def give_way(self) -> None:
+        """Call between the steps of a long task."""
+        await self.share.pace.wait()
+
+    async def wait_for(self, quota: Quota) -> None:
+        await quota.wait()
+        self.held.append(quota)
+
+    def give_back(self) -> None:
+        while self.held:
+            self.held.pop().give_back()

@@ -1,0 +1,129 @@
+"""Runs impacket's DCE/RPC stubs in a thread, over named pipes of our own connection.
+
+So look-ups are signed, verified, encrypted and timed out just as file requests are.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from impacket.dcerpc.v5 import rpcrt, transport
+
+from gateway.acl import rights
+from gateway.common.errors import SetupError
+from gateway.smb.files import Opened
+from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.tree import Tree
+from gateway.smb.wire import requests
+from gateway.smb.wire.header import Reply, Request
+
+T = TypeVar("T")
+
+_CALL_SECONDS = 15
+_MAX_FRAGMENT = 65535
+_ERROR_ACCESS_DENIED = 5
+
+# It logs the bytes of a reply that it cannot decode, and then raises as well.
+logging.getLogger("impacket").disabled = True
+
+
+class WithheldError(SmbError, SetupError):
+    """The server answers a look-up with a refusal, which only an administrator can end."""
+
+
+def status_of(error: BaseException) -> int | None:
+    """The NTSTATUS or Win32 code that a failed look-up ended in, if in any."""
+    cause = error.__cause__ or error
+    if isinstance(cause, StatusError):
+        return cause.status
+    if not isinstance(cause, rpcrt.DCERPCException):
+        return None
+    # Of a fault, impacket keeps only the name.
+    named = (code for code, name in rpcrt.rpc_status_codes.items() if name == cause.error_string)
+    code: int | None = next(named, cause.get_error_code())
+    return code
+
+
+def is_denial(error: BaseException) -> bool:
+    return status_of(error) in (_ERROR_ACCESS_DENIED, Status.ACCESS_DENIED)
+
+
+class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]
+    def __init__(self, pipes: "Pipes", name: str) -> None:
+        super().__init__("", 0)
+        self._pipes = pipes
+        opening = requests.open_existing(name, rights.READ | rights.WRITE)
+        self._handle = requests.opened_handle(pipes.call(opening))
+        pipes.opened.append(Opened(pipes.tree, self._handle))
+
+    def send(self, data: bytes, forceWriteAndx: int = 0, forceRecv: int = 0) -> None:
+        self._pipes.call(requests.write(self._handle, 0, data)).check()
+
+    def recv(self, forceRecv: int = 0, count: int = 0) -> bytes:
+        reply = self._pipes.call(requests.read(self._handle, 0, _MAX_FRAGMENT))
+        if reply.status != Status.BUFFER_OVERFLOW:
+            reply.check()
+        if data := bytes(requests.read_data(reply)):
+            return data
+        raise DisconnectedError("the server closed a pipe")
+
+
+class Pipes:
+    """The pipes of one connection. Only the worker thread may use it."""
+
+    def __init__(self, tree: Tree, loop: asyncio.AbstractEventLoop) -> None:
+        self.tree = tree
+        self.opened: list[Opened] = []
+        self._loop = loop
+        self._bound: dict[bytes, Any] = {}
+
+    def bound(self, name: str, interface: bytes) -> Any:
+        if interface not in self._bound:
+            rpc = rpcrt.DCERPC_v5(_PipeTransport(self, name))
+            rpc.bind(interface)
+            self._bound[interface] = rpc
+        return self._bound[interface]
+
+    def call(self, request: Request) -> Reply:
+        replies = asyncio.run_coroutine_threadsafe(self.tree.call(request), self._loop)
+        try:
+            return replies.result(_CALL_SECONDS)[0]
+        except TimeoutError:
+            replies.cancel()
+            raise DisconnectedError(f"no answer to a look-up for {_CALL_SECONDS} s") from None
+
+
+class PipeWorker:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="smb-pipes")
+        self._turn = asyncio.Lock()
+        self._pipes: Pipes | None = None
+
+    async def run(self, work: Callable[[Pipes], T]) -> T:
+        """Raises SmbError for every failure, so that none can be mistaken for an answer."""
+        async with self._turn:
+            if self._pipes:
+                try:
+                    return await self._attempt(self._pipes, work)
+                except SmbError:
+                    pass  # Samba ends idle RPC workers, so an old pipe gets a second chance.
+            self._pipes = Pipes(await self._link.tree(), asyncio.get_running_loop())
+            return await self._attempt(self._pipes, work)
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._thread.shutdown)
+
+    async def _attempt(self, pipes: Pipes, work: Callable[[Pipes], T]) -> T:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._thread, work, pipes)
+        except Exception as error:  # impacket raises the bare class for some malformed replies.
+            self._pipes = None
+            for pipe in pipes.opened:
+                await pipe.close()
+            if isinstance(error, SmbError):
+                raise
+            raise ProtocolError(f"a look-up failed: {error}") from error

@@ -1,0 +1,88 @@
+"""Why a share cannot be reached, in words for an administrator."""
+
+from gateway.auth.errors import NoKdcError
+from gateway.common.errors import OutageError, SetupError
+from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError
+from gateway.smb.transport.session_setup import NoTicketError
+from gateway.smb.transport.tree import ElsewhereError, NoEncryptionError, Target
+
+_ACCOUNT_FAULTS = (
+    Status.ACCOUNT_DISABLED,
+    Status.ACCOUNT_EXPIRED,
+    Status.ACCOUNT_LOCKED_OUT,
+    Status.PASSWORD_EXPIRED,
+    Status.PASSWORD_MUST_CHANGE,
+)
+_DOMAIN_FAULTS = (
+    Status.CANT_ACCESS_DOMAIN_INFO,
+    Status.DOMAIN_CONTROLLER_NOT_FOUND,
+    Status.NETLOGON_NOT_STARTED,
+    Status.NO_LOGON_SERVERS,
+    Status.NO_SUCH_DOMAIN,
+    Status.TRUSTED_DOMAIN_FAILURE,
+    Status.TRUSTED_RELATIONSHIP_FAILURE,
+)
+
+
+def diagnose(target: Target, error: SmbError) -> SetupError:
+    server, account = target.server, target.credentials.account
+    status = error.status if isinstance(error, StatusError) else None
+    if isinstance(error, NoTicketError):
+        return (OutageError if isinstance(error.__cause__, NoKdcError) else SetupError)(*error.args)
+    if isinstance(error, ElsewhereError):
+        return SetupError(
+            f"smb://{server}/{target.share} is a DFS link, which the gateway does not follow",
+            f"export {error} instead",
+        )
+    if status in _DOMAIN_FAULTS:
+        return OutageError(
+            f"{server} cannot reach a domain controller to sign {account} in ({error})",
+            "check that one is running, and that the server is still joined to the domain",
+        )
+    if status == Status.TIME_DIFFERENCE_AT_DC:
+        return SetupError(
+            f"the clock of {server} is too far from the domain's", "synchronise the clocks"
+        )
+    if (
+        status in (Status.NTLM_BLOCKED, Status.ACCOUNT_RESTRICTION)
+        and not target.credentials.keytab
+    ):
+        return SetupError(
+            f"{server} does not let {account} sign in with NTLM, which a password needs ({error})",
+            "put keytab=… in place of the password in the credentials file, to use Kerberos",
+        )
+    if status == Status.LOGON_FAILURE and target.credentials.keytab:
+        return SetupError(
+            f"{server} refused the Kerberos ticket of {account}",
+            f"check that it is the domain's {server.host}, that its clock is right, "
+            "and that it knows the account",
+        )
+    if status == Status.LOGON_FAILURE:
+        return SetupError(
+            f"{server} refused the user name or password of {account}",
+            target.credentials.hint or "correct them in the credentials file",
+        )
+    if status in _ACCOUNT_FAULTS:
+        return SetupError(
+            f"{server} does not let {account} sign in ({error})",
+            "enable the account or renew its password",
+        )
+    if status == Status.BAD_NETWORK_NAME:
+        return SetupError(
+            f"{server} has no share named {target.share}",
+            "correct the export's share, or see that the share's folder exists on the server",
+        )
+    if status == Status.ACCESS_DENIED:
+        return SetupError(
+            f"{server} does not let {account} use the share {target.share}",
+            "allow that account in the share's `valid users` and its share ACL",
+        )
+    if isinstance(error, NoEncryptionError):
+        return SetupError(
+            f"{server} offers no encryption",
+            "enable SMB 3 encryption there, or remove `encrypt` from the export",
+        )
+    return (OutageError if isinstance(error, DisconnectedError) else SetupError)(
+        f"cannot use {server} as an SMB server: {error}",
+        "check the host and port in the export's share, and that the server is running",
+    )

@@ -1,0 +1,151 @@
+"""Signing in, and deriving the session's keys (MS-SMB2 3.2.5.3)."""
+
+import asyncio
+import struct
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from gateway.auth.initiator import Context, SignInError, new_context
+from gateway.config.credentials import Credentials
+from gateway.smb.status import ProtocolError, SmbError, Status, StatusError
+from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.negotiation import (
+    SIGNING_REQUIRED,
+    SMB_2_1,
+    SMB_3_1_1,
+    Agreement,
+    extend_hash,
+)
+from gateway.smb.transport.protection import Sealer, Signer, derive_key
+from gateway.smb.wire import header
+from gateway.smb.wire.header import HEADER, Command, Reply, Request
+
+_REQUEST = struct.Struct("<HBB8xHHQ")
+_REPLY = struct.Struct("<2xHHH")
+_MESSAGE_ID = struct.Struct("<24xQ")
+_GUEST_OR_ANONYMOUS = 0x3
+_ENCRYPT_DATA = 0x4
+_MAX_ROUNDS = 4
+
+
+class NoTicketError(SmbError):
+    """Its arguments are the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
+class Opening(NamedTuple):
+    """What a sign-in starts with. It can be used once."""
+
+    context: Context
+    token: bytes
+
+
+async def prepare(credentials: Credentials, host: str) -> Opening:
+    def first_step() -> Opening:
+        context = new_context(credentials, "cifs", host)
+        with _authenticating():
+            return Opening(context, context.step() or b"")
+
+    # Not one of the loop's own, all of which a silent KDC could take up.
+    thread = ThreadPoolExecutor(1, thread_name_prefix="sign-in")
+    try:
+        return await asyncio.get_running_loop().run_in_executor(thread, first_step)
+    except SignInError as error:
+        raise NoTicketError(error.cause, error.remedy) from error
+    finally:
+        thread.shutdown(wait=False)
+
+
+async def sign_in(
+    connection: Connection, agreement: Agreement, opening: Opening, replaces: int = 0
+) -> bool:
+    """Leave the connection signing. Returns whether the server demands encryption too."""
+    reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash, replaces)
+    with _authenticating():
+        key = opening.context.session_key
+    if not key:  # Success in place of NTLM's challenge, from somebody who knows no password.
+        raise ProtocolError("the sign-in ended before there was a key")
+    signer = _install_keys(connection, agreement, key, preauth_hash)
+    # We require signing, so in every dialect this reply is signed, and with it its flags.
+    signer.verify(reply.message, *header.unpack(_MESSAGE_ID, reply.message))
+    return bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
+
+
+async def sign_in_again(connection: Connection, opening: Opening) -> None:
+    """The session keeps its keys, and all that is open in it (MS-SMB2 3.2.5.3.2)."""
+    await _exchange(connection, opening, b"")
+
+
+async def _exchange(
+    connection: Connection, opening: Opening, preauth_hash: bytes, replaces: int = 0
+) -> tuple[Reply, bytes]:
+    """Returns the last reply, and the hash of all that came before it."""
+    context, token = opening
+    with _authenticating():
+        for _ in range(_MAX_ROUNDS):
+            (reply,) = await connection.call([_request(token, replaces)])
+            preauth_hash = extend_hash(preauth_hash, connection.last_sent)
+            connection.session_id = connection.session_id or reply.session_id
+            if reply.status != Status.MORE_PROCESSING_REQUIRED:
+                break
+            preauth_hash = extend_hash(preauth_hash, reply.message)
+            token = context.step(bytes(reply.buffer(*reply.fields(_REPLY)[1:]))) or b""
+        if reply.status == Status.LOGON_FAILURE and context.ticket:
+            context.ticket.discard()  # The server may have a new key.
+        if reply.status == Status.NOT_SUPPORTED and not context.ticket:
+            raise StatusError(Status.NTLM_BLOCKED)  # As Windows says it.
+        flags, offset, length = reply.check().fields(_REPLY)
+        if flags & _GUEST_OR_ANONYMOUS:
+            raise StatusError(Status.LOGON_FAILURE)  # `map to guest` hides a bad account so.
+        if length and not context.complete:
+            context.step(bytes(reply.buffer(offset, length)))
+    if context.ticket and not context.complete:
+        raise ProtocolError("the server did not prove who it is")
+    return reply, preauth_hash
+
+
+@contextmanager
+def _authenticating() -> Iterator[None]:
+    try:
+        yield
+    except SmbError:
+        raise
+    except Exception as error:  # A malformed token makes pyspnego raise errors of any class.
+        raise ProtocolError(f"authentication failed: {error}") from error
+
+
+def _request(token: bytes, replaces: int) -> Request:
+    offset = HEADER.size + _REQUEST.size
+    body = _REQUEST.pack(25, 0, SIGNING_REQUIRED, offset, len(token), replaces) + token
+    return Request(Command.SESSION_SETUP, body)
+
+
+def _install_keys(
+    connection: Connection, agreement: Agreement, full_key: bytes, preauth_hash: bytes
+) -> Signer:
+    key = full_key[:16].ljust(16, b"\0")
+    if agreement.dialect == SMB_2_1:
+        connection.signer = Signer(agreement.signing, key)
+        return connection.signer
+    if agreement.dialect == SMB_3_1_1:
+        signing = (b"SMBSigningKey\0", preauth_hash)
+        sending = (b"SMBC2SCipherKey\0", preauth_hash)
+        receiving = (b"SMBS2CCipherKey\0", preauth_hash)
+    else:
+        signing = (b"SMB2AESCMAC\0", b"SmbSign\0")
+        sending = (b"SMB2AESCCM\0", b"ServerIn \0")
+        receiving = (b"SMB2AESCCM\0", b"ServerOut\0")
+    connection.signer = Signer(agreement.signing, derive_key(key, *signing))
+    if cipher := agreement.cipher:
+        source = full_key if cipher.key_size == 32 else key
+        connection.sealer = Sealer(
+            cipher,
+            derive_key(source, *sending, cipher.key_size),
+            derive_key(source, *receiving, cipher.key_size),
+            connection.session_id,
+        )
+    return connection.signer

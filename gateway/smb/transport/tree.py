@@ -1,0 +1,156 @@
+"""A signed-in connection to one share."""
+
+import asyncio
+import struct
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from gateway.common.text import inert
+from gateway.config.addresses import Endpoint
+from gateway.config.credentials import Credentials
+from gateway.smb.status import (
+    DisconnectedError,
+    ProtocolError,
+    SmbError,
+    Status,
+    StatusError,
+    UnreachableError,
+)
+from gateway.smb.transport import negotiation
+from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.session import Session
+from gateway.smb.transport.session_setup import Opening, prepare, sign_in
+from gateway.smb.wire import referrals
+from gateway.smb.wire.header import HEADER, Command, Reply, Request, encode_name
+
+_CONNECT_SECONDS = 10
+_REQUEST = struct.Struct("<H2xHH")
+_REPLY = struct.Struct("<2xBxI4xI")
+_DISCONNECT = Request(Command.TREE_DISCONNECT, struct.pack("<H2x", 4))
+_PIPES = "IPC$"
+_DISK = 1
+_ABE = 0x800
+_ENCRYPT_DATA = 0x8000
+
+
+class NoEncryptionError(SmbError):
+    """Encryption is required, and the server offers none."""
+
+
+class ElsewhereError(SmbError):
+    """The share is only a DFS name for another, whose address is the message."""
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    server: Endpoint
+    share: str
+    credentials: Credentials
+    encrypt: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Tree:
+    connection: Connection
+    session: Session
+    agreement: negotiation.Agreement
+    server: Endpoint
+    tree_id: int
+    is_disk: bool
+    has_abe: bool
+    # What the share lets the service account do; a read-only share shows here.
+    maximal_access: int
+
+    async def call(
+        self, *chain: Request, on_accepted: Callable[[], None] | None = None
+    ) -> list[Reply]:
+        replies = await self.session.call(chain, self.tree_id, on_accepted)
+        if replies[0].status and replies[0].status == Status.NETWORK_NAME_DELETED:
+            failure = DisconnectedError("the server disconnected the share")
+            self.connection.close(failure)
+            raise failure
+        return replies
+
+    async def sibling(self, share: str) -> "Tree":
+        """Connect to another share in the same session."""
+        return await _connect_share(self.session, self.agreement, self.server, share)
+
+    async def referral(self, share: str, path: str) -> str:
+        """The address that a DFS link leads to, or nothing if the server will not say."""
+        return await _referral(self.session, self.agreement, self.server, f"{share}\\{path}")
+
+    async def disconnect(self) -> None:
+        await self.call(_DISCONNECT)
+
+
+async def connect(target: Target, replaces: int = 0) -> Tree:
+    """The server first ends the session that this one `replaces` (MS-SMB2 3.3.5.5.3)."""
+    loop = asyncio.get_running_loop()
+    opening = await prepare(target.credentials, target.server.host)
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            _, connection = await loop.create_connection(
+                Connection, target.server.host, target.server.port
+            )
+            try:
+                return await _establish(connection, target, opening, replaces)
+            except BaseException:
+                connection.close()
+                raise
+    except TimeoutError:
+        raise UnreachableError(f"no answer for {_CONNECT_SECONDS} seconds") from None
+    except (OSError, UnicodeError) as error:
+        raise UnreachableError(getattr(error, "strerror", None) or str(error)) from error
+
+
+async def _establish(
+    connection: Connection, target: Target, opening: Opening, replaces: int
+) -> Tree:
+    agreement = await negotiation.negotiate(connection)
+    demanded = await sign_in(connection, agreement, opening, replaces)
+    if demanded or target.encrypt:
+        _start_encrypting(connection)
+    session = Session(connection, target.credentials, target.server.host, opening.context.ticket)
+    tree = await _connect_share(session, agreement, target.server, target.share)
+    await negotiation.validate(connection, tree.tree_id, agreement)
+    return tree
+
+
+async def _connect_share(
+    session: Session, agreement: negotiation.Agreement, server: Endpoint, share: str
+) -> Tree:
+    connection = session.connection
+    path = encode_name(f"\\\\{server.host}\\{share}")
+    body = _REQUEST.pack(9, HEADER.size + _REQUEST.size, len(path)) + path
+    (reply,) = await session.call([Request(Command.TREE_CONNECT, body)], 0)
+    is_missing = reply.status == Status.BAD_NETWORK_NAME and share != _PIPES
+    if is_missing and (target := await _referral(session, agreement, server, share)):
+        raise ElsewhereError(target)
+    kind, flags, maximal_access = reply.check().fields(_REPLY)
+    if flags & _ENCRYPT_DATA:
+        _start_encrypting(connection)
+    return Tree(
+        connection, session, agreement, server, reply.tree_id,
+        is_disk=kind == _DISK, has_abe=bool(flags & _ABE), maximal_access=maximal_access,
+    )  # fmt: skip
+
+
+async def _referral(
+    session: Session, agreement: negotiation.Agreement, server: Endpoint, path: str
+) -> str:
+    asked = target = f"\\{server.host}\\{path}"
+    with suppress(StatusError, ProtocolError):
+        pipes = await _connect_share(session, agreement, server, _PIPES)
+        (reply,) = await pipes.call(referrals.request(asked))
+        await pipes.disconnect()
+        target = referrals.first_target(reply)
+    if target.casefold() in ("", asked.casefold()):  # A DFS root refers to itself.
+        return ""
+    return inert("smb://" + target.lstrip("\\").replace("\\", "/"))
+
+
+def _start_encrypting(connection: Connection) -> None:
+    if connection.sealer is None:
+        raise NoEncryptionError("the server offers no encryption")
+    connection.encrypting = True

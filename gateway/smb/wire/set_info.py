@@ -1,0 +1,59 @@
+"""Requests that change a file (MS-FSCC 2.3 and 2.4), and the replies that need reading."""
+
+import struct
+from dataclasses import replace
+
+from gateway.acl.descriptor import DACL_AUTO_INHERITED, DACL_PRESENT, Descriptor
+from gateway.smb.wire.header import Request, encode_name
+from gateway.smb.wire.info import filetime
+from gateway.smb.wire.requests import Handle, InfoType, set_info
+
+_BASIC, _RENAME, _LINK, _DISPOSITION, _END_OF_FILE = 4, 10, 11, 13, 20
+_OWNER, _GROUP, _DACL = 1, 2, 4
+_AUTO_INHERIT_REQUESTED = 0x100
+
+
+def set_basics(
+    handle: Handle,
+    created: int | None = None,
+    accessed: int | None = None,
+    modified: int | None = None,
+    attributes: int = 0,
+) -> Request:
+    """None and 0 leave a value alone."""
+    times = (0 if time is None else filetime(time) for time in (created, accessed, modified))
+    return set_info(handle, _BASIC, struct.pack("<qqq8xI4x", *times, attributes))
+
+
+def set_size(handle: Handle, size: int) -> Request:
+    return set_info(handle, _END_OF_FILE, struct.pack("<Q", size))
+
+
+def delete_on_close(handle: Handle, delete: bool = True) -> Request:
+    return set_info(handle, _DISPOSITION, bytes([delete]))
+
+
+def rename(handle: Handle, path: str, replace_target: bool) -> Request:
+    return set_info(handle, _RENAME, _new_name(path, replace_target))
+
+
+def link(handle: Handle, path: str) -> Request:
+    return set_info(handle, _LINK, _new_name(path, False))
+
+
+def set_security(handle: Handle, descriptor: Descriptor) -> Request:
+    """Sets the parts that the descriptor has."""
+    if descriptor.control & DACL_AUTO_INHERITED:  # The server keeps it only with this one.
+        descriptor = replace(descriptor, control=descriptor.control | _AUTO_INHERIT_REQUESTED)
+    parts = (
+        _OWNER * bool(descriptor.owner)
+        | _GROUP * bool(descriptor.group)
+        | _DACL * bool(descriptor.control & DACL_PRESENT)
+    )
+    return set_info(handle, 0, descriptor.pack(), InfoType.SECURITY, parts)
+
+
+def _new_name(path: str, replace_target: bool) -> bytes:
+    name = encode_name(path)
+    # Some servers refuse a structure of under 24 bytes.
+    return struct.pack("<?15xI", replace_target, len(name)) + name.ljust(4, b"\0")

@@ -1,0 +1,185 @@
+"""Directory leases, by which the server says when the gateway's handles must close.
+
+A Samba that grants them refuses to rename a folder while anything below it is open. But first it
+breaks the handle leases on that folder, and waits. So every folder above a watch or a query is
+leased, and its lease is given up only once they have closed.
+
+A lease has a handle of its own, since any change in the folder breaks it to none. Another is then
+opened before that one is closed, so that no rename finds the folder without a lease, and the watch
+misses nothing. An open for attributes alone is the only kind that does not wait for the break.
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from gateway.acl import rights
+from gateway.common.tasks import Background
+from gateway.common.text import Complaints
+from gateway.smb.files import Opened
+from gateway.smb.status import SmbError
+from gateway.smb.transport.connector import Link
+from gateway.smb.transport.tree import Tree
+from gateway.smb.wire import leases, requests
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+# The longest that an SMB user is kept waiting for queries. Samba itself gives up after 30.
+_CLOSING_SECONDS = 10
+# A lease that was taken again at once would be broken again by the same rename.
+_PAUSE_SECONDS = 0.05
+
+
+class Lease:
+    """On one folder. It is a user of the lease on the folder above."""
+
+    task: asyncio.Task[None]
+
+    def __init__(self) -> None:
+        loop = asyncio.get_running_loop()
+        self.granted: asyncio.Future[bool] = loop.create_future()
+        # Its users must close their handles and release it. It takes no new ones.
+        self.ending: asyncio.Future[None] = loop.create_future()
+        self.is_unused = asyncio.Event()
+        self.users = 0
+
+    def end(self, _: object = None) -> None:
+        if not self.ending.done():
+            self.ending.set_result(None)
+
+    async def release(self) -> None:
+        self.users -= 1
+        if not self.users:
+            was_ending = self.ending.done()
+            self.is_unused.set()
+            self.end()
+            if not was_ending:  # Our own next step may be to remove the folder.
+                await asyncio.wait([self.task])
+
+
+class Leases:
+    def __init__(self, link: Link) -> None:
+        self.are_wanted = False
+        self._link = link
+        self._by_path: dict[str, Lease] = {}
+        self._tasks = Background()
+        # The connection on which a lease was last asked for in vain.
+        self._refusing: Tree | None = None
+
+    @asynccontextmanager
+    async def above(self, path: str) -> AsyncIterator[None]:
+        """For as long as a brief handle is open at this path. Never nest two of these."""
+        lease = None
+        if self.are_wanted and (tree := await self._leasing_tree()) and tree is not self._refusing:
+            while ending := self._ending_on(path):
+                await asyncio.wait([ending.task])
+            lease = self.take(tree, _parent(path))
+        try:
+            if lease and not lease.granted.done():
+                await asyncio.wait([lease.granted])
+            yield
+        finally:
+            if lease:
+                await lease.release()
+
+    def take(self, tree: Tree, path: str) -> Lease | None:
+        """None where there is no need of one. It may be ending already, and must be released."""
+        if not (path and self.are_wanted and tree.agreement.has_directory_leases):
+            return None
+        if (lease := self._by_path.get(path)) is None:
+            lease = self._by_path[path] = Lease()
+            lease.task = self._tasks.start(self._keep(tree, path, lease))
+        lease.users += 1
+        return lease
+
+    def end(self, path: str) -> asyncio.Task[None] | None:
+        """Give up the lease at this path, and so those below. The task ends once it is closed."""
+        if lease := self._by_path.get(path):
+            lease.end()
+        return lease.task if lease else None
+
+    async def close(self) -> None:
+        self.are_wanted = False
+        await self._tasks.stop()
+
+    async def _leasing_tree(self) -> Tree | None:
+        with suppress(SmbError):  # Without the connection there is no watch either.
+            tree = await self._link.tree()
+            return tree if tree.agreement.has_directory_leases else None
+        return None
+
+    def _ending_on(self, path: str) -> Lease | None:
+        while path:
+            if (lease := self._by_path.get(path)) and lease.ending.done():
+                return lease
+            path = _parent(path)
+        return None
+
+    async def _keep(self, tree: Tree, path: str, lease: Lease) -> None:
+        above = self.take(tree, _parent(path))
+        causes = [tree.connection.closed, *([above.ending] if above else [])]
+        for cause in causes:
+            cause.add_done_callback(lease.end)
+        try:
+            if above:
+                await asyncio.wait([above.granted])
+            if not above or above.granted.result():
+                await self._hold(tree, path, lease)
+        finally:
+            del self._by_path[path]
+            lease.end()
+            if not lease.granted.done():
+                lease.granted.set_result(False)
+            for cause in causes:
+                cause.remove_done_callback(lease.end)
+            if above:
+                await above.release()
+
+    async def _hold(self, tree: Tree, path: str, lease: Lease) -> None:
+        if not (held := await self._open(tree, path)):
+            return
+        lease.granted.set_result(True)
+        while held:
+            opened, broken = held
+            either: list[asyncio.Future[Any]] = [broken, lease.ending]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if lease.ending.done() or broken.result() != leases.NONE:
+                break
+            # The close stands for the acknowledgment (MS-SMB2 3.2.5.19.2).
+            held, _ = await asyncio.gather(self._open(tree, path), opened.close())
+        lease.end()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_CLOSING_SECONDS):
+                await lease.is_unused.wait()
+        if held:
+            await opened.close()
+            if not broken.cancel():
+                await asyncio.sleep(_PAUSE_SECONDS)
+
+    async def _open(self, tree: Tree, path: str) -> tuple[Opened, asyncio.Future[int]] | None:
+        """The handle, and the state that its lease will be broken to."""
+        key, options = secrets.token_bytes(16), requests.BACKUP_INTENT | requests.DIRECTORY_FILE
+        broken = tree.connection.lease_break(key)
+        with suppress(SmbError):
+            (reply,) = await tree.call(
+                requests.open_leased(path, rights.READ_ATTRIBUTES, options, key)
+            )
+            opened = Opened(tree, requests.opened_handle(reply))
+            if leases.granted_state(reply) & leases.HANDLE_CACHING:
+                return opened, broken
+            await opened.close()
+            self._refusing, target = tree, self._link.target
+            _complaints.warn(
+                f"{target.server} grants no directory lease on {target.share!r}, so its folders "
+                "are not watched and listings are slow; turn on `oplocks` and `level2 oplocks` "
+                "there, or turn off `smb3 directory leases`"
+            )
+        broken.cancel()
+        return None
+
+
+def _parent(path: str) -> str:
+    return path.rpartition("\\")[0]

@@ -1,0 +1,111 @@
+"""Listening for changes made over SMB.
+
+Watches have a connection of their own: Samba will not rename a directory on the connection that
+holds something open below it. Where it will not on any connection, they end when a lease says so.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable, Collection
+from typing import cast
+
+from gateway.common.tasks import Background
+from gateway.common.text import Complaints
+from gateway.smb import files
+from gateway.smb.files import Opened
+from gateway.smb.status import SmbError, Status, StatusError
+from gateway.smb.transport.connector import Link
+from gateway.smb.wire.info import Change
+from gateway.store.cache.leases import Lease, Leases
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+# None stands for changes that the server could not report one by one.
+OnChanges = Callable[[list[Change] | None], None]
+Watch = asyncio.Task[None]
+
+
+class Watcher:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._tasks = Background()
+        self._listening: set[Watch] = set()
+        self.leases = Leases(link)
+
+    async def watch(
+        self, path: str, file_id: int, whole_tree: bool, on_changes: OnChanges
+    ) -> Watch | None:
+        """Returns once the server is listening; None if it will not. `end` stops it."""
+        async with self.leases.above(path):
+            try:
+                directory, info = await files.open_directory(await self._link.tree(), path)
+            except SmbError:
+                return None
+            lease = self.leases.take(directory.tree, path)
+            if info.file_id != file_id or (lease and not await asyncio.shield(lease.granted)):
+                await _close(directory, lease)
+                return None
+        listening = asyncio.get_running_loop().create_future()
+        watch = self._tasks.start(self._listen(directory, lease, whole_tree, on_changes, listening))
+        await asyncio.wait((watch, listening), return_when=asyncio.FIRST_COMPLETED)
+        return None if watch.done() else watch
+
+    def end(self, watch: Watch) -> None:
+        """One that is closing its handle must not be kept from it."""
+        if watch in self._listening:
+            self._listening.remove(watch)
+            watch.cancel()
+
+    async def ended(self, path: str, watches: Collection[Watch]) -> None:
+        """Wait for these ended watches to close, and for the lease at this path."""
+        if closing := [*watches, *filter(None, [self.leases.end(path)])]:
+            await asyncio.wait(closing)
+
+    async def close(self) -> None:
+        self._link.close()
+        await self._tasks.stop()
+        await self.leases.close()
+
+    async def _listen(
+        self,
+        directory: Opened,
+        lease: Lease | None,
+        whole_tree: bool,
+        on_changes: OnChanges,
+        listening: asyncio.Future[None],
+    ) -> None:
+        def accepted() -> None:
+            if not listening.done():
+                listening.set_result(None)
+
+        def give_way(_: object) -> None:
+            self.end(watch)
+
+        watch = cast(Watch, asyncio.current_task())
+        self._listening.add(watch)
+        if lease:
+            lease.ending.add_done_callback(give_way)
+        try:
+            while True:  # Between two requests the server keeps changes for the handle.
+                on_changes(await directory.changes(whole_tree, accepted))
+                accepted()
+        except StatusError as error:
+            if error.status not in (Status.DELETE_PENDING, Status.NOTIFY_CLEANUP):
+                _complaints.warn(f"{self._link.target.server} does not report changes: {error}")
+        except SmbError:
+            pass  # The link complains for itself.
+        finally:
+            self._listening.discard(watch)
+            if lease:
+                lease.ending.remove_done_callback(give_way)
+            # At once, since an open handle keeps a deleted directory in place.
+            await _close(directory, lease)
+
+
+async def _close(directory: Opened, lease: Lease | None) -> None:
+    try:
+        if directory.is_open:
+            await directory.close()
+    finally:
+        if lease:
+            await lease.release()

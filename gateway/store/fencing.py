@@ -1,0 +1,79 @@
+"""An export's SMB sessions, where several gateways serve it.
+
+The sessions of a gateway that was cut off outlive it, with their locks, and a write that is held
+up on one of them could land later. So each is put on record before it is used, for a successor to
+end.
+"""
+
+import asyncio
+import logging
+from contextlib import suppress
+
+from gateway.common.errors import FileError
+from gateway.common.tasks import Background
+from gateway.database.records import SessionRecords
+from gateway.smb.status import DisconnectedError
+from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.tree import Target, connect
+from gateway.store.errors import translated
+
+log = logging.getLogger(__name__)
+
+
+class Sessions:
+    def __init__(self, target: Target, export: int, records: SessionRecords | None) -> None:
+        """Without `records` it does nothing."""
+        self.target = target
+        self._export = export
+        self._records = records
+        self._connections: dict[int, Connection] = {}
+        self._may_have_orphans = True
+        self._ending = asyncio.Lock()
+        self.tasks = Background()
+
+    async def admit(self, connection: Connection, replaced: int) -> None:
+        if self._records:
+            self._connections[connection.session_id] = connection
+            try:
+                await self._records.replace_session(self._export, replaced, connection.session_id)
+            except FileError as error:
+                del self._connections[connection.session_id]
+                raise DisconnectedError(str(error)) from error
+            if replaced != connection.session_id:
+                self._connections.pop(replaced, None)
+
+    def hang_up(self) -> None:
+        for connection in self._connections.values():
+            connection.close()
+
+    async def disown_lost(self) -> None:
+        """Leave it to another gateway to end those that have lost their connections."""
+        lost = [session for session, one in self._connections.items() if not one.is_open]
+        if lost and self._records:
+            await self._records.disown_sessions(self._export, lost)
+
+    def end_orphans(self) -> None:
+        async def try_now() -> None:
+            with suppress(FileError):
+                await self.require_no_orphans()
+
+        self._may_have_orphans = True
+        self.tasks.start(try_now())
+
+    async def require_no_orphans(self) -> None:
+        if not self._records:
+            return
+        async with self._ending:
+            if self._may_have_orphans:
+                self._may_have_orphans = False
+                try:
+                    await self._end(self._records)
+                except BaseException:
+                    self._may_have_orphans = True
+                    raise
+
+    async def _end(self, records: SessionRecords) -> None:
+        for session in await records.orphaned_sessions(self._export):
+            with translated("a dead gateway's session"):
+                (await connect(self.target, replaces=session)).connection.close()
+            await records.forget_session(self._export, session)

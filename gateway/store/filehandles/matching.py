@@ -1,0 +1,133 @@
+"""Giving files a lasting identity, which SMB does not.
+
+A FileId is an inode number that the next new file will reuse, and a creation time can be set or
+can drift. Each is evidence, as notifications are; in doubt a file counts as new.
+"""
+
+import functools
+import random
+from dataclasses import dataclass
+
+from gateway.database.records import (
+    NO_MARKS,
+    NO_VERSION,
+    UNSEEN,
+    FileRecord,
+    Kind,
+    Marks,
+    Place,
+    Version,
+)
+from gateway.smb.wire.info import FileInfo
+from gateway.store.change_attribute import Notice, first_version
+
+_MAX_PLACES = 16
+_SECOND = 10**9
+# A nonce must only not repeat. It is the signature that keeps handles from being guessed.
+new_nonce = functools.partial(random.Random().getrandbits, 63)
+
+
+@dataclass(slots=True)
+class Sighting:
+    place: Place
+    info: FileInfo
+    kind: Kind
+    asked_at: float
+    # The file that notifications show to have been in this folder all along.
+    witness: FileRecord | None = None
+    # For a file that the gateway has just made.
+    marks: Marks = NO_MARKS
+    # For a file that has no record yet.
+    digest: int = UNSEEN
+    notice: Notice = Notice.NONE
+    parent: Version = NO_VERSION
+
+
+def is_same_file(record: FileRecord, seen: Sighting) -> bool:
+    """Given that they have the same FileId."""
+    info = seen.info
+    if record.kind is not seen.kind or record.removed_from == seen.place:
+        return False
+    is_in_place = seen.place in record.places and not record.removed_from
+    if seen.witness is record and (is_in_place or _may_have_drifted(info)):
+        return True
+    if record.created == info.created:
+        # Files unpacked on the server's disk can all have the same times.
+        return is_in_place or record.modified != info.modified or record.size == info.size
+    if not _may_be_made_up(info):
+        return False
+    if (record.modified, record.size) == (info.modified, info.size):
+        return is_in_place or record.created // _SECOND == info.created // _SECOND
+    return is_in_place and _may_have_drifted(info)
+
+
+def _may_have_drifted(info: FileInfo) -> bool:
+    """A folder's times move whenever it is used, but a new one's are all alike."""
+    return info.is_directory and info.accessed != info.modified and _may_be_made_up(info)
+
+
+def _may_be_made_up(info: FileInfo) -> bool:
+    """For a file made on its disk, Samba reports the earliest timestamp as the creation time.
+
+    Debian 12's build takes the fraction of the second from any of them, the hidden ctime included.
+    """
+    earliest = min(info.accessed, info.modified)
+    return earliest - earliest % _SECOND <= info.created <= earliest
+
+
+def tells_nothing_new(record: FileRecord | None, seen: Sighting) -> bool:
+    return bool(
+        record
+        and record.created == seen.info.created
+        and record.kind is seen.kind
+        and record.removed_from is None
+        and seen.place in record.places
+        and (
+            (record.modified, record.size) == (seen.info.modified, seen.info.size)
+            or not _may_be_made_up(seen.info)
+        )
+    )
+
+
+def is_still_true(record: FileRecord, seen: Sighting) -> bool:
+    """Of a sighting older than the last: it may show another link, but no earlier move."""
+    is_where_it_can_be = record.kind is not Kind.DIRECTORY or seen.place in record.places
+    return is_where_it_can_be and is_same_file(record, seen)
+
+
+def update(record: FileRecord, seen: Sighting) -> None:
+    others = [place for place in record.places if place not in (seen.place, record.removed_from)]
+    room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
+    record.places = (seen.place, *others[:room])
+    record.created, record.modified = seen.info.created, seen.info.modified
+    record.size, record.removed_from = seen.info.size, None
+
+
+def successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
+    info = seen.info
+    record = FileRecord(
+        0,
+        new_nonce(),
+        seen.kind,
+        info.file_id,
+        info.created,
+        info.modified,
+        info.size,
+        (seen.place,),
+    )
+    record.marks = seen.marks
+    record.version = first_version(info, seen.digest, seen.notice, seen.parent)
+    record.stored_version = record.version
+    # It may well be the same file after all, and neither of these marks can do harm.
+    if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
+        record.marks = Marks(old.marks.uncacheable, old.marks.execute)
+    return record
+
+
+def catch_up(record: FileRecord, stored: FileRecord, has_unsaved_removal: bool) -> None:
+    """With its row, from which a saved removal goes if another gateway moves the file back."""
+    is_news = has_unsaved_removal and record.removed_from in stored.places
+    own_report = record.removed_from if is_news else None
+    record.created, record.modified, record.size = stored.created, stored.modified, stored.size
+    record.places, record.removed_from = stored.places, stored.removed_from or own_report
+    record.marks, record.seen_at = stored.marks, max(record.seen_at, stored.seen_at)

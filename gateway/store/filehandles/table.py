@@ -1,0 +1,247 @@
+"""The records of an export's files: one object for each, kept in step with the database."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence, Set
+from contextlib import AbstractContextManager
+from weakref import WeakSet, WeakValueDictionary
+
+from cachetools import LRUCache
+
+from gateway.database.records import Database, FileRecord, Kind, Marks, Place
+from gateway.smb.wire.info import FileInfo
+from gateway.store.change_attribute import Notice, Versions
+from gateway.store.filehandles.format import HandleSigner, Reference
+from gateway.store.filehandles.matching import (
+    Sighting,
+    catch_up,
+    is_same_file,
+    is_still_true,
+    new_nonce,
+    successor,
+    tells_nothing_new,
+    update,
+)
+
+# No real file has this id. The root keeps its handle whatever folder stands behind it.
+_ROOT_ID = 0
+_BATCH = 1000
+_ATTEMPTS = 3
+
+
+class FileTable:
+    def __init__(
+        self,
+        database: Database,
+        signer: HandleSigner,
+        export: int,
+        is_open: Callable[[FileRecord], bool],
+    ) -> None:
+        self._database = database
+        self._signer = signer
+        self._export = export
+        self._is_open = is_open
+        # One object for each file, for as long as anything refers to it.
+        self._by_number: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
+        self._by_id: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
+        self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
+        self._changing = asyncio.Lock()
+        self.versions = Versions(database, self._changing, is_open)
+        # Open here, though another gateway has removed or replaced their rows.
+        self._disowned: set[FileRecord] = set()
+        self._unsaved_removals: WeakSet[FileRecord] = WeakSet()
+
+    def following(self) -> AbstractContextManager[None]:
+        return self._database.following_files(self._export, self._known, self._hear)
+
+    def handle(self, record: FileRecord, view: int) -> bytes:
+        if view:
+            return self._signer.sign(Reference(self._export, record.number, record.nonce, view))
+        if not record.handle:
+            record.handle = self._signer.sign(Reference(self._export, record.number, record.nonce))
+        return record.handle
+
+    async def root(self) -> FileRecord:
+        while not (found := await self._database.files_by_id(self._export, [_ROOT_ID])):
+            root = FileRecord(0, new_nonce(), Kind.DIRECTORY, _ROOT_ID)
+            await self._database.add_files(self._export, [root])
+        return self._adopt(found[0])
+
+    async def get(self, number: int) -> FileRecord | None:
+        record = self._by_number.get(number)
+        if record is None:
+            async with self._changing:
+                stored = await self._database.file(self._export, number)
+                if stored is None:
+                    return None
+                record = self._recent[number] = self._adopt(stored)
+        return None if record.retired else record
+
+    async def identify(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
+        """The file behind each sighting; None where a later one has overtaken it."""
+        for closed in [one for one in self._disowned if not self._is_open(one)]:
+            self._retire(closed)
+        known = [self._by_id.get(seen.info.file_id) for seen in sightings]
+        if not self._changing.locked() and all(map(tells_nothing_new, known, sightings)):
+            for record, seen in zip(known, sightings, strict=True):
+                assert record
+                record.seen_at = max(record.seen_at, seen.asked_at)
+            return known
+        async with self._changing:
+            for _ in range(_ATTEMPTS):
+                found = await self._identify_and_store(sightings)
+                if all(record.number for record in found if record):
+                    break  # Or else another gateway has been first to store one.
+        return [record if record and record.number else None for record in found]
+
+    async def refresh(self, records: Sequence[FileRecord]) -> None:
+        """Take what other gateways have stored of them."""
+        for start in range(0, len(records) * self._database.is_shared, _BATCH):
+            async with self._changing:
+                await self._load({record.file_id for record in records[start : start + _BATCH]})
+
+    def note_removal(self, record: FileRecord, place: Place) -> bool:
+        """It may be gone, or only moved to another directory: the server reports both alike.
+
+        Returns whether the record has changed and should be saved.
+        """
+        if place not in record.places or self._is_open(record):
+            return False
+        record.removed_from = place
+        self._unsaved_removals.add(record)
+        return True
+
+    async def save_removal(self, record: FileRecord) -> None:
+        async with self._changing:
+            if place := record.removed_from:
+                await self._database.note_removal(record, place)
+            if record.removed_from == place:
+                self._unsaved_removals.discard(record)
+
+    async def mark(
+        self, record: FileRecord, marks: Marks, flush: bool = False, was: Marks | None = None
+    ) -> None:
+        """Only those that differ from what it `was` given, as others may have changed since."""
+        changes = {
+            name: new
+            for name, old, new in zip(Marks._fields, was or record.marks, marks, strict=True)
+            if new != old
+        }
+        if not changes:
+            return
+        async with self._changing:
+            marks = record.marks._replace(**changes)  # type: ignore[arg-type]
+            await self._database.mark_file(record, marks, flush)
+            record.marks = marks
+            self.versions.marked(record)
+        await self.versions.save([record])
+
+    async def restate(
+        self, record: FileRecord, info: FileInfo, left: Place | None, entered: Place | None
+    ) -> None:
+        """Take what the gateway itself did to a file, of which there is no doubt."""
+        self.versions.changed(record)
+        await self.versions.save([record])
+        if record.file_id == _ROOT_ID:
+            return
+        now = time.monotonic()
+        async with self._changing:
+            record.places = tuple(place for place in record.places if place != left)
+            record.seen_at = now
+            if place := entered or next(iter(record.places), None):
+                update(record, Sighting(place, info, record.kind, now))
+            await self._database.update_files([record])
+
+    async def forget(self, record: FileRecord) -> None:
+        """The gateway itself has deleted its last name."""
+        async with self._changing:
+            self._retire(record)
+            self.versions.changed(record)  # For those who have it open.
+            record.places = ()
+            await self._database.remove_file(record)
+
+    async def _identify_and_store(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
+        ids = {seen.info.file_id for seen in sightings}
+        current = {file_id: self._by_id.get(file_id) for file_id in ids}
+        doubted = ids if self._database.is_shared else {i for i in ids if current[i] is None}
+        current |= await self._load(doubted)
+        before = dict(current)
+
+        results: list[FileRecord | None] = []
+        added, changed = list[FileRecord](), set[FileRecord]()
+        for seen in sightings:
+            record = current[seen.info.file_id]
+            if record and self._is_open(record):
+                seen.kind = record.kind  # Whatever is being written into it.
+            if record and tells_nothing_new(record, seen):
+                pass
+            elif record and seen.asked_at < record.seen_at and not is_still_true(record, seen):
+                record = None
+            elif record and (self._is_open(record) or is_same_file(record, seen)):
+                if seen.info.links == 1 and seen.place not in record.places:
+                    seen.notice = Notice.CHANGED  # It has been moved.
+                update(record, seen)
+                changed.add(record)
+            else:
+                record = current[seen.info.file_id] = successor(record, seen)
+                added.append(record)
+            if record:
+                record.seen_at = max(record.seen_at, seen.asked_at)
+            results.append(record)
+
+        # Stored before any handle goes out, or a crash would leave clients with stale ones.
+        if added:
+            replaced = [old.number for record in added if (old := before[record.file_id])]
+            await self._database.add_files(self._export, added, replaced)
+        for record in added:
+            if record.number:
+                self._adopt(record)
+        if changed:
+            await self._database.update_files(list(changed))
+        return results
+
+    async def _load(self, file_ids: Set[int]) -> dict[int, FileRecord | None]:
+        found = await self._database.files_by_id(self._export, file_ids) if file_ids else []
+        held = [self._adopt(stored) for stored in found]
+        for record in held:
+            if record.retired:  # Its row would keep the next file with this id from being stored.
+                await self._database.remove_file(record)
+        for file_id in file_ids - {record.file_id for record in held}:
+            if gone := self._by_id.get(file_id):
+                self._disown(gone)
+        return {file_id: self._by_id.get(file_id) for file_id in file_ids}
+
+    def _adopt(self, stored: FileRecord) -> FileRecord:
+        record = self._by_number.setdefault(stored.number, stored)
+        if record.retired:  # Its row could not be removed.
+            return record
+        if record is not stored and self._database.is_shared:
+            catch_up(record, stored, record in self._unsaved_removals)
+            self.versions.catch_up(record, stored.stored_version)
+        if self._by_id.setdefault(record.file_id, record) is not record:
+            self._disown(self._by_id[record.file_id])
+            self._by_id.setdefault(record.file_id, record)
+        return record
+
+    def _disown(self, record: FileRecord) -> None:
+        """Another gateway can only guess, and no other file can have the id of one that is open."""
+        if self._is_open(record):
+            self._disowned.add(record)
+        else:
+            self._retire(record)
+
+    def _retire(self, record: FileRecord) -> None:
+        record.retired = True
+        self._disowned.discard(record)
+        if self._by_id.get(record.file_id) is record:
+            del self._by_id[record.file_id]
+
+    def _known(self) -> list[FileRecord]:
+        return list(self._by_id.values())
+
+    async def _hear(self, file_ids: Set[int] | None) -> None:
+        # Once any read that began before the change has ended.
+        async with self._changing:
+            known = self._known() if file_ids is None else map(self._by_id.get, file_ids)
+            records = [record for record in known if record]
+        await self.refresh(records)

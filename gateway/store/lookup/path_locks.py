@@ -1,0 +1,78 @@
+"""Keeping folders where they are while a name in them is changed.
+
+Samba renames, links and removes by path, even when asked through a handle. A path keeps its
+meaning only while every folder on it is open without delete sharing.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Collection
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from itertools import accumulate
+from operator import attrgetter
+from typing import Final
+from weakref import WeakValueDictionary
+
+from gateway.acl import rights
+from gateway.common.mutexes import SharedLock
+from gateway.database.records import FileRecord
+from gateway.smb import files
+from gateway.smb.files import Inspection, Opened
+from gateway.smb.transport.tree import Tree
+from gateway.smb.wire import requests
+from gateway.store.entries import Located
+
+SHARE_NO_DELETE: Final = 0x3
+
+
+class Turns:
+    """The gateway's own changes wait for each other, where the server would refuse one of them."""
+
+    def __init__(self) -> None:
+        self._locks: WeakValueDictionary[FileRecord, SharedLock] = WeakValueDictionary()
+
+    def taken(
+        self, folders: Collection[Located], moved: Collection[Located] = ()
+    ) -> AbstractAsyncContextManager[None]:
+        passed = {step.record for folder in folders for step in folder.lineage()}
+        return self._holding(passed, {located.record for located in moved})
+
+    def standing_still(self, records: Collection[FileRecord]) -> AbstractAsyncContextManager[None]:
+        return self._holding(set(records), set())
+
+    @asynccontextmanager
+    async def _holding(
+        self, passed: set[FileRecord], alone: set[FileRecord]
+    ) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            # One order for all, so that no two wait for each other.
+            for record in sorted(alone | passed, key=attrgetter("number")):
+                lock = self._locks.setdefault(record, SharedLock())
+                await stack.enter_async_context(lock.alone() if record in alone else lock.shared())
+            yield
+
+
+async def pin(tree: Tree, paths: Collection[str], held: list[Opened]) -> dict[str, Inspection]:
+    """Says what is at each path. `held` gets the handles, even if some cannot be had."""
+    found: dict[str, Inspection] = {}
+
+    async def hold(path: str) -> None:
+        if not path:  # A share's root cannot move.
+            found[path] = await files.inspect(tree, path)
+        elif path in paths:
+            opened, found[path] = await files.open_metadata(
+                tree, path, rights.TRAVERSE, SHARE_NO_DELETE
+            )
+            held.append(opened)
+        else:
+            options = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
+            (reply,) = await tree.call(
+                requests.open_existing(path, rights.TRAVERSE, options, SHARE_NO_DELETE)
+            )
+            held.append(Opened(tree, requests.opened_handle(reply)))
+
+    ways = {way for path in paths for way in accumulate(path.split("\\"), "{}\\{}".format)}
+    # From the top down, and sent all at once.
+    for result in await asyncio.gather(*map(hold, sorted(ways)), return_exceptions=True):
+        if result:
+            raise result
+    return found

@@ -1,0 +1,235 @@
+"""A directory's entries: from the cache, or else from the server and into the cache."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Mapping, Sequence
+from contextlib import aclosing
+from typing import Protocol
+
+from gateway.common.errors import FileError, UnavailableError
+from gateway.common.metrics import counts
+from gateway.common.tasks import SingleFlight, ahead
+from gateway.common.text import Complaints
+from gateway.database.records import NO_MARKS, FileRecord, Kind, Marks, Place
+from gateway.policy.model.values import Subject, subject_of
+from gateway.smb.files import Inspection
+from gateway.smb.transport.connector import Link
+from gateway.smb.wire.info import FileInfo
+from gateway.store.cache.directories import FolderCache
+from gateway.store.cache.directory import Folder
+from gateway.store.change_attribute import digest_of
+from gateway.store.encoding import special_files
+from gateway.store.entries import Entry, Located
+from gateway.store.filehandles.format import HandleSigner
+from gateway.store.filehandles.matching import Sighting
+from gateway.store.filehandles.table import FileTable
+from gateway.store.lookup.dfs import DfsLinks
+from gateway.store.lookup.scanner import Answer, Surveyor
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+# A name costs up to two compounds when asked for alone, and a part of one in a listing.
+_FEW_NAMES = 64
+# Filing more at once would leave the server idle, and other users waiting.
+_AT_A_STRETCH = 200
+
+
+class OpenFileState(Protocol):
+    """What the reader needs of an `OpenFile`, which can know better than the server."""
+
+    def as_shown(self, info: FileInfo, subject: Subject | None, asked_at: float) -> FileInfo: ...
+
+
+def subject_from(path: str, inspection: Inspection) -> Subject:
+    if inspection.descriptor is None:
+        _complaints.warn(
+            f"the service account may not read the ACL of {path!r}, so nobody gets access to it; "
+            "put the account in `admin users`"
+        )
+    return subject_of(inspection.descriptor or b"", inspection.info.attributes)
+
+
+class FolderReader:
+    def __init__(
+        self,
+        link: Link,
+        surveyor: Surveyor,
+        cache: FolderCache,
+        table: FileTable,
+        signer: HandleSigner,
+        open_files: Mapping[FileRecord, OpenFileState],
+    ) -> None:
+        self._link = link
+        self._surveyor = surveyor
+        self.dfs_links = DfsLinks(link)
+        self._cache = cache
+        self._table = table
+        self._signer = signer
+        self._open_files = open_files
+        self._listings: SingleFlight[Folder, None] = SingleFlight()
+
+    async def entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
+        if directory.entry.info.is_dfs_link:
+            raise await self.dfs_links.refusal(directory.path)
+        folder = await self._cache.of(directory)
+        if not afresh and (entry := folder.fresh(name)):
+            counts.entries.hits += 1
+            return entry
+        counts.entries.misses += 1
+        # A miss is never taken from the cache: clients would keep it long after the notification.
+        if failures := await self._read_names(directory, folder, [name]):
+            raise failures[name]
+        return folder.entries.get(name)
+
+    async def listing(self, directory: Located) -> list[Entry]:
+        if directory.entry.info.is_dfs_link:
+            raise await self.dfs_links.refusal(directory.path)
+        folder = await self._cache.of(directory)
+        if not folder.is_complete or len(folder.reported) > max(
+            _FEW_NAMES, len(folder.entries) // 2
+        ):
+            counts.listings.misses += 1
+            await self._listings.run(folder, lambda: self._read_all(directory, folder))
+        else:
+            counts.listings.hits += 1
+        if folder.reported or folder.outdated:
+            await self._read_names(directory, folder, list({*folder.reported, *folder.outdated}))
+        return folder.listing()
+
+    async def version(self, directory: Located) -> int:
+        """Most reports are of writes, which change no listing; so look before moving it."""
+        folder = await self._cache.of(directory)
+        if len(folder.reported) > _FEW_NAMES and not folder.is_complete:
+            folder.distrust()
+        elif folder.reported:
+            await self._read_names(directory, folder, list(folder.reported))
+        return folder.version
+
+    async def file(
+        self, directory: Located, name: str, inspection: Inspection, asked_at: float
+    ) -> Entry | None:
+        """Take in what was learnt by opening a path, if that led into this directory."""
+        old, info = (await self._cache.of(directory)).entries.get(name), inspection.info
+        is_known = old and (old.info.file_id, old.info.created) == (info.file_id, info.created)
+        if not is_known and await self._surveyor.file_id(directory, name) != info.file_id:
+            return None
+        return await self.take(directory, name, inspection, asked_at)
+
+    async def take(
+        self,
+        directory: Located,
+        name: str,
+        inspection: Inspection,
+        asked_at: float,
+        marks: Marks = NO_MARKS,
+    ) -> Entry | None:
+        """Take in a file that is known to have this name."""
+        folder = await self._cache.of(directory)
+        found, _ = await self._identify(directory, folder, {name: inspection}, asked_at, marks)
+        if found:
+            before = len(folder.entries)
+            folder.learn(name, found[name], asked_at)
+            self._trim_now_and_then(folder, before)
+        return found.get(name)
+
+    async def _read_names(
+        self, directory: Located, folder: Folder, wanted: Sequence[str]
+    ) -> dict[str, FileError]:
+        with folder.asking() as asked_at:
+            answers = await self._surveyor.some(directory, wanted, folder)
+            found, failures = await self._identify(directory, folder, answers, asked_at)
+            before = len(folder.entries)
+            for name in wanted:
+                folder.learn(name, found.get(name), asked_at)
+        folder.outdated.update(failures)
+        self._trim_now_and_then(folder, before)
+        return failures
+
+    def _trim_now_and_then(self, folder: Folder, size_before: int) -> None:
+        if len(folder.entries) // _FEW_NAMES > size_before // _FEW_NAMES:
+            self._cache.trim(folder)
+
+    async def _read_all(self, directory: Located, folder: Folder) -> None:
+        """The server is kept busy with the next names while the last are being filed."""
+        present, failed = set[str](), list[str]()
+        with folder.asking() as asked_at:
+            async with aclosing(ahead(self._surveyor.all(directory), 1)) as batches:
+                async for answers, inspected_at in batches:
+                    left = iter(answers.items())
+                    while some := dict(itertools.islice(left, _AT_A_STRETCH)):
+                        found, failures = await self._identify(
+                            directory, folder, some, inspected_at
+                        )
+                        for name, entry in found.items():
+                            folder.learn(name, entry, asked_at)
+                        present.update(found)
+                        failed += failures
+                        await asyncio.sleep(0)
+            folder.learn_end(present, asked_at)
+        folder.outdated.update(failed)
+        self._cache.trim(folder)
+        await self._table.versions.note_listed(directory.record)
+
+    async def _identify(
+        self,
+        directory: Located,
+        folder: Folder,
+        answers: Mapping[str, Answer],
+        asked_at: float,
+        marks: Marks = NO_MARKS,
+    ) -> tuple[dict[str, Entry], dict[str, FileError]]:
+        present = {name: seen for name, seen in answers.items() if isinstance(seen, Inspection)}
+        failures = {name: seen for name, seen in answers.items() if isinstance(seen, FileError)}
+        specials = {}
+        for name, seen in list(present.items()):
+            if special_files.may_be_special(seen.info):
+                specials[name] = await self._surveyor.sniff(directory, folder, name, seen)
+        parent = directory.record.number
+        sightings = [
+            Sighting(
+                Place(parent, name),
+                seen.info,
+                Kind.DIRECTORY
+                if seen.info.is_directory
+                else specials.get(name, special_files.PLAIN).kind,
+                asked_at,
+                _witness(folder, name, seen),
+                marks,
+                digest_of(seen.info, seen.descriptor or b""),
+                folder.notice(name, seen.info.file_id),
+                directory.record.version,
+            )
+            for name, seen in present.items()
+        ]
+        entries, unsaved, versions = {}, [], self._table.versions
+        records = await self._table.identify(sightings)
+        for (name, seen), sighting, record in zip(present.items(), sightings, records, strict=True):
+            if record is None:
+                failures[name] = UnavailableError(
+                    "a file is changing under its name", is_outage=False
+                )
+                continue
+            subject = subject_from(directory.path + "\\" + name, seen)
+            position = self._signer.position(name)
+            info, digest = seen.info, sighting.digest
+            if file := self._open_files.get(record):
+                info = file.as_shown(info, subject, asked_at)
+                digest = digest_of(info, subject.raw_descriptor)
+            if info.links > 1 and digest != record.version.digest:
+                self._cache.expire(record)  # Under its other names.
+            if versions.see(record, info, digest, asked_at, sighting.notice):
+                unsaved.append(record)
+            target = specials.get(name, special_files.PLAIN).target
+            entries[name] = Entry(name, position, record, info, subject, asked_at, target)
+        await versions.save(unsaved)
+        return entries, failures
+
+
+def _witness(folder: Folder, name: str, seen: Inspection) -> FileRecord | None:
+    """Notifications can be late, so their silence does not outweigh a new birth with a new ACL."""
+    old, info = folder.entries.get(name), seen.info
+    is_reborn = old and not info.is_directory and old.record.created != info.created
+    if old and is_reborn and old.subject.raw_descriptor != seen.descriptor:
+        return None
+    return folder.witness(name, info)

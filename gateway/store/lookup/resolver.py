@@ -1,0 +1,176 @@
+"""Finding where a file is now."""
+
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from cachetools import TTLCache
+
+from gateway.common.errors import Fault, FileError
+from gateway.common.tasks import SingleFlight
+from gateway.database.records import FileRecord
+from gateway.smb import files
+from gateway.smb.transport.connector import Link
+from gateway.store.cache.directories import UNWATCHED_SECONDS
+from gateway.store.cache.leases import Leases
+from gateway.store.entries import Entry, Located
+from gateway.store.errors import translated
+from gateway.store.filehandles.table import FileTable
+from gateway.store.lookup.path_locks import Turns
+from gateway.store.lookup.reader import FolderReader, subject_from
+from gateway.store.lookup.search import Searcher
+from gateway.store.path_limits import MAX_DEPTH
+
+_SEARCH_AGAIN_SECONDS = 60
+_SEARCHES = 3
+
+
+class Locator:
+    def __init__(
+        self,
+        link: Link,
+        leases: Leases,
+        folder: tuple[str, ...],
+        root: FileRecord,
+        table: FileTable,
+        reader: FolderReader,
+    ) -> None:
+        self.root_record = root
+        self.turns = Turns()
+        self._link = link
+        self._leases = leases
+        self._paths = ["\\".join(folder[:depth]) for depth in range(len(folder) + 1)]
+        self._table = table
+        self._reader = reader
+        self._root: Located | None = None
+        self._root_reads: SingleFlight[None, Located] = SingleFlight()
+        self._searcher = Searcher(link, leases)
+        self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
+
+    async def root(self) -> Located:
+        """No watch reports on the root itself, so it is believed only briefly."""
+        if self._root and time.monotonic() < self._root.entry.expires:
+            return self._root
+        return await self._root_reads.run(None, self._read_root)
+
+    def expire_root(self) -> None:
+        self._root, self._root_reads = None, SingleFlight()
+
+    async def locate(self, record: FileRecord) -> Located:
+        if located := await self._find(record, 0, may_search=False):
+            return located
+        # This gateway may be moving it or a folder above it, or another may have done so.
+        ancestry = await self._ancestry(record)
+        async with self.turns.standing_still(ancestry):
+            await self._table.refresh(ancestry)
+            if located := await self._find(record, 0, may_search=False):
+                return located
+        if located := await self._find(record, 0):
+            return located
+        raise FileError(Fault.STALE)
+
+    async def places(
+        self, record: FileRecord, depth: int = 0, may_search: bool = True
+    ) -> AsyncGenerator[Located, None]:
+        """Each known name under which the file can still be found."""
+        for place in record.places if depth < MAX_DEPTH else ():
+            directory = await self._directory(place.parent, depth, may_search)
+            entry = directory and await self._entry(directory, place.name)
+            if directory and entry and entry.record is record:
+                yield directory.child(entry)
+
+    async def last_places(self, record: FileRecord) -> list[tuple[Located, str]]:
+        """Each known folder and name of a file, without asking the server about the file."""
+        places = [(await self._directory(parent, 0), name) for parent, name in record.places]
+        return [(directory, name) for directory, name in places if directory]
+
+    async def _find(
+        self, record: FileRecord, depth: int, may_search: bool = True
+    ) -> Located | None:
+        if record is self.root_record:
+            return await self.root()
+        async with aclosing(self.places(record, depth, may_search)) as places:
+            async for located in places:
+                return located
+        if may_search and depth < MAX_DEPTH and not record.retired:
+            return await self._search(record, depth)
+        return None
+
+    async def _directory(self, number: int, depth: int, may_search: bool = True) -> Located | None:
+        record = await self._table.get(number)
+        return await self._find(record, depth + 1, may_search) if record else None
+
+    async def _ancestry(self, record: FileRecord) -> list[FileRecord]:
+        found = [record]
+        while len(found) <= MAX_DEPTH and (places := found[-1].places):
+            if not (parent := await self._table.get(places[0].parent)):
+                break
+            found.append(parent)
+        return found
+
+    async def _entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
+        try:
+            return await self._reader.entry(directory, name, afresh)
+        except FileError as error:
+            if error.fault is not Fault.NOT_FOUND:
+                raise
+            return None
+
+    async def _search(self, record: FileRecord, depth: int) -> Located | None:
+        """Look outwards from where it last was, unless it has been missing since the last look."""
+        if self._not_found.get(record.number, -1.0) >= record.seen_at:
+            return None
+        started_at, tried = time.monotonic(), None
+        for _ in range(_SEARCHES):  # Whatever it has found may be renamed before it is reached.
+            last = await self._directory(record.places[0].parent, depth) if record.places else None
+            starts = list((last or await self.root()).lineage())
+            with translated(starts[0].path):
+                found = await self._searcher.find(record.file_id, [start.path for start in starts])
+            if found is None and await self._is_still_at(starts[0]):
+                break
+            if found and (way := (starts[found[0]].path, found[1])) == tried:
+                break
+            if found and (located := await self._follow(starts[found[0]], found[1])):
+                if located.record is record:
+                    return located
+                if located.entry.info.file_id == record.file_id:  # Another file has that now.
+                    break
+            tried = way if found else None
+        else:
+            raise FileError(Fault.CHANGED, "folders are being moved where it is looked for")
+        self._not_found[record.number] = started_at
+        return None
+
+    async def _is_still_at(self, directory: Located) -> bool:
+        for step in directory.lineage():
+            if step.parent:
+                entry = await self._entry(step.parent, step.entry.name, afresh=True)
+                if not (entry and entry.record is step.record):
+                    return False
+        return True
+
+    async def _follow(self, located: Located, names: list[str]) -> Located | None:
+        for name in names:
+            if not (entry := await self._entry(located, name, afresh=True)):
+                return None
+            located = located.child(entry)
+        return located
+
+    async def _read_root(self) -> Located:
+        asked_at, subjects, reads = time.monotonic(), [], self._root_reads
+        for path in self._paths:
+            async with self._leases.above(path):
+                with translated(path):
+                    inspection = await files.inspect(await self._link.tree(), path)
+            if not inspection.info.is_directory:
+                raise FileError(Fault.NOT_DIRECTORY)
+            subjects.append(subject_from(path, inspection))
+        await self._table.versions.see_one(
+            self.root_record, inspection.info, subjects[-1].raw_descriptor, asked_at
+        )
+        entry = Entry("", 0, self.root_record, inspection.info, subjects[-1], asked_at)
+        entry.expires = asked_at + UNWATCHED_SECONDS
+        root = Located(entry, None, self._paths[-1], tuple(subjects[:-1]))
+        if reads is self._root_reads:  # Or else it was changed while we were asking.
+            self._root = root
+        return root

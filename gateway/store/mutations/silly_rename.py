@@ -1,0 +1,111 @@
+"""Files that are removed or replaced while they are open.
+
+SMB keeps a deleted file's name taken until its last close, so the file gets another name first. A
+recycle bin is given that one, so it is made from the file's own.
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+
+from gateway.acl import rights
+from gateway.common.errors import Fault, FileError
+from gateway.common.tasks import Background, map_concurrently
+from gateway.database.records import FileRecord
+from gateway.smb import files
+from gateway.smb.status import SmbError, Status, StatusError
+from gateway.smb.transport.connector import Link
+from gateway.smb.wire import set_info
+from gateway.smb.wire.header import Request
+from gateway.smb.wire.requests import Handle
+from gateway.store.cache.leases import Leases
+from gateway.store.encoding import names
+from gateway.store.lookup.resolver import Locator
+
+log = logging.getLogger(__name__)
+
+_MAX_SUFFIX = 16
+_LOOK_SECONDS = 1
+_LOOKS_AT_ONCE = 8
+_GONE = (Status.OBJECT_NAME_NOT_FOUND, Status.NO_SUCH_FILE)
+
+
+def name_for(name: str) -> str:
+    suffix = PurePosixPath(name).suffix
+    suffix = suffix if len(suffix) <= _MAX_SUFFIX else ""
+    stem, ending = name.removesuffix(suffix), f" (deleted {secrets.token_hex(4)}){suffix}"
+    while len(names.to_smb(stem + ending).encode()) > names.MAX_NAME:
+        stem = stem[:-1]
+    return stem + ending
+
+
+@dataclass(frozen=True, slots=True)
+class Aside:
+    directory: FileRecord
+    name: str
+    own_name: str
+    file_id: int
+
+
+class Sweeper:
+    """Sees each such file go. Samba forgets to delete it if smbd dies, or if its folder moves."""
+
+    def __init__(self, link: Link, leases: Leases, locator: Locator) -> None:
+        self._link = link
+        self._leases = leases
+        self._locator = locator
+        self._waiting: set[Aside] = set()
+        self._sweeping: asyncio.Task[None] | None = None
+        self.tasks = Background()
+
+    def follow(self, aside: Aside) -> None:
+        self._waiting.add(aside)
+        if not self._sweeping or self._sweeping.done():
+            self._sweeping = self.tasks.start(self._keep_sweeping())
+
+    def waits_in(self, directory: FileRecord) -> bool:
+        return any(aside.directory is directory for aside in self._waiting)
+
+    async def _keep_sweeping(self) -> None:
+        while self._waiting:
+            await asyncio.sleep(_LOOK_SECONDS)
+            await map_concurrently(self._look_for, list(self._waiting), _LOOKS_AT_ONCE)
+
+    async def _look_for(self, aside: Aside) -> None:
+        try:
+            directory = await self._locator.locate(aside.directory)
+            async with self._leases.above(names.join(directory.path, aside.name)):
+                await self._delete(directory.path, aside)
+        except FileError as error:
+            if error.fault is not Fault.STALE:
+                return
+        except SmbError as error:  # DELETE_PENDING, as a rule.
+            if not (isinstance(error, StatusError) and error.status in _GONE):
+                return
+        self._waiting.remove(aside)
+
+    async def _delete(self, directory: str, aside: Aside) -> None:
+        """One that cannot go, such as a folder that holds a vetoed file, gets its name back."""
+        path = names.join(directory, aside.name)
+        if refusal := await self._try(path, aside, set_info.delete_on_close):
+            own = names.join(directory, aside.own_name)
+            is_back = not await self._try(path, aside, lambda it: set_info.rename(it, own, False))
+            kept = own if is_back else path
+            log.warning("%r was removed over NFS, but the server keeps it: %s", kept, refusal)
+
+    async def _try(
+        self, path: str, aside: Aside, request: Callable[[Handle], Request]
+    ) -> StatusError | None:
+        opened, seen = await files.open_metadata(await self._link.tree(), path, rights.DELETE)
+        try:
+            if seen.info.file_id == aside.file_id:
+                await opened.finish(request(opened.handle))
+        except StatusError as error:
+            return error
+        finally:
+            if opened.is_open:
+                await opened.close()
+        return None

@@ -1,0 +1,226 @@
+"""The data and the locks of one open file."""
+
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+
+from gateway.common import dos
+from gateway.common.errors import Fault, FileError, UnavailableError
+from gateway.common.ranges import Range, is_covered, merged, without
+from gateway.smb import files
+from gateway.smb.files import Opened
+from gateway.smb.status import Status
+from gateway.smb.wire import fsctl, requests, set_info
+from gateway.store.open_files import sizes
+from gateway.store.open_files.open_file import OpenFile
+from gateway.store.open_files.table import OpenFiles
+
+# A write this far beyond the end means a hole, and not just writes that overtook each other.
+_HOLE = 2**16
+
+
+class Contents:
+    def __init__(self, opens: OpenFiles, file: OpenFile) -> None:
+        self._opens = opens
+        self._file = file
+
+    async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
+        """Returns the data, and whether the file ends with it."""
+        file = self._file
+        async with self._opens.handle(file) as opened:
+            if file.is_cut:
+                count = max(0, min(count, file.size - offset))
+            data = await opened.read(offset, count)
+            if len(data) < count:
+                return data, True
+            if offset + count >= file.size:  # The file may have grown since.
+                file.size = await self._size(opened)
+        return data, offset + count >= file.size
+
+    async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
+        """Returns the count, whether the data was flushed, and the write verifier."""
+        written = 0
+        async with self._writing(offset, offset + len(data), changes=bool(data)) as opened:
+            verifier = self._opens.verifier(opened.tree.connection)
+            while written < len(data):
+                piece = data[written : written + opened.tree.agreement.max_transfer]
+                request = requests.write(opened.handle, offset + written, piece)
+                async with sizes.within_limit(opened, offset + len(data), len(data)):
+                    count = requests.bytes_written(await sizes.past_growth(opened, request))
+                written += count
+                if count < len(piece):
+                    break
+            self._file.size = max(self._file.size, offset + written) if written else self._file.size
+        if stable:
+            async with self._opens.handle(self._file) as opened:
+                await self._opens.flush(self._file, opened)
+                if verifier != self._opens.verifier(opened.tree.connection):
+                    raise UnavailableError(
+                        "a write may have been lost before it was flushed", is_outage=False
+                    )
+        return written, stable, verifier
+
+    async def resize(self, size: int) -> None:
+        file = self._file
+        # Some clients truncate what they have just made, of which no older size can come back.
+        if file.is_new and not size:
+            async with self._opens.handle(file) as opened:
+                if not await self._size(opened):
+                    return
+        async with self._writing(0, 0, alone=True) as opened:
+            if size - file.size >= _HOLE:
+                await opened.call(fsctl.set_sparse(opened.handle))  # Not every server can.
+            async with sizes.within_limit(opened, size):
+                (reply,) = await opened.call(set_info.set_size(opened.handle, size))
+                if reply.status == Status.OBJECT_NAME_NOT_FOUND:
+                    await self._resize_replaced(opened, size)
+                else:
+                    reply.check()
+            file.size = size
+            await self._opens.flush(file, opened)  # No COMMIT will follow, here or below.
+
+    async def allocate(self, end: int) -> None:
+        """SMB reserves space only by growing a file, and Samba only with `strict allocate`."""
+        async with self._opens.handle(self._file) as opened:
+            missing = end - await self._size(opened)
+            if missing <= 0:
+                await self._opens.flush(self._file, opened)  # The size may be a recent write's.
+                return
+            if missing > (await files.space(opened.tree, "")).available:
+                raise FileError(Fault.NO_SPACE)
+        async with self._writing(end - 1, end, alone=True) as opened:
+            await self._grow(opened, end)
+            await self._opens.flush(self._file, opened)
+
+    async def deallocate(self, start: int, end: int) -> None:
+        async with self._writing(start, end) as opened:
+            await _zero(opened, start, min(end, await self._size(opened)))
+            await self._opens.flush(self._file, opened)
+
+    async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
+        """The stretches between these offsets that hold data, and the file's size."""
+        async with self._opens.handle(self._file) as opened:
+            info = (await opened.inspect()).info
+            size = self._file.size if self._file.is_cut else info.size
+            end, stretches = min(end, size), None
+            if start < end and info.attributes & dos.SPARSE:
+                (reply,) = await opened.call(fsctl.query_data_ranges(opened.handle, start, end))
+                stretches = fsctl.parse_data_ranges(reply)
+        stretches = [(start, end)] if stretches is None else stretches
+        clipped = ((max(first, start), min(last, end)) for first, last in stretches)
+        return [(first, last) for first, last in clipped if first < last], size
+
+    async def copy_from(
+        self, other: "Contents", source: int, target: int, count: int, stable: bool
+    ) -> tuple[int, bytes]:
+        """Returns how much was copied, and the write verifier."""
+        async with self._opens.handle(other._file) as origin:
+            (key,) = await origin.call(fsctl.request_copy_key(origin.handle))
+        copied = 0
+        async with self._writing(target, target + count, changes=bool(count)) as opened:
+            verifier = self._opens.verifier(opened.tree.connection)
+            while copied < count:
+                request = fsctl.copy(
+                    opened.handle, key, source + copied, target + copied, count - copied
+                )
+                reply = await sizes.past_growth(opened, request)
+                if not origin.is_open:
+                    raise FileError(Fault.CHANGED)
+                async with sizes.within_limit(opened, target + count, count):
+                    step = fsctl.bytes_copied(reply)
+                if not step:
+                    break
+                copied += step
+                self._file.size = max(self._file.size, target + copied)
+            if stable:
+                await self._opens.flush(self._file, opened)
+        return copied, verifier
+
+    async def clone_from(self, other: "Contents", source: int, target: int, count: int) -> None:
+        async with self._opens.handle(other._file) as origin:
+            if not await files.can_clone(origin.tree):
+                raise FileError(Fault.NOT_SUPPORTED)
+        if not count:
+            return
+        async with self._writing(target, target + count, alone=True) as opened:
+            await self._grow(opened, target + count)
+            await opened.do(fsctl.clone(opened.handle, origin.handle, source, target, count))
+            await self._opens.flush(self._file, opened)
+
+    async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
+        """Hold exactly these ranges against SMB users. False if one of them is in the way."""
+        locks = self._file.locks
+        if not ranges and not locks.held:
+            return True
+        locks.on_lost = on_lost
+        async with self._opens.handle(self._file, alone=True) as opened:
+            is_more = bool(without(ranges, locks.held))
+            is_held = await locks.become(opened, ranges)
+        if is_held and is_more:
+            self._opens.revalidate(self._file)
+        return is_held
+
+    async def is_free(self, wanted: Range) -> bool:
+        async with self._opens.handle(self._file, alone=True) as opened:
+            return await self._file.locks.is_free(opened, wanted)
+
+    async def _size(self, opened: Opened) -> int:
+        return self._file.size if self._file.is_cut else (await opened.inspect()).info.size
+
+    async def _grow(self, opened: Opened, size: int) -> None:
+        """With the handle to itself."""
+        file = self._file
+        is_locked = is_covered(Range(size - 1, size, True), merged(file.locks.held))
+        async with sizes.within_limit(opened, size):
+            await sizes.grow(opened, size, is_locked)
+        file.size = max(file.size, size)
+
+    async def _resize_replaced(self, opened: Opened, size: int) -> None:
+        """Samba sets no size on a file that another has replaced, but still writes to it."""
+        file, info = self._file, (await opened.inspect()).info
+        if size < info.size and info.links:
+            raise FileError(Fault.IO, "the server cannot truncate a file that has lost its name")
+        lifted = file.locks.blocking_writes(0, max(size, info.size))
+        await file.locks.lift(opened, lifted)
+        try:
+            if size > info.size:
+                await self._grow(opened, size)
+            await _zero(opened, size, info.size)
+            file.is_cut = size < info.size
+        finally:
+            await file.locks.restore(opened, lifted)
+
+    @asynccontextmanager
+    async def _writing(
+        self, start: int, end: int, changes: bool = True, alone: bool = False
+    ) -> AsyncIterator[Opened]:
+        """Among NFS users locks are advisory, so our own shared ones are lifted for a write.
+
+        A change of size needs no range: locks do not stop it.
+        """
+        file, locks = self._file, self._file.locks
+        makes_hole = not alone and start - file.size >= _HOLE
+        alone = alone or bool(locks.blocking_writes(start, end))
+        async with self._opens.handle(file, alone) as opened:
+            lifted = locks.blocking_writes(start, end)
+            if lifted and not alone:
+                raise FileError(Fault.CHANGED)
+            if makes_hole and not file.is_dirty:
+                await opened.call(fsctl.set_sparse(opened.handle))
+            if changes:
+                await self._opens.begin_write(file)
+            await locks.lift(opened, lifted)
+            try:
+                yield opened
+            finally:
+                if changes:
+                    self._opens.wrote(file)
+                if lifted and not opened.is_open:
+                    locks.lose()
+                elif lifted:
+                    await locks.restore(opened, lifted)
+
+
+async def _zero(opened: Opened, start: int, end: int) -> None:
+    if start < end:
+        await opened.call(fsctl.set_sparse(opened.handle))
+        await opened.do(fsctl.zero(opened.handle, start, end))

@@ -1,0 +1,25 @@
+"""How far below an export's root a name may lie."""
+
+from gateway.common.errors import Fault, FileError
+from gateway.store.encoding import names
+from gateway.store.entries import Located
+
+MAX_DEPTH = 200
+# In UTF-16 units, within the share. SMB gives a path's length in bytes 16 bits.
+MAX_PATH = 32000
+# In UTF-8. Samba would make a file with a longer path, and then neither list nor remove it.
+MAX_NEW_PATH = 4095
+
+
+def check(directory: Located, name: str) -> None:
+    names.check(name)
+    path = names.join(directory.path, name)
+    is_too_deep = path.count("\\") >= MAX_DEPTH and len(list(directory.lineage())) > MAX_DEPTH
+    if is_too_deep or len(path.encode("utf-16-le")) > 2 * MAX_PATH:
+        raise FileError(Fault.NAME_TOO_LONG)
+
+
+def check_new(directory: Located, name: str) -> None:
+    check(directory, name)
+    if len(names.join(directory.path, name).encode()) > MAX_NEW_PATH:
+        raise FileError(Fault.NAME_TOO_LONG)

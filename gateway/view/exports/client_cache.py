@@ -1,0 +1,64 @@
+"""The defence against clients that show one user the listing that they cached for another.
+
+No released Linux obeys attribute 88. So a directory's change attribute moves whenever a different
+user of a machine turns to it, and one user's cookies are no good to another.
+docs/guarantees.md says how far that goes.
+"""
+
+import itertools
+import time
+from collections.abc import Hashable
+
+from cachetools import LRUCache
+
+from gateway.common.errors import Fault, FileError
+from gateway.policy.client.cache import Answers
+from gateway.view.interface.node import Stat
+
+_TAG_BITS = 15  # With a position's 48 that leaves the sign bit clear.
+_TAG_MASK = (1 << _TAG_BITS) - 1
+NO_TAG = 0
+
+# The user, and a number for their turn.
+_Turn = tuple[Hashable, int]
+
+
+class Turns:
+    """Whose turn it is at each directory, in each of the clients' caches."""
+
+    def __init__(self) -> None:
+        self._turns: LRUCache[tuple[Hashable, int], _Turn] = LRUCache(100_000)
+        # Never the same number twice, so a forgotten turn can only cost a fresh listing.
+        self._numbers = itertools.count(time.time_ns())
+
+    def take(self, cache: Hashable, directory: int, user: Hashable) -> int:
+        turn: _Turn | None = self._turns.get((cache, directory))
+        if turn is None or turn[0] != user:
+            turn = self._turns[cache, directory] = user, next(self._numbers)
+        return turn[1]
+
+    def current(self, cache: Hashable, directory: int) -> int:
+        turn: _Turn | None = self._turns.get((cache, directory))
+        return turn[1] if turn else 0
+
+
+def cookie_tag(account_digest: int) -> int:
+    return account_digest % _TAG_MASK + 1
+
+
+def make_cookie(position: int, tag: int) -> int:
+    """Made of the name and the user alone, so it stays good while other entries come and go."""
+    return position << _TAG_BITS | tag
+
+
+def position_in(cookie: int, tag: int) -> int:
+    if cookie and not _TAG_MASK < cookie < 2**63:
+        raise FileError(Fault.BAD_COOKIE)
+    if tag != NO_TAG and cookie & _TAG_MASK not in (tag, NO_TAG):
+        raise FileError(Fault.BAD_COOKIE)
+    return cookie >> _TAG_BITS
+
+
+def change_of(directory: Stat, answers: Answers, version: int, turn: int) -> int:
+    """A directory's change attribute, which must move whenever a cached listing may be wrong."""
+    return hash((directory.change, answers.state.epoch, version, turn)) % 2**64

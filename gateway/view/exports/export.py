@@ -1,0 +1,157 @@
+"""What all users of an export share."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+
+from gateway.common.errors import Fault, FileError
+from gateway.common.text import Complaints
+from gateway.common.users import User
+from gateway.config.clients import ClientRule, Flavor, Options, options_for
+from gateway.config.schema import ExportConfig
+from gateway.database.records import FileRecord, Kind
+from gateway.policy.client.cache import Answers
+from gateway.policy.client.connection import PolicyClient
+from gateway.store.change_attribute import change_attribute
+from gateway.store.entries import Entry
+from gateway.store.store import Store
+from gateway.view.exports.client_cache import Turns
+from gateway.view.exports.in_doubt import Doubts
+from gateway.view.exports.unix_attributes import Appearance, Looks
+from gateway.view.interface.caller import SHARED, Caller, Peer, squash, view_of
+from gateway.view.interface.node import PRIVATE_FILE_SYSTEM, Stat
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+_SYMLINK = Kind.SYMLINK
+_SIZED = (Kind.FILE, Kind.DIRECTORY)
+
+
+class Export:
+    def __init__(
+        self,
+        config: ExportConfig,
+        rules: Sequence[ClientRule],
+        store: Store,
+        policy: PolicyClient,
+        mounted_on: int,
+        owner_domain: str,
+    ) -> None:
+        self.path = config.path
+        self.owner_domain = owner_domain
+        self.store = store
+        self.turns = Turns()
+        self.doubts = Doubts()
+        self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
+        # What each was last shown of that, for use while the policy service is down.
+        self.shown: dict[tuple[FileRecord, User | None], tuple[Looks, bool]] = {}
+        self._policy = policy
+        self._mounted_on = mounted_on
+        self._appearances: dict[tuple[int, bool], Appearance] = {}
+        self.configure(config, rules)
+
+    def configure(self, config: ExportConfig, rules: Sequence[ClientRule]) -> None:
+        """`rules` are its `clients`, with their hosts' addresses."""
+        self.config = config
+        self.rules = rules
+        self.is_posix = config.acl == "posix"
+        self.chmod = config.chmod
+        self.has_shared_path = config.shared_path
+
+    def answers(self) -> Answers:
+        return self._policy.current(self.path)
+
+    async def outage(self) -> str:
+        """Why nobody can be served from it. Empty if they can."""
+        try:
+            self.answers()
+        except FileError as error:
+            return str(error)
+        return await self.store.readiness.outage()
+
+    def options_for(self, peer: Peer) -> Options | None:
+        rules, options = peer.options.get(self.path, (None, None))
+        if rules is not self.rules:
+            options = options_for(self.rules, peer.address, peer.host_name)
+            peer.options[self.path] = self.rules, options
+        return options
+
+    def flavors_for(self, peer: Peer) -> list[Flavor]:
+        options = self.options_for(peer)
+        return options.flavors if options else []
+
+    def is_barred(self, caller: Caller) -> bool:
+        """Whether its client is admitted, but only with another flavor."""
+        options = self.options_for(caller.peer)
+        return options is not None and options.under(caller.flavor) is None
+
+    def nearest_options(self, caller: Caller) -> Options | None:
+        """What would hold once the caller had been steered to another flavor, if need be."""
+        options = self.options_for(caller.peer)
+        return options and options.nearest(caller.flavor)
+
+    def is_offered(self, caller: Caller, view: int) -> bool:
+        if self.options_for(caller.peer) is None:
+            return False
+        if view == SHARED:
+            return self.has_shared_path
+        options = self.nearest_options(caller)
+        user = squash(caller.user, options) if options else None
+        return caller.may_enter_views or (user is not None and view == view_of(user))
+
+    def admit(self, caller: Caller) -> Options:
+        peer = caller.peer
+        if (preferred := self.options_for(peer)) is None:
+            _complaints.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
+            raise FileError(Fault.DENIED)
+        if (options := preferred.under(caller.flavor)) is None:
+            raise FileError(Fault.WRONG_FLAVOR)
+        if not peer.has_port_for(options):
+            _complaints.warn(
+                f"refused {peer.address} on {self.path}: it connects from a port above 1023, "
+                "which needs the option `insecure`"
+            )
+            raise FileError(Fault.NOT_PERMITTED)
+        return options
+
+    def appearance(self, answers: Answers) -> Appearance:
+        key = answers.state.accounts_epoch, self.is_posix
+        if key not in self._appearances:
+            self._appearances = {key: Appearance(self.is_posix, self.owner_domain)}
+        return self._appearances[key]
+
+    async def describe(
+        self, answers: Answers, entry: Entry, by_policy: bool = False, view: int = SHARED
+    ) -> Stat:
+        looks = await self.appearance(answers).looks(answers, [entry.subject])
+        return self.stat(entry, looks[entry.subject], by_policy, view)
+
+    def stat(self, entry: Entry, looks: Looks, by_policy: bool, view: int) -> Stat:
+        """`by_policy`: whether it is uncacheable whatever its own mark says."""
+        record, info, (bits, uid, owner, gid, group) = entry.record, entry.info, looks
+        if record.kind is _SYMLINK:
+            bits = 0o777
+        elif record.marks.execute is not None:
+            bits &= record.marks.execute | 0o666
+        return Stat(
+            record.kind,
+            self.store.handle(record, view),
+            PRIVATE_FILE_SYSTEM if view else self.store.number,
+            record.number,
+            self._mounted_on if record is self.store.root_record and not view else record.number,
+            (change_attribute(record, info, entry.subject) + by_policy) % 2**64,
+            info.size if record.kind in _SIZED else len(entry.target),
+            info.allocated,
+            info.links,
+            bits,
+            uid,
+            gid,
+            info.created,
+            info.accessed,
+            info.modified,
+            record.version.ctime,
+            info.attributes,
+            record.marks.uncacheable or by_policy,
+            owner,
+            group,
+        )

@@ -1,0 +1,87 @@
+"""How descriptors show to clients: as a mode with an owner and a group, or as an NFSv4 ACL."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from cachetools import TTLCache
+
+from gateway.acl import mode, nfs4, posix
+from gateway.acl.principal import Principals, sids_of
+from gateway.acl.sid import Sid
+from gateway.common import dos
+from gateway.policy.client.cache import Answers
+from gateway.policy.model.values import Subject
+from gateway.view.interface.node import NOBODY, Nfs4Acl
+
+_SECONDS = 60
+
+
+class Looks(NamedTuple):
+    """What `ls -l` shows. The fields are as in Stat."""
+
+    mode: int
+    uid: int
+    owner: str
+    gid: int
+    group: str
+
+
+class Appearance:
+    """For one export, until accounts are flushed."""
+
+    def __init__(self, is_posix: bool, owner_domain: str) -> None:
+        self._is_posix = is_posix
+        self._owner_domain = owner_domain
+        self._looks: TTLCache[Subject, Looks] = TTLCache(20_000, _SECONDS)
+        self._acls: TTLCache[Subject, Nfs4Acl] = TTLCache(20_000, _SECONDS)
+
+    async def looks(self, answers: Answers, subjects: Iterable[Subject]) -> dict[Subject, Looks]:
+        found, missing = {}, []
+        for subject in set(subjects):
+            try:
+                found[subject] = self._looks[subject]
+            except KeyError:
+                missing.append(subject)
+        if missing:
+            principals = await self._principals(answers, missing)
+            for subject in missing:
+                found[subject] = self._looks[subject] = self._looks_of(subject, principals)
+        return found
+
+    async def acl(self, answers: Answers, subject: Subject) -> Nfs4Acl:
+        known = self._acls.get(subject)
+        if known is None:
+            principals = await self._principals(answers, [subject])
+            convert = nfs4.from_posix if self._is_posix else nfs4.from_windows
+            known = self._acls[subject] = convert(subject.descriptor, principals)
+        return known
+
+    async def _principals(self, answers: Answers, subjects: Iterable[Subject]) -> Principals:
+        sids = set[Sid]().union(*(sids_of(subject.descriptor) for subject in subjects))
+        domain = self._owner_domain
+        return {
+            sid: replace(one, name=f"{one.name}@{domain}" if one.name and domain else "")
+            for sid, one in (await answers.principals(sids)).items()
+        }
+
+    def _looks_of(self, subject: Subject, principals: Principals) -> Looks:
+        descriptor = subject.descriptor
+        if self._is_posix:
+            bits = posix.access_acl(descriptor).mode
+        else:
+            bits = mode.windows_mode(descriptor, principals, subject.is_directory)
+        if subject.attributes & dos.READ_ONLY and not subject.is_directory:
+            bits &= ~0o222
+        return Looks(
+            bits,
+            *_number_and_name(descriptor.owner, principals, is_group=False),
+            *_number_and_name(descriptor.group, principals, is_group=True),
+        )
+
+
+def _number_and_name(sid: Sid | None, principals: Principals, is_group: bool) -> tuple[int, str]:
+    principal = principals.get(sid) if sid else None
+    if principal is None or principal.is_group != is_group:
+        return NOBODY, ""
+    return NOBODY if principal.unix_id is None else principal.unix_id, principal.name

@@ -1,0 +1,90 @@
+"""The interface through which the front end changes files."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from gateway.acl.nfs4 import Nfs4Ace
+from gateway.common.ranges import Range
+from gateway.database.records import Kind
+from gateway.store.open_files.open_file import READ, WRITE
+from gateway.view.interface.caller import Peer
+
+__all__ = ["READ", "WRITE", "Changes", "Grant", "NewObject", "Who"]
+
+# A uid or gid, or name@domain.
+Who = int | str
+
+
+@dataclass(slots=True)
+class Changes:
+    """None leaves a value alone. Times are nanoseconds since 1970."""
+
+    size: int | None = None
+    mode: int | None = None
+    # For a new file: what to take from the mode, unless a default POSIX ACL applies.
+    umask: int = 0
+    owner: Who | None = None
+    group: Who | None = None
+    acl: Sequence[Nfs4Ace] | None = None
+    # Given only with the `dacl` attribute.
+    acl_flags: int | None = None
+    created: int | None = None
+    accessed: int | None = None
+    modified: int | None = None
+    # DOS attribute bits to set or to clear.
+    dos_bits: dict[int, bool] = field(default_factory=dict)
+    # Attribute 87 or 88, under the kind of object that it belongs to.
+    uncacheable: dict[Kind, bool] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class NewObject:
+    kind: Kind
+    attributes: Changes
+    target: bytes = b""
+    # Of an exclusive create.
+    verifier: bytes = b""
+
+
+class Grant(Protocol):
+    """An open file. Its rights were checked when it was opened; `access` says which they are."""
+
+    @property
+    def access(self) -> int: ...
+
+    @property
+    def deny(self) -> int: ...
+
+    async def still_allows(self, peer: Peer, access: int) -> bool:
+        """Whether the export, which may have been reloaded since, leaves its opener that."""
+
+    async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
+        """Returns the data, and whether the file ends with it."""
+
+    async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
+        """Returns the count, whether the data was flushed, and the write verifier."""
+
+    async def resize(self, size: int) -> None: ...
+
+    async def allocate(self, end: int) -> None: ...
+
+    async def deallocate(self, start: int, end: int) -> None: ...
+
+    async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
+        """The stretches between these offsets that hold data, and the file's size."""
+
+    async def copy(self, other: "Grant", source: int, target: int, count: int) -> tuple[int, bytes]:
+        """Copy from the other file. Returns how much was copied, and the write verifier."""
+
+    async def clone(self, other: "Grant", source: int, target: int, count: int) -> None: ...
+
+    async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
+        """Hold just these ranges of the file against SMB users. False if one is in the way."""
+
+    async def is_free(self, wanted: Range) -> bool:
+        """Of locks held by SMB users."""
+
+    async def narrow(self, access: int, deny: int) -> None: ...
+
+    async def close(self) -> None: ...

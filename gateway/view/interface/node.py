@@ -1,0 +1,170 @@
+"""The interface that the front end has to files: a node is one object, as one caller sees it."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Final, NamedTuple, Protocol
+
+from gateway.acl.nfs4 import Nfs4Ace, Nfs4Acl
+from gateway.common.errors import Fault, FileError
+from gateway.config.clients import Flavor
+from gateway.database.records import Kind
+from gateway.store.encoding.names import MAX_NAME
+from gateway.view.interface.changes import Changes, Grant, NewObject
+from gateway.view.interface.reports import Visit
+
+__all__ = [
+    "MAX_NAME", "NOBODY", "PRIVATE_FILE_SYSTEM", "Access", "DirEntry", "Editor", "Kind",
+    "Nfs4Ace", "Nfs4Acl", "Node", "Stat", "Usage", "require_file",
+]  # fmt: skip
+
+NOBODY: Final = 65534
+# All of /by-user is one file system. Otherwise Linux would mount each part of it by itself, behind
+# folders that root cannot pass to unmount them.
+PRIVATE_FILE_SYSTEM: Final = 2**32
+
+_NOT_A_FILE = {Kind.DIRECTORY: Fault.IS_DIRECTORY, Kind.SYMLINK: Fault.SYMLINK}
+
+
+def require_file(kind: Kind) -> None:
+    if kind is not Kind.FILE:
+        raise FileError(_NOT_A_FILE.get(kind, Fault.WRONG_TYPE))
+
+
+@dataclass(slots=True)
+class Stat:
+    """The same for every user who may see it, but for a directory's `change`."""
+
+    kind: Kind
+    handle: bytes
+    file_system: int
+    number: int
+    # At an export's root, the number of the pseudo folder that it covers.
+    mounted_on: int
+    change: int
+    size: int
+    used: int
+    links: int
+    mode: int
+    uid: int
+    gid: int
+    # Nanoseconds since 1970.
+    created: int
+    accessed: int
+    modified: int
+    changed: int
+    dos_attributes: int = 0
+    uncacheable: bool = False
+    # As name@domain; empty for one that has only a number.
+    owner: str = ""
+    group: str = ""
+
+
+class DirEntry(NamedTuple):
+    cookie: int
+    name: str
+    # None if the attributes cannot be had just now.
+    stat: Stat | None
+    # None unless it was asked for, and the user may read it.
+    acl: Nfs4Acl | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    read: bool = False
+    lookup: bool = False
+    execute: bool = False
+    modify: bool = False
+    extend: bool = False
+    delete: bool = False
+    read_xattrs: bool = False
+    write_xattrs: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    total: int
+    free: int
+    available: int
+
+
+class Node(Protocol):
+    """Each method checks the caller's rights itself, and raises FileError."""
+
+    @property
+    def handle(self) -> bytes: ...
+
+    @property
+    def file(self) -> bytes:
+        """The same for one object in every view."""
+
+    @property
+    def kind(self) -> Kind: ...
+
+    @property
+    def visit(self) -> Visit | None:
+        """None outside the exports."""
+
+    @property
+    def flavors(self) -> Sequence[Flavor]:
+        """What the caller's client should use here, in order of preference."""
+
+    @property
+    def is_wrong_flavor(self) -> bool:
+        """Whether the export does not take the caller's security flavor."""
+
+    def require_flavor(self) -> None:
+        """Raise WRONG_FLAVOR, and log it, if `is_wrong_flavor`."""
+
+    async def stat(self) -> Stat: ...
+
+    async def access(self) -> Access: ...
+
+    async def acl(self) -> Nfs4Acl: ...
+
+    async def usage(self) -> Usage: ...
+
+    async def lookup(self, name: str) -> "Node": ...
+
+    async def parent(self) -> "Node": ...
+
+    def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
+        """The entries after `cookie`, a batch at a time. Cookie 0 is the start."""
+
+    async def read_link(self) -> bytes: ...
+
+    async def xattrs(self) -> dict[bytes, bytes]: ...
+
+    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+        """With `was_open` the caller held it so before a restart. If it is theirs, that will do."""
+
+    async def commit(self) -> bytes:
+        """Flush what was written, and return the write verifier."""
+
+    async def was_made_with(self, verifier: bytes) -> bool:
+        """Whether the caller made it, by an exclusive create with this verifier."""
+
+    def editor(self) -> "Editor":
+        """Raises if the caller may change nothing here."""
+
+
+class Editor(Protocol):
+    """Each method checks the caller's rights itself, and raises FileError."""
+
+    async def make(self, name: str, new: NewObject) -> Node: ...
+
+    async def make_and_open(
+        self, name: str, new: NewObject, access: int, deny: int
+    ) -> tuple[Node, Grant]:
+        """Its creator may use a new file whatever its permissions."""
+
+    async def remove(self, name: str) -> None: ...
+
+    async def rename(self, name: str, directory: Node, new_name: str) -> None: ...
+
+    async def link(self, name: str, file: Node) -> None: ...
+
+    async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
+        """`resize` is called once the rest has been found allowed, and before times are set."""
+
+    async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
+        """None for the value removes it."""

@@ -1,0 +1,139 @@
+"""The read-only folders that lead from the root to the exports (RFC 8881 7.3)."""
+
+import zlib
+from collections.abc import AsyncGenerator, Sequence
+from typing import Protocol
+
+from gateway.acl import nfs4, rights
+from gateway.common.errors import Fault, FileError
+from gateway.config.clients import Flavor
+from gateway.config.schema import PRIVATE_VIEWS
+from gateway.store.encoding import names
+from gateway.view.exports import client_cache
+from gateway.view.exports.client_cache import Turns
+from gateway.view.exports.export import Export
+from gateway.view.interface.caller import SHARED, Caller, uid_in
+from gateway.view.interface.changes import Grant
+from gateway.view.interface.node import (
+    NOBODY,
+    PRIVATE_FILE_SYSTEM,
+    Access,
+    DirEntry,
+    Editor,
+    Kind,
+    Nfs4Acl,
+    Node,
+    Stat,
+    Usage,
+)
+
+_ACL = Nfs4Acl(0, (nfs4.Nfs4Ace(nfs4.ALLOW, 0, rights.READ | rights.RUN, "EVERYONE@"),))
+
+
+class PseudoTree(Protocol):
+    """What the pseudo directories need of `Namespace`."""
+
+    arranged_at: int
+    exports: Sequence[Export]
+    turns: Turns
+
+    def at(self, caller: Caller, path: str, view: int) -> Node: ...
+
+    def children(self, caller: Caller, path: str, view: int) -> list[str]: ...
+
+    def flavors_below(self, caller: Caller, path: str, view: int) -> list[Flavor]: ...
+
+    def pseudo_handle(self, path: str, view: int) -> bytes: ...
+
+
+class PseudoNode:
+    """It shows a client only the ways to exports that the client may mount, under any flavor."""
+
+    kind = Kind.DIRECTORY
+    visit = None
+    is_wrong_flavor = False
+
+    def __init__(self, namespace: PseudoTree, caller: Caller, path: str, view: int) -> None:
+        self._namespace = namespace
+        self._caller = caller
+        self._path = path
+        self._view = view
+        self.handle = self.file = namespace.pseudo_handle(path, view)
+
+    @property
+    def flavors(self) -> list[Flavor]:
+        return self._namespace.flavors_below(self._caller, self._path, self._view)
+
+    def require_flavor(self) -> None:
+        """The pseudo file system takes every flavor."""
+
+    async def stat(self) -> Stat:
+        number, since = pseudo_number(self._path), self._namespace.arranged_at
+        stat = Stat(
+            kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
+            change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
+            created=since, accessed=since, modified=since, changed=since,
+        )  # fmt: skip
+        if self._view != SHARED:
+            stat.file_system, stat.mode, uid = PRIVATE_FILE_SYSTEM, 0o500, uid_in(self._view)
+            stat.uid = NOBODY if uid is None else uid
+            # It shares a file system with files, whose numbers count up from 1.
+            stat.number = stat.mounted_on = number ^ self._view | 2**31
+        return stat
+
+    async def access(self) -> Access:
+        return Access(read=True, lookup=True)
+
+    async def acl(self) -> Nfs4Acl:
+        return _ACL
+
+    async def usage(self) -> Usage:
+        return Usage(0, 0, 0)
+
+    async def lookup(self, name: str) -> Node:
+        names.check(name)
+        if name not in await self._names():
+            raise FileError(Fault.NOT_FOUND)
+        return self._namespace.at(self._caller, f"{self._path}/{name}", self._view)
+
+    async def parent(self) -> Node:
+        if self._path:
+            return self._namespace.at(self._caller, self._path.rpartition("/")[0], self._view)
+        if self._view == SHARED:
+            raise FileError(Fault.NOT_FOUND)
+        return self._namespace.at(self._caller, PRIVATE_VIEWS, SHARED)
+
+    async def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
+        after = client_cache.position_in(cookie, client_cache.NO_TAG)
+        for position, name in enumerate((await self._names())[after:], start=after + 1):
+            try:
+                stat = await (await self.lookup(name)).stat()
+            except FileError:
+                stat = None  # One export that is down or barred must not hide the others.
+            yield [DirEntry(client_cache.make_cookie(position, client_cache.NO_TAG), name, stat)]
+
+    async def read_link(self) -> bytes:
+        raise FileError(Fault.WRONG_TYPE)
+
+    async def xattrs(self) -> dict[bytes, bytes]:
+        return {}
+
+    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+        raise FileError(Fault.IS_DIRECTORY)
+
+    async def commit(self) -> bytes:
+        raise FileError(Fault.IS_DIRECTORY)
+
+    async def was_made_with(self, verifier: bytes) -> bool:
+        return False
+
+    def editor(self) -> Editor:
+        raise FileError(Fault.READ_ONLY)
+
+    async def _names(self) -> list[str]:
+        return self._namespace.children(self._caller, self._path, self._view)
+
+
+def pseudo_number(path: str) -> int:
+    """Fixed by the path alone, so that handles outlast a change to the list of exports."""
+    return zlib.crc32(path.encode()) or 1

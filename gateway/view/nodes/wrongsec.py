@@ -1,0 +1,62 @@
+"""An export, as a caller finds it who comes with a security flavor that it does not take."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from gateway.common.errors import Fault, FileError
+from gateway.common.text import Complaints
+from gateway.config.clients import Flavor
+from gateway.store.encoding import names
+from gateway.view.interface.caller import Caller
+from gateway.view.interface.node import Node
+
+_complaints = Complaints(logging.getLogger(__name__))
+
+
+class BarredNode:
+    """It has no way to the store, and tells only which flavors would do."""
+
+    visit = None
+    is_wrong_flavor = True
+
+    def __init__(
+        self,
+        caller: Caller,
+        export: str,
+        handle: bytes,
+        flavors: Sequence[Flavor],
+        mount_point: Callable[[], Node] | None,
+    ) -> None:
+        """Only the export's root has a `mount_point`."""
+        self.handle = handle
+        self.flavors = flavors
+        self._caller = caller
+        self._export = export
+        self._mount_point = mount_point
+
+    async def lookup(self, name: str) -> Node:
+        """Every name is alike, whether it exists or not."""
+        names.check(name)
+        return BarredNode(self._caller, self._export, b"", self.flavors, None)
+
+    async def parent(self) -> Node:
+        return self._mount_point() if self._mount_point else self
+
+    def refuse(self, *_: object, **__: object) -> NoReturn:
+        _complaints.warn(
+            f"{self._caller.peer.address} used sec={self._caller.flavor} on {self._export}, "
+            f"and was told to use sec={':'.join(self.flavors)}"
+        )
+        raise FileError(Fault.WRONG_FLAVOR)
+
+    @property
+    def file(self) -> NoReturn:
+        self.refuse()
+
+    @property
+    def kind(self) -> NoReturn:
+        self.refuse()
+
+    stat = access = acl = usage = entries = read_link = xattrs = refuse
+    require_flavor = open = commit = was_made_with = editor = refuse

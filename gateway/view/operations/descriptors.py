@@ -1,0 +1,98 @@
+"""What a change of owner, group, mode or ACL makes of a descriptor, and who may make it."""
+
+from dataclasses import replace
+
+from gateway.acl import chmod, inheritance, nfs4_setting, posix, rights
+from gateway.acl.descriptor import DACL_PRESENT, Descriptor
+from gateway.acl.principal import sids_of
+from gateway.acl.sid import Sid
+from gateway.common.errors import Fault, FileError
+from gateway.policy.client.cache import Answers
+from gateway.view.exports.access import Reached
+from gateway.view.interface.changes import Changes, Who
+from gateway.view.operations import owners
+
+EXECUTE_BITS = 0o111
+GROUP_AND_OTHER = 0o077
+
+
+async def with_owners(reached: Reached, owner: Who | None, group: Who | None) -> Descriptor:
+    """A user may make only themselves the owner, and only one of their groups the group."""
+    descriptor, decision = reached.located.entry.subject.descriptor, reached.decision
+    if owner is not None:
+        owners.require_self(reached.identity, owner)
+        reached.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
+        descriptor = replace(descriptor, owner=reached.identity.user_sids[0])
+    if group is not None:
+        # An owner who may change the ACL could give themselves the right anyway.
+        if not (decision.owned and decision.holds(rights.WRITE_DAC)):
+            reached.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
+        sid = await owners.own_group(reached.answers, reached.identity, group)
+        if sid is None:
+            raise FileError(Fault.NOT_PERMITTED)
+        descriptor = replace(descriptor, group=sid)
+    return descriptor
+
+
+async def with_acl(
+    answers: Answers, descriptor: Descriptor, changes: Changes, is_posix: bool, is_directory: bool
+) -> Descriptor:
+    assert changes.acl is not None
+    sids = await answers.sids(nfs4_setting.unix_ids_in(changes.acl))
+    if is_posix:
+        return nfs4_setting.to_posix(changes.acl, descriptor, sids, is_directory)
+    principals = await answers.principals(sids_of(descriptor))
+    return nfs4_setting.to_windows(
+        changes.acl, changes.acl_flags, descriptor, principals, sids, is_directory
+    )
+
+
+def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descriptor:
+    """Always the whole ACL: Samba's named copy of the old group would outlast a chgrp."""
+    if not (new.owner and new.group):
+        raise FileError(Fault.DENIED)
+    access = posix.access_acl(old)
+    access = access if mode is None else access.with_mode(mode)
+    return posix.describe(new.owner, new.group, access, posix.default_acl(old))
+
+
+async def inherited(
+    directory: Reached, parent: Descriptor, owner: Sid, group: Sid, is_directory: bool, mode: int
+) -> Descriptor:
+    child = await directory.answers.inherited(parent.pack(), owner, group, is_directory)
+    return child if child.dacl else inheritance.without_inheritance(parent, child, mode)
+
+
+async def windows_chmod(reached: Reached, descriptor: Descriptor, mode: int) -> Descriptor:
+    """The ACL decides who has access, so a chmod can do only a few things to it."""
+    located, decision, token = reached.located, reached.decision, reached.identity.token
+    may_edit = decision.holds(rights.WRITE_DAC)
+    if not may_edit and not (decision.owned and decision.holds(rights.WRITE_ATTRIBUTES)):
+        raise FileError(Fault.NOT_PERMITTED)
+    is_directory = located.entry.is_directory
+    is_private = located.record.marks.private is not None and inheritance.is_private(descriptor)
+    if not mode & GROUP_AND_OTHER:
+        wanted = chmod.veiled(descriptor, token) if decision.owned else descriptor
+    elif is_private and located.parent:
+        # It takes no right to end up with what a plain create would have given.
+        assert descriptor.owner
+        parent, group = (
+            located.parent.entry.subject.descriptor,
+            descriptor.group or descriptor.owner,
+        )
+        wanted = descriptor = await inherited(
+            reached, parent, descriptor.owner, group, is_directory, mode
+        )
+    else:
+        wanted = chmod.unveiled(descriptor)
+    if wanted != descriptor and not may_edit:
+        raise FileError(Fault.NOT_PERMITTED)
+    if mode & 0o100 and not is_directory and decision.owned and may_edit:
+        return chmod.runnable(wanted, token)
+    return wanted
+
+
+def differing_parts(old: Descriptor, new: Descriptor) -> Descriptor | None:
+    if (old.dacl, old.control) != (new.dacl, new.control):
+        return new
+    return None if old == new else replace(new, dacl=None, control=new.control & ~DACL_PRESENT)

@@ -1,0 +1,74 @@
+"""The owners, groups and trustees that a client gives, by number or by name (RFC 8881 5.9)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from gateway.acl import nfs4
+from gateway.acl.nfs4 import Nfs4Ace
+from gateway.acl.principal import Principal
+from gateway.acl.sid import UNIX_GROUPS, Sid, member
+from gateway.common.errors import Fault, FileError
+from gateway.policy.client.cache import Answers
+from gateway.policy.model.values import Identity
+from gateway.view.interface.changes import Changes, Who
+from gateway.view.interface.node import NOBODY
+
+# What Linux calls the id under which it was shown an owner who has none.
+_NOBODY_NAMES = ("nobody", "nogroup")
+
+
+@dataclass(frozen=True, slots=True)
+class _Names:
+    answers: Answers
+    domain: str
+
+    async def who(self, given: Who, is_group: bool) -> Who:
+        if isinstance(given, int):
+            return given
+        name, _, domain = given.rpartition("@")
+        if domain.casefold() != self.domain.casefold():
+            name = given
+        elif name in _NOBODY_NAMES:
+            return NOBODY
+        sid = await self.answers.sid_named(name, is_group)
+        if sid is None:
+            raise FileError(Fault.BAD_OWNER)
+        principal = (await self.answers.principals([sid])).get(sid)
+        if principal and principal.unix_id is not None:
+            is_shared = (await self.answers.sids([principal]))[principal] != sid
+            return sid if is_shared else principal.unix_id
+        return sid
+
+    async def entries(self, entries: Iterable[Nfs4Ace]) -> list[Nfs4Ace]:
+        found = []
+        for entry in entries:
+            if "@" in entry.who and not entry.who.endswith("@"):
+                who = await self.who(entry.who, bool(entry.flags & nfs4.IDENTIFIER_GROUP))
+                entry = replace(entry, who=str(who))
+            found.append(entry)
+        return found
+
+
+async def without_names(answers: Answers, domain: str, changes: Changes) -> Changes:
+    """Each name gives way to its number, or to its SID where it has no number of its own."""
+    names = _Names(answers, domain)
+    return replace(
+        changes,
+        owner=changes.owner and await names.who(changes.owner, is_group=False),
+        group=changes.group and await names.who(changes.group, is_group=True),
+        acl=changes.acl and await names.entries(changes.acl),
+    )
+
+
+def require_self(identity: Identity, owner: Who) -> None:
+    if owner not in (identity.uid, *identity.user_sids):
+        raise FileError(Fault.NOT_PERMITTED)
+
+
+async def own_group(answers: Answers, identity: Identity, group: Who) -> Sid | None:
+    """None unless it is one of the user's groups."""
+    if isinstance(group, str):
+        return Sid(group) if group in identity.group_sids else None
+    principal = Principal(True, group)
+    sid = (await answers.sids([principal]))[principal]
+    return sid if {sid, member(UNIX_GROUPS, group)} & identity.group_sids else None
