@@ -11,7 +11,7 @@ from gateway.acl.descriptor import Descriptor
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.harness.samba import SERVICE_ACCOUNT
-from gateway.smb.files import Opened
+from gateway.smb.files import SmbOpen
 from gateway.smb.transport.tree import Target, connect
 from gateway.smb.wire import requests, set_info
 
@@ -28,12 +28,12 @@ def write_files(share: Share, count: int, data: bytes) -> float:
             creating = requests.create_new(f"{directory}\\{number}", rights.ALL, 0, 0)
             created, *replies = await tree.call(
                 creating,
-                set_info.set_security(requests.PREVIOUS, acl),
+                set_info.security(requests.PREVIOUS, acl),
                 requests.write(requests.PREVIOUS, 0, data),
                 requests.flush(requests.PREVIOUS),
             )
             work.require(not any(reply.status for reply in replies), "the bare requests")
-            opened = Opened(tree, requests.opened_handle(created))
+            opened = SmbOpen(tree, requests.opened_handle(created))
             await opened.close()
         seconds = time.perf_counter() - started
         tree.connection.close()

@@ -9,12 +9,12 @@ from gateway.acl.mode import windows_mode
 from gateway.acl.principal import Principal, sids_of
 from gateway.acl.sddl import from_sddl, to_sddl
 from gateway.acl.sid import Sid
-from gateway.acl.token import Token
+from gateway.acl.token import TokenSids
 from gateway.common.errors import FileError
 
 _DOMAIN = Sid("S-1-5-21-1-2-3")
 _USER, _GROUP = sid.member(sid.UNIX_USERS, 1), sid.member(sid.UNIX_GROUPS, 2)
-_TOKEN = Token({_USER, _GROUP, *sid.SIGNED_IN}, sid.BY_SIGN_IN)
+_TOKEN = TokenSids({_USER, _GROUP, *sid.SIGNED_IN}, sid.BY_SIGN_IN)
 _NAMES = {_USER: "LAB\\alice", _GROUP: "LAB\\all staff"}
 _SIDS = {name: named for named, name in _NAMES.items()}
 _SDDL = (
@@ -46,9 +46,9 @@ def _check_access(descriptor: Descriptor) -> None:
     assert not granted & ~rights.ALL
     assert not check.posix_rights(descriptor, _TOKEN, {_USER}) & ~granted
     if descriptor.dacl is not None:
-        assert not check.windows_rights(descriptor, Token())
+        assert not check.windows_rights(descriptor, TokenSids())
     if descriptor.owner and descriptor.owner not in _TOKEN:
-        veiled = chmod.veiled(descriptor, Token({descriptor.owner}))
+        veiled = chmod.owner_only(descriptor, TokenSids({descriptor.owner}))
         assert not check.windows_rights(veiled, _TOKEN) & ~granted
 
 

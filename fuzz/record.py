@@ -30,7 +30,7 @@ async def _use(tree: Tree) -> None:
     await accepted.wait()
     file, _ = await files.open_file(tree, "file", rights.READ | rights.WRITE)
     await file.do(eas.set_eas(file.handle, {b"one": b"1", b"other": b"22"}))
-    await file.do(eas.query_eas(file.handle), fsctl.query_data_ranges(file.handle, 0, 99))
+    await file.do(eas.query_eas(file.handle), fsctl.query_allocated_ranges(file.handle, 0, 99))
     await file.read(0, 99)
     await changes
     await files.find(tree, "", "*")

@@ -7,16 +7,23 @@ import typing
 from typing import Annotated, Any
 
 from fuzz.target import Target, Wire, feed, in_loop, settle
-from gateway.nfs.attributes import decode
+from gateway.nfs.attributes.decode import _SETTABLE, decode_settable
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations.table import OPERATIONS
-from gateway.nfs.wire.basics import Attributes, CompoundStart, bitmap_of
+from gateway.nfs.wire.basics import CompoundStart, Fattr, bitmap_of
 from gateway.rpc import message, xdr
 from gateway.rpc.call import Call
-from gateway.rpc.connection import Connection, Service
+from gateway.rpc.connection import Connection, ServerContext
 from gateway.rpc.dispatch import Program
 from gateway.rpc.gss import wire as gss
-from gateway.rpc.message import LAST_FRAGMENT, Auth, AuthSys, CallHeader, CallStart, Outcome
+from gateway.rpc.message import (
+    LAST_FRAGMENT,
+    AcceptStat,
+    AuthSys,
+    CallHeader,
+    CallStart,
+    OpaqueAuth,
+)
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
 _PROGRAM, _VERSION, _MAX_RECORD = 100003, 4, 2**17
@@ -59,7 +66,7 @@ async def _greet(host: str, port: int, local: object) -> Program:
 
 
 async def _records(data: bytes) -> bool:
-    wire, connection = Wire(), Connection(Service(_greet, lambda *_: True, _MAX_RECORD))
+    wire, connection = Wire(), Connection(ServerContext(_greet, lambda *_: True, _MAX_RECORD))
     connection.connection_made(wire)
     await settle()
     for start in range(0, len(data), _STEP):
@@ -76,15 +83,15 @@ async def _records(data: bytes) -> bool:
         if reply[12:16] == xdr.word(0):
             outcomes.add(reader.read(message.AcceptedReply).outcome)
     assert sum(map(len, wire.written)) <= 2 * len(data), "replies amplify"
-    assert Outcome.SYSTEM_ERR not in outcomes
-    return Outcome.SUCCESS in outcomes
+    assert AcceptStat.SYSTEM_ERR not in outcomes
+    return AcceptStat.SUCCESS in outcomes
 
 
 def _record_seeds() -> list[bytes]:
     seeds = []
     for flavor in (message.AUTH_NONE, message.AUTH_SYS, message.RPCSEC_GSS):
-        credential = Auth(flavor, _encodings(AuthSys)[0])
-        header = CallHeader(_PROGRAM, _VERSION, 1, credential, Auth(message.AUTH_NONE, b""))
+        credential = OpaqueAuth(flavor, _encodings(AuthSys)[0])
+        header = CallHeader(_PROGRAM, _VERSION, 1, credential, OpaqueAuth(message.AUTH_NONE, b""))
         parts = (CallStart(7, message.CALL, message.RPC_VERSION), header, CompoundStart(b"t", 2, 0))
         call = b"".join(map(xdr.encode, parts))
         whole = xdr.word(LAST_FRAGMENT | len(call)) + call
@@ -114,8 +121,8 @@ def _attributes(data: bytes) -> bool:
     """The first byte chooses the minor version, and whether a file is being created."""
     choice = int.from_bytes(data[:1])
     try:
-        given = Reader(data[1:]).read(Attributes)
-        changes = decode.decode(given, minor_version=1 + choice % 2, at_create=choice > 1)
+        given = Reader(data[1:]).read(Fattr)
+        changes = decode_settable(given, minor_version=1 + choice % 2, at_create=choice > 1)
     except (XdrError, NfsError):
         return False
     assert 0 <= (changes.mode or 0) <= 0o7777
@@ -126,8 +133,8 @@ def _attributes(data: bytes) -> bool:
 
 def _attribute_seeds() -> list[bytes]:
     return [
-        b"\3" + xdr.encode(Attributes(bitmap_of(1 << number), value))
-        for number, (kind, _) in decode._SETTABLE.items()
+        b"\3" + xdr.encode(Fattr(bitmap_of(1 << number), value))
+        for number, (kind, _) in _SETTABLE.items()
         for value in _encodings(kind)
     ]
 

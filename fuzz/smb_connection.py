@@ -8,11 +8,11 @@ from fuzz.target import Target, Wire, feed, in_loop, recorded, settle
 from gateway.auth.initiator import new_context
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb.status import SmbError, Status
+from gateway.smb.status import NtStatus, SmbError
 from gateway.smb.transport import tree
 from gateway.smb.transport.connection import Connection
 from gateway.smb.transport.protection import Cipher, Sealer, Signer, Signing
-from gateway.smb.transport.session_setup import Opening
+from gateway.smb.transport.session_setup import InitialToken
 from gateway.smb.wire import header
 from gateway.smb.wire.header import HEADER, Command, Request
 
@@ -67,9 +67,9 @@ async def _only_the_truth(data: bytes, cipher: Cipher | None) -> bool:
 
 def _framing_seeds() -> list[bytes]:
     apart = [_reply(index) for index in range(len(_CHAIN))]
-    interim = _reply(1, Status.PENDING, is_signed=False)
+    interim = _reply(1, NtStatus.PENDING, is_signed=False)
     oplock_break = interim[:24] + b"\xff" * 8 + interim[32:]
-    expired = _reply(2, Status.NETWORK_SESSION_EXPIRED, is_signed=False)
+    expired = _reply(2, NtStatus.NETWORK_SESSION_EXPIRED, is_signed=False)
     return [
         _framed(_compound(True)),
         _framed(oplock_break, interim, *reversed(apart)),
@@ -92,7 +92,7 @@ def _transform_seeds() -> list[bytes]:
 async def _handshake(data: bytes) -> bool:
     """Negotiation, sign-in and tree connect, with a server whose every signature is right."""
     context = new_context(_TARGET.credentials, "cifs", _TARGET.server.host)
-    opening, connection = Opening(context, context.step() or b""), Connection()
+    opening, connection = InitialToken(context, context.step() or b""), Connection()
     connection.connection_made(Wire())
     with mock.patch.object(Signer, "verify"):
         connecting = asyncio.create_task(tree._establish(connection, _TARGET, opening, 0))

@@ -46,7 +46,7 @@ def _eas(reply: Reply) -> None:
 
 
 def _data_ranges(reply: Reply) -> None:
-    assert all(start <= end for start, end in fsctl.parse_data_ranges(reply) or ())
+    assert all(start <= end for start, end in fsctl.parse_allocated_ranges(reply) or ())
 
 
 def _file_information(reply: Reply) -> None:

@@ -6,12 +6,15 @@ from fuzz.target import Target
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import Kind
 from gateway.store.encoding import names, special_files, xattrs
-from gateway.store.encoding.special_files import Special
-from gateway.store.filehandles.format import HandleSigner, Reference
+from gateway.store.encoding.special_files import SpecialFile
+from gateway.store.filehandles.format import FilehandleFields, FilehandleSigner
 
-_SIGNER = HandleSigner(bytes(range(32)))
-_ISSUED = {_SIGNER.sign(one): one for one in (Reference(0, 1), Reference(7, 2**40, 99, 20002))}
-_SPECIALS = (Special(Kind.SYMLINK, b"../a/b"), Special(Kind.FIFO), Special(Kind.SOCKET))
+_SIGNER = FilehandleSigner(bytes(range(32)))
+_ISSUED = {
+    _SIGNER.sign(one): one
+    for one in (FilehandleFields(0, 1), FilehandleFields(7, 2**40, 99, 20002))
+}
+_SPECIALS = (SpecialFile(Kind.SYMLINK, b"../a/b"), SpecialFile(Kind.FIFO), SpecialFile(Kind.SOCKET))
 _NAMES = ("plain.txt", "aux.c", "COM1", 'a:b*?"<>|\\\1', "end. ", "\uf022\uf029", "é😀", "%00")
 _MEANS_MORE_TO_SMB = re.compile(r'[\0-\x1f"*:<>?\\|/]|[ .]\Z')
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gateway.acl import rights
 from gateway.acl.descriptor import INHERITED, Ace, Descriptor
 from gateway.acl.sid import EVERYONE, OWNER_RIGHTS, Sid
-from gateway.acl.token import Token
+from gateway.acl.token import TokenSids
 
 _OWNER_IMPLIED = rights.READ_CONTROL | rights.WRITE_DAC
 NEEDS_NO_MODE_BIT = rights.READ_CONTROL | rights.READ_ATTRIBUTES | rights.SYNCHRONIZE
@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     entry: Ace | None
 
 
-def windows_verdicts(descriptor: Descriptor, token: Token) -> Iterator[Verdict]:
+def windows_verdicts(descriptor: Descriptor, token: TokenSids) -> Iterator[Verdict]:
     """MS-DTYP 2.5.3.2: for each right, the first entry that mentions it decides."""
     if descriptor.dacl is None:
         yield Verdict(rights.ALL, True, None)
@@ -38,11 +38,11 @@ def windows_verdicts(descriptor: Descriptor, token: Token) -> Iterator[Verdict]:
             undecided &= ~ace.mask
 
 
-def windows_rights(descriptor: Descriptor, token: Token) -> int:
+def windows_rights(descriptor: Descriptor, token: TokenSids) -> int:
     return sum(verdict.mask for verdict in windows_verdicts(descriptor, token) if verdict.allows)
 
 
-def posix_rights(descriptor: Descriptor, token: Token, user: Set[Sid]) -> int:
+def posix_rights(descriptor: Descriptor, token: TokenSids, user: Set[Sid]) -> int:
     """What Samba and then its kernel allow, on a descriptor that Samba made up from a mode.
 
     `user` holds the SIDs of the account itself, which `token` holds beside its groups'.
@@ -68,7 +68,7 @@ def posix_owner_entry(descriptor: Descriptor) -> Ace | None:
     return next((ace for ace in first_plain + entries if ace.sid == descriptor.owner), None)
 
 
-def first_matching_class(descriptor: Descriptor, token: Token, user: Set[Sid]) -> list[Ace]:
+def first_matching_class(descriptor: Descriptor, token: TokenSids, user: Set[Sid]) -> list[Ace]:
     """The entries that the kernel goes by: the owner's, the user's, their groups', or others'."""
     entries = [ace for ace in descriptor.dacl or () if ace.applies_here and ace.allows]
     if descriptor.owner in user and (owner := posix_owner_entry(descriptor)):
@@ -79,6 +79,8 @@ def first_matching_class(descriptor: Descriptor, token: Token, user: Set[Sid]) -
     return groups or [ace for ace in entries if ace.sid == EVERYONE]
 
 
-def posix_allows_at_once(descriptor: Descriptor, token: Token, user: Set[Sid], wanted: int) -> bool:
+def posix_allows_at_once(
+    descriptor: Descriptor, token: TokenSids, user: Set[Sid], wanted: int
+) -> bool:
     """acl(5): the bits that one system call needs must all come from the same group's entry."""
     return any(ace.mask & wanted == wanted for ace in first_matching_class(descriptor, token, user))

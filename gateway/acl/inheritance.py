@@ -14,7 +14,7 @@ from gateway.acl.sid import (
     SYSTEM,
     Sid,
 )
-from gateway.acl.token import Token
+from gateway.acl.token import TokenSids
 
 PASSED_ON = nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT
 
@@ -59,7 +59,7 @@ def without_inheritance(parent: Descriptor, child: Descriptor, mode: int) -> Des
     return replace(child, dacl=tuple(sorted(entries, key=lambda ace: not ace.denies)))
 
 
-def made_private(inherited: Descriptor, token: Token) -> Descriptor:
+def made_private(inherited: Descriptor, token: TokenSids) -> Descriptor:
     """The creator keeps just what they would have inherited, and nobody else gets anything."""
     assert inherited.owner
     entries = []

@@ -7,7 +7,7 @@ from gateway.acl.descriptor import Ace
 from gateway.acl.sid import Sid
 
 
-class Token(frozenset[Sid]):
+class TokenSids(frozenset[Sid]):
     """Those that the user holds. The server might give them `deny_only` too, or might not."""
 
     __slots__ = ("deny_only",)

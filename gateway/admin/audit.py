@@ -17,10 +17,10 @@ import grpc
 
 from gateway.api.gateway_pb2 import Denial
 from gateway.common.errors import SetupError
-from gateway.common.text import Complaints
-from gateway.grpc_support.interceptor import RequestError, caller
+from gateway.common.text import RateLimitedLog
+from gateway.grpc_support.interceptor import RequestError, caller_name
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 _FILES = 4
 _MAX_BEHIND = 10_000
@@ -65,7 +65,7 @@ class Audit:
     async def changed(
         self, action: str, path: str, before: object, after: object, by: str = ""
     ) -> None:
-        event = {"by": by or caller.get(), "action": action, "path": path}
+        event = {"by": by or caller_name.get(), "action": action, "path": path}
         await self._add(self._changes, "changed", event | {"before": before, "after": after})
 
     async def denied(self, gateway: str, denial: Denial) -> None:

@@ -11,13 +11,13 @@ from gateway.api import gateway_pb2 as pb
 from gateway.api.gateway_pb2_grpc import GatewayServiceServicer
 from gateway.api.policy_pb2 import WatchResponse
 from gateway.common.errors import UnavailableError
-from gateway.grpc_support.interceptor import Context, RequestError, invalid
+from gateway.grpc_support.interceptor import CallContext, RequestError, invalid
 
 _ERRAND_SECONDS = 60
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
 
-class Gateway:
+class ConnectedGateway:
     def __init__(self, hello: pb.Hello) -> None:
         self.name = hello.name
         self.exports = frozenset(hello.exports)
@@ -62,19 +62,19 @@ class Gateway:
                 waiter.set_exception(UnavailableError(f"the gateway {self.name} has stopped"))
 
 
-class Fleet(GatewayServiceServicer):
+class GatewayRegistry(GatewayServiceServicer):
     def __init__(self, audit: Audit) -> None:
-        self._gateways: list[Gateway] = []
+        self._gateways: list[ConnectedGateway] = []
         self._audit = audit
 
     async def Attend(
-        self, request_iterator: AsyncIterator[pb.AttendRequest], context: Context
+        self, request_iterator: AsyncIterator[pb.AttendRequest], context: CallContext
     ) -> AsyncIterator[pb.AttendResponse]:
         messages = aiter(request_iterator)
         first = await anext(messages, None)
         if not (first and first.hello.name):
             raise invalid("hello", "a gateway must begin with it")
-        gateway = Gateway(first.hello)
+        gateway = ConnectedGateway(first.hello)
         listener = asyncio.create_task(self._listen(gateway, messages))
         self._gateways.append(gateway)
         try:
@@ -101,17 +101,19 @@ class Fleet(GatewayServiceServicer):
         outcomes = await asyncio.gather(*asked, return_exceptions=True)
         return [outcome for outcome in outcomes if isinstance(outcome, pb.Outcome)]
 
-    def serving(self, export: str | None) -> list[Gateway]:
+    def serving(self, export: str | None) -> list[ConnectedGateway]:
         """None stands for any."""
         return [one for one in self._gateways if export is None or export in one.exports]
 
-    def _attending(self, export: str | None) -> list[Gateway]:
+    def _attending(self, export: str | None) -> list[ConnectedGateway]:
         if gateways := self.serving(export):
             return gateways
         what = f"a gateway that serves {export}" if export else "a running gateway"
         raise UnavailableError(f"this needs {what}; start `abegate serve`")
 
-    async def _listen(self, gateway: Gateway, messages: AsyncIterator[pb.AttendRequest]) -> None:
+    async def _listen(
+        self, gateway: ConnectedGateway, messages: AsyncIterator[pb.AttendRequest]
+    ) -> None:
         try:
             async for message in messages:
                 if message.HasField("denial"):

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from functools import partial
 
 from gateway.admin.audit import Audit
-from gateway.admin.gateways import Fleet
+from gateway.admin.gateways import GatewayRegistry
 from gateway.admin.handlers.rules import RuleAdmin
 from gateway.admin.handlers.status import StatusAdmin
 from gateway.admin.service import AdminService
@@ -15,25 +15,27 @@ from gateway.api.policy_pb2_grpc import add_PolicyServiceServicer_to_server
 from gateway.config.reloading import Plan
 from gateway.database.records import RuleRecords
 from gateway.grpc_support.server import serve_grpc
-from gateway.policy.server.exports import Sources
-from gateway.policy.server.rule_store import RuleBook
+from gateway.policy.server.exports import ExportPolicies
+from gateway.policy.server.rule_store import RuleStore
 from gateway.policy.server.service import PolicyService
 
 
 @contextlib.asynccontextmanager
-async def serve_policy_and_admin(plan: Plan, database: RuleRecords) -> AsyncIterator[Sources]:
+async def serve_policy_and_admin(
+    plan: Plan, database: RuleRecords
+) -> AsyncIterator[ExportPolicies]:
     config, policy = plan.config, PolicyService()
     async with contextlib.AsyncExitStack() as stack:
-        sources = Sources(policy, lambda: database.outage)
+        sources = ExportPolicies(policy, lambda: database.outage)
         stack.push_async_callback(sources.close)
         async with sources.preparing(plan) as commit:
             commit()
-        book = RuleBook(database, policy.take_rules)
+        book = RuleStore(database, policy.take_rules)
         stack.enter_context(database.following_rules(book.load))
         await book.load()  # Before anything is decided.
         audit = Audit(config.state_dir / "audit", config.audit.max_bytes)
         stack.callback(audit.close)
-        fleet = Fleet(audit)
+        fleet = GatewayRegistry(audit)
         rules = RuleAdmin(policy, book, fleet, audit)
         status = StatusAdmin(policy, fleet, database, config.database)
         admin = AdminService(policy, rules, fleet, audit, status)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 
 from gateway.admin.audit import Audit
-from gateway.admin.gateways import Fleet
+from gateway.admin.gateways import GatewayRegistry
 from gateway.admin.handlers.access import AccessAdmin
 from gateway.admin.handlers.metadata import MetadataAdmin
 from gateway.admin.handlers.rules import RuleAdmin
@@ -13,7 +13,7 @@ from gateway.api import admin_pb2 as pb
 from gateway.api.admin_pb2_grpc import AdminServiceServicer
 from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.common.messages import plain
-from gateway.grpc_support.interceptor import Context, invalid, not_found
+from gateway.grpc_support.interceptor import CallContext, invalid, not_found
 from gateway.policy.server.service import PolicyService
 
 
@@ -22,7 +22,7 @@ class AdminService(AdminServiceServicer):
         self,
         policy: PolicyService,
         rules: RuleAdmin,
-        fleet: Fleet,
+        fleet: GatewayRegistry,
         audit: Audit,
         status: StatusAdmin,
     ) -> None:
@@ -35,11 +35,11 @@ class AdminService(AdminServiceServicer):
         self._access = AccessAdmin(policy.sources, fleet)
         self._metadata = MetadataAdmin(policy.sources, fleet, audit)
 
-    async def GetStatus(self, request: pb.GetStatusRequest, _: Context) -> pb.GetStatusResponse:
+    async def GetStatus(self, request: pb.GetStatusRequest, _: CallContext) -> pb.GetStatusResponse:
         return await self._status.status()
 
     async def ListExports(
-        self, request: pb.ListExportsRequest, _: Context
+        self, request: pb.ListExportsRequest, _: CallContext
     ) -> pb.ListExportsResponse:
         response = pb.ListExportsResponse()
         for source in self._sources.values():
@@ -50,41 +50,43 @@ class AdminService(AdminServiceServicer):
             )  # fmt: skip
         return response
 
-    async def SetRule(self, request: pb.SetRuleRequest, _: Context) -> pb.SetRuleResponse:
+    async def SetRule(self, request: pb.SetRuleRequest, _: CallContext) -> pb.SetRuleResponse:
         return pb.SetRuleResponse(rule=await self._rules.set(request))
 
-    async def ListRules(self, request: pb.ListRulesRequest, _: Context) -> pb.ListRulesResponse:
+    async def ListRules(self, request: pb.ListRulesRequest, _: CallContext) -> pb.ListRulesResponse:
         return pb.ListRulesResponse(rules=await self._rules.within(request.path))
 
-    async def RemoveRule(self, request: pb.RemoveRuleRequest, _: Context) -> pb.RemoveRuleResponse:
+    async def RemoveRule(
+        self, request: pb.RemoveRuleRequest, _: CallContext
+    ) -> pb.RemoveRuleResponse:
         return pb.RemoveRuleResponse(rule=await self._rules.remove(request.path))
 
     async def ImportRules(
-        self, request: pb.ImportRulesRequest, _: Context
+        self, request: pb.ImportRulesRequest, _: CallContext
     ) -> pb.ImportRulesResponse:
         await self._rules.take_in(request)
         return pb.ImportRulesResponse(rules=await self._rules.within("/"))
 
-    async def Explain(self, request: pb.ExplainRequest, _: Context) -> pb.ExplainResponse:
+    async def Explain(self, request: pb.ExplainRequest, _: CallContext) -> pb.ExplainResponse:
         return await self._access.explain(request)
 
     def ListDirectory(
-        self, request: pb.ListDirectoryRequest, _: Context
+        self, request: pb.ListDirectoryRequest, _: CallContext
     ) -> AsyncIterator[pb.ListDirectoryResponse]:
         return self._access.listing(request)
 
     def ListAccess(
-        self, request: pb.ListAccessRequest, _: Context
+        self, request: pb.ListAccessRequest, _: CallContext
     ) -> AsyncIterator[pb.ListAccessResponse]:
         return self._access.everybody(request.path)
 
     async def GetIdentity(
-        self, request: pb.GetIdentityRequest, _: Context
+        self, request: pb.GetIdentityRequest, _: CallContext
     ) -> pb.GetIdentityResponse:
         return await self._access.identity(request)
 
     async def FlushIdentities(
-        self, request: pb.FlushIdentitiesRequest, _: Context
+        self, request: pb.FlushIdentitiesRequest, _: CallContext
     ) -> pb.FlushIdentitiesResponse:
         await asyncio.gather(*(source.flush() for source in self._sources.values()))
         self._policy.announce_change()
@@ -94,30 +96,30 @@ class AdminService(AdminServiceServicer):
         return pb.FlushIdentitiesResponse(gateways=sorted(gateway.name for gateway in gateways))
 
     async def GetAttributes(
-        self, request: pb.GetAttributesRequest, _: Context
+        self, request: pb.GetAttributesRequest, _: CallContext
     ) -> pb.GetAttributesResponse:
         return pb.GetAttributesResponse(attributes=await self._metadata.attributes(request.path))
 
     async def SetAttributes(
-        self, request: pb.SetAttributesRequest, _: Context
+        self, request: pb.SetAttributesRequest, _: CallContext
     ) -> pb.SetAttributesResponse:
         return pb.SetAttributesResponse(attributes=await self._metadata.set_attributes(request))
 
-    async def GetAcl(self, request: pb.GetAclRequest, _: Context) -> pb.GetAclResponse:
+    async def GetAcl(self, request: pb.GetAclRequest, _: CallContext) -> pb.GetAclResponse:
         return pb.GetAclResponse(acl=await self._metadata.acl(request.path))
 
-    async def SetAcl(self, request: pb.SetAclRequest, _: Context) -> pb.SetAclResponse:
+    async def SetAcl(self, request: pb.SetAclRequest, _: CallContext) -> pb.SetAclResponse:
         return pb.SetAclResponse(acl=await self._metadata.set_acl(request))
 
     async def ListClients(
-        self, request: pb.ListClientsRequest, _: Context
+        self, request: pb.ListClientsRequest, _: CallContext
     ) -> pb.ListClientsResponse:
         outcomes = await self._fleet.ask_all(None, Errand(list_clients=request))
         clients = (client for outcome in outcomes for client in outcome.list_clients.clients)
         return pb.ListClientsResponse(clients=sorted(clients, key=lambda c: (c.address, c.name)))
 
     async def EvictClient(
-        self, request: pb.EvictClientRequest, _: Context
+        self, request: pb.EvictClientRequest, _: CallContext
     ) -> pb.EvictClientResponse:
         if not request.id:
             raise invalid("id", "it is empty; take it from the list of clients")
@@ -131,7 +133,7 @@ class AdminService(AdminServiceServicer):
         raise not_found("id", f"there is no client {request.id}")
 
     async def ReadAudit(
-        self, request: pb.ReadAuditRequest, _: Context
+        self, request: pb.ReadAuditRequest, _: CallContext
     ) -> AsyncIterator[pb.ReadAuditResponse]:
         async for lines in self._audit.read(request.last, request.follow):
             yield pb.ReadAuditResponse(lines=lines)

@@ -8,22 +8,22 @@ from gateway.auth.ticket import Ticket
 from gateway.auth.tickets import ticket_for
 from gateway.config.credentials import Credentials
 
-__all__ = ["Context", "SignInError", "new_context"]
+__all__ = ["SecurityContext", "SignInError", "new_context"]
 
 
-class Context(NegotiateProxy):
+class SecurityContext(NegotiateProxy):
     """SPNEGO with one mechanism, where pyspnego would offer both and fall back in silence."""
 
     ticket: Ticket | None = None
 
 
-class _Ntlm(Context):
+class _Ntlm(SecurityContext):
     @classmethod
     def available_protocols(cls, options: spnego.NegotiateOptions | None = None) -> list[str]:
         return ["ntlm", "negotiate"]
 
 
-class _Kerberos(Context):
+class _Kerberos(SecurityContext):
     @classmethod
     def available_protocols(cls, options: spnego.NegotiateOptions | None = None) -> list[str]:
         return ["kerberos", "negotiate"]
@@ -35,7 +35,7 @@ class _Kerberos(Context):
         return super().complete and self._context.complete and is_mutual
 
 
-def new_context(credentials: Credentials, service: str, host: str) -> Context:
+def new_context(credentials: Credentials, service: str, host: str) -> SecurityContext:
     """It speaks SPNEGO. Making it and its first step may block on the KDC."""
     if credentials.keytab is None:
         options = spnego.NegotiateOptions.use_ntlm

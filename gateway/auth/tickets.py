@@ -9,10 +9,10 @@ from gateway.auth.errors import SignInError, no_kdc
 from gateway.auth.keytab import principal_of
 from gateway.auth.ticket import Ticket
 from gateway.common.errors import SetupError
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.config.credentials import Credentials
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # The library itself waits half a minute for a KDC that is silent.
 KDC_SECONDS = 10.0

@@ -5,7 +5,7 @@ import socket
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from gateway.admin.agent.stream import attend_admin_service
+from gateway.admin.agent.stream import run_agent
 from gateway.admin.server import serve_policy_and_admin
 from gateway.cli.exports import Exports
 from gateway.cli.reloading import RunningGateway, RunningPolicyService
@@ -13,19 +13,19 @@ from gateway.config.reloading import plan_of
 from gateway.config.schema import Config
 from gateway.database.opening import open_database
 from gateway.database.sqlite import SqliteDatabase
-from gateway.monitoring.gateway import WatchedGateway
+from gateway.monitoring.gateway import MonitoredGateway
 from gateway.monitoring.monitor import serve_monitoring
-from gateway.monitoring.policy import WatchedPolicyService
+from gateway.monitoring.policy import MonitoredPolicyService
 from gateway.nfs.context import ServerState
-from gateway.nfs.failover import Takeovers
+from gateway.nfs.failover import Failover
 from gateway.nfs.keytab import load_keytab
-from gateway.nfs.manager.client_reports import Register
-from gateway.nfs.manager.state_manager import Holdings
-from gateway.nfs.recovery.grace import Recovery
-from gateway.nfs.recovery.instance import LoneService, Services
+from gateway.nfs.manager.client_reports import ClientReporter
+from gateway.nfs.manager.state_manager import StateManager
+from gateway.nfs.recovery.grace import GracePeriod
+from gateway.nfs.recovery.instance import ServerInstances, StandaloneInstance
 from gateway.nfs.server import serve_nfs
 from gateway.policy.client.connection import connect_policy
-from gateway.store.filehandles.format import HandleSigner
+from gateway.store.filehandles.format import FilehandleSigner
 from gateway.view.interface.reports import Denials
 
 # What looked like a removal may have been a move to a folder that nobody has listed yet.
@@ -40,7 +40,7 @@ async def run_policy_service(config: Config, path: Path) -> AsyncIterator[Runnin
         open_database(config, "policy service") as database,
         serve_policy_and_admin(plan_of(config, runs_policy=True), database) as sources,
     ):
-        with monitor.watching(WatchedPolicyService(sources.service, database)):
+        with monitor.watching(MonitoredPolicyService(sources.service, database)):
             yield RunningPolicyService(path, config, sources)
 
 
@@ -55,7 +55,7 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
         database = await enter(open_database(config))
         secrets = await database.secrets()
         await database.forget_removed(_KEEP_REMOVED_SECONDS)
-        signer = HandleSigner(secrets.handle_key)
+        signer = FilehandleSigner(secrets.handle_key)
         plan, sources = plan_of(config, runs_policy=config.policy.connect is None), None
         if config.policy.connect is None:
             rulebook = await enter(open_database(config, "policy service"))
@@ -66,23 +66,23 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
             from gateway.database.postgres.cluster import join_cluster
 
             cluster = await enter(join_cluster(config.database.url, name))
-        holdings = Holdings(config.nfs.lease_seconds)
+        holdings = StateManager(config.nfs.lease_seconds)
         exports = Exports(database, signer, policy, cluster, holdings, owner_domain)
         stack.push_async_callback(exports.close)
         async with exports.preparing(plan, known_down=policy.waiting) as commit:
             commit()
         namespace = exports.namespace
-        services: Services
+        services: ServerInstances
         if cluster:
-            services = Takeovers(cluster, holdings, namespace)
+            services = Failover(cluster, holdings, namespace)
         else:
             assert isinstance(database, SqliteDatabase)
-            recovery = Recovery(database, await database.clients(), config.nfs.lease_seconds)
-            services = LoneService(recovery)
+            recovery = GracePeriod(database, await database.clients(), config.nfs.lease_seconds)
+            services = StandaloneInstance(recovery)
         nfs = ServerState(namespace, holdings, services, Denials(), secrets.server_id)
-        register, watched = Register(nfs.holdings), WatchedGateway(nfs, policy, database)
+        register, watched = ClientReporter(nfs.holdings), MonitoredGateway(nfs, policy, database)
         agent = await enter(
-            attend_admin_service(name, policy, namespace, register, nfs.denials, watched.status)
+            run_agent(name, policy, namespace, register, nfs.denials, watched.status)
         )
         server = await enter(serve_nfs(config.nfs, nfs, kerberos))
         with monitor.watching(watched):

@@ -10,10 +10,10 @@ from gateway.config.clients import ClientRule
 from gateway.config.reloading import Plan
 from gateway.config.schema import ExportConfig
 from gateway.database.records import Database, SessionRecords
-from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.manager.state_manager import StateManager
 from gateway.policy.client.connection import PolicyClient
 from gateway.smb.probe import silent_among
-from gateway.store.filehandles.format import HandleSigner
+from gateway.store.filehandles.format import FilehandleSigner
 from gateway.store.readiness import try_out
 from gateway.store.store import key_of, open_store, target_of
 from gateway.view.exports.export import Export
@@ -36,10 +36,10 @@ class Exports:
     def __init__(
         self,
         database: Database,
-        signer: HandleSigner,
+        signer: FilehandleSigner,
         policy: PolicyClient,
         cluster: SessionRecords | None,
-        holdings: Holdings,
+        holdings: StateManager,
         owner_domain: str,
     ) -> None:
         self.namespace = Namespace(signer)

@@ -8,7 +8,7 @@ from typing import Any
 
 from pythonjsonlogger.json import JsonFormatter
 
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.config.schema import LogConfig
 
 # sd-daemon(3)
@@ -17,7 +17,7 @@ _PRIORITIES = {"CRITICAL": 2, "ERROR": 3, "WARNING": 4, "INFO": 6, "DEBUG": 7}
 
 class _Text(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        first = f"{record.levelname} {inert(record.getMessage())}"
+        first = f"{record.levelname} {escape_controls(record.getMessage())}"
         # Indented, so that nothing in an exception's message can pass for a record.
         rest = [f"  {line}" for line in _exception_lines(record)]
         return self._join(record, [first, *rest])
@@ -41,7 +41,7 @@ class _Json(JsonFormatter):
         fields["level"] = record.levelname.lower()
         fields["logger"] = record.name
         # JSON's own escapes are gone by the time that somebody reads it.
-        fields["message"] = inert(record.getMessage())
+        fields["message"] = escape_controls(record.getMessage())
         if lines := _exception_lines(record):
             fields["exception"] = "\n".join(lines)
 
@@ -67,7 +67,8 @@ def _exception_lines(record: logging.LogRecord) -> list[str]:
     if not record.exc_info:
         return []
     return [
-        inert(line) for line in logging.Formatter().formatException(record.exc_info).split("\n")
+        escape_controls(line)
+        for line in logging.Formatter().formatException(record.exc_info).split("\n")
     ]
 
 

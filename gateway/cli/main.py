@@ -9,7 +9,7 @@ import click
 
 from gateway.cli.signals import signals
 from gateway.common.errors import CommandError, FileError, SetupError
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 
 # Where in `gateway.cli` each command is.
 _MODULES = {
@@ -73,7 +73,7 @@ def _give_up(why: str) -> None:
     from gateway.cli.logs import is_read_by_machine
 
     if not is_read_by_machine():
-        sys.exit(f"abegate: {inert(why)}")
+        sys.exit(f"abegate: {escape_controls(why)}")
     logging.getLogger("gateway").error("%s", why)
     sys.exit(1)
 

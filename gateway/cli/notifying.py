@@ -5,13 +5,13 @@ import os
 import socket
 import time
 
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 
 log = logging.getLogger(__name__)
 
 
 def ready(status: str) -> None:
-    _send("READY=1", f"STATUS={inert(status)}")
+    _send("READY=1", f"STATUS={escape_controls(status)}")
 
 
 def reloading() -> None:

@@ -12,14 +12,14 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from gateway.common.messages import plain
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 
 # A pipe has no width, and a script wants each row on one line.
 _UNLIMITED = 100_000
 
 
 def say(text: str = "") -> None:
-    click.echo(inert(text))
+    click.echo(escape_controls(text))
 
 
 def print_json(value: object) -> None:
@@ -52,11 +52,11 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     ) as bar:
         task = bar.add_task("", total=None)
         yield lambda text, done, total: bar.update(
-            task, description=inert(text), completed=done, total=total
+            task, description=escape_controls(text), completed=done, total=total
         )
 
 
 def _cell(value: object) -> Text:
     if isinstance(value, bool):
         return Text("yes", "green") if value else Text("no", "red")
-    return Text(inert(str(value)))
+    return Text(escape_controls(str(value)))

@@ -12,7 +12,7 @@ from gateway.config.reloading import read_again
 from gateway.config.schema import Config
 from gateway.nfs.server import NfsServer
 from gateway.policy.client.connection import PolicyClient
-from gateway.policy.server.exports import Sources
+from gateway.policy.server.exports import ExportPolicies
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 class RunningPolicyService:
     path: Path
     config: Config
-    sources: Sources
+    sources: ExportPolicies
 
     @property
     def status(self) -> str:
@@ -38,7 +38,7 @@ class RunningGateway:
     path: Path
     config: Config
     # None if the policy service runs alone.
-    sources: Sources | None
+    sources: ExportPolicies | None
     exports: Exports
     policy: PolicyClient
     agent: Agent

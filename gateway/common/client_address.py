@@ -2,4 +2,4 @@
 
 from contextvars import ContextVar
 
-asker: ContextVar[str] = ContextVar("asker", default="")
+client_address: ContextVar[str] = ContextVar("asker", default="")

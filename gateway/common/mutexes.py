@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from weakref import WeakValueDictionary
 
 
-class SharedLock:
+class SharedMutex:
     """Many holders at once, or one alone. First come, first served."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class SharedLock:
             yield
 
 
-class KeyedLocks:
+class KeyedMutexes:
     """A lock for each key, which exists only while it is in use."""
 
     def __init__(self) -> None:

@@ -22,7 +22,7 @@ class Range(NamedTuple):
         return same_kind and self.start <= other.start and other.end <= self.end
 
 
-class Holding(NamedTuple):
+class HeldState(NamedTuple):
     """What some clients hold of one file, all together."""
 
     access: int = 0
@@ -30,7 +30,7 @@ class Holding(NamedTuple):
     locks: tuple[Range, ...] = ()
 
 
-NOTHING = Holding()
+NOTHING_HELD = HeldState()
 
 
 def without(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:

@@ -9,7 +9,7 @@ T = TypeVar("T")
 _ATTEMPTS = 3
 
 
-async def persistently(attempt: Callable[[], Awaitable[T]]) -> T:
+async def retry_if_changed(attempt: Callable[[], Awaitable[T]]) -> T:
     """Check and act again, for as long as the file changes between the two."""
     for _ in range(_ATTEMPTS - 1):
         try:

@@ -13,7 +13,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-class Background:
+class BackgroundTasks:
     """Holds tasks that nobody awaits, so that they are neither collected nor fail unseen."""
 
     def __init__(self) -> None:
@@ -86,7 +86,7 @@ async def map_concurrently(
     return [results[index] for index in range(len(items))]
 
 
-async def ahead(source: AsyncGenerator[T, None], most: int) -> AsyncGenerator[T, None]:
+async def prefetch(source: AsyncGenerator[T, None], most: int) -> AsyncGenerator[T, None]:
     """The same items, fetched while earlier ones are in use. At most so many wait; 0 is any."""
     waiting: asyncio.Queue[list[T]] = asyncio.Queue(most)
     is_wanted = True

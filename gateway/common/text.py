@@ -5,12 +5,12 @@ import logging
 from cachetools import TTLCache
 
 
-def inert(text: str) -> str:
+def escape_controls(text: str) -> str:
     """Escape line breaks, terminal controls and everything else that does not print."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-class Complaints:
+class RateLimitedLog:
     """Logs a warning that a client could trigger at will, at most once a minute."""
 
     def __init__(self, log: logging.Logger) -> None:

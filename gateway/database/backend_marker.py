@@ -9,7 +9,7 @@ from pathlib import Path
 from gateway.common.errors import SetupError
 from gateway.config.addresses import DatabaseAddress
 
-NOTE = "on-postgres"
+MARKER_NAME = "on-postgres"
 
 
 def require_on_sqlite(state_dir: Path) -> None:
@@ -17,7 +17,7 @@ def require_on_sqlite(state_dir: Path) -> None:
         raise SetupError(
             f"the state is on {note[0]}, so {state_dir} lacks its latest handles and rules",
             "set `database` again, or restore what `abegate state backup` makes of that database "
-            f"and remove {state_dir / NOTE}",
+            f"and remove {state_dir / MARKER_NAME}",
         )
 
 
@@ -37,33 +37,35 @@ def require_on_postgres(state_dir: Path, address: DatabaseAddress, server_id: by
         )
 
 
-def note_on_postgres(state_dir: Path, address: DatabaseAddress, server_id: bytes) -> None:
+def mark_on_postgres(state_dir: Path, address: DatabaseAddress, server_id: bytes) -> None:
     note = str(address), server_id.hex()
     if _read(state_dir) == note:
         return
-    draft = state_dir / f"{NOTE}.{os.getpid()}"
+    draft = state_dir / f"{MARKER_NAME}.{os.getpid()}"
     try:
         with draft.open("x") as file:
             os.fchmod(file.fileno(), 0o644)  # Root may be writing it for the gateway's user.
             file.write("\n".join([*note, ""]))
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(state_dir / NOTE)
+        draft.replace(state_dir / MARKER_NAME)
     except OSError as error:
         raise SetupError(
-            f"cannot write {state_dir / NOTE}: {error.strerror}",
+            f"cannot write {state_dir / MARKER_NAME}: {error.strerror}",
             "see that its disk has room, and that this user may write there",
         ) from None
 
 
 def _read(state_dir: Path) -> tuple[str, str] | None:
     try:
-        address, _, server_id = (state_dir / NOTE).read_text(errors="replace").partition("\n")
+        address, _, server_id = (
+            (state_dir / MARKER_NAME).read_text(errors="replace").partition("\n")
+        )
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
         raise SetupError(
-            f"cannot read {state_dir / NOTE}: {error.strerror}",
+            f"cannot read {state_dir / MARKER_NAME}: {error.strerror}",
             "run this as the user that the gateway runs as",
         ) from None
     return address, server_id.strip()

@@ -6,7 +6,7 @@ import logging
 from collections.abc import AsyncIterator
 
 from gateway.common.errors import SetupError
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.config.addresses import DatabaseAddress
 from gateway.config.credentials import exposure_of
 from gateway.config.schema import Config
@@ -15,7 +15,7 @@ from gateway.database.records import Database
 from gateway.database.sqlite import open_sqlite
 from gateway.database.state_dir import exclusive_use
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 
 @contextlib.asynccontextmanager

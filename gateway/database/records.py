@@ -15,12 +15,12 @@ class Kind(IntEnum):
     SOCKET = 5
 
 
-class Place(NamedTuple):
+class ParentAndName(NamedTuple):
     parent: int
     name: str
 
 
-class Marks(NamedTuple):
+class NfsMetadata(NamedTuple):
     """What NFS knows of a file and SMB has no place for."""
 
     # Attribute 87 on a file, 88 on a directory.
@@ -34,7 +34,7 @@ class Marks(NamedTuple):
     verifier: str = ""
 
 
-NO_MARKS = Marks()
+NO_NFS_METADATA = NfsMetadata()
 
 
 class Version(NamedTuple):
@@ -72,10 +72,10 @@ class FileRecord:
     modified: int = 0
     size: int = 0
     # Where it was seen, latest first.
-    places: tuple[Place, ...] = ()
+    places: tuple[ParentAndName, ...] = ()
     # Where the server said that it was removed from, if it has not been seen since.
-    removed_from: Place | None = None
-    marks: Marks = NO_MARKS
+    removed_from: ParentAndName | None = None
+    marks: NfsMetadata = NO_NFS_METADATA
     stored_version: Version = NO_VERSION
 
     # The rest is not stored.
@@ -101,7 +101,7 @@ class RuleRecord(NamedTuple):
 
 
 # Is told the keys of what has changed, perhaps through another gateway. None: anything may have.
-Follower = Callable[[Set[int] | None], Awaitable[None]]
+ChangeCallback = Callable[[Set[int] | None], Awaitable[None]]
 
 
 class RuleRecords(Protocol):
@@ -109,7 +109,7 @@ class RuleRecords(Protocol):
     def outage(self) -> str:
         """Why changes may be going unheard. Empty while none is."""
 
-    def following_rules(self, follower: Follower) -> AbstractContextManager[None]: ...
+    def following_rules(self, follower: ChangeCallback) -> AbstractContextManager[None]: ...
 
     async def rules(self) -> list[RuleRecord]: ...
 
@@ -147,7 +147,7 @@ class Database(RuleRecords, Protocol):
         """The same positive number for the same key, always."""
 
     def following_files(
-        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: Follower
+        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback
     ) -> AbstractContextManager[None]:
         """`known` gives those in memory, in case their rows are lost.
 
@@ -170,7 +170,7 @@ class Database(RuleRecords, Protocol):
     async def update_files(self, records: Sequence[FileRecord]) -> None:
         """With what was seen of them. Like all changes, it outlasts the process."""
 
-    async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
+    async def mark_file(self, record: FileRecord, marks: NfsMetadata, flush: bool) -> None:
         """With `flush` it outlasts a power cut too."""
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
@@ -179,7 +179,7 @@ class Database(RuleRecords, Protocol):
         Where another gateway has replaced that meanwhile, neither one's change value is kept.
         """
 
-    async def note_removal(self, record: FileRecord, place: Place) -> None: ...
+    async def note_removal(self, record: FileRecord, place: ParentAndName) -> None: ...
 
     async def forget_removed(self, older_than: int) -> None:
         """Drop the files that were reported removed that many seconds ago, and not seen since."""

@@ -5,7 +5,14 @@ import json
 from json.encoder import encode_basestring_ascii as _quoted
 from typing import Any, Final
 
-from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord, Version
+from gateway.database.records import (
+    FileRecord,
+    Kind,
+    NfsMetadata,
+    ParentAndName,
+    RuleRecord,
+    Version,
+)
 
 DAMAGE: Final = (ValueError, TypeError, KeyError)
 FILE_COLUMNS: Final = (
@@ -27,7 +34,7 @@ def changeable(record: FileRecord) -> tuple[object, ...]:
     places = ", ".join([f"[{parent}, {_quoted(name)}]" for parent, name in record.places])
     removed_from = json.dumps(record.removed_from) if record.removed_from else None
     times = record.created // 100, record.modified // 100
-    return *times, record.size, f"[{places}]", removed_from, _marks_text(record.marks)
+    return *times, record.size, f"[{places}]", removed_from, _nfs_metadata_text(record.marks)
 
 
 def record_from(*row: Any) -> FileRecord:
@@ -42,9 +49,9 @@ def record_from(*row: Any) -> FileRecord:
         created * 100,
         modified * 100,
         size,
-        tuple([Place(*place) for place in json.loads(places)]),
-        Place(*json.loads(removed_from)) if removed_from else None,
-        _marks_from(marks),
+        tuple([ParentAndName(*place) for place in json.loads(places)]),
+        ParentAndName(*json.loads(removed_from)) if removed_from else None,
+        _nfs_metadata_from(marks),
         version,
         version,
     )
@@ -62,10 +69,10 @@ def rule_from(path: str, file_id: int, is_missing: int, handle: bytes, settings:
 
 
 @functools.lru_cache(maxsize=64)
-def _marks_text(marks: Marks) -> str:
+def _nfs_metadata_text(marks: NfsMetadata) -> str:
     return json.dumps(marks)
 
 
 @functools.lru_cache(maxsize=64)
-def _marks_from(text: str) -> Marks:
-    return Marks(*json.loads(text))
+def _nfs_metadata_from(text: str) -> NfsMetadata:
+    return NfsMetadata(*json.loads(text))

@@ -22,10 +22,10 @@ from typing import Any, TypeVar
 from gateway.common.errors import UnavailableError
 from gateway.database.file import StateFile
 from gateway.database.records import (
+    ChangeCallback,
     FileRecord,
-    Follower,
-    Marks,
-    Place,
+    NfsMetadata,
+    ParentAndName,
     RuleRecord,
     Secrets,
     Version,
@@ -83,7 +83,7 @@ class SqliteDatabase:
 
     @contextlib.contextmanager
     def following_files(
-        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: Follower
+        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback
     ) -> Iterator[None]:
         self._known.append((export, known))
         try:
@@ -121,14 +121,14 @@ class SqliteDatabase:
         rows = [(*changeable(record), record.number) for record in records]
         await self._change(_UPDATE_FILE, rows, flush)
 
-    async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
+    async def mark_file(self, record: FileRecord, marks: NfsMetadata, flush: bool) -> None:
         await self.update_files([replace(record, marks=marks)], flush)
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
         rows = [(*version, record.number) for record, version in versions.items()]
         await self._change(_STORE_VERSION, rows)
 
-    async def note_removal(self, record: FileRecord, place: Place) -> None:
+    async def note_removal(self, record: FileRecord, place: ParentAndName) -> None:
         await self.update_files([record])
 
     async def forget_removed(self, older_than: int) -> None:
@@ -146,7 +146,7 @@ class SqliteDatabase:
     async def remove_clients(self, clients: Collection[bytes], flush: bool) -> None:
         await self._change("DELETE FROM clients WHERE key = ?", [(key,) for key in clients], flush)
 
-    def following_rules(self, follower: Follower) -> contextlib.AbstractContextManager[None]:
+    def following_rules(self, follower: ChangeCallback) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
 
     async def rules(self) -> list[RuleRecord]:

@@ -11,7 +11,7 @@ from gateway.database.migrations import migrate
 from gateway.database.opening import require_postgres_extra
 from gateway.database.state_dir import kept_idle
 
-_OWN_FILES = ("state.db", "spare.db", "lock", "policy.lock", backend_marker.NOTE)
+_OWN_FILES = ("state.db", "spare.db", "lock", "policy.lock", backend_marker.MARKER_NAME)
 
 
 def back_up(config: Config, path: Path, may_replace: bool) -> dict[str, int]:
@@ -48,5 +48,5 @@ def move(config: Config, path: Path) -> dict[str, int]:
         server_id = asyncio.run(copy_in(source, config.database))
         # The rules of a policy service elsewhere are not this folder's state.
         if state_dir.is_dir() and (server_id or real.parent == state_dir):
-            backend_marker.note_on_postgres(state_dir, config.database, server_id)
+            backend_marker.mark_on_postgres(state_dir, config.database, server_id)
         return snapshot.counts(source)

@@ -17,12 +17,12 @@ from gateway.config.schema import RolesConfig
 
 log = logging.getLogger(__name__)
 
-Context = grpc.aio.ServicerContext[Any, Any]
+CallContext = grpc.aio.ServicerContext[Any, Any]
 # Takes the caller's name and the method's.
 OnRefusal = Callable[[str, str], Awaitable[None]]
 
 # The name in the caller's certificate. A Unix socket tells gRPC of none.
-caller: ContextVar[str] = ContextVar("caller", default="socket")
+caller_name: ContextVar[str] = ContextVar("caller", default="socket")
 
 _OPEN_TO_EVERY_CERTIFICATE = ("/grpc.health.v1.Health/", "/grpc.reflection.")
 _ENDLESS = ("/Watch", "/Attend", "/ReadAudit")
@@ -47,7 +47,7 @@ def not_found(field: str, cause: str) -> RequestError:
     return RequestError(grpc.StatusCode.NOT_FOUND, field, cause)
 
 
-class Doorkeeper(grpc.aio.ServerInterceptor):
+class RoleInterceptor(grpc.aio.ServerInterceptor):
     def __init__(self, roles: RolesConfig | None, on_refusal: OnRefusal) -> None:
         """Without `roles` everybody who could connect may call everything."""
         self._roles = roles
@@ -65,12 +65,12 @@ class Doorkeeper(grpc.aio.ServerInterceptor):
         kind = f"{arity}_{'stream' if handler.response_streaming else 'unary'}"
         serve = getattr(handler, kind)
 
-        async def answer(request: Any, context: Context) -> Any:
+        async def answer(request: Any, context: CallContext) -> Any:
             async with self._guarding(method, context):
                 # A change is finished and recorded even if its caller hangs up.
                 return await asyncio.shield(serve(request, context))
 
-        async def stream(request: Any, context: Context) -> AsyncIterator[Any]:
+        async def stream(request: Any, context: CallContext) -> AsyncIterator[Any]:
             async with (
                 self._guarding(method, context),
                 contextlib.aclosing(serve(request, context)) as responses,
@@ -81,7 +81,7 @@ class Doorkeeper(grpc.aio.ServerInterceptor):
         return handler._replace(**{kind: stream if handler.response_streaming else answer})
 
     @contextlib.asynccontextmanager
-    async def _guarding(self, method: str, context: Context) -> AsyncIterator[None]:
+    async def _guarding(self, method: str, context: CallContext) -> AsyncIterator[None]:
         weight = not method.endswith(_ENDLESS)
         self.calls_in_progress += weight
         try:
@@ -102,7 +102,7 @@ class Doorkeeper(grpc.aio.ServerInterceptor):
         needed = _roles_for(method)
         holders = {name.casefold() for role in needed for name in getattr(roles, role)}
         if name := next((name for name in names if name.casefold() in holders), None):
-            caller.set(name)
+            caller_name.set(name)
             return
         name = names[0] if names else "a certificate without a name"
         await self._on_refusal(name, method)
@@ -118,13 +118,13 @@ def _roles_for(method: str) -> tuple[str, ...]:
     return ("readers", "admins") if only_reads else ("admins",)
 
 
-def _names_of(context: Context) -> list[str]:
+def _names_of(context: CallContext) -> list[str]:
     facts = context.auth_context()
     keys = ("x509_common_name", "x509_subject_alternative_name")
     return [name.decode(errors="replace") for key in keys for name in facts.get(key, ())]
 
 
-async def _abort(context: Context, error: RequestError) -> None:
+async def _abort(context: CallContext, error: RequestError) -> None:
     cause = error.cause if len(error.cause) <= 400 else f"{error.cause[:200]}…{error.cause[-200:]}"
     error = RequestError(error.code, error.field, cause)  # Trailers are limited in size.
     rich = status_pb2.Status(code=error.code.value[0], message=str(error))

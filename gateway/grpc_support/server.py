@@ -16,7 +16,7 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import Config
 from gateway.grpc_support.channels import MESSAGE_OPTIONS, server_credentials, target_of
-from gateway.grpc_support.interceptor import Doorkeeper, OnRefusal
+from gateway.grpc_support.interceptor import OnRefusal, RoleInterceptor
 
 # By full name: what adds each service to a server.
 Services = Mapping[str, Callable[[grpc.aio.Server], None]]
@@ -40,14 +40,16 @@ async def serve_grpc(
     """TCP has a server of its own, so that no call can be taken for one from the socket."""
     policy = config.policy
     endpoints = [address for address in policy.addresses if isinstance(address, Endpoint)]
-    started: dict[grpc.aio.Server, Doorkeeper] = {}
+    started: dict[grpc.aio.Server, RoleInterceptor] = {}
     try:
-        local = await _server(services, doorkeeper := Doorkeeper(None, on_refusal))
+        local = await _server(services, doorkeeper := RoleInterceptor(None, on_refusal))
         _bind(local, config.policy_socket, policy.socket_group)
         await local.start()
         started[local] = doorkeeper
         if endpoints and policy.tls:
-            remote = await _server(services, doorkeeper := Doorkeeper(policy.roles, on_refusal))
+            remote = await _server(
+                services, doorkeeper := RoleInterceptor(policy.roles, on_refusal)
+            )
             credentials = server_credentials(policy.tls)
             for endpoint in endpoints:
                 try:
@@ -64,7 +66,7 @@ async def serve_grpc(
         await asyncio.gather(*map(_drain, started, started.values()))
 
 
-async def _drain(server: grpc.aio.Server, doorkeeper: Doorkeeper) -> None:
+async def _drain(server: grpc.aio.Server, doorkeeper: RoleInterceptor) -> None:
     """gRPC alone would wait for the streams too, which never end."""
     stopping = asyncio.create_task(server.stop(_DRAIN_SECONDS))
     await asyncio.wait([stopping], timeout=_REPLY_SECONDS)
@@ -73,7 +75,7 @@ async def _drain(server: grpc.aio.Server, doorkeeper: Doorkeeper) -> None:
     await asyncio.gather(stopping, server.stop(_REPLY_SECONDS))
 
 
-async def _server(services: Services, doorkeeper: Doorkeeper) -> grpc.aio.Server:
+async def _server(services: Services, doorkeeper: RoleInterceptor) -> grpc.aio.Server:
     server = grpc.aio.server(interceptors=[doorkeeper], options=_OPTIONS)
     checker = health.aio.HealthServicer()
     for name, add in services.items():

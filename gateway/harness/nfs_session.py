@@ -14,7 +14,7 @@ from gateway.rpc import message, xdr
 from gateway.rpc.xdr import Reader
 
 _TIMEOUT_SECONDS = 60
-_CHANNEL = sessions.Channel(0, limits.MAX_MESSAGE, limits.MAX_MESSAGE, 8192, 64, 8, [])
+_CHANNEL = sessions.ChannelAttrs(0, limits.MAX_MESSAGE, limits.MAX_MESSAGE, 8192, 64, 8, [])
 
 
 class User(NamedTuple):
@@ -41,7 +41,7 @@ class NfsSession:
         Op.CLOSE: basics.StateId,
         Op.CREATE_SESSION: sessions.CreateSessionResult,
         Op.EXCHANGE_ID: sessions.ExchangeIdResult,
-        Op.GETATTR: basics.Attributes,
+        Op.GETATTR: basics.Fattr,
         Op.GETFH: files.Handle,
         Op.OPEN: opens.OpenResult,
         Op.READ: data.ReadResult,
@@ -69,7 +69,7 @@ class NfsSession:
         )
         (client,) = self.compound(user, Step(Op.EXCHANGE_ID, hello))
         wanted = sessions.CreateSessionArgs(
-            client.client_id, client.sequence, 0, _CHANNEL, _CHANNEL, sessions.Callback(0, [])
+            client.client_id, client.sequence, 0, _CHANNEL, _CHANNEL, sessions.CallbackParms(0, [])
         )
         (session,) = self.compound(user, Step(Op.CREATE_SESSION, wanted))
         self.client_id, self.session_id, self.sequence = client.client_id, session.session_id, 0
@@ -106,13 +106,13 @@ class NfsSession:
         credential = xdr.encode(message.AuthSys(0, b"demo", user.uid, gid, gids))
         header = message.CallHeader(
             numbers.PROGRAM, numbers.VERSION, numbers.COMPOUND_PROCEDURE,
-            message.Auth(message.AUTH_SYS, credential), message.Auth(message.AUTH_NONE, b""),
+            message.OpaqueAuth(message.AUTH_SYS, credential), message.OpaqueAuth(message.AUTH_NONE, b""),
         )  # fmt: skip
         start = message.CallStart(self._xid, message.CALL, message.RPC_VERSION)
         self.send(xdr.encode(start) + xdr.encode(header) + arguments)
         reader = self.receive()
         reply = reader.read(message.AcceptedReply)
-        if reply.xid != self._xid or reply.outcome != message.Outcome.SUCCESS:
+        if reply.xid != self._xid or reply.outcome != message.AcceptStat.SUCCESS:
             raise ConnectionError(f"the call was not accepted: {reply}")
         return reader
 

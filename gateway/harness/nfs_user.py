@@ -38,7 +38,7 @@ class NfsUser:
         mask = files.AttributeMask(basics.bitmap_of(basics.bits_of(wanted)))
         return self.decode(self.call(where, Step(Op.GETATTR, mask)))
 
-    def decode(self, attributes: basics.Attributes) -> dict[int, Any]:
+    def decode(self, attributes: basics.Fattr) -> dict[int, Any]:
         reader = xdr.Reader(attributes.values)
         numbers = basics.numbers_in(basics.bits_in(attributes.mask))
         return {n: xdr.codec(self.attribute_types[n]).read(reader) for n in numbers}
@@ -70,7 +70,7 @@ class NfsUser:
         self, where: str | bytes, access: int = opens.SHARE_READ, deny: int = 0
     ) -> basics.StateId:
         owner = basics.StateOwner(self.session.client_id, b"%d" % self.user.uid)
-        arguments = opens.OpenArgs(0, access, deny, owner, None, opens.ByHandle())
+        arguments = opens.OpenArgs(0, access, deny, owner, None, opens.ClaimFh())
         result: opens.OpenResult = self.call(where, Step(Op.OPEN, arguments))
         return result.stateid
 

@@ -6,7 +6,7 @@ from typing import Any
 from smb.smb_structs import OperationFailure
 from smb.SMBConnection import SMBConnection
 
-from gateway.smb.status import Status
+from gateway.smb.status import NtStatus
 
 _EVERY_KIND_OF_ENTRY = 0x1_FFFF
 
@@ -53,5 +53,5 @@ def split_share(path: str) -> tuple[str, str]:
 
 
 def _require_refusal(failure: Any) -> None:
-    if all(message.status != Status.ACCESS_DENIED for message in failure.smb_messages):
+    if all(message.status != NtStatus.ACCESS_DENIED for message in failure.smb_messages):
         raise failure

@@ -11,15 +11,15 @@ from gateway.common.version import version
 from gateway.database.records import RuleRecords
 from gateway.monitoring import families
 from gateway.nfs.context import ServerState
-from gateway.nfs.state.state_table import Locks
+from gateway.nfs.state.state_table import LockState
 from gateway.policy.client.connection import PolicyClient
 from gateway.view.interface.reports import has_several_users
 
 # States counted before others get a turn.
-_AT_A_STRETCH = 5000
+_STATES_BEFORE_YIELDING = 5000
 
 
-class WatchedGateway:
+class MonitoredGateway:
     def __init__(self, nfs: ServerState, policy: PolicyClient, database: RuleRecords) -> None:
         self.is_draining = False
         self._nfs = nfs
@@ -64,11 +64,11 @@ class WatchedGateway:
         holdings, steps = self._nfs.holdings, 0
         for client in holdings.clients.confirmed():
             states = holdings.opens.of_client(client)
-            ranges = [len(state.ranges) for state in states if isinstance(state, Locks)]
+            ranges = [len(state.ranges) for state in states if isinstance(state, LockState)]
             status.clients += 1
             status.clients_with_several_users += has_several_users(client.visits)
             status.opens += len(states) - len(ranges)
             status.locks += sum(ranges)
-            if (steps := steps + 10 + len(states) + len(client.visits)) > _AT_A_STRETCH:
+            if (steps := steps + 10 + len(states) + len(client.visits)) > _STATES_BEFORE_YIELDING:
                 steps = 0
                 await asyncio.sleep(0)

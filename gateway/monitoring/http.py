@@ -15,7 +15,7 @@ from typing import NamedTuple
 import h11
 
 from gateway.common.errors import SetupError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.addresses import Endpoint
 
 MAX_CONNECTIONS = 64
@@ -34,7 +34,7 @@ Pages = Mapping[str, Callable[[], Awaitable[Page]]]
 
 @contextlib.asynccontextmanager
 async def serve_http(endpoint: Endpoint, pages: Pages) -> AsyncIterator[None]:
-    tasks = Background()
+    tasks = BackgroundTasks()
     visits: dict[asyncio.Task[None], asyncio.StreamWriter] = {}
 
     def end(visit: asyncio.Task[None]) -> None:

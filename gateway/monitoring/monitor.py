@@ -12,7 +12,7 @@ from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import Metric
 
 from gateway.common.tasks import SingleFlight
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.common.version import version
 from gateway.config.addresses import Endpoint
 from gateway.monitoring import families
@@ -23,7 +23,7 @@ _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SHARE = 0.05
 
 
-class Watched(Protocol):
+class Monitored(Protocol):
     is_draining: bool
 
     async def obstacles(self) -> list[str]:
@@ -43,12 +43,12 @@ class _Collected:
 class Monitor:
     def __init__(self, role: str) -> None:
         self._role = role
-        self._watched: Watched | None = None
+        self._watched: Monitored | None = None
         self._scrapes: SingleFlight[None, Page] = SingleFlight()
         self._rest_until = 0.0
 
     @contextlib.contextmanager
-    def watching(self, watched: Watched) -> Iterator[None]:
+    def watching(self, watched: Monitored) -> Iterator[None]:
         """Enter it once the service is open, and leave it before the service drains."""
         self._watched = watched
         try:
@@ -61,7 +61,7 @@ class Monitor:
 
     async def readiness(self) -> Page:
         if obstacles := await self._obstacles():
-            lines = "".join(f"not ready: {inert(obstacle)}\n" for obstacle in obstacles)
+            lines = "".join(f"not ready: {escape_controls(obstacle)}\n" for obstacle in obstacles)
             return Page(HTTPStatus.SERVICE_UNAVAILABLE, lines)
         return Page(HTTPStatus.OK, "ready\n")
 

@@ -9,7 +9,7 @@ from gateway.monitoring import families
 from gateway.policy.server.service import PolicyService
 
 
-class WatchedPolicyService:
+class MonitoredPolicyService:
     def __init__(self, policy: PolicyService, database: RuleRecords) -> None:
         self.is_draining = False
         self._policy = policy

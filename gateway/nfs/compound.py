@@ -5,9 +5,9 @@ from time import perf_counter
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.metrics import counts
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.nfs import limits
-from gateway.nfs.context import Context, Retry, ServerState
+from gateway.nfs.context import CachedReply, CompoundContext, ServerState
 from gateway.nfs.errors import STATUS_OF, LimitError, NfsError
 from gateway.nfs.operations import delays
 from gateway.nfs.operations.denials import note_denial
@@ -22,14 +22,14 @@ from gateway.rpc.xdr import Chunks, Reader, XdrError
 from gateway.view.interface.caller import Peer
 
 log = logging.getLogger(__name__)
-_complaints = Complaints(log)
+_complaints = RateLimitedLog(log)
 
 _MINOR_VERSIONS = (1, 2)
 _RPC_REPLY_HEADER = 24
 _RESULT_HEADER = 8
 _REFUSALS = (Status.ACCESS, Status.PERM, Status.ROFS)
 # RFC 8881 2.6.3.1.1.7
-_MAY_STEER = (Op.LOOKUP, Op.LOOKUPP, Op.OPEN, Op.PUTFH, Op.RESTOREFH)
+_MAY_RETURN_WRONGSEC = (Op.LOOKUP, Op.LOOKUPP, Op.OPEN, Op.PUTFH, Op.RESTOREFH)
 
 
 async def run_compound(server: ServerState, peer: Peer, connection: int, call: Call) -> Chunks:
@@ -41,7 +41,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
     if start.tag.decode(errors="ignore").encode() != start.tag:
         return [xdr.word(Status.INVAL), tag, xdr.word(0)]
     header = _RPC_REPLY_HEADER + MAX_OVERHEAD * call.flavor.is_kerberos
-    context = Context(
+    context = CompoundContext(
         server, peer, connection, call.user, call.flavor, start.minor_version, reader, call.size,
         start.count, call.ticket, reply_size=header + len(tag) + 8,
     )  # fmt: skip
@@ -53,7 +53,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
         if context.session and (context.must_cache or _fits_cache(context, 0)):
             kept = b"".join(reply)
         return reply
-    except Retry as retry:
+    except CachedReply as retry:
         return [retry.reply]
     finally:
         if context.slot:
@@ -61,11 +61,11 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
             server.holdings.clients.renew(context.client)
 
 
-async def _run_operations(context: Context, reader: Reader) -> tuple[Status, int, Chunks]:
+async def _run_operations(context: CompoundContext, reader: Reader) -> tuple[Status, int, Chunks]:
     results: Chunks = []
     for index in range(context.count):
         context.index = index
-        if index >= limits.OPERATIONS_AT_A_STRETCH:
+        if index >= limits.OPERATIONS_BEFORE_YIELDING:
             await context.ticket.give_way()
         began = perf_counter()
         number, status, body = await _run_operation(context, reader)
@@ -80,7 +80,7 @@ async def _run_operations(context: Context, reader: Reader) -> tuple[Status, int
     return Status.OK, context.count, results
 
 
-async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status, Chunks]:
+async def _run_operation(context: CompoundContext, reader: Reader) -> tuple[int, Status, Chunks]:
     if reader.remaining < 4:
         return Op.ILLEGAL, Status.BADXDR, []
     number = reader.word()
@@ -104,14 +104,14 @@ async def _run_operation(context: Context, reader: Reader) -> tuple[int, Status,
         status, failure = error.status, error.result or failure
     except FileError as error:
         status = operation.busy if error.fault is Fault.BUSY else STATUS_OF[error.fault]
-        if status is Status.WRONGSEC and number not in _MAY_STEER:
+        if status is Status.WRONGSEC and number not in _MAY_RETURN_WRONGSEC:
             status = Status.ACCESS
         if status is Status.DELAY:
             status = await delays.status_for(context, number, start, arguments, error)
             return number, status, _encoded(failure)
     except XdrError:
         status = Status.BADXDR
-    except Retry:
+    except CachedReply:
         raise
     except Exception:
         log.exception("%s failed", Op(number).name)
@@ -132,7 +132,7 @@ def _encoded(result: object) -> Chunks:
     return body
 
 
-def _check_position(context: Context, number: int, operation: Operation) -> None:
+def _check_position(context: CompoundContext, number: int, operation: Operation) -> None:
     if number == Op.SEQUENCE:
         if context.index:
             raise NfsError(Status.SEQUENCE_POS)
@@ -145,7 +145,7 @@ def _check_position(context: Context, number: int, operation: Operation) -> None
             raise NfsError(Status.NOT_ONLY_OP)
 
 
-def _check_size(context: Context, size: int) -> None:
+def _check_size(context: CompoundContext, size: int) -> None:
     if context.index == 0:
         return
     if _RESULT_HEADER + size > context.room:
@@ -154,6 +154,6 @@ def _check_size(context: Context, size: int) -> None:
         raise NfsError(Status.REP_TOO_BIG_TO_CACHE)
 
 
-def _fits_cache(context: Context, more: int) -> bool:
+def _fits_cache(context: CompoundContext, more: int) -> bool:
     assert context.session
     return context.reply_size + more <= context.session.channel.max_cached_response

@@ -7,14 +7,14 @@ from gateway.common.users import User
 from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
-from gateway.nfs.manager.state_manager import Holdings
-from gateway.nfs.recovery.grace import Recovery
-from gateway.nfs.recovery.instance import Services
+from gateway.nfs.manager.state_manager import StateManager
+from gateway.nfs.recovery.grace import GracePeriod
+from gateway.nfs.recovery.instance import ServerInstances
 from gateway.nfs.state.client import Client, Session, Slot
 from gateway.nfs.state.state_table import Requester, S
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.rpc.budgets import Ticket
+from gateway.rpc.budgets import CallPermit
 from gateway.rpc.xdr import Reader
 from gateway.view.interface.caller import Caller, Peer, label_of
 from gateway.view.interface.node import Node
@@ -25,13 +25,13 @@ from gateway.view.namespace import Namespace
 @dataclass(frozen=True, slots=True)
 class ServerState:
     namespace: Namespace
-    holdings: Holdings
-    services: Services
+    holdings: StateManager
+    services: ServerInstances
     denials: Denials
     server_id: bytes
 
 
-class Retry(Exception):
+class CachedReply(Exception):
     """SEQUENCE has found that the request was answered before."""
 
     def __init__(self, reply: bytes) -> None:
@@ -39,7 +39,7 @@ class Retry(Exception):
 
 
 @dataclass(slots=True)
-class Context:
+class CompoundContext:
     server: ServerState
     peer: Peer
     connection: int
@@ -50,7 +50,7 @@ class Context:
     request: Reader
     request_size: int
     count: int
-    ticket: Ticket
+    ticket: CallPermit
     index: int = 0
     reply_size: int = 0
     # Set by SEQUENCE.
@@ -82,7 +82,7 @@ class Context:
         return self.session.client
 
     @property
-    def recovery(self) -> Recovery:
+    def recovery(self) -> GracePeriod:
         return self.client.service.recovery
 
     @property

@@ -14,20 +14,20 @@ from typing import Protocol
 
 from gateway.common.errors import FileError, UnavailableError
 from gateway.common.metrics import counts
-from gateway.common.mutexes import KeyedLocks
-from gateway.common.tasks import Background
-from gateway.common.text import Complaints
+from gateway.common.mutexes import KeyedMutexes
+from gateway.common.tasks import BackgroundTasks
+from gateway.common.text import RateLimitedLog
 from gateway.nfs.errors import NfsError
-from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.manager.state_manager import StateManager
 from gateway.nfs.recovery.client_records import ClientRecords, longest_lease
-from gateway.nfs.recovery.cluster_state import HoldingRecords, Reservations
-from gateway.nfs.recovery.grace import Recovery
-from gateway.nfs.recovery.instance import Service
+from gateway.nfs.recovery.cluster_state import ClusterState, HeldStateRecords
+from gateway.nfs.recovery.grace import GracePeriod
+from gateway.nfs.recovery.instance import ServerInstance
 from gateway.nfs.wire.numbers import Status
 from gateway.view.namespace import Namespace
 
 log = logging.getLogger(__name__)
-_complaints = Complaints(log)
+_complaints = RateLimitedLog(log)
 
 _RENEW_SECONDS = 0.5
 # A gateway that has been silent for this long is not asked before its address is taken.
@@ -36,7 +36,7 @@ _ASK_AGAIN_SECONDS = 0.1
 _LEAST_SWEEP_SECONDS = 10
 
 
-class Tenure(ClientRecords, HoldingRecords, Protocol):
+class AddressOwnership(ClientRecords, HeldStateRecords, Protocol):
     number: int
     # Once it is set, nothing more is written: the records are for whoever comes next.
     is_over: bool
@@ -51,7 +51,7 @@ class Cluster(Protocol):
     async def renew(self) -> Mapping[int, bool] | None:
         """Our tenures, and whether each is wanted elsewhere. None if we were taken for dead."""
 
-    async def take(self, service: str, silence: float) -> Tenure | None:
+    async def take(self, service: str, silence: float) -> AddressOwnership | None:
         """None while a gateway that is alive is being asked to let go."""
 
     async def release(self, tenure: int) -> None: ...
@@ -63,25 +63,25 @@ class Cluster(Protocol):
 
 
 @dataclass(slots=True, eq=False)
-class _Held:
-    service: Service
-    tenure: Tenure
-    tasks: Background = field(default_factory=Background)
+class _OwnedAddress:
+    service: ServerInstance
+    tenure: AddressOwnership
+    tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
 
 
-class Takeovers:
-    def __init__(self, cluster: Cluster, holdings: Holdings, namespace: Namespace) -> None:
+class Failover:
+    def __init__(self, cluster: Cluster, holdings: StateManager, namespace: Namespace) -> None:
         self._cluster = cluster
         self._holdings = holdings
         self._namespace = namespace
-        self._held: dict[str, _Held] = {}
-        self._turns = KeyedLocks()
+        self._held: dict[str, _OwnedAddress] = {}
+        self._turns = KeyedMutexes()
         self._taking = 0
-        self._tasks = Background()
+        self._tasks = BackgroundTasks()
         # Since when this gateway has reached the database without a break.
         self._heard_since: float | None = None
 
-    async def at(self, address: str, may_take: bool) -> Service:
+    async def at(self, address: str, may_take: bool) -> ServerInstance:
         if not may_take and address not in self._held:
             raise NfsError(Status.PERM)
         # Linux backs off further at each DELAY, so it is quicker to keep it waiting.
@@ -93,7 +93,7 @@ class Takeovers:
             await asyncio.sleep(_ASK_AGAIN_SECONDS)
         raise UnavailableError(f"another gateway has yet to let go of {address}")
 
-    def held(self) -> list[Service]:
+    def held(self) -> list[ServerInstance]:
         return [held.service for held in self._held.values()]
 
     @contextlib.asynccontextmanager
@@ -108,7 +108,7 @@ class Takeovers:
                 held.tenure.is_over = True
                 await held.tasks.stop()
 
-    async def _take(self, address: str) -> _Held | None:
+    async def _take(self, address: str) -> _OwnedAddress | None:
         self._taking += 1
         try:
             if not (tenure := await self._cluster.take(address, _SILENCE_SECONDS)):
@@ -119,12 +119,14 @@ class Takeovers:
         log.info("took over %s", address)
         counts.takeovers += 1
         self._namespace.end_orphaned_sessions()
-        recovery = Recovery(tenure, stored, holdings.clients.lease_seconds, tenure.drop_unclaimed)
-        service = Service(address, recovery)
-        service.reservations = Reservations(
+        recovery = GracePeriod(
+            tenure, stored, holdings.clients.lease_seconds, tenure.drop_unclaimed
+        )
+        service = ServerInstance(address, recovery)
+        service.reservations = ClusterState(
             tenure, lambda file: holdings.opens.holding(service, file), recovery
         )
-        held = self._held[address] = _Held(service, tenure)
+        held = self._held[address] = _OwnedAddress(service, tenure)
         held.tasks.start(service.reservations.keep_settling())
         held.tasks.start(recovery.run_grace())
         return held
@@ -164,7 +166,7 @@ class Takeovers:
         await self._namespace.disown_lost_sessions()
         await self._cluster.release(tenure)
 
-    async def _hand_over(self, held: _Held) -> None:
+    async def _hand_over(self, held: _OwnedAddress) -> None:
         address = held.service.name
         async with self._turns[address]:
             if self._held.get(address) is not held:

@@ -11,9 +11,9 @@ def load_keytab(config: Config) -> Authenticator | None:
     if keytab := config.nfs.keytab:
         principals = principals_in(keytab)  # First, as it says so if the extra is missing.
         from gateway.rpc.gss.acceptor import Acceptor
-        from gateway.rpc.gss.kerberos import Keys
+        from gateway.rpc.gss.kerberos import AcceptorCredentials
 
-        return Acceptor(Keys(keytab, principals))
+        return Acceptor(AcceptorCredentials(keytab, principals))
     for export in config.export:
         for flavor in (flavor for rule in export.clients for flavor in rule.options.flavors):
             if flavor.is_kerberos:

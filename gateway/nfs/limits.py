@@ -7,7 +7,7 @@ MAX_MESSAGE: Final = MAX_IO + 16384
 MAX_CACHED_REPLY: Final = 16384
 MAX_OPERATIONS: Final = 128
 # After so many operations of a COMPOUND, each waits for its address's turn.
-OPERATIONS_AT_A_STRETCH: Final = 8
+OPERATIONS_BEFORE_YIELDING: Final = 8
 MAX_SLOTS: Final = 64
 # What a session still gets once MAX_REPLY_CACHE has been promised to others.
 MIN_SLOTS: Final = 4

@@ -8,14 +8,14 @@ import socket
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import NfsConfig
 from gateway.nfs import limits
 from gateway.nfs.compound import run_compound
 from gateway.nfs.context import ServerState
 from gateway.nfs.state.budgets import STRANGERS
-from gateway.nfs.state.client_table import Clients
+from gateway.nfs.state.client_table import ClientTable
 from gateway.nfs.wire import numbers
 from gateway.rpc.call import Authenticator, Call, Procedure
 from gateway.rpc.dispatch import Program
@@ -29,8 +29,8 @@ _FINISH_SECONDS = 1
 @dataclass(frozen=True, slots=True)
 class NfsServer:
     _rpc: RpcServer
-    _clients: Clients
-    _timers: Background
+    _clients: ClientTable
+    _timers: BackgroundTasks
 
     def reconsider_peers(self) -> None:
         """Call when `clients` may have changed."""
@@ -49,8 +49,8 @@ class NfsServer:
 async def serve_nfs(
     config: NfsConfig, server: ServerState, kerberos: Authenticator | None
 ) -> AsyncIterator[NfsServer]:
-    tasks, holdings = Background(), server.holdings
-    greeter = _Greeter(server, kerberos, config.service_name)
+    tasks, holdings = BackgroundTasks(), server.holdings
+    greeter = _ConnectionSetup(server, kerberos, config.service_name)
     tasks.start(_expire_leases(holdings.clients))
     try:
         async with (
@@ -65,7 +65,7 @@ async def serve_nfs(
             await asyncio.wait_for(holdings.releases.finish(), _FINISH_SECONDS)
 
 
-class _Greeter:
+class _ConnectionSetup:
     def __init__(
         self, server: ServerState, kerberos: Authenticator | None, service_name: str
     ) -> None:
@@ -81,7 +81,7 @@ class _Greeter:
         reached = self._service_name or _name_of(local)
         peer = await self._server.namespace.peers.meet(host, port, reached)
         procedures: dict[int, Procedure] = {
-            numbers.NULL_PROCEDURE: _do_nothing,
+            numbers.NULL_PROCEDURE: _null_procedure,
             numbers.COMPOUND_PROCEDURE: functools.partial(
                 run_compound, self._server, peer, next(self._connections)
             ),
@@ -108,11 +108,11 @@ def _name_of(local: Endpoint) -> str:
     return f"{name} on {socket.gethostname()}" if address.is_loopback else name
 
 
-async def _do_nothing(call: Call) -> Chunks:
+async def _null_procedure(call: Call) -> Chunks:
     return []
 
 
-async def _expire_leases(clients: Clients) -> None:
+async def _expire_leases(clients: ClientTable) -> None:
     while True:
         await asyncio.sleep(clients.lease_seconds / 4)
         clients.remove_expired()

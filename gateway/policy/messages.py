@@ -9,7 +9,13 @@ from gateway.api import rules_pb2
 from gateway.common.users import KerberosUser, UnixUser, User
 from gateway.grpc_support.interceptor import invalid
 from gateway.policy.model.rules import HIDEABLE, Hiding, Rule, Scope, Settings
-from gateway.policy.model.values import Decision, ExportState, Identity, Subject, subject_of
+from gateway.policy.model.values import (
+    Decision,
+    ExportState,
+    FileSecurity,
+    UserToken,
+    file_security,
+)
 
 _ABE: dict[rules_pb2.Abe.ValueType, Literal["on", "off", "share"] | None] = {
     rules_pb2.ABE_UNSPECIFIED: None,
@@ -44,7 +50,7 @@ def user_from(message: pb.ResolveIdentityRequest) -> User:
     return UnixUser(message.uid, tuple(message.gids))
 
 
-def identity_message(identity: Identity) -> pb.Identity:
+def user_token_message(identity: UserToken) -> pb.Identity:
     return pb.Identity(
         name=identity.name,
         user_sids=identity.user_sids,
@@ -55,8 +61,8 @@ def identity_message(identity: Identity) -> pb.Identity:
     )
 
 
-def identity_from(message: pb.Identity) -> Identity:
-    return Identity(
+def user_token_from(message: pb.Identity) -> UserToken:
+    return UserToken(
         message.name,
         tuple(map(Sid, message.user_sids)),
         frozenset(map(Sid, message.group_sids)),
@@ -77,12 +83,12 @@ def principal_from(message: pb.Principal) -> Principal:
     return Principal(message.is_group, unix_id, message.name)
 
 
-def subject_message(subject: Subject) -> pb.Entry:
+def security_message(subject: FileSecurity) -> pb.Entry:
     return pb.Entry(security_descriptor=subject.raw_descriptor, dos_attributes=subject.attributes)
 
 
-def subject_from(message: pb.Entry) -> Subject:
-    return subject_of(message.security_descriptor, message.dos_attributes)
+def security_from(message: pb.Entry) -> FileSecurity:
+    return file_security(message.security_descriptor, message.dos_attributes)
 
 
 def decision_message(decision: Decision) -> pb.Decision:

@@ -6,39 +6,39 @@ from asyncio import Transport
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.rpc import limits
-from gateway.rpc.semaphores import Pace, Quota
+from gateway.rpc.semaphores import NestedSemaphore, StepLimiter
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 
 @dataclass(eq=False)
-class Share:
+class Budget:
     name: str
-    pace: Pace
-    calls: Quota
+    pace: StepLimiter
+    calls: NestedSemaphore
     # Apart, since a call that holds the one may have to wait for the other.
-    large_calls: Quota
-    large_replies: Quota
+    large_calls: NestedSemaphore
+    large_replies: NestedSemaphore
     # Keeps an address's share alive for as long as any of its calls is.
-    whole: "Share | None" = None
+    whole: "Budget | None" = None
 
-    def part(self, name: str, calls: int, large: int, pace: Pace | None = None) -> "Share":
-        return Share(
+    def part(self, name: str, calls: int, large: int, pace: StepLimiter | None = None) -> "Budget":
+        return Budget(
             name,
-            pace or Pace(limits.STEPS_PER_TURN),
-            Quota(calls, self.calls),
-            Quota(large, self.large_calls),
-            Quota(large, self.large_replies),
+            pace or StepLimiter(limits.STEPS_PER_TURN),
+            NestedSemaphore(calls, self.calls),
+            NestedSemaphore(large, self.large_calls),
+            NestedSemaphore(large, self.large_replies),
             self,
         )
 
-    def for_connection(self) -> "Share":
+    def for_connection(self) -> "Budget":
         return self.part(self.name, limits.CALLS.connection, limits.LARGE.connection, self.pace)
 
 
-class _Guests:
+class _ConnectionsByAddress:
     """Connections by address, oldest first."""
 
     def __init__(self) -> None:
@@ -57,19 +57,25 @@ class _Guests:
                 del self.by_host[host]
 
 
-class Shares:
+class Budgets:
     def __init__(self) -> None:
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         spare = min(limits.SPARE_DESCRIPTORS, descriptors // 2)
         self._most = min(limits.MAX_CONNECTIONS, descriptors - spare)
         self._most_strangers = limits.MAX_STRANGERS_CONNECTIONS * spare // limits.SPARE_DESCRIPTORS
-        self._clients, self._strangers = _Guests(), _Guests()
+        self._clients, self._strangers = _ConnectionsByAddress(), _ConnectionsByAddress()
         calls, large = limits.CALLS, limits.LARGE
-        self._all = Share("", Pace(0), Quota(calls.total), Quota(large.total), Quota(large.total))
+        self._all = Budget(
+            "",
+            StepLimiter(0),
+            NestedSemaphore(calls.total),
+            NestedSemaphore(large.total),
+            NestedSemaphore(large.total),
+        )
         self._of_strangers = self._all.part("strangers", calls.strangers, large.strangers)
-        self._of_hosts: WeakValueDictionary[str, Share] = WeakValueDictionary()
+        self._of_hosts: WeakValueDictionary[str, Budget] = WeakValueDictionary()
 
-    def admit_client(self, host: str, transport: Transport) -> Share | None:
+    def admit_client(self, host: str, transport: Transport) -> Budget | None:
         """None if there is no room."""
         self._strangers.discard(host, transport)
         if self._clients.count >= self._most:
@@ -84,7 +90,7 @@ class Shares:
             self._of_hosts[host] = share
         return share.for_connection()
 
-    def admit_stranger(self, host: str, transport: Transport) -> Share:
+    def admit_stranger(self, host: str, transport: Transport) -> Budget:
         """A newcomer may yet prove a client by its name, so whoever has most makes way."""
         self._strangers.add(host, transport)
         if self._strangers.count > self._most_strangers:
@@ -99,14 +105,14 @@ class Shares:
         self._strangers.discard(host, transport)
 
 
-class Ticket:
+class CallPermit:
     """What one call holds of its connection's share."""
 
     __slots__ = ("held", "share")
 
-    def __init__(self, share: Share) -> None:
+    def __init__(self, share: Budget) -> None:
         self.share = share
-        self.held: list[Quota] = []
+        self.held: list[NestedSemaphore] = []
 
     async def make_room(self, reply_size: int) -> None:
         """Call before building a reply of that size."""
@@ -117,7 +123,7 @@ class Ticket:
         """Call between the steps of a long task."""
         await self.share.pace.wait()
 
-    async def wait_for(self, quota: Quota) -> None:
+    async def wait_for(self, quota: NestedSemaphore) -> None:
         await quota.wait()
         self.held.append(quota)
 

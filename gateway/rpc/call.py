@@ -6,8 +6,8 @@ from typing import Protocol
 
 from gateway.common.users import User
 from gateway.config.clients import Flavor
-from gateway.rpc.budgets import Ticket
-from gateway.rpc.message import Auth, CallHeader
+from gateway.rpc.budgets import CallPermit
+from gateway.rpc.message import CallHeader, OpaqueAuth
 from gateway.rpc.xdr import Chunks, Reader
 
 
@@ -19,13 +19,13 @@ class Call:
     arguments: Reader
     # With the header and any wrapping.
     size: int
-    ticket: Ticket
+    ticket: CallPermit
 
 
 Procedure = Callable[[Call], Awaitable[Chunks]]
 
 
-class Ignored(Exception):
+class NoReply(Exception):
     """The call gets no reply."""
 
     def __init__(self, hang_up: bool = False) -> None:
@@ -33,13 +33,13 @@ class Ignored(Exception):
 
 
 @dataclass(slots=True)
-class Envelope:
+class CallSecurity:
     """This one wraps nothing."""
 
     user: User | None
     flavor: Flavor
     # For the reply.
-    verifier: Auth | None = None
+    verifier: OpaqueAuth | None = None
     # What answers a call that is meant for the flavor itself, and not for the program.
     control: Procedure | None = None
 
@@ -55,5 +55,5 @@ class Authenticator(Protocol):
     def realm(self) -> str:
         """That of its keys. Empty if they have several."""
 
-    async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> Envelope:
+    async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> CallSecurity:
         """Raises Refusal, Ignored or XdrError."""

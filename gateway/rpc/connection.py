@@ -8,41 +8,41 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import cast
 
-from gateway.common.client_address import asker
+from gateway.common.client_address import client_address
 from gateway.common.framing import FramedProtocol
-from gateway.common.tasks import Background
-from gateway.common.text import Complaints
+from gateway.common.tasks import BackgroundTasks
+from gateway.common.text import RateLimitedLog
 from gateway.config.addresses import Endpoint
 from gateway.rpc import limits, xdr
-from gateway.rpc.budgets import Shares, Ticket
-from gateway.rpc.call import Ignored
+from gateway.rpc.budgets import Budgets, CallPermit
+from gateway.rpc.call import NoReply
 from gateway.rpc.dispatch import Program, dispatch
 from gateway.rpc.message import LAST_FRAGMENT
-from gateway.rpc.semaphores import Quota
+from gateway.rpc.semaphores import NestedSemaphore
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 
 # Gives the program that serves a connection from this host and port, to this address of ours.
-Greeter = Callable[[str, int, Endpoint], Awaitable[Program]]
+ProgramFactory = Callable[[str, int, Endpoint], Awaitable[Program]]
 # Whether that is a client by its address alone, before the greeter has asked DNS.
-Knower = Callable[[str, int], bool]
+IsKnownClient = Callable[[str, int], bool]
 
 
 @dataclass
-class Service:
-    greeter: Greeter
-    knows: Knower
+class ServerContext:
+    greeter: ProgramFactory
+    knows: IsKnownClient
     max_record: int
-    shares: Shares = field(default_factory=Shares)
-    tasks: Background = field(default_factory=Background)
+    shares: Budgets = field(default_factory=Budgets)
+    tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
     connections: set["Connection"] = field(default_factory=set)
-    calls: Background = field(default_factory=Background)
+    calls: BackgroundTasks = field(default_factory=BackgroundTasks)
     is_draining: bool = False
 
 
 class Connection(FramedProtocol):
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: ServerContext) -> None:
         super().__init__(limits.SMALL_CALL)
         self._service = service
         self._program: Program | None = None
@@ -51,7 +51,7 @@ class Connection(FramedProtocol):
         # What reading waits for.
         self._hold_up: asyncio.Task[None] | None = None
         # Of calls whose replies the kernel has yet to take.
-        self._unsent: list[Ticket] = []
+        self._unsent: list[CallPermit] = []
         self._can_write = True
         self._record_seconds = self._unread_seconds = self._unread_bytes = 0
 
@@ -64,7 +64,7 @@ class Connection(FramedProtocol):
         if not self._admit(service.knows(self._host, port)):
             return None
         # For the record that is coming in.
-        self._ticket = Ticket(self._share)
+        self._ticket = CallPermit(self._share)
         service.connections.add(self)
         self._transport.set_write_buffer_limits(0)
         local = Endpoint(*transport.get_extra_info("sockname")[:2])
@@ -153,7 +153,7 @@ class Connection(FramedProtocol):
                 return
             frame = memoryview(self._fragments)
             self._fragments, self._fragment_count = bytearray(), 0
-        self._ticket, self._record_seconds = Ticket(self._share), 0
+        self._ticket, self._record_seconds = CallPermit(self._share), 0
         self._service.calls.start(self._answer(frame, ticket))
 
     def _admit(self, is_client: bool) -> bool:
@@ -165,7 +165,7 @@ class Connection(FramedProtocol):
             self.abort()
         return bool(share)
 
-    def _has(self, quota: Quota) -> bool:
+    def _has(self, quota: NestedSemaphore) -> bool:
         if quota in self._ticket.held:
             return True
         if quota.take():
@@ -175,14 +175,14 @@ class Connection(FramedProtocol):
         self._hold_up = self._service.tasks.start(self._wait_for(quota))
         return False
 
-    async def _wait_for(self, quota: Quota) -> None:
+    async def _wait_for(self, quota: NestedSemaphore) -> None:
         await self._ticket.wait_for(quota)
         self._read_on()
 
     async def _greet(self, port: int, local: Endpoint) -> None:
         self._program = await self._service.greeter(self._host, port, local)
         self.reconsider()
-        self._ticket = Ticket(self._share)
+        self._ticket = CallPermit(self._share)
         self._read_on()
 
     def _read_on(self) -> None:
@@ -192,9 +192,9 @@ class Connection(FramedProtocol):
         if not (is_held or self._transport.is_reading()):
             self._transport.resume_reading()
 
-    async def _answer(self, record: memoryview, ticket: Ticket) -> None:
+    async def _answer(self, record: memoryview, ticket: CallPermit) -> None:
         assert self._program
-        asker.set(ticket.share.name)
+        client_address.set(ticket.share.name)
         try:
             reply = await dispatch(self._program, record, ticket)
             if not self._transport.is_closing():
@@ -202,7 +202,7 @@ class Connection(FramedProtocol):
                 reply.insert(0, xdr.word(LAST_FRAGMENT | size))
                 is_small = size < limits.SMALL_REPLY
                 self._transport.writelines([b"".join(reply)] if is_small else reply)
-        except Ignored as ignored:
+        except NoReply as ignored:
             if ignored.hang_up:
                 self._transport.close()
         finally:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from gateway.common.users import UnixUser
 from gateway.config.clients import Flavor
 from gateway.rpc import message, xdr
-from gateway.rpc.budgets import Ticket
-from gateway.rpc.call import Authenticator, Call, Envelope, Ignored, Procedure
-from gateway.rpc.message import AuthProblem, AuthSys, CallHeader, CallStart, Outcome, Refusal
+from gateway.rpc.budgets import CallPermit
+from gateway.rpc.call import Authenticator, Call, CallSecurity, NoReply, Procedure
+from gateway.rpc.message import AcceptStat, AuthError, AuthStat, AuthSys, CallHeader, CallStart
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
 log = logging.getLogger(__name__)
@@ -29,15 +29,15 @@ class Program:
     is_for_client: Callable[[], bool]
 
 
-async def dispatch(program: Program, record: memoryview, ticket: Ticket) -> Chunks:
+async def dispatch(program: Program, record: memoryview, ticket: CallPermit) -> Chunks:
     """Raises Ignored for a record that is no call, or must not be answered."""
     reader = Reader(record)
     try:
         start = reader.read(CallStart)
     except XdrError:
-        raise Ignored from None
+        raise NoReply from None
     if start.direction != message.CALL:
-        raise Ignored
+        raise NoReply
     if start.rpc_version != message.RPC_VERSION:
         return [message.wrong_rpc_version(start.xid)]
     try:
@@ -45,43 +45,43 @@ async def dispatch(program: Program, record: memoryview, ticket: Ticket) -> Chun
         envelope = await _authenticate(program, header, reader)
         outcome, results = await _run(program, header, envelope, reader, ticket)
     except XdrError:
-        return [message.denied(start.xid, AuthProblem.BAD_CREDENTIAL)]
-    except Refusal as refusal:
+        return [message.denied(start.xid, AuthStat.BAD_CREDENTIAL)]
+    except AuthError as refusal:
         return [message.denied(start.xid, refusal.problem)]
     return [message.accepted(start.xid, envelope.verifier, outcome), *results]
 
 
-async def _authenticate(program: Program, header: CallHeader, reader: Reader) -> Envelope:
+async def _authenticate(program: Program, header: CallHeader, reader: Reader) -> CallSecurity:
     flavor = header.credential.flavor
     if flavor == message.AUTH_SYS:
         claim = Reader(header.credential.body).read(AuthSys)
-        return Envelope(UnixUser(claim.uid, (claim.gid, *sorted(set(claim.gids)))), Flavor.SYS)
+        return CallSecurity(UnixUser(claim.uid, (claim.gid, *sorted(set(claim.gids)))), Flavor.SYS)
     if flavor == message.AUTH_NONE:
-        return Envelope(None, Flavor.SYS)
+        return CallSecurity(None, Flavor.SYS)
     if flavor == message.RPCSEC_GSS and program.kerberos:
         signed = reader.data[: reader.offset - len(xdr.encode(header.verifier))]
         return await program.kerberos.authenticate(header, signed, program.host)
-    raise Refusal(AuthProblem.BAD_CREDENTIAL)
+    raise AuthError(AuthStat.BAD_CREDENTIAL)
 
 
 async def _run(
-    program: Program, header: CallHeader, envelope: Envelope, body: Reader, ticket: Ticket
-) -> tuple[Outcome, Chunks]:
+    program: Program, header: CallHeader, envelope: CallSecurity, body: Reader, ticket: CallPermit
+) -> tuple[AcceptStat, Chunks]:
     if header.program != program.number:
-        return Outcome.PROG_UNAVAIL, []
+        return AcceptStat.PROG_UNAVAIL, []
     if header.version != program.version:
-        return Outcome.PROG_MISMATCH, [xdr.word(program.version)] * 2
+        return AcceptStat.PROG_MISMATCH, [xdr.word(program.version)] * 2
     procedure = envelope.control or program.procedures.get(header.procedure)
     if procedure is None:
-        return Outcome.PROC_UNAVAIL, []
+        return AcceptStat.PROC_UNAVAIL, []
     try:
         arguments = await envelope.open(body)
         call = Call(envelope.user, envelope.flavor, arguments, len(body.data), ticket)
-        return Outcome.SUCCESS, await envelope.seal(await procedure(call))
+        return AcceptStat.SUCCESS, await envelope.seal(await procedure(call))
     except XdrError:
-        return Outcome.GARBAGE_ARGS, []
-    except Refusal:
+        return AcceptStat.GARBAGE_ARGS, []
+    except AuthError:
         raise
     except Exception:
         log.exception("procedure %d failed", header.procedure)
-        return Outcome.SYSTEM_ERR, []
+        return AcceptStat.SYSTEM_ERR, []

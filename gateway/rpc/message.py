@@ -21,7 +21,7 @@ _RPC_MISMATCH, _AUTH_ERROR = 0, 1
 _NO_VERIFIER = bytes(8)
 
 
-class AuthProblem(IntEnum):
+class AuthStat(IntEnum):
     BAD_CREDENTIAL = 1
     REJECTED_CREDENTIAL = 2
     # After either of these, a client makes a new context and tries again.
@@ -29,13 +29,13 @@ class AuthProblem(IntEnum):
     GSS_CONTEXT = 14
 
 
-class Refusal(Exception):
-    def __init__(self, problem: AuthProblem) -> None:
+class AuthError(Exception):
+    def __init__(self, problem: AuthStat) -> None:
         super().__init__(problem.name)
         self.problem = problem
 
 
-class Outcome(IntEnum):
+class AcceptStat(IntEnum):
     SUCCESS = 0
     PROG_UNAVAIL = 1
     PROG_MISMATCH = 2
@@ -45,7 +45,7 @@ class Outcome(IntEnum):
 
 
 @dataclass(slots=True)
-class Auth:
+class OpaqueAuth:
     flavor: U32
     body: Annotated[bytes, AtMost(400)]
 
@@ -71,8 +71,8 @@ class CallHeader:
     program: U32
     version: U32
     procedure: U32
-    credential: Auth
-    verifier: Auth
+    credential: OpaqueAuth
+    verifier: OpaqueAuth
 
 
 @dataclass(slots=True)
@@ -80,11 +80,11 @@ class AcceptedReply:
     xid: U32
     direction: U32
     status: U32
-    verifier: Auth
+    verifier: OpaqueAuth
     outcome: U32
 
 
-def accepted(xid: int, verifier: Auth | None, outcome: Outcome) -> bytes:
+def accepted(xid: int, verifier: OpaqueAuth | None, outcome: AcceptStat) -> bytes:
     encoded = xdr.encode(verifier) if verifier else _NO_VERIFIER
     return _words(xid, REPLY, _ACCEPTED) + encoded + xdr.word(outcome)
 
@@ -93,7 +93,7 @@ def wrong_rpc_version(xid: int) -> bytes:
     return _words(xid, REPLY, _DENIED, _RPC_MISMATCH, RPC_VERSION, RPC_VERSION)
 
 
-def denied(xid: int, problem: AuthProblem) -> bytes:
+def denied(xid: int, problem: AuthStat) -> bytes:
     return _words(xid, REPLY, _DENIED, _AUTH_ERROR, problem)
 
 

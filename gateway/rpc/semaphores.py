@@ -4,10 +4,10 @@ import asyncio
 from collections import deque
 
 
-class Quota:
+class NestedSemaphore:
     """A semaphore that can be tried without waiting, and whose places are part of a wider one's."""
 
-    def __init__(self, size: int, within: "Quota | None" = None) -> None:
+    def __init__(self, size: int, within: "NestedSemaphore | None" = None) -> None:
         self._free = size
         self._within = within
         self._line: deque[asyncio.Future[None]] = deque()
@@ -56,7 +56,7 @@ class Quota:
         return None
 
 
-class Pace(Quota):
+class StepLimiter(NestedSemaphore):
     """So many steps, and then the event loop serves everybody else before there are more."""
 
     def __init__(self, steps: int) -> None:

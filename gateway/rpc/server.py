@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Sequence
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.rpc import limits
-from gateway.rpc.connection import Connection, Greeter, Knower, Service
+from gateway.rpc.connection import Connection, IsKnownClient, ProgramFactory, ServerContext
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ _REMEDIES = {
 
 
 class RpcServer:
-    def __init__(self, service: Service, listeners: Sequence[asyncio.Server]) -> None:
+    def __init__(self, service: ServerContext, listeners: Sequence[asyncio.Server]) -> None:
         self._service = service
         self._listeners = listeners
 
@@ -52,14 +52,14 @@ class RpcServer:
 @contextlib.asynccontextmanager
 async def serve_rpc(
     endpoints: Sequence[Endpoint],
-    greeter: Greeter,
+    greeter: ProgramFactory,
     max_record: int,
-    knows: Knower = lambda host, port: False,
+    knows: IsKnownClient = lambda host, port: False,
 ) -> AsyncIterator[RpcServer]:
     loop, listeners = asyncio.get_running_loop(), list[asyncio.Server]()
-    service = Service(greeter, knows, max_record)
+    service = ServerContext(greeter, knows, max_record)
     try:
-        service.tasks.start(_keep_time(service))
+        service.tasks.start(_tick_connections(service))
         for endpoint in endpoints:
             bound = _bind(endpoint, endpoints)
             # Connections inherit these. Without them a machine that died would keep its places.
@@ -78,7 +78,7 @@ async def serve_rpc(
         await service.calls.stop()
 
 
-async def _keep_time(service: Service) -> None:
+async def _tick_connections(service: ServerContext) -> None:
     """One clock for all, so that no call has to set a timer."""
     while True:
         await asyncio.sleep(1)

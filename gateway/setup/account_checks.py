@@ -4,18 +4,18 @@ import itertools
 
 from gateway.config.schema import USER_LISTS, ExportConfig
 from gateway.policy.accounts import tokens, user_lists
-from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.idmap import IdMap
 from gateway.policy.accounts.names import all_users
-from gateway.policy.accounts.resolver import Office
-from gateway.policy.model.values import Identity
+from gateway.policy.accounts.resolver import AccountResolver
+from gateway.policy.model.values import UserToken
 from gateway.setup.findings import Check, Outcome
 
 # Each look-up takes a dozen round trips, and a server may have thousands of users.
 _MOST_TRIED, _ENOUGH_FOUND = 50, 3
 
 
-async def check_identities(check: Check, office: Office, service_account: str) -> None:
-    def sample(books: Books) -> list[Identity]:
+async def check_identities(check: Check, office: AccountResolver, service_account: str) -> None:
+    def sample(books: IdMap) -> list[UserToken]:
         users = sorted(all_users(books), key=lambda user: user.uid is None)[:_MOST_TRIED]
         tried = (tokens.of_account(books, user.sid, ()) for user in users if user.sid)
         own = books.registry.find(service_account, is_group=False)
@@ -38,8 +38,8 @@ async def check_identities(check: Check, office: Office, service_account: str) -
         )
 
 
-async def check_user_lists(check: Check, office: Office, export: ExportConfig) -> None:
-    def unknown(books: Books) -> list[tuple[str, str, str]]:
+async def check_user_lists(check: Check, office: AccountResolver, export: ExportConfig) -> None:
+    def unknown(books: IdMap) -> list[tuple[str, str, str]]:
         return [
             (key, text, user_lists.remedy(books, text))
             for key in USER_LISTS

@@ -10,7 +10,7 @@ from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials
 from gateway.config.loading import load_config
 from gateway.config.schema import Config, ExportConfig
-from gateway.policy.accounts.resolver import Office
+from gateway.policy.accounts.resolver import AccountResolver
 from gateway.setup import host_checks
 from gateway.setup.account_checks import check_identities, check_user_lists
 from gateway.setup.database_checks import check_database
@@ -81,7 +81,7 @@ async def _check_server(
             reached.ok("it speaks SMB")
             report.named(secret).ok(f"{credentials.account} can sign in")
             with report.trying("identity look-up") as check:
-                office = Office(worker, target, config.identity)
+                office = AccountResolver(worker, target, config.identity)
                 stack.callback(office.close)
                 await check_identities(check, office, credentials.account)
                 for export in exports:

@@ -16,9 +16,9 @@ async def check_database(report: Check, config: Config) -> None:
                 backend_marker.require_on_sqlite(config.state_dir)
             return
         require_postgres_extra()
-        from gateway.database.postgres.single_connection import server_id_in, visit
+        from gateway.database.postgres.single_connection import server_id_in, single_connection
 
-        async with visit(address) as connection:
+        async with single_connection(address) as connection:
             server_id = await server_id_in(connection, address)
         backend_marker.require_on_postgres(config.state_dir, address, server_id)
         check.ok(f"{address} {'holds the state' if server_id else 'is ready for a first start'}")

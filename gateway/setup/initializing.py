@@ -33,7 +33,7 @@ _UNSEEN = (
 
 
 @dataclass(frozen=True, slots=True)
-class Wishes:
+class InitOptions:
     config_path: Path
     server: str | None
     smb_conf: Path | None
@@ -54,7 +54,7 @@ class Result:
     written: list[Path]
 
 
-def initialize(wishes: Wishes, ask_credentials: Callable[[], Credentials]) -> Result:
+def initialize(wishes: InitOptions, ask_credentials: Callable[[], Credentials]) -> Result:
     _require_sense(wishes)
     config_path = wishes.config_path
     new_credentials = [] if wishes.credentials else [saving.credentials_beside(config_path)]
@@ -94,7 +94,7 @@ def initialize(wishes: Wishes, ask_credentials: Callable[[], Credentials]) -> Re
     return Result(drafts, notes, [config_path, *new_credentials])
 
 
-def _require_sense(wishes: Wishes) -> None:
+def _require_sense(wishes: InitOptions) -> None:
     if not (wishes.server or wishes.smb_conf):
         raise SetupError("no shares are named", "give --smb-conf FILE, or --server HOST")
     if wishes.smb_conf and wishes.acl:

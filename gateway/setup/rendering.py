@@ -7,7 +7,7 @@ from pathlib import Path
 import tomlkit
 from tomlkit.items import Table
 
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.setup.drafts import Draft
 
 _WIDTH = 98
@@ -54,5 +54,5 @@ def _export(draft: Draft, credentials: Path) -> Table:
 
 def _comment(place: tomlkit.TOMLDocument | Table, text: str) -> None:
     """A line break in somebody's text would end the comment."""
-    for line in textwrap.wrap(inert(text), _WIDTH, subsequent_indent="  "):
+    for line in textwrap.wrap(escape_controls(text), _WIDTH, subsequent_indent="  "):
         place.add(tomlkit.comment(line))

@@ -13,7 +13,7 @@ from gateway.setup.findings import Check, Outcome
 from gateway.smb import dfs, files
 from gateway.smb.dcerpc.pipes import PipeWorker
 from gateway.smb.status import StatusError
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Target, Tree
 
 _WATCH_SECONDS = 5
@@ -28,7 +28,7 @@ async def check_share(
 ) -> None:
     """`if_limited` is the outcome where `serve` would start, but give users less than is theirs."""
     share, account = export.share, credentials.account
-    link = Link(Target(share.server, share.name, credentials, export.encrypt))
+    link = TreeConnector(Target(share.server, share.name, credentials, export.encrypt))
     with report.trying("share") as check, contextlib.closing(link):
         tree = await link.start()
         if not tree.is_disk:
@@ -78,7 +78,7 @@ def _check_writing(
         )
 
 
-async def _open_folder(tree: Tree, export: ExportConfig) -> files.Opened:
+async def _open_folder(tree: Tree, export: ExportConfig) -> files.SmbOpen:
     await dfs.require_no_link(tree, export.share)
     try:
         directory, info = await files.open_directory(tree, "\\".join(export.share.folder))
@@ -95,7 +95,7 @@ async def _open_folder(tree: Tree, export: ExportConfig) -> files.Opened:
     return directory
 
 
-async def _check_watching(check: Check, directory: files.Opened) -> None:
+async def _check_watching(check: Check, directory: files.SmbOpen) -> None:
     accepted = asyncio.Event()
     watch = asyncio.create_task(directory.changes(False, accepted.set))
     watch.add_done_callback(lambda _: accepted.set())

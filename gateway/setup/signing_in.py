@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.smb.dcerpc.pipes import PipeWorker
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Target
 
 
@@ -14,7 +14,7 @@ from gateway.smb.transport.tree import Target
 async def signed_in(
     server: Endpoint, credentials: Credentials, encrypt: bool = False
 ) -> AsyncIterator[PipeWorker]:
-    link = Link(Target(server, "IPC$", credentials, encrypt))
+    link = TreeConnector(Target(server, "IPC$", credentials, encrypt))
     worker = PipeWorker(link)
     try:
         await link.start()

@@ -4,7 +4,7 @@ from gateway.common import dos
 from gateway.common.errors import SetupError
 from gateway.config.addresses import ShareAddress
 from gateway.smb import files
-from gateway.smb.status import Status, StatusError
+from gateway.smb.status import NtStatus, StatusError
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire.info import FileInfo
 
@@ -32,7 +32,7 @@ async def require_no_link(tree: Tree, share: ShareAddress) -> None:
         try:
             is_link = await link_at(tree, path) is not None
         except StatusError as error:
-            is_link = error.status == Status.PATH_NOT_COVERED
+            is_link = error.status == NtStatus.PATH_NOT_COVERED
         if is_link:
             link = ShareAddress(share.server, share.name, share.folder[:depth])
             raise SetupError(

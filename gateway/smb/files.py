@@ -7,24 +7,24 @@ from typing import NamedTuple
 
 from gateway.acl import rights
 from gateway.common import dos
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
+from gateway.smb.status import DisconnectedError, NtStatus, ProtocolError, SmbError, StatusError
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import info, requests
 from gateway.smb.wire.header import Reply, Request
-from gateway.smb.wire.info import Change, FileInfo, Listed, Space
+from gateway.smb.wire.info import FileInfo, ListedEntry, NotifyChange, Space
 from gateway.smb.wire.requests import PREVIOUS, Handle, InfoType
 
 _ONE_CREDIT = 65536
 _LISTING_BATCH = 4 * _ONE_CREDIT
 # No data right, so no sharing conflict, and no recall of an offline file.
-_FOLLOWING = requests.BACKUP_INTENT | requests.OPEN_NO_RECALL
-_METADATA_ONLY = _FOLLOWING | requests.OPEN_REPARSE_POINT
+_FOLLOW_SYMLINK = requests.BACKUP_INTENT | requests.OPEN_NO_RECALL
+_METADATA_ONLY = _FOLLOW_SYMLINK | requests.OPEN_REPARSE_POINT
 _DIRECTORY = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
 _INSPECT = rights.READ_CONTROL | rights.READ_ATTRIBUTES
 _QUOTA_FILE = "$Extend\\$Quota:$Q:$INDEX_ALLOCATION"
 
 
-class Inspection(NamedTuple):
+class InfoAndDescriptor(NamedTuple):
     info: FileInfo
     # None if the server keeps the descriptor from the service account.
     descriptor: bytes | None
@@ -36,14 +36,14 @@ class Inspection(NamedTuple):
 
 
 @dataclass(slots=True)
-class Opened:
+class SmbOpen:
     """A handle, which is good only on the connection that opened it."""
 
     tree: Tree
     handle: Handle
     is_closed: bool = False
     # If the handle is that of a symlink on the server's disk: what that leads to.
-    target: Inspection | None = None
+    target: InfoAndDescriptor | None = None
 
     @property
     def is_open(self) -> bool:
@@ -51,7 +51,7 @@ class Opened:
 
     async def call(self, *chain: Request) -> list[Reply]:
         replies = await self.tree.call(*chain)
-        if replies[0].status == Status.FILE_CLOSED:  # As an administrator of the server can do.
+        if replies[0].status == NtStatus.FILE_CLOSED:  # As an administrator of the server can do.
             self.is_closed = True
             raise DisconnectedError("the server closed the file")
         return replies
@@ -66,22 +66,24 @@ class Opened:
         Windows fails such a request unless it is the last (MS-SMB2 3.3.5.2.7), so it is sent again.
         """
         replies = await self.call(first, *rest)
-        if replies[0].status == Status.INTERNAL_ERROR:
+        if replies[0].status == NtStatus.INTERNAL_ERROR:
             (again,) = await self.call(first)
-            _, *others = await self.call(_describing(self.handle), *rest)
+            _, *others = await self.call(_query_file_all(self.handle), *rest)
             return [again, *others]
         return replies
 
-    async def inspect(self) -> Inspection:
-        return self.target or inspection_of(*await self.call(*_inspecting(self.handle)))
+    async def inspect(self) -> InfoAndDescriptor:
+        return self.target or parse_info_and_descriptor(
+            *await self.call(*_query_info_and_descriptor(self.handle))
+        )
 
-    async def exchange(self, change: Request, closes: bool = False) -> Inspection:
+    async def exchange(self, change: Request, closes: bool = False) -> InfoAndDescriptor:
         """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
-        chain = (*_inspecting(self.handle), change, *[_CLOSING] * closes)
+        chain = (*_query_info_and_descriptor(self.handle), change, *[_CLOSE] * closes)
         described, secured, done, *closed = await self.call(*chain)
         self.is_closed |= any(not reply.status for reply in closed)
         done.check()
-        return inspection_of(described, secured)
+        return parse_info_and_descriptor(described, secured)
 
     async def read(self, offset: int, length: int) -> memoryview:
         """Returns fewer bytes than asked for only at the end of the file."""
@@ -89,7 +91,7 @@ class Opened:
         while length:
             size = min(length, self.tree.agreement.max_transfer)
             (reply,) = await self.call(requests.read(self.handle, offset, size))
-            if reply.status == Status.END_OF_FILE:
+            if reply.status == NtStatus.END_OF_FILE:
                 break
             parts.append(requests.read_data(reply.check())[:size])
             if len(parts[-1]) < size:
@@ -99,20 +101,20 @@ class Opened:
 
     async def changes(
         self, whole_tree: bool, on_accepted: Callable[[], None]
-    ) -> list[Change] | None:
+    ) -> list[NotifyChange] | None:
         """Wait for changes in this directory. None means that some could not be reported."""
         request = requests.change_notify(self.handle, whole_tree, _ONE_CREDIT)
         (reply,) = await self.tree.call(request, on_accepted=on_accepted)
-        if reply.status == Status.NOTIFY_ENUM_DIR:
+        if reply.status == NtStatus.NOTIFY_ENUM_DIR:
             return None
         return list(info.parse_changes(requests.output(reply))) or None
 
-    async def finish(self, last: Request) -> Inspection:
+    async def finish(self, last: Request) -> InfoAndDescriptor:
         """Make a last request, see what the file then is, and close it, in one round trip."""
-        done, described, secured, closed = await self.call(last, *INSPECTING, _CLOSING)
+        done, described, secured, closed = await self.call(last, *QUERY_INFO_AND_DESCRIPTOR, _CLOSE)
         self.is_closed = not closed.status
         done.check()
-        seen = inspection_of(described, secured)
+        seen = parse_info_and_descriptor(described, secured)
         if closed.status and closed.status == secured.status:  # It was failed along with that.
             (closed,) = await self.call(requests.close(self.handle))
         self.is_closed = True
@@ -125,9 +127,9 @@ class Opened:
             await self.tree.call(requests.close(self.handle))
 
 
-async def inspect(tree: Tree, path: str) -> Inspection:
+async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
     seen = await _inspect(tree, path, _METADATA_ONLY)
-    return await _inspect(tree, path, _FOLLOWING) if seen.is_symlink else seen
+    return await _inspect(tree, path, _FOLLOW_SYMLINK) if seen.is_symlink else seen
 
 
 async def is_symlink(tree: Tree, path: str) -> bool:
@@ -138,57 +140,59 @@ async def is_symlink(tree: Tree, path: str) -> bool:
         return False
 
 
-async def _inspect(tree: Tree, path: str, options: int) -> Inspection:
+async def _inspect(tree: Tree, path: str, options: int) -> InfoAndDescriptor:
     opening = requests.open_existing(path, _INSPECT, options)
     try:
-        return inspection_of(*await briefly(tree, opening, *INSPECTING))
+        return parse_info_and_descriptor(
+            *await open_run_close(tree, opening, *QUERY_INFO_AND_DESCRIPTOR)
+        )
     except StatusError as error:
-        if error.status != Status.ACCESS_DENIED:
+        if error.status != NtStatus.ACCESS_DENIED:
             raise
     opening = requests.open_existing(path, rights.READ_ATTRIBUTES, options)
-    (reply,) = await briefly(tree, opening, _DESCRIBING)
-    return Inspection(_file_info(reply), None)
+    (reply,) = await open_run_close(tree, opening, _QUERY_FILE_ALL)
+    return InfoAndDescriptor(_file_info(reply), None)
 
 
-async def inspect_several(tree: Tree, paths: Sequence[str]) -> list[Inspection | None]:
+async def inspect_several(tree: Tree, paths: Sequence[str]) -> list[InfoAndDescriptor | None]:
     """In one compound, which spares both sides a third of the work.
 
     One failure may fail all that follows it, so None says only to ask again with `inspect`.
     """
     chain: list[Request] = []
     for path in paths:
-        chain += (requests.open_existing(path, _INSPECT, _METADATA_ONLY), *_USUAL, _CLOSING)
-    replies, found = iter(await tree.call(*chain)), list[Inspection | None]()
+        chain += (requests.open_existing(path, _INSPECT, _METADATA_ONLY), *_SMALL_QUERIES, _CLOSE)
+    replies, found = iter(await tree.call(*chain)), list[InfoAndDescriptor | None]()
     for created, described, secured, closed in zip(*[replies] * 4, strict=True):
         if closed.status and not created.status:
-            await Opened(tree, requests.opened_handle(created)).close()
+            await SmbOpen(tree, requests.opened_handle(created)).close()
         has_failed = created.status or described.status or secured.status
-        found.append(None if has_failed else inspection_of(described, secured))
+        found.append(None if has_failed else parse_info_and_descriptor(described, secured))
     return found
 
 
 async def open_file(
     tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
-) -> tuple[Opened, Inspection]:
+) -> tuple[SmbOpen, InfoAndDescriptor]:
     """Open a file for its data, and say what it was that was opened."""
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE
     return await _open(tree, requests.open_existing(path, access | _INSPECT, options, share))
 
 
-async def read_start(tree: Tree, path: str, size: int) -> tuple[Inspection, Reply]:
+async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescriptor, Reply]:
     """What a file is, and the reply to a read, which comes last so that it may wait."""
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
     opening = requests.open_existing(path, rights.READ_DATA | _INSPECT, options)
     created, *inspected, read = await tree.call(
-        opening, *INSPECTING, requests.read(PREVIOUS, 0, size)
+        opening, *QUERY_INFO_AND_DESCRIPTOR, requests.read(PREVIOUS, 0, size)
     )
-    await Opened(tree, requests.opened_handle(created)).close()
-    return inspection_of(*inspected), read
+    await SmbOpen(tree, requests.opened_handle(created)).close()
+    return parse_info_and_descriptor(*inspected), read
 
 
 async def open_metadata(
     tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
-) -> tuple[Opened, Inspection]:
+) -> tuple[SmbOpen, InfoAndDescriptor]:
     """A symlink is followed, unless it is to be moved or deleted. That would befall its target."""
     if not access & (rights.LIST | rights.TRAVERSE):
         opening = requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share)
@@ -197,27 +201,29 @@ async def open_metadata(
             return opened, seen
         try:
             if access & rights.DELETE:
-                opened.target = await _inspect(tree, path, _FOLLOWING)
+                opened.target = await _inspect(tree, path, _FOLLOW_SYMLINK)
                 return opened, opened.target
         finally:
             if not opened.target:
                 await opened.close()
-    return await _open(tree, requests.open_existing(path, access | _INSPECT, _FOLLOWING, share))
+    return await _open(
+        tree, requests.open_existing(path, access | _INSPECT, _FOLLOW_SYMLINK, share)
+    )
 
 
-async def _open(tree: Tree, opening: Request) -> tuple[Opened, Inspection]:
-    created, *replies = await tree.call(opening, *INSPECTING)
-    opened = Opened(tree, requests.opened_handle(created))
+async def _open(tree: Tree, opening: Request) -> tuple[SmbOpen, InfoAndDescriptor]:
+    created, *replies = await tree.call(opening, *QUERY_INFO_AND_DESCRIPTOR)
+    opened = SmbOpen(tree, requests.opened_handle(created))
     try:
-        return opened, inspection_of(*replies)
+        return opened, parse_info_and_descriptor(*replies)
     except SmbError:
         await opened.close()
         raise
 
 
-async def open_directory(tree: Tree, path: str) -> tuple[Opened, FileInfo]:
-    created, described = await tree.call(_opening_directory(path), _DESCRIBING)
-    opened = Opened(tree, requests.opened_handle(created))
+async def open_directory(tree: Tree, path: str) -> tuple[SmbOpen, FileInfo]:
+    created, described = await tree.call(_directory_create(path), _QUERY_FILE_ALL)
+    opened = SmbOpen(tree, requests.opened_handle(created))
     try:
         return opened, _file_info(described)
     except SmbError:
@@ -225,30 +231,32 @@ async def open_directory(tree: Tree, path: str) -> tuple[Opened, FileInfo]:
         raise
 
 
-async def list_directory(directory: Opened) -> AsyncGenerator[list[Listed], None]:
+async def list_directory(directory: SmbOpen) -> AsyncGenerator[list[ListedEntry], None]:
     async for data in _query_all(directory, info.FILE_ID_FULL_DIRECTORY, _LISTING_BATCH):
         yield list(info.parse_listing(data))
 
 
 async def _query_all(
-    directory: Opened, info_class: int, size: int
+    directory: SmbOpen, info_class: int, size: int
 ) -> AsyncGenerator[memoryview, None]:
     size = min(size, directory.tree.agreement.max_transfer)
     request = requests.query_directory(directory.handle, info_class, "*", size)
     while True:
         (reply,) = await directory.tree.call(request)
-        if reply.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
+        if reply.status in (NtStatus.NO_MORE_FILES, NtStatus.NO_SUCH_FILE):
             return
         if not (data := requests.output(reply)):
             raise ProtocolError("a listing neither goes on nor ends")
         yield data
 
 
-async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[Listed]]:
+async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[ListedEntry]]:
     """The directory, and what it lists for a name, which may be in another case or an alias."""
     query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, name, _ONE_CREDIT)
-    described, found = await briefly(tree, _opening_directory(directory), _DESCRIBING, query)
-    if found.status in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
+    described, found = await open_run_close(
+        tree, _directory_create(directory), _QUERY_FILE_ALL, query
+    )
+    if found.status in (NtStatus.NO_MORE_FILES, NtStatus.NO_SUCH_FILE):
         return _file_info(described), []
     return _file_info(described), list(info.parse_listing(requests.output(found)))
 
@@ -273,9 +281,9 @@ async def acts_as_root(tree: Tree) -> bool | None:
     Samba makes up the quota file, which is on no disk, and opens it for root alone.
     """
     try:
-        await briefly(tree, requests.open_existing(_QUOTA_FILE, rights.READ_ATTRIBUTES))
+        await open_run_close(tree, requests.open_existing(_QUOTA_FILE, rights.READ_ATTRIBUTES))
     except StatusError as error:
-        return False if error.status == Status.ACCESS_DENIED else None
+        return False if error.status == NtStatus.ACCESS_DENIED else None
     return True
 
 
@@ -283,47 +291,47 @@ async def can_clone(tree: Tree) -> bool:
     return info.can_clone(requests.output(await _query_volume(tree, "", info.FS_ATTRIBUTES)))
 
 
-async def briefly(tree: Tree, opening: Request, *steps: Request) -> list[Reply]:
+async def open_run_close(tree: Tree, opening: Request, *steps: Request) -> list[Reply]:
     """Open, take the steps and close, in one round trip. Returns the steps' replies."""
-    created, *replies, closed = await tree.call(opening, *steps, _CLOSING)
+    created, *replies, closed = await tree.call(opening, *steps, _CLOSE)
     if created.status or closed.status:  # MS-SMB2 3.3.5.2.7.2: a failure may fail the rest.
-        await Opened(tree, requests.opened_handle(created)).close()
+        await SmbOpen(tree, requests.opened_handle(created)).close()
     return replies
 
 
 async def _query_volume(tree: Tree, path: str, info_class: int) -> Reply:
     opening = requests.open_existing(path, rights.READ_ATTRIBUTES, _DIRECTORY)
     query = requests.query_info(PREVIOUS, InfoType.FILESYSTEM, info_class, 256)
-    return (await briefly(tree, opening, query))[0]
+    return (await open_run_close(tree, opening, query))[0]
 
 
-def _opening_directory(path: str) -> Request:
+def _directory_create(path: str) -> Request:
     return requests.open_existing(path, rights.LIST | rights.READ_ATTRIBUTES, _DIRECTORY)
 
 
-def _describing(handle: Handle, room: int = _ONE_CREDIT) -> Request:
+def _query_file_all(handle: Handle, room: int = _ONE_CREDIT) -> Request:
     return requests.query_info(handle, InfoType.FILE, info.FILE_ALL, room)
 
 
-def _inspecting(handle: Handle, room: int = _ONE_CREDIT) -> tuple[Request, Request]:
+def _query_info_and_descriptor(handle: Handle, room: int = _ONE_CREDIT) -> tuple[Request, Request]:
     secured = requests.query_info(handle, InfoType.SECURITY, 0, room, requests.OWNER_GROUP_DACL)
-    return _describing(handle, room), secured
+    return _query_file_all(handle, room), secured
 
 
 # For the handle of the request before, in a compound.
-INSPECTING = _inspecting(PREVIOUS)
+QUERY_INFO_AND_DESCRIPTOR = _query_info_and_descriptor(PREVIOUS)
 # With room for all but the longest paths and ACLs, since the server allocates what is offered.
-_USUAL = _inspecting(PREVIOUS, 4096)
-_DESCRIBING = _describing(PREVIOUS)
-_CLOSING = requests.close(PREVIOUS)
+_SMALL_QUERIES = _query_info_and_descriptor(PREVIOUS, 4096)
+_QUERY_FILE_ALL = _query_file_all(PREVIOUS)
+_CLOSE = requests.close(PREVIOUS)
 
 
 def _file_info(reply: Reply) -> FileInfo:
     return info.parse_file_info(requests.output(reply))
 
 
-def inspection_of(described: Reply, secured: Reply) -> Inspection:
+def parse_info_and_descriptor(described: Reply, secured: Reply) -> InfoAndDescriptor:
     file_info = _file_info(described)
-    if secured.status and secured.status in (Status.ACCESS_DENIED, Status.BUFFER_TOO_SMALL):
-        return Inspection(file_info, None)
-    return Inspection(file_info, bytes(requests.output(secured)))
+    if secured.status and secured.status in (NtStatus.ACCESS_DENIED, NtStatus.BUFFER_TOO_SMALL):
+        return InfoAndDescriptor(file_info, None)
+    return InfoAndDescriptor(file_info, bytes(requests.output(secured)))

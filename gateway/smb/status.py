@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 
-class Status(IntEnum):
+class NtStatus(IntEnum):
     SUCCESS = 0
     PENDING = 0x103
     NOTIFY_CLEANUP = 0x10B
@@ -73,7 +73,7 @@ class Status(IntEnum):
     FILE_TOO_LARGE = 0xC0000904
 
 
-_NAMES = {member.value: member.name for member in Status}
+_NAMES = {member.value: member.name for member in NtStatus}
 
 
 class SmbError(Exception):

@@ -23,24 +23,24 @@ import mmh3
 
 from gateway.common import dos
 from gateway.common.errors import FileError
-from gateway.common.tasks import Background
-from gateway.common.text import Complaints
+from gateway.common.tasks import BackgroundTasks
+from gateway.common.text import RateLimitedLog
 from gateway.database.records import CHANGING, UNSEEN, Database, FileRecord, Version
-from gateway.policy.model.values import Subject
+from gateway.policy.model.values import FileSecurity
 from gateway.smb.wire.info import FileInfo
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # The server notifies the gateway of the gateway's own changes too, well within this time.
-_ECHO_SECONDS = 1.0
-_QUIET_SECONDS = 2 * _ECHO_SECONDS
+_OWN_NOTIFY_SECONDS = 1.0
+_QUIET_SECONDS = 2 * _OWN_NOTIFY_SECONDS
 _PASS_SECONDS = 0.2
 _BATCH = 1000
 _FACTS = struct.Struct("<QQQII")
 _random_bits = random.Random().getrandbits
 
 
-class Notice(Enum):
+class PendingNotify(Enum):
     """What a watch has said of a name that could not be put down to a file at the time."""
 
     NONE = auto()
@@ -49,7 +49,7 @@ class Notice(Enum):
     CHANGED = auto()
 
 
-def change_attribute(record: FileRecord, info: FileInfo, subject: Subject) -> int:
+def change_attribute(record: FileRecord, info: FileInfo, subject: FileSecurity) -> int:
     """Return a file's change attribute (RFC 8881 5.8.1.4), as a number of any size and sign.
 
     The server's facts count beside the version, because the version can be newer than they are.
@@ -73,15 +73,15 @@ def digest_of(info: FileInfo, descriptor: bytes) -> int:
     return mmh3.hash64(facts + descriptor)[0] | 2  # Neither UNSEEN nor CHANGING.
 
 
-def first_version(info: FileInfo, digest: int, notice: Notice, parent: Version) -> Version:
+def first_version(info: FileInfo, digest: int, notice: PendingNotify, parent: Version) -> Version:
     """A file that has just come has the present ctime, however old its dates are.
 
     One that may have been there all along does not, or the second backup would be a full one.
     """
-    is_new = notice is Notice.CHANGED or parent.was_listed
+    is_new = notice is PendingNotify.CHANGED or parent.was_listed
     ctime = time.time_ns() if is_new else _servers_ctime(info)
     return Version(
-        _random_bits(63), ctime, CHANGING if notice is Notice.CHANGED else digest, is_new
+        _random_bits(63), ctime, CHANGING if notice is PendingNotify.CHANGED else digest, is_new
     )
 
 
@@ -99,7 +99,7 @@ class _Activity:
     is_shared: bool = False
 
 
-class Versions:
+class FileVersions:
     def __init__(
         self, database: Database, turn: asyncio.Lock, is_open: Callable[[FileRecord], bool]
     ) -> None:
@@ -111,7 +111,7 @@ class Versions:
         self._active: dict[FileRecord, _Activity] = {}
         self._storing: Collection[FileRecord] = ()
         self._is_failing = False
-        self._tasks = Background()
+        self._tasks = BackgroundTasks()
         self._passes: asyncio.Task[None] | None = None
 
     def changed(self, record: FileRecord) -> None:
@@ -130,7 +130,7 @@ class Versions:
 
     def notified(self, record: FileRecord) -> None:
         """A ctime that moved with every echo would make `tar` and `git` see changes."""
-        is_echo = time.monotonic() < self._activity(record).own_at + _ECHO_SECONDS
+        is_echo = time.monotonic() < self._activity(record).own_at + _OWN_NOTIFY_SECONDS
         self._move(record, moves_ctime=not is_echo)
 
     def may_have_changed(self, record: FileRecord) -> None:
@@ -138,19 +138,26 @@ class Versions:
         self._move(record, moves_ctime=False)
 
     def see(
-        self, record: FileRecord, info: FileInfo, digest: int, asked_at: float, notice: Notice
+        self,
+        record: FileRecord,
+        info: FileInfo,
+        digest: int,
+        asked_at: float,
+        notice: PendingNotify,
     ) -> bool:
         """Take in what the server said. Returns whether to `save` before showing the file."""
         old = record.version
-        if digest == old.digest and notice is Notice.NONE:
+        if digest == old.digest and notice is PendingNotify.NONE:
             return record in self._active
         if old.digest == CHANGING:
             self._move(record, moves_ctime=True)
         else:
             activity = self._active.get(record)
             is_outdated = asked_at < max(record.seen_at, activity.moved_at if activity else 0)
-            if notice is not Notice.NONE:
-                (self.notified if notice is Notice.CHANGED else self.may_have_changed)(record)
+            if notice is not PendingNotify.NONE:
+                (self.notified if notice is PendingNotify.CHANGED else self.may_have_changed)(
+                    record
+                )
             if is_outdated or digest == record.version.digest:
                 return True
         _, ctime, known, was_listed = record.version
@@ -162,7 +169,7 @@ class Versions:
         self, record: FileRecord, info: FileInfo, descriptor: bytes, asked_at: float
     ) -> None:
         """Likewise for a file that no watch reports on."""
-        if self.see(record, info, digest_of(info, descriptor), asked_at, Notice.NONE):
+        if self.see(record, info, digest_of(info, descriptor), asked_at, PendingNotify.NONE):
             await self.save([record])
 
     async def note_listed(self, directory: FileRecord) -> None:

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from gateway.database.records import FileRecord, Kind, Place
-from gateway.policy.model.values import Subject
+from gateway.database.records import FileRecord, Kind, ParentAndName
+from gateway.policy.model.values import FileSecurity
 from gateway.smb.wire.info import FileInfo
 from gateway.store.encoding import names
 
@@ -20,7 +20,7 @@ class Entry:
     position: int
     record: FileRecord
     info: FileInfo
-    subject: Subject
+    subject: FileSecurity
     asked_at: float
     # What a symlink points to.
     target: bytes = b""
@@ -32,23 +32,23 @@ class Entry:
 
 
 @dataclass(slots=True, eq=False)
-class Located:
+class ResolvedPath:
     """An entry with the whole way to it, each step of which was current when it was made."""
 
     entry: Entry
     # None at the export's root.
-    parent: "Located | None"
+    parent: "ResolvedPath | None"
     # Within the share, in SMB's form.
     path: str
     # At the export's root: the folders of the share that lie above it.
-    above: tuple[Subject, ...] = ()
+    above: tuple[FileSecurity, ...] = ()
 
     @property
     def record(self) -> FileRecord:
         return self.entry.record
 
     @property
-    def place(self) -> Place | None:
+    def place(self) -> ParentAndName | None:
         return self.parent.place_of(self.entry.name) if self.parent else None
 
     def suspect(self) -> None:
@@ -56,14 +56,14 @@ class Located:
         for step in self.lineage():
             step.entry.expires = 0.0
 
-    def place_of(self, name: str) -> Place:
-        return Place(self.record.number, name)
+    def place_of(self, name: str) -> ParentAndName:
+        return ParentAndName(self.record.number, name)
 
-    def child(self, entry: Entry) -> "Located":
-        return Located(entry, self, names.join(self.path, entry.name))
+    def child(self, entry: Entry) -> "ResolvedPath":
+        return ResolvedPath(entry, self, names.join(self.path, entry.name))
 
-    def lineage(self) -> Iterator["Located"]:
-        step: Located | None = self
+    def lineage(self) -> Iterator["ResolvedPath"]:
+        step: ResolvedPath | None = self
         while step:
             yield step
             step = step.parent
@@ -73,7 +73,7 @@ class Located:
         for step in reversed(list(self.lineage())):
             yield step.entry.name, step.entry.info.file_id
 
-    def gates(self) -> list[Subject]:
+    def gates(self) -> list[FileSecurity]:
         """Every directory that must be passed to get here."""
         steps = list(self.lineage())
         return [*steps[-1].above, *(step.entry.subject for step in steps[1:])]

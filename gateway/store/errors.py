@@ -5,57 +5,57 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from gateway.common.errors import Fault, FileError, UnavailableError, UnconfirmedError
-from gateway.common.text import Complaints
-from gateway.smb.status import SmbError, Status, StatusError, UnreachableError
+from gateway.common.text import RateLimitedLog
+from gateway.smb.status import NtStatus, SmbError, StatusError, UnreachableError
 from gateway.smb.wire.header import Reply
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 _FAULTS: dict[int, Fault] = {
-    Status.ACCESS_DENIED: Fault.DENIED,
-    Status.CANNOT_DELETE: Fault.DENIED,
-    Status.DELETE_PENDING: Fault.NOT_FOUND,
-    Status.DIRECTORY_NOT_EMPTY: Fault.NOT_EMPTY,
-    Status.DISK_FULL: Fault.NO_SPACE,
-    Status.DISK_QUOTA_EXCEEDED: Fault.OVER_QUOTA,
-    Status.EAS_NOT_SUPPORTED: Fault.NOT_SUPPORTED,
-    Status.EA_TOO_LARGE: Fault.XATTR_TOO_LARGE,
-    Status.FILE_IS_A_DIRECTORY: Fault.NOT_FOUND,
-    Status.FILE_LOCK_CONFLICT: Fault.LOCKED,
-    Status.FILE_TOO_LARGE: Fault.TOO_LARGE,
-    Status.INSUFFICIENT_RESOURCES: Fault.UNAVAILABLE,
-    Status.INVALID_DEVICE_REQUEST: Fault.NOT_SUPPORTED,
-    Status.INVALID_EA_NAME: Fault.BAD_NAME,
-    Status.INVALID_OWNER: Fault.NOT_PERMITTED,
-    Status.INVALID_PARAMETER: Fault.INVALID,
+    NtStatus.ACCESS_DENIED: Fault.DENIED,
+    NtStatus.CANNOT_DELETE: Fault.DENIED,
+    NtStatus.DELETE_PENDING: Fault.NOT_FOUND,
+    NtStatus.DIRECTORY_NOT_EMPTY: Fault.NOT_EMPTY,
+    NtStatus.DISK_FULL: Fault.NO_SPACE,
+    NtStatus.DISK_QUOTA_EXCEEDED: Fault.OVER_QUOTA,
+    NtStatus.EAS_NOT_SUPPORTED: Fault.NOT_SUPPORTED,
+    NtStatus.EA_TOO_LARGE: Fault.XATTR_TOO_LARGE,
+    NtStatus.FILE_IS_A_DIRECTORY: Fault.NOT_FOUND,
+    NtStatus.FILE_LOCK_CONFLICT: Fault.LOCKED,
+    NtStatus.FILE_TOO_LARGE: Fault.TOO_LARGE,
+    NtStatus.INSUFFICIENT_RESOURCES: Fault.UNAVAILABLE,
+    NtStatus.INVALID_DEVICE_REQUEST: Fault.NOT_SUPPORTED,
+    NtStatus.INVALID_EA_NAME: Fault.BAD_NAME,
+    NtStatus.INVALID_OWNER: Fault.NOT_PERMITTED,
+    NtStatus.INVALID_PARAMETER: Fault.INVALID,
     # From 4.22, a FIFO, socket or device on Samba's disk, which it lists as a file.
-    Status.IO_REPARSE_TAG_NOT_HANDLED: Fault.DENIED,
-    Status.LOCK_NOT_GRANTED: Fault.LOCKED,
-    Status.MEDIA_WRITE_PROTECTED: Fault.READ_ONLY,
-    Status.NAME_TOO_LONG: Fault.NAME_TOO_LONG,
-    Status.NOT_A_DIRECTORY: Fault.NOT_FOUND,
-    Status.NOT_SAME_DEVICE: Fault.CROSSES_EXPORTS,
-    Status.NOT_SUPPORTED: Fault.NOT_SUPPORTED,
-    Status.NO_SUCH_FILE: Fault.NOT_FOUND,
-    Status.OBJECT_NAME_COLLISION: Fault.EXISTS,
-    Status.OBJECT_NAME_INVALID: Fault.NOT_FOUND,
-    Status.OBJECT_NAME_NOT_FOUND: Fault.NOT_FOUND,
-    Status.OBJECT_PATH_NOT_FOUND: Fault.NOT_FOUND,
+    NtStatus.IO_REPARSE_TAG_NOT_HANDLED: Fault.DENIED,
+    NtStatus.LOCK_NOT_GRANTED: Fault.LOCKED,
+    NtStatus.MEDIA_WRITE_PROTECTED: Fault.READ_ONLY,
+    NtStatus.NAME_TOO_LONG: Fault.NAME_TOO_LONG,
+    NtStatus.NOT_A_DIRECTORY: Fault.NOT_FOUND,
+    NtStatus.NOT_SAME_DEVICE: Fault.CROSSES_EXPORTS,
+    NtStatus.NOT_SUPPORTED: Fault.NOT_SUPPORTED,
+    NtStatus.NO_SUCH_FILE: Fault.NOT_FOUND,
+    NtStatus.OBJECT_NAME_COLLISION: Fault.EXISTS,
+    NtStatus.OBJECT_NAME_INVALID: Fault.NOT_FOUND,
+    NtStatus.OBJECT_NAME_NOT_FOUND: Fault.NOT_FOUND,
+    NtStatus.OBJECT_PATH_NOT_FOUND: Fault.NOT_FOUND,
     # A DFS link has taken the place of a file, or of a folder on the way to it.
-    Status.PATH_NOT_COVERED: Fault.NOT_FOUND,
-    Status.QUOTA_EXCEEDED: Fault.OVER_QUOTA,
-    Status.SHARING_VIOLATION: Fault.BUSY,
-    Status.STOPPED_ON_SYMLINK: Fault.NOT_FOUND,
-    Status.TOO_MANY_LINKS: Fault.TOO_MANY_LINKS,
-    Status.TOO_MANY_OPENED_FILES: Fault.UNAVAILABLE,
+    NtStatus.PATH_NOT_COVERED: Fault.NOT_FOUND,
+    NtStatus.QUOTA_EXCEEDED: Fault.OVER_QUOTA,
+    NtStatus.SHARING_VIOLATION: Fault.BUSY,
+    NtStatus.STOPPED_ON_SYMLINK: Fault.NOT_FOUND,
+    NtStatus.TOO_MANY_LINKS: Fault.TOO_MANY_LINKS,
+    NtStatus.TOO_MANY_OPENED_FILES: Fault.UNAVAILABLE,
 }
 # For a request that gives a file a new name.
 NEW_NAME: dict[int, Fault] = {
-    Status.DELETE_PENDING: Fault.BUSY,
-    Status.FILE_IS_A_DIRECTORY: Fault.EXISTS,
-    Status.NOT_A_DIRECTORY: Fault.EXISTS,
-    Status.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
-    Status.PATH_NOT_COVERED: Fault.EXISTS,
+    NtStatus.DELETE_PENDING: Fault.BUSY,
+    NtStatus.FILE_IS_A_DIRECTORY: Fault.EXISTS,
+    NtStatus.NOT_A_DIRECTORY: Fault.EXISTS,
+    NtStatus.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
+    NtStatus.PATH_NOT_COVERED: Fault.EXISTS,
 }
 # In bytes. Samba 4.22 makes a folder under a longer name first, so it takes fewer than 255.
 _NEVER_TOO_LONG = 200
@@ -78,8 +78,8 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
 def require_not_vetoed(path: str, reply: Reply) -> None:
     """`reply` is to a request that would give a file this name."""
     is_short = len(path.rpartition("\\")[2].encode()) <= _NEVER_TOO_LONG
-    is_invalid = reply.status == Status.OBJECT_NAME_INVALID and is_short
-    if is_invalid or reply.status == Status.OBJECT_NAME_NOT_FOUND:
+    is_invalid = reply.status == NtStatus.OBJECT_NAME_INVALID and is_short
+    if is_invalid or reply.status == NtStatus.OBJECT_NAME_NOT_FOUND:
         _complaints.warn(
             f"the SMB server refuses the name {path!r}; likely causes are `veto files`, the fruit "
             "module's veto of `._` names, and a symlink of that name on the server's disk"

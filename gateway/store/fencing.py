@@ -10,7 +10,7 @@ import logging
 from contextlib import suppress
 
 from gateway.common.errors import FileError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.database.records import SessionRecords
 from gateway.smb.status import DisconnectedError
 from gateway.smb.transport.connection import Connection
@@ -20,7 +20,7 @@ from gateway.store.errors import translated
 log = logging.getLogger(__name__)
 
 
-class Sessions:
+class SessionFencing:
     def __init__(self, target: Target, export: int, records: SessionRecords | None) -> None:
         """Without `records` it does nothing."""
         self.target = target
@@ -29,7 +29,7 @@ class Sessions:
         self._connections: dict[int, Connection] = {}
         self._may_have_orphans = True
         self._ending = asyncio.Lock()
-        self.tasks = Background()
+        self.tasks = BackgroundTasks()
 
     async def admit(self, connection: Connection, replaced: int) -> None:
         if self._records:

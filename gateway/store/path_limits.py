@@ -2,7 +2,7 @@
 
 from gateway.common.errors import Fault, FileError
 from gateway.store.encoding import names
-from gateway.store.entries import Located
+from gateway.store.entries import ResolvedPath
 
 MAX_DEPTH = 200
 # In UTF-16 units, within the share. SMB gives a path's length in bytes 16 bits.
@@ -11,7 +11,7 @@ MAX_PATH = 32000
 MAX_NEW_PATH = 4095
 
 
-def check(directory: Located, name: str) -> None:
+def check(directory: ResolvedPath, name: str) -> None:
     names.check(name)
     path = names.join(directory.path, name)
     is_too_deep = path.count("\\") >= MAX_DEPTH and len(list(directory.lineage())) > MAX_DEPTH
@@ -19,7 +19,7 @@ def check(directory: Located, name: str) -> None:
         raise FileError(Fault.NAME_TOO_LONG)
 
 
-def check_new(directory: Located, name: str) -> None:
+def check_new(directory: ResolvedPath, name: str) -> None:
     check(directory, name)
     if len(names.join(directory.path, name).encode()) > MAX_NEW_PATH:
         raise FileError(Fault.NAME_TOO_LONG)

@@ -5,20 +5,20 @@ import logging
 from collections.abc import Awaitable
 
 from gateway.common.errors import FileError, OutageError, SetupError, UnavailableError
-from gateway.common.tasks import Background, SingleFlight
-from gateway.common.text import Complaints
+from gateway.common.tasks import BackgroundTasks, SingleFlight
+from gateway.common.text import RateLimitedLog
 from gateway.config.addresses import ShareAddress
 from gateway.config.schema import ExportConfig
 from gateway.smb import dfs, files
 from gateway.smb.status import SmbError
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Target, Tree
-from gateway.store.cache.directories import FolderCache
+from gateway.store.cache.directories import DirectoryCache
 from gateway.store.errors import translated
-from gateway.store.lookup.resolver import Locator
+from gateway.store.lookup.resolver import PathResolver
 
 log = logging.getLogger(__name__)
-_complaints = Complaints(log)
+_complaints = RateLimitedLog(log)
 
 _RETRY_SECONDS = 0.5
 # Kubernetes gives a probe one second.
@@ -27,7 +27,11 @@ _PROBE_SECONDS = 0.7
 
 class Readiness:
     def __init__(
-        self, export: ExportConfig, link: Link, cache: FolderCache, locator: Locator
+        self,
+        export: ExportConfig,
+        link: TreeConnector,
+        cache: DirectoryCache,
+        locator: PathResolver,
     ) -> None:
         self._export = export
         self._link = link
@@ -35,7 +39,7 @@ class Readiness:
         self._locator = locator
         self._is_ready = False
         self._trying: asyncio.Task[None] | None = None
-        self.tasks = Background()
+        self.tasks = BackgroundTasks()
         self._probes: SingleFlight[None, Tree] = SingleFlight()
 
     def require(self) -> None:
@@ -100,7 +104,7 @@ class Readiness:
 
 async def try_out(export: ExportConfig, target: Target) -> None:
     """As `try_now`, on a connection of its own, for an export that is being served."""
-    link = Link(target)
+    link = TreeConnector(target)
     try:
         tree = await link.start()
         await _check_share(tree, export.share, target)

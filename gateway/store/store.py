@@ -4,30 +4,36 @@ import contextlib
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 
 from gateway.common.errors import Fault, FileError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.credentials import Credentials
 from gateway.config.reloading import Plan
 from gateway.config.schema import ExportConfig
-from gateway.database.records import Database, FileRecord, Marks, Place, SessionRecords
+from gateway.database.records import (
+    Database,
+    FileRecord,
+    NfsMetadata,
+    ParentAndName,
+    SessionRecords,
+)
 from gateway.smb import files
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Target
 from gateway.smb.wire.info import Space
 from gateway.store import path_limits
-from gateway.store.cache.directories import FolderCache
+from gateway.store.cache.directories import DirectoryCache
 from gateway.store.cache.notify import Watcher
-from gateway.store.entries import Entry, Located
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.errors import translated
-from gateway.store.fencing import Sessions
-from gateway.store.filehandles.format import HandleSigner
+from gateway.store.fencing import SessionFencing
+from gateway.store.filehandles.format import FilehandleSigner
 from gateway.store.filehandles.table import FileTable
-from gateway.store.lookup.reader import FolderReader
-from gateway.store.lookup.resolver import Locator
-from gateway.store.lookup.scanner import Surveyor
+from gateway.store.lookup.reader import DirectoryReader
+from gateway.store.lookup.resolver import PathResolver
+from gateway.store.lookup.scanner import DirectoryScanner
 from gateway.store.mutations.metadata import MetadataEditor
 from gateway.store.mutations.names import NameEditor
-from gateway.store.mutations.silly_rename import Sweeper
-from gateway.store.mutations.verified_handles import CheckedHandles
+from gateway.store.mutations.silly_rename import SillyRenameSweeper
+from gateway.store.mutations.verified_handles import VerifiedHandles
 from gateway.store.open_files.open_file import OpenFile
 from gateway.store.open_files.table import OpenFiles
 from gateway.store.readiness import Readiness
@@ -40,24 +46,24 @@ class Store:
     def __init__(
         self,
         number: int,
-        link: Link,
+        link: TreeConnector,
         table: FileTable,
-        cache: FolderCache,
-        reader: FolderReader,
-        locator: Locator,
+        cache: DirectoryCache,
+        reader: DirectoryReader,
+        locator: PathResolver,
         opens: OpenFiles,
         readiness: Readiness,
-        sessions: Sessions,
-        sweeper: Sweeper,
-        watch_link: Link,
-        other_links: Sequence[Link],
+        sessions: SessionFencing,
+        sweeper: SillyRenameSweeper,
+        watch_link: TreeConnector,
+        other_links: Sequence[TreeConnector],
     ) -> None:
         self.number = number
         self.root_record = locator.root_record
         self.opens = opens
         self.readiness = readiness
         self.sessions = sessions
-        checked = CheckedHandles(link, table, cache, locator, reader.dfs_links)
+        checked = VerifiedHandles(link, table, cache, locator, reader.dfs_links)
         self.editor = NameEditor(link, checked, table, cache, reader, locator.turns, sweeper)
         self.metadata = MetadataEditor(checked, cache, opens)
         self._link = link
@@ -84,11 +90,11 @@ class Store:
     def handle(self, record: FileRecord, view: int = 0) -> bytes:
         return self._table.handle(record, view)
 
-    async def root(self) -> Located:
+    async def root(self) -> ResolvedPath:
         self.readiness.require()
         return await self._locator.root()
 
-    async def last_places(self, record: FileRecord) -> list[tuple[Located, str]]:
+    async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
         self.readiness.require()
         return await self._locator.last_places(record)
 
@@ -109,29 +115,31 @@ class Store:
             raise FileError(Fault.STALE)
         return record
 
-    async def locate(self, record: FileRecord) -> Located:
+    async def locate(self, record: FileRecord) -> ResolvedPath:
         self.readiness.require()
         return await self._locator.locate(record)
 
-    def places(self, record: FileRecord) -> AsyncGenerator[Located, None]:
+    def places(self, record: FileRecord) -> AsyncGenerator[ResolvedPath, None]:
         self.readiness.require()
         return self._locator.places(record)
 
-    async def lookup(self, directory: Located, name: str, afresh: bool = False) -> Located:
+    async def lookup(
+        self, directory: ResolvedPath, name: str, afresh: bool = False
+    ) -> ResolvedPath:
         path_limits.check(directory, name)
         entry = await self._reader.entry(directory, name, afresh)
         if entry is None:
             raise FileError(Fault.NOT_FOUND)
         return directory.child(entry)
 
-    async def listing(self, directory: Located) -> list[Entry]:
+    async def listing(self, directory: ResolvedPath) -> list[Entry]:
         return await self._reader.listing(directory)
 
-    async def version(self, directory: Located) -> int:
+    async def version(self, directory: ResolvedPath) -> int:
         """A number that moves whenever anyone's listing of the directory may have changed."""
         return await self._reader.version(directory)
 
-    def cached_version(self, directory: Located) -> int:
+    def cached_version(self, directory: ResolvedPath) -> int:
         folder = self._cache.peek(directory.path, directory.record)
         return folder.version if folder else 0
 
@@ -141,7 +149,11 @@ class Store:
             return await files.space(await self._link.tree(), root.path)
 
     async def mark(
-        self, record: FileRecord, marks: Marks, flush: bool = False, was: Marks | None = None
+        self,
+        record: FileRecord,
+        marks: NfsMetadata,
+        flush: bool = False,
+        was: NfsMetadata | None = None,
     ) -> None:
         await self._table.mark(record, marks, flush, was)
 
@@ -160,23 +172,26 @@ async def open_store(
     plan: Plan,
     export: ExportConfig,
     database: Database,
-    signer: HandleSigner,
+    signer: FilehandleSigner,
     cluster: SessionRecords | None = None,
 ) -> AsyncIterator[Store]:
     """It asks nothing of the server, and gives nothing out until its `readiness` has."""
     target = target_of(export, plan.credentials[export.path])
     number = await database.export_number(key_of(export))
-    sessions, removals = Sessions(target, number, cluster), Background()
-    link, watch_link = Link(target, sessions.admit), Link(target, sessions.admit)
+    sessions, removals = SessionFencing(target, number, cluster), BackgroundTasks()
+    link, watch_link = TreeConnector(target, sessions.admit), TreeConnector(target, sessions.admit)
     watcher = Watcher(watch_link)
     # The server limits open files by connection, and they must never crowd out a mere stat.
-    data_link, bulk_links = Link(target, sessions.admit), (Link(target), Link(target))
+    data_link, bulk_links = (
+        TreeConnector(target, sessions.admit),
+        (TreeConnector(target), TreeConnector(target)),
+    )
     open_files: dict[FileRecord, OpenFile] = {}
     table = FileTable(
         database, signer, number, lambda record: record in open_files and open_files[record].is_held
     )
 
-    def note_removal(record: FileRecord, place: Place) -> None:
+    def note_removal(record: FileRecord, place: ParentAndName) -> None:
         if table.note_removal(record, place):
             removals.start(table.save_removal(record))
 
@@ -184,21 +199,21 @@ async def open_store(
     try:
         stack.enter_context(table.following())
         stack.push_async_callback(table.versions.close)
-        cache = FolderCache(plan.config.cache, watcher, note_removal, table.versions.notified)
-        reader = FolderReader(
+        cache = DirectoryCache(plan.config.cache, watcher, note_removal, table.versions.notified)
+        reader = DirectoryReader(
             link,
-            Surveyor(link, bulk_links, watcher.leases),
+            DirectoryScanner(link, bulk_links, watcher.leases),
             cache,
             table,
             signer,
             open_files,
         )
         root = await table.root()
-        locator = Locator(link, watcher.leases, export.share.folder, root, table, reader)
+        locator = PathResolver(link, watcher.leases, export.share.folder, root, table, reader)
         opens = OpenFiles(data_link, sessions, open_files, locator, reader, cache, table.versions)
         readiness = Readiness(export, link, cache, locator)
         stack.push_async_callback(readiness.tasks.stop)
-        sweeper = Sweeper(link, watcher.leases, locator)
+        sweeper = SillyRenameSweeper(link, watcher.leases, locator)
         stack.push_async_callback(sweeper.tasks.stop)
         yield Store(
             number, link, table, cache, reader, locator, opens, readiness, sessions, sweeper,

@@ -8,7 +8,7 @@ class CannotTellError(Exception):
     """An answer that is neither yes nor no, such as a sharing violation."""
 
 
-class Place(NamedTuple):
+class EntryPath(NamedTuple):
     # None where NFS has no way to write the name.
     nfs_path: str | None
     # The names from the export's root down, as SMB has them.

@@ -8,7 +8,7 @@ from impacket import nmb, smb, smb3, smb3structs
 
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb.status import DisconnectedError, Status, StatusError
+from gateway.smb.status import DisconnectedError, NtStatus, StatusError
 from gateway.verify.session import (
     SHARE_EVERYTHING,
     TIMEOUT_SECONDS,
@@ -84,7 +84,7 @@ class ImpacketSession:
                 maxBufferSize=_BATCH_BYTES,
             )
         except smb3.SessionError as error:
-            if error.get_error_code() not in (Status.NO_MORE_FILES, Status.NO_SUCH_FILE):
+            if error.get_error_code() not in (NtStatus.NO_MORE_FILES, NtStatus.NO_SUCH_FILE):
                 raise
             return b""
         return bytes(batch)

@@ -7,7 +7,7 @@ import grpc
 
 from gateway.api import admin_pb2
 from gateway.api.admin_pb2_grpc import AdminServiceStub
-from gateway.verify.entry import Entry, Listing, Place
+from gateway.verify.entry import Entry, EntryPath, Listing
 
 _NO_SUCH_PATH = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)
 
@@ -30,7 +30,7 @@ class NfsSide:
         next(batches)
         batches.cancel()
 
-    def listing(self, folder: Place, unlisted: bool = False) -> Listing | None:
+    def listing(self, folder: EntryPath, unlisted: bool = False) -> Listing | None:
         """None if it is refused. With `unlisted`, it has what the user is not shown instead."""
         if folder.nfs_path:
             with _unless_missing():
@@ -39,7 +39,7 @@ class NfsSide:
                     return {e.smb_name: _entry(e) for batch in batches for e in batch.entries}
         return None
 
-    def rights(self, file: Place) -> frozenset[str]:
+    def rights(self, file: EntryPath) -> frozenset[str]:
         """For a file that the gateway has not named, since it may still be opened by name."""
         if file.nfs_path:
             request = admin_pb2.ExplainRequest(path=file.nfs_path, user=self._user, gids=self._gids)

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from gateway.common.errors import SetupError
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.config.credentials import Credentials, load_credentials
 
 
@@ -35,7 +35,7 @@ def _typed(account: str, from_stdin: bool) -> str:
         if from_stdin:
             password = sys.stdin.buffer.readline().decode().removesuffix("\n").removesuffix("\r")
         else:
-            password = getpass.getpass(f"SMB password of {inert(account)}: ")
+            password = getpass.getpass(f"SMB password of {escape_controls(account)}: ")
     except UnicodeError:
         raise SetupError("the password is not UTF-8", "give it in UTF-8") from None
     if not password:

@@ -12,7 +12,7 @@ from smb.SMBConnection import SMBConnection
 
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
-from gateway.smb.status import DisconnectedError, Status, StatusError
+from gateway.smb.status import DisconnectedError, NtStatus, StatusError
 from gateway.verify.session import (
     SHARE_EVERYTHING,
     TIMEOUT_SECONDS,
@@ -22,7 +22,7 @@ from gateway.verify.session import (
 )
 
 _EVERY_KIND_OF_ENTRY = 0x1_FFFF
-_HARMLESS = (Status.SUCCESS, Status.PENDING, Status.NO_MORE_FILES)
+_HARMLESS = (NtStatus.SUCCESS, NtStatus.PENDING, NtStatus.NO_MORE_FILES)
 
 
 class _Connection(SMBConnection):  # type: ignore[misc]
@@ -52,7 +52,7 @@ class _Connection(SMBConnection):  # type: ignore[misc]
 
     def _updateState_SMB2(self, message: Any) -> Any:
         if message.command == smb2_structs.SMB2_COM_SESSION_SETUP:
-            if message.status not in (*_HARMLESS, Status.MORE_PROCESSING_REQUIRED):
+            if message.status not in (*_HARMLESS, NtStatus.MORE_PROCESSING_REQUIRED):
                 raise StatusError(message.status)
             self.sign_in_reply = message.payload
         return super()._updateState_SMB2(message)
@@ -75,7 +75,7 @@ class PysmbSession:
                 connection.connect(self._server.host, self._server.port, timeout=TIMEOUT_SECONDS)
         except StatusError as error:
             # MS-SMB2 3.3.5.5: ACCESS_DENIED is the answer to a client that cannot encrypt.
-            if connection.sent_password and error.status != Status.ACCESS_DENIED:
+            if connection.sent_password and error.status != NtStatus.ACCESS_DENIED:
                 raise
             raise UnsupportedError(str(error)) from None
         except DisconnectedError as error:

@@ -15,7 +15,7 @@ class Difference:
 
 
 @dataclass(frozen=True, slots=True)
-class Doubt:
+class Undetermined:
     path: str
     what: str
     reason: str
@@ -30,7 +30,7 @@ class Report:
     folders: int = 0
     files: int = 0
     differences: list[Difference] = field(default_factory=list)
-    could_not_tell: list[Doubt] = field(default_factory=list)
+    could_not_tell: list[Undetermined] = field(default_factory=list)
 
     def compare(self, path: str, what: str, nfs: int, smb: int) -> None:
         """For sizes, and for answers of yes or no."""
@@ -40,4 +40,4 @@ class Report:
             )
 
     def doubt(self, path: str, what: str, reason: str) -> None:
-        self.could_not_tell.append(Doubt(path, what, reason))
+        self.could_not_tell.append(Undetermined(path, what, reason))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from gateway.common.errors import SetupError
 from gateway.config.addresses import ShareAddress
 from gateway.config.credentials import Credentials
-from gateway.smb.status import DisconnectedError, Status, StatusError
+from gateway.smb.status import DisconnectedError, NtStatus, StatusError
 from gateway.verify.pysmb_session import PysmbSession
 from gateway.verify.session import Session, UnsupportedError
 from gateway.verify.smb_side import SmbSide
@@ -48,7 +48,7 @@ def _enter(session: Session, share: ShareAddress, user: Credentials) -> bool:
     except DisconnectedError as error:
         raise SetupError(f"cannot reach {share.server}: {error}", _CHECK_ADDRESS) from None
     except StatusError as error:
-        if error.status == Status.ACCESS_DENIED:
+        if error.status == NtStatus.ACCESS_DENIED:
             return False
         raise SetupError(
             f"{share.server} does not serve the share {share.name}: {error}",
@@ -62,7 +62,7 @@ def _sign_in(session: Session, share: ShareAddress, user: Credentials) -> None:
     try:
         is_user = session.sign_in()
     except StatusError as error:
-        if error.status == Status.NTLM_BLOCKED:
+        if error.status == NtStatus.NTLM_BLOCKED:
             remedy = "allow NTLM there for as long as the comparison takes"
         raise SetupError(
             f"{share.server} did not let {user.account} sign in: {error}", remedy

@@ -7,24 +7,24 @@ from gateway.acl import rights
 from gateway.common import dos
 from gateway.common.errors import SetupError
 from gateway.config.addresses import ShareAddress
-from gateway.smb.status import DisconnectedError, Status, StatusError
-from gateway.verify.entry import CannotTellError, Entry, Listing, Place
+from gateway.smb.status import DisconnectedError, NtStatus, StatusError
+from gateway.verify.entry import CannotTellError, Entry, EntryPath, Listing
 from gateway.verify.session import Session, SmbEntry
 
 # What SMB clients ask for to read, and the least with which they can write anywhere in a file.
 _ACCESS = {"read": rights.READ, "write": rights.WRITE_DATA | rights.APPEND_DATA}
 # A vetoed name is "not found", so that is a refusal too.
 _REFUSALS = {
-    Status.ACCESS_DENIED,
-    Status.MEDIA_WRITE_PROTECTED,
-    Status.OBJECT_NAME_INVALID,
-    Status.OBJECT_NAME_NOT_FOUND,
-    Status.OBJECT_PATH_NOT_FOUND,
+    NtStatus.ACCESS_DENIED,
+    NtStatus.MEDIA_WRITE_PROTECTED,
+    NtStatus.OBJECT_NAME_INVALID,
+    NtStatus.OBJECT_NAME_NOT_FOUND,
+    NtStatus.OBJECT_PATH_NOT_FOUND,
 }
 _SESSION_ENDED = {
-    Status.NETWORK_NAME_DELETED,
-    Status.NETWORK_SESSION_EXPIRED,
-    Status.USER_SESSION_DELETED,
+    NtStatus.NETWORK_NAME_DELETED,
+    NtStatus.NETWORK_SESSION_EXPIRED,
+    NtStatus.USER_SESSION_DELETED,
 }
 
 
@@ -36,20 +36,20 @@ class SmbSide:
         self.admitted = admitted
         self.library = session.library
 
-    def listing(self, folder: Place) -> Listing | None:
+    def listing(self, folder: EntryPath) -> Listing | None:
         """None if it is refused."""
         with self._unless_refused():
             found = self._session.entries(self._path(folder))
             return {entry.name: _entry(entry) for entry in found if entry.name not in (".", "..")}
         return None
 
-    def allows(self, file: Place, right: str) -> bool:
+    def allows(self, file: EntryPath, right: str) -> bool:
         with self._unless_refused():
             self._session.try_open(self._path(file), _ACCESS[right])
             return True
         return False
 
-    def _path(self, place: Place) -> str:
+    def _path(self, place: EntryPath) -> str:
         return "\\".join((*self._share.folder, *place.smb_names))
 
     @contextlib.contextmanager
@@ -61,7 +61,7 @@ class SmbSide:
         except StatusError as error:
             if error.status in _SESSION_ENDED:
                 raise self._lost(error) from None
-            if error.status == Status.PATH_NOT_COVERED:
+            if error.status == NtStatus.PATH_NOT_COVERED:
                 raise CannotTellError("it is a DFS link") from None
             if error.status not in _REFUSALS:
                 raise CannotTellError(f"the SMB server answered {error}") from None

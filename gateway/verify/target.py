@@ -8,14 +8,14 @@ from gateway.api import admin_pb2
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, ShareAddress, parse_share
 from gateway.store.encoding.names import to_smb
-from gateway.verify.entry import Place
+from gateway.verify.entry import EntryPath
 
 
 @dataclass(frozen=True, slots=True)
 class Target:
     share: ShareAddress
     must_encrypt: bool
-    top: Place
+    top: EntryPath
 
 
 def find_target(path: str, exports: Sequence[admin_pb2.Export], server: Endpoint | None) -> Target:
@@ -29,5 +29,5 @@ def find_target(path: str, exports: Sequence[admin_pb2.Export], server: Endpoint
     export = max(holders, key=lambda export: len(export.path))
     share = parse_share(export.share)
     smb_names = tuple(map(to_smb, wanted.relative_to(export.path).parts))
-    top = Place(str(wanted), smb_names, str(wanted))
+    top = EntryPath(str(wanted), smb_names, str(wanted))
     return Target(replace(share, server=server or share.server), export.encrypt, top)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from gateway.store.encoding.names import from_smb
-from gateway.verify.entry import CannotTellError, Entry, Listing, Place
+from gateway.verify.entry import CannotTellError, Entry, EntryPath, Listing
 from gateway.verify.nfs_side import NfsSide
 from gateway.verify.report import Difference, Report
 from gateway.verify.smb_side import SmbSide
@@ -20,9 +20,9 @@ class Walk:
         self._progress = progress
         self._done, self._known = 0, 1
         # Each folder that is still to do, with the fingerprints of those above it.
-        self._waiting: list[tuple[Place, frozenset[int]]] = []
+        self._waiting: list[tuple[EntryPath, frozenset[int]]] = []
 
-    def run(self, top: Place) -> None:
+    def run(self, top: EntryPath) -> None:
         if self._smb.admitted:
             self._waiting.append((top, frozenset()))
         else:
@@ -34,7 +34,7 @@ class Walk:
             self._compare_folder(folder, above)
         self._report.complete = True
 
-    def _compare_folder(self, folder: Place, above: frozenset[int]) -> None:
+    def _compare_folder(self, folder: EntryPath, above: frozenset[int]) -> None:
         try:
             smb = self._smb.listing(folder)
         except CannotTellError as error:
@@ -60,7 +60,7 @@ class Walk:
             self._compare_entry(place, known.get(name), smb.get(name), above)
 
     def _compare_entry(
-        self, place: Place, nfs: Entry | None, smb: Entry | None, above: frozenset[int]
+        self, place: EntryPath, nfs: Entry | None, smb: Entry | None, above: frozenset[int]
     ) -> None:
         """What a side does not list it may still open by name, so that is compared as well."""
         if nfs and smb and nfs.is_directory != smb.is_directory:
@@ -73,7 +73,7 @@ class Walk:
             self._advance(place)
             self._compare_file(place, nfs, smb)
 
-    def _compare_file(self, file: Place, nfs: Entry | None, smb: Entry | None) -> None:
+    def _compare_file(self, file: EntryPath, nfs: Entry | None, smb: Entry | None) -> None:
         self._report.files += 1
         # A symlink, FIFO or socket has another size than the file that stands for it.
         if nfs and smb and nfs.kind == "file":
@@ -90,15 +90,15 @@ class Walk:
             else:
                 self._report.compare(file.shown, right, right in over_nfs, over_smb)
 
-    def _advance(self, place: Place) -> None:
+    def _advance(self, place: EntryPath) -> None:
         self._done += 1
         self._progress(place.shown, self._done, self._known)
 
 
-def _child(folder: Place, smb_name: str, nfs: Entry | None) -> Place:
+def _child(folder: EntryPath, smb_name: str, nfs: Entry | None) -> EntryPath:
     name = nfs.nfs_name if nfs else from_smb(smb_name)
     nfs_path = f"{folder.nfs_path}/{name}" if folder.nfs_path and name else None
-    return Place(nfs_path, (*folder.smb_names, smb_name), f"{folder.shown}/{name or smb_name}")
+    return EntryPath(nfs_path, (*folder.smb_names, smb_name), f"{folder.shown}/{name or smb_name}")
 
 
 def _fingerprint(listing: Listing) -> int:

@@ -8,15 +8,16 @@ from gateway.acl.descriptor import Descriptor
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord, Kind
 from gateway.policy.model.rules import Scope
-from gateway.policy.model.values import Decision, Identity, Subject
+from gateway.policy.model.values import Decision, FileSecurity, UserToken
 from gateway.store.encoding import names
-from gateway.store.entries import Located
-from gateway.store.mutations.metadata import Basics
-from gateway.view.exports.access import Reached, can_pass, is_uncacheable_by_policy, scope_in
+from gateway.store.entries import ResolvedPath
+from gateway.store.mutations.metadata import BasicInfo
+from gateway.view.exports.access import FileAccess, is_uncacheable_by_policy, may_traverse, scope_in
 from gateway.view.exports.export import Export
 from gateway.view.interface.node import Stat
-from gateway.view.operations import descriptors, readdir
+from gateway.view.operations import descriptors
 from gateway.view.operations.names import may_remove
+from gateway.view.operations.readdir import visible_entries
 from gateway.view.operations.setattr import changed_bits
 
 
@@ -33,7 +34,7 @@ class Abilities:
 class AdminNode:
     """One file under one path, as an administrator sees and changes it."""
 
-    def __init__(self, export: Export, located: Located) -> None:
+    def __init__(self, export: Export, located: ResolvedPath) -> None:
         self.export = export
         self._located = located
         self._entry = located.entry
@@ -93,7 +94,7 @@ class AdminNode:
         """The rules in force in the directory that holds the entry."""
         return scope_in(self.export.answers(), self._located.parent)
 
-    def security_from_share_root(self) -> list[Subject]:
+    def security_from_share_root(self) -> list[FileSecurity]:
         """Return the security of each directory from the share's root down, and last its own."""
         *_, root = steps = list(self._located.lineage())
         return [*root.above, *(step.entry.subject for step in reversed(steps))]
@@ -104,7 +105,7 @@ class AdminNode:
     async def stat(self) -> Stat:
         return await self.export.describe(self.export.answers(), self._entry)
 
-    async def abilities_of(self, identity: Identity) -> Abilities:
+    async def abilities_of(self, identity: UserToken) -> Abilities:
         """Return what the user may do, leaving the client's export options aside."""
         if not (reached := await self._reach(identity)):
             return Abilities()
@@ -119,14 +120,14 @@ class AdminNode:
             delete=may_remove(directory, reached, self.export.is_posix),
         )
 
-    async def listed_for(self, identity: Identity, after: int) -> "Children | None":
+    async def listed_for(self, identity: UserToken, after: int) -> "Children | None":
         """Return the entries past a position that READDIR shows the user. None if it refuses."""
         directory = await self._reach(identity)
         if not (directory and directory.decision.readable):
             return None
         return self._listed(directory, after)
 
-    async def unlisted_for(self, identity: Identity, after: int) -> "Children":
+    async def unlisted_for(self, identity: UserToken, after: int) -> "Children":
         """Yield the entries past a position that READDIR keeps from the user."""
         directory = await self._reach(identity)
         for entry in await self.export.store.listing(self._located):
@@ -141,7 +142,9 @@ class AdminNode:
         return changed_bits(self._entry, bits)
 
     async def set_dos_attributes(self, attributes: int) -> None:
-        await self.export.store.metadata.change(self._located, None, Basics(attributes=attributes))
+        await self.export.store.metadata.change(
+            self._located, None, BasicInfo(attributes=attributes)
+        )
 
     async def set_uncacheable(self, value: bool) -> None:
         record = self._entry.record
@@ -158,15 +161,15 @@ class AdminNode:
         if security.descriptor.dacl != new.dacl:
             await self.export.store.mark(record, record.marks._replace(execute=None, private=None))
 
-    async def _reach(self, identity: Identity) -> Reached | None:
+    async def _reach(self, identity: UserToken) -> FileAccess | None:
         """Return the user's rights by this very path, whatever other hard links there are."""
         answers = self.export.answers()
-        if self.export.is_posix and not await can_pass(self._located, identity, answers):
+        if self.export.is_posix and not await may_traverse(self._located, identity, answers):
             return None
-        return await Reached.at(self._located, identity, answers)
+        return await FileAccess.at(self._located, identity, answers)
 
-    async def _listed(self, directory: Reached, after: int) -> "Children":
-        async with aclosing(readdir.listed(self.export, directory, after)) as batches:
+    async def _listed(self, directory: FileAccess, after: int) -> "Children":
+        async with aclosing(visible_entries(self.export, directory, after)) as batches:
             async for batch, decisions in batches:
                 for entry in batch:
                     child = AdminNode(self.export, self._located.child(entry))

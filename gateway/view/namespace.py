@@ -7,23 +7,23 @@ from dataclasses import replace
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.paths import is_within, names_below
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.database.records import FileRecord
-from gateway.store.filehandles.format import HandleSigner, Reference
-from gateway.view.exports.access import Gate
-from gateway.view.exports.client_cache import Turns
+from gateway.store.filehandles.format import FilehandleFields, FilehandleSigner
+from gateway.view.exports.access import AccessContext
+from gateway.view.exports.client_cache import LastReaders
 from gateway.view.exports.export import Export
 from gateway.view.exports.peers import Peers
 from gateway.view.interface.caller import SHARED, Caller, Peer, flavors_in
 from gateway.view.interface.node import Node
-from gateway.view.nodes.by_user import ViewsNode
+from gateway.view.nodes.by_user import ByUserNode
 from gateway.view.nodes.file import FileNode
 from gateway.view.nodes.pseudo import PseudoNode, pseudo_number
-from gateway.view.nodes.wrongsec import BarredNode
+from gateway.view.nodes.wrongsec import WrongSecNode
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 _PSEUDO_EXPORT = 0
 
@@ -31,8 +31,8 @@ _PSEUDO_EXPORT = 0
 class Namespace:
     """Paths here have no trailing slash, so the root's is empty. Each view has them all."""
 
-    def __init__(self, signer: HandleSigner) -> None:
-        self.turns = Turns()
+    def __init__(self, signer: FilehandleSigner) -> None:
+        self.turns = LastReaders()
         self._signer = signer
         self.peers = Peers()
         self.arrange(())
@@ -68,7 +68,7 @@ class Namespace:
         if export.is_barred(caller):
             is_root = reference.number == export.store.root_record.number
             return self._barred(export, caller, reference.view, handle, is_root)
-        gate = Gate(export, caller, reference.view)
+        gate = AccessContext(export, caller, reference.view)
         return self._file(gate, await export.store.record(reference.number, reference.nonce))
 
     def at(self, caller: Caller, path: str, view: int) -> Node:
@@ -77,9 +77,9 @@ class Namespace:
             root = export.store.root_record
             if export.is_barred(caller):
                 return self._barred(export, caller, view, export.store.handle(root, view), True)
-            return self._file(Gate(export, caller, view), root)
+            return self._file(AccessContext(export, caller, view), root)
         if path == PRIVATE_VIEWS and self.children(caller, "", SHARED):
-            return ViewsNode(self, caller)
+            return ByUserNode(self, caller)
         if self.children(caller, path, view):
             return PseudoNode(self, caller, path, view)
         if view == SHARED:
@@ -102,7 +102,7 @@ class Namespace:
         return self._signer.sign(self._signer.verify(handle)._replace(view=SHARED))
 
     def pseudo_handle(self, path: str, view: int) -> bytes:
-        return self._signer.sign(Reference(_PSEUDO_EXPORT, pseudo_number(path), view=view))
+        return self._signer.sign(FilehandleFields(_PSEUDO_EXPORT, pseudo_number(path), view=view))
 
     def has_issued(self, handle: bytes) -> bool:
         try:
@@ -140,12 +140,12 @@ class Namespace:
         for export in self.exports:
             export.store.sessions.hang_up()
 
-    def _export_of(self, reference: Reference) -> Export:
+    def _export_of(self, reference: FilehandleFields) -> Export:
         if reference.export not in self._by_number:
             raise FileError(Fault.STALE)
         return self._by_number[reference.export]
 
-    def _file(self, gate: Gate, record: FileRecord) -> Node:
+    def _file(self, gate: AccessContext, record: FileRecord) -> Node:
         return FileNode(gate, record, self._mount_point(gate.export, gate.caller, gate.view))
 
     def _barred(
@@ -153,7 +153,7 @@ class Namespace:
     ) -> Node:
         flavors = flavors_in(view, export.flavors_for(caller.peer))
         above = self._mount_point(export, caller, view) if is_root else None
-        return BarredNode(caller, export.path, handle, flavors, above)
+        return WrongSecNode(caller, export.path, handle, flavors, above)
 
     def _mount_point(self, export: Export, caller: Caller, view: int) -> Callable[[], Node]:
         return lambda: self.at(caller, export.path.rpartition("/")[0], view)

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from gateway.acl import check, mode, nfs4, rights, sid
 from gateway.acl.descriptor import ALLOW, DENY, Ace, Descriptor
 from gateway.acl.principal import Principal
-from gateway.acl.token import Token
+from gateway.acl.token import TokenSids
 
 ALICE, BOB, STAFF = (f"S-1-5-21-1-2-3-{rid}" for rid in (1001, 1002, 1100))
-TOKEN = Token({ALICE, STAFF, sid.EVERYONE})
+TOKEN = TokenSids({ALICE, STAFF, sid.EVERYONE})
 PRINCIPALS = {ALICE: Principal(False, 1), BOB: Principal(False, 2), STAFF: Principal(True, 9)}
 R, RW, RWX = rights.READ, rights.READ | rights.WRITE, rights.ALL
 
@@ -55,7 +55,7 @@ def test_on_posix_only_the_owner_may_change_permissions():
     assert not check.posix_rights(descriptor, TOKEN, {ALICE}) & (
         rights.WRITE_DAC | rights.WRITE_OWNER
     )
-    assert check.posix_rights(descriptor, Token({BOB}), {BOB}) & rights.WRITE_DAC
+    assert check.posix_rights(descriptor, TokenSids({BOB}), {BOB}) & rights.WRITE_DAC
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from gateway.api import admin_pb2 as pb
 from gateway.harness.smb_user import split_share
 from gateway.nfs.wire import names, opens
 from gateway.nfs.wire.numbers import Status
-from gateway.smb.status import Status as SmbStatus
+from gateway.smb.status import NtStatus as SmbStatus
 from tests.lab import random_tree, site
 from tests.lab.nfs import Client, outcome, status_of
 

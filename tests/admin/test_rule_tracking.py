@@ -49,7 +49,9 @@ async def test_a_folder_that_is_seen_during_the_search_is_looked_for_again(monke
     monkeypatch.setattr(
         rule_directories, "walk", AsyncMock(side_effect=not_found("path", "it has moved"))
     )
-    finder = rule_directories.Finder(Mock(record_of=AsyncMock(return_value=(export, record))))
+    finder = rule_directories.RuleDirectoryFinder(
+        Mock(record_of=AsyncMock(return_value=(export, record)))
+    )
     for _ in range(3):
         found = await finder.find(pb.Folders(folders=[pb.Folder(path="/a/b", handle=b"handle")]))
         assert found.sightings[0].fate == pb.FATE_UNSEEN

@@ -12,7 +12,7 @@ import pytest
 
 from gateway.cli.logs import start_logging
 from gateway.common.errors import SetupError
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.config.loading import load_config
 from gateway.config.schema import LogConfig
 from gateway.harness.samba import free_port
@@ -49,7 +49,7 @@ def logged(capfd, monkeypatch):
 def test_text(logged):
     note, warning, failure, *rest = logged()
     assert re.fullmatch(r"[-0-9]{10} [:0-9]{8},\d{3} INFO note", note)
-    assert warning.endswith(f" WARNING about {inert(HOSTILE)}\\udcff")
+    assert warning.endswith(f" WARNING about {escape_controls(HOSTILE)}\\udcff")
     assert failure.endswith(" ERROR failed")
     assert [line[:8] for line in rest] == ["  ValueE", "  forged"]
 
@@ -59,7 +59,7 @@ def test_json(logged):
     note, warning, failure = map(json.loads, logged(format="json"))
     assert before <= datetime.fromisoformat(note.pop("time")) <= datetime.now(UTC)
     assert note == {"level": "info", "logger": "gateway.part", "message": "note"}
-    assert warning["message"] == f"about {inert(HOSTILE)}\\udcff"
+    assert warning["message"] == f"about {escape_controls(HOSTILE)}\\udcff"
     assert failure["exception"].startswith("ValueError: x\\x1b[2J")
 
 

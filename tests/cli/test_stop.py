@@ -83,7 +83,7 @@ def test_a_stop_answers_flushes_and_leaves_locks_to_reclaim(
         gateway.server.start()
         alice = machine(gateway)
         owner = basics.StateOwner(0, b"o")
-        reclaim = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.Reclaim(0))
+        reclaim = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.ClaimPrevious(0))
         opened = alice.call(file, Step(Op.OPEN, reclaim)).stateid
         assert alice.read(file, alice.lock(file, opened, 0, 1, reclaim=True)) == b"text"
         assert is_locked(admin, path)

@@ -3,7 +3,7 @@ from contextlib import aclosing
 
 import pytest
 
-from gateway.common.tasks import ahead
+from gateway.common.tasks import prefetch
 
 
 async def numbers(count, steps, failure=None):
@@ -21,7 +21,7 @@ async def numbers(count, steps, failure=None):
 async def test_ahead_gives_every_item_and_then_the_failure(most):
     steps = []
     with pytest.raises(KeyError):  # noqa: PT012
-        async for number in ahead(numbers(3, steps, KeyError()), most):
+        async for number in prefetch(numbers(3, steps, KeyError()), most):
             steps.append(number)
     assert sorted(steps, key=str) == [0, 1, 2, "closed"]
 
@@ -29,7 +29,7 @@ async def test_ahead_gives_every_item_and_then_the_failure(most):
 @pytest.mark.parametrize("most", [0, 1])
 async def test_ahead_closes_its_source_when_it_is_given_up(most):
     steps = []
-    async with aclosing(ahead(numbers(10**9, steps), most)) as items:
+    async with aclosing(prefetch(numbers(10**9, steps), most)) as items:
         assert await anext(items) == 0
         await asyncio.sleep(0.01)
     assert steps == ["closed"]

@@ -11,10 +11,17 @@ from gateway.common.errors import UnavailableError
 from gateway.config.addresses import parse_database
 from gateway.database.postgres.cluster import join_cluster
 from gateway.database.postgres.opening import open_postgres
-from gateway.database.records import FileRecord, Kind, Marks, Place, RuleRecord, Version
+from gateway.database.records import (
+    FileRecord,
+    Kind,
+    NfsMetadata,
+    ParentAndName,
+    RuleRecord,
+    Version,
+)
 from gateway.database.sqlite import open_sqlite
 from gateway.smb.wire.info import FileInfo
-from gateway.store.filehandles.matching import Sighting, new_nonce
+from gateway.store.filehandles.matching import Observation, new_nonce
 from gateway.store.filehandles.table import FileTable
 
 ODD = "'; DROP TABLE files; \\ \" % _ é\n\U0001f600"
@@ -58,9 +65,14 @@ def stored(found):
 
 
 async def test_everything_outlasts_closing(backend):
-    places = (Place(1, ODD), Place(2, "\0\ud800"))
+    places = (ParentAndName(1, ODD), ParentAndName(2, "\0\ud800"))
     files = [
-        record(2**64 - 1, places=places, removed_from=places[0], marks=Marks(True, 0o100, 0, "ff")),
+        record(
+            2**64 - 1,
+            places=places,
+            removed_from=places[0],
+            marks=NfsMetadata(True, 0o100, 0, "ff"),
+        ),
         record(2**63, modified=(2**63 - 1) * 100, size=2**63 - 1),
         *(replace(record(kind), kind=kind) for kind in Kind),
     ]
@@ -105,7 +117,12 @@ async def test_each_of_many_gets_its_own_number_and_changes(database):
     files = [record(file_id) for file_id in random.Random(1).sample(range(1, 2**40), 2000)]
     await database.add_files(1, files)
     for size, one in enumerate(files):
-        one.size, one.created, one.modified, one.places = size, 100, 200, (Place(size, "x"),)
+        one.size, one.created, one.modified, one.places = (
+            size,
+            100,
+            200,
+            (ParentAndName(size, "x"),),
+        )
     await database.update_files(files)
     found = await database.files_by_id(1, {one.file_id for one in files})
     assert sorted(map(stored, found)) == sorted(map(stored, files))
@@ -113,7 +130,7 @@ async def test_each_of_many_gets_its_own_number_and_changes(database):
 
 async def test_marks_are_set_and_cleared_and_outlast_a_sighting(database):
     await database.add_files(1, [file := record(7)])
-    for marks in (Marks(True, 0o111, 0o44, "00ff"), Marks(True, 0), Marks()):
+    for marks in (NfsMetadata(True, 0o111, 0o44, "00ff"), NfsMetadata(True, 0), NfsMetadata()):
         await database.mark_file(file, marks, flush=True)
         assert (await database.file(1, file.number)).marks == marks
         file.marks = marks
@@ -142,7 +159,7 @@ async def test_of_two_gateways_versions_neither_is_kept(postgres, tmp_path):
 
 
 async def test_only_files_long_removed_are_forgotten(database):
-    place = Place(1, ODD)
+    place = ParentAndName(1, ODD)
     files = kept, removed, back = [record(file_id, places=(place,)) for file_id in (1, 2, 3)]
     await database.add_files(1, files)
     for file in (removed, back):
@@ -184,7 +201,7 @@ async def test_a_row_that_could_not_be_removed_does_not_hold_up_the_next_file(
 ):
     def sighting(created):
         info = FileInfo(7, created, 0, 0, 0, 0, 0, 0, 1)
-        return [Sighting(Place(1, "f"), info, Kind.FILE, time.monotonic() + 1)]
+        return [Observation(ParentAndName(1, "f"), info, Kind.FILE, time.monotonic() + 1)]
 
     async def fail(record):
         raise UnavailableError("it is down")

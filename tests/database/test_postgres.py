@@ -8,9 +8,9 @@ import pytest
 from gateway.common.errors import UnavailableError
 from gateway.config.addresses import parse_database
 from gateway.database.postgres import pool
-from gateway.database.postgres.listener import Changes
+from gateway.database.postgres.listener import ChangeListener
 from gateway.database.postgres.opening import open_postgres
-from gateway.database.records import Marks, Place
+from gateway.database.records import NfsMetadata, ParentAndName
 from tests.database.test_contract import RULES, record
 from tests.lab import site
 
@@ -42,14 +42,14 @@ async def test_they_agree_on_the_key_and_the_numbers(both):
 
 async def test_a_late_word_undoes_nothing(both):
     first, second = both
-    await first.add_files(1, [ours := record(7, places=(Place(1, "old"),))])
-    theirs, ours.places = await second.file(1, ours.number), (Place(2, "new"),)
+    await first.add_files(1, [ours := record(7, places=(ParentAndName(1, "old"),))])
+    theirs, ours.places = await second.file(1, ours.number), (ParentAndName(2, "new"),)
     await first.update_files([ours])
-    await first.mark_file(ours, Marks(execute=0o100), flush=False)
-    await second.mark_file(theirs, Marks(uncacheable=True), flush=False)
-    await second.note_removal(theirs, Place(1, "old"))
+    await first.mark_file(ours, NfsMetadata(execute=0o100), flush=False)
+    await second.mark_file(theirs, NfsMetadata(uncacheable=True), flush=False)
+    await second.note_removal(theirs, ParentAndName(1, "old"))
     found = await first.file(1, ours.number)
-    assert (found.marks, found.removed_from) == (Marks(True, 0o100), None)
+    assert (found.marks, found.removed_from) == (NfsMetadata(True, 0o100), None)
     assert await first.store_rules(RULES, instead_of=[])
     assert not await second.store_rules(RULES[:1], instead_of=[])
     assert sorted(await second.rules()) == RULES
@@ -72,7 +72,7 @@ async def test_rules_that_cannot_be_taken_in_are_an_outage(both):
 
 @pytest.mark.parametrize("turns", range(3))
 async def test_the_listener_stops_though_news_has_just_come(url, turns):
-    changes = Changes(url)
+    changes = ChangeListener(url)
     listener = asyncio.create_task(changes.keep_listening())
     await changes.is_heard.wait()
     changes._hear(None, 0, "abegate", "rules 0")

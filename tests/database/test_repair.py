@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from gateway.common.errors import SetupError
-from gateway.database.records import FileRecord, Kind, Place, RuleRecord
+from gateway.database.records import FileRecord, Kind, ParentAndName, RuleRecord
 from gateway.database.sqlite import open_sqlite
 
 RULE = RuleRecord("/a/hr", 7, False, b"handle", '{"abe": "on"}')
@@ -15,7 +15,9 @@ COUNT, PAGE = 3000, 4096
 
 
 def files(ids):
-    return [FileRecord(0, i + 1, Kind.FILE, i, places=(Place(1, f"file {i}"),)) for i in ids]
+    return [
+        FileRecord(0, i + 1, Kind.FILE, i, places=(ParentAndName(1, f"file {i}"),)) for i in ids
+    ]
 
 
 async def fill(database):

@@ -12,7 +12,7 @@ import pytest
 from gateway.common.errors import SetupError
 from gateway.config.loading import load_config
 from gateway.database.opening import open_database
-from gateway.database.records import Marks, Place, Version
+from gateway.database.records import NfsMetadata, ParentAndName, Version
 from gateway.database.snapshot import COLUMNS
 from gateway.nfs.wire import opens
 from gateway.nfs.wire.numbers import Attr, Status
@@ -58,7 +58,10 @@ class Machine:
 async def fill(database):
     """The highest number has been given out, and its row is gone."""
     await database.secrets()
-    files = [record(2**64 - n, places=(Place(n, ODD),), marks=Marks(True)) for n in range(1, 6)]
+    files = [
+        record(2**64 - n, places=(ParentAndName(n, ODD),), marks=NfsMetadata(True))
+        for n in range(1, 6)
+    ]
     await database.add_files(await database.export_number(ODD), files)
     await database.remove_file(files[-1])
     await database.store_rules(RULES)

@@ -189,7 +189,7 @@ def test_a_new_pod_at_another_address_gives_a_client_its_lock_back(cluster):
     with nfs_session(cluster.node, "192.0.2.12", owner=owner, reclaims=True) as session:
         alice = Client(session, site.user("alice"))
         who = basics.StateOwner(session.client_id, b"%d" % alice.user.uid)
-        reclaim = opens.OpenArgs(0, opens.SHARE_BOTH, 0, who, None, opens.Reclaim(0))
+        reclaim = opens.OpenArgs(0, opens.SHARE_BOTH, 0, who, None, opens.ClaimPrevious(0))
         alice.lock(handle, alice.call(handle, Step(Op.OPEN, reclaim)).stateid, 0, 10, reclaim=True)
         session.finish_reclaim()
     with nfs_session(cluster.node, PODS["nfs-1"]) as session:

@@ -12,8 +12,8 @@ from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.config.schema import IdentityConfig
 from gateway.policy.accounts import names, tokens, user_lists
-from gateway.policy.accounts.idmap import Books
-from gateway.policy.accounts.resolver import Office
+from gateway.policy.accounts.idmap import IdMap
+from gateway.policy.accounts.resolver import AccountResolver
 from gateway.setup.signing_in import signed_in
 from gateway.smb.transport.tree import Target
 from tests.lab import directory, site
@@ -33,7 +33,7 @@ async def office(domain):
                 Endpoint(getattr(server, "name", "127.0.0.1"), server.port), "IPC$", credentials
             )
             worker = await stack.enter_async_context(signed_in(target.server, credentials))
-            office = Office(worker, target, IdentityConfig.model_validate(keys))
+            office = AccountResolver(worker, target, IdentityConfig.model_validate(keys))
             stack.callback(office.close)
             return office
 
@@ -168,8 +168,8 @@ async def test_a_mapping_gives_the_ids_of_the_sites_other_machines(domain, offic
     }[kind]
     here = await office(mapping=kind.partition("-")[0], **keys)
     expected = {bob: Principal(False, uid), eng: Principal(True, gid)}
-    assert await here.ask(Books.principals, sids) == expected
-    assert await here.ask(Books.sids, list(expected.values())) == expected
+    assert await here.ask(IdMap.principals, sids) == expected
+    assert await here.ask(IdMap.sids, list(expected.values())) == expected
     assert (await who(here, f"bob@{REALM}")).uid == uid
     strangers = {0, 8, 2**32 - 1, gid} - {uid}
     assert await whose(here, [uid, *strangers]) == {uid: "bob"} | dict.fromkeys(

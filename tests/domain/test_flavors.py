@@ -19,7 +19,7 @@ from tests.lab.nfs import KRB5, KRB5I, KRB5P, SYS, Client, fails_with, outcome, 
 SIZE = Step(Op.GETATTR, files.AttributeMask([1 << Attr.SIZE]))
 SAVE, RESTORE, UP, TO_ROOT = map(Step, (Op.SAVEFH, Op.RESTOREFH, Op.LOOKUPP, Op.PUTROOTFH))
 OF_CURRENT, OF_PARENT = (Step(Op.SECINFO_NO_NAME, files.SecinfoNoNameArgs(s)) for s in (0, 1))
-CHANNEL = sessions.Channel(0, 4096, 4096, 1024, 8, 4, [])
+CHANNEL = sessions.ChannelAttrs(0, 4096, 4096, 1024, 8, 4, [])
 
 
 @pytest.fixture(scope="module")
@@ -121,13 +121,13 @@ def test_wrongsec_comes_where_the_rfc_puts_it_and_nothing_is_reached(be, file, f
         *(((it, step), Op.PUTFH) for step in (SIZE, reading(stateid), write, closing_(stateid))),
         ((it, Step(Op.COMMIT, data.CommitArgs(0, 0))), Op.PUTFH),
         ((it, SAVE, Step(Op.GETFH)), Op.PUTFH),
-        ((it, opening(opens.ByHandle())), Op.PUTFH),
+        ((it, opening(opens.ClaimFh())), Op.PUTFH),
         ((it, SAVE, TO_ROOT, RESTORE, reading(stateid)), Op.RESTOREFH),
         ((pseudo, named(Op.LOOKUP, "abe")), Op.LOOKUP),
-        ((pseudo, opening(opens.ByName(b"abe"))), Op.OPEN),
+        ((pseudo, opening(opens.ClaimNull(b"abe"))), Op.OPEN),
         ((folder, UP), Op.LOOKUPP),
         *(((folder, named(Op.LOOKUP, name)), Op.LOOKUP) for name in ("file", "none")),
-        *(((folder, SAVE, opening(opens.ByName(n))), Op.OPEN) for n in (b"file", b"none")),
+        *(((folder, SAVE, opening(opens.ClaimNull(n))), Op.OPEN) for n in (b"file", b"none")),
     ]:
         assert first_failure(weak, *steps) == (at and (at, Status.WRONGSEC)), steps
     for step in (
@@ -206,11 +206,14 @@ def test_only_the_machine_credential_manages_a_protected_client(gateway, tickets
         gss.AS_LINUX_ASKS.must_enforce,
         gss.operations("CLOSE OPEN_DOWNGRADE LOCKU DELEGRETURN TEST_STATEID FREE_STATEID"),
     )
-    callback, plain = sessions.Callback(0, []), replace(hello, protection=sessions.NoProtection())
+    callback, plain = (
+        sessions.CallbackParms(0, []),
+        replace(hello, protection=sessions.NoProtection()),
+    )
     another = sessions.CreateSessionArgs(session.client_id, 2, 0, CHANNEL, CHANNEL, callback)
-    bind = Step(Op.BIND_CONN_TO_SESSION, sessions.Binding(session.session_id, 1, False))
+    bind = Step(Op.BIND_CONN_TO_SESSION, sessions.BindConnToSession(session.session_id, 1, False))
     end = Step(Op.DESTROY_SESSION, sessions.DestroySessionArgs(session.session_id))
-    leave = Step(Op.DESTROY_CLIENTID, sessions.DestroyClientArgs(session.client_id))
+    leave = Step(Op.DESTROY_CLIENTID, sessions.DestroyClientIdArgs(session.client_id))
     update = Step(Op.EXCHANGE_ID, replace(plain, flags=sessions.UPDATE_CONFIRMED))
     restart = Step(Op.EXCHANGE_ID, replace(plain, verifier=b"new boot"))
     unsigned = GssUser(tickets["CLIENT$"], "krb5")
@@ -246,7 +249,9 @@ def test_the_machine_cleans_up_under_any_flavor_and_does_io_under_the_right_one(
     free = Step(Op.FREE_STATEID, replace(lock, seqid=0))
     assert outcome(machine.session.call, ROOT, free) is Status.WRONG_CRED
     machine.session.call(machine.user, free)
-    stateid = machine.call(secret, Step(Op.OPEN_DOWNGRADE, opens.DowngradeArgs(stateid, 0, 1, 0)))
+    stateid = machine.call(
+        secret, Step(Op.OPEN_DOWNGRADE, opens.OpenDowngradeArgs(stateid, 0, 1, 0))
+    )
     for steps in ([SIZE], [reading(stateid)], [SIZE, closing_(stateid), reading(stateid)]):
         assert outcome(machine.call, secret, *steps) is Status.WRONGSEC
     _, size, _ = machine.session.call(machine.user, put(secret), SIZE, closing_(stateid))
@@ -277,9 +282,9 @@ def test_a_restart_claimed_under_auth_sys_does_not_take_what_kerberos_guards(
     stateid = alice.open(path)
     hello = sessions.ExchangeIdArgs(b"new boot", b"no keytab", 0, sessions.NoProtection(), [])
     (claimant,) = impostor.compound(ROOT, Step(Op.EXCHANGE_ID, hello))
-    channel = sessions.Channel(0, 4096, 4096, 4096, 8, 4, [])
+    channel = sessions.ChannelAttrs(0, 4096, 4096, 4096, 8, 4, [])
     wanted = sessions.CreateSessionArgs(
-        claimant.client_id, claimant.sequence, 0, channel, channel, sessions.Callback(0, [])
+        claimant.client_id, claimant.sequence, 0, channel, channel, sessions.CallbackParms(0, [])
     )
     with fails_with(Status.DELAY):
         impostor.compound(ROOT, Step(Op.CREATE_SESSION, wanted))

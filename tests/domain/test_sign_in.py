@@ -23,7 +23,7 @@ from gateway.config.credentials import Credentials
 from gateway.smb import files
 from gateway.smb.status import DisconnectedError
 from gateway.smb.transport import negotiation
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.protection import Cipher
 from gateway.smb.transport.session import Session
 from gateway.smb.transport.tree import Target
@@ -72,7 +72,7 @@ async def link(domain):
         yield (
             lambda credentials, host=domain.files.name, share="abe", encrypt=False: (
                 stack.enter_context(
-                    closing(Link(Target(Endpoint(host, 445), share, credentials, encrypt)))
+                    closing(TreeConnector(Target(Endpoint(host, 445), share, credentials, encrypt)))
                 )
             )
         )

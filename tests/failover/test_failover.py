@@ -53,7 +53,9 @@ def machine(gateway, name="alice", **how):
 
 
 def reclaim(client, handle, deny=0):
-    arguments = opens.OpenArgs(0, BOTH, deny, basics.StateOwner(0, b"o"), None, opens.Reclaim(0))
+    arguments = opens.OpenArgs(
+        0, BOTH, deny, basics.StateOwner(0, b"o"), None, opens.ClaimPrevious(0)
+    )
     return client.call(handle, Step(Op.OPEN, arguments)).stateid
 
 

@@ -9,11 +9,11 @@ import pytest
 
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.nfs.wire.opens import SHARE_BOTH
-from gateway.store.cache.own_removals import ECHO_SECONDS
+from gateway.store.cache.own_removals import DUPLICATE_SECONDS
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.cutting_relay import AFTER, BEFORE, LATE, SmbRelay
-from tests.lab.fault_site import Rig
+from tests.lab.fault_site import FaultSite
 from tests.lab.faults import Faults, flood
 from tests.lab.nfs import status_of
 from tests.lab.workload import Workload
@@ -26,7 +26,7 @@ MISREPORTED, LOST = "changes made but reported as failed", "locks reported lost"
 
 @pytest.fixture(scope="module")
 def rig(scratch):
-    with closing(Rig(scratch(), lease_seconds=10)) as rig:
+    with closing(FaultSite(scratch(), lease_seconds=10)) as rig:
         yield rig
 
 
@@ -215,7 +215,7 @@ def test_late_word_of_a_removal_does_not_cost_the_next_file_its_handle(rig):
             alice.remove(path)
             alice.put(path, b"new")
             handle = alice.handle(path)
-            for _ in range(ECHO_SECONDS + 1):
+            for _ in range(DUPLICATE_SECONDS + 1):
                 alice.session.call(alice.user)
                 time.sleep(1)
         before = alice.get("/main/echo", Attr.CHANGE)

@@ -41,7 +41,7 @@ async def test_a_listing_cannot_go_on_for_ever_with_nothing():
 
     tree = SimpleNamespace(call=call, agreement=SimpleNamespace(max_transfer=2**16))
     with pytest.raises(ProtocolError, match="neither goes on nor ends"):
-        await anext(files.list_directory(files.Opened(tree, bytes(16))))
+        await anext(files.list_directory(files.SmbOpen(tree, bytes(16))))
 
 
 def test_a_challenge_from_beyond_the_calendar_fails_the_sign_in():

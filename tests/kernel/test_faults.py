@@ -9,7 +9,7 @@ import pytest
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.cutting_relay import AFTER
-from tests.lab.fault_site import Rig
+from tests.lab.fault_site import FaultSite
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +22,7 @@ done; echo $n"""
 
 @pytest.fixture
 def rig(scratch):
-    with closing(Rig(scratch(), lease_seconds=90)) as rig:
+    with closing(FaultSite(scratch(), lease_seconds=90)) as rig:
         yield rig
 
 

@@ -19,7 +19,7 @@ from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import history, site
 from tests.lab.history import CELL, CELLS, Edit, Hold, Look
 from tests.lab.nfs import Client
-from tests.lab.recovering_session import SessionLost, SteadySession
+from tests.lab.recovering_session import RecoveringSession, SessionLost
 
 LONG_AGO = 480_000_000
 _EPOCH = time.monotonic()
@@ -135,7 +135,7 @@ class _Contender:
 class NfsContender(_Contender):
     def __init__(self, name, through, random, port, user):
         super().__init__(name, through, random)
-        self.session = SteadySession(port, self.counts)
+        self.session = RecoveringSession(port, self.counts)
         self.nfs = Client(self.session, site.user(user))
         self._handles = {}
         self._opened = self._locked = None
@@ -265,7 +265,7 @@ class NfsContender(_Contender):
 
     def _reclaim(self):
         owner = basics.StateOwner(0, b"%d" % self.nfs.user.uid)
-        arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.Reclaim(0))
+        arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.ClaimPrevious(0))
         self._opened = self.nfs.call(self._handle, Step(Op.OPEN, arguments)).stateid
         self.counts["opens reclaimed"] += 1
         if self._locked:

@@ -6,7 +6,7 @@ import threading
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
-from gateway.smb.status import Status
+from gateway.smb.status import NtStatus
 from gateway.smb.wire.header import Command
 from tests.lab.site import eventually
 
@@ -139,8 +139,8 @@ class SmbRelay(Relay):
 
     def pass_reply(self, send, reply):
         status, command = struct.unpack_from("<IH", reply, 12)
-        if command == Command.CHANGE_NOTIFY and status != Status.PENDING:
-            self.overflows += status == Status.NOTIFY_ENUM_DIR
+        if command == Command.CHANGE_NOTIFY and status != NtStatus.PENDING:
+            self.overflows += status == NtStatus.NOTIFY_ENUM_DIR
             with self._choosing:
                 if self._kept is not None:
                     self._kept.append((send, reply))

@@ -23,7 +23,7 @@ _USERS = {name: site.UIDS[name] for name in (SERVICE_ACCOUNT, "alice", "bob")}
 _GROUPS = {"staff": site.GROUPS["staff"]}
 
 
-class Rig:
+class FaultSite:
     def __init__(self, root, lease_seconds):
         self.lease_seconds = lease_seconds
         site.make_reachable(root)

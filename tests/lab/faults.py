@@ -15,7 +15,7 @@ from tests.lab import site
 from tests.lab.cutting_relay import AFTER, BEFORE, SmbRelay
 from tests.lab.fault_site import MAX_AGE_SECONDS
 from tests.lab.nfs import Client, Session, outcome, status_of
-from tests.lab.recovering_session import SteadySession
+from tests.lab.recovering_session import RecoveringSession
 
 _numbers = itertools.count()
 
@@ -159,7 +159,7 @@ class Faults:
         self._work.advance()
 
     def _session(self):
-        session = SteadySession(self._port, Counter())
+        session = RecoveringSession(self._port, Counter())
         session.begin()
         session.finish_reclaim()
         return closing(session)

@@ -10,14 +10,14 @@ from gateway.nfs.wire import basics, numbers, sessions
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.rpc import message, xdr
 
-WIDEST = sessions.Channel(0, *[2**31] * 5, [])
+WIDEST = sessions.ChannelAttrs(0, *[2**31] * 5, [])
 
 
 def record(user=ROOT, procedure=numbers.NULL_PROCEDURE, body=b""):
     credential = xdr.encode(message.AuthSys(0, b"", user.uid, user.uid, list(user.gids)))
     header = message.CallHeader(
         numbers.PROGRAM, numbers.VERSION, procedure,
-        message.Auth(message.AUTH_SYS, credential), message.Auth(message.AUTH_NONE, b""),
+        message.OpaqueAuth(message.AUTH_SYS, credential), message.OpaqueAuth(message.AUTH_NONE, b""),
     )  # fmt: skip
     return xdr.encode(message.CallStart(1, message.CALL, 2)) + xdr.encode(header) + body
 
@@ -33,7 +33,7 @@ def hello(connection):
 
 def widest_session(connection, client_id, sequence=1):
     args = sessions.CreateSessionArgs(
-        client_id, sequence, 0, WIDEST, WIDEST, sessions.Callback(0, [])
+        client_id, sequence, 0, WIDEST, WIDEST, sessions.CallbackParms(0, [])
     )
     (made,) = connection.compound(ROOT, Step(Op.CREATE_SESSION, args))
     connection.client_id, connection.session_id, connection.sequence = client_id, made.session_id, 0

@@ -15,7 +15,7 @@ from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.admin import Admin
 from tests.lab.nfs import Client, outcome, status_of
-from tests.lab.recovering_session import SessionLost, SteadySession
+from tests.lab.recovering_session import RecoveringSession, SessionLost
 from tests.lab.writer import LOCK_RANGE, LOCKED
 
 _SMB_FAILURES = (OSError, NetBIOSError, NetBIOSTimeout, SessionError, Smb3Error)
@@ -27,7 +27,7 @@ class Outsider:
     def __init__(self, port, writers, random):
         self.counts = Counter()
         self._writers, self._random = writers, random
-        self.session = SteadySession(port, self.counts, waits=False)
+        self.session = RecoveringSession(port, self.counts, waits=False)
         self._nfs = Client(self.session, site.user("bob"))
 
     def start(self):

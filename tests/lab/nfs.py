@@ -20,7 +20,7 @@ class Session(NfsSession):
     results = {
         **NfsSession.results,
         Op.ACCESS: files.AccessResult,
-        Op.BIND_CONN_TO_SESSION: sessions.Binding,
+        Op.BIND_CONN_TO_SESSION: sessions.BindConnToSession,
         Op.OPEN_DOWNGRADE: basics.StateId,
         Op.SETATTR: files.AttributeMask,
         Op.TEST_STATEID: opens.Statuses,
@@ -82,7 +82,7 @@ class Client(NfsUser):
 
     def encode(self, values):
         packed = b"".join(xdr.encode(values[n], self.attribute_types[n]) for n in sorted(values))
-        return basics.Attributes(basics.bitmap_of(basics.bits_of(values)), packed)
+        return basics.Fattr(basics.bitmap_of(basics.bits_of(values)), packed)
 
     def set(self, where, values, stateid=basics.ANONYMOUS_STATEID):
         return self.call(where, Step(Op.SETATTR, files.SetAttrArgs(stateid, self.encode(values))))
@@ -95,7 +95,7 @@ class Client(NfsUser):
         folder, name = _split(path)
         how = how or opens.Guarded(self.encode({Attr.MODE: mode}))
         owner = basics.StateOwner(self.session.client_id, b"%d" % self.user.uid)
-        arguments = opens.OpenArgs(0, access, deny, owner, how, opens.ByName(name))
+        arguments = opens.OpenArgs(0, access, deny, owner, how, opens.ClaimNull(name))
         return self.call(folder, Step(Op.OPEN, arguments)).stateid
 
     def write(self, where, stateid, content, offset=0, stable=data.FILE_SYNC):
@@ -140,13 +140,13 @@ class Client(NfsUser):
         self, where, open_stateid, offset, length, kind=locks.WRITE, owner=b"l", reclaim=False
     ):
         """Returns the lock stateid."""
-        locker = locks.NewOwner(0, open_stateid, 0, basics.StateOwner(0, owner))
+        locker = locks.OpenToLockOwner(0, open_stateid, 0, basics.StateOwner(0, owner))
         return self.call(
             where, Step(Op.LOCK, locks.LockArgs(kind, reclaim, offset, length, locker))
         )
 
     def unlock(self, where, lock_stateid, offset, length):
-        arguments = locks.UnlockArgs(locks.WRITE, 0, lock_stateid, offset, length)
+        arguments = locks.LockuArgs(locks.WRITE, 0, lock_stateid, offset, length)
         return self.call(where, Step(Op.LOCKU, arguments))
 
 

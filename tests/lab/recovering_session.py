@@ -20,7 +20,7 @@ class SessionLost(Exception):
     """The call may or may not have run, and the server has forgotten the client's state."""
 
 
-class SteadySession(Session):
+class RecoveringSession(Session):
     def __init__(self, port, counts, waits=True):
         """Unless it `waits`, DELAY and GRACE are answers like any other."""
         super().__init__(socket.create_connection(("127.0.0.1", port)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import click
 
-from tests.lab.fault_site import Rig
+from tests.lab.fault_site import FaultSite
 from tests.lab.faults import Faults
 from tests.lab.workload import Workload
 
@@ -93,7 +93,7 @@ def soak(minutes, seed, clients):
     """Inflict random faults for MINUTES (20), and fail on wrong data, wider access or a leak."""
     with (
         tempfile.TemporaryDirectory(prefix="abegate-") as root,
-        closing(Rig(Path(root), lease_seconds=5)) as rig,
+        closing(FaultSite(Path(root), lease_seconds=5)) as rig,
         Workload(rig, clients, seed, pause=0.05) as work,
     ):
         inflicted, series = _run(rig, work, Random(seed), minutes * 60)

@@ -13,7 +13,7 @@ from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.nfs import Client, outcome
-from tests.lab.recovering_session import SessionLost, SteadySession
+from tests.lab.recovering_session import RecoveringSession, SessionLost
 
 NAMES, SUBFOLDER, LOCKED = ("a", "b", "c", "d"), "sub", "locked"
 # Beyond the data, so that nothing but the loss of the lock can stop a write under it.
@@ -41,7 +41,7 @@ class Writer:
     def __init__(self, port, path, disk, random):
         self.path, self.disk, self._random = path, disk, random
         self.counts = Counter()
-        self.session = SteadySession(port, self.counts)
+        self.session = RecoveringSession(port, self.counts)
         self.nfs = Client(self.session, site.user("alice"))
         self.files, self.lock = {}, None
         # Damage to the database may cost the handles of older files, while they are not open.
@@ -266,7 +266,7 @@ class Writer:
 
     def _reclaim(self, handle):
         owner = basics.StateOwner(0, b"%d" % self.nfs.user.uid)
-        arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.Reclaim(0))
+        arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.ClaimPrevious(0))
         return self.nfs.call(handle, Step(Op.OPEN, arguments)).stateid
 
     def _names(self):

@@ -36,7 +36,7 @@ FIGURES = {
     f"Calls over {rpc.SMALL_CALL / 1024:g} KiB, or in fragments": [*rpc.LARGE],
     f"Replies over {rpc.SMALL_REPLY / 1024:g} KiB": [*rpc.LARGE],
     "Steps of one address in a turn of the event loop": [rpc.STEPS_PER_TURN],
-    "Operations of a COMPOUND that are one step": [nfs.OPERATIONS_AT_A_STRETCH],
+    "Operations of a COMPOUND that are one step": [nfs.OPERATIONS_BEFORE_YIELDING],
     "Wait for an address's earlier account look-ups": [cache._CALL_SECONDS],
     "Data in a READ or WRITE": [nfs.MAX_IO],
     "Operations in a COMPOUND": [nfs.MAX_OPERATIONS],

@@ -33,7 +33,7 @@ def stateids(client, count):
 
 
 def callback_credentials(client, count):
-    offer = sessions.Callback(0, [sessions.CallbackNone()] * count)
+    offer = sessions.CallbackParms(0, [sessions.CallbackNone()] * count)
     client.call("/", Step(Op.BACKCHANNEL_CTL, offer))
 
 

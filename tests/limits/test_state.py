@@ -8,10 +8,10 @@ import pytest
 
 from gateway.common.ranges import Range
 from gateway.nfs import limits
-from gateway.nfs.manager.state_manager import Holdings
-from gateway.nfs.recovery.grace import Recovery
-from gateway.nfs.recovery.instance import Service
-from gateway.nfs.state.state_table import Locks, Owner
+from gateway.nfs.manager.state_manager import StateManager
+from gateway.nfs.recovery.grace import GracePeriod
+from gateway.nfs.recovery.instance import ServerInstance
+from gateway.nfs.state.state_table import LockState, OwnerKey
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 from tests.lab.flood import WIDEST
@@ -45,10 +45,10 @@ class Grant:
     async def close(self): ...
 
 
-class World(Holdings):
+class World(StateManager):
     def __init__(self):
         super().__init__(90)
-        self.service = Service("", Recovery(NoRecords(), set(), 90))
+        self.service = ServerInstance("", GracePeriod(NoRecords(), set(), 90))
         self.names = (b"%d" % n for n in itertools.count())
 
     def client(self, address):
@@ -56,13 +56,13 @@ class World(Holdings):
         return self.clients.exchange_id(self.service, args, 0, address)
 
     def session(self, client, channel=WIDEST):
-        callback = wire.Callback(0, [])
+        callback = wire.CallbackParms(0, [])
         args = wire.CreateSessionArgs(client.id, client.sequence + 1, 0, channel, channel, callback)
         return self.clients.create_session(args, 0)
 
     async def open(self, client, file=None, user=0, access=1):
         node = SimpleNamespace(file=file or next(self.names))
-        return await self.add_open(client, Owner(b"", b""), node, user, Grant(access))
+        return await self.add_open(client, OwnerKey(b"", b""), node, user, Grant(access))
 
     async def fill_opens(self, client):
         """To one short of its limit."""
@@ -73,7 +73,7 @@ class World(Holdings):
     async def fill_locks(self, client, count, file=None):
         while count:
             open_, ranges = await self.open(client, file), RANGES[:count]
-            state = Locks(client, Owner(next(self.names), b""), open_.file, open_)
+            state = LockState(client, OwnerKey(next(self.names), b""), open_.file, open_)
             self.opens.require_room_to_hold(state, ranges)
             state.ranges = ranges
             self.opens.add(state)
@@ -81,7 +81,7 @@ class World(Holdings):
         return state
 
     async def lock_one(self, client, file=None):
-        return await self.lock(await self.open(client, file), Owner(b"one", b""), ONE_MORE)
+        return await self.lock(await self.open(client, file), OwnerKey(b"one", b""), ONE_MORE)
 
 
 @pytest.fixture

@@ -9,9 +9,9 @@ import pytest
 from gateway.nfs.limits import MAX_MESSAGE
 from gateway.nfs.wire import numbers
 from gateway.rpc import limits, xdr
-from gateway.rpc.connection import Connection, Service
+from gateway.rpc.connection import Connection, ServerContext
 from gateway.rpc.dispatch import Program
-from gateway.rpc.semaphores import Quota
+from gateway.rpc.semaphores import NestedSemaphore
 from tests.lab.flood import marked, record
 
 CALL = marked(record())
@@ -22,7 +22,7 @@ class Line:
 
     def __init__(self):
         self.may_answer, self.reply_size, self.begun = asyncio.Event(), 0, 0
-        self.service = Service(self.greet, lambda host, port: True, MAX_MESSAGE)
+        self.service = ServerContext(self.greet, lambda host, port: True, MAX_MESSAGE)
 
     async def greet(self, host, port, local):
         return Program(numbers.PROGRAM, numbers.VERSION, {0: self.answer}, host, None, lambda: True)
@@ -106,8 +106,8 @@ async def test_replies_must_be_read_and_slowly_will_do(line):
 
 
 async def test_one_who_leaves_the_line_loses_nobody_a_place():
-    wide = Quota(1)
-    narrow = Quota(2, wide)
+    wide = NestedSemaphore(1)
+    narrow = NestedSemaphore(2, wide)
     assert narrow.take()
     assert not narrow.take()
     first, second, third = (asyncio.create_task(narrow.wait()) for _ in range(3))

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from gateway.admin.gateways import Gateway
+from gateway.admin.gateways import ConnectedGateway
 from gateway.admin.handlers import status as service
 from gateway.api import admin_pb2 as pb
 from gateway.api import gateway_pb2
@@ -17,7 +17,7 @@ from tests.lab.monitoring import problems_of, run_status
 async def test_a_gateway_that_is_silent_is_a_problem_and_no_error(monkeypatch):
     monkeypatch.setattr(service, "_ANSWER_SECONDS", 0.01)
     found = pb.GetStatusResponse(
-        gateways=[await service._ask(Gateway(gateway_pb2.Hello(name="g")))]
+        gateways=[await service._ask(ConnectedGateway(gateway_pb2.Hello(name="g")))]
     )
     assert list(service._problems(found)) == ["the gateway g does not answer"]
 

@@ -9,7 +9,7 @@ import pytest
 from gateway.common.errors import UnavailableError
 from gateway.nfs.errors import NfsError
 from gateway.nfs.recovery import client_records
-from gateway.nfs.recovery.grace import Recovery
+from gateway.nfs.recovery.grace import GracePeriod
 
 
 class Records:
@@ -42,7 +42,7 @@ def client():
 
 def test_a_client_that_has_lost_all_is_off_the_record(records, client):
     async def story():
-        recovery, records.is_failing = Recovery(records, set(), 90), True
+        recovery, records.is_failing = GracePeriod(records, set(), 90), True
         with suppress(UnavailableError):
             await recovery.remember(client)
         records.is_failing = False
@@ -55,7 +55,7 @@ def test_a_client_that_has_lost_all_is_off_the_record(records, client):
 
 def test_a_client_that_holds_state_again_is_on_the_record(records, client):
     async def story():
-        recovery = Recovery(records, set(), 90)
+        recovery = GracePeriod(records, set(), 90)
         await recovery.remember(client)
         records.is_failing = client.is_idle = True
         await recovery.forget_if_idle(client)
@@ -68,7 +68,7 @@ def test_a_client_that_holds_state_again_is_on_the_record(records, client):
 
 def restarted(records, client, lease_seconds):
     records.rows = {client_records.of_holder(client_records.key_of(client), lease_seconds)}
-    return Recovery(records, set(records.rows), 0)
+    return GracePeriod(records, set(records.rows), 0)
 
 
 async def test_a_client_that_expires_in_the_grace_period_cannot_reclaim_again(records, client):

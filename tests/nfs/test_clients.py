@@ -2,25 +2,27 @@
 
 import pytest
 
-from gateway.nfs.state.client_table import Clients
+from gateway.nfs.state.client_table import ClientTable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 from tests.lab.nfs import fails_with, outcome
 
-SMALL = wire.Channel(0, 4096, 4096, 1024, 8, 4, [])
+SMALL = wire.ChannelAttrs(0, 4096, 4096, 1024, 8, 4, [])
 
 
 class World:
     def __init__(self):
         self.now, self.gone = 0, []
-        self.clients = Clients(90, lambda: self.now, self.gone.append)
+        self.clients = ClientTable(90, lambda: self.now, self.gone.append)
 
     def hello(self, verifier=b"boot one", principal=0, flags=0):
         args = wire.ExchangeIdArgs(verifier, b"host", flags, wire.NoProtection(), [])
         return self.clients.exchange_id("service", args, principal, "10.0.0.1")
 
     def session(self, client, sequence=1, principal=0):
-        args = wire.CreateSessionArgs(client.id, sequence, 0, SMALL, SMALL, wire.Callback(0, []))
+        args = wire.CreateSessionArgs(
+            client.id, sequence, 0, SMALL, SMALL, wire.CallbackParms(0, [])
+        )
         return self.clients.create_session(args, principal)
 
 

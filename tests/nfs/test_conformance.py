@@ -9,7 +9,7 @@ from gateway.nfs.wire import sessions
 from gateway.nfs.wire.numbers import Op, Status
 from tests.lab.nfs import fails_with, status_of
 
-ROOMY = sessions.Channel(0, 4096, 4096, 4096, 8, 4, [])
+ROOMY = sessions.ChannelAttrs(0, 4096, 4096, 4096, 8, 4, [])
 FENCE_OPERATIONS = 0x4
 
 
@@ -20,7 +20,7 @@ def introduce(connection, name, flags=0):
 
 def start_session(connection, client, fore=ROOMY, back=ROOMY, flags=0):
     wanted = sessions.CreateSessionArgs(
-        client.client_id, client.sequence, flags, fore, back, sessions.Callback(0, [])
+        client.client_id, client.sequence, flags, fore, back, sessions.CallbackParms(0, [])
     )
     return connection.compound(ROOT, Step(Op.CREATE_SESSION, wanted))[0]
 

@@ -16,9 +16,9 @@ from gateway.nfs.wire.numbers import Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.cutting_relay import BEFORE
-from tests.lab.fault_site import Rig
+from tests.lab.fault_site import FaultSite
 from tests.lab.nfs import Client, status_of
-from tests.lab.recovering_session import SteadySession
+from tests.lab.recovering_session import RecoveringSession
 
 LEASE = 2
 
@@ -51,7 +51,7 @@ def test_more_requests_than_are_counted_at_once_all_end():
 
 @pytest.fixture(scope="module")
 def rig(scratch):
-    with closing(Rig(scratch(), lease_seconds=LEASE)) as rig:
+    with closing(FaultSite(scratch(), lease_seconds=LEASE)) as rig:
         with rig.admin() as admin:
             admin.make_directory("/abe/d", admin.acl("alice:m", flags=INHERITABLE))
         yield rig
@@ -95,7 +95,7 @@ def test_a_write_that_fails_only_now_and_then_is_never_given_up(rig):
 def test_the_wait_for_a_file_that_an_smb_user_does_not_share_ends(rig):
     alice = rig.gateway.client("alice")
     alice.put("/main/d/held", b"text")
-    test = Step(Op.LOCKT, locks.LockTestArgs(locks.WRITE, 0, 1, basics.StateOwner(0, b"l")))
+    test = Step(Op.LOCKT, locks.LocktArgs(locks.WRITE, 0, 1, basics.StateOwner(0, b"l")))
     with rig.admin() as admin, admin.opened("/abe/d/held", rights.READ, share_mode=0):
         gives_up(
             rig.gateway, "LOCKT", "SHARING_VIOLATION", lambda: alice.call("/main/d/held", test)
@@ -120,7 +120,7 @@ def test_the_wait_for_a_row_that_the_database_refuses_ends(rig):
 def waited_out(gateway, outage, prepare, work):
     """`work` meets the outage, and is kept waiting for more than a lease and many tries."""
     counts = Counter()
-    with closing(SteadySession(gateway.port, counts)) as session, ThreadPoolExecutor(1) as pool:
+    with closing(RecoveringSession(gateway.port, counts)) as session, ThreadPoolExecutor(1) as pool:
         session.begin()
         session.finish_reclaim()
         alice = Client(session, site.user("alice"))

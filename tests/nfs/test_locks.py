@@ -77,7 +77,7 @@ def test_among_nfs_users_locks_are_advisory(admin, alice, bob, path):
 def test_an_smb_lock_refuses_an_upgrade_and_costs_nothing(admin, alice, path):
     stateid = alice.open(path, opens.SHARE_BOTH)
     locked = alice.lock(path, stateid, 0, 5, locks.READ)
-    probe = Step(Op.LOCKT, locks.LockTestArgs(locks.WRITE, 6, 1, basics.StateOwner(0, b"l")))
+    probe = Step(Op.LOCKT, locks.LocktArgs(locks.WRITE, 6, 1, basics.StateOwner(0, b"l")))
     with admin.opened(path, rights.READ | rights.WRITE) as over_smb:
         assert status_of(alice.call, path, probe) is Status.OK
         assert admin.try_lock(over_smb, 4, 4, SHARED)

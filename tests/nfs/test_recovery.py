@@ -31,7 +31,7 @@ def machine(gateway, name):
 
 def reclaim(client, handle):
     owner = basics.StateOwner(0, b"owner")
-    arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.Reclaim(0))
+    arguments = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, None, opens.ClaimPrevious(0))
     return client.call(handle, Step(Op.OPEN, arguments)).stateid
 
 

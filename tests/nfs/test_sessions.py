@@ -18,7 +18,7 @@ def sequence(session, number, slot=0, cache=True):
 
 def test_a_retry_gets_the_first_reply_and_runs_once(gateway, alice, example):
     handle = alice.handle(f"{example}/a")
-    arguments = opens.OpenArgs(0, 1, 0, basics.StateOwner(0, b"o"), None, opens.ByHandle())
+    arguments = opens.OpenArgs(0, 1, 0, basics.StateOwner(0, b"o"), None, opens.ClaimFh())
     steps = (
         sequence(alice.session, 1, slot=1),
         Step(Op.PUTFH, files.Handle(handle)),

@@ -18,7 +18,7 @@ from gateway.common.users import UnixUser
 from gateway.config.loading import load_config
 from gateway.harness.gateway_process import GatewayProcess
 from gateway.policy.client.connection import connect_policy
-from gateway.policy.model.values import ANONYMOUS, subject_of
+from gateway.policy.model.values import ANONYMOUS, file_security
 from tests.lab import site
 
 
@@ -97,8 +97,8 @@ async def test_what_is_too_large_to_inherit_is_no_reason_to_wait(policy, admin):
 
 
 async def test_a_batch_is_decided_entry_by_entry(policy, admin):
-    hers = subject_of(admin.acl("alice:m").pack(), dos.READ_ONLY)
-    his, broken = subject_of(admin.acl("bob").pack(), 0), subject_of(b"junk", 0)
+    hers = file_security(admin.acl("alice:m").pack(), dos.READ_ONLY)
+    his, broken = file_security(admin.acl("bob").pack(), 0), file_security(b"junk", 0)
     for export, is_listed in (("/abe", False), ("/plain", True)):
         answers = policy.current(export)
         found = await answers.decisions(
@@ -110,7 +110,7 @@ async def test_a_batch_is_decided_entry_by_entry(policy, admin):
 
 
 async def test_a_batch_may_exceed_one_message(policy, admin):
-    subjects = [subject_of(admin.acl("alice").pack() + bytes(60000 + i), 0) for i in range(100)]
+    subjects = [file_security(admin.acl("alice").pack() + bytes(60000 + i), 0) for i in range(100)]
     answers = policy.current("/abe")
     found = await answers.decisions(
         await answers.identity(UnixUser(20001, ())), subjects, answers.scopes.plain

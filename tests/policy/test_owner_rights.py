@@ -7,10 +7,10 @@ import pytest
 from gateway.acl import descriptor, rights, sid
 from gateway.acl.descriptor import Ace, Descriptor
 from gateway.common import dos
-from gateway.policy.engine.evaluator import Judge, Terms
-from gateway.policy.engine.share_access import ShareFacts, UserLists
+from gateway.policy.engine.evaluator import Evaluator, ExportSettings
+from gateway.policy.engine.share_access import ShareInfo, UserLists
 from gateway.policy.model.rules import Rule, Scope, Settings
-from gateway.policy.model.values import Identity, subject_of
+from gateway.policy.model.values import UserToken, file_security
 from gateway.smb.wire import info
 from tests.lab import twin
 from tests.lab.admin import INHERITABLE
@@ -70,8 +70,8 @@ def test_the_owner_adds_to_a_folder_as_over_smb(
 def test_a_samba_of_unknown_version_gives_what_both_rules_give(extended, allowed, denied):
     owner = sid.member(sid.UNIX_USERS, 1)
     version = info.samba_version(memoryview(bytes(16) + extended))
-    share = ShareFacts(Descriptor(None, None, None), rights.ALL, False, version, UserLists())
-    terms = Terms(False, Rule("", Settings()))
-    judge = Judge(Identity("alice", (owner,), sid.SIGNED_IN), share, terms, Scope(False))
-    subjects = (subject_of(folder_of(owner, it).pack(), dos.DIRECTORY) for it in (True, False))
+    share = ShareInfo(Descriptor(None, None, None), rights.ALL, False, version, UserLists())
+    terms = ExportSettings(False, Rule("", Settings()))
+    judge = Evaluator(UserToken("alice", (owner,), sid.SIGNED_IN), share, terms, Scope(False))
+    subjects = (file_security(folder_of(owner, it).pack(), dos.DIRECTORY) for it in (True, False))
     assert [judge.judge(one).decision.holds(_ADDS) for one in subjects] == [allowed, denied]

@@ -14,7 +14,7 @@ def _named(op, name):
 
 def _opening(alice, name, how):
     owner = basics.StateOwner(alice.session.client_id, b"o")
-    return Step(Op.OPEN, opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, how, opens.ByName(name)))
+    return Step(Op.OPEN, opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, how, opens.ClaimNull(name)))
 
 
 def _writing(stateid):

@@ -14,7 +14,7 @@ from impacket.smbconnection import SessionError
 
 from gateway.database.records import Kind
 from gateway.harness.samba import SERVICE_ACCOUNT
-from gateway.store.encoding.special_files import Special
+from gateway.store.encoding.special_files import SpecialFile
 from tests.lab import site
 
 SECRET = b"SECRET"
@@ -32,7 +32,7 @@ _REFUSALS = (
 def content(name, is_secret):
     text = SECRET if is_secret else b"hers"
     if name == "link":
-        return Special(Kind.SYMLINK, text).content
+        return SpecialFile(Kind.SYMLINK, text).content
     return text.ljust(SECRET_SIZE * is_secret)
 
 

@@ -96,7 +96,9 @@ class Place:
         current, owner = basics.StateId(1, bytes(12)), basics.StateOwner(0, b"o")
         how = opens.Unchecked(alice.encode({Attr.SIZE: 0}))
         opening = (
-            Step(Op.OPEN, opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, how, opens.ByName(name))),
+            Step(
+                Op.OPEN, opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, how, opens.ClaimNull(name))
+            ),
             Step(Op.WRITE, data.WriteArgs(current, 0, data.UNSTABLE, b"written")),
             Step(Op.CLOSE, opens.CloseArgs(0, current)),
         )

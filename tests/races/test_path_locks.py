@@ -9,7 +9,7 @@ from gateway.nfs.wire.basics import StateOwner
 from gateway.nfs.wire.files import Handle
 from gateway.nfs.wire.names import RenameArgs
 from gateway.nfs.wire.numbers import Op, Status
-from gateway.nfs.wire.opens import SHARE_BOTH, ByName, Guarded, OpenArgs
+from gateway.nfs.wire.opens import SHARE_BOTH, ClaimNull, Guarded, OpenArgs
 from tests.lab.admin import INHERITABLE
 from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import outcome
@@ -49,7 +49,7 @@ def test_clients_rename_in_and_above_each_others_folders(gateway, new_folder):
     def create(client):
         how, owner = Guarded(client.encode({})), StateOwner(0, b"creator")
         for n in range(ROUNDS):
-            arguments = OpenArgs(0, SHARE_BOTH, 0, owner, how, ByName(b"new%d" % n))
+            arguments = OpenArgs(0, SHARE_BOTH, 0, owner, how, ClaimNull(b"new%d" % n))
             opened, file = insist(
                 client.session.call, client.user,
                 Step(Op.PUTFH, Handle(c)), Step(Op.OPEN, arguments), Step(Op.GETFH),

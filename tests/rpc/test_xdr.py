@@ -9,7 +9,7 @@ from gateway.nfs.wire import basics, opens
 from gateway.rpc import xdr
 
 OPEN = opens.OpenArgs(
-    1, 2, 3, basics.StateOwner(4, b"abcde"), opens.Exclusive(b"verifier"), opens.ByName(b"f")
+    1, 2, 3, basics.StateOwner(4, b"abcde"), opens.Exclusive(b"verifier"), opens.ClaimNull(b"f")
 )
 ENCODED = bytes.fromhex(
     "00000001 00000002 00000003 0000000000000004 00000005 6162636465000000"

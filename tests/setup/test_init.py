@@ -15,7 +15,7 @@ from gateway.config.credentials import Credentials, load_credentials
 from gateway.config.loading import load_config
 from gateway.harness.gateway_process import GatewayProcess
 from gateway.harness.samba import free_port
-from gateway.setup.initializing import Wishes, initialize
+from gateway.setup.initializing import InitOptions, initialize
 from tests.lab import site
 from tests.lab.nfs import Client, Session
 
@@ -37,7 +37,7 @@ def init(config, server):
             "shares": ["win"], "acl": None, "clients": (), "credentials": None, "force": False,
             "state_dir": config.parent / "state", "listen": "127.0.0.1:2049",
         }  # fmt: skip
-        return initialize(Wishes(**wishes | changes), lambda: Credentials("gateway", password))
+        return initialize(InitOptions(**wishes | changes), lambda: Credentials("gateway", password))
 
     return run
 

@@ -8,9 +8,9 @@ from gateway.acl import rights
 from gateway.smb import files
 from gateway.smb.dcerpc import srvsvc
 from gateway.smb.dcerpc.pipes import PipeWorker
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status
+from gateway.smb.status import DisconnectedError, NtStatus, ProtocolError, SmbError
 from gateway.smb.transport import connection
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.protection import Signer
 from gateway.smb.transport.tree import NoEncryptionError
 from gateway.smb.wire.header import SIGNED, Command, encode_name
@@ -68,17 +68,17 @@ async def refusal(port, encrypt=False, **changes):
 
 FORGERIES = {
     "body": lambda new, _: flip(new, len(new) - 1),
-    "status": lambda new, _: put(new, STATUS, Status.END_OF_FILE),
+    "status": lambda new, _: put(new, STATUS, NtStatus.END_OF_FILE),
     "signature": lambda new, _: flip(new, SIGNATURE),
     "no signature": lambda new, _: put(new, SIGNATURE, 0, 16),
     "no flag": lambda new, _: flip(new, FLAGS, SIGNED),
     "neither": lambda new, _: unsigned(new),
     "replayed": lambda _, old: old,
     "renumbered": lambda new, old: old[:MESSAGE_ID] + new[MESSAGE_ID:32] + old[32:],
-    "expired": lambda new, _: unsigned(new, Status.NETWORK_SESSION_EXPIRED),
-    "expired, flagged": lambda new, _: put(new, STATUS, Status.NETWORK_SESSION_EXPIRED),
-    "deleted": lambda new, _: unsigned(new, Status.USER_SESSION_DELETED),
-    "after an interim": lambda new, _: [unsigned(new, Status.PENDING), unsigned(new)],
+    "expired": lambda new, _: unsigned(new, NtStatus.NETWORK_SESSION_EXPIRED),
+    "expired, flagged": lambda new, _: put(new, STATUS, NtStatus.NETWORK_SESSION_EXPIRED),
+    "deleted": lambda new, _: unsigned(new, NtStatus.USER_SESSION_DELETED),
+    "after an interim": lambda new, _: [unsigned(new, NtStatus.PENDING), unsigned(new)],
 }
 
 
@@ -93,7 +93,7 @@ async def test_a_forged_reply_ends_the_connection(server, limit, forge):
 async def test_interim_replies_and_oplock_breaks_answer_nothing(server, limit):
     def forge(new, _):
         false = flip(new, len(new) - 1)
-        return [unsigned(false, Status.PENDING), oplock_break(false), new]
+        return [unsigned(false, NtStatus.PENDING), oplock_break(false), new]
 
     async with relay(server(limit), second_read(forge)) as via, connected(via) as tree:
         assert await read_twice(tree) == DATA[8:16]
@@ -141,7 +141,7 @@ async def test_a_downgrade_is_refused(server, dialect):
     await refusal(server(), alter=only(Command.NEGOTIATE, lambda f: put(f, DIALECT, dialect, 2)))
 
 
-@pytest.mark.parametrize("status", [None, Status.NETWORK_SESSION_EXPIRED, Status.NOT_SUPPORTED])
+@pytest.mark.parametrize("status", [None, NtStatus.NETWORK_SESSION_EXPIRED, NtStatus.NOT_SUPPORTED])
 async def test_a_downgrade_cannot_be_hidden_by_spoiling_its_validation(server, status):
     """Samba answers a request whose signature is wrong with a refusal, which it signs."""
     spoil = only(Command.IOCTL, lambda f: flip(f, SIGNATURE))
@@ -191,7 +191,7 @@ async def test_with_encryption_only_the_sign_in_is_in_clear(server, dialect):
     async with relay(server(f"server max protocol = {dialect}"), note, note) as via:
         async with connected(via, encrypt=True) as tree:
             assert await read_twice(tree) == DATA[8:16]
-        link = Link(target(via, encrypt=True, share="IPC$"))
+        link = TreeConnector(target(via, encrypt=True, share="IPC$"))
         worker = PipeWorker(link)
         assert "plain" in await worker.run(srvsvc.list_shares)
         await worker.close()
@@ -201,7 +201,7 @@ async def test_with_encryption_only_the_sign_in_is_in_clear(server, dialect):
         assert secret not in b"".join(frames)
 
 
-@pytest.mark.parametrize("status", [0, Status.NETWORK_SESSION_EXPIRED])
+@pytest.mark.parametrize("status", [0, NtStatus.NETWORK_SESSION_EXPIRED])
 async def test_with_encryption_a_reply_in_clear_is_refused(server, status):
     forged = []
     async with relay(server(), lambda f: forged or f) as via, connected(via, True) as tree:

@@ -12,8 +12,8 @@ from gateway.nfs.wire import names as wire
 from gateway.nfs.wire import opens
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.smb import files
+from gateway.smb.status import NtStatus as SmbStatus
 from gateway.smb.status import SmbError
-from gateway.smb.status import Status as SmbStatus
 from gateway.smb.transport import negotiation
 from gateway.smb.wire import info
 from gateway.smb.wire.header import Command, encode_name

@@ -130,7 +130,7 @@ async def test_a_link_that_opens_is_known_by_its_tag(samba, monkeypatch):
         info = info._replace(attributes=dos.DIRECTORY | dos.REPARSE_POINT)
 
         async def as_windows(*_):
-            return files.Inspection(info, descriptor)
+            return files.InfoAndDescriptor(info, descriptor)
 
         monkeypatch.setattr(files, "inspect", as_windows)
         assert await dfs.inspect(tree, "link") == (info._replace(is_dfs_link=True), descriptor)

@@ -10,13 +10,13 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, ShareAddress
 from gateway.config.credentials import Credentials
 from gateway.harness.samba import free_port
-from gateway.verify.entry import Place
+from gateway.verify.entry import EntryPath
 from gateway.verify.signin import signed_in
 from tests.lab import site
 
 pytestmark = pytest.mark.slow
 
-TOP = Place("/", (), "/")
+TOP = EntryPath("/", (), "/")
 SHARES = {"open": "", "sealed": "smb encrypt = required", "closed": "valid users = bob"}
 
 

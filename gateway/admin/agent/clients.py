@@ -10,7 +10,7 @@ from gateway.common.errors import FileError
 from gateway.common.paths import is_within
 from gateway.view.interface.caller import label_of, squash
 from gateway.view.interface.changes import READ, WRITE
-from gateway.view.interface.reports import ClientRegister, ClientReport, Denial, has_several_users
+from gateway.view.interface.reports import ClientReport, ClientReporting, Denial, has_several_users
 from gateway.view.namespace import Namespace
 
 T = TypeVar("T", int, str)
@@ -19,8 +19,8 @@ _ACCESS = {0: "", READ: "read", WRITE: "write", READ | WRITE: "read,write"}
 _BEYOND_ALL = 2**64
 
 
-class Clients:
-    def __init__(self, gateway: str, namespace: Namespace, register: ClientRegister) -> None:
+class ClientRequests:
+    def __init__(self, gateway: str, namespace: Namespace, register: ClientReporting) -> None:
         self._gateway = gateway
         self._namespace = namespace
         self._register = register

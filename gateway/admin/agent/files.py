@@ -10,21 +10,24 @@ from gateway.api import admin_pb2
 from gateway.api import gateway_pb2 as pb
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
-from gateway.common.retry import persistently
+from gateway.common.retry import retry_if_changed
 from gateway.config.clients import Options, any_may_write
 from gateway.database.records import Kind
 from gateway.grpc_support.interceptor import RequestError, invalid
 from gateway.policy import messages
-from gateway.policy.model.values import Decision, Identity
+from gateway.policy.model.values import Decision, UserToken
 from gateway.view.administration import AdminNode
 from gateway.view.namespace import Namespace
 
 _PAGE = 2000
 _DOS_BITS = {"hidden": dos.HIDDEN, "system": dos.SYSTEM, "archive": dos.ARCHIVE}
-_MARKS = {Kind.FILE: "uncacheable_file_data", Kind.DIRECTORY: "uncacheable_dirent_metadata"}
+_UNCACHEABLE_FIELDS = {
+    Kind.FILE: "uncacheable_file_data",
+    Kind.DIRECTORY: "uncacheable_dirent_metadata",
+}
 
 
-class Files:
+class FileRequests:
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace
 
@@ -32,11 +35,11 @@ class Files:
         node = await walk(self._namespace, errand.path)
         options = await self._options(node, errand.client)
         return pb.Inspection(
-            way=map(messages.subject_message, node.security_from_share_root()),
+            way=map(messages.security_message, node.security_from_share_root()),
             scope=messages.scope_message(node.scope),
             attributes=_attributes(node),
             abilities=[
-                await _abilities(node, messages.identity_from(identity), options)
+                await _abilities(node, messages.user_token_from(identity), options)
                 for identity in errand.identities
             ],
             options=_options_message(options),
@@ -46,7 +49,7 @@ class Files:
         node = await walk(self._namespace, errand.path)
         if node.kind is not Kind.DIRECTORY:
             raise invalid("path", f"{errand.path} is no folder")
-        identity = messages.identity_from(errand.identity)
+        identity = messages.user_token_from(errand.identity)
         if errand.unlisted:
             entries = node.unlisted_for(identity, errand.cookie)
         elif listed := await node.listed_for(identity, errand.cookie):
@@ -68,7 +71,7 @@ class Files:
 
         async def attempt() -> None:
             node = await walk(self._namespace, request.path)
-            uncacheable = _wanted_mark(node, given)
+            uncacheable = _wanted_uncacheable(node, given)
             bits = {bit: given[name] for name, bit in _DOS_BITS.items() if name in given}
             try:
                 attributes = node.dos_attributes_with(bits)
@@ -81,7 +84,7 @@ class Files:
             if uncacheable is not None:
                 await node.set_uncacheable(uncacheable)
 
-        await persistently(attempt)
+        await retry_if_changed(attempt)
         return await self.inspect(pb.InspectErrand(path=request.path))
 
     async def secure(self, errand: pb.SecureErrand) -> pb.Inspection:
@@ -111,7 +114,7 @@ class Files:
         return Options(any_may_write(node.export.rules), root_squash=False)
 
 
-async def _abilities(node: AdminNode, identity: Identity, options: Options | None) -> pb.Abilities:
+async def _abilities(node: AdminNode, identity: UserToken, options: Options | None) -> pb.Abilities:
     if not options:
         return pb.Abilities()
     may = await node.abilities_of(identity)
@@ -145,14 +148,14 @@ async def _entry(node: AdminNode, decision: Decision, may_write: bool) -> admin_
 def _attributes(node: AdminNode) -> admin_pb2.Attributes:
     bits = _DOS_BITS | {"offline": dos.OFFLINE}
     values = {name: bool(node.dos_attributes & bit) for name, bit in bits.items()}
-    if node.kind in _MARKS:
-        values[_MARKS[node.kind]] = node.is_uncacheable
+    if node.kind in _UNCACHEABLE_FIELDS:
+        values[_UNCACHEABLE_FIELDS[node.kind]] = node.is_uncacheable
     return admin_pb2.Attributes(**values)
 
 
-def _wanted_mark(node: AdminNode, given: dict[str, bool]) -> bool | None:
+def _wanted_uncacheable(node: AdminNode, given: dict[str, bool]) -> bool | None:
     wanted = None
-    for kind, name in _MARKS.items():
+    for kind, name in _UNCACHEABLE_FIELDS.items():
         if name in given:
             wanted = given[name]
             if kind is not node.kind:

@@ -12,7 +12,7 @@ from gateway.view.administration import AdminNode
 from gateway.view.namespace import Namespace
 
 
-class Finder:
+class RuleDirectoryFinder:
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace
         # When each had last been seen. One search is enough until it is seen again.

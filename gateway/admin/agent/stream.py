@@ -7,18 +7,18 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 import grpc
 
-from gateway.admin.agent.clients import Clients
-from gateway.admin.agent.files import Files
-from gateway.admin.agent.rule_directories import Finder
+from gateway.admin.agent.clients import ClientRequests
+from gateway.admin.agent.files import FileRequests
+from gateway.admin.agent.rule_directories import RuleDirectoryFinder
 from gateway.api import gateway_pb2 as pb
 from gateway.api.admin_pb2 import GatewayStatus
 from gateway.api.gateway_pb2_grpc import GatewayServiceStub
 from gateway.api.policy_pb2 import WatchResponse
 from gateway.common.errors import FileError, SetupError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.grpc_support.interceptor import RequestError
 from gateway.policy.client.connection import PolicyClient
-from gateway.view.interface.reports import ClientRegister, Denials
+from gateway.view.interface.reports import ClientReporting, Denials
 from gateway.view.namespace import Namespace
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _START_SECONDS = 10
 _RETRY_SECONDS = 0.2
 
 
-class _Line:
+class _Stream:
     def __init__(self, channel: grpc.aio.Channel) -> None:
         self.call = GatewayServiceStub(channel).Attend()
         self.is_up = asyncio.Event()
@@ -46,25 +46,25 @@ class Agent:
         name: str,
         policy: PolicyClient,
         namespace: Namespace,
-        register: ClientRegister,
+        register: ClientReporting,
         denials: Denials,
         status: Callable[[], Awaitable[GatewayStatus]],
     ) -> None:
         self.is_attending = asyncio.Event()
-        self.tasks = Background()
+        self.tasks = BackgroundTasks()
         self._name = name
         self._policy = policy
         self._namespace = namespace
-        self._line: _Line | None = None
-        self._finder = Finder(namespace)
+        self._line: _Stream | None = None
+        self._finder = RuleDirectoryFinder(namespace)
         self._denials = denials
         self._status = status
-        self._files = Files(namespace)
-        self._clients = Clients(name, namespace, register)
+        self._files = FileRequests(namespace)
+        self._clients = ClientRequests(name, namespace, register)
 
     async def attend(self) -> None:
         while True:
-            line = self._line = _Line(self._policy.channel)
+            line = self._line = _Stream(self._policy.channel)
             reporter = self.tasks.start(self._report_denials(line))
             try:
                 await self.say_hello()
@@ -85,13 +85,13 @@ class Agent:
         if self._line:
             await self._line.send(pb.AttendRequest(hello=hello))
 
-    async def _report_denials(self, line: _Line) -> None:
+    async def _report_denials(self, line: _Stream) -> None:
         await line.is_up.wait()  # Until then they keep their places in the queue.
         while True:
             denial = await self._clients.describe(await self._denials.waiting.get())
             await line.send(pb.AttendRequest(denial=denial))
 
-    async def _run(self, line: _Line, errand: pb.AttendResponse) -> None:
+    async def _run(self, line: _Stream, errand: pb.AttendResponse) -> None:
         try:
             outcome = await self._outcome(errand)
         except RequestError as error:
@@ -132,11 +132,11 @@ class Agent:
 
 
 @contextlib.asynccontextmanager
-async def attend_admin_service(
+async def run_agent(
     name: str,
     policy: PolicyClient,
     namespace: Namespace,
-    register: ClientRegister,
+    register: ClientReporting,
     denials: Denials,
     status: Callable[[], Awaitable[GatewayStatus]],
 ) -> AsyncIterator[Agent]:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 from gateway.acl import notation, rights
 from gateway.acl.sid import Sid
-from gateway.admin.explain.reasons import Grounds, finding
+from gateway.admin.explain.reasons import ReasonFormatter, finding
 from gateway.api import admin_pb2 as pb
 from gateway.api.gateway_pb2 import Inspection
 from gateway.common import dos
 from gateway.policy import messages
-from gateway.policy.engine.evaluator import Judge, to_read, to_write
+from gateway.policy.engine.evaluator import Evaluator, to_read, to_write
 from gateway.policy.engine.share_access import allowed_by
 from gateway.policy.model.rules import HIDEABLE, Rule
 from gateway.policy.model.values import Removal
@@ -17,15 +17,15 @@ from gateway.policy.model.values import Removal
 
 class Explainer:
     def __init__(
-        self, judge: Judge, export: str, path: str, seen: Inspection, names: Mapping[Sid, str]
+        self, judge: Evaluator, export: str, path: str, seen: Inspection, names: Mapping[Sid, str]
     ) -> None:
         self._judge = judge
         self._options = seen.options
-        self._grounds = Grounds(judge, names)
+        self._grounds = ReasonFormatter(judge, names)
         self._path = path
         self._is_root = path == export
         self._export = export
-        *self._above, self._subject = map(messages.subject_from, seen.way)
+        *self._above, self._subject = map(messages.security_from, seen.way)
         self._judgement = judge.judge(self._subject)
         self._barrier = self._first_barrier()
 

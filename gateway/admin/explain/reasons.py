@@ -7,37 +7,37 @@ from gateway.acl.check import NEEDS_NO_MODE_BIT, first_matching_class, windows_v
 from gateway.acl.descriptor import Ace, Descriptor
 from gateway.acl.sid import EVERYONE, Sid
 from gateway.api import admin_pb2 as pb
-from gateway.policy.engine.evaluator import Judge
-from gateway.policy.engine.share_access import Limit, Source
-from gateway.policy.model.values import Subject
+from gateway.policy.engine.evaluator import Evaluator
+from gateway.policy.engine.share_access import MaskOrigin, RightsMask
+from gateway.policy.model.values import FileSecurity
 
 _OPTION = pb.CAUSE_EXPORT_OPTION
 _OWNER_RIGHTS_IGNORED = "Samba before 4.21 ignores OWNER RIGHTS for adding to a folder"
 _PLAIN = {
-    Source.NO_ACCOUNT: (pb.CAUSE_ACCOUNT, "the user has no enabled account, or is squashed"),
-    Source.INVALID_USERS: (_OPTION, "the export's `invalid_users` has {member}"),
-    Source.VALID_USERS: (
+    MaskOrigin.NO_ACCOUNT: (pb.CAUSE_ACCOUNT, "the user has no enabled account, or is squashed"),
+    MaskOrigin.INVALID_USERS: (_OPTION, "the export's `invalid_users` has {member}"),
+    MaskOrigin.VALID_USERS: (
         _OPTION,
         "the export's `valid_users` has neither them nor a group of theirs",
     ),
-    Source.READ_LIST: (_OPTION, "the export's `read_list` has {member}"),
-    Source.READ_ONLY_OPTION: (
+    MaskOrigin.READ_LIST: (_OPTION, "the export's `read_list` has {member}"),
+    MaskOrigin.READ_ONLY_OPTION: (
         _OPTION,
         "the export is `read_only`, and they are not in `write_list`",
     ),
-    Source.SHARE_ACL_CLOSED: (pb.CAUSE_SHARE_ACL, "they may not connect, as {share}"),
-    Source.SHARE_ACL_READ_ONLY: (pb.CAUSE_SHARE_ACL, "they may change nothing, as {share}"),
-    Source.SHARE_SETTING: (
+    MaskOrigin.SHARE_ACL_CLOSED: (pb.CAUSE_SHARE_ACL, "they may not connect, as {share}"),
+    MaskOrigin.SHARE_ACL_READ_ONLY: (pb.CAUSE_SHARE_ACL, "they may change nothing, as {share}"),
+    MaskOrigin.SHARE_SETTING: (
         pb.CAUSE_SHARE_SETTING,
         "the share is read-only for the service account",
     ),
-    Source.OWNER_RIGHTS_IGNORED: (pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED),
-    Source.SPLIT_GROUPS: (pb.CAUSE_ACL, "none of their groups has both w and x"),
-    Source.READ_ONLY_ATTRIBUTE: (pb.CAUSE_ATTRIBUTE, "it is marked read-only"),
+    MaskOrigin.OWNER_RIGHTS_IGNORED: (pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED),
+    MaskOrigin.SPLIT_GROUPS: (pb.CAUSE_ACL, "none of their groups has both w and x"),
+    MaskOrigin.READ_ONLY_ATTRIBUTE: (pb.CAUSE_ATTRIBUTE, "it is marked read-only"),
 }
 _BY_SHARE_ACL = {
-    Source.SHARE_ACL_CLOSED: rights.READ_DATA,
-    Source.SHARE_ACL_READ_ONLY: rights.WRITE_DATA,
+    MaskOrigin.SHARE_ACL_CLOSED: rights.READ_DATA,
+    MaskOrigin.SHARE_ACL_READ_ONLY: rights.WRITE_DATA,
 }
 
 
@@ -45,31 +45,35 @@ def finding(granted: bool, cause: "pb.Cause.ValueType", reason: str, path: str =
     return pb.Finding(granted=granted, cause=cause, reason=reason, path=path)
 
 
-class Grounds:
-    def __init__(self, judge: Judge, names: Mapping[Sid, str]) -> None:
+class ReasonFormatter:
+    def __init__(self, judge: Evaluator, names: Mapping[Sid, str]) -> None:
         self._identity = judge.identity
         self._share = judge.share.descriptor
         self._names = names
 
-    def of(self, subject: Subject, limits: Sequence[Limit], wanted: int) -> pb.Finding:
+    def of(self, subject: FileSecurity, limits: Sequence[RightsMask], wanted: int) -> pb.Finding:
         """The first limit that withholds any of the rights, or else what grants the first."""
         for limit in limits:
             if missing := wanted & ~limit.allowed:
                 return self._by(limit, subject.descriptor, missing & -missing)
-        own = next(one for one in limits if one.source in (Source.WINDOWS_ACL, Source.POSIX_ACL))
+        own = next(
+            one for one in limits if one.source in (MaskOrigin.WINDOWS_ACL, MaskOrigin.POSIX_ACL)
+        )
         found = self._by(own, subject.descriptor, wanted & -wanted)
-        if not found.granted and any(one.source is Source.OWNER_RIGHTS_IGNORED for one in limits):
+        if not found.granted and any(
+            one.source is MaskOrigin.OWNER_RIGHTS_IGNORED for one in limits
+        ):
             return finding(True, pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED)
         return found
 
-    def _by(self, limit: Limit, descriptor: Descriptor, right: int) -> pb.Finding:
-        if limit.source is Source.WINDOWS_ACL:
+    def _by(self, limit: RightsMask, descriptor: Descriptor, right: int) -> pb.Finding:
+        if limit.source is MaskOrigin.WINDOWS_ACL:
             return self._windows(descriptor, right)
-        if limit.source is Source.POSIX_ACL:
+        if limit.source is MaskOrigin.POSIX_ACL:
             return self._posix(descriptor, right, granted=bool(limit.allowed & right))
         by_share = self._windows(self._share, _BY_SHARE_ACL.get(limit.source, right), "the share's")
         by_share.cause = pb.CAUSE_SHARE_ACL
-        if limit.source is Source.SHARE_ACL:
+        if limit.source is MaskOrigin.SHARE_ACL:
             return by_share
         cause, text = _PLAIN[limit.source]
         member = self._called(limit.member) if limit.member else ""

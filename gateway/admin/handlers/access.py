@@ -4,9 +4,9 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 
 from gateway.acl.principal import sids_of
 from gateway.admin.explain.explainer import Explainer
-from gateway.admin.gateways import Fleet
+from gateway.admin.gateways import GatewayRegistry
 from gateway.admin.handlers import requests
-from gateway.admin.handlers.requests import Person
+from gateway.admin.handlers.requests import NamedUser
 from gateway.api import admin_pb2 as pb
 from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.api.gateway_pb2 import ClientOptions, InspectErrand, Inspection, ListErrand
@@ -15,9 +15,9 @@ from gateway.common.users import UnixUser
 from gateway.config.clients import Options
 from gateway.grpc_support.interceptor import RequestError
 from gateway.policy import messages
-from gateway.policy.accounts.names import Found, all_users
+from gateway.policy.accounts.names import FoundUser, all_users
 from gateway.policy.model.values import ANONYMOUS
-from gateway.policy.server.export import ExportSource
+from gateway.policy.server.export import ExportPolicy
 from gateway.view.interface.caller import squash
 from gateway.view.interface.node import NOBODY
 
@@ -28,19 +28,19 @@ _AsUser = pb.ExplainRequest | pb.ListDirectoryRequest | pb.GetIdentityRequest
 
 
 class AccessAdmin:
-    def __init__(self, sources: Mapping[str, ExportSource], fleet: Fleet) -> None:
+    def __init__(self, sources: Mapping[str, ExportPolicy], fleet: GatewayRegistry) -> None:
         self._sources = sources
         self._fleet = fleet
 
     async def explain(self, request: pb.ExplainRequest) -> pb.ExplainResponse:
-        source, path = requests.locate(self._sources, request.path)
-        client, person = requests.client_address(request.client), await _person(source, request)
+        source, path = requests.find_export(self._sources, request.path)
+        client, person = requests.parse_client(request.client), await _named_user(source, request)
         if client:
             options = (await self._inspect(source, path, [], client)).options
             person = await _squashed(source, person, options)
         seen = await self._inspect(source, path, [person], client)
         judge = source.judge(person.identity, seen.scope)
-        descriptors = (messages.subject_from(entry).descriptor for entry in seen.way)
+        descriptors = (messages.security_from(entry).descriptor for entry in seen.way)
         sids = person.identity.token.union(*map(sids_of, (judge.share.descriptor, *descriptors)))
         names = await requests.names_of(source, sids)
         response = Explainer(judge, source.path, path, seen, names).findings()
@@ -53,8 +53,8 @@ class AccessAdmin:
     async def listing(
         self, request: pb.ListDirectoryRequest
     ) -> AsyncIterator[pb.ListDirectoryResponse]:
-        source, path = requests.locate(self._sources, request.path)
-        identity = messages.identity_message((await _person(source, request)).identity)
+        source, path = requests.find_export(self._sources, request.path)
+        identity = messages.user_token_message((await _named_user(source, request)).identity)
         wanted = ListErrand(path=path, identity=identity, unlisted=request.unlisted)
         errand = Errand(list_folder=wanted)
         while True:
@@ -65,13 +65,15 @@ class AccessAdmin:
             errand.list_folder.cookie = page.cookie
 
     async def everybody(self, text: str) -> AsyncIterator[pb.ListAccessResponse]:
-        source, path = requests.locate(self._sources, text)
+        source, path = requests.find_export(self._sources, text)
         await self._inspect(
             source, path, []
         )  # A wrong path should not cost a look-up of every user.
         users = await source.recall(all_users)
         for start in range(0, len(users), _USERS_AT_ONCE):
-            people = [await requests.person_of(source, u) for u in users[start:][:_USERS_AT_ONCE]]
+            people = [
+                await requests.named_user_of(source, u) for u in users[start:][:_USERS_AT_ONCE]
+            ]
             people = [person for person in people if not person.identity.is_anonymous]
             seen, response = await self._inspect(source, path, people), pb.ListAccessResponse()
             for person, may in zip(people, seen.abilities, strict=True):
@@ -83,12 +85,12 @@ class AccessAdmin:
     async def identity(self, request: pb.GetIdentityRequest) -> pb.GetIdentityResponse:
         sources = list(self._sources.values())
         if request.path:
-            sources = [requests.locate(self._sources, request.path)[0]]
+            sources = [requests.find_export(self._sources, request.path)[0]]
         failures: list[Exception] = []
         for source in sources:
             source.forget()  # This is where an administrator looks to see a change arrive.
             try:
-                person = await _person(source, request)
+                person = await _named_user(source, request)
                 names = await requests.names_of(source, person.identity.group_sids)
             except (RequestError, UnavailableError) as error:
                 failures.append(error)
@@ -98,19 +100,19 @@ class AccessAdmin:
         raise max(failures, key=lambda error: isinstance(error, UnavailableError))
 
     async def _inspect(
-        self, source: ExportSource, path: str, people: Sequence[Person], client: str = ""
+        self, source: ExportPolicy, path: str, people: Sequence[NamedUser], client: str = ""
     ) -> Inspection:
-        identities = [messages.identity_message(person.identity) for person in people]
+        identities = [messages.user_token_message(person.identity) for person in people]
         errand = Errand(inspect=InspectErrand(path=path, identities=identities, client=client))
         return (await self._fleet.ask_one(source.path, errand)).inspect
 
 
-async def _person(source: ExportSource, request: _AsUser) -> Person:
+async def _named_user(source: ExportPolicy, request: _AsUser) -> NamedUser:
     gids = request.gids if request.HasField("gids") else None
-    return await requests.find_person(source, request.user, gids)
+    return await requests.find_named_user(source, request.user, gids)
 
 
-async def _squashed(source: ExportSource, person: Person, given: ClientOptions) -> Person:
+async def _squashed(source: ExportPolicy, person: NamedUser, given: ClientOptions) -> NamedUser:
     options = Options(
         root_squash=given.root_squash,
         all_squash=given.all_squash,
@@ -123,4 +125,4 @@ async def _squashed(source: ExportSource, person: Person, given: ClientOptions) 
         return person
     if not isinstance(user, UnixUser):
         return person._replace(identity=ANONYMOUS)
-    return await requests.person_of(source, Found(None, user.uid), user.gids)
+    return await requests.named_user_of(source, FoundUser(None, user.uid), user.gids)

@@ -9,7 +9,7 @@ from gateway.acl.principal import sids_of
 from gateway.acl.sid import EVERYONE
 from gateway.acl.size import packable
 from gateway.admin.audit import Audit
-from gateway.admin.gateways import Fleet
+from gateway.admin.gateways import GatewayRegistry
 from gateway.admin.handlers import requests
 from gateway.api import admin_pb2 as pb
 from gateway.api.gateway_pb2 import AttendResponse as Errand
@@ -18,24 +18,26 @@ from gateway.common.errors import UnavailableError
 from gateway.common.messages import plain
 from gateway.grpc_support.interceptor import RequestError, invalid
 from gateway.policy.accounts.names import domain_sid
-from gateway.policy.server.export import ExportSource
+from gateway.policy.server.export import ExportPolicy
 
 _MAX_LINES = 4096
 _NULL_DACL = (Ace(ALLOW, 0, rights.ALL, EVERYONE),)
 
 
 class MetadataAdmin:
-    def __init__(self, sources: Mapping[str, ExportSource], fleet: Fleet, audit: Audit) -> None:
+    def __init__(
+        self, sources: Mapping[str, ExportPolicy], fleet: GatewayRegistry, audit: Audit
+    ) -> None:
         self._sources = sources
         self._fleet = fleet
         self._audit = audit
 
     async def attributes(self, text: str) -> pb.Attributes:
-        source, path = requests.locate(self._sources, text)
+        source, path = requests.find_export(self._sources, text)
         return (await self._inspect(source, path)).attributes
 
     async def set_attributes(self, request: pb.SetAttributesRequest) -> pb.Attributes:
-        source, path = requests.locate(self._sources, request.path)
+        source, path = requests.find_export(self._sources, request.path)
         if request.attributes.HasField("offline"):
             raise invalid("attributes.offline", "only the SMB server's storage can set it")
         if not request.attributes.ListFields():
@@ -52,11 +54,11 @@ class MetadataAdmin:
         return after
 
     async def acl(self, text: str) -> pb.Acl:
-        source, path = requests.locate(self._sources, text)
+        source, path = requests.find_export(self._sources, text)
         return await _message(source, _descriptor(await self._inspect(source, path)))
 
     async def set_acl(self, request: pb.SetAclRequest) -> pb.Acl:
-        source, path = requests.locate(self._sources, request.path)
+        source, path = requests.find_export(self._sources, request.path)
         field = _field_used(request)
         seen = await self._inspect(source, path)
         old = _descriptor(seen)
@@ -78,7 +80,7 @@ class MetadataAdmin:
         await self._audit.changed("acl set", path, sddl.to_sddl(old), sddl.to_sddl(after))
         return await _message(source, after)
 
-    async def _inspect(self, source: ExportSource, path: str) -> Inspection:
+    async def _inspect(self, source: ExportPolicy, path: str) -> Inspection:
         return (
             await self._fleet.ask_one(source.path, Errand(inspect=InspectErrand(path=path)))
         ).inspect
@@ -96,7 +98,7 @@ def _field_used(request: pb.SetAclRequest) -> str:
     return used[0]
 
 
-async def _wanted(source: ExportSource, request: pb.SetAclRequest, old: Descriptor) -> Descriptor:
+async def _wanted(source: ExportPolicy, request: pb.SetAclRequest, old: Descriptor) -> Descriptor:
     if request.sddl:
         return _over(sddl.from_sddl(request.sddl, await source.look_up(domain_sid)), old)
     if request.lines:
@@ -129,6 +131,6 @@ def _descriptor(seen: Inspection) -> Descriptor:
         ) from None
 
 
-async def _message(source: ExportSource, descriptor: Descriptor) -> pb.Acl:
+async def _message(source: ExportPolicy, descriptor: Descriptor) -> pb.Acl:
     names = await requests.names_of(source, sids_of(descriptor))
     return pb.Acl(lines=notation.to_lines(descriptor, names), sddl=sddl.to_sddl(descriptor))

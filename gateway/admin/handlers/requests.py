@@ -12,18 +12,18 @@ from gateway.config.schema import PRIVATE_VIEWS
 from gateway.grpc_support.interceptor import invalid, not_found
 from gateway.policy.accounts import names as account_names
 from gateway.policy.accounts import tokens
-from gateway.policy.accounts.names import Found
-from gateway.policy.model.values import Identity
-from gateway.policy.server.export import ExportSource
+from gateway.policy.accounts.names import FoundUser
+from gateway.policy.model.values import UserToken
+from gateway.policy.server.export import ExportPolicy
 
 _MAX_PATH = 4096
 _MAX_GIDS = 1024
 
 
-class Person(NamedTuple):
+class NamedUser(NamedTuple):
     uid: int | None
     gids: tuple[int, ...]
-    identity: Identity
+    identity: UserToken
 
 
 def normal_path(text: str, field: str = "path") -> str:
@@ -38,9 +38,9 @@ def normal_path(text: str, field: str = "path") -> str:
     return "".join(f"/{name}" for name in names)
 
 
-def locate(
-    sources: Mapping[str, ExportSource], text: str, field: str = "path"
-) -> tuple[ExportSource, str]:
+def find_export(
+    sources: Mapping[str, ExportPolicy], text: str, field: str = "path"
+) -> tuple[ExportPolicy, str]:
     path = normal_path(text, field)
     for source in sources.values():
         if is_within(path, source.path):
@@ -48,14 +48,14 @@ def locate(
     raise not_found(field, f"{path or '/'} is in none of the exports {', '.join(sources)}")
 
 
-def client_address(text: str) -> str:
+def parse_client(text: str) -> str:
     try:
         return text and str(ipaddress.ip_address(text))
     except ValueError:
         raise invalid("client", f"{text!r} is no IP address") from None
 
 
-async def find_person(source: ExportSource, user: str, gids: pb.Gids | None) -> Person:
+async def find_named_user(source: ExportPolicy, user: str, gids: pb.Gids | None) -> NamedUser:
     if not user:
         raise invalid("user", "it is empty; give a name, a SID or a uid")
     if gids and len(gids.gids) > _MAX_GIDS:
@@ -63,21 +63,21 @@ async def find_person(source: ExportSource, user: str, gids: pb.Gids | None) -> 
     found = await source.recall(account_names.find_user, user)
     if found is None:
         raise not_found("user", f"the server of {source.path} knows no user {user}")
-    return await person_of(source, found, tuple(gids.gids) if gids else None)
+    return await named_user_of(source, found, tuple(gids.gids) if gids else None)
 
 
-async def person_of(
-    source: ExportSource, user: Found, gids: tuple[int, ...] | None = None
-) -> Person:
+async def named_user_of(
+    source: ExportPolicy, user: FoundUser, gids: tuple[int, ...] | None = None
+) -> NamedUser:
     if gids is None:
         gids = () if user.uid is None else source.claims.get(user.uid, ())
     if user.sid:
-        return Person(user.uid, gids, await source.recall(tokens.of_account, user.sid, gids))
+        return NamedUser(user.uid, gids, await source.recall(tokens.of_account, user.sid, gids))
     assert user.uid is not None
-    return Person(user.uid, gids, await source.recall(tokens.of_user, UnixUser(user.uid, gids)))
+    return NamedUser(user.uid, gids, await source.recall(tokens.of_user, UnixUser(user.uid, gids)))
 
 
-async def find_sids(source: ExportSource, names: Iterable[str], field: str) -> dict[str, Sid]:
+async def find_sids(source: ExportPolicy, names: Iterable[str], field: str) -> dict[str, Sid]:
     wanted = set(names)
     found = await source.look_up(account_names.find_accounts, wanted) if wanted else {}
     if unknown := wanted - found.keys():
@@ -85,7 +85,7 @@ async def find_sids(source: ExportSource, names: Iterable[str], field: str) -> d
     return found
 
 
-async def names_of(source: ExportSource, sids: Iterable[Sid]) -> dict[Sid, str]:
+async def names_of(source: ExportPolicy, sids: Iterable[Sid]) -> dict[Sid, str]:
     wanted = set(sids)
     found = {sid: name for sid in wanted if (name := source.names.get(sid))}
     if missing := sorted(wanted - found.keys()):
@@ -95,7 +95,7 @@ async def names_of(source: ExportSource, sids: Iterable[Sid]) -> dict[Sid, str]:
     return found
 
 
-def user_message(person: Person, names: Mapping[Sid, str]) -> pb.User:
+def user_message(person: NamedUser, names: Mapping[Sid, str]) -> pb.User:
     identity = person.identity
     groups = sorted(identity.group_sids, key=lambda sid: names[sid].casefold())
     return pb.User(
@@ -106,5 +106,5 @@ def user_message(person: Person, names: Mapping[Sid, str]) -> pb.User:
     )
 
 
-def account_of(identity: Identity) -> pb.Account:
+def account_of(identity: UserToken) -> pb.Account:
     return pb.Account(name=identity.name, sid="".join(identity.user_sids[:1]))

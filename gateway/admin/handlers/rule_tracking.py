@@ -8,7 +8,7 @@ from gateway.api import gateway_pb2 as pb
 from gateway.policy.model.rules import Rule
 
 # Of several gateways' answers, the earliest here counts.
-_CREDIT = (pb.FATE_FOUND, pb.FATE_UNSEEN, pb.FATE_GONE, pb.FATE_FOREIGN, pb.FATE_UNSPECIFIED)
+_PRECEDENCE = (pb.FATE_FOUND, pb.FATE_UNSEEN, pb.FATE_GONE, pb.FATE_FOREIGN, pb.FATE_UNSPECIFIED)
 
 
 class Move(NamedTuple):
@@ -18,15 +18,15 @@ class Move(NamedTuple):
 
 
 def best(sightings: Iterable[pb.Sighting]) -> pb.Sighting:
-    known = [sighting for sighting in sightings if sighting.fate in _CREDIT]
-    return min(known, key=lambda sighting: _CREDIT.index(sighting.fate), default=pb.Sighting())
+    known = [sighting for sighting in sightings if sighting.fate in _PRECEDENCE]
+    return min(known, key=lambda sighting: _PRECEDENCE.index(sighting.fate), default=pb.Sighting())
 
 
 def placed(rule: Rule, folder: pb.Folder) -> Rule:
     return Rule(folder.path, rule.settings, folder.file_id, False, folder.handle)
 
 
-def followed(
+def apply_sightings(
     rules: Sequence[Rule], sightings: Mapping[Rule, pb.Sighting]
 ) -> tuple[list[Rule], list[Move]]:
     now: dict[tuple[str, bool], Rule] = {}

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from gateway.admin.audit import Audit
-from gateway.admin.gateways import Fleet
+from gateway.admin.gateways import GatewayRegistry
 from gateway.admin.handlers import requests, rule_tracking
 from gateway.api import admin_pb2 as pb
 from gateway.api import gateway_pb2, rules_pb2
@@ -16,16 +16,16 @@ from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.common.errors import FileError
 from gateway.common.messages import plain
 from gateway.common.paths import is_within
-from gateway.common.tasks import Background
-from gateway.common.text import Complaints
+from gateway.common.tasks import BackgroundTasks
+from gateway.common.text import RateLimitedLog
 from gateway.grpc_support.interceptor import RequestError, invalid, not_found
 from gateway.policy import messages
 from gateway.policy.model.rules import NO_SETTINGS, Rule, Settings
-from gateway.policy.server.export import ExportSource
-from gateway.policy.server.rule_store import RuleBook
+from gateway.policy.server.export import ExportPolicy
+from gateway.policy.server.rule_store import RuleStore
 from gateway.policy.server.service import PolicyService
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # They travel in every heartbeat.
 MAX_RULES = 1000
@@ -40,15 +40,17 @@ _CATCH_UP_SECONDS = 3
 
 
 class RuleAdmin:
-    def __init__(self, policy: PolicyService, book: RuleBook, fleet: Fleet, audit: Audit) -> None:
+    def __init__(
+        self, policy: PolicyService, book: RuleStore, fleet: GatewayRegistry, audit: Audit
+    ) -> None:
         self._policy = policy
         self._book = book
         self._fleet = fleet
         self._audit = audit
-        self.tasks = Background()
+        self.tasks = BackgroundTasks()
 
     async def set(self, request: pb.SetRuleRequest) -> rules_pb2.Rule:
-        source, path = requests.locate(self._policy.sources, request.path)
+        source, path = requests.find_export(self._policy.sources, request.path)
         given = await _settings(source, request.settings, "settings")
         for name in request.unset:
             if name not in Settings._fields:
@@ -86,7 +88,7 @@ class RuleAdmin:
         given: dict[str, Rule] = {}
         for index, message in enumerate(request.rules):
             field = f"rules[{index}]"
-            source, path = requests.locate(self._policy.sources, message.path, f"{field}.path")
+            source, path = requests.find_export(self._policy.sources, message.path, f"{field}.path")
             if path in given:
                 raise invalid(f"{field}.path", f"{path} has a rule already")
             rule = Rule(path, await _settings(source, message.settings, f"{field}.settings"))
@@ -110,7 +112,7 @@ class RuleAdmin:
             shown.setdefault((rule.path, rule.settings), rule)
         rules = [rule for rule in shown.values() if is_within(rule.path, top)]
         if not rules and not any(is_within(export, top) for export in self._policy.sources):
-            requests.locate(self._policy.sources, top)
+            requests.find_export(self._policy.sources, top)
         return [await self._named(rule) for rule in rules]
 
     async def keep_following(self) -> None:
@@ -143,7 +145,7 @@ class RuleAdmin:
         moves: list[rule_tracking.Move] = []
 
         def edit(rules: Sequence[Rule]) -> list[Rule]:
-            now, moves[:] = rule_tracking.followed(rules, sightings)
+            now, moves[:] = rule_tracking.apply_sightings(rules, sightings)
             return now
 
         await self._book.change(edit)
@@ -164,7 +166,7 @@ class RuleAdmin:
         }
 
     async def _placed(
-        self, source: ExportSource, rule: Rule, field: str, allow_missing: bool
+        self, source: ExportPolicy, rule: Rule, field: str, allow_missing: bool
     ) -> Rule:
         (found,) = (await self._fleet.ask_one(source.path, _finding([rule]))).find_folders.sightings
         if found.HasField("folder"):
@@ -211,13 +213,13 @@ class RuleAdmin:
         message = messages.rule_message(rule)
         if rule.settings.hide and rule.settings.hide.excepted:
             with contextlib.suppress(FileError, RequestError):
-                source, _ = requests.locate(self._policy.sources, rule.path)
+                source, _ = requests.find_export(self._policy.sources, rule.path)
                 names = await requests.names_of(source, rule.settings.hide.excepted)
                 message.settings.hide.excepted[:] = sorted(names.values())
         return message
 
 
-async def _settings(source: ExportSource, message: rules_pb2.RuleSettings, field: str) -> Settings:
+async def _settings(source: ExportPolicy, message: rules_pb2.RuleSettings, field: str) -> Settings:
     settings = messages.settings_from(message, field)
     globs, excepted = message.uncacheable_files.patterns, message.hide.excepted
     for name, items in (("uncacheable_files.patterns", globs), ("hide.excepted", excepted)):

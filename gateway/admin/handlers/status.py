@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 
-from gateway.admin.gateways import Fleet, Gateway
+from gateway.admin.gateways import ConnectedGateway, GatewayRegistry
 from gateway.api import admin_pb2 as pb
 from gateway.api.gateway_pb2 import AttendResponse as Errand
 from gateway.common.errors import UnavailableError
@@ -23,7 +23,7 @@ class StatusAdmin:
     def __init__(
         self,
         policy: PolicyService,
-        fleet: Fleet,
+        fleet: GatewayRegistry,
         records: RuleRecords,
         shared: DatabaseAddress | None,
     ) -> None:
@@ -51,10 +51,10 @@ class StatusAdmin:
     async def _add_cluster(self, status: pb.GetStatusResponse) -> None:
         if not self._shared or status.database_outage:
             return
-        from gateway.database.postgres.members import read_roster
+        from gateway.database.postgres.members import read_members
 
         try:
-            members, unattended = await read_roster(self._shared.url)
+            members, unattended = await read_members(self._shared.url)
         except UnavailableError as error:
             status.database_outage = str(error)
             return
@@ -63,7 +63,7 @@ class StatusAdmin:
         status.unattended_addresses.extend(unattended)
 
 
-async def _ask(gateway: Gateway) -> pb.GatewayStatus:
+async def _ask(gateway: ConnectedGateway) -> pb.GatewayStatus:
     try:
         errand = Errand(get_status=pb.GetStatusRequest())
         status = (await gateway.ask(errand, _ANSWER_SECONDS)).get_status

@@ -6,7 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from gateway.common.errors import UnavailableError
-from gateway.common.ranges import Holding, Range
+from gateway.common.ranges import HeldState, Range
 from gateway.database.postgres.pool import Pool
 from gateway.database.rows import signed
 
@@ -21,7 +21,7 @@ _REPLACE_SESSION = """
     ON CONFLICT (export, session) DO UPDATE SET gateway = $4"""
 
 
-class PostgresTenure:
+class PostgresAddressOwnership:
     """A service address, for as long as this gateway has it."""
 
     def __init__(self, pool: Pool, number: int) -> None:
@@ -42,11 +42,11 @@ class PostgresTenure:
         statement = "DELETE FROM clients WHERE service = (SELECT service_of($1)) AND key = ANY($2)"
         await self._do(statement, list(clients))
 
-    async def is_free(self, file: bytes, wanted: Holding) -> bool:
+    async def is_free(self, file: bytes, wanted: HeldState) -> bool:
         ((is_free,),) = await self._do(f"SELECT is_free({_HOLDING})", file, *_columns(wanted))
         return bool(is_free)
 
-    async def hold(self, file: bytes, holding: Holding, is_checked: bool) -> bool:
+    async def hold(self, file: bytes, holding: HeldState, is_checked: bool) -> bool:
         statement = f"SELECT hold({_HOLDING}, $7)"
         ((is_held,),) = await self._do(statement, file, *_columns(holding), is_checked)
         return bool(is_held)
@@ -78,11 +78,11 @@ class PostgresCluster:
         rows = await self._pulse.fetch(_RENEW, self._id)
         return {tenure: is_wanted for tenure, is_wanted in rows if tenure} if rows else None
 
-    async def take(self, service: str, silence: float) -> PostgresTenure | None:
+    async def take(self, service: str, silence: float) -> PostgresAddressOwnership | None:
         ((tenure,),) = await self._pool.fetch(
             "SELECT take_service($1, $2, $3)", service, self._id, timedelta(seconds=silence)
         )
-        return PostgresTenure(self._pool, tenure) if tenure else None
+        return PostgresAddressOwnership(self._pool, tenure) if tenure else None
 
     async def release(self, tenure: int) -> None:
         await self._pool.fetch("UPDATE services SET gateway = NULL WHERE tenure = $1", tenure)
@@ -127,7 +127,7 @@ async def join_cluster(url: str, name: str) -> AsyncIterator[PostgresCluster]:
         await cluster.leave()
 
 
-def _columns(holding: Holding) -> tuple[int, int, str, str]:
+def _columns(holding: HeldState) -> tuple[int, int, str, str]:
     exclusive = (held for held in holding.locks if held.exclusive)
     return holding.access, holding.deny, _multirange(holding.locks), _multirange(exclusive)
 

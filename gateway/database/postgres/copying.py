@@ -13,7 +13,7 @@ from gateway.database import migrations as sqlite_migrations
 from gateway.database import repair, rows
 from gateway.database.postgres.migrations import format_of, migrate
 from gateway.database.postgres.pool import APPLICATION
-from gateway.database.postgres.single_connection import visit
+from gateway.database.postgres.single_connection import single_connection
 from gateway.database.records import Version
 from gateway.database.snapshot import COLUMNS, NUMBERED
 
@@ -32,7 +32,7 @@ _ANEW = "move into a new, empty database"
 
 async def copy_out(address: DatabaseAddress, copy: sqlite3.Connection) -> None:
     async with (
-        visit(address, seconds=None) as connection,
+        single_connection(address, seconds=None) as connection,
         connection.transaction(isolation="repeatable_read", readonly=True),
     ):
         if not (version := await format_of(connection, str(address))):
@@ -58,7 +58,7 @@ async def copy_out(address: DatabaseAddress, copy: sqlite3.Connection) -> None:
 async def copy_in(source: sqlite3.Connection, address: DatabaseAddress) -> bytes:
     """Gives the source's server id. A policy service that ran alone has none, but only rules."""
     secrets = source.execute("SELECT * FROM secrets").fetchone()
-    async with visit(address, seconds=None) as connection, connection.transaction():
+    async with single_connection(address, seconds=None) as connection, connection.transaction():
         if await connection.fetchval(_OTHERS, APPLICATION):
             raise SetupError(f"a gateway or policy service is using {address}", "stop them all")
         await migrate(connection, str(address))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from gateway.common.errors import FileError
 from gateway.database.postgres.pool import Pool
-from gateway.database.records import Follower
+from gateway.database.records import ChangeCallback
 
 log = logging.getLogger(__name__)
 
@@ -16,18 +16,18 @@ _PING_SECONDS = 0.5
 _SILENCE_SECONDS = 2
 
 
-class Changes:
+class ChangeListener:
     def __init__(self, url: str) -> None:
         # Why changes may be going unheard. Empty while none is.
         self.outage = "the database has not answered yet"
         self.is_heard = asyncio.Event()
         self._pool = Pool(url, 1)
-        self._followers: list[tuple[str, Follower]] = []
+        self._followers: list[tuple[str, ChangeCallback]] = []
         self._news: defaultdict[str, set[int]] = defaultdict(set)
         self._has_news = asyncio.Event()
 
     @contextlib.contextmanager
-    def followed(self, topic: str, follower: Follower) -> Iterator[None]:
+    def followed(self, topic: str, follower: ChangeCallback) -> Iterator[None]:
         self._followers.append((topic, follower))
         try:
             yield

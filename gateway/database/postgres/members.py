@@ -21,7 +21,7 @@ class Member(NamedTuple):
     addresses: list[str]
 
 
-async def read_roster(url: str) -> tuple[list[Member], list[str]]:
+async def read_members(url: str) -> tuple[list[Member], list[str]]:
     """The gateways, and the addresses that have none although clients hold state there."""
     with closing(Pool(url, 1)) as pool:
         async with pool.connection() as connection:

@@ -6,13 +6,17 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from gateway.common.errors import OutageError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.addresses import DatabaseAddress
 from gateway.database import backend_marker
-from gateway.database.postgres.listener import Changes
+from gateway.database.postgres.listener import ChangeListener
 from gateway.database.postgres.migrations import migrate
 from gateway.database.postgres.pool import Pool, transaction
-from gateway.database.postgres.single_connection import START_SECONDS, server_id_in, visit
+from gateway.database.postgres.single_connection import (
+    START_SECONDS,
+    server_id_in,
+    single_connection,
+)
 from gateway.database.postgres.state import PostgresDatabase
 
 _CONNECTIONS = 4
@@ -22,12 +26,16 @@ _CONNECTIONS = 4
 async def open_postgres(
     address: DatabaseAddress, state_dir: Path
 ) -> AsyncIterator[PostgresDatabase]:
-    async with visit(address) as connection, transaction(connection):
+    async with single_connection(address) as connection, transaction(connection):
         backend_marker.require_on_postgres(
             state_dir, address, await server_id_in(connection, address)
         )
         await migrate(connection, str(address))
-    pool, changes, listener = Pool(address.url, _CONNECTIONS), Changes(address.url), Background()
+    pool, changes, listener = (
+        Pool(address.url, _CONNECTIONS),
+        ChangeListener(address.url),
+        BackgroundTasks(),
+    )
     try:
         listener.start(changes.keep_listening())
         try:
@@ -35,7 +43,7 @@ async def open_postgres(
         except TimeoutError:
             raise OutageError(f"{address}: {changes.outage}", "see its log") from None
         database = PostgresDatabase(pool, changes)
-        backend_marker.note_on_postgres(state_dir, address, (await database.secrets()).server_id)
+        backend_marker.mark_on_postgres(state_dir, address, (await database.secrets()).server_id)
         yield database
     finally:
         await listener.stop()

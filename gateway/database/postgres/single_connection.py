@@ -41,7 +41,7 @@ _REMEDIES = (
 
 
 @contextlib.asynccontextmanager
-async def visit(
+async def single_connection(
     address: DatabaseAddress, seconds: float | None = START_SECONDS
 ) -> AsyncIterator[asyncpg.Connection]:
     _require_files(address)

@@ -7,13 +7,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from gateway.database.postgres.listener import Changes
+from gateway.database.postgres.listener import ChangeListener
 from gateway.database.postgres.pool import Pool, transaction
 from gateway.database.records import (
+    ChangeCallback,
     FileRecord,
-    Follower,
-    Marks,
-    Place,
+    NfsMetadata,
+    ParentAndName,
     RuleRecord,
     Secrets,
     Version,
@@ -75,7 +75,7 @@ class PostgresDatabase:
 
     is_shared = True
 
-    def __init__(self, pool: Pool, changes: Changes) -> None:
+    def __init__(self, pool: Pool, changes: ChangeListener) -> None:
         self._pool = pool
         self._changes = changes
 
@@ -102,7 +102,7 @@ class PostgresDatabase:
         return int(rows[0][0])
 
     def following_files(
-        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: Follower
+        self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback
     ) -> AbstractContextManager[None]:
         return self._changes.followed(f"files/{export}", follower)
 
@@ -128,7 +128,7 @@ class PostgresDatabase:
         rows = sorted((record.number, *changeable(record)[:-1]) for record in records)
         await self._pool.fetch(_UPDATE_FILES, *zip(*rows, strict=True))
 
-    async def mark_file(self, record: FileRecord, marks: Marks, flush: bool) -> None:
+    async def mark_file(self, record: FileRecord, marks: NfsMetadata, flush: bool) -> None:
         pairs = enumerate(zip(record.marks, marks, strict=True), start=1)
         changed = {place: new for place, (old, new) in pairs if new != old}
         await self._pool.fetch(_MARK_FILE, record.number, json.dumps(changed))
@@ -137,7 +137,7 @@ class PostgresDatabase:
         rows = sorted((r.number, r.stored_version.change, *new) for r, new in versions.items())
         await self._pool.fetch(_STORE_VERSIONS, *zip(*rows, strict=True))
 
-    async def note_removal(self, record: FileRecord, place: Place) -> None:
+    async def note_removal(self, record: FileRecord, place: ParentAndName) -> None:
         await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(place))
 
     async def forget_removed(self, older_than: int) -> None:
@@ -147,7 +147,7 @@ class PostgresDatabase:
     async def remove_file(self, record: FileRecord) -> None:
         await self._pool.fetch("DELETE FROM files WHERE number = $1", record.number)
 
-    def following_rules(self, follower: Follower) -> AbstractContextManager[None]:
+    def following_rules(self, follower: ChangeCallback) -> AbstractContextManager[None]:
         return self._changes.followed("rules", follower)
 
     async def rules(self) -> list[RuleRecord]:

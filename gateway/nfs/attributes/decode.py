@@ -11,7 +11,7 @@ from gateway.nfs.errors import LimitError, NfsError
 from gateway.nfs.wire.basics import (
     Ace,
     Acl41,
-    Attributes,
+    Fattr,
     ModeAndUmask,
     Time,
     bits_in,
@@ -20,10 +20,10 @@ from gateway.nfs.wire.basics import (
 )
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.rpc import xdr
-from gateway.view.interface.changes import Changes, Who
+from gateway.view.interface.changes import NewAttributes, Who
 from gateway.view.interface.node import Kind, Nfs4Ace
 
-_Store = Callable[[Changes, Any], None]
+_Store = Callable[[NewAttributes, Any], None]
 
 # Where in an attribute the number of its entries stands.
 _ACL_COUNT_AT: dict[int, int] = {Attr.ACL: 0, Attr.DACL: 4}
@@ -77,11 +77,11 @@ def _aces(aces: list[Ace]) -> list[Nfs4Ace]:
     return [Nfs4Ace(a.type, a.flags, a.mask, a.who.decode(errors="replace")) for a in aces]
 
 
-def _dacl(changes: Changes, acl: Acl41) -> None:
+def _dacl(changes: NewAttributes, acl: Acl41) -> None:
     changes.acl, changes.acl_flags = _aces(acl.entries), acl.flags
 
 
-def _mode_and_umask(changes: Changes, given: ModeAndUmask) -> None:
+def _mode_and_umask(changes: NewAttributes, given: ModeAndUmask) -> None:
     if given.umask & ~0o777 or changes.mode is not None:
         raise NfsError(Status.INVAL)
     changes.mode, changes.umask = _mode(given.mode), given.umask
@@ -106,13 +106,13 @@ _SETTABLE: dict[int, tuple[Any, _Store]] = {
 }
 
 
-def decode(given: Attributes, minor_version: int, at_create: bool) -> Changes:
+def decode_settable(given: Fattr, minor_version: int, at_create: bool) -> NewAttributes:
     bits = bits_in(given.mask)
     if bits & ~encode.supported(minor_version):
         raise NfsError(Status.ATTRNOTSUPP)
     if bits & ~bits_of(_SETTABLE) or (bits >> Attr.MODE_UMASK & 1 and not at_create):
         raise NfsError(Status.INVAL)
-    changes, reader = Changes(), xdr.Reader(given.values)
+    changes, reader = NewAttributes(), xdr.Reader(given.values)
     for number in numbers_in(bits):
         kind, store = _SETTABLE[number]
         if number in _ACL_COUNT_AT:
@@ -129,7 +129,7 @@ def _require_few_entries(array: memoryview) -> None:
         raise LimitError(Status.NOSPC, "entries in an ACL")
 
 
-def is_only_touch(given: Attributes) -> bool:
+def is_only_touch(given: Fattr) -> bool:
     """Whether these are just a size, and the server's own time as the time of modification."""
     is_those = bits_in(given.mask) == bits_of((Attr.SIZE, Attr.TIME_MODIFY_SET))
     return is_those and given.values[8:] == xdr.word(False)

@@ -20,8 +20,8 @@ from gateway.view.interface.node import (
     Nfs4Ace,
     Nfs4Acl,
     Node,
+    SpaceUsage,
     Stat,
-    Usage,
 )
 
 _hyper = struct.Struct(">Q").pack
@@ -48,11 +48,11 @@ _AT_EXCLUSIVE_CREATE = WRITE_ONLY | bits_of(
      Attr.HIDDEN, Attr.SYSTEM, Attr.TIME_CREATE, Attr.UNCACHEABLE_FILE_DATA)
 )  # fmt: skip
 
-NO_ACL, _NO_USAGE = Nfs4Acl(0, ()), Usage(0, 0, 0)
+NO_ACL, _NO_USAGE = Nfs4Acl(0, ()), SpaceUsage(0, 0, 0)
 
 
 @dataclass(slots=True)
-class Source:
+class AttributeValues:
     """All that attributes are made from. `acl` and `usage` are fetched only when wanted."""
 
     stat: Stat
@@ -61,11 +61,11 @@ class Source:
     # RFC 8881 5.9. Under AUTH_SYS owners are numbers, which need no id mapping on the client.
     by_name: bool
     acl: Nfs4Acl = NO_ACL
-    usage: Usage = _NO_USAGE
+    usage: SpaceUsage = _NO_USAGE
 
 
 class Attribute(NamedTuple):
-    encode: Callable[[Source], bytes]
+    encode: Callable[[AttributeValues], bytes]
     since: int = 1
 
 
@@ -101,7 +101,7 @@ def _of_acl(encode: Callable[[Nfs4Acl, bool], bytes]) -> Attribute:
     """A large folder has only a handful. Each is kept for as long as the view keeps the ACL."""
     forms = {by_name: WeakKeyDictionary[Nfs4Acl, bytes]() for by_name in (False, True)}
 
-    def encoded(source: Source) -> bytes:
+    def encoded(source: AttributeValues) -> bytes:
         known, acl = forms[source.by_name], source.acl
         return known.get(acl) or known.setdefault(acl, encode(acl, source.by_name))
 
@@ -189,7 +189,7 @@ _FROM_ACL = bits_of((Attr.ACL, Attr.DACL))
 _FROM_USAGE = bits_of((Attr.SPACE_AVAIL, Attr.SPACE_FREE, Attr.SPACE_TOTAL))
 
 
-class Selection:
+class AttributeEncoder:
     """The supported part of what a client asked for, ready to be encoded for many files."""
 
     def __init__(self, wanted: int, minor_version: int) -> None:
@@ -199,21 +199,21 @@ class Selection:
         self._mask = _bitmap(self.bits)
         self._encoders = [ATTRIBUTES[number].encode for number in numbers_in(self.bits)]
 
-    async def complete(self, source: Source, node: Node) -> None:
+    async def complete(self, source: AttributeValues, node: Node) -> None:
         if self.needs_acl:
             source.acl = await node.acl()
         if self.needs_usage:
             source.usage = await node.usage()
 
-    def values(self, source: Source) -> bytes:
+    def values(self, source: AttributeValues) -> bytes:
         return b"".join([encode(source) for encode in self._encoders])
 
-    def encode(self, source: Source) -> bytes:
+    def encode(self, source: AttributeValues) -> bytes:
         values = self.values(source)
         return self._mask + word(len(values)) + values
 
 
-select = functools.lru_cache(maxsize=256)(Selection)
+cached_encoder = functools.lru_cache(maxsize=256)(AttributeEncoder)
 
 
 def encode_failure(status: Status) -> bytes:

@@ -3,14 +3,14 @@
 import hashlib
 import time
 
-from gateway.nfs.manager.state_manager import Holdings
+from gateway.nfs.manager.state_manager import StateManager
 from gateway.nfs.state.client import Client
-from gateway.nfs.state.state_table import Locks, Open
-from gateway.view.interface.reports import ClientReport, HeldOpen
+from gateway.nfs.state.state_table import LockState, OpenState
+from gateway.view.interface.reports import ClientReport, OpenReport
 
 
-class Register:
-    def __init__(self, holdings: Holdings) -> None:
+class ClientReporter:
+    def __init__(self, holdings: StateManager) -> None:
         self._holdings = holdings
 
     def reports(self) -> list[ClientReport]:
@@ -34,14 +34,14 @@ class Register:
             idle_seconds=time.monotonic() - client.renewed_at,
             asked_for_88=client.asked_for_88,
             visits=dict(client.visits),
-            opens=[_held(state) for state in states if isinstance(state, Open)],
-            locks=[(s.file, held) for s in states if isinstance(s, Locks) for held in s.ranges],
+            opens=[_open_report(state) for state in states if isinstance(state, OpenState)],
+            locks=[(s.file, held) for s in states if isinstance(s, LockState) for held in s.ranges],
         )
 
 
-def _held(state: Open) -> HeldOpen:
+def _open_report(state: OpenState) -> OpenReport:
     users = {who.principal for who, _ in state.grants}
-    return HeldOpen(state.file, users, state.access, state.deny)
+    return OpenReport(state.file, users, state.access, state.deny)
 
 
 def _public_id(client: Client) -> str:

@@ -1,9 +1,9 @@
 """The contents of files."""
 
 from gateway.nfs import limits
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.stateids import granted
+from gateway.nfs.operations.stateids import open_for_stateid
 from gateway.nfs.wire import data as wire
 from gateway.nfs.wire.numbers import Status
 from gateway.view.interface.changes import READ, WRITE
@@ -14,17 +14,17 @@ _REPLY_OVERHEAD = 64
 _MAX_COPY = 256 * 2**20
 
 
-async def read(context: Context, args: wire.ReadArgs) -> wire.ReadResult:
-    start, count = await _readable(context, args)
-    async with granted(context, context.node, args.stateid, READ) as grant:
+async def op_read(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadResult:
+    start, count = await _read_range(context, args)
+    async with open_for_stateid(context, context.node, args.stateid, READ) as grant:
         data, at_end = await grant.read(start, count)
     return wire.ReadResult(at_end, data)
 
 
-async def read_plus(context: Context, args: wire.ReadArgs) -> wire.ReadPlusResult:
+async def op_read_plus(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadPlusResult:
     """Holes before and after the data are sent as holes; those in between, as zeros."""
-    node, (start, count) = _regular(context.node), await _readable(context, args)
-    async with granted(context, node, args.stateid, READ) as grant:
+    node, (start, count) = _regular(context.node), await _read_range(context, args)
+    async with open_for_stateid(context, node, args.stateid, READ) as grant:
         stretches, size = await grant.layout(start, start + count)
         end = max(start, min(start + count, size))
         first, last = (stretches[0][0], stretches[-1][1]) if stretches else (end, end)
@@ -36,28 +36,28 @@ async def read_plus(context: Context, args: wire.ReadArgs) -> wire.ReadPlusResul
     return wire.ReadPlusResult(end >= size, contents + [wire.Hole(last, end - last)] * (end > last))
 
 
-async def write(context: Context, args: wire.WriteArgs) -> wire.WriteResult:
+async def op_write(context: CompoundContext, args: wire.WriteArgs) -> wire.WriteResult:
     if args.stable > wire.FILE_SYNC:
         raise NfsError(Status.BADXDR)
     _end_of(args.offset, len(args.data))
-    async with granted(context, context.node, args.stateid, WRITE) as grant:
+    async with open_for_stateid(context, context.node, args.stateid, WRITE) as grant:
         count, flushed, verifier = await grant.write(
             args.offset, args.data, args.stable != wire.UNSTABLE
         )
     return wire.WriteResult(count, wire.FILE_SYNC if flushed else wire.UNSTABLE, verifier)
 
 
-async def commit(context: Context, args: wire.CommitArgs) -> wire.CommitResult:
+async def op_commit(context: CompoundContext, args: wire.CommitArgs) -> wire.CommitResult:
     require_file(context.node.kind)
     if args.offset + args.count > 2**64 - 1:
         raise NfsError(Status.INVAL)
     return wire.CommitResult(await context.node.commit())
 
 
-async def seek(context: Context, args: wire.SeekArgs) -> wire.SeekResult:
+async def op_seek(context: CompoundContext, args: wire.SeekArgs) -> wire.SeekResult:
     if args.what not in (wire.Data.TAG, wire.Hole.TAG):
         raise NfsError(Status.UNION_NOTSUPP)
-    async with granted(context, _regular(context.node), args.stateid, READ) as grant:
+    async with open_for_stateid(context, _regular(context.node), args.stateid, READ) as grant:
         stretches, size = await grant.layout(args.offset, limits.MAX_FILE_SIZE)
     if args.offset >= size:
         raise NfsError(Status.NXIO)
@@ -69,25 +69,25 @@ async def seek(context: Context, args: wire.SeekArgs) -> wire.SeekResult:
     return wire.SeekResult(hole >= size, hole)
 
 
-async def allocate(context: Context, args: wire.RangeArgs) -> None:
-    async with granted(context, _regular(context.node), args.stateid, WRITE) as grant:
+async def op_allocate(context: CompoundContext, args: wire.RangeArgs) -> None:
+    async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as grant:
         await grant.allocate(_end_of(args.offset, args.length))
 
 
-async def deallocate(context: Context, args: wire.RangeArgs) -> None:
-    async with granted(context, _regular(context.node), args.stateid, WRITE) as grant:
+async def op_deallocate(context: CompoundContext, args: wire.RangeArgs) -> None:
+    async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as grant:
         await grant.deallocate(args.offset, min(args.offset + args.length, limits.MAX_FILE_SIZE))
 
 
-async def copy(context: Context, args: wire.CopyArgs) -> wire.CopyResult:
+async def op_copy(context: CompoundContext, args: wire.CopyArgs) -> wire.CopyResult:
     source, target, extent = _regular(context.saved_node), _regular(context.node), args.extent
     if args.source_servers:
         raise NfsError(Status.NOTSUPP)
     if source.file == target.file:
         raise NfsError(Status.INVAL)
     async with (
-        granted(context, source, context.stateid_of_saved(extent.source), READ) as origin,
-        granted(context, target, extent.target, WRITE) as grant,
+        open_for_stateid(context, source, context.stateid_of_saved(extent.source), READ) as origin,
+        open_for_stateid(context, target, extent.target, WRITE) as grant,
     ):
         count = min(_count(extent, (await origin.layout(0, 0))[1]), _MAX_COPY)
         copied, verifier = await grant.copy(
@@ -96,11 +96,11 @@ async def copy(context: Context, args: wire.CopyArgs) -> wire.CopyResult:
     return wire.CopyResult([], copied, wire.UNSTABLE, verifier, consecutive=True, synchronous=True)
 
 
-async def clone(context: Context, args: wire.CloneArgs) -> None:
+async def op_clone(context: CompoundContext, args: wire.CloneArgs) -> None:
     source, target = _regular(context.saved_node), _regular(context.node)
     async with (
-        granted(context, source, context.stateid_of_saved(args.source), READ) as origin,
-        granted(context, target, args.target, WRITE) as grant,
+        open_for_stateid(context, source, context.stateid_of_saved(args.source), READ) as origin,
+        open_for_stateid(context, target, args.target, WRITE) as grant,
     ):
         count = _count(args, (await origin.layout(0, 0))[1])
         if source.file == target.file and abs(args.source_offset - args.target_offset) < count:
@@ -115,7 +115,7 @@ def _regular(node: Node) -> Node:
     return node
 
 
-async def _readable(context: Context, args: wire.ReadArgs) -> tuple[int, int]:
+async def _read_range(context: CompoundContext, args: wire.ReadArgs) -> tuple[int, int]:
     room = max(context.room - _REPLY_OVERHEAD, 4) // 4 * 4
     offset = min(args.offset, limits.MAX_FILE_SIZE)
     count = min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)

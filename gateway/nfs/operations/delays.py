@@ -9,22 +9,22 @@ import time
 from collections.abc import Hashable
 
 from gateway.common.errors import FileError, UnavailableError
-from gateway.common.text import Complaints
-from gateway.nfs.context import Context
+from gateway.common.text import RateLimitedLog
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.wire import opens
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.view.interface.node import Node
 
 log = logging.getLogger(__name__)
 # Apart, so that many failed requests cannot keep an outage out of the log.
-_outages, _failures = Complaints(log), Complaints(log)
+_outages, _failures = RateLimitedLog(log), RateLimitedLog(log)
 
 # What tells one request for a file from another. Stateids and verifiers change between tries.
-_TELLING_FIELDS = ("name", "old", "handle", "offset", "cookie")
+_IDENTIFYING_FIELDS = ("name", "old", "handle", "offset", "cookie")
 
 
 async def status_for(
-    context: Context, number: int, node: Node | None, arguments: object, error: FileError
+    context: CompoundContext, number: int, node: Node | None, arguments: object, error: FileError
 ) -> Status:
     """For an operation that began at `node`, and that might succeed if it were sent again."""
     # Without a session, only an outage of the database is in the way.
@@ -44,14 +44,18 @@ async def status_for(
     return Status.SERVERFAULT  # Unlike IO, it is among the errors of LOCK and PUTFH too.
 
 
-def note_answered(context: Context, number: int, node: Node | None, arguments: object) -> None:
+def note_answered(
+    context: CompoundContext, number: int, node: Node | None, arguments: object
+) -> None:
     """The next failure of this request is its first."""
     if context.session and (retries := context.session.client.retries):
         retries.forget(_request(context, number, node, arguments), time.monotonic())
 
 
-def _request(context: Context, number: int, node: Node | None, arguments: object) -> Hashable:
+def _request(
+    context: CompoundContext, number: int, node: Node | None, arguments: object
+) -> Hashable:
     if isinstance(arguments, opens.OpenArgs):
         arguments = arguments.claim
-    fields = tuple(getattr(arguments, name, None) for name in _TELLING_FIELDS)
+    fields = tuple(getattr(arguments, name, None) for name in _IDENTIFYING_FIELDS)
     return number, context.principal, node.handle if node else None, hash(fields)

@@ -1,6 +1,6 @@
 """Telling the audit trail what an operation was refused."""
 
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.wire import files, names, opens
 from gateway.nfs.wire.numbers import Op
 from gateway.view.interface.node import MAX_NAME
@@ -8,12 +8,12 @@ from gateway.view.interface.node import MAX_NAME
 _NAME_AN_ENTRY = (Op.LINK, Op.LOOKUP, Op.REMOVE, Op.SECINFO)
 
 
-def note_denial(context: Context, number: int, arguments: object) -> None:
+def note_denial(context: CompoundContext, number: int, arguments: object) -> None:
     if context.session is None:
         return
     node, name = context.current, b""
     match arguments:
-        case opens.OpenArgs(claim=opens.ByName(given)) | names.CreateArgs(name=given):
+        case opens.OpenArgs(claim=opens.ClaimNull(given)) | names.CreateArgs(name=given):
             name = given
         case files.Name(given) if number in _NAME_AN_ENTRY:
             name = given

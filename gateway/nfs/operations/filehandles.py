@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gateway.common.errors import Fault, FileError
-from gateway.nfs.context import Context, decode_name
+from gateway.nfs.context import CompoundContext, decode_name
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations import state_protection, wrongsec
 from gateway.nfs.wire import files as wire
@@ -13,11 +13,11 @@ from gateway.rpc.gss.wire import KERBEROS_OID, SERVICES
 from gateway.view.interface.node import Node
 
 
-async def put_root(context: Context, args: Void) -> None:
+async def op_putrootfh(context: CompoundContext, args: Void) -> None:
     context.move_to(context.server.namespace.root(context.caller))
 
 
-async def put(context: Context, args: wire.Handle) -> None:
+async def op_putfh(context: CompoundContext, args: wire.Handle) -> None:
     caller = context.caller
     if context.is_machine_of(context.client):
         opened = state_protection.opened_node(context, args.handle)
@@ -26,45 +26,52 @@ async def put(context: Context, args: wire.Handle) -> None:
         # Linux asks SECINFO as the machine, in whatever view a user has met WRONGSEC.
         caller = replace(caller, may_enter_views=bool(opened) or wrongsec.is_secinfo(context))
     node = await context.server.namespace.resolve(caller, args.handle)
-    return context.move_to(_put(context, node))
+    return context.move_to(_checked_for_put(context, node))
 
 
-async def get(context: Context, args: Void) -> wire.Handle:
+async def op_getfh(context: CompoundContext, args: Void) -> wire.Handle:
     return wire.Handle(context.node.handle)
 
 
-async def save(context: Context, args: Void) -> None:
+async def op_savefh(context: CompoundContext, args: Void) -> None:
     context.saved, context.saved_stateid = context.node, context.current_stateid
 
 
-async def restore(context: Context, args: Void) -> None:
+async def op_restorefh(context: CompoundContext, args: Void) -> None:
     if context.saved is None:
         raise NfsError(Status.NOFILEHANDLE)
-    context.current, context.current_stateid = _put(context, context.saved), context.saved_stateid
+    context.current, context.current_stateid = (
+        _checked_for_put(context, context.saved),
+        context.saved_stateid,
+    )
 
 
-async def lookup(context: Context, args: wire.Name) -> None:
-    context.move_to(_entered(await existing(context.node, decode_name(args.name))))
+async def op_lookup(context: CompoundContext, args: wire.Name) -> None:
+    context.move_to(
+        _checked_for_lookup(await lookup_existing(context.node, decode_name(args.name)))
+    )
 
 
-async def lookup_parent(context: Context, args: Void) -> None:
-    context.move_to(_entered(await context.node.parent()))
+async def op_lookupp(context: CompoundContext, args: Void) -> None:
+    context.move_to(_checked_for_lookup(await context.node.parent()))
 
 
-async def secinfo(context: Context, args: wire.Name) -> wire.SecinfoResult:
-    return _flavors(context, await existing(context.node, decode_name(args.name)))
+async def op_secinfo(context: CompoundContext, args: wire.Name) -> wire.SecinfoResult:
+    return _secinfo_result(context, await lookup_existing(context.node, decode_name(args.name)))
 
 
-async def secinfo_no_name(context: Context, args: wire.SecinfoNoNameArgs) -> wire.SecinfoResult:
+async def op_secinfo_no_name(
+    context: CompoundContext, args: wire.SecinfoNoNameArgs
+) -> wire.SecinfoResult:
     node = context.node
     if args.style == wire.SECINFO_PARENT:
         node = await node.parent()
     elif args.style != wire.SECINFO_CURRENT:
         raise NfsError(Status.INVAL)
-    return _flavors(context, node)
+    return _secinfo_result(context, node)
 
 
-async def existing(directory: Node, name: str) -> Node:
+async def lookup_existing(directory: Node, name: str) -> Node:
     """A name that no file can have is simply not there."""
     try:
         return await directory.lookup(name)
@@ -74,18 +81,18 @@ async def existing(directory: Node, name: str) -> Node:
         raise NfsError(Status.NOENT) from error
 
 
-def _put(context: Context, node: Node) -> Node:
+def _checked_for_put(context: CompoundContext, node: Node) -> Node:
     if node.is_wrong_flavor and wrongsec.needs_flavor(context):
         node.require_flavor()
     return node
 
 
-def _entered(node: Node) -> Node:
+def _checked_for_lookup(node: Node) -> Node:
     node.require_flavor()
     return node
 
 
-def _flavors(context: Context, node: Node) -> wire.SecinfoResult:
+def _secinfo_result(context: CompoundContext, node: Node) -> wire.SecinfoResult:
     context.move_to(None)  # RFC 8881 2.6.3.1.1.8: both operations consume the filehandle.
     return wire.SecinfoResult(
         [

@@ -2,27 +2,27 @@
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import NfsError
-from gateway.nfs.manager.state_manager import Conflict
-from gateway.nfs.state.state_table import Locks, Open, Owner
+from gateway.nfs.manager.state_manager import LockConflict
+from gateway.nfs.state.state_table import LockState, OpenState, OwnerKey
 from gateway.nfs.wire import locks as wire
 from gateway.nfs.wire.basics import StateId, StateOwner
 from gateway.nfs.wire.numbers import Status
-from gateway.view.interface.changes import READ, WRITE, Grant
+from gateway.view.interface.changes import READ, WRITE, AuthorizedOpen
 from gateway.view.interface.node import require_file
 
 _BEYOND_ALL = 2**64
 
 
-async def lock(context: Context, args: wire.LockArgs) -> StateId:
+async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
     holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
-    if isinstance(args.locker, wire.NewOwner):
-        open_ = context.state(Open, args.locker.open_stateid)
+    if isinstance(args.locker, wire.OpenToLockOwner):
+        open_ = context.state(OpenState, args.locker.open_stateid)
         owner = open_.owner._replace(name=args.locker.owner.name)
     else:
-        known = context.state(Locks, args.locker.stateid)
+        known = context.state(LockState, args.locker.stateid)
         open_, owner = known.open, known.owner
     context.recovery.check(context.client, args.reclaim)
     if args.reclaim:
@@ -33,33 +33,33 @@ async def lock(context: Context, args: wire.LockArgs) -> StateId:
         raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
     try:
         context.current_stateid = await holdings.lock(open_, owner, wanted)
-    except Conflict as conflict:
+    except LockConflict as conflict:
         raise (NfsError(Status.RECLAIM_CONFLICT) if args.reclaim else _denied(conflict)) from None
     return context.current_stateid
 
 
-async def test(context: Context, args: wire.LockTestArgs) -> None:
+async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
     holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
     if context.recovery.in_grace:
         raise NfsError(Status.GRACE)
-    grant, owner = await _open_briefly(context), Owner(args.owner.name, context.node.handle)
+    grant, owner = await _open_for_lockt(context), OwnerKey(args.owner.name, context.node.handle)
     try:
         await holdings.test_lock(context.client, owner, context.node.file, wanted, grant)
-    except Conflict as conflict:
+    except LockConflict as conflict:
         raise _denied(conflict) from None
     finally:
         await grant.close()
 
 
-async def unlock(context: Context, args: wire.UnlockArgs) -> StateId:
+async def op_locku(context: CompoundContext, args: wire.LockuArgs) -> StateId:
     freed = _range(args.type, args.offset, args.length)
-    state = context.state(Locks, args.stateid)
+    state = context.state(LockState, args.stateid)
     context.current_stateid = await context.server.holdings.unlock(state, freed)
     return context.current_stateid
 
 
-async def _open_briefly(context: Context) -> Grant:
+async def _open_for_lockt(context: CompoundContext) -> AuthorizedOpen:
     """Only those who could take a lock may learn of others'."""
     try:
         return await context.node.open(READ, 0)
@@ -78,10 +78,10 @@ def _range(kind: int, offset: int, length: int) -> Range:
     return Range(offset, end, exclusive=kind in (wire.WRITE, wire.WRITE_WAITING))
 
 
-def _denied(conflict: Conflict) -> NfsError:
+def _denied(conflict: LockConflict) -> NfsError:
     held, holder = conflict.held, conflict.holder
     length = wire.TO_THE_END if held.end == _BEYOND_ALL else held.end - held.start
     # Without the client's id, which would let one client act for another.
     owner = StateOwner(0, holder.owner.name if holder else b"SMB")
     kind = wire.WRITE if held.exclusive else wire.READ
-    return NfsError(Status.DENIED, wire.Denied(held.start, length, kind, owner))
+    return NfsError(Status.DENIED, wire.LockDenied(held.start, length, kind, owner))

@@ -2,38 +2,39 @@
 
 from dataclasses import replace
 
-from gateway.nfs.attributes import decode, encode
-from gateway.nfs.attributes.encode import Selection, Source
-from gateway.nfs.context import Context
+from gateway.nfs.attributes import encode
+from gateway.nfs.attributes.decode import decode_settable, is_only_touch
+from gateway.nfs.attributes.encode import AttributeEncoder, AttributeValues
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations.denials import note_denial
-from gateway.nfs.operations.stateids import granted
+from gateway.nfs.operations.stateids import open_for_stateid
 from gateway.nfs.wire import files as wire
-from gateway.nfs.wire.basics import Attributes, bits_in
+from gateway.nfs.wire.basics import Fattr, bits_in
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from gateway.rpc.xdr import Chunks
-from gateway.view.interface.changes import WRITE, Changes
+from gateway.view.interface.changes import WRITE, NewAttributes
 from gateway.view.interface.node import Kind, Stat
 
 # By minor version.
 _KNOWN_ACCESS = {1: 0x3F, 2: 0x1FF}
 
 
-def selection_for(context: Context, mask: list[int]) -> Selection:
+def encoder_for(context: CompoundContext, mask: list[int]) -> AttributeEncoder:
     wanted = bits_in(mask)
     if wanted & encode.WRITE_ONLY:
         raise NfsError(Status.INVAL)
     if wanted >> Attr.UNCACHEABLE_DIRENT_METADATA & 1:
         context.client.asked_for_88 = True
-    return encode.select(wanted, context.minor_version)
+    return encode.cached_encoder(wanted, context.minor_version)
 
 
-def source_for(context: Context, stat: Stat) -> Source:
+def values_for(context: CompoundContext, stat: Stat) -> AttributeValues:
     lease = context.server.holdings.clients.lease_seconds
-    return Source(stat, context.minor_version, lease, context.wants_names)
+    return AttributeValues(stat, context.minor_version, lease, context.wants_names)
 
 
-async def access(context: Context, args: wire.AccessArgs) -> wire.AccessResult:
+async def op_access(context: CompoundContext, args: wire.AccessArgs) -> wire.AccessResult:
     rights = await context.node.access()
     allowed = (
         wire.ACCESS_READ * rights.read
@@ -52,50 +53,50 @@ async def access(context: Context, args: wire.AccessArgs) -> wire.AccessResult:
     return wire.AccessResult(supported, supported & allowed)
 
 
-async def get_attributes(context: Context, args: wire.AttributeMask) -> Chunks:
-    selection = selection_for(context, args.mask)
-    return [selection.encode(await _source(context, selection))]
+async def op_getattr(context: CompoundContext, args: wire.AttributeMask) -> Chunks:
+    selection = encoder_for(context, args.mask)
+    return [selection.encode(await _current_values(context, selection))]
 
 
-async def verify(context: Context, args: Attributes) -> None:
+async def op_verify(context: CompoundContext, args: Fattr) -> None:
     if not await _are_same(context, args):
         raise NfsError(Status.NOT_SAME)
 
 
-async def verify_different(context: Context, args: Attributes) -> None:
+async def op_nverify(context: CompoundContext, args: Fattr) -> None:
     if await _are_same(context, args):
         raise NfsError(Status.SAME)
 
 
-async def set_attributes(context: Context, args: wire.SetAttrArgs) -> wire.AttributeMask:
-    changes = decode.decode(args.attributes, context.minor_version, at_create=False)
+async def op_setattr(context: CompoundContext, args: wire.SetAttrArgs) -> wire.AttributeMask:
+    changes = decode_settable(args.attributes, context.minor_version, at_create=False)
     node = context.node
     editor = node.editor()
 
     async def resize() -> None:
         if changes.size is not None:
-            async with granted(context, node, args.stateid, WRITE) as grant:
+            async with open_for_stateid(context, node, args.stateid, WRITE) as grant:
                 await grant.resize(changes.size)
 
     # Linux sends "now" as the time along with each truncation, which sets that time anyway. Left
     # to the open alone, it works whatever became of the file's name or permissions.
     rest = replace(changes, size=None)
-    if changes.size is not None and decode.is_only_touch(args.attributes):
-        rest = Changes()
-    await (resize() if rest == Changes() else editor.change(rest, resize))
+    if changes.size is not None and is_only_touch(args.attributes):
+        rest = NewAttributes()
+    await (resize() if rest == NewAttributes() else editor.change(rest, resize))
     return wire.AttributeMask(args.attributes.mask)
 
 
-async def _source(context: Context, selection: Selection) -> Source:
-    source = source_for(context, await context.node.stat())
+async def _current_values(context: CompoundContext, selection: AttributeEncoder) -> AttributeValues:
+    source = values_for(context, await context.node.stat())
     await selection.complete(source, context.node)
     return source
 
 
-async def _are_same(context: Context, claimed: Attributes) -> bool:
-    selection = selection_for(context, claimed.mask)
+async def _are_same(context: CompoundContext, claimed: Fattr) -> bool:
+    selection = encoder_for(context, claimed.mask)
     if selection.bits != bits_in(claimed.mask):
         raise NfsError(Status.ATTRNOTSUPP)
     if selection.bits >> Attr.RDATTR_ERROR & 1:
         raise NfsError(Status.INVAL)
-    return selection.values(await _source(context, selection)) == claimed.values
+    return selection.values(await _current_values(context, selection)) == claimed.values

@@ -1,8 +1,8 @@
 """Adding, removing and moving names."""
 
 from gateway.common.errors import FileError
-from gateway.nfs.attributes import decode
-from gateway.nfs.context import Context, decode_name
+from gateway.nfs.attributes.decode import decode_settable
+from gateway.nfs.context import CompoundContext, decode_name
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import names as wire
 from gateway.nfs.wire.basics import ChangeInfo, Void
@@ -19,7 +19,7 @@ _KINDS = {
 }
 
 
-class Changing:
+class ChangeInfoBuilder:
     """Reports how a node's change attribute moved. SMB users may have had a hand in that too."""
 
     def __init__(self, node: Node, before: int) -> None:
@@ -27,7 +27,7 @@ class Changing:
         self._before = before
 
     @classmethod
-    async def of(cls, node: Node) -> "Changing":
+    async def of(cls, node: Node) -> "ChangeInfoBuilder":
         return cls(node, (await node.stat()).change)
 
     def unchanged(self) -> ChangeInfo:
@@ -41,44 +41,44 @@ class Changing:
         return ChangeInfo(False, self._before, after)
 
 
-async def create(context: Context, args: wire.CreateArgs) -> wire.CreateResult:
+async def op_create(context: CompoundContext, args: wire.CreateArgs) -> wire.CreateResult:
     directory, name = context.node, decode_name(args.name)
     if isinstance(args.what, wire.Regular):
         raise NfsError(Status.BADTYPE)
     if type(args.what) not in _KINDS:
         raise NfsError(Status.PERM)  # A device node would give access to the client's hardware.
-    attributes = decode.decode(args.attributes, context.minor_version, at_create=True)
+    attributes = decode_settable(args.attributes, context.minor_version, at_create=True)
     if attributes.size is not None:
         raise NfsError(Status.INVAL)
     target = args.what.target if isinstance(args.what, wire.Symlink) else b""
-    changing = await Changing.of(directory)
+    changing = await ChangeInfoBuilder.of(directory)
     context.move_to(
         await directory.editor().make(name, NewObject(_KINDS[type(args.what)], attributes, target))
     )
     return wire.CreateResult(await changing.done(), args.attributes.mask)
 
 
-async def remove(context: Context, args: Name) -> ChangeInfo:
+async def op_remove(context: CompoundContext, args: Name) -> ChangeInfo:
     directory, name = context.node, decode_name(args.name)
-    changing = await Changing.of(directory)
+    changing = await ChangeInfoBuilder.of(directory)
     await directory.editor().remove(name)
     return await changing.done()
 
 
-async def rename(context: Context, args: wire.RenameArgs) -> wire.RenameResult:
+async def op_rename(context: CompoundContext, args: wire.RenameArgs) -> wire.RenameResult:
     source, target = context.saved_node, context.node
     old, new = decode_name(args.old), decode_name(args.new)
-    at_source, at_target = await Changing.of(source), await Changing.of(target)
+    at_source, at_target = await ChangeInfoBuilder.of(source), await ChangeInfoBuilder.of(target)
     await source.editor().rename(old, target, new)
     return wire.RenameResult(await at_source.done(), await at_target.done())
 
 
-async def link(context: Context, args: Name) -> ChangeInfo:
+async def op_link(context: CompoundContext, args: Name) -> ChangeInfo:
     file, directory, name = context.saved_node, context.node, decode_name(args.name)
-    changing = await Changing.of(directory)
+    changing = await ChangeInfoBuilder.of(directory)
     await directory.editor().link(name, file)
     return await changing.done()
 
 
-async def read_link(context: Context, args: Void) -> wire.LinkTarget:
+async def op_readlink(context: CompoundContext, args: Void) -> wire.LinkTarget:
     return wire.LinkTarget(await context.node.read_link())

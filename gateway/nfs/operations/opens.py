@@ -3,36 +3,36 @@
 from dataclasses import dataclass, field
 
 from gateway.common.errors import Fault, FileError
-from gateway.nfs.attributes import decode
-from gateway.nfs.context import Context, decode_name
+from gateway.nfs.attributes.decode import decode_settable
+from gateway.nfs.context import CompoundContext, decode_name
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.filehandles import existing
-from gateway.nfs.operations.names import Changing
-from gateway.nfs.state.state_table import Locks, Open, Owner
+from gateway.nfs.operations.filehandles import lookup_existing
+from gateway.nfs.operations.names import ChangeInfoBuilder
+from gateway.nfs.state.state_table import LockState, OpenState, OwnerKey
 from gateway.nfs.wire import opens as wire
-from gateway.nfs.wire.basics import INVALID_STATEID, Attributes, ChangeInfo, StateId, bitmap_of
+from gateway.nfs.wire.basics import INVALID_STATEID, ChangeInfo, Fattr, StateId, bitmap_of
 from gateway.nfs.wire.numbers import Attr, Status
-from gateway.view.interface.changes import WRITE, Grant, NewObject
+from gateway.view.interface.changes import WRITE, AuthorizedOpen, NewObject
 from gateway.view.interface.node import Kind, Node, require_file
 
 
 @dataclass(slots=True)
-class _Opened:
+class _OpenOutcome:
     node: Node
-    grant: Grant
+    grant: AuthorizedOpen
     change: ChangeInfo = field(default_factory=lambda: ChangeInfo(False, 0, 0))
     attributes_set: list[int] = field(default_factory=list)
 
 
-async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
+async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenResult:
     holdings, access, node = context.server.holdings, _share_access(args.access), context.node
-    if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ByName)):
+    if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ClaimNull)):
         raise NfsError(Status.INVAL)
-    context.recovery.check(context.client, isinstance(args.claim, wire.Reclaim))
+    context.recovery.check(context.client, isinstance(args.claim, wire.ClaimPrevious))
     holdings.opens.require_room_to_open(context.client)
     async with holdings.opening(context.client, may_create=args.create is not None):
-        opened = await _claimed(context, node, args, access)
-        owner = Owner(args.owner.name, opened.node.handle)
+        opened = await _open_by_claim(context, node, args, access)
+        owner = OwnerKey(args.owner.name, opened.node.handle)
         state = await holdings.add_open(
             context.client, owner, opened.node, context.requester, opened.grant
         )
@@ -46,19 +46,19 @@ async def open_file(context: Context, args: wire.OpenArgs) -> wire.OpenResult:
     )
 
 
-async def downgrade(context: Context, args: wire.DowngradeArgs) -> StateId:
-    state, access = context.state(Open, args.stateid), _share_access(args.access)
+async def op_open_downgrade(context: CompoundContext, args: wire.OpenDowngradeArgs) -> StateId:
+    state, access = context.state(OpenState, args.stateid), _share_access(args.access)
     context.current_stateid = await context.server.holdings.downgrade(state, access, args.deny)
     return context.current_stateid
 
 
-async def close(context: Context, args: wire.CloseArgs) -> StateId:
-    await context.server.holdings.close(context.state(Open, args.stateid))
+async def op_close(context: CompoundContext, args: wire.CloseArgs) -> StateId:
+    await context.server.holdings.close(context.state(OpenState, args.stateid))
     context.current_stateid = None
     return INVALID_STATEID
 
 
-async def test_stateids(context: Context, args: wire.StateIds) -> wire.Statuses:
+async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire.Statuses:
     statuses: list[int] = []
     for stateid in args.stateids:
         try:
@@ -69,13 +69,13 @@ async def test_stateids(context: Context, args: wire.StateIds) -> wire.Statuses:
     return wire.Statuses(statuses)
 
 
-async def free_stateid(context: Context, args: StateId) -> None:
+async def op_free_stateid(context: CompoundContext, args: StateId) -> None:
     opens, stateid = context.server.holdings.opens, context.stateid(args)
     if context.client.revoked.pop(stateid.other, None):
         context.recovery.note_change(context.client)
         return
     state = opens.find(context.client, stateid)
-    if not isinstance(state, Locks) or state.ranges:  # RFC 8881 18.38.3
+    if not isinstance(state, LockState) or state.ranges:  # RFC 8881 18.38.3
         raise NfsError(Status.LOCKS_HELD)
     # No filehandle came first, at which a wrong flavor would have been refused.
     if context.flavor not in state.open.node.flavors and not context.is_machine_of(context.client):
@@ -83,41 +83,47 @@ async def free_stateid(context: Context, args: StateId) -> None:
     opens.remove(state)
 
 
-async def _claimed(context: Context, node: Node, args: wire.OpenArgs, access: int) -> _Opened:
+async def _open_by_claim(
+    context: CompoundContext, node: Node, args: wire.OpenArgs, access: int
+) -> _OpenOutcome:
     match args.claim:
-        case wire.ByName(name):
+        case wire.ClaimNull(name):
             # A file that another client is just creating is shared with nobody for a moment.
             async with context.server.holdings.turns[node.file, name]:
-                return await _by_name(context, decode_name(name), args, access)
-        case wire.ByHandle():
-            return _Opened(node, await _existing(context, node, access, args.deny))
-        case wire.Reclaim():
-            return _Opened(node, await _reclaimed(context, node, access, args.deny))
-        case wire.DelegatedByName() | wire.DelegatedByHandle():
+                return await _claim_null(context, decode_name(name), args, access)
+        case wire.ClaimFh():
+            return _OpenOutcome(node, await _open_existing(context, node, access, args.deny))
+        case wire.ClaimPrevious():
+            return _OpenOutcome(node, await _claim_previous(context, node, access, args.deny))
+        case wire.ClaimDelegateCur() | wire.ClaimDelegCurFh():
             raise NfsError(Status.BAD_STATEID)
         case _:
             raise NfsError(Status.NOTSUPP)
 
 
-async def _existing(
-    context: Context, node: Node, access: int, deny: int, was_open: bool = False
-) -> Grant:
+async def _open_existing(
+    context: CompoundContext, node: Node, access: int, deny: int, was_open: bool = False
+) -> AuthorizedOpen:
     require_file(node.kind)
     await context.server.holdings.require_shareable(context.client, node.file, access, deny)
     return await node.open(access, deny, was_open)
 
 
-async def _named(context: Context, node: Node, access: int, deny: int) -> Grant:
+async def _open_looked_up(
+    context: CompoundContext, node: Node, access: int, deny: int
+) -> AuthorizedOpen:
     # RFC 8881 18.16.4 has WRONG_TYPE, of which Linux makes EIO. Given this, it looks the name up
     # and opens the FIFO by itself. SYMLINK would not do that under O_NOFOLLOW.
     if node.kind in (Kind.FIFO, Kind.SOCKET):
         raise NfsError(Status.NOTDIR)
-    return await _existing(context, node, access, deny)
+    return await _open_existing(context, node, access, deny)
 
 
-async def _reclaimed(context: Context, node: Node, access: int, deny: int) -> Grant:
+async def _claim_previous(
+    context: CompoundContext, node: Node, access: int, deny: int
+) -> AuthorizedOpen:
     try:
-        return await _existing(context, node, access, deny, was_open=True)
+        return await _open_existing(context, node, access, deny, was_open=True)
     except FileError as error:
         if error.fault is not Fault.BUSY:
             raise
@@ -128,17 +134,21 @@ async def _reclaimed(context: Context, node: Node, access: int, deny: int) -> Gr
         raise NfsError(Status.RECLAIM_CONFLICT) from error
 
 
-async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int) -> _Opened:
+async def _claim_null(
+    context: CompoundContext, name: str, args: wire.OpenArgs, access: int
+) -> _OpenOutcome:
     directory, how = context.node, args.create
-    changing = await Changing.of(directory)
+    changing = await ChangeInfoBuilder.of(directory)
     if how is None:
-        file = await existing(directory, name)
-        return _Opened(file, await _named(context, file, access, args.deny), changing.unchanged())
+        file = await lookup_existing(directory, name)
+        return _OpenOutcome(
+            file, await _open_looked_up(context, file, access, args.deny), changing.unchanged()
+        )
 
-    given = Attributes([], b"") if isinstance(how, wire.Exclusive) else how.attributes
-    attributes = decode.decode(given, context.minor_version, at_create=True)
+    given = Fattr([], b"") if isinstance(how, wire.Exclusive) else how.attributes
+    attributes = decode_settable(given, context.minor_version, at_create=True)
     verifier = how.verifier if isinstance(how, wire.Exclusive | wire.Exclusive41) else b""
-    node = await _found(directory, name) if isinstance(how, wire.Unchecked) else None
+    node = await _lookup_or_none(directory, name) if isinstance(how, wire.Unchecked) else None
     if node is None:
         new = NewObject(Kind.FILE, attributes, verifier=verifier)
         try:
@@ -148,21 +158,21 @@ async def _by_name(context: Context, name: str, args: wire.OpenArgs, access: int
             if error.fault is not Fault.EXISTS or isinstance(how, wire.Guarded):
                 raise
             # A name in another case is not found, and so stays an error.
-            node = await _found(directory, name)
+            node = await _lookup_or_none(directory, name)
             if node is None or (verifier and not await node.was_made_with(verifier)):
                 raise
         else:
-            await _sized(grant, attributes.size or None, access)
-            return _Opened(node, grant, await changing.done(), given.mask)
+            await _set_initial_size(grant, attributes.size or None, access)
+            return _OpenOutcome(node, grant, await changing.done(), given.mask)
     # RFC 8881 18.16.3: of the attributes, a file that exists takes only a size of zero.
     truncates = attributes.size == 0 and not verifier
-    grant = await _named(context, node, access | WRITE * truncates, args.deny)
-    await _sized(grant, 0 if truncates else None, access)
+    grant = await _open_looked_up(context, node, access | WRITE * truncates, args.deny)
+    await _set_initial_size(grant, 0 if truncates else None, access)
     mask = given.mask if verifier else bitmap_of(truncates << Attr.SIZE)
-    return _Opened(node, grant, changing.unchanged(), mask)
+    return _OpenOutcome(node, grant, changing.unchanged(), mask)
 
 
-async def _found(directory: Node, name: str) -> Node | None:
+async def _lookup_or_none(directory: Node, name: str) -> Node | None:
     try:
         return await directory.lookup(name)
     except FileError as error:
@@ -171,7 +181,7 @@ async def _found(directory: Node, name: str) -> Node | None:
         return None
 
 
-async def _sized(grant: Grant, size: int | None, access: int) -> None:
+async def _set_initial_size(grant: AuthorizedOpen, size: int | None, access: int) -> None:
     """Set the size, and keep only the access that was asked for."""
     try:
         if size is not None:
@@ -189,10 +199,10 @@ def _share_access(given: int) -> int:
     return access
 
 
-def _no_delegation(given: int) -> wire.NoDelegation | wire.NoDelegationBecause:
+def _no_delegation(given: int) -> wire.DelegateNone | wire.DelegateNoneExt:
     """RFC 8881 18.16.3: a client that states a wish must be told why it gets none."""
     wish = given & wire.WANT_DELEGATION
     reasons = {wire.WANT_NO_DELEGATION: wire.NOT_WANTED, wire.WANT_CANCEL: wire.CANCELLED}
     if not wish:
-        return wire.NoDelegation()
-    return wire.NoDelegationBecause(reasons.get(wish, wire.NOT_SUPPORTED_FOR_TYPE))
+        return wire.DelegateNone()
+    return wire.DelegateNoneExt(reasons.get(wish, wire.NOT_SUPPORTED_FOR_TYPE))

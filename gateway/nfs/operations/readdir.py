@@ -5,10 +5,10 @@ from contextlib import aclosing
 
 from gateway.common.errors import FileError
 from gateway.nfs.attributes import encode
-from gateway.nfs.attributes.encode import NO_ACL, Selection, Source
-from gateway.nfs.context import Context
+from gateway.nfs.attributes.encode import NO_ACL, AttributeEncoder, AttributeValues
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import STATUS_OF, NfsError
-from gateway.nfs.operations.metadata import selection_for, source_for
+from gateway.nfs.operations.metadata import encoder_for, values_for
 from gateway.nfs.wire.files import ReadDirArgs
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.rpc import xdr
@@ -23,8 +23,8 @@ _EMPTY_REPLY = len(_VERIFIER) + 8
 _RESULT_HEADER = 8
 
 
-async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
-    node, selection = context.node, selection_for(context, args.mask)
+async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
+    node, selection = context.node, encoder_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
     # Clients ask for much, but most folders are small and need no place among the large replies.
     large_below = max(room - SMALL_REPLY, 0)
@@ -38,7 +38,9 @@ async def read_directory(context: Context, args: ReadDirArgs) -> Chunks:
             for entry in batch:
                 cookie, name, stat, acl = entry
                 if stat and (acl or not selection.needs_acl) and not selection.needs_usage:
-                    encoded = selection.encode(Source(stat, minor, lease, by_name, acl or NO_ACL))
+                    encoded = selection.encode(
+                        AttributeValues(stat, minor, lease, by_name, acl or NO_ACL)
+                    )
                 else:
                     encoded = await _encode_with_more(context, selection, entry)
                 item = _follows_with_cookie(True, cookie) + xdr.opaque(name.encode()) + encoded
@@ -61,10 +63,12 @@ def _reply(items: list[bytes], at_end: bool) -> Chunks:
     return [_VERIFIER, b"".join(items), xdr.word(False), xdr.word(at_end)]
 
 
-async def _encode_with_more(context: Context, selection: Selection, entry: DirEntry) -> bytes:
+async def _encode_with_more(
+    context: CompoundContext, selection: AttributeEncoder, entry: DirEntry
+) -> bytes:
     try:
         node = await context.node.lookup(entry.name)
-        source = source_for(context, entry.stat or await node.stat())
+        source = values_for(context, entry.stat or await node.stat())
         await selection.complete(source, node)
     except FileError as error:
         if not selection.bits >> Attr.RDATTR_ERROR & 1:

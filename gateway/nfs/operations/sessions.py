@@ -1,6 +1,6 @@
 """Clients and sessions."""
 
-from gateway.nfs.context import Context, Retry
+from gateway.nfs.context import CachedReply, CompoundContext
 from gateway.nfs.errors import NfsError
 from gateway.nfs.operations import state_protection
 from gateway.nfs.state.budgets import STRANGERS
@@ -12,13 +12,15 @@ _FORE, _BACK, _BOTH = 1, 2, 3
 _DIRECTIONS = {1: _FORE, 2: _BACK, 3: _BOTH, 7: _BOTH}
 
 
-async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.ExchangeIdResult:
+async def op_exchange_id(
+    context: CompoundContext, args: wire.ExchangeIdArgs
+) -> wire.ExchangeIdResult:
     known_flags = wire.EXCHANGE_FLAGS_OF_CLIENTS
     if context.minor_version >= 2:
         known_flags |= wire.FENCE_OPERATIONS
     if args.flags & ~known_flags:
         raise NfsError(Status.INVAL)
-    agreed = state_protection.agree(context, args.protection)
+    agreed = state_protection.negotiate(context, args.protection)
     server, origin = context.server, str(context.peer.address)
     if not server.namespace.admits(context.peer, context.flavor):
         # No error of this operation says "access denied", so a stranger is told at the first
@@ -43,8 +45,8 @@ async def exchange_id(context: Context, args: wire.ExchangeIdArgs) -> wire.Excha
     )
 
 
-async def create_session(
-    context: Context, args: wire.CreateSessionArgs
+async def op_create_session(
+    context: CompoundContext, args: wire.CreateSessionArgs
 ) -> wire.CreateSessionResult:
     clients = context.server.holdings.clients
     client = clients.client(args.client_id)
@@ -57,7 +59,7 @@ async def create_session(
     return result
 
 
-async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceResult:
+async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire.SequenceResult:
     session = context.server.holdings.clients.session(args.session_id)
     if session.client.protection and context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
@@ -75,7 +77,7 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
     session.bind(context.connection)
     context.server.holdings.clients.renew(session.client)
     if is_retry and slot.reply:
-        raise Retry(slot.reply)
+        raise CachedReply(slot.reply)
     if is_retry:
         context.is_uncached_retry = True
     else:
@@ -87,7 +89,9 @@ async def sequence(context: Context, args: wire.SequenceArgs) -> wire.SequenceRe
     return wire.SequenceResult(session.id, args.sequence, args.slot, highest, highest, 0)
 
 
-async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:
+async def op_bind_conn_to_session(
+    context: CompoundContext, args: wire.BindConnToSession
+) -> wire.BindConnToSession:
     if context.count > 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if args.direction not in _DIRECTIONS:
@@ -95,17 +99,17 @@ async def bind_connection(context: Context, args: wire.Binding) -> wire.Binding:
     session = context.server.holdings.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     session.bind(context.connection)
-    return wire.Binding(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
+    return wire.BindConnToSession(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
 
 
-async def backchannel_control(context: Context, args: wire.Callback) -> None:
+async def op_backchannel_ctl(context: CompoundContext, args: wire.CallbackParms) -> None:
     """No callback is ever sent, so there is nothing to keep, and no GSS handle is taken."""
     state_protection.require_machine(context, context.client)
     if any(isinstance(security, wire.CallbackGss) for security in args.security):
         raise NfsError(Status.NOENT)
 
 
-async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> None:
+async def op_destroy_session(context: CompoundContext, args: wire.DestroySessionArgs) -> None:
     session = context.server.holdings.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     if session is context.session and context.index != context.count - 1:
@@ -115,13 +119,13 @@ async def destroy_session(context: Context, args: wire.DestroySessionArgs) -> No
     context.server.holdings.clients.destroy_session(session)
 
 
-async def destroy_client(context: Context, args: wire.DestroyClientArgs) -> None:
+async def op_destroy_clientid(context: CompoundContext, args: wire.DestroyClientIdArgs) -> None:
     clients = context.server.holdings.clients
     state_protection.require_machine(context, clients.client(args.client_id))
     clients.destroy_client(args.client_id)
 
 
-async def reclaim_complete(context: Context, args: wire.ReclaimCompleteArgs) -> None:
+async def op_reclaim_complete(context: CompoundContext, args: wire.ReclaimCompleteArgs) -> None:
     if args.one_file_system:  # That is for file systems that have migrated, and none does.
         _ = context.node
     elif context.client.has_reclaimed:

@@ -2,18 +2,18 @@
 
 import logging
 
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.config.clients import Flavor
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import NfsError
 from gateway.nfs.state.client import Client
-from gateway.nfs.state.state_table import Open
+from gateway.nfs.state.state_table import OpenState
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.basics import bitmap_of, bits_in, bits_of
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.view.interface.node import Node
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # Linux takes neither fewer nor more than these.
 _ENFORCED = (
@@ -27,7 +27,7 @@ _ALLOWED = bits_of(
 )
 
 
-def agree(context: Context, asked: wire.Protection) -> wire.MachineCredential | None:
+def negotiate(context: CompoundContext, asked: wire.Protection) -> wire.MachineCredential | None:
     if isinstance(asked, wire.SecretStateVerifier):
         raise NfsError(Status.ENCR_ALG_UNSUPP)
     if isinstance(asked, wire.NoProtection):
@@ -40,12 +40,12 @@ def agree(context: Context, asked: wire.Protection) -> wire.MachineCredential | 
     )
 
 
-def require_machine(context: Context, client: Client) -> None:
+def require_machine(context: CompoundContext, client: Client) -> None:
     if client.protection and not context.is_machine_of(client):
         raise NfsError(Status.WRONG_CRED)
 
 
-def require_may_replace(context: Context, claimant: Client) -> None:
+def require_may_replace(context: CompoundContext, claimant: Client) -> None:
     """Anybody can claim under AUTH_SYS that a machine has restarted.
 
     So what Kerberos guards is taken from it only once its lease has run out as well.
@@ -54,7 +54,7 @@ def require_may_replace(context: Context, claimant: Client) -> None:
     previous = holdings.clients.of_owner(*claimant.name)
     if previous and context.flavor is Flavor.SYS and not holdings.clients.has_expired(previous):
         states = holdings.opens.of_client(previous)
-        if any(isinstance(s, Open) and Flavor.SYS not in s.node.flavors for s in states):
+        if any(isinstance(s, OpenState) and Flavor.SYS not in s.node.flavors for s in states):
             if previous.renewed_at <= claimant.renewed_at:
                 raise NfsError(Status.DELAY)
             # It has called since, so its lease will not run out.
@@ -65,10 +65,10 @@ def require_may_replace(context: Context, claimant: Client) -> None:
             raise NfsError(Status.CLID_INUSE)
 
 
-def opened_node(context: Context, handle: bytes) -> Node | None:
+def opened_node(context: CompoundContext, handle: bytes) -> Node | None:
     """The file as its opener saw it, if the client holds it open by this handle."""
     file = context.server.namespace.file_of(handle)
-    for state in context.server.holdings.opens.of_file(file, Open):
+    for state in context.server.holdings.opens.of_file(file, OpenState):
         if state.client is context.client and state.owner.handle == handle:
             return state.node
     return None

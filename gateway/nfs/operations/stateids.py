@@ -3,19 +3,19 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import NfsError
-from gateway.nfs.state.state_table import Locks, Open
+from gateway.nfs.state.state_table import LockState, OpenState
 from gateway.nfs.wire.basics import ANONYMOUS_STATEID, BYPASS_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.view.interface.changes import WRITE, Grant
+from gateway.view.interface.changes import WRITE, AuthorizedOpen
 from gateway.view.interface.node import Node, require_file
 
 
 @asynccontextmanager
-async def granted(
-    context: Context, node: Node, given: StateId, access: int
-) -> AsyncIterator[Grant]:
+async def open_for_stateid(
+    context: CompoundContext, node: Node, given: StateId, access: int
+) -> AsyncIterator[AuthorizedOpen]:
     """The rights of the caller's own OPEN, or of any for its machine; else a fresh check."""
     holdings, stateid = context.server.holdings, context.stateid(given)
     require_file(node.kind)
@@ -28,8 +28,8 @@ async def granted(
             raise NfsError(Status.LOCKED) from None
     else:
         state = holdings.opens.find(context.client, stateid, node.file)
-        state = state.open if isinstance(state, Locks) else state
-        assert isinstance(state, Open)
+        state = state.open if isinstance(state, LockState) else state
+        assert isinstance(state, OpenState)
         is_machine = context.is_machine_of(context.client)
         grant = state.grant(None if is_machine else context.requester, access)
         if grant and await grant.still_allows(context.peer, access):

@@ -1,6 +1,6 @@
 """What follows an operation that puts a filehandle, which decides whether it may succeed."""
 
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.wire import files, locks, opens
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Op
@@ -10,21 +10,21 @@ _PUTS = (Op.PUTFH, Op.PUTPUBFH, Op.PUTROOTFH, Op.RESTOREFH)
 _SECINFOS = (Op.SECINFO, Op.SECINFO_NO_NAME)
 _CLEANUP: dict[int, type] = {
     Op.CLOSE: opens.CloseArgs,
-    Op.OPEN_DOWNGRADE: opens.DowngradeArgs,
-    Op.LOCKU: locks.UnlockArgs,
+    Op.OPEN_DOWNGRADE: opens.OpenDowngradeArgs,
+    Op.LOCKU: locks.LockuArgs,
     Op.TEST_STATEID: opens.StateIds,
     Op.FREE_STATEID: StateId,
 }
 
 
-def needs_flavor(context: Context) -> bool:
+def needs_flavor(context: CompoundContext) -> bool:
     """Whether a wrong flavor is an error already here (RFC 8881 2.6.3.1.1)."""
     reader, count = _rest(context)
     try:
         for _ in range(count):
             number = reader.word()
             if number == Op.OPEN:
-                return not isinstance(reader.read(opens.OpenArgs).claim, opens.ByName)
+                return not isinstance(reader.read(opens.OpenArgs).claim, opens.ClaimNull)
             if number != Op.SAVEFH:
                 return number not in (*_PUTS, *_SECINFOS, Op.LOOKUP, Op.LOOKUPP)
     except XdrError:
@@ -32,12 +32,12 @@ def needs_flavor(context: Context) -> bool:
     return False
 
 
-def is_secinfo(context: Context) -> bool:
+def is_secinfo(context: CompoundContext) -> bool:
     reader, count = _rest(context)
     return count > 0 and reader.remaining >= 4 and reader.word() in _SECINFOS
 
 
-def is_cleanup(context: Context) -> bool:
+def is_cleanup(context: CompoundContext) -> bool:
     """Whether all the rest gives up state, but for the GETATTR that Linux sends with a CLOSE."""
     (reader, count), numbers = _rest(context), set()
     try:
@@ -51,6 +51,6 @@ def is_cleanup(context: Context) -> bool:
     return bool(numbers) and (Op.GETATTR not in numbers or Op.CLOSE in numbers)
 
 
-def _rest(context: Context) -> tuple[Reader, int]:
+def _rest(context: CompoundContext) -> tuple[Reader, int]:
     request = context.request
     return Reader(request.data[request.offset :]), context.count - context.index - 1

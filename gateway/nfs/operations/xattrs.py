@@ -1,8 +1,8 @@
 """User extended attributes (RFC 8276)."""
 
-from gateway.nfs.context import Context
+from gateway.nfs.context import CompoundContext
 from gateway.nfs.errors import NfsError
-from gateway.nfs.operations.names import Changing
+from gateway.nfs.operations.names import ChangeInfoBuilder
 from gateway.nfs.wire import xattrs as wire
 from gateway.nfs.wire.basics import ChangeInfo
 from gateway.nfs.wire.files import Name
@@ -13,14 +13,14 @@ _MUST_EXIST = {wire.EITHER: None, wire.CREATE: False, wire.REPLACE: True}
 _EMPTY_LIST = 16
 
 
-async def get(context: Context, args: Name) -> wire.Value:
+async def op_getxattr(context: CompoundContext, args: Name) -> wire.Value:
     xattrs = await context.node.xattrs()
     if args.name not in xattrs:
         raise NfsError(Status.NOXATTR)
     return wire.Value(xattrs[args.name])
 
 
-async def list_names(context: Context, args: wire.ListArgs) -> wire.ListResult:
+async def op_listxattrs(context: CompoundContext, args: wire.ListArgs) -> wire.ListResult:
     rest, names, room = (
         sorted(await context.node.xattrs())[args.cookie :],
         [],
@@ -36,15 +36,15 @@ async def list_names(context: Context, args: wire.ListArgs) -> wire.ListResult:
     return wire.ListResult(args.cookie + len(names), names, eof=names == rest)
 
 
-async def put(context: Context, args: wire.SetArgs) -> ChangeInfo:
+async def op_setxattr(context: CompoundContext, args: wire.SetArgs) -> ChangeInfo:
     if args.option not in _MUST_EXIST:
         raise NfsError(Status.INVAL)
-    changing = await Changing.of(context.node)
+    changing = await ChangeInfoBuilder.of(context.node)
     await context.node.editor().set_xattr(args.name, args.value, _MUST_EXIST[args.option])
     return await changing.done()
 
 
-async def remove(context: Context, args: Name) -> ChangeInfo:
-    changing = await Changing.of(context.node)
+async def op_removexattr(context: CompoundContext, args: Name) -> ChangeInfo:
+    changing = await ChangeInfoBuilder.of(context.node)
     await context.node.editor().set_xattr(args.name, None, must_exist=True)
     return await changing.done()

@@ -6,22 +6,22 @@ from contextlib import asynccontextmanager, suppress
 from typing import Protocol
 
 from gateway.common.errors import FileError
-from gateway.common.mutexes import KeyedLocks
-from gateway.common.ranges import NOTHING, Holding
-from gateway.nfs.recovery.grace import Recovery
+from gateway.common.mutexes import KeyedMutexes
+from gateway.common.ranges import NOTHING_HELD, HeldState
+from gateway.nfs.recovery.grace import GracePeriod
 
 _RETRY_SECONDS = 0.5
 
 
-class HoldingRecords(Protocol):
-    async def is_free(self, file: bytes, wanted: Holding) -> bool:
+class HeldStateRecords(Protocol):
+    async def is_free(self, file: bytes, wanted: HeldState) -> bool:
         """Of what the clients of other addresses hold, or may yet reclaim."""
 
-    async def hold(self, file: bytes, holding: Holding, is_checked: bool) -> bool:
+    async def hold(self, file: bytes, holding: HeldState, is_checked: bool) -> bool:
         """With `is_checked`, only if it is free."""
 
 
-class Reservations:
+class ClusterState:
     """The record grows before a client is given anything, and shrinks after it has let go.
 
     On a gateway that stands alone there are no `records`, and nobody else is ever in the way.
@@ -29,24 +29,24 @@ class Reservations:
 
     def __init__(
         self,
-        records: HoldingRecords | None = None,
-        held: Callable[[bytes], Holding] = lambda file: NOTHING,
-        recovery: Recovery | None = None,
+        records: HeldStateRecords | None = None,
+        held: Callable[[bytes], HeldState] = lambda file: NOTHING_HELD,
+        recovery: GracePeriod | None = None,
     ) -> None:
         self._recovery = recovery
         self._records = records
         self._held = held
-        self._turns = KeyedLocks()
-        self._written: dict[bytes, Holding] = {}
+        self._turns = KeyedMutexes()
+        self._written: dict[bytes, HeldState] = {}
         # After a failure there is no telling what the record says.
         self._doubtful: set[bytes] = set()
 
-    async def is_free(self, file: bytes, wanted: Holding) -> bool:
+    async def is_free(self, file: bytes, wanted: HeldState) -> bool:
         return not self._records or await self._records.is_free(file, wanted)
 
     @asynccontextmanager
     async def reserving(
-        self, file: bytes, wanted: Callable[[], Holding], refusal: Exception
+        self, file: bytes, wanted: Callable[[], HeldState], refusal: Exception
     ) -> AsyncIterator[None]:
         """For a block that tries to bring about `wanted`. The record ends up as it turns out."""
         if not self._records:
@@ -77,8 +77,8 @@ class Reservations:
         with suppress(FileError):
             await self._write(file, self._held(file), is_checked=False)
 
-    async def _write(self, file: bytes, holding: Holding, is_checked: bool) -> bool:
-        if holding == self._written.get(file, NOTHING) and file not in self._doubtful:
+    async def _write(self, file: bytes, holding: HeldState, is_checked: bool) -> bool:
+        if holding == self._written.get(file, NOTHING_HELD) and file not in self._doubtful:
             return True
         assert self._records
         self._doubtful.add(file)
@@ -89,7 +89,7 @@ class Reservations:
         if not await self._records.hold(file, holding, is_checked):
             return False
         self._doubtful.remove(file)
-        if holding == NOTHING:
+        if holding == NOTHING_HELD:
             self._written.pop(file, None)
         else:
             self._written[file] = holding

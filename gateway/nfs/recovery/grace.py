@@ -14,7 +14,7 @@ from gateway.nfs.wire.numbers import Status
 log = logging.getLogger(__name__)
 
 
-class Recovery:
+class GracePeriod:
     """A client is on record only while it holds state, so a restart waits for no idle one."""
 
     def __init__(

@@ -5,41 +5,41 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from gateway.common.tasks import Background
-from gateway.nfs.recovery.cluster_state import Reservations
-from gateway.nfs.recovery.grace import Recovery
+from gateway.common.tasks import BackgroundTasks
+from gateway.nfs.recovery.cluster_state import ClusterState
+from gateway.nfs.recovery.grace import GracePeriod
 
 
 @dataclass(slots=True, eq=False)
-class Service:
+class ServerInstance:
     # Its address. Empty on a gateway that shares no database, whose addresses are all one.
     name: str
-    recovery: Recovery
-    reservations: Reservations = field(default_factory=Reservations)
+    recovery: GracePeriod
+    reservations: ClusterState = field(default_factory=ClusterState)
 
 
-class Services(Protocol):
-    async def at(self, address: str, may_take: bool) -> Service:
+class ServerInstances(Protocol):
+    async def at(self, address: str, may_take: bool) -> ServerInstance:
         """For a client that has connected to this address."""
 
-    def held(self) -> list[Service]: ...
+    def held(self) -> list[ServerInstance]: ...
 
     def running(self) -> contextlib.AbstractAsyncContextManager[None]: ...
 
 
-class LoneService:
-    def __init__(self, recovery: Recovery) -> None:
-        self._service = Service("", recovery)
+class StandaloneInstance:
+    def __init__(self, recovery: GracePeriod) -> None:
+        self._service = ServerInstance("", recovery)
 
-    async def at(self, address: str, may_take: bool) -> Service:
+    async def at(self, address: str, may_take: bool) -> ServerInstance:
         return self._service
 
-    def held(self) -> list[Service]:
+    def held(self) -> list[ServerInstance]:
         return [self._service]
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        timer = Background()
+        timer = BackgroundTasks()
         timer.start(self._service.recovery.run_grace())
         try:
             yield

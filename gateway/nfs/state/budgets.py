@@ -11,7 +11,7 @@ from gateway.nfs.wire.numbers import Status
 STRANGERS: Final = "strangers"
 
 
-class Ration:
+class StateBudget:
     def __init__(self, what: str, total: int) -> None:
         self._what = what
         self._total = total

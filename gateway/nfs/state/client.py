@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from gateway.nfs import limits
 from gateway.nfs.errors import NfsError
 from gateway.nfs.recovery.client_records import RevokedLocks
-from gateway.nfs.recovery.instance import Service
+from gateway.nfs.recovery.instance import ServerInstance
 from gateway.nfs.state.retries import Retries
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
-from gateway.nfs.wire.sessions import Channel
-from gateway.view.interface.reports import Visit
+from gateway.nfs.wire.sessions import ChannelAttrs
+from gateway.view.interface.reports import ExportUse
 
 # Too little for a SEQUENCE and anything after it.
 _MIN_MESSAGE = 256
@@ -56,7 +56,7 @@ class Slot:
 class Session:
     id: bytes
     client: "Client"
-    channel: Channel
+    channel: ChannelAttrs
     # Whatever identifies the connections that have used it, latest last.
     connections: dict[int, None] = field(default_factory=dict)
     slots: list[Slot] = field(init=False)
@@ -80,19 +80,19 @@ class Session:
                 del self.connections[next(iter(self.connections))]
 
 
-def require_usable(offer: Channel) -> None:
+def require_usable(offer: ChannelAttrs) -> None:
     if min(offer.max_request, offer.max_response) < _MIN_MESSAGE:
         raise NfsError(Status.TOOSMALL)
 
 
-def agree_channel(offer: Channel, cache_room: int) -> Channel:
+def negotiate_channel(offer: ChannelAttrs, cache_room: int) -> ChannelAttrs:
     """Never more than the client offered, or Linux gives up on the mount."""
     require_usable(offer)
     if not offer.max_requests or not offer.max_operations:
         raise NfsError(Status.INVAL)
     cached = min(offer.max_cached_response, limits.MAX_CACHED_REPLY)
     affordable = max(cache_room // max(cached, 1), limits.MIN_SLOTS)
-    return Channel(
+    return ChannelAttrs(
         header_padding=0,
         max_request=min(offer.max_request, limits.MAX_MESSAGE),
         max_response=min(offer.max_response, limits.MAX_MESSAGE),
@@ -103,13 +103,13 @@ def agree_channel(offer: Channel, cache_room: int) -> Channel:
     )
 
 
-_MAX_VISITS = 1024
+_MAX_EXPORT_USES = 1024
 
 
 @dataclass(slots=True, eq=False)
 class Client:
     id: int
-    service: Service
+    service: ServerInstance
     owner: bytes
     verifier: bytes
     principal: Hashable
@@ -135,11 +135,11 @@ class Client:
     revoked: dict[bytes, RevokedLocks] = field(default_factory=dict)
     retries: Retries = field(default_factory=Retries)
     # For administrators to see.
-    visits: dict[Visit, float] = field(default_factory=dict)
+    visits: dict[ExportUse, float] = field(default_factory=dict)
     asked_for_88: bool = False
 
     @property
-    def name(self) -> tuple[Service, bytes]:
+    def name(self) -> tuple[ServerInstance, bytes]:
         """A machine that mounts two service addresses is a client of each."""
         return self.service, self.owner
 
@@ -147,6 +147,6 @@ class Client:
     def is_idle(self) -> bool:
         return not (self.states or self.opening or self.is_gone)
 
-    def note(self, visit: Visit) -> None:
-        if len(self.visits) < _MAX_VISITS or visit in self.visits:
+    def note(self, visit: ExportUse) -> None:
+        if len(self.visits) < _MAX_EXPORT_USES or visit in self.visits:
             self.visits[visit] = time.time()

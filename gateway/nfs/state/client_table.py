@@ -6,16 +6,16 @@ from dataclasses import replace
 
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
-from gateway.nfs.recovery.instance import Service
-from gateway.nfs.state.budgets import Ration
-from gateway.nfs.state.client import Client, Session, agree_channel, require_usable
+from gateway.nfs.recovery.instance import ServerInstance
+from gateway.nfs.state.budgets import StateBudget
+from gateway.nfs.state.client import Client, Session, negotiate_channel, require_usable
 from gateway.nfs.wire import sessions as wire
 from gateway.nfs.wire.numbers import Status
 
 _COURTESY_LEASES = 3
 
 
-class Clients:
+class ClientTable:
     def __init__(
         self, lease_seconds: int, clock: Callable[[], float], on_gone: Callable[[Client], None]
     ) -> None:
@@ -23,16 +23,16 @@ class Clients:
         self._clock = clock
         self._on_gone = on_gone
         self._by_id: dict[int, Client] = {}
-        self._confirmed: dict[tuple[Service, bytes], Client] = {}
-        self._unconfirmed: dict[tuple[Service, bytes], Client] = {}
+        self._confirmed: dict[tuple[ServerInstance, bytes], Client] = {}
+        self._unconfirmed: dict[tuple[ServerInstance, bytes], Client] = {}
         self._sessions: dict[bytes, Session] = {}
-        self._client_ration = Ration("clients", limits.MAX_CLIENTS)
-        self._session_ration = Ration("sessions", limits.MAX_SESSIONS)
-        self._cache_ration = Ration("cached replies", limits.MAX_REPLY_CACHE)
+        self._client_ration = StateBudget("clients", limits.MAX_CLIENTS)
+        self._session_ration = StateBudget("sessions", limits.MAX_SESSIONS)
+        self._cache_ration = StateBudget("cached replies", limits.MAX_REPLY_CACHE)
 
     def exchange_id(
         self,
-        service: Service,
+        service: ServerInstance,
         args: wire.ExchangeIdArgs,
         principal: Hashable,
         address: str,
@@ -85,7 +85,7 @@ class Clients:
             raise NfsError(Status.SEQ_MISORDERED)
         if args.flags & ~wire.SESSION_FLAGS:
             raise NfsError(Status.INVAL)
-        fore = agree_channel(args.fore, self._cache_ration.room(client.address))
+        fore = negotiate_channel(args.fore, self._cache_ration.room(client.address))
         require_usable(args.back)
         if len(client.sessions) >= limits.MAX_SESSIONS_PER_CLIENT:
             raise LimitError(Status.NOSPC, "sessions of one client")
@@ -116,10 +116,10 @@ class Clients:
             raise NfsError(Status.STALE_CLIENTID)
         return client
 
-    def of_owner(self, service: Service, owner: bytes) -> Client | None:
+    def of_owner(self, service: ServerInstance, owner: bytes) -> Client | None:
         return self._confirmed.get((service, owner))
 
-    def of_service(self, service: Service) -> list[Client]:
+    def of_service(self, service: ServerInstance) -> list[Client]:
         return [client for client in self._by_id.values() if client.service is service]
 
     def session(self, session_id: bytes) -> Session:

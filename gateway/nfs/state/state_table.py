@@ -4,16 +4,16 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from gateway.common.ranges import Holding, Range, merged, without
+from gateway.common.ranges import HeldState, Range, merged, without
 from gateway.config.clients import Flavor
 from gateway.nfs import limits
 from gateway.nfs.errors import LimitError, NfsError
-from gateway.nfs.recovery.instance import Service
-from gateway.nfs.state.budgets import Ration
+from gateway.nfs.recovery.instance import ServerInstance
+from gateway.nfs.state.budgets import StateBudget
 from gateway.nfs.state.client import Client
 from gateway.nfs.wire.basics import StateId
 from gateway.nfs.wire.numbers import Status
-from gateway.view.interface.changes import Grant
+from gateway.view.interface.changes import AuthorizedOpen
 from gateway.view.interface.node import Node
 
 
@@ -24,7 +24,7 @@ class Requester(NamedTuple):
     flavor: Flavor
 
 
-class Owner(NamedTuple):
+class OwnerKey(NamedTuple):
     """RFC 8881 9.9: opens of one file by different filehandles are kept apart."""
 
     name: bytes
@@ -34,7 +34,7 @@ class Owner(NamedTuple):
 @dataclass(slots=True, eq=False)
 class State:
     client: Client
-    owner: Owner
+    owner: OwnerKey
     # The same in every view, so that locks and reservations hold across them.
     file: bytes
     other: bytes = field(default_factory=lambda: secrets.token_bytes(12), init=False)
@@ -56,26 +56,26 @@ class State:
 
 
 @dataclass(slots=True, eq=False)
-class Open(State):
+class OpenState(State):
     # As the first opener saw it.
     node: Node
     access: int = 0
     deny: int = 0
     # With who got each. Users who share an open-owner still have only their own rights.
-    grants: list[tuple[Requester, Grant]] = field(default_factory=list)
-    locks: set["Locks"] = field(default_factory=set)
+    grants: list[tuple[Requester, AuthorizedOpen]] = field(default_factory=list)
+    locks: set["LockState"] = field(default_factory=set)
 
-    def grant(self, requester: Requester | None, access: int) -> Grant | None:
+    def grant(self, requester: Requester | None, access: int) -> AuthorizedOpen | None:
         """With None, anybody's."""
         fitting = (g for who, g in self.grants if requester in (who, None) and g.access & access)
         return next(fitting, None)
 
 
 @dataclass(slots=True, eq=False)
-class Locks(State):
+class LockState(State):
     """All that one lock-owner holds in one file."""
 
-    open: Open
+    open: OpenState
     ranges: list[Range] = field(default_factory=list)
 
     @property
@@ -97,12 +97,12 @@ _TOO_MANY_LOCKS = Status.SERVERFAULT
 S = TypeVar("S", bound=State)
 
 
-class Opens:
+class StateTable:
     def __init__(self) -> None:
         self._by_other: dict[bytes, State] = {}
-        self._by_file: dict[tuple[bytes, type], dict[tuple[Client, Owner], Any]] = {}
-        self._open_ration = Ration("opens", limits.MAX_OPENS)
-        self._lock_ration = Ration("locks", limits.MAX_LOCKS)
+        self._by_file: dict[tuple[bytes, type], dict[tuple[Client, OwnerKey], Any]] = {}
+        self._open_ration = StateBudget("opens", limits.MAX_OPENS)
+        self._lock_ration = StateBudget("locks", limits.MAX_LOCKS)
 
     def of_file(self, file: bytes, kind: type[S]) -> list[S]:
         return list(self._by_file.get((file, kind), {}).values())
@@ -110,32 +110,36 @@ class Opens:
     def of_client(self, client: Client) -> list[State]:
         return [self._by_other[other] for other in client.states]
 
-    def owned(self, kind: type[S], client: Client, owner: Owner, file: bytes) -> S | None:
+    def owned(self, kind: type[S], client: Client, owner: OwnerKey, file: bytes) -> S | None:
         state = self._by_file.get((file, kind), {}).get((client, owner))
         return state if isinstance(state, kind) else None
 
-    def sharing_conflicts(self, file: bytes, access: int, deny: int) -> list[Open]:
-        return [s for s in self.of_file(file, Open) if access & s.deny or deny & s.access]
+    def sharing_conflicts(self, file: bytes, access: int, deny: int) -> list[OpenState]:
+        return [s for s in self.of_file(file, OpenState) if access & s.deny or deny & s.access]
 
     def lock_conflicts(
-        self, client: Client, owner: Owner, file: bytes, wanted: Range
-    ) -> list[tuple[Locks, Range]]:
-        others = (s for s in self.of_file(file, Locks) if (s.client, s.owner) != (client, owner))
+        self, client: Client, owner: OwnerKey, file: bytes, wanted: Range
+    ) -> list[tuple[LockState, Range]]:
+        others = (
+            s for s in self.of_file(file, LockState) if (s.client, s.owner) != (client, owner)
+        )
         return [
             (state, held) for state in others for held in state.ranges if held.conflicts(wanted)
         ]
 
-    def locked(self, file: bytes, besides: Locks | None = None) -> list[Range]:
-        states = self.of_file(file, Locks)
+    def locked(self, file: bytes, besides: LockState | None = None) -> list[Range]:
+        states = self.of_file(file, LockState)
         return [held for state in states if state is not besides for held in state.ranges]
 
-    def holding(self, service: Service, file: bytes, besides: Locks | None = None) -> Holding:
+    def holding(
+        self, service: ServerInstance, file: bytes, besides: LockState | None = None
+    ) -> HeldState:
         access, deny, locks = 0, 0, set[Range]()
-        for state in self.of_file(file, Open):
+        for state in self.of_file(file, OpenState):
             if state.client.service is service:
                 access, deny = access | state.access, deny | state.deny
                 locks.update(*(one.ranges for one in state.locks if one is not besides))
-        return Holding(access, deny, tuple(sorted(locks)))
+        return HeldState(access, deny, tuple(sorted(locks)))
 
     def require_room_to_open(self, client: Client) -> None:
         _require_present(client)
@@ -143,13 +147,13 @@ class Opens:
             raise LimitError(Status.NOSPC, "opens of one client")
         self._open_ration.require(client.address, Status.NOSPC)
 
-    def require_room_to_hold(self, state: Locks, ranges: list[Range]) -> None:
+    def require_room_to_hold(self, state: LockState, ranges: list[Range]) -> None:
         """Holding no more than before is always allowed."""
         client, more = state.client, max(len(ranges), 1) - state.weight
         _require_present(client)
         if more <= 0:
             return
-        in_file = sum(other.weight for other in self.of_file(state.file, Locks))
+        in_file = sum(other.weight for other in self.of_file(state.file, LockState))
         of_client = client.lock_count + len(client.revoked)
         for what, count, most in (
             ("locks of one owner in one file", len(ranges), limits.MAX_RANGES_PER_OWNER),
@@ -165,18 +169,18 @@ class Opens:
         self._by_file.setdefault((state.file, type(state)), {})[state.client, state.owner] = state
         self._by_other[state.other] = state
         state.client.states.add(state.other)
-        if isinstance(state, Locks):
+        if isinstance(state, LockState):
             state.open.locks.add(state)
         self.recount(state)
         return state
 
     def recount(self, state: State) -> None:
         """Call when its grants or ranges have changed. Each counts, and so does a bare stateid."""
-        assert isinstance(state, Open | Locks)
-        parts = state.grants if isinstance(state, Open) else state.ranges
+        assert isinstance(state, OpenState | LockState)
+        parts = state.grants if isinstance(state, OpenState) else state.ranges
         more = (max(len(parts), 1) if state.is_live else 0) - state.weight
         state.weight += more
-        if isinstance(state, Open):
+        if isinstance(state, OpenState):
             state.client.open_count += more
             self._open_ration.add(state.client.address, more)
         else:
@@ -196,10 +200,10 @@ class Opens:
 
     def remove(self, state: State) -> None:
         """An open takes the locks that were made under it along."""
-        if isinstance(state, Open):
+        if isinstance(state, OpenState):
             for locks in list(state.locks):
                 self.remove(locks)
-        elif isinstance(state, Locks):
+        elif isinstance(state, LockState):
             state.open.locks.remove(state)
         of_file = self._by_file[state.file, type(state)]
         del of_file[state.client, state.owner], self._by_other[state.other]
@@ -210,7 +214,7 @@ class Opens:
 
     def revoke_locks(self, file: bytes) -> set[Client]:
         """Returns those who lost some."""
-        lost = [state for state in self.of_file(file, Locks) if state.ranges]
+        lost = [state for state in self.of_file(file, LockState) if state.ranges]
         for state in lost:
             self.remove(state)
             state.client.revoked[state.other] = state

@@ -38,7 +38,7 @@ class ModeAndUmask:
 
 
 @dataclass(slots=True)
-class Attributes:
+class Fattr:
     mask: Bitmap
     values: bytes
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, Final
 
-from gateway.nfs.wire.basics import Attributes, Bitmap, Filehandle, StateId, Verifier
+from gateway.nfs.wire.basics import Bitmap, Fattr, Filehandle, StateId, Verifier
 from gateway.rpc.message import AUTH_SYS, RPCSEC_GSS
 from gateway.rpc.xdr import U32, U64
 
@@ -50,7 +50,7 @@ class AttributeMask:
 @dataclass(slots=True)
 class SetAttrArgs:
     stateid: StateId
-    attributes: Attributes
+    attributes: Fattr
 
 
 @dataclass(slots=True)
@@ -68,7 +68,7 @@ class DirectoryEntry:
 
     cookie: U64
     name: bytes
-    attributes: Attributes
+    attributes: Fattr
 
 
 @dataclass(slots=True)

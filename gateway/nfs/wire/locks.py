@@ -14,14 +14,14 @@ TO_THE_END: Final = 2**64 - 1
 
 
 @dataclass(slots=True)
-class KnownOwner:
+class ExistLockOwner:
     TAG: ClassVar[int] = 0
     stateid: StateId
     seqid: U32
 
 
 @dataclass(slots=True)
-class NewOwner:
+class OpenToLockOwner:
     TAG: ClassVar[int] = 1
     open_seqid: U32
     open_stateid: StateId
@@ -35,11 +35,11 @@ class LockArgs:
     reclaim: bool
     offset: U64
     length: U64
-    locker: KnownOwner | NewOwner
+    locker: ExistLockOwner | OpenToLockOwner
 
 
 @dataclass(slots=True)
-class Denied:
+class LockDenied:
     offset: U64
     length: U64
     type: U32
@@ -47,7 +47,7 @@ class Denied:
 
 
 @dataclass(slots=True)
-class LockTestArgs:
+class LocktArgs:
     type: U32
     offset: U64
     length: U64
@@ -55,7 +55,7 @@ class LockTestArgs:
 
 
 @dataclass(slots=True)
-class UnlockArgs:
+class LockuArgs:
     type: U32
     seqid: U32
     stateid: StateId

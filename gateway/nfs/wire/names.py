@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gateway.nfs.wire.basics import Attributes, Bitmap, ChangeInfo
+from gateway.nfs.wire.basics import Bitmap, ChangeInfo, Fattr
 from gateway.rpc.xdr import U32
 
 
@@ -51,7 +51,7 @@ class Fifo:
 class CreateArgs:
     what: Regular | Directory | BlockDevice | CharacterDevice | Symlink | Socket | Fifo
     name: bytes
-    attributes: Attributes
+    attributes: Fattr
 
 
 @dataclass(slots=True)

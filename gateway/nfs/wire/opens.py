@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, Final
 
 from gateway.nfs import limits
-from gateway.nfs.wire.basics import Attributes, Bitmap, ChangeInfo, StateId, StateOwner, Verifier
+from gateway.nfs.wire.basics import Bitmap, ChangeInfo, Fattr, StateId, StateOwner, Verifier
 from gateway.rpc.xdr import U32, AtMost
 
 SHARE_READ: Final = 0x1
@@ -25,13 +25,13 @@ CANCELLED: Final = 7
 @dataclass(slots=True)
 class Unchecked:
     TAG: ClassVar[int] = 0
-    attributes: Attributes
+    attributes: Fattr
 
 
 @dataclass(slots=True)
 class Guarded:
     TAG: ClassVar[int] = 1
-    attributes: Attributes
+    attributes: Fattr
 
 
 @dataclass(slots=True)
@@ -44,47 +44,47 @@ class Exclusive:
 class Exclusive41:
     TAG: ClassVar[int] = 3
     verifier: Verifier
-    attributes: Attributes
+    attributes: Fattr
 
 
 @dataclass(slots=True)
-class ByName:
+class ClaimNull:
     TAG: ClassVar[int] = 0
     name: bytes
 
 
 @dataclass(slots=True)
-class Reclaim:
+class ClaimPrevious:
     TAG: ClassVar[int] = 1
     delegation_type: U32
 
 
 @dataclass(slots=True)
-class DelegatedByName:
+class ClaimDelegateCur:
     TAG: ClassVar[int] = 2
     stateid: StateId
     name: bytes
 
 
 @dataclass(slots=True)
-class FormerlyDelegatedByName:
+class ClaimDelegatePrev:
     TAG: ClassVar[int] = 3
     name: bytes
 
 
 @dataclass(slots=True)
-class ByHandle:
+class ClaimFh:
     TAG: ClassVar[int] = 4
 
 
 @dataclass(slots=True)
-class DelegatedByHandle:
+class ClaimDelegCurFh:
     TAG: ClassVar[int] = 5
     stateid: StateId
 
 
 @dataclass(slots=True)
-class FormerlyDelegatedByHandle:
+class ClaimDelegPrevFh:
     TAG: ClassVar[int] = 6
 
 
@@ -96,23 +96,23 @@ class OpenArgs:
     owner: StateOwner
     create: Unchecked | Guarded | Exclusive | Exclusive41 | None
     claim: (
-        ByName
-        | Reclaim
-        | DelegatedByName
-        | FormerlyDelegatedByName
-        | ByHandle
-        | DelegatedByHandle
-        | FormerlyDelegatedByHandle
+        ClaimNull
+        | ClaimPrevious
+        | ClaimDelegateCur
+        | ClaimDelegatePrev
+        | ClaimFh
+        | ClaimDelegCurFh
+        | ClaimDelegPrevFh
     )
 
 
 @dataclass(slots=True)
-class NoDelegation:
+class DelegateNone:
     TAG: ClassVar[int] = 0
 
 
 @dataclass(slots=True)
-class NoDelegationBecause:
+class DelegateNoneExt:
     TAG: ClassVar[int] = 3
     reason: U32
 
@@ -123,11 +123,11 @@ class OpenResult:
     change: ChangeInfo
     flags: U32
     attributes_set: Bitmap
-    delegation: NoDelegation | NoDelegationBecause
+    delegation: DelegateNone | DelegateNoneExt
 
 
 @dataclass(slots=True)
-class DowngradeArgs:
+class OpenDowngradeArgs:
     stateid: StateId
     seqid: U32
     access: U32

@@ -76,7 +76,7 @@ class ExchangeIdResult:
 
 
 @dataclass(slots=True)
-class Channel:
+class ChannelAttrs:
     header_padding: U32
     max_request: U32
     max_response: U32
@@ -106,7 +106,7 @@ class CallbackGss:
 
 
 @dataclass(slots=True)
-class Callback:
+class CallbackParms:
     program: U32
     security: Annotated[list[CallbackNone | CallbackSys | CallbackGss], AtMost(limits.MAX_OFFERS)]
 
@@ -116,9 +116,9 @@ class CreateSessionArgs:
     client_id: U64
     sequence: U32
     flags: U32
-    fore: Channel
-    back: Channel
-    callback: Callback
+    fore: ChannelAttrs
+    back: ChannelAttrs
+    callback: CallbackParms
 
 
 @dataclass(slots=True)
@@ -126,12 +126,12 @@ class CreateSessionResult:
     session_id: SessionId
     sequence: U32
     flags: U32
-    fore: Channel
-    back: Channel
+    fore: ChannelAttrs
+    back: ChannelAttrs
 
 
 @dataclass(slots=True)
-class Binding:
+class BindConnToSession:
     """Both the arguments and the result of BIND_CONN_TO_SESSION."""
 
     session_id: SessionId
@@ -145,7 +145,7 @@ class DestroySessionArgs:
 
 
 @dataclass(slots=True)
-class DestroyClientArgs:
+class DestroyClientIdArgs:
     client_id: U64
 
 

@@ -6,39 +6,39 @@ from dataclasses import dataclass
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, rid_in
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.config.schema import IdentityConfig
-from gateway.policy.accounts.idmap_backends import Mapping
-from gateway.policy.accounts.lookup import Registry
-from gateway.smb.dcerpc.lsa import Named
+from gateway.policy.accounts.idmap_backends import IdMapBackend
+from gateway.policy.accounts.lookup import AccountLookup
+from gateway.smb.dcerpc.lsa import TranslatedName
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 
 @dataclass(frozen=True, slots=True)
-class Books:
-    registry: Registry
+class IdMap:
+    registry: AccountLookup
     # The first that has an id for an account decides.
-    mappings: Sequence[Mapping]
+    mappings: Sequence[IdMapBackend]
     config: IdentityConfig
 
-    def ids(self, accounts: Iterable[Named]) -> dict[Sid, int]:
+    def ids(self, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
         found, left = dict[Sid, int](), list(accounts)
         for mapping in self.mappings:
             if left := [account for account in left if account.sid not in found]:
                 found |= mapping.ids(self.registry, left)
         return found
 
-    def holders(self, wanted: Collection[Principal]) -> dict[Principal, Named]:
+    def holders(self, wanted: Collection[Principal]) -> dict[Principal, TranslatedName]:
         """An id is an account's only if the way back leads to it, and to no other account.
 
         Account names ignore case and Unix names do not, and nothing keeps uidNumbers unique.
         """
-        found: dict[Principal, Named] = {}
+        found: dict[Principal, TranslatedName] = {}
         left = set(wanted)
         for mapping in self.mappings:
             accounts = self.registry.by_sid(mapping.candidates(self.registry, left) if left else ())
-            claimants: dict[Principal, list[Named]] = {}
+            claimants: dict[Principal, list[TranslatedName]] = {}
             for sid, number in self.ids(accounts.values()).items():
                 claimants.setdefault(Principal(accounts[sid].is_group, number), []).append(
                     accounts[sid]
@@ -84,7 +84,7 @@ class Books:
                 return found.sid
         return None
 
-    def _nfs_name(self, account: Named | None) -> str:
+    def _nfs_name(self, account: TranslatedName | None) -> str:
         """NFS clients know one domain of names. Anyone outside it goes by number."""
         home = self.registry.home
         if account is None or not account.is_real:

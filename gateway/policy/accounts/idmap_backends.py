@@ -9,17 +9,19 @@ import mmh3
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, member, rid_in
 from gateway.config.id_table import IdTable
-from gateway.policy.accounts.lookup import Registry
-from gateway.smb.dcerpc.lsa import Named
+from gateway.policy.accounts.lookup import AccountLookup
+from gateway.smb.dcerpc.lsa import TranslatedName
 
 _SSSD_SEED = 0xDEADBEEF
 _SSSD_SLICES = 100
 
 
-class Mapping(Protocol):
-    def ids(self, registry: Registry, accounts: Collection[Named]) -> dict[Sid, int]: ...
+class IdMapBackend(Protocol):
+    def ids(
+        self, registry: AccountLookup, accounts: Collection[TranslatedName]
+    ) -> dict[Sid, int]: ...
 
-    def candidates(self, registry: Registry, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         """The accounts that might have these ids. `ids` has the last word."""
 
 
@@ -30,11 +32,11 @@ class Rid:
         self._span = span
         self._offset = span.start - base_rid
 
-    def ids(self, registry: Registry, accounts: Collection[Named]) -> dict[Sid, int]:
+    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         ids = {sid: rid + self._offset for sid, rid in _rids(registry, accounts).items()}
         return {sid: number for sid, number in ids.items() if number in self._span}
 
-    def candidates(self, registry: Registry, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         numbers = (number for number in _numbers(wanted) if number in self._span)
         rids = (number - self._offset for number in numbers)
         return [member(registry.home.sid, rid) for rid in rids if rid < 2**32]
@@ -47,7 +49,7 @@ class Sssd:
         self._span = span
         self._size = slice_size
 
-    def ids(self, registry: Registry, accounts: Collection[Named]) -> dict[Sid, int]:
+    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         starts = _slices(registry.home.sid, self._span, self._size)
         return {
             sid: starts[rid // self._size] + rid % self._size
@@ -55,7 +57,7 @@ class Sssd:
             if rid // self._size < len(starts)
         }
 
-    def candidates(self, registry: Registry, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         for index, start in enumerate(_slices(registry.home.sid, self._span, self._size)):
             for number in _numbers(wanted):
                 rid = index * self._size + number - start
@@ -82,14 +84,14 @@ class Rfc2307:
     def __init__(self, span: range) -> None:
         self._span = span
 
-    def ids(self, registry: Registry, accounts: Collection[Named]) -> dict[Sid, int]:
+    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         sids = _rids(registry, accounts)
         found = registry.directory.accounts("objectSid", sids) if registry.directory else ()
         return {
             a.sid: a.unix_id for a in found if a.unix_id is not None and a.unix_id in self._span
         }
 
-    def candidates(self, registry: Registry, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         for is_group, attribute in ((False, "uidNumber"), (True, "gidNumber")):
             numbers = _numbers(one for one in wanted if one.is_group == is_group)
             # Every member of a group may have its gidNumber too.
@@ -111,7 +113,7 @@ class Static:
             for name, number in ids.items()
         }
 
-    def ids(self, registry: Registry, accounts: Collection[Named]) -> dict[Sid, int]:
+    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         found: dict[Sid, int] = {}
         for account in accounts:
             names = [account.sid, account.qualified]
@@ -122,12 +124,12 @@ class Static:
                     found.setdefault(account.sid, self._ids[key])
         return found
 
-    def candidates(self, registry: Registry, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         named = (one for one in wanted if one in self._names)
         return filter(None, (registry.find(self._names[one], one.is_group) for one in named))
 
 
-def _rids(registry: Registry, accounts: Iterable[Named]) -> dict[Sid, int]:
+def _rids(registry: AccountLookup, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
     rids = {account.sid: rid_in(registry.home.sid, account.sid) for account in accounts}
     return {sid: rid for sid, rid in rids.items() if rid is not None}
 

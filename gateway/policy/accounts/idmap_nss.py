@@ -9,12 +9,12 @@ from contextlib import suppress
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid, rid_in
-from gateway.policy.accounts.lookup import Registry
-from gateway.smb.dcerpc.lsa import Named
+from gateway.policy.accounts.lookup import AccountLookup
+from gateway.smb.dcerpc.lsa import TranslatedName
 
 
 class _ByName(ABC):
-    def ids(self, registry: Registry, accounts: Collection[Named]) -> dict[Sid, int]:
+    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         found: dict[Sid, int] = {}
         for is_group in (False, True):
             untried = {
@@ -27,7 +27,7 @@ class _ByName(ABC):
                     del untried[sid]
         return found
 
-    def candidates(self, registry: Registry, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         names = self._names_of(registry, wanted)
         yield from (named.sid for named in registry.by_name(registry.local.name, names).values())
         if registry.directory:
@@ -36,30 +36,32 @@ class _ByName(ABC):
             names |= {re.sub(marks, "", name, flags=re.IGNORECASE) for name in names}
             yield from (named.sid for named in registry.by_name(registry.home.name, names).values())
 
-    def _spellings(self, registry: Registry, account: Named) -> list[str]:
+    def _spellings(self, registry: AccountLookup, account: TranslatedName) -> list[str]:
         if registry.is_in_directory(account.sid):
             return registry.home.spellings(account.name)
         return [account.name] if rid_in(registry.local.sid, account.sid) is not None else []
 
     @abstractmethod
-    def _ids_of(self, registry: Registry, names: set[str], is_group: bool) -> dict[str, int]: ...
+    def _ids_of(
+        self, registry: AccountLookup, names: set[str], is_group: bool
+    ) -> dict[str, int]: ...
 
     @abstractmethod
-    def _names_of(self, registry: Registry, wanted: Collection[Principal]) -> set[str]: ...
+    def _names_of(self, registry: AccountLookup, wanted: Collection[Principal]) -> set[str]: ...
 
 
 class OnServer(_ByName):
     """Samba shows its machine's users and groups as the domains S-1-22-1 and S-1-22-2."""
 
-    def _spellings(self, registry: Registry, account: Named) -> list[str]:
+    def _spellings(self, registry: AccountLookup, account: TranslatedName) -> list[str]:
         return super()._spellings(registry, account) if registry.shows_unix_ids else []
 
-    def _ids_of(self, registry: Registry, names: set[str], is_group: bool) -> dict[str, int]:
+    def _ids_of(self, registry: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]:
         twins = registry.lsa.by_name("Unix Group" if is_group else "Unix User", sorted(names))
         principals = {name: Principal.of_unix_sid(twin.sid) for name, twin in twins.items()}
         return {name: p.unix_id for name, p in principals.items() if p and p.unix_id is not None}
 
-    def _names_of(self, registry: Registry, wanted: Collection[Principal]) -> set[str]:
+    def _names_of(self, registry: AccountLookup, wanted: Collection[Principal]) -> set[str]:
         sids = [one.unix_sid for one in wanted if registry.shows_unix_ids]
         found = registry.lsa.by_sid(sids).values()
         return {named.name for named in found if named.is_real}
@@ -68,20 +70,20 @@ class OnServer(_ByName):
 class OnHost(_ByName):
     """This machine's NSS, whether winbind, SSSD or anything else is behind it."""
 
-    def _spellings(self, registry: Registry, account: Named) -> list[str]:
+    def _spellings(self, registry: AccountLookup, account: TranslatedName) -> list[str]:
         spellings = super()._spellings(registry, account)
         if rid_in(registry.home.sid, account.sid) is None:
             return []
         return list(dict.fromkeys((*spellings, account.name, account.name.lower())))
 
-    def _ids_of(self, registry: Registry, names: set[str], is_group: bool) -> dict[str, int]:
+    def _ids_of(self, registry: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]:
         found = {}
         for name in names:
             with suppress(KeyError):
                 found[name] = grp.getgrnam(name).gr_gid if is_group else pwd.getpwnam(name).pw_uid
         return found
 
-    def _names_of(self, registry: Registry, wanted: Collection[Principal]) -> set[str]:
+    def _names_of(self, registry: AccountLookup, wanted: Collection[Principal]) -> set[str]:
         return {name for one in wanted if (name := name_on_host(one))}
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from gateway.acl.sid import Sid, is_sid, rid_in
 from gateway.ldap.directory import Account, Directory
-from gateway.smb.dcerpc.lsa import Domain, Lsa, Named, Use
+from gateway.smb.dcerpc.lsa import Domain, Lsa, SidNameUse, TranslatedName
 from gateway.smb.dcerpc.samr import Samr
 
 _MAX_NAME = 512
 
 
 @dataclass(frozen=True, slots=True)
-class Registry:
+class AccountLookup:
     """The domain's names are asked of a controller, never of the server.
 
     A server that cannot reach its controller says that it knows no such account. Taken for an
@@ -32,13 +32,13 @@ class Registry:
     def is_in_directory(self, sid: Sid) -> bool:
         return self.directory is not None and rid_in(self.home.sid, sid) is not None
 
-    def by_sid(self, sids: Iterable[Sid]) -> dict[Sid, Named]:
+    def by_sid(self, sids: Iterable[Sid]) -> dict[Sid, TranslatedName]:
         wanted = sorted(set(sids))
         found = self.lsa.by_sid([sid for sid in wanted if not self.is_in_directory(sid)])
         own = self.search("objectSid", [sid for sid in wanted if self.is_in_directory(sid)])
         return found | {named.sid: named for named in own}
 
-    def by_name(self, domain: str, names: Iterable[str]) -> dict[str, Named]:
+    def by_name(self, domain: str, names: Iterable[str]) -> dict[str, TranslatedName]:
         wanted = sorted({name for name in names if 0 < len(name) <= _MAX_NAME})
         if not (self.directory and self.home.is_called(domain)):
             return self.lsa.by_name(domain, wanted)
@@ -46,7 +46,7 @@ class Registry:
         found = {named.name.casefold(): named for named in self.search("sAMAccountName", wanted)}
         return {name: found[name.casefold()] for name in wanted if name.casefold() in found}
 
-    def search(self, attribute: str, values: Iterable[object]) -> list[Named]:
+    def search(self, attribute: str, values: Iterable[object]) -> list[TranslatedName]:
         accounts = self.directory.accounts(attribute, values) if self.directory else ()
         return list(map(self._named, accounts))
 
@@ -61,7 +61,7 @@ class Registry:
         by_sign_in_name = self.search("userPrincipalName", [text]) if "@" in text else ()
         return next((named.sid for named in by_sign_in_name if not is_group), None)
 
-    def users(self) -> list[Named]:
+    def users(self) -> list[TranslatedName]:
         """Disabled ones included."""
         found = list(map(self._named, self.directory.people())) if self.directory else []
         if not (self.directory and self.local.sid == self.home.sid):
@@ -80,6 +80,6 @@ class Registry:
         domains = dict.fromkeys((self.home.name, self.local.name, "", "Unix Group"))
         return [(domain, text) for domain in domains]
 
-    def _named(self, account: Account) -> Named:
-        use = Use.GROUP if account.is_group else Use.USER
-        return Named(account.sid, account.name, use, self.home.name)
+    def _named(self, account: Account) -> TranslatedName:
+        use = SidNameUse.GROUP if account.is_group else SidNameUse.USER
+        return TranslatedName(account.sid, account.name, use, self.home.name)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
-from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.idmap import IdMap
 
 
-class Found(NamedTuple):
+class FoundUser(NamedTuple):
     """A user. One of the two may be missing."""
 
     sid: Sid | None
     uid: int | None
 
 
-def find_accounts(books: Books, texts: Iterable[str]) -> dict[str, Sid]:
+def find_accounts(books: IdMap, texts: Iterable[str]) -> dict[str, Sid]:
     """Users and groups. An @ in front asks for a group. Unknown names are left out."""
     found = {
         text: books.registry.find(text.removeprefix("@"), text.startswith("@") or None)
@@ -24,18 +24,18 @@ def find_accounts(books: Books, texts: Iterable[str]) -> dict[str, Sid]:
     return {text: sid for text, sid in found.items() if sid}
 
 
-def find_user(books: Books, text: str) -> Found | None:
+def find_user(books: IdMap, text: str) -> FoundUser | None:
     """By name, SID or number."""
     if sid := books.registry.find(text, is_group=False):
         principal = books.principals([sid]).get(sid)
         if principal is None or principal.is_group:
             return None
-        return Found(None if Principal.of_unix_sid(sid) else sid, principal.unix_id)
+        return FoundUser(None if Principal.of_unix_sid(sid) else sid, principal.unix_id)
     is_uid = text.isascii() and text.isdigit() and len(text) <= 10 and int(text) < 2**32
-    return Found(None, int(text)) if is_uid else None
+    return FoundUser(None, int(text)) if is_uid else None
 
 
-def name_sids(books: Books, sids: Sequence[Sid]) -> dict[Sid, str]:
+def name_sids(books: IdMap, sids: Sequence[Sid]) -> dict[Sid, str]:
     """Names that `find_accounts` takes back. A SID that has none stands for itself."""
     found = books.registry.by_sid(sids)
     return {
@@ -43,12 +43,12 @@ def name_sids(books: Books, sids: Sequence[Sid]) -> dict[Sid, str]:
     }
 
 
-def domain_sid(books: Books) -> Sid:
+def domain_sid(books: IdMap) -> Sid:
     return books.registry.home.sid
 
 
-def all_users(books: Books) -> list[Found]:
+def all_users(books: IdMap) -> list[FoundUser]:
     """In the order of their names."""
     users = books.registry.users()
     uids = books.ids(users)
-    return [Found(user.sid, uids.get(user.sid)) for user in users]
+    return [FoundUser(user.sid, uids.get(user.sid)) for user in users]

@@ -3,19 +3,19 @@
 import logging
 
 from gateway.acl.sid import Sid
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.common.users import KerberosUser
-from gateway.policy.accounts.idmap import Books
-from gateway.policy.accounts.lookup import Registry
+from gateway.policy.accounts.idmap import IdMap
+from gateway.policy.accounts.lookup import AccountLookup
 from gateway.smb.dcerpc.lsa import Domain
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # An instance follows the slash. The others are there only if something is escaped.
 _NOT_IN_A_PERSONS_NAME = frozenset("/\\@")
 
 
-def account_of(books: Books, user: KerberosUser) -> Sid | None:
+def account_of(books: IdMap, user: KerberosUser) -> Sid | None:
     if text := books.config.principals.get(user.principal):
         sid = books.registry.find(text, is_group=False)
         if sid is None:
@@ -37,10 +37,10 @@ def account_of(books: Books, user: KerberosUser) -> Sid | None:
         return None
     if domain == registry.home and registry.is_in_directory(Sid(user.account_sid)):
         return Sid(user.account_sid)
-    return _namesake(registry, domain, account, realm)
+    return _account_by_name(registry, domain, account, realm)
 
 
-def _domain_of(books: Books, realm: str, is_own: bool) -> Domain | None:
+def _domain_of(books: IdMap, realm: str, is_own: bool) -> Domain | None:
     registry, named = books.registry, books.config.realms.get(realm)
     if named is None and is_own:
         return registry.home
@@ -56,7 +56,7 @@ def _domain_of(books: Books, realm: str, is_own: bool) -> Domain | None:
     return None
 
 
-def _namesake(registry: Registry, domain: Domain, name: str, realm: str) -> Sid | None:
+def _account_by_name(registry: AccountLookup, domain: Domain, name: str, realm: str) -> Sid | None:
     sids = {named.sid for named in registry.by_name(domain.name, [name]).values()}
     if realm.casefold() == domain.dns_name.casefold():
         # A controller gives tickets under either name, whatever its case. If the two are

@@ -12,8 +12,8 @@ from gateway.ldap.connection import DirectoryError
 from gateway.ldap.controllers import Controllers
 from gateway.ldap.directory import Directory
 from gateway.policy.accounts import idmap_backends, idmap_nss
-from gateway.policy.accounts.idmap import Books
-from gateway.policy.accounts.lookup import Registry
+from gateway.policy.accounts.idmap import IdMap
+from gateway.policy.accounts.lookup import AccountLookup
 from gateway.smb.dcerpc.lsa import Domain, Lsa
 from gateway.smb.dcerpc.pipes import Pipes, PipeWorker, WithheldError
 from gateway.smb.dcerpc.samr import Samr
@@ -29,7 +29,7 @@ _SSSD_RANGE = range(200_000, 2_000_200_000)
 _ALL_BUT_ROOT = range(1, 2**32 - 1)
 
 
-class Office:
+class AccountResolver:
     def __init__(
         self,
         worker: PipeWorker,
@@ -41,8 +41,8 @@ class Office:
         self._worker = worker
         self._target = target
         self._config = config
-        self._mappings = [_mapping(name, config, table) for name in config.mapping]
-        self._books: tuple[Pipes, Books] | None = None
+        self._mappings = [_backend(name, config, table) for name in config.mapping]
+        self._books: tuple[Pipes, IdMap] | None = None
         # It outlasts the pipes, as it knows how long to leave a failing controller alone.
         self._directory: tuple[Domain, Directory | None] | None = None
 
@@ -51,7 +51,7 @@ class Office:
         return bool(self._directory and self._directory[1])
 
     async def ask(
-        self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
+        self, question: Callable[Concatenate[IdMap, P], T], *args: P.args, **keys: P.kwargs
     ) -> T:
         try:
             return await self._worker.run(lambda pipes: question(self._open(pipes), *args, **keys))
@@ -66,7 +66,7 @@ class Office:
         if self._directory and self._directory[1]:
             self._directory[1].close()
 
-    def _open(self, pipes: Pipes) -> Books:
+    def _open(self, pipes: Pipes) -> IdMap:
         if self._books is None or self._books[0] is not pipes:
             lsa = Lsa(pipes)
             local = lsa.account_domain()
@@ -77,8 +77,8 @@ class Office:
                 self._directory = home, directory
             shows_unix_ids = bool(lsa.by_sid([member(UNIX_USERS, 0)]))
             samr, directory = Samr(pipes, local.sid), self._directory[1]
-            registry = Registry(lsa, samr, local, home, directory, shows_unix_ids)
-            self._books = pipes, Books(registry, self._mappings, self._config)
+            registry = AccountLookup(lsa, samr, local, home, directory, shows_unix_ids)
+            self._books = pipes, IdMap(registry, self._mappings, self._config)
         return self._books[1]
 
     def _directory_of(self, lsa: Lsa, local: Domain, home: Domain) -> Directory | None:
@@ -97,7 +97,9 @@ class Office:
         return Directory(Controllers(home.dns_name, home.sid, hosts, credentials), home.sid)
 
 
-def _mapping(name: str, config: IdentityConfig, table: IdTable | None) -> idmap_backends.Mapping:
+def _backend(
+    name: str, config: IdentityConfig, table: IdTable | None
+) -> idmap_backends.IdMapBackend:
     match name:
         case "nss":
             return idmap_nss.OnHost()

@@ -18,20 +18,20 @@ from gateway.acl.sid import (
 from gateway.common.users import KerberosUser, User
 from gateway.ldap.directory import Directory
 from gateway.policy.accounts import principals
-from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.idmap import IdMap
 from gateway.policy.accounts.idmap_nss import OnServer
 from gateway.policy.accounts.unix_groups import Claims, unix_groups
-from gateway.policy.model.values import ANONYMOUS, Identity
-from gateway.smb.dcerpc.lsa import Named
+from gateway.policy.model.values import ANONYMOUS, UserToken
+from gateway.smb.dcerpc.lsa import TranslatedName
 
 
-def of_user(books: Books, user: User) -> Identity:
+def of_user(books: IdMap, user: User) -> UserToken:
     if isinstance(user, KerberosUser):
         sid = principals.account_of(books, user)
         may_be_machine = user.principal in books.config.principals
         return of_account(books, sid, (), may_be_machine) if sid else ANONYMOUS
     for account in books.holders([Principal(False, user.uid)]).values():
-        return _identity(books, account, user.uid, user.gids, may_be_machine=False)
+        return _user_token(books, account, user.uid, user.gids, may_be_machine=False)
     if books.registry.directory:
         # winbind and SSSD also say "no such uid" when they cannot reach a controller.
         books.registry.directory.require_answer()
@@ -39,17 +39,21 @@ def of_user(books: Books, user: User) -> Identity:
 
 
 def of_account(
-    books: Books, sid: Sid, gids: Collection[int], may_be_machine: bool = False
-) -> Identity:
+    books: IdMap, sid: Sid, gids: Collection[int], may_be_machine: bool = False
+) -> UserToken:
     account = books.registry.by_sid([sid]).get(sid)
     if account is None or account.is_group:
         return ANONYMOUS
-    return _identity(books, account, books.ids([account]).get(sid), gids, may_be_machine)
+    return _user_token(books, account, books.ids([account]).get(sid), gids, may_be_machine)
 
 
-def _identity(
-    books: Books, account: Named, uid: int | None, gids: Collection[int], may_be_machine: bool
-) -> Identity:
+def _user_token(
+    books: IdMap,
+    account: TranslatedName,
+    uid: int | None,
+    gids: Collection[int],
+    may_be_machine: bool,
+) -> UserToken:
     registry = books.registry
     if registry.directory and registry.is_in_directory(account.sid):
         membership = registry.directory.membership(account.sid, may_be_machine)
@@ -79,10 +83,12 @@ def _identity(
         primary = member(UNIX_GROUPS, claims.primary)
     primary = primary if primary in groups else None
     deny_only = _deny_only(books, account.sid, groups)
-    return Identity(account.qualified, tuple(user_sids), frozenset(groups), uid, primary, deny_only)
+    return UserToken(
+        account.qualified, tuple(user_sids), frozenset(groups), uid, primary, deny_only
+    )
 
 
-def _deny_only(books: Books, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
+def _deny_only(books: IdMap, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
     """What a sign-in might add to the token, with the local groups that hold any of it."""
     sids = set(BY_SIGN_IN)
     if not books.registry.is_in_directory(account):
@@ -92,7 +98,7 @@ def _deny_only(books: Books, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
     return frozenset((sids | books.registry.samr.aliases_of(sids)) - groups)
 
 
-def _with_history(books: Books, directory: Directory, sids: Iterable[Sid]) -> list[Sid]:
+def _with_history(books: IdMap, directory: Directory, sids: Iterable[Sid]) -> list[Sid]:
     """Samba's controllers store SID history but put none into a token, so it opens nothing."""
     sids, counts = list(sids), books.config.sid_history
     if not counts or (counts == "auto" and directory.is_samba()):

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from gateway.acl.principal import Principal
 from gateway.acl.sid import UNIX_GROUPS, Sid, member, rid_in
 from gateway.policy.accounts.idmap_nss import OnServer, name_on_host
-from gateway.policy.accounts.lookup import Registry
+from gateway.policy.accounts.lookup import AccountLookup
 
 
 class Claims:
@@ -35,7 +35,7 @@ class Claims:
         return self._is_hosts and gid not in self.gids and _host_name(gid) == name
 
 
-def unix_groups(registry: Registry, groups: Collection[Sid], claims: Claims) -> set[Sid]:
+def unix_groups(registry: AccountLookup, groups: Collection[Sid], claims: Claims) -> set[Sid]:
     """Of a group that is mapped, SAMR has said who is in it. Of the others it says nothing."""
     if not registry.shows_unix_ids:
         return set()
@@ -68,7 +68,7 @@ def unix_groups(registry: Registry, groups: Collection[Sid], claims: Claims) -> 
     }
 
 
-def _made_by_winbind(registry: Registry, names: Mapping[int, str]) -> set[int]:
+def _made_by_winbind(registry: AccountLookup, names: Mapping[int, str]) -> set[int]:
     """Who is in those, only the controller and SAMR can say."""
     if not registry.home.dns_name:
         return set()

@@ -4,15 +4,15 @@ from collections.abc import Iterable
 
 from gateway.acl.sid import UNIX_GROUPS, Sid, is_sid, rid_in
 from gateway.config.schema import USER_LISTS, ExportConfig
-from gateway.policy.accounts.idmap import Books
-from gateway.policy.accounts.lookup import Registry
+from gateway.policy.accounts.idmap import IdMap
+from gateway.policy.accounts.lookup import AccountLookup
 from gateway.policy.engine.share_access import UserLists
 
 # A name that matches nobody in one of these lets somebody in.
 RESTRICTING = ("invalid_users", "read_list")
 
 
-def resolve(books: Books, export: ExportConfig) -> tuple[UserLists, set[str]]:
+def resolve(books: IdMap, export: ExportConfig) -> tuple[UserLists, set[str]]:
     """Also returns what the administrator should be told."""
     lists, doubts = dict[str, frozenset[Sid]](), set[str]()
     for key in USER_LISTS:
@@ -32,12 +32,12 @@ def resolve(books: Books, export: ExportConfig) -> tuple[UserLists, set[str]]:
     return UserLists(admitted, invalid, read, write, export.is_read_only), doubts
 
 
-def members(books: Books, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]:
+def members(books: IdMap, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]:
     """A name without an @ is a user's, or nobody's."""
     return {text: _sids(books.registry, text, key in RESTRICTING) for text in texts}
 
 
-def remedy(books: Books, text: str) -> str:
+def remedy(books: IdMap, text: str) -> str:
     """For a name that matches nobody."""
     name, home = text.removeprefix("@"), books.registry.home.name
     for spelling in (f"@{name}", f"{home}\\{name}", f"@{home}\\{name}"):
@@ -46,7 +46,7 @@ def remedy(books: Books, text: str) -> str:
     return "correct or remove it"
 
 
-def _sids(registry: Registry, text: str, restricts: bool) -> set[Sid]:
+def _sids(registry: AccountLookup, text: str, restricts: bool) -> set[Sid]:
     name, is_group = text.removeprefix("@"), text.startswith("@")
     if registry.home.sid == registry.local.sid or is_sid(name) or set(name) & set("\\@"):
         return {sid} if (sid := registry.find(name, is_group)) else set()

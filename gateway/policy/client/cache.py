@@ -14,15 +14,15 @@ from gateway.acl.principal import Principal
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.common import dos
-from gateway.common.client_address import asker
+from gateway.common.client_address import client_address
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.metrics import counts
-from gateway.common.mutexes import KeyedLocks
+from gateway.common.mutexes import KeyedMutexes
 from gateway.common.tasks import SingleFlight
 from gateway.common.users import User
 from gateway.policy import messages
-from gateway.policy.model.rules import Scope, Scopes, Trail
-from gateway.policy.model.values import ANONYMOUS, Decision, ExportState, Identity, Subject
+from gateway.policy.model.rules import PathComponents, Scope, Scopes
+from gateway.policy.model.values import ANONYMOUS, Decision, ExportState, FileSecurity, UserToken
 
 if TYPE_CHECKING:
     from gateway.api.policy_pb2_grpc import PolicyServiceAsyncStub
@@ -45,24 +45,26 @@ _FAILED_REQUEST = (
 )
 
 
-class Answers:
+class PolicyCache:
     def __init__(self, stub: "PolicyServiceAsyncStub", state: ExportState) -> None:
         self.state = state
         self.scopes = Scopes(state.export, state.has_abe, state.rules)
         self._stub = stub
-        self._identities: LRUCache[User, tuple[Identity, float]] = LRUCache(16384)
-        self._look_ups: SingleFlight[User, Identity] = SingleFlight()
-        self._waits: SingleFlight[tuple[str, User], Identity] = SingleFlight()
-        self._turns = KeyedLocks()
-        self._decisions: LRUCache[tuple[Identity, Subject, Scope], Decision] = LRUCache(100_000)
+        self._identities: LRUCache[User, tuple[UserToken, float]] = LRUCache(16384)
+        self._look_ups: SingleFlight[User, UserToken] = SingleFlight()
+        self._waits: SingleFlight[tuple[str, User], UserToken] = SingleFlight()
+        self._turns = KeyedMutexes()
+        self._decisions: LRUCache[tuple[UserToken, FileSecurity, Scope], Decision] = LRUCache(
+            100_000
+        )
         self._principals: LRUCache[Sid, tuple[Principal | None, float]] = LRUCache(50_000)
         self._sids: LRUCache[Principal, tuple[Sid, float]] = LRUCache(10_000)
         self._named: TTLCache[tuple[str, bool], Sid] = TTLCache(10_000, _NAME_SECONDS)
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
-    def following(self, state: ExportState) -> "Answers":
+    def following(self, state: ExportState) -> "PolicyCache":
         """For a new epoch. Accounts expire by their own clocks, and are slow to look up."""
-        answers = Answers(self._stub, state)
+        answers = PolicyCache(self._stub, state)
         answers._turns = self._turns
         if state.accounts_epoch == self.state.accounts_epoch:
             answers._identities, answers._look_ups = self._identities, self._look_ups
@@ -70,30 +72,32 @@ class Answers:
             answers._named = self._named
         return answers
 
-    async def identity(self, user: User) -> Identity:
+    async def identity(self, user: User) -> UserToken:
         known = self._identities.get(user)
         if known and time.monotonic() < known[1]:
             counts.identities.hits += 1
             return known[0]
         counts.identities.misses += 1
-        return await self._waits.run((asker.get(), user), lambda: self._identity_in_turn(user))
+        return await self._waits.run(
+            (client_address.get(), user), lambda: self._identity_in_turn(user)
+        )
 
-    def known_identity(self, user: User) -> Identity | None:
+    def known_identity(self, user: User) -> UserToken | None:
         """As last looked up, to name a user by. Never to decide by."""
         known = self._identities.get(user)
         return known[0] if known else None
 
-    async def decision(self, identity: Identity, subject: Subject, scope: Scope) -> Decision:
+    async def decision(self, identity: UserToken, subject: FileSecurity, scope: Scope) -> Decision:
         if known := self._decisions.get((identity, subject, scope)):
             counts.decisions.hits += 1
             return known
         return (await self.decisions(identity, (subject,), scope))[subject]
 
     async def decisions(
-        self, identity: Identity, subjects: Iterable[Subject], scope: Scope
-    ) -> dict[Subject, Decision]:
+        self, identity: UserToken, subjects: Iterable[FileSecurity], scope: Scope
+    ) -> dict[FileSecurity, Decision]:
         """`scope` is that of the folder that holds the subjects."""
-        found, batches, size = {}, list[list[Subject]](), _BATCH_BYTES
+        found, batches, size = {}, list[list[FileSecurity]](), _BATCH_BYTES
         for subject in set(subjects):
             if known := self._decisions.get((identity, subject, scope)):
                 found[subject] = known
@@ -108,8 +112,8 @@ class Answers:
             counts.decisions.misses += len(batch)
             request = pb.EvaluateRequest(
                 export=self.state.export,
-                identity=messages.identity_message(identity),
-                entries=map(messages.subject_message, batch),
+                identity=messages.user_token_message(identity),
+                entries=map(messages.security_message, batch),
                 scope=messages.scope_message(scope),
             )
             reply = await _answer(self._stub.Evaluate(request, timeout=_CALL_SECONDS))
@@ -118,7 +122,7 @@ class Answers:
                 self._decisions[identity, subject, scope] = found[subject]
         return found
 
-    async def may_recall(self, subject: Subject, folder: Trail) -> bool:
+    async def may_recall(self, subject: FileSecurity, folder: PathComponents) -> bool:
         if not subject.attributes & dos.OFFLINE:
             return True
         return (await self.decision(ANONYMOUS, subject, self.scopes.at(folder))).recallable
@@ -184,29 +188,31 @@ class Answers:
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
         """One thread does an export's look-ups, so an address has only one in its queue."""
-        turn = self._turns[asker.get()]
+        turn = self._turns[client_address.get()]
         try:
             async with asyncio.timeout(_CALL_SECONDS):
                 await turn.acquire()
         except TimeoutError:
-            raise UnavailableError(f"{asker.get()} waits for too many account look-ups") from None
+            raise UnavailableError(
+                f"{client_address.get()} waits for too many account look-ups"
+            ) from None
         try:
             yield
         finally:
             turn.release()
 
-    async def _identity_in_turn(self, user: User) -> Identity:
+    async def _identity_in_turn(self, user: User) -> UserToken:
         """Shared only once it has begun, or others would wait in this address's line."""
         async with self._turn():
             if known := _unexpired(self._identities, [user]):
                 return known[user]
             return await self._look_ups.run(user, lambda: self._look_up(user))
 
-    async def _look_up(self, user: User) -> Identity:
+    async def _look_up(self, user: User) -> UserToken:
         asked_at = time.monotonic()
         request = messages.user_message(self.state.export, user)
         reply = await _answer(self._stub.ResolveIdentity(request, timeout=_CALL_SECONDS))
-        identity = messages.identity_from(reply.identity)
+        identity = messages.user_token_from(reply.identity)
         known = self._identities.get(user)
         if known and known[0] == identity:
             identity = known[0]  # The same object makes cached decisions quicker to find.

@@ -10,12 +10,12 @@ import grpc
 from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceStub
 from gateway.common.errors import SetupError, UnavailableError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.schema import Config, ExportConfig
 from gateway.grpc_support.channels import open_channel
 from gateway.policy import messages
-from gateway.policy.client.cache import Answers
-from gateway.policy.model.values import source_of
+from gateway.policy.client.cache import PolicyCache
+from gateway.policy.model.values import export_fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -28,16 +28,16 @@ class PolicyClient:
     def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
         self.channel = channel
         self._stub = PolicyServiceStub(channel)
-        self._sources = {export.path: source_of(export) for export in exports}
+        self._sources = {export.path: export_fingerprint(export) for export in exports}
         self._last_heartbeat: pb.WatchResponse | None = None
-        self._answers: dict[str, Answers] = {}
+        self._answers: dict[str, PolicyCache] = {}
         self._outages: dict[str, str] = {}
         self.heard = asyncio.Event()
         self.mismatch = ""
         self.failure = ""
         self._beat = asyncio.Event()
 
-    def current(self, export: str) -> Answers:
+    def current(self, export: str) -> PolicyCache:
         """The export's policy as it stands. Take it anew for each operation."""
         if export not in self._answers:
             raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
@@ -50,7 +50,7 @@ class PolicyClient:
 
     def expect(self, exports: Sequence[ExportConfig]) -> None:
         """Any that the service has otherwise, or not at all, must wait from this moment."""
-        self._sources = {export.path: source_of(export) for export in exports}
+        self._sources = {export.path: export_fingerprint(export) for export in exports}
         if self._last_heartbeat:
             self._take(self._last_heartbeat)
 
@@ -102,7 +102,7 @@ class PolicyClient:
             elif known:
                 answers[export] = known if known.state == state else known.following(state)
             else:
-                answers[export] = Answers(self._stub, state)
+                answers[export] = PolicyCache(self._stub, state)
         self._answers = answers
         self._beat.set()
         self._beat = asyncio.Event()
@@ -114,7 +114,7 @@ class PolicyClient:
 @contextlib.asynccontextmanager
 async def connect_policy(config: Config) -> AsyncIterator[PolicyClient]:
     async with open_channel(config.policy_address, config.policy.tls) as channel:
-        client, follower = PolicyClient(channel, config.export), Background()
+        client, follower = PolicyClient(channel, config.export), BackgroundTasks()
         follower.start(client.follow())
         try:
             with contextlib.suppress(TimeoutError):

@@ -10,9 +10,15 @@ from gateway.acl import rights
 from gateway.acl.check import posix_allows_at_once, posix_rights, windows_rights
 from gateway.acl.posix import access_acl
 from gateway.common import dos
-from gateway.policy.engine.share_access import Limit, ShareFacts, Source, allowed_by, share_limits
+from gateway.policy.engine.share_access import (
+    MaskOrigin,
+    RightsMask,
+    ShareInfo,
+    allowed_by,
+    share_masks,
+)
 from gateway.policy.model.rules import Rule, Scope
-from gateway.policy.model.values import Decision, Identity, Removal, Subject
+from gateway.policy.model.values import Decision, FileSecurity, Removal, UserToken
 
 # What Samba asks of an entry before it lists it under ABE. Windows asks for SYNCHRONIZE too.
 _SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
@@ -26,7 +32,7 @@ _OWNER_RIGHTS_COUNT_FROM = (4, 21)
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class ExportSettings:
     """What the configuration says of an export."""
 
     is_posix: bool
@@ -34,34 +40,36 @@ class Terms:
     defaults: Rule
 
 
-class Judgement(NamedTuple):
+class Evaluation(NamedTuple):
     decision: Decision
     # What the rights were narrowed by. The file's own ACL comes first after the share's limits.
-    limits: list[Limit]
+    limits: list[RightsMask]
     # What ABE goes by, where it is on.
-    listing_limits: list[Limit]
+    listing_limits: list[RightsMask]
     hidden_by: Rule | None = None
     recall_denied_by: Rule | None = None
 
 
-def to_read(subject: Subject) -> int:
+def to_read(subject: FileSecurity) -> int:
     return _TO_LIST if subject.is_directory else _TO_READ
 
 
-def to_write(subject: Subject) -> int:
+def to_write(subject: FileSecurity) -> int:
     return rights.WRITE_DATA if subject.is_directory else _WRITES_DATA
 
 
-class Judge:
+class Evaluator:
     """Decides for one identity, on entries under the same rules."""
 
-    def __init__(self, identity: Identity, share: ShareFacts, terms: Terms, scope: Scope) -> None:
+    def __init__(
+        self, identity: UserToken, share: ShareInfo, terms: ExportSettings, scope: Scope
+    ) -> None:
         self.identity = identity
         self.share = share
         self.scope = scope
         self.is_posix = terms.is_posix
         self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
-        self.share_limits = share_limits(identity, share)
+        self.share_limits = share_masks(identity, share)
         self._by_share = allowed_by(self.share_limits)
         self._hidings = [
             (hiding.attributes, rule)
@@ -71,17 +79,17 @@ class Judge:
         offline = scope.deciding("offline", terms.defaults)
         self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
 
-    def judge(self, subject: Subject) -> Judgement:
+    def judge(self, subject: FileSecurity) -> Evaluation:
         is_directory, token = subject.is_directory, self.identity.token
         is_offline = subject.attributes & dos.OFFLINE and not is_directory
         denied_by = self._denies_recall if is_offline else None
         if not self._by_share:
-            return Judgement(
+            return Evaluation(
                 Decision(recallable=not denied_by), self.share_limits, self.share_limits
             )
 
         # Samba decides what to list by the Windows check, even where its kernel decides the rest.
-        by_acl = own = Limit(windows_rights(subject.descriptor, token), Source.WINDOWS_ACL)
+        by_acl = own = RightsMask(windows_rights(subject.descriptor, token), MaskOrigin.WINDOWS_ACL)
         listing_limits = [*self.share_limits, by_acl]
         passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_limits), self.to_be_listed)
         hidden_by = next((r for bits, r in self._hidings if subject.attributes & bits), None)
@@ -89,17 +97,19 @@ class Judge:
         is_split = False
         if self.is_posix:
             user = frozenset(self.identity.user_sids)
-            own = Limit(posix_rights(subject.descriptor, token, user), Source.POSIX_ACL)
+            own = RightsMask(posix_rights(subject.descriptor, token, user), MaskOrigin.POSIX_ACL)
             pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
             at_once = posix_allows_at_once(subject.descriptor, token, user, pair)
             is_split = _holds(own.allowed, pair) and not at_once
         passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
         limits = [*self.share_limits, *self._by_samba_version(subject, own)]
         if is_split and is_directory:
-            limits.append(Limit(~(_WRITES_DATA | rights.DELETE_CHILD), Source.SPLIT_GROUPS))
+            limits.append(
+                RightsMask(~(_WRITES_DATA | rights.DELETE_CHILD), MaskOrigin.SPLIT_GROUPS)
+            )
         owned = subject.descriptor.owner in self.identity.user_sids
         if subject.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
-            limits.append(Limit(~_WRITES_DATA, Source.READ_ONLY_ATTRIBUTE))
+            limits.append(RightsMask(~_WRITES_DATA, MaskOrigin.READ_ONLY_ATTRIBUTE))
         held = allowed_by(limits)
         writable = _holds(held, to_write(subject)) and (passable or not is_directory)
         decision = Decision(
@@ -114,13 +124,13 @@ class Judge:
             one_way=is_split and not is_directory,
             removal=self._removal(subject, held, owned) if passable else Removal.NONE,
         )
-        return Judgement(decision, limits, listing_limits, hidden_by, denied_by)
+        return Evaluation(decision, limits, listing_limits, hidden_by, denied_by)
 
-    def is_sticky(self, directory: Subject, owned: bool) -> bool:
+    def is_sticky(self, directory: FileSecurity, owned: bool) -> bool:
         """SMB does not show the bit, so a world-writable folder is taken to have it."""
         return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
 
-    def _by_samba_version(self, subject: Subject, own: Limit) -> list[Limit]:
+    def _by_samba_version(self, subject: FileSecurity, own: RightsMask) -> list[RightsMask]:
         """`own`, corrected where the server ignores OWNER RIGHTS for adding to a folder."""
         version, token = self.share.samba_version, self.identity.token
         if not subject.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
@@ -130,9 +140,9 @@ class Judge:
             return [own]
         if any(version) and not self.is_posix:  # Otherwise both checks must allow it.
             own = own._replace(allowed=own.allowed | without_owner & _WRITES_DATA)
-        return [own, Limit(without_owner | ~_WRITES_DATA, Source.OWNER_RIGHTS_IGNORED)]
+        return [own, RightsMask(without_owner | ~_WRITES_DATA, MaskOrigin.OWNER_RIGHTS_IGNORED)]
 
-    def _removal(self, directory: Subject, held: int, owned: bool) -> Removal:
+    def _removal(self, directory: FileSecurity, held: int, owned: bool) -> Removal:
         if not self._by_share & rights.DELETE or (self.is_posix and not held & rights.WRITE_DATA):
             return Removal.NONE
         if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1

@@ -9,12 +9,12 @@ from gateway.acl import rights
 from gateway.acl.check import windows_rights
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import Sid
-from gateway.policy.model.values import Identity
+from gateway.policy.model.values import UserToken
 
 _READ_ONLY = rights.ALL & ~rights.CHANGES
 
 
-class Source(Enum):
+class MaskOrigin(Enum):
     NO_ACCOUNT = auto()
     INVALID_USERS = auto()
     VALID_USERS = auto()
@@ -32,11 +32,11 @@ class Source(Enum):
     READ_ONLY_ATTRIBUTE = auto()
 
 
-class Limit(NamedTuple):
+class RightsMask(NamedTuple):
     """A user holds the rights that every limit allows."""
 
     allowed: int
-    source: Source
+    source: MaskOrigin
     # The user or group by which a list caught them.
     member: Sid | None = None
 
@@ -54,7 +54,7 @@ class UserLists:
 
 
 @dataclass(frozen=True, slots=True)
-class ShareFacts:
+class ShareInfo:
     """What the SMB server says of a share."""
 
     descriptor: Descriptor
@@ -66,34 +66,37 @@ class ShareFacts:
     lists: UserLists
 
 
-def allowed_by(limits: Iterable[Limit]) -> int:
+def allowed_by(limits: Iterable[RightsMask]) -> int:
     allowed = rights.ALL
     for limit in limits:
         allowed &= limit.allowed
     return allowed
 
 
-def share_limits(identity: Identity, share: ShareFacts) -> list[Limit]:
+def share_masks(identity: UserToken, share: ShareInfo) -> list[RightsMask]:
     """They allow nothing to someone whom the server would not let connect."""
     token, lists = identity.token, share.lists
     if identity.is_anonymous:
-        return [Limit(0, Source.NO_ACCOUNT)]
+        return [RightsMask(0, MaskOrigin.NO_ACCOUNT)]
     if caught := token.restricted_by(lists.invalid):
-        return [Limit(0, Source.INVALID_USERS, min(caught))]
+        return [RightsMask(0, MaskOrigin.INVALID_USERS, min(caught))]
     if lists.valid is not None and not token & lists.valid:
-        return [Limit(0, Source.VALID_USERS)]
+        return [RightsMask(0, MaskOrigin.VALID_USERS)]
 
     by_acl = windows_rights(share.descriptor, token)
-    limits = [Limit(by_acl, Source.SHARE_ACL), Limit(share.ceiling, Source.SHARE_SETTING)]
+    limits = [
+        RightsMask(by_acl, MaskOrigin.SHARE_ACL),
+        RightsMask(share.ceiling, MaskOrigin.SHARE_SETTING),
+    ]
     if not by_acl & rights.WRITE_DATA:
-        limits.append(Limit(_READ_ONLY, Source.SHARE_ACL_READ_ONLY))
+        limits.append(RightsMask(_READ_ONLY, MaskOrigin.SHARE_ACL_READ_ONLY))
     if not share.ceiling & rights.WRITE_DATA:
-        limits.append(Limit(_READ_ONLY, Source.SHARE_SETTING))
+        limits.append(RightsMask(_READ_ONLY, MaskOrigin.SHARE_SETTING))
     if not token & lists.write:
         if caught := token.restricted_by(lists.read):
-            limits.append(Limit(_READ_ONLY, Source.READ_LIST, min(caught)))
+            limits.append(RightsMask(_READ_ONLY, MaskOrigin.READ_LIST, min(caught)))
         elif lists.read_only:
-            limits.append(Limit(_READ_ONLY, Source.READ_ONLY_OPTION))
+            limits.append(RightsMask(_READ_ONLY, MaskOrigin.READ_ONLY_OPTION))
     if not allowed_by(limits) & (rights.READ_DATA | rights.WRITE_DATA):
-        limits.append(Limit(0, Source.SHARE_ACL_CLOSED))
+        limits.append(RightsMask(0, MaskOrigin.SHARE_ACL_CLOSED))
     return limits

@@ -11,7 +11,7 @@ from gateway.common import dos
 HIDEABLE: Final = {"hidden": dos.HIDDEN, "system": dos.SYSTEM, "offline": dos.OFFLINE}
 
 # The name and FileId of each folder from an export's root down. The root's name is empty.
-Trail = Iterable[tuple[str, int]]
+PathComponents = Iterable[tuple[str, int]]
 
 
 class Hiding(NamedTuple):
@@ -114,7 +114,7 @@ class Scopes:
         self.plain = Scope(share_has_abe)
         self._known: dict[tuple[tuple[Rule, ...], tuple[Rule, ...]], Scope] = {((), ()): self.plain}
 
-    def at(self, trail: Trail) -> Scope:
+    def at(self, trail: PathComponents) -> Scope:
         if not self._by_path:
             return self.plain
         path, certain, doubtful = self._export, list[Rule](), list[Rule]()

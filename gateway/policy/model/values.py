@@ -9,7 +9,7 @@ from typing import Final, NamedTuple
 from gateway.acl import rights
 from gateway.acl.descriptor import CLOSED, Descriptor
 from gateway.acl.sid import Sid
-from gateway.acl.token import Token
+from gateway.acl.token import TokenSids
 from gateway.common import dos
 from gateway.config.schema import USER_LISTS, ExportConfig
 from gateway.policy.model.rules import Rule
@@ -22,21 +22,21 @@ def _digest(data: bytes) -> int:
 
 
 @dataclass(frozen=True, slots=True)
-class Identity:
+class UserToken:
     name: str
     user_sids: tuple[Sid, ...]
     group_sids: frozenset[Sid]
     uid: int | None = None
     primary_group: Sid | None = None
     deny_only_sids: frozenset[Sid] = frozenset()
-    token: Token = field(init=False, compare=False)
+    token: TokenSids = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
     _hash: int = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         held = (*self.user_sids, *self.group_sids)
-        object.__setattr__(self, "token", Token(held, self.deny_only_sids))
+        object.__setattr__(self, "token", TokenSids(held, self.deny_only_sids))
         object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
         object.__setattr__(self, "_hash", hash(self.token))
 
@@ -48,10 +48,10 @@ class Identity:
         return not self.user_sids
 
 
-ANONYMOUS: Final = Identity("anonymous", (), frozenset())
+ANONYMOUS: Final = UserToken("anonymous", (), frozenset())
 
 
-class Subject(NamedTuple):
+class FileSecurity(NamedTuple):
     """All that a decision depends on in a file. A large folder has only a handful."""
 
     raw_descriptor: bytes
@@ -67,13 +67,13 @@ class Subject(NamedTuple):
         return _parse(self.raw_descriptor)
 
 
-def subject_of(raw_descriptor: bytes, attributes: int) -> Subject:
+def file_security(raw_descriptor: bytes, attributes: int) -> FileSecurity:
     return _interned(raw_descriptor, attributes & _DECISIVE_ATTRIBUTES)
 
 
 @functools.lru_cache(maxsize=4096)
-def _interned(raw_descriptor: bytes, attributes: int) -> Subject:
-    return Subject(raw_descriptor, attributes, _digest(raw_descriptor) ^ attributes)
+def _interned(raw_descriptor: bytes, attributes: int) -> FileSecurity:
+    return FileSecurity(raw_descriptor, attributes, _digest(raw_descriptor) ^ attributes)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -131,7 +131,7 @@ class ExportState:
     accounts_epoch: int
 
 
-def source_of(export: ExportConfig) -> str:
+def export_fingerprint(export: ExportConfig) -> str:
     options = {key: ",".join(sorted(getattr(export, key))) for key in (*USER_LISTS, "hide")}
     options["read_only"] = "true" * export.is_read_only
     options["offline"] = "deny" * (export.offline == "deny")

@@ -21,18 +21,18 @@ from gateway.config.schema import USER_LISTS, ExportConfig
 from gateway.grpc_support.interceptor import RequestError
 from gateway.policy import messages
 from gateway.policy.accounts import user_lists
-from gateway.policy.accounts.idmap import Books
-from gateway.policy.accounts.resolver import Office
-from gateway.policy.engine.evaluator import Judge, Terms
-from gateway.policy.engine.share_access import ShareFacts, UserLists
+from gateway.policy.accounts.idmap import IdMap
+from gateway.policy.accounts.resolver import AccountResolver
+from gateway.policy.engine.evaluator import Evaluator, ExportSettings
+from gateway.policy.engine.share_access import ShareInfo, UserLists
 from gateway.policy.model.rules import Hiding, Rule, Settings
-from gateway.policy.model.values import ExportState, Identity, source_of
+from gateway.policy.model.values import ExportState, UserToken, export_fingerprint
 from gateway.policy.server.share_acl import read_share_acl
 from gateway.smb import files
 from gateway.smb.dcerpc import samr
 from gateway.smb.dcerpc.pipes import PipeWorker, WithheldError
 from gateway.smb.status import SmbError
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.diagnosis import diagnose
 from gateway.smb.transport.tree import Target
 
@@ -42,14 +42,14 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _RETRY_SECONDS = 1.0
-_RECALL_SECONDS = 5
-_DOUBT_SECONDS = 3
-_COMPLAINT_SECONDS = 60
+_CACHE_SECONDS = 5
+_INCOMPLETE_SECONDS = 3
+_LOG_AGAIN_SECONDS = 60
 # A server that is merely slow to answer must not put the export out of service.
-_MIN_FACTS_SECONDS = 10
+_MIN_SHARE_INFO_SECONDS = 10
 
 
-class ExportSource:
+class ExportPolicy:
     def __init__(self, plan: Plan, export: ExportConfig, rules_outage: Callable[[], str]) -> None:
         """`rules_outage` says why the rules may be out of date, if they may."""
         config, credentials = plan.config, plan.credentials[export.path]
@@ -58,23 +58,25 @@ class ExportSource:
         self.max_age = config.cache.max_age_seconds
         self.config = export
         defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
-        self._terms = Terms(export.acl == "posix", Rule("", defaults))
+        self._terms = ExportSettings(export.acl == "posix", Rule("", defaults))
         self._rules: tuple[Rule, ...] = ()
         # The gids that NFS clients last sent for each uid.
         self.claims: LRUCache[int, tuple[int, ...]] = LRUCache(10_000)
         self.names: TTLCache[Sid, str] = TTLCache(10_000, self.max_age)
-        self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _RECALL_SECONDS))
+        self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _CACHE_SECONDS))
         self._warned: set[str] = set()
         self._complain_at = 0.0
-        self._link = Link(Target(export.share.server, "IPC$", credentials, export.encrypt))
+        self._link = TreeConnector(Target(export.share.server, "IPC$", credentials, export.encrypt))
         self._worker = PipeWorker(self._link)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
         self._share_worker = PipeWorker(self._link)
-        self._office = Office(self._worker, self._link.target, config.identity, plan.id_table)
-        self._share_office = Office(
+        self._office = AccountResolver(
+            self._worker, self._link.target, config.identity, plan.id_table
+        )
+        self._share_office = AccountResolver(
             self._share_worker, self._link.target, config.identity, plan.id_table
         )
-        self._facts: ShareFacts | None = None
+        self._facts: ShareInfo | None = None
         self._facts_expire = 0.0
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
@@ -128,7 +130,7 @@ class ExportSource:
         has_abe = bool(facts and facts.has_abe)
         return ExportState(
             self.path,
-            source_of(self.config),
+            export_fingerprint(self.config),
             self._epoch,
             has_abe,
             outage,
@@ -136,25 +138,29 @@ class ExportSource:
             self._accounts_epoch,
         )
 
-    def judge(self, identity: Identity, scope: pb.Scope) -> Judge:
+    def judge(self, identity: UserToken, scope: pb.Scope) -> Evaluator:
         facts = self._current_facts()
         if facts is None:
             raise UnavailableError(self.state().outage)
-        return Judge(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
+        return Evaluator(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
 
     def lifetime(self, usual: float, is_complete: bool) -> float:
         """A winbind or SSSD that is in trouble just says that it knows no such account."""
-        return usual if is_complete or not self._office.is_in_domain else min(usual, _DOUBT_SECONDS)
+        return (
+            usual
+            if is_complete or not self._office.is_in_domain
+            else min(usual, _INCOMPLETE_SECONDS)
+        )
 
     async def look_up(
-        self, question: Callable[Concatenate[Books, P], T], *args: P.args, **keys: P.kwargs
+        self, question: Callable[Concatenate[IdMap, P], T], *args: P.args, **keys: P.kwargs
     ) -> T:
         """`question` is from `accounts`."""
         try:
             return await self._office.ask(question, *args, **keys)
         except WithheldError as error:
             if time.monotonic() >= self._complain_at:
-                self._complain_at = time.monotonic() + _COMPLAINT_SECONDS
+                self._complain_at = time.monotonic() + _LOG_AGAIN_SECONDS
                 log.error("%s refuses its users: %s", self.path, error)
             raise RequestError(grpc.StatusCode.FAILED_PRECONDITION, "", str(error)) from error
 
@@ -176,7 +182,7 @@ class ExportSource:
         self.forget()
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
-    def _current_facts(self) -> ShareFacts | None:
+    def _current_facts(self) -> ShareInfo | None:
         return self._facts if time.monotonic() < self._facts_expire else None
 
     async def _refresh(self) -> None:
@@ -189,10 +195,10 @@ class ExportSource:
             await tree.disconnect()
         acl = await read_share_acl(self._share_worker, self.config.share, version is not None)
         lists = await self._user_lists()
-        facts = ShareFacts(acl, tree.maximal_access, tree.has_abe, version, lists)
+        facts = ShareInfo(acl, tree.maximal_access, tree.has_abe, version, lists)
         if facts != self._facts:
             self._facts, self._epoch = facts, secrets.randbits(64)
-        self._facts_expire = asked_at + max(self.max_age, _MIN_FACTS_SECONDS)
+        self._facts_expire = asked_at + max(self.max_age, _MIN_SHARE_INFO_SECONDS)
 
     async def _user_lists(self) -> UserLists:
         if not any(getattr(self.config, key) for key in USER_LISTS):

@@ -6,10 +6,10 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 
 from gateway.common.errors import OutageError
-from gateway.common.tasks import Background
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.reloading import Plan
-from gateway.policy.model.values import source_of
-from gateway.policy.server.export import ExportSource
+from gateway.policy.model.values import export_fingerprint
+from gateway.policy.server.export import ExportPolicy
 from gateway.policy.server.service import PolicyService
 from gateway.smb.probe import silent_among
 
@@ -17,25 +17,25 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
-class _Followed:
-    source: ExportSource
+class _RunningExport:
+    source: ExportPolicy
     # All that it was made from. While that stays the same, so do its epochs and gateways' caches.
     basis: object
-    tasks: Background = field(default_factory=Background)
+    tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
 
 
-class Sources:
+class ExportPolicies:
     def __init__(self, service: PolicyService, rules_outage: Callable[[], str]) -> None:
         self.service = service
         self._rules_outage = rules_outage
-        self._open: list[_Followed] = []
-        self._current: dict[str, _Followed] = {}
+        self._open: list[_RunningExport] = []
+        self._current: dict[str, _RunningExport] = {}
 
     @contextlib.asynccontextmanager
     async def preparing(self, plan: Plan) -> AsyncIterator[Callable[[], None]]:
         """Signs in wherever something is new. Nothing changes until what it gives is called."""
-        wanted: dict[str, _Followed] = {}
-        fresh: list[_Followed] = []
+        wanted: dict[str, _RunningExport] = {}
+        fresh: list[_RunningExport] = []
 
         def commit() -> None:
             self._current = wanted
@@ -48,11 +48,11 @@ class Sources:
         try:
             for export in plan.config.export:
                 credentials, one = plan.credentials[export.path], self._current.get(export.path)
-                basis = source_of(export), export.encrypt, credentials, plan.id_table
+                basis = export_fingerprint(export), export.encrypt, credentials, plan.id_table
                 if not (one and one.basis == basis):
-                    source = ExportSource(plan, export, self._rules_outage)
+                    source = ExportPolicy(plan, export, self._rules_outage)
                     source.claims = one.source.claims if one else source.claims
-                    fresh.append(one := _Followed(source, basis))
+                    fresh.append(one := _RunningExport(source, basis))
                     self._open.append(one)
                 wanted[export.path] = one
             await _start([one.source for one in fresh])
@@ -71,7 +71,7 @@ class Sources:
             self._open.remove(one)
 
 
-async def _start(sources: Sequence[ExportSource]) -> None:
+async def _start(sources: Sequence[ExportPolicy]) -> None:
     silent = await silent_among(source.config.share.server for source in sources)
     for source in sources:  # One by one, so that a wrong password is tried only once.
         try:

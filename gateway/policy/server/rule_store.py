@@ -8,7 +8,7 @@ from gateway.database.records import RuleRecord, RuleRecords
 from gateway.policy.model.rules import Hiding, Rule, Settings
 
 
-class RuleBook:
+class RuleStore:
     def __init__(self, database: RuleRecords, on_change: Callable[[Iterable[Rule]], None]) -> None:
         self.rules: tuple[Rule, ...] = ()
         self._database = database

@@ -13,13 +13,13 @@ from gateway.api import policy_pb2 as pb
 from gateway.api.policy_pb2_grpc import PolicyServiceServicer
 from gateway.common.errors import FileError
 from gateway.common.users import UnixUser
-from gateway.grpc_support.interceptor import Context, RequestError, invalid, not_found
+from gateway.grpc_support.interceptor import CallContext, RequestError, invalid, not_found
 from gateway.policy import messages
 from gateway.policy.accounts import tokens
-from gateway.policy.accounts.idmap import Books
+from gateway.policy.accounts.idmap import IdMap
 from gateway.policy.model.rules import Rule
-from gateway.policy.model.values import subject_of
-from gateway.policy.server.export import ExportSource
+from gateway.policy.model.values import file_security
+from gateway.policy.server.export import ExportPolicy
 
 HEARTBEAT_SECONDS = 1.0
 _ID_SECONDS = 300
@@ -28,7 +28,7 @@ _ID_SECONDS = 300
 class PolicyService(PolicyServiceServicer):
     def __init__(self) -> None:
         # Always the same dict, as the admin service shares it.
-        self.sources: dict[str, ExportSource] = {}
+        self.sources: dict[str, ExportPolicy] = {}
         self._rules: list[Rule] = []
         self._changed = asyncio.Event()
 
@@ -36,7 +36,7 @@ class PolicyService(PolicyServiceServicer):
         self._changed.set()
         self._changed = asyncio.Event()
 
-    def take_sources(self, sources: Sequence[ExportSource]) -> None:
+    def take_sources(self, sources: Sequence[ExportPolicy]) -> None:
         self.sources.clear()
         self.sources.update((source.path, source) for source in sources)
         self.take_rules(self._rules)
@@ -52,7 +52,7 @@ class PolicyService(PolicyServiceServicer):
         return pb.WatchResponse(exports=map(messages.state_message, states))
 
     async def ResolveIdentity(
-        self, request: pb.ResolveIdentityRequest, context: Context
+        self, request: pb.ResolveIdentityRequest, context: CallContext
     ) -> pb.ResolveIdentityResponse:
         source = self._source(request.export)
         user = messages.user_from(request)
@@ -60,16 +60,16 @@ class PolicyService(PolicyServiceServicer):
             source.claims[user.uid] = user.gids
         identity = await source.look_up(tokens.of_user, user)
         return pb.ResolveIdentityResponse(
-            identity=messages.identity_message(identity),
+            identity=messages.user_token_message(identity),
             valid_seconds=source.lifetime(source.max_age, not identity.is_anonymous),
         )
 
     async def ResolveSids(
-        self, request: pb.ResolveSidsRequest, context: Context
+        self, request: pb.ResolveSidsRequest, context: CallContext
     ) -> pb.ResolveSidsResponse:
         source = self._source(request.export)
         sids = [_sid("sids", text) for text in request.sids]
-        found = await source.look_up(Books.principals, sids)
+        found = await source.look_up(IdMap.principals, sids)
         is_complete = len(found) == len(set(sids)) and not any(
             one.name and one.unix_id is None for one in found.values()
         )
@@ -79,45 +79,47 @@ class PolicyService(PolicyServiceServicer):
         )
 
     async def ResolveUnixIds(
-        self, request: pb.ResolveUnixIdsRequest, context: Context
+        self, request: pb.ResolveUnixIdsRequest, context: CallContext
     ) -> pb.ResolveUnixIdsResponse:
         source = self._source(request.export)
         wanted = {Principal(False, uid) for uid in request.uids}
         wanted |= {Principal(True, gid) for gid in request.gids}
-        found = await source.look_up(Books.sids, wanted)
+        found = await source.look_up(IdMap.sids, wanted)
         return pb.ResolveUnixIdsResponse(
             principals=[messages.principal_message(*pair) for pair in found.items()],
             valid_seconds=source.lifetime(_ID_SECONDS, not any(map(Principal.of_unix_sid, found))),
         )
 
     async def ResolveName(
-        self, request: pb.ResolveNameRequest, context: Context
+        self, request: pb.ResolveNameRequest, context: CallContext
     ) -> pb.ResolveNameResponse:
         source = self._source(request.export)
-        sid = await source.look_up(Books.by_nfs_name, request.name, request.is_group)
+        sid = await source.look_up(IdMap.by_nfs_name, request.name, request.is_group)
         return pb.ResolveNameResponse(sid=sid or "")
 
-    async def Inherit(self, request: pb.InheritRequest, context: Context) -> pb.InheritResponse:
+    async def Inherit(self, request: pb.InheritRequest, context: CallContext) -> pb.InheritResponse:
         self._source(request.export)
         owner, group = _sid("owner", request.owner), _sid("group", request.group)
         child = inherit(
-            subject_of(request.parent, 0).descriptor, owner, group, request.is_directory
+            file_security(request.parent, 0).descriptor, owner, group, request.is_directory
         )
         try:
             return pb.InheritResponse(security_descriptor=child.pack())
         except FileError as error:
             raise RequestError(grpc.StatusCode.OUT_OF_RANGE, "parent", str(error)) from error
 
-    async def Evaluate(self, request: pb.EvaluateRequest, context: Context) -> pb.EvaluateResponse:
-        identity = messages.identity_from(request.identity)
+    async def Evaluate(
+        self, request: pb.EvaluateRequest, context: CallContext
+    ) -> pb.EvaluateResponse:
+        identity = messages.user_token_from(request.identity)
         judge = self._source(request.export).judge(identity, request.scope)
-        judgements = (judge.judge(messages.subject_from(entry)) for entry in request.entries)
+        judgements = (judge.judge(messages.security_from(entry)) for entry in request.entries)
         return pb.EvaluateResponse(
             decisions=[messages.decision_message(judgement.decision) for judgement in judgements]
         )
 
     async def Watch(
-        self, request: pb.WatchRequest, context: Context
+        self, request: pb.WatchRequest, context: CallContext
     ) -> AsyncIterator[pb.WatchResponse]:
         while True:
             changed = self._changed
@@ -126,7 +128,7 @@ class PolicyService(PolicyServiceServicer):
                 async with asyncio.timeout(HEARTBEAT_SECONDS):
                     await changed.wait()
 
-    def _source(self, export: str) -> ExportSource:
+    def _source(self, export: str) -> ExportPolicy:
         if export not in self.sources:
             raise not_found("export", f"{export!r} is not exported")
         return self.sources[export]

@@ -3,109 +3,113 @@
 import logging
 import secrets
 
-from gateway.common.text import Complaints, inert
+from gateway.common.text import RateLimitedLog, escape_controls
 from gateway.config.clients import Flavor
 from gateway.rpc import limits, xdr
-from gateway.rpc.call import Call, Envelope, Ignored
+from gateway.rpc.call import Call, CallSecurity, NoReply
 from gateway.rpc.gss import window, wire
-from gateway.rpc.gss.kerberos import Context, Keys, NotAccepted
-from gateway.rpc.gss.table import Table
-from gateway.rpc.gss.window import Arrival
-from gateway.rpc.gss.wire import Purpose
-from gateway.rpc.message import RPCSEC_GSS, Auth, AuthProblem, CallHeader, Refusal
+from gateway.rpc.gss.kerberos import AcceptorCredentials, GssAcceptError, GssContext
+from gateway.rpc.gss.table import ContextTable
+from gateway.rpc.gss.window import SequenceCheck
+from gateway.rpc.gss.wire import GssProc
+from gateway.rpc.message import RPCSEC_GSS, AuthError, AuthStat, CallHeader, OpaqueAuth
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 _FLAVORS = {service: flavor for flavor, service in wire.SERVICES.items()}
 
 
 class Acceptor:
-    def __init__(self, keys: Keys) -> None:
+    def __init__(self, keys: AcceptorCredentials) -> None:
         self.realm = keys.realm
         self._keys = keys
-        self._contexts: Table[Context] = Table(limits.MAX_CONTEXTS)
+        self._contexts: ContextTable[GssContext] = ContextTable(limits.MAX_CONTEXTS)
         # Anybody can replay a token. Only a signed call shows that the client has the key.
-        self._unproven: Table[Context] = Table(limits.MAX_UNPROVEN_CONTEXTS)
+        self._unproven: ContextTable[GssContext] = ContextTable(limits.MAX_UNPROVEN_CONTEXTS)
 
-    async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> Envelope:
+    async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> CallSecurity:
         """`signed` is the call up to the end of its credential."""
         credential = Reader(header.credential.body).read(wire.Credential)
-        if credential.purpose != Purpose.DATA and header.procedure:
-            raise Refusal(AuthProblem.BAD_CREDENTIAL)
-        if credential.purpose in (Purpose.INIT, Purpose.CONTINUE_INIT):
+        if credential.purpose != GssProc.DATA and header.procedure:
+            raise AuthError(AuthStat.BAD_CREDENTIAL)
+        if credential.purpose in (GssProc.INIT, GssProc.CONTINUE_INIT):
             if credential.version != wire.VERSION:
-                raise Refusal(AuthProblem.REJECTED_CREDENTIAL)
+                raise AuthError(AuthStat.REJECTED_CREDENTIAL)
             return self._handshake(credential, host)
         if (
             credential.version != wire.VERSION
-            or credential.purpose not in (Purpose.DATA, Purpose.DESTROY)
+            or credential.purpose not in (GssProc.DATA, GssProc.DESTROY)
             or credential.service not in _FLAVORS
         ):
-            raise Refusal(AuthProblem.BAD_CREDENTIAL)
+            raise AuthError(AuthStat.BAD_CREDENTIAL)
         context = await self._verified(credential, signed, header.verifier, host)
-        if credential.purpose == Purpose.DESTROY:
+        if credential.purpose == GssProc.DESTROY:
             self._contexts.remove(credential.handle)
         checksum = await context.sign(xdr.word(credential.sequence))
-        return _Protected(context, credential, Auth(RPCSEC_GSS, checksum), host)
+        return _GssCallSecurity(context, credential, OpaqueAuth(RPCSEC_GSS, checksum), host)
 
     async def _verified(
-        self, credential: wire.Credential, signed: memoryview, verifier: Auth, host: str
-    ) -> Context:
+        self, credential: wire.Credential, signed: memoryview, verifier: OpaqueAuth, host: str
+    ) -> GssContext:
         handle = credential.handle
         context = self._contexts.get(handle) or self._unproven.get(handle)
         if not (context and context.user):
-            raise Refusal(AuthProblem.GSS_CREDENTIAL)
+            raise AuthError(AuthStat.GSS_CREDENTIAL)
         if verifier.flavor != RPCSEC_GSS or not await context.is_signed(signed, verifier.body):
-            _complain(host, context, "its header does not match its checksum")
-            raise Refusal(AuthProblem.GSS_CREDENTIAL)
+            _log_refusal(host, context, "its header does not match its checksum")
+            raise AuthError(AuthStat.GSS_CREDENTIAL)
         if context.has_expired or credential.sequence >= wire.MAX_SEQUENCE:
-            raise Refusal(AuthProblem.GSS_CONTEXT)
+            raise AuthError(AuthStat.GSS_CONTEXT)
         if not (self._contexts.get(handle) or self._unproven.get(handle)):
-            raise Refusal(AuthProblem.GSS_CREDENTIAL)  # Destroyed while this call waited its turn.
+            raise AuthError(AuthStat.GSS_CREDENTIAL)  # Destroyed while this call waited its turn.
         arrival = context.window.note(credential.sequence)
-        if arrival is not Arrival.NEW:
-            _complain(host, context, "it is a replay, or came far out of order")
+        if arrival is not SequenceCheck.NEW:
+            _log_refusal(host, context, "it is a replay, or came far out of order")
             # An old one may be genuine, and its sender retries only on a new connection
             # (RFC 8881 2.9.2). A repeated one has had its answer.
-            raise Ignored(hang_up=arrival is Arrival.TOO_OLD)
+            raise NoReply(hang_up=arrival is SequenceCheck.TOO_OLD)
         self._unproven.remove(handle)
         self._contexts.use(handle, context)
         return context
 
-    def _handshake(self, credential: wire.Credential, host: str) -> Envelope:
+    def _handshake(self, credential: wire.Credential, host: str) -> CallSecurity:
         async def take_token(call: Call) -> Chunks:
             token = call.arguments.read(wire.InitArgs).token
             try:
                 handle, context = self._unfinished(credential)
                 token = await context.accept(self._keys, token)
-            except NotAccepted as error:
-                _complaints.warn(f"refused a Kerberos ticket from {host}: {inert(str(error))}")
+            except GssAcceptError as error:
+                _complaints.warn(
+                    f"refused a Kerberos ticket from {host}: {escape_controls(str(error))}"
+                )
                 return [xdr.encode(wire.InitResult(b"", error.major, error.minor, 0, b""))]
             if context.user:
-                envelope.verifier = Auth(RPCSEC_GSS, await context.sign(xdr.word(window.SIZE)))
+                envelope.verifier = OpaqueAuth(
+                    RPCSEC_GSS, await context.sign(xdr.word(window.SIZE))
+                )
             self._unproven.use(handle, context)
             major = wire.COMPLETE if context.user else wire.CONTINUE_NEEDED
             return [xdr.encode(wire.InitResult(handle, major, 0, window.SIZE, token))]
 
-        envelope = Envelope(None, Flavor.SYS, control=take_token)
+        envelope = CallSecurity(None, Flavor.SYS, control=take_token)
         return envelope
 
-    def _unfinished(self, credential: wire.Credential) -> tuple[bytes, Context]:
-        if credential.purpose == Purpose.INIT:
-            return secrets.token_bytes(16), Context()
+    def _unfinished(self, credential: wire.Credential) -> tuple[bytes, GssContext]:
+        if credential.purpose == GssProc.INIT:
+            return secrets.token_bytes(16), GssContext()
         context = self._unproven.get(credential.handle)
         if context is None or context.user or context.has_expired:
-            raise NotAccepted("it continues no exchange", wire.NO_CONTEXT)
+            raise GssAcceptError("it continues no exchange", wire.NO_CONTEXT)
         self._unproven.remove(credential.handle)
         return credential.handle, context
 
 
-class _Protected(Envelope):
+class _GssCallSecurity(CallSecurity):
     """RFC 2203 5.3.2"""
 
     def __init__(
-        self, context: Context, credential: wire.Credential, verifier: Auth, host: str
+        self, context: GssContext, credential: wire.Credential, verifier: OpaqueAuth, host: str
     ) -> None:
         super().__init__(context.user, _FLAVORS[credential.service], verifier)
         self._context = context
@@ -114,14 +118,14 @@ class _Protected(Envelope):
 
     async def open(self, body: Reader) -> Reader:
         # Clients differ on whether to wrap the empty arguments of DESTROY.
-        if self.flavor is Flavor.KRB5 or self._credential.purpose == Purpose.DESTROY:
+        if self.flavor is Flavor.KRB5 or self._credential.purpose == GssProc.DESTROY:
             return body
         try:
             arguments = Reader(await self._unwrapped(body))
             if arguments.word() != self._credential.sequence:
                 raise XdrError("it belongs to another call")
         except XdrError as error:
-            _complain(self._host, self._context, f"its body is not genuine: {error}")
+            _log_refusal(self._host, self._context, f"its body is not genuine: {error}")
             raise
         return arguments
 
@@ -147,5 +151,5 @@ class _Protected(Envelope):
         return data
 
 
-def _complain(host: str, context: Context, cause: str) -> None:
-    _complaints.warn(f"refused a call from {host} as {inert(context.principal)}: {cause}")
+def _log_refusal(host: str, context: GssContext, cause: str) -> None:
+    _complaints.warn(f"refused a call from {host} as {escape_controls(context.principal)}: {cause}")

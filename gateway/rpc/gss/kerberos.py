@@ -15,8 +15,8 @@ from gateway.auth.pac import account_in
 from gateway.common.errors import SetupError
 from gateway.common.users import KerberosUser
 from gateway.rpc.gss import wire
-from gateway.rpc.gss.window import Window
-from gateway.rpc.message import AuthProblem, Refusal
+from gateway.rpc.gss.window import SequenceWindow
+from gateway.rpc.message import AuthError, AuthStat
 from gateway.rpc.xdr import XdrError
 
 T = TypeVar("T")
@@ -30,14 +30,14 @@ _accepting = ThreadPoolExecutor(1, thread_name_prefix="accept")
 _ciphering = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="cipher")
 
 
-class NotAccepted(Exception):
+class GssAcceptError(Exception):
     def __init__(self, cause: str, major: int = wire.FAILURE, minor: int = 0) -> None:
         super().__init__(cause)
         self.major = major
         self.minor = minor
 
 
-class Keys:
+class AcceptorCredentials:
     """The library reads the keytab for each token, so a replaced one works at once."""
 
     def __init__(self, keytab: Path, principals: set[str]) -> None:
@@ -64,13 +64,13 @@ class Keys:
         self.credentials = found.creds
 
 
-class Context:
+class GssContext:
     """What one client and the gateway share."""
 
     def __init__(self) -> None:
         # None until it is established.
         self.user: KerberosUser | None = None
-        self.window = Window()
+        self.window = SequenceWindow()
         self._expires_at = time.time() + _HANDSHAKE_SECONDS
         self._inner = raw.SecurityContext()
         self._turn = asyncio.Lock()  # The library lets only one thread at a time use a context.
@@ -84,7 +84,7 @@ class Context:
         """MIT Kerberos goes on checking and signing messages after the ticket's end."""
         return time.time() >= self._expires_at
 
-    async def accept(self, keys: Keys, token: bytes) -> bytes:
+    async def accept(self, keys: AcceptorCredentials, token: bytes) -> bytes:
         """Returns the token for the client."""
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(_accepting, self._accept, keys, token)
@@ -100,7 +100,7 @@ class Context:
         try:
             return await self._run(len(message), raw.get_mic, message)
         except raw.GSSError:
-            raise Refusal(AuthProblem.GSS_CONTEXT) from None
+            raise AuthError(AuthStat.GSS_CONTEXT) from None
 
     async def decrypt(self, token: memoryview) -> bytes:
         try:
@@ -115,9 +115,9 @@ class Context:
         try:
             found = await self._run(len(message), raw.wrap, message, True)
         except raw.GSSError:
-            raise Refusal(AuthProblem.GSS_CONTEXT) from None
+            raise AuthError(AuthStat.GSS_CONTEXT) from None
         if not found.encrypted:
-            raise Refusal(AuthProblem.GSS_CONTEXT)
+            raise AuthError(AuthStat.GSS_CONTEXT)
         return found.message
 
     async def _run(self, size: int, work: Callable[..., T], *arguments: object) -> T:
@@ -127,7 +127,7 @@ class Context:
             loop = asyncio.get_running_loop()
             return await loop.run_in_executor(_ciphering, work, self._inner, *arguments)
 
-    def _accept(self, keys: Keys, token: bytes) -> bytes:
+    def _accept(self, keys: AcceptorCredentials, token: bytes) -> bytes:
         try:
             found = raw.accept_sec_context(token, keys.credentials, self._inner)
             if not found.more_steps:
@@ -136,11 +136,11 @@ class Context:
                 self.user = KerberosUser(principal, is_own, *_account_of(found.initiator_name))
                 self._expires_at = time.time() + (found.lifetime or 0)
         except raw.GSSError as error:
-            raise NotAccepted(_cause(error), error.maj_code, error.min_code) from None
+            raise GssAcceptError(_cause(error), error.maj_code, error.min_code) from None
         except UnicodeError:
-            raise NotAccepted("its principal is not UTF-8") from None
+            raise GssAcceptError("its principal is not UTF-8") from None
         except ValueError as error:
-            raise NotAccepted(str(error)) from None
+            raise GssAcceptError(str(error)) from None
         return found.token or b""
 
 

@@ -7,7 +7,7 @@ from typing import Generic, Protocol, TypeVar
 _SWEEP_SECONDS = 60
 
 
-class Entry(Protocol):
+class TableEntry(Protocol):
     @property
     def principal(self) -> str: ...
 
@@ -15,10 +15,10 @@ class Entry(Protocol):
     def has_expired(self) -> bool: ...
 
 
-E = TypeVar("E", bound=Entry)
+E = TypeVar("E", bound=TableEntry)
 
 
-class Table(Generic[E]):
+class ContextTable(Generic[E]):
     """When it is full, whoever has the most loses the one that they have left unused longest."""
 
     def __init__(self, size: int) -> None:

@@ -8,26 +8,26 @@ SIZE: Final = 16384
 _ALL = (1 << SIZE) - 1
 
 
-class Arrival(Enum):
+class SequenceCheck(Enum):
     NEW = auto()
     REPEATED = auto()
     TOO_OLD = auto()
 
 
-class Window:
+class SequenceWindow:
     def __init__(self) -> None:
         self._highest = 0
         # Bit n stands for the number that is n below the highest.
         self._seen = 0
 
-    def note(self, number: int) -> Arrival:
+    def note(self, number: int) -> SequenceCheck:
         if number > self._highest:
             self._seen = (self._seen << min(number - self._highest, SIZE)) & _ALL
             self._highest = number
         age = self._highest - number
         if age >= SIZE:
-            return Arrival.TOO_OLD
+            return SequenceCheck.TOO_OLD
         if self._seen >> age & 1:
-            return Arrival.REPEATED
+            return SequenceCheck.REPEATED
         self._seen |= 1 << age
-        return Arrival.NEW
+        return SequenceCheck.NEW

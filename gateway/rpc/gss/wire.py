@@ -21,7 +21,7 @@ NO_CONTEXT: Final = 8 << 16
 FAILURE: Final = 13 << 16
 
 
-class Purpose(IntEnum):
+class GssProc(IntEnum):
     DATA = 0
     INIT = 1
     CONTINUE_INIT = 2

@@ -20,7 +20,7 @@ _BATCH = 500
 _BASIC = 1
 
 
-class Use(IntEnum):
+class SidNameUse(IntEnum):
     USER = 1
     GROUP = 2
     ALIAS = 4
@@ -28,10 +28,10 @@ class Use(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Named:
+class TranslatedName:
     sid: Sid
     name: str
-    use: Use
+    use: SidNameUse
     # Empty for a well-known name, such as Everyone.
     domain: str
 
@@ -41,7 +41,7 @@ class Named:
 
     @property
     def is_group(self) -> bool:
-        return self.use is not Use.USER
+        return self.use is not SidNameUse.USER
 
     @property
     def is_real(self) -> bool:
@@ -96,21 +96,25 @@ class Lsa:
         dns_name = (role["DomainNameDns"] or "").rstrip("\0").lower()
         return Domain(domain["Name"], Sid(domain["Sid"].formatCanonical()), dns_name)
 
-    def by_sid(self, sids: Sequence[Sid]) -> dict[Sid, Named]:
+    def by_sid(self, sids: Sequence[Sid]) -> dict[Sid, TranslatedName]:
         found = {}
         answers = self._translate(lsat.hLsarLookupSids, sids, "TranslatedNames", "Names")
         for sid, item, home in answers:
-            found[Sid(sid)] = Named(Sid(sid), item["Name"], Use(item["Use"]), home["Name"] or "")
+            found[Sid(sid)] = TranslatedName(
+                Sid(sid), item["Name"], SidNameUse(item["Use"]), home["Name"] or ""
+            )
         return found
 
-    def by_name(self, domain: str, names: Sequence[str]) -> dict[str, Named]:
+    def by_name(self, domain: str, names: Sequence[str]) -> dict[str, TranslatedName]:
         """Without a domain, a user called "system" comes back as the well-known S-1-5-18."""
         qualified = {f"{domain}\\{name}" if domain else name: name for name in names}
         found = {}
         answers = self._translate(lsat.hLsarLookupNames, list(qualified), "TranslatedSids", "Sids")
         for key, item, home in answers:
             sid = member(Sid(home["Sid"].formatCanonical()), item["RelativeId"])
-            found[qualified[key]] = Named(sid, qualified[key], Use(item["Use"]), home["Name"] or "")
+            found[qualified[key]] = TranslatedName(
+                sid, qualified[key], SidNameUse(item["Use"]), home["Name"] or ""
+            )
         return found
 
     def _translate(
@@ -135,5 +139,5 @@ class Lsa:
             if len(reply[field][items]) != len(batch):
                 raise ProtocolError("a look-up gave the wrong number of answers")
             for key, item in zip(batch, reply[field][items], strict=True):
-                if item["Use"] in tuple(Use):
+                if item["Use"] in tuple(SidNameUse):
                     yield key, item, reply["ReferencedDomains"]["Domains"][item["DomainIndex"]]

@@ -13,9 +13,9 @@ from impacket.dcerpc.v5 import rpcrt, transport
 
 from gateway.acl import rights
 from gateway.common.errors import SetupError
-from gateway.smb.files import Opened
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, StatusError
-from gateway.smb.transport.connector import Link
+from gateway.smb.files import SmbOpen
+from gateway.smb.status import DisconnectedError, NtStatus, ProtocolError, SmbError, StatusError
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import requests
 from gateway.smb.wire.header import Reply, Request
@@ -48,7 +48,7 @@ def status_of(error: BaseException) -> int | None:
 
 
 def is_denial(error: BaseException) -> bool:
-    return status_of(error) in (_ERROR_ACCESS_DENIED, Status.ACCESS_DENIED)
+    return status_of(error) in (_ERROR_ACCESS_DENIED, NtStatus.ACCESS_DENIED)
 
 
 class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]
@@ -57,14 +57,14 @@ class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]
         self._pipes = pipes
         opening = requests.open_existing(name, rights.READ | rights.WRITE)
         self._handle = requests.opened_handle(pipes.call(opening))
-        pipes.opened.append(Opened(pipes.tree, self._handle))
+        pipes.opened.append(SmbOpen(pipes.tree, self._handle))
 
     def send(self, data: bytes, forceWriteAndx: int = 0, forceRecv: int = 0) -> None:
         self._pipes.call(requests.write(self._handle, 0, data)).check()
 
     def recv(self, forceRecv: int = 0, count: int = 0) -> bytes:
         reply = self._pipes.call(requests.read(self._handle, 0, _MAX_FRAGMENT))
-        if reply.status != Status.BUFFER_OVERFLOW:
+        if reply.status != NtStatus.BUFFER_OVERFLOW:
             reply.check()
         if data := bytes(requests.read_data(reply)):
             return data
@@ -76,7 +76,7 @@ class Pipes:
 
     def __init__(self, tree: Tree, loop: asyncio.AbstractEventLoop) -> None:
         self.tree = tree
-        self.opened: list[Opened] = []
+        self.opened: list[SmbOpen] = []
         self._loop = loop
         self._bound: dict[bytes, Any] = {}
 
@@ -97,7 +97,7 @@ class Pipes:
 
 
 class PipeWorker:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: TreeConnector) -> None:
         self._link = link
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="smb-pipes")
         self._turn = asyncio.Lock()

@@ -10,7 +10,13 @@ from typing import cast
 
 from gateway.common.framing import FramedProtocol
 from gateway.common.metrics import counts
-from gateway.smb.status import DisconnectedError, ProtocolError, SmbError, Status, UnreachableError
+from gateway.smb.status import (
+    DisconnectedError,
+    NtStatus,
+    ProtocolError,
+    SmbError,
+    UnreachableError,
+)
 from gateway.smb.transport.protection import TRANSFORM_MAGIC, Sealer, Signer
 from gateway.smb.wire import header, leases
 from gateway.smb.wire.header import HEADER, Command, Reply, Request
@@ -21,12 +27,12 @@ _MAX_FRAME = 2**24 - 1
 _UNSOLICITED = 2**64 - 1
 _ENDED = "the server ended the session"
 # A server may find these before it has looked up the key to sign with.
-_MAY_BE_UNSIGNED = (Status.FILE_CLOSED, Status.NETWORK_NAME_DELETED, Status.INVALID_PARAMETER)
+_MAY_BE_UNSIGNED = (NtStatus.FILE_CLOSED, NtStatus.NETWORK_NAME_DELETED, NtStatus.INVALID_PARAMETER)
 _ECHO = Request(Command.ECHO, struct.pack("<H2x", 4))
 
 
 @dataclass(slots=True)
-class _Chain:
+class _PendingCompound:
     """A compound that waits for its replies, which need not come together or in order."""
 
     done: asyncio.Future[list[Reply]]
@@ -51,7 +57,7 @@ class Connection(FramedProtocol):
         self.serial = secrets.randbits(64)
         self.closed: asyncio.Future[None] = self._loop.create_future()
         self._failure: SmbError | None = None
-        self._pending: dict[int, tuple[_Chain, int]] = {}
+        self._pending: dict[int, tuple[_PendingCompound, int]] = {}
         self._lease_breaks: dict[bytes, asyncio.Future[int]] = {}
         self._next_id = 0
         self._credits = 1
@@ -133,7 +139,9 @@ class Connection(FramedProtocol):
         self, chain: Sequence[Request], tree_id: int, on_accepted: Callable[[], None] | None
     ) -> asyncio.Future[list[Reply]]:
         signer = None if self.encrypting else self.signer
-        waiting = _Chain(self._loop.create_future(), chain, {}, self.encrypting, on_accepted)
+        waiting = _PendingCompound(
+            self._loop.create_future(), chain, {}, self.encrypting, on_accepted
+        )
         flags, last, total = header.SIGNED if signer else 0, len(chain) - 1, 0
         extra_credits = 256 if self._credits < _WANTED_CREDITS else 0
         parts: list[bytes | bytearray | memoryview] = []
@@ -204,7 +212,7 @@ class Connection(FramedProtocol):
         if not (chain and chain.requests[index].command == command and flags & header.FROM_SERVER):
             raise ProtocolError("a reply answers no request")
         self._credits += granted
-        if status and status == Status.PENDING:  # MS-SMB2 3.2.5.1.3: it is not signed.
+        if status and status == NtStatus.PENDING:  # MS-SMB2 3.2.5.1.3: it is not signed.
             if chain.on_accepted:
                 chain.on_accepted()
             return len(message)
@@ -213,7 +221,7 @@ class Connection(FramedProtocol):
             # The rest of such a compound fails with any status, and unsigned, so none is passed on.
             if not status:
                 raise DisconnectedError(_ENDED)
-            status = Status.NETWORK_SESSION_EXPIRED
+            status = NtStatus.NETWORK_SESSION_EXPIRED
         elif self.signer:
             if status and _ends_session(status, was_sealed or bool(flags & header.SIGNED)):
                 raise DisconnectedError(_ENDED)
@@ -226,7 +234,7 @@ class Connection(FramedProtocol):
                     if status not in _MAY_BE_UNSIGNED:
                         raise
                     is_proven = False
-            if status and status == Status.NETWORK_SESSION_EXPIRED:
+            if status and status == NtStatus.NETWORK_SESSION_EXPIRED:
                 chain.expired_at = index
         if is_proven:  # Anybody could send what is not signed.
             self._last_heard = self._loop.time()
@@ -251,5 +259,5 @@ class Connection(FramedProtocol):
 
 def _ends_session(status: int, is_protected: bool) -> bool:
     """An expiry makes us send a request again, so a forged one would have it carried out twice."""
-    is_unproven_expiry = status == Status.NETWORK_SESSION_EXPIRED and not is_protected
-    return is_unproven_expiry or status == Status.USER_SESSION_DELETED
+    is_unproven_expiry = status == NtStatus.NETWORK_SESSION_EXPIRED and not is_protected
+    return is_unproven_expiry or status == NtStatus.USER_SESSION_DELETED

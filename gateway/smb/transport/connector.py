@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 
-from gateway.smb.status import DisconnectedError, SmbError, Status, StatusError, UnreachableError
+from gateway.smb.status import DisconnectedError, NtStatus, SmbError, StatusError, UnreachableError
 from gateway.smb.transport.connection import Connection
 from gateway.smb.transport.diagnosis import diagnose
 from gateway.smb.transport.tree import Target, Tree, connect
@@ -22,7 +22,7 @@ _RETRY_TICKET_SECONDS = 2
 Admit = Callable[[Connection, int], Awaitable[None]]
 
 
-class Link:
+class TreeConnector:
     def __init__(self, target: Target, admit: Admit | None = None) -> None:
         self.target = target
         self._admit = admit
@@ -104,7 +104,7 @@ class Link:
             log.warning("%s", failure)
         self._failure = failure
         pause = _RETRY_SECONDS
-        if isinstance(error, StatusError) and error.status == Status.LOGON_FAILURE:
+        if isinstance(error, StatusError) and error.status == NtStatus.LOGON_FAILURE:
             has_keytab = self.target.credentials.keytab
             pause = _RETRY_TICKET_SECONDS if has_keytab else _RETRY_SIGN_IN_SECONDS
         self._retry_at = time.monotonic() + pause

@@ -6,7 +6,7 @@ import struct
 from dataclasses import dataclass
 from typing import Final
 
-from gateway.smb.status import ProtocolError, Status
+from gateway.smb.status import NtStatus, ProtocolError
 from gateway.smb.transport.connection import Connection
 from gateway.smb.transport.protection import Cipher, Signing
 from gateway.smb.wire import requests
@@ -29,7 +29,11 @@ _VALIDATE_NEGOTIATE_INFO = 0x00140204
 _MIN_TRANSFER, _MAX_TRANSFER = 2**16, 2**20
 # How servers from before SMB 3 refuse the validation. ACCESS_DENIED is not among them: anybody on
 # the way can have that signed, by spoiling our request's signature.
-_TOO_OLD_TO_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
+_TOO_OLD_TO_VALIDATE = (
+    NtStatus.NOT_SUPPORTED,
+    NtStatus.INVALID_DEVICE_REQUEST,
+    NtStatus.FILE_CLOSED,
+)
 
 _REQUEST = struct.Struct("<HHH2xI16sIH2x")
 _REPLY = struct.Struct("<2xHHH16sIIII16x4xI")
@@ -39,7 +43,7 @@ _VALIDATION = struct.Struct("<I16sHH")
 
 
 @dataclass(frozen=True, slots=True)
-class Agreement:
+class Negotiated:
     dialect: int
     signing: Signing
     cipher: Cipher | None
@@ -56,10 +60,10 @@ def extend_hash(preauth_hash: bytes, message: bytes | memoryview) -> bytes:
     return hashlib.sha512(preauth_hash + message).digest()
 
 
-async def negotiate(connection: Connection) -> Agreement:
+async def negotiate(connection: Connection) -> Negotiated:
     guid = os.urandom(16)
     (reply,) = await connection.call([_request(guid)])
-    if reply.status == Status.NOT_SUPPORTED:
+    if reply.status == NtStatus.NOT_SUPPORTED:
         raise ProtocolError("the server offers nothing newer than SMB 2.0.2")
     mode, dialect, count, server_guid, capabilities, *limits, offset = reply.check().fields(_REPLY)
     if dialect not in _DIALECTS:
@@ -76,7 +80,7 @@ async def negotiate(connection: Connection) -> Agreement:
         signing = next((s for s in _SIGNINGS if s == contexts.get(_SIGNING_CONTEXT)), signing)
     elif dialect >= SMB_3_0 and capabilities & _CAP_ENCRYPTION:
         cipher = Cipher.AES_128_CCM
-    return Agreement(
+    return Negotiated(
         dialect=dialect,
         signing=signing,
         cipher=cipher,
@@ -90,7 +94,7 @@ async def negotiate(connection: Connection) -> Agreement:
     )
 
 
-async def validate(connection: Connection, tree_id: int, agreement: Agreement) -> None:
+async def validate(connection: Connection, tree_id: int, agreement: Negotiated) -> None:
     """Repeat the negotiation under a signature, so that a downgrade on the way shows.
 
     MS-SMB2 3.2.5.5. SMB 3.1.1 needs none of this: its keys depend on the negotiation.

@@ -7,15 +7,15 @@ from contextlib import suppress
 
 from gateway.auth.ticket import Ticket
 from gateway.config.credentials import Credentials
-from gateway.smb.status import DisconnectedError, SmbError, Status
+from gateway.smb.status import DisconnectedError, NtStatus, SmbError
 from gateway.smb.transport.connection import Connection
-from gateway.smb.transport.session_setup import NoTicketError, Opening, prepare, sign_in_again
+from gateway.smb.transport.session_setup import InitialToken, NoTicketError, prepare, sign_in_again
 from gateway.smb.wire.header import Reply, Request
 from gateway.smb.wire.requests import PREVIOUS
 
 log = logging.getLogger(__name__)
 
-_EXPIRED = int(Status.NETWORK_SESSION_EXPIRED)
+_EXPIRED = int(NtStatus.NETWORK_SESSION_EXPIRED)
 _MAX_RESENDS = 3
 _DRAIN_SECONDS = 2
 _LEAST_PAUSE_SECONDS, _MOST_PAUSE_SECONDS = 0.5, 60
@@ -94,7 +94,7 @@ class Session:
             pause = left / 10 if left > 0 else _MOST_PAUSE_SECONDS
         return min(max(pause, _LEAST_PAUSE_SECONDS), _MOST_PAUSE_SECONDS)
 
-    async def _next_opening(self) -> Opening | None:
+    async def _next_opening(self) -> InitialToken | None:
         """None while there is nothing better than what the session has."""
         if self._expired.is_set():
             if self._ticket:
@@ -106,7 +106,7 @@ class Session:
                 return None if opening.context.ticket is self._ticket else opening
         return None
 
-    async def _renew(self, opening: Opening) -> None:
+    async def _renew(self, opening: InitialToken) -> None:
         self._ready.clear()
         if self._in_flight:
             self._drained.clear()

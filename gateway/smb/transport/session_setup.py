@@ -7,15 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from gateway.auth.initiator import Context, SignInError, new_context
+from gateway.auth.initiator import SecurityContext, SignInError, new_context
 from gateway.config.credentials import Credentials
-from gateway.smb.status import ProtocolError, SmbError, Status, StatusError
+from gateway.smb.status import NtStatus, ProtocolError, SmbError, StatusError
 from gateway.smb.transport.connection import Connection
 from gateway.smb.transport.negotiation import (
     SIGNING_REQUIRED,
     SMB_2_1,
     SMB_3_1_1,
-    Agreement,
+    Negotiated,
     extend_hash,
 )
 from gateway.smb.transport.protection import Sealer, Signer, derive_key
@@ -37,18 +37,18 @@ class NoTicketError(SmbError):
         return "; ".join(self.args)
 
 
-class Opening(NamedTuple):
+class InitialToken(NamedTuple):
     """What a sign-in starts with. It can be used once."""
 
-    context: Context
+    context: SecurityContext
     token: bytes
 
 
-async def prepare(credentials: Credentials, host: str) -> Opening:
-    def first_step() -> Opening:
+async def prepare(credentials: Credentials, host: str) -> InitialToken:
+    def first_step() -> InitialToken:
         context = new_context(credentials, "cifs", host)
         with _authenticating():
-            return Opening(context, context.step() or b"")
+            return InitialToken(context, context.step() or b"")
 
     # Not one of the loop's own, all of which a silent KDC could take up.
     thread = ThreadPoolExecutor(1, thread_name_prefix="sign-in")
@@ -61,7 +61,7 @@ async def prepare(credentials: Credentials, host: str) -> Opening:
 
 
 async def sign_in(
-    connection: Connection, agreement: Agreement, opening: Opening, replaces: int = 0
+    connection: Connection, agreement: Negotiated, opening: InitialToken, replaces: int = 0
 ) -> bool:
     """Leave the connection signing. Returns whether the server demands encryption too."""
     reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash, replaces)
@@ -75,13 +75,13 @@ async def sign_in(
     return bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
 
 
-async def sign_in_again(connection: Connection, opening: Opening) -> None:
+async def sign_in_again(connection: Connection, opening: InitialToken) -> None:
     """The session keeps its keys, and all that is open in it (MS-SMB2 3.2.5.3.2)."""
     await _exchange(connection, opening, b"")
 
 
 async def _exchange(
-    connection: Connection, opening: Opening, preauth_hash: bytes, replaces: int = 0
+    connection: Connection, opening: InitialToken, preauth_hash: bytes, replaces: int = 0
 ) -> tuple[Reply, bytes]:
     """Returns the last reply, and the hash of all that came before it."""
     context, token = opening
@@ -90,17 +90,17 @@ async def _exchange(
             (reply,) = await connection.call([_request(token, replaces)])
             preauth_hash = extend_hash(preauth_hash, connection.last_sent)
             connection.session_id = connection.session_id or reply.session_id
-            if reply.status != Status.MORE_PROCESSING_REQUIRED:
+            if reply.status != NtStatus.MORE_PROCESSING_REQUIRED:
                 break
             preauth_hash = extend_hash(preauth_hash, reply.message)
             token = context.step(bytes(reply.buffer(*reply.fields(_REPLY)[1:]))) or b""
-        if reply.status == Status.LOGON_FAILURE and context.ticket:
+        if reply.status == NtStatus.LOGON_FAILURE and context.ticket:
             context.ticket.discard()  # The server may have a new key.
-        if reply.status == Status.NOT_SUPPORTED and not context.ticket:
-            raise StatusError(Status.NTLM_BLOCKED)  # As Windows says it.
+        if reply.status == NtStatus.NOT_SUPPORTED and not context.ticket:
+            raise StatusError(NtStatus.NTLM_BLOCKED)  # As Windows says it.
         flags, offset, length = reply.check().fields(_REPLY)
         if flags & _GUEST_OR_ANONYMOUS:
-            raise StatusError(Status.LOGON_FAILURE)  # `map to guest` hides a bad account so.
+            raise StatusError(NtStatus.LOGON_FAILURE)  # `map to guest` hides a bad account so.
         if length and not context.complete:
             context.step(bytes(reply.buffer(offset, length)))
     if context.ticket and not context.complete:
@@ -125,7 +125,7 @@ def _request(token: bytes, replaces: int) -> Request:
 
 
 def _install_keys(
-    connection: Connection, agreement: Agreement, full_key: bytes, preauth_hash: bytes
+    connection: Connection, agreement: Negotiated, full_key: bytes, preauth_hash: bytes
 ) -> Signer:
     key = full_key[:16].ljust(16, b"\0")
     if agreement.dialect == SMB_2_1:

@@ -6,21 +6,21 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.smb.status import (
     DisconnectedError,
+    NtStatus,
     ProtocolError,
     SmbError,
-    Status,
     StatusError,
     UnreachableError,
 )
 from gateway.smb.transport import negotiation
 from gateway.smb.transport.connection import Connection
 from gateway.smb.transport.session import Session
-from gateway.smb.transport.session_setup import Opening, prepare, sign_in
+from gateway.smb.transport.session_setup import InitialToken, prepare, sign_in
 from gateway.smb.wire import referrals
 from gateway.smb.wire.header import HEADER, Command, Reply, Request, encode_name
 
@@ -38,7 +38,7 @@ class NoEncryptionError(SmbError):
     """Encryption is required, and the server offers none."""
 
 
-class ElsewhereError(SmbError):
+class DfsRedirectError(SmbError):
     """The share is only a DFS name for another, whose address is the message."""
 
 
@@ -54,7 +54,7 @@ class Target:
 class Tree:
     connection: Connection
     session: Session
-    agreement: negotiation.Agreement
+    agreement: negotiation.Negotiated
     server: Endpoint
     tree_id: int
     is_disk: bool
@@ -66,7 +66,7 @@ class Tree:
         self, *chain: Request, on_accepted: Callable[[], None] | None = None
     ) -> list[Reply]:
         replies = await self.session.call(chain, self.tree_id, on_accepted)
-        if replies[0].status and replies[0].status == Status.NETWORK_NAME_DELETED:
+        if replies[0].status and replies[0].status == NtStatus.NETWORK_NAME_DELETED:
             failure = DisconnectedError("the server disconnected the share")
             self.connection.close(failure)
             raise failure
@@ -105,7 +105,7 @@ async def connect(target: Target, replaces: int = 0) -> Tree:
 
 
 async def _establish(
-    connection: Connection, target: Target, opening: Opening, replaces: int
+    connection: Connection, target: Target, opening: InitialToken, replaces: int
 ) -> Tree:
     agreement = await negotiation.negotiate(connection)
     demanded = await sign_in(connection, agreement, opening, replaces)
@@ -118,15 +118,15 @@ async def _establish(
 
 
 async def _connect_share(
-    session: Session, agreement: negotiation.Agreement, server: Endpoint, share: str
+    session: Session, agreement: negotiation.Negotiated, server: Endpoint, share: str
 ) -> Tree:
     connection = session.connection
     path = encode_name(f"\\\\{server.host}\\{share}")
     body = _REQUEST.pack(9, HEADER.size + _REQUEST.size, len(path)) + path
     (reply,) = await session.call([Request(Command.TREE_CONNECT, body)], 0)
-    is_missing = reply.status == Status.BAD_NETWORK_NAME and share != _PIPES
+    is_missing = reply.status == NtStatus.BAD_NETWORK_NAME and share != _PIPES
     if is_missing and (target := await _referral(session, agreement, server, share)):
-        raise ElsewhereError(target)
+        raise DfsRedirectError(target)
     kind, flags, maximal_access = reply.check().fields(_REPLY)
     if flags & _ENCRYPT_DATA:
         _start_encrypting(connection)
@@ -137,7 +137,7 @@ async def _connect_share(
 
 
 async def _referral(
-    session: Session, agreement: negotiation.Agreement, server: Endpoint, path: str
+    session: Session, agreement: negotiation.Negotiated, server: Endpoint, path: str
 ) -> str:
     asked = target = f"\\{server.host}\\{path}"
     with suppress(StatusError, ProtocolError):
@@ -147,7 +147,7 @@ async def _referral(
         target = referrals.first_target(reply)
     if target.casefold() in ("", asked.casefold()):  # A DFS root refers to itself.
         return ""
-    return inert("smb://" + target.lstrip("\\").replace("\\", "/"))
+    return escape_controls("smb://" + target.lstrip("\\").replace("\\", "/"))
 
 
 def _start_encrypting(connection: Connection) -> None:

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Mapping
 
-from gateway.smb.status import ProtocolError, Status
+from gateway.smb.status import NtStatus, ProtocolError
 from gateway.smb.wire import requests
 from gateway.smb.wire.header import Reply, Request, unpack
 from gateway.smb.wire.info import records
@@ -26,7 +26,7 @@ def query_eas(handle: Handle) -> Request:
 
 
 def parse_eas(reply: Reply) -> dict[bytes, bytes]:
-    if reply.status in (Status.NO_EAS_ON_FILE, Status.NO_MORE_EAS):
+    if reply.status in (NtStatus.NO_EAS_ON_FILE, NtStatus.NO_MORE_EAS):
         return {}
     eas = {}
     for record in records(requests.output(reply)):

@@ -3,7 +3,7 @@
 import struct
 from typing import Final
 
-from gateway.smb.status import Status
+from gateway.smb.status import NtStatus
 from gateway.smb.wire import requests
 from gateway.smb.wire.header import Reply, Request, unpack
 from gateway.smb.wire.requests import Handle
@@ -21,28 +21,30 @@ def set_sparse(handle: Handle) -> Request:
     return requests.ioctl(handle, _SET_SPARSE, b"\1", 0)
 
 
-def zero(handle: Handle, start: int, end: int) -> Request:
+def set_zero_data(handle: Handle, start: int, end: int) -> Request:
     return requests.ioctl(handle, _SET_ZERO_DATA, _PAIR.pack(start, end), 0)
 
 
-def query_data_ranges(handle: Handle, start: int, end: int) -> Request:
+def query_allocated_ranges(handle: Handle, start: int, end: int) -> Request:
     return requests.ioctl(handle, _QUERY_ALLOCATED_RANGES, _PAIR.pack(start, end - start), 65536)
 
 
-def parse_data_ranges(reply: Reply) -> list[tuple[int, int]] | None:
+def parse_allocated_ranges(reply: Reply) -> list[tuple[int, int]] | None:
     """Starts and ends. None if there were too many to tell."""
-    if reply.status == Status.BUFFER_OVERFLOW:
+    if reply.status == NtStatus.BUFFER_OVERFLOW:
         return None
     data = requests.ioctl_output(reply)
     pairs = _PAIR.iter_unpack(data[: len(data) - len(data) % _PAIR.size])
     return [(start, start + length) for start, length in pairs]
 
 
-def request_copy_key(handle: Handle) -> Request:
+def request_resume_key(handle: Handle) -> Request:
     return requests.ioctl(handle, _REQUEST_RESUME_KEY, b"", 32)
 
 
-def copy(handle: Handle, key_reply: Reply, source: int, target: int, count: int) -> Request:
+def copychunk_write(
+    handle: Handle, key_reply: Reply, source: int, target: int, count: int
+) -> Request:
     steps = range(0, min(count, COPY_CHUNK * COPY_CHUNKS), COPY_CHUNK)
     data = struct.pack("<24sI4x", bytes(requests.ioctl_output(key_reply)), len(steps))
     for step in steps:
@@ -54,6 +56,8 @@ def bytes_copied(reply: Reply) -> int:
     return int(unpack(_COPIED, requests.ioctl_output(reply))[0])
 
 
-def clone(handle: Handle, origin: Handle, source: int, target: int, count: int) -> Request:
+def duplicate_extents(
+    handle: Handle, origin: Handle, source: int, target: int, count: int
+) -> Request:
     data = struct.pack("<16sQQQ", origin, source, target, count)
     return requests.ioctl(handle, _DUPLICATE_EXTENTS, data, 0)

@@ -51,7 +51,7 @@ class FileInfo(NamedTuple):
         return bool(self.attributes & dos.DIRECTORY)
 
 
-class Listed(NamedTuple):
+class ListedEntry(NamedTuple):
     name: str
     file_id: int
     is_directory: bool
@@ -66,7 +66,7 @@ class Space:
     free: int
 
 
-class Action(IntEnum):
+class NotifyAction(IntEnum):
     ADDED = 1
     REMOVED = 2
     MODIFIED = 3
@@ -75,7 +75,7 @@ class Action(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Change:
+class NotifyChange:
     action: int
     # Relative to the watched directory.
     path: str
@@ -113,7 +113,7 @@ def parse_file_info(data: memoryview) -> FileInfo:
     )
 
 
-def parse_listing(data: memoryview) -> Iterator[Listed]:
+def parse_listing(data: memoryview) -> Iterator[ListedEntry]:
     for record in records(data):
         attributes, length, tag, file_id = unpack(_LISTED, record)
         name, file_id = _name(record, _LISTED.size, length), file_id % _NO_FILE_ID
@@ -123,15 +123,15 @@ def parse_listing(data: memoryview) -> Iterator[Listed]:
             link = FileInfo(
                 file_id, created, accessed, modified, changed, attributes, 0, 0, 1, is_dfs_link=True
             )
-            yield Listed(name, file_id, True, link)
+            yield ListedEntry(name, file_id, True, link)
         elif name not in (".", ".."):
-            yield Listed(name, file_id, bool(attributes & dos.DIRECTORY))
+            yield ListedEntry(name, file_id, bool(attributes & dos.DIRECTORY))
 
 
-def parse_changes(data: memoryview) -> Iterator[Change]:
+def parse_changes(data: memoryview) -> Iterator[NotifyChange]:
     for record in records(data):
         action, length = unpack(_NOTIFICATION, record)
-        yield Change(action, _name(record, _NOTIFICATION.size, length))
+        yield NotifyChange(action, _name(record, _NOTIFICATION.size, length))
 
 
 def parse_space(data: memoryview) -> Space:

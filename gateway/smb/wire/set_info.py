@@ -13,7 +13,7 @@ _OWNER, _GROUP, _DACL = 1, 2, 4
 _AUTO_INHERIT_REQUESTED = 0x100
 
 
-def set_basics(
+def basic(
     handle: Handle,
     created: int | None = None,
     accessed: int | None = None,
@@ -25,7 +25,7 @@ def set_basics(
     return set_info(handle, _BASIC, struct.pack("<qqq8xI4x", *times, attributes))
 
 
-def set_size(handle: Handle, size: int) -> Request:
+def end_of_file(handle: Handle, size: int) -> Request:
     return set_info(handle, _END_OF_FILE, struct.pack("<Q", size))
 
 
@@ -41,7 +41,7 @@ def link(handle: Handle, path: str) -> Request:
     return set_info(handle, _LINK, _new_name(path, False))
 
 
-def set_security(handle: Handle, descriptor: Descriptor) -> Request:
+def security(handle: Handle, descriptor: Descriptor) -> Request:
     """Sets the parts that the descriptor has."""
     if descriptor.control & DACL_AUTO_INHERITED:  # The server keeps it only with this one.
         descriptor = replace(descriptor, control=descriptor.control | _AUTO_INHERIT_REQUESTED)

@@ -6,25 +6,25 @@ from collections.abc import Callable
 
 from gateway.common.tasks import SingleFlight
 from gateway.config.schema import CacheConfig
-from gateway.database.records import FileRecord, Place
-from gateway.smb.wire.info import Action, Change
-from gateway.store.cache.directory import Folder
+from gateway.database.records import FileRecord, ParentAndName
+from gateway.smb.wire.info import NotifyAction, NotifyChange
+from gateway.store.cache.directory import CachedDirectory
 from gateway.store.cache.notify import Watch, Watcher
-from gateway.store.cache.own_removals import Echoes
+from gateway.store.cache.own_removals import OwnRemovals
 from gateway.store.encoding import names
-from gateway.store.entries import Located
+from gateway.store.entries import ResolvedPath
 
 # How long anything is believed that no notification would correct.
 UNWATCHED_SECONDS = 0.5
-_FREEING = (Action.REMOVED, Action.RENAMED_FROM)
+_NAME_REMOVED = (NotifyAction.REMOVED, NotifyAction.RENAMED_FROM)
 
 
-class FolderCache:
+class DirectoryCache:
     def __init__(
         self,
         limits: CacheConfig,
         watcher: Watcher,
-        on_removal: Callable[[FileRecord, Place], None],
+        on_removal: Callable[[FileRecord, ParentAndName], None],
         on_notice: Callable[[FileRecord], None],
     ) -> None:
         self._limits = limits
@@ -32,11 +32,11 @@ class FolderCache:
         self._one_watch = False
         self._on_removal = on_removal
         self._on_notice = on_notice
-        self._folders: OrderedDict[str, Folder] = OrderedDict()
-        self._by_number: dict[int, Folder] = {}
-        self._echoes = Echoes()
-        self._watches: dict[Folder, Watch] = {}
-        self._opening: SingleFlight[tuple[str, FileRecord], Folder] = SingleFlight()
+        self._folders: OrderedDict[str, CachedDirectory] = OrderedDict()
+        self._by_number: dict[int, CachedDirectory] = {}
+        self._echoes = OwnRemovals()
+        self._watches: dict[CachedDirectory, Watch] = {}
+        self._opening: SingleFlight[tuple[str, FileRecord], CachedDirectory] = SingleFlight()
 
     def start_over(self, one_watch: bool) -> None:
         """`one_watch` is the root's, over the whole tree."""
@@ -44,11 +44,11 @@ class FolderCache:
         self._one_watch = one_watch
         self._watcher.leases.are_wanted = not one_watch
 
-    def peek(self, path: str, record: FileRecord) -> Folder | None:
+    def peek(self, path: str, record: FileRecord) -> CachedDirectory | None:
         folder = self._folders.get(path)
         return folder if folder and folder.record is record else None
 
-    async def of(self, directory: Located) -> Folder:
+    async def of(self, directory: ResolvedPath) -> CachedDirectory:
         folder = self.peek(directory.path, directory.record)
         if folder is None or self._is_due_another_try(folder):
             key = directory.path, directory.record
@@ -56,7 +56,7 @@ class FolderCache:
         self._folders.move_to_end(directory.path)
         return folder
 
-    def trim(self, in_use: Folder) -> None:
+    def trim(self, in_use: CachedDirectory) -> None:
         """Drop the folders that were used longest ago. The one in use stays, however large."""
         entries = sum(len(folder.entries) for folder in self._folders.values())
         for folder in list(self._folders.values()):
@@ -81,13 +81,13 @@ class FolderCache:
             if folder := self._by_number.get(place.parent):
                 folder.expire(place.name)
 
-    def renamed(self, place: Place) -> None:
+    def renamed(self, place: ParentAndName) -> None:
         """Likewise for a name that it has taken, freed or given to another file."""
         if folder := self._by_number.get(place.parent):
             folder.report(place.name, displaced=True)
             self._report_to_parent(folder)
 
-    def freeing(self, place: Place) -> None:
+    def freeing(self, place: ParentAndName) -> None:
         self._echoes.expect(place)
         if (folder := self._by_number.get(place.parent)) and place.name in folder.entries:
             folder.note_removal(place.name)
@@ -107,11 +107,11 @@ class FolderCache:
         for folder in [f for f in self._folders.values() if f"{f.path}\\".startswith(prefix)]:
             self._drop(folder)
 
-    def _is_due_another_try(self, folder: Folder) -> bool:
+    def _is_due_another_try(self, folder: CachedDirectory) -> bool:
         age = time.monotonic() - folder.made_at
         return not folder.is_watched and age > self._limits.max_age_seconds
 
-    async def _open(self, directory: Located) -> Folder:
+    async def _open(self, directory: ResolvedPath) -> CachedDirectory:
         if directory.path in self._folders:
             self.drop_tree(directory.path)
         watch = None
@@ -127,7 +127,7 @@ class FolderCache:
             )
             is_watched = watch is not None
         lifetime = self._limits.max_age_seconds if is_watched else UNWATCHED_SECONDS
-        folder = Folder(directory.record, directory.path, lifetime, is_watched)
+        folder = CachedDirectory(directory.record, directory.path, lifetime, is_watched)
         if rival := self._folders.get(folder.path):
             self._drop(rival)
         self._folders[folder.path] = self._by_number[folder.record.number] = folder
@@ -138,14 +138,14 @@ class FolderCache:
         self.trim(folder)
         return folder
 
-    def _watch_ended(self, folder: Folder) -> None:
+    def _watch_ended(self, folder: CachedDirectory) -> None:
         if folder in self._watches and self._one_watch:
             self.drop_tree(folder.path)
         elif folder in self._watches:
             self._drop(folder)
             self._report_to_parent(folder)
 
-    def _drop(self, folder: Folder) -> None:
+    def _drop(self, folder: CachedDirectory) -> None:
         del self._folders[folder.path]
         if self._by_number.get(folder.record.number) is folder:
             del self._by_number[folder.record.number]
@@ -155,7 +155,7 @@ class FolderCache:
         folder.lifetime = UNWATCHED_SECONDS
         folder.distrust()
 
-    def _take(self, watched: str, changes: list[Change] | None) -> None:
+    def _take(self, watched: str, changes: list[NotifyChange] | None) -> None:
         if changes is None:
             for folder in self._folders.values():
                 if self._one_watch or folder.path == watched:
@@ -173,12 +173,12 @@ class FolderCache:
                     continue
                 for spelling in self._spellings(affected, change.action, smb_name):
                     self._apply(affected, change.action, spelling)
-            if change.action in _FREEING:
+            if change.action in _NAME_REMOVED:
                 self.drop_tree(path)
                 for folder in self._meant_by(path, or_below=True):
                     self._drop(folder)
 
-    def _meant_by(self, path: str, or_below: bool = False) -> list[Folder]:
+    def _meant_by(self, path: str, or_below: bool = False) -> list[CachedDirectory]:
         """A watch on a tree reports a path as its user wrote it: in any case, or by 8.3 names."""
         if not or_below and (folder := self._folders.get(path)):
             return [folder]
@@ -187,38 +187,38 @@ class FolderCache:
         may_mean = names.matcher(path, or_below)
         return [folder for folder in self._folders.values() if may_mean(folder.path)]
 
-    def _spellings(self, folder: Folder, action: int, smb_name: str) -> set[str]:
+    def _spellings(self, folder: CachedDirectory, action: int, smb_name: str) -> set[str]:
         name = names.from_smb(smb_name)
         is_known = name in folder.entries or name in folder.reported
-        if is_known or action == Action.ADDED or not self._one_watch:
+        if is_known or action == NotifyAction.ADDED or not self._one_watch:
             return {smb_name}
         wanted, listed = smb_name.upper(), map(names.to_smb, folder.entries)
         found = {one for one in listed if one.upper() == wanted}
-        return found if found and action != Action.RENAMED_TO else {smb_name, *found}
+        return found if found and action != NotifyAction.RENAMED_TO else {smb_name, *found}
 
-    def _apply(self, folder: Folder, action: int, smb_name: str) -> None:
+    def _apply(self, folder: CachedDirectory, action: int, smb_name: str) -> None:
         name = names.from_smb(smb_name)
         if name is None or (names.may_be_alias(smb_name) and name not in folder.entries):
             folder.distrust()  # It is listed under some other name, and there is no telling which.
         else:
-            entry = folder.notify(name, displaced=action != Action.MODIFIED)
+            entry = folder.notify(name, displaced=action != NotifyAction.MODIFIED)
             if entry and not entry.record.retired:
                 self._on_notice(entry.record)
-            place = Place(folder.record.number, name)
-            is_echo = action in _FREEING and self._echoes.explains(place)
-            if action == Action.RENAMED_FROM:
+            place = ParentAndName(folder.record.number, name)
+            is_echo = action in _NAME_REMOVED and self._echoes.explains(place)
+            if action == NotifyAction.RENAMED_FROM:
                 self._echoes.note_rename(place)
-            elif action == Action.REMOVED:
+            elif action == NotifyAction.REMOVED:
                 is_echo |= self._echoes.follows_rename(place)
-            is_removed = action == Action.REMOVED and not is_echo
-            if is_removed or (entry and action == Action.RENAMED_TO):
+            is_removed = action == NotifyAction.REMOVED and not is_echo
+            if is_removed or (entry and action == NotifyAction.RENAMED_TO):
                 folder.note_removal(name)
             if is_removed and entry:
                 self._on_removal(entry.record, place)
-        if action != Action.MODIFIED:
+        if action != NotifyAction.MODIFIED:
             self._report_to_parent(folder)
 
-    def _report_to_parent(self, folder: Folder) -> None:
+    def _report_to_parent(self, folder: CachedDirectory) -> None:
         directory, _, smb_name = folder.path.rpartition("\\")
         parent, name = self._folders.get(directory), names.from_smb(smb_name)
         if parent and name:

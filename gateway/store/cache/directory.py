@@ -8,7 +8,7 @@ from operator import attrgetter
 
 from gateway.database.records import FileRecord
 from gateway.smb.wire.info import FileInfo
-from gateway.store.change_attribute import Notice
+from gateway.store.change_attribute import PendingNotify
 from gateway.store.entries import Entry
 
 # Starts at the clock, so that no value is used twice even across restarts.
@@ -17,7 +17,7 @@ _ticks = itertools.count(time.time_ns())
 _MAX_REPORTED = 10_000
 
 
-class Folder:
+class CachedDirectory:
     def __init__(self, record: FileRecord, path: str, lifetime: float, is_watched: bool) -> None:
         self.record = record
         self.path = path
@@ -85,14 +85,14 @@ class Folder:
         explained = name in self.reported or info.modified == entry.info.modified
         return entry.record if explained or info.is_directory else None
 
-    def notice(self, name: str, file_id: int) -> Notice:
+    def notice(self, name: str, file_id: int) -> PendingNotify:
         """What is known of changes at this name, and has not reached this file's version."""
         entry = self.entries.get(name)
         is_known = entry is not None and entry.info.file_id == file_id
         if name in self._unclaimed or (not is_known and name in self._displaced):
-            return Notice.CHANGED
+            return PendingNotify.CHANGED
         known_at = entry.asked_at if entry and is_known else 0.0
-        return Notice.POSSIBLE if known_at < self._trusted_from else Notice.NONE
+        return PendingNotify.POSSIBLE if known_at < self._trusted_from else PendingNotify.NONE
 
     @contextmanager
     def asking(self) -> Iterator[float]:

@@ -17,15 +17,15 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from gateway.acl import rights
-from gateway.common.tasks import Background
-from gateway.common.text import Complaints
-from gateway.smb.files import Opened
+from gateway.common.tasks import BackgroundTasks
+from gateway.common.text import RateLimitedLog
+from gateway.smb.files import SmbOpen
 from gateway.smb.status import SmbError
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import leases, requests
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # The longest that an SMB user is kept waiting for queries. Samba itself gives up after 30.
 _CLOSING_SECONDS = 10
@@ -33,7 +33,7 @@ _CLOSING_SECONDS = 10
 _PAUSE_SECONDS = 0.05
 
 
-class Lease:
+class DirectoryLease:
     """On one folder. It is a user of the lease on the folder above."""
 
     task: asyncio.Task[None]
@@ -60,12 +60,12 @@ class Lease:
                 await asyncio.wait([self.task])
 
 
-class Leases:
-    def __init__(self, link: Link) -> None:
+class DirectoryLeases:
+    def __init__(self, link: TreeConnector) -> None:
         self.are_wanted = False
         self._link = link
-        self._by_path: dict[str, Lease] = {}
-        self._tasks = Background()
+        self._by_path: dict[str, DirectoryLease] = {}
+        self._tasks = BackgroundTasks()
         # The connection on which a lease was last asked for in vain.
         self._refusing: Tree | None = None
 
@@ -85,12 +85,12 @@ class Leases:
             if lease:
                 await lease.release()
 
-    def take(self, tree: Tree, path: str) -> Lease | None:
+    def take(self, tree: Tree, path: str) -> DirectoryLease | None:
         """None where there is no need of one. It may be ending already, and must be released."""
         if not (path and self.are_wanted and tree.agreement.has_directory_leases):
             return None
         if (lease := self._by_path.get(path)) is None:
-            lease = self._by_path[path] = Lease()
+            lease = self._by_path[path] = DirectoryLease()
             lease.task = self._tasks.start(self._keep(tree, path, lease))
         lease.users += 1
         return lease
@@ -111,14 +111,14 @@ class Leases:
             return tree if tree.agreement.has_directory_leases else None
         return None
 
-    def _ending_on(self, path: str) -> Lease | None:
+    def _ending_on(self, path: str) -> DirectoryLease | None:
         while path:
             if (lease := self._by_path.get(path)) and lease.ending.done():
                 return lease
             path = _parent(path)
         return None
 
-    async def _keep(self, tree: Tree, path: str, lease: Lease) -> None:
+    async def _keep(self, tree: Tree, path: str, lease: DirectoryLease) -> None:
         above = self.take(tree, _parent(path))
         causes = [tree.connection.closed, *([above.ending] if above else [])]
         for cause in causes:
@@ -138,7 +138,7 @@ class Leases:
             if above:
                 await above.release()
 
-    async def _hold(self, tree: Tree, path: str, lease: Lease) -> None:
+    async def _hold(self, tree: Tree, path: str, lease: DirectoryLease) -> None:
         if not (held := await self._open(tree, path)):
             return
         lease.granted.set_result(True)
@@ -159,7 +159,7 @@ class Leases:
             if not broken.cancel():
                 await asyncio.sleep(_PAUSE_SECONDS)
 
-    async def _open(self, tree: Tree, path: str) -> tuple[Opened, asyncio.Future[int]] | None:
+    async def _open(self, tree: Tree, path: str) -> tuple[SmbOpen, asyncio.Future[int]] | None:
         """The handle, and the state that its lease will be broken to."""
         key, options = secrets.token_bytes(16), requests.BACKUP_INTENT | requests.DIRECTORY_FILE
         broken = tree.connection.lease_break(key)
@@ -167,7 +167,7 @@ class Leases:
             (reply,) = await tree.call(
                 requests.open_leased(path, rights.READ_ATTRIBUTES, options, key)
             )
-            opened = Opened(tree, requests.opened_handle(reply))
+            opened = SmbOpen(tree, requests.opened_handle(reply))
             if leases.granted_state(reply) & leases.HANDLE_CACHING:
                 return opened, broken
             await opened.close()

@@ -9,28 +9,28 @@ import logging
 from collections.abc import Callable, Collection
 from typing import cast
 
-from gateway.common.tasks import Background
-from gateway.common.text import Complaints
+from gateway.common.tasks import BackgroundTasks
+from gateway.common.text import RateLimitedLog
 from gateway.smb import files
-from gateway.smb.files import Opened
-from gateway.smb.status import SmbError, Status, StatusError
-from gateway.smb.transport.connector import Link
-from gateway.smb.wire.info import Change
-from gateway.store.cache.leases import Lease, Leases
+from gateway.smb.files import SmbOpen
+from gateway.smb.status import NtStatus, SmbError, StatusError
+from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.wire.info import NotifyChange
+from gateway.store.cache.leases import DirectoryLease, DirectoryLeases
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # None stands for changes that the server could not report one by one.
-OnChanges = Callable[[list[Change] | None], None]
+OnChanges = Callable[[list[NotifyChange] | None], None]
 Watch = asyncio.Task[None]
 
 
 class Watcher:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: TreeConnector) -> None:
         self._link = link
-        self._tasks = Background()
+        self._tasks = BackgroundTasks()
         self._listening: set[Watch] = set()
-        self.leases = Leases(link)
+        self.leases = DirectoryLeases(link)
 
     async def watch(
         self, path: str, file_id: int, whole_tree: bool, on_changes: OnChanges
@@ -68,8 +68,8 @@ class Watcher:
 
     async def _listen(
         self,
-        directory: Opened,
-        lease: Lease | None,
+        directory: SmbOpen,
+        lease: DirectoryLease | None,
         whole_tree: bool,
         on_changes: OnChanges,
         listening: asyncio.Future[None],
@@ -90,7 +90,7 @@ class Watcher:
                 on_changes(await directory.changes(whole_tree, accepted))
                 accepted()
         except StatusError as error:
-            if error.status not in (Status.DELETE_PENDING, Status.NOTIFY_CLEANUP):
+            if error.status not in (NtStatus.DELETE_PENDING, NtStatus.NOTIFY_CLEANUP):
                 _complaints.warn(f"{self._link.target.server} does not report changes: {error}")
         except SmbError:
             pass  # The link complains for itself.
@@ -102,7 +102,7 @@ class Watcher:
             await _close(directory, lease)
 
 
-async def _close(directory: Opened, lease: Lease | None) -> None:
+async def _close(directory: SmbOpen, lease: DirectoryLease | None) -> None:
     try:
         if directory.is_open:
             await directory.close()

@@ -17,7 +17,7 @@ _MARKERS = {Kind.FIFO: b"LnxFIFO\0", Kind.SOCKET: b"LnxSOCK\0"}
 _MARKER_SIZE = 8
 
 
-class Special(NamedTuple):
+class SpecialFile(NamedTuple):
     kind: Kind
     target: bytes = b""
 
@@ -37,7 +37,7 @@ class Special(NamedTuple):
         return text.ljust(_SYMLINK_SIZE)[:_SYMLINK_SIZE]
 
 
-PLAIN: Final = Special(Kind.FILE)
+PLAIN: Final = SpecialFile(Kind.FILE)
 
 
 def may_be_special(info: FileInfo) -> bool:
@@ -47,13 +47,13 @@ def may_be_special(info: FileInfo) -> bool:
     return is_marker or info.size == _SYMLINK_SIZE
 
 
-def parse(content: bytes) -> Special:
+def parse(content: bytes) -> SpecialFile:
     if header := _SYMLINK_HEADER.match(content):
         target = content[header.end() :][: int(header[1])]
         is_path = 0 < len(target) <= _MAX_TARGET and b"\0" not in target
         if is_path and len(target) == int(header[1]) and _checksum(target) == header[2]:
-            return Special(Kind.SYMLINK, target)
-    return next((Special(kind) for kind, mark in _MARKERS.items() if mark == content), PLAIN)
+            return SpecialFile(Kind.SYMLINK, target)
+    return next((SpecialFile(kind) for kind, mark in _MARKERS.items() if mark == content), PLAIN)
 
 
 def _checksum(target: bytes) -> bytes:

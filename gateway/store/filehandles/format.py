@@ -13,7 +13,7 @@ _BODY = struct.Struct(">B3xIIQQ")
 _SIGNATURE_SIZE = 16
 
 
-class Reference(NamedTuple):
+class FilehandleFields(NamedTuple):
     # 0 for the pseudo root and the folders that lead from it to the exports.
     export: int
     number: int
@@ -22,17 +22,17 @@ class Reference(NamedTuple):
     view: int = 0
 
 
-class HandleSigner:
+class FilehandleSigner:
     def __init__(self, key: bytes) -> None:
         self._positions = hashlib.blake2b(key=key, digest_size=6, person=b"position")
         self._signatures = hashlib.blake2b(key=key, digest_size=_SIGNATURE_SIZE)
 
-    def sign(self, reference: Reference) -> bytes:
+    def sign(self, reference: FilehandleFields) -> bytes:
         export, number, nonce, view = reference
         body = _BODY.pack(_VERSION, view, export, number, nonce)
         return body + self._signature(body)
 
-    def verify(self, handle: bytes) -> Reference:
+    def verify(self, handle: bytes) -> FilehandleFields:
         if len(handle) != _BODY.size + _SIGNATURE_SIZE or handle[0] != _VERSION:
             raise FileError(Fault.BAD_HANDLE)
         body = handle[: _BODY.size]
@@ -40,7 +40,7 @@ class HandleSigner:
         if not hmac.compare_digest(handle[_BODY.size :], self._signature(body)):
             raise FileError(Fault.STALE)
         _, view, export, number, nonce = _BODY.unpack(body)
-        return Reference(export, number, nonce, view)
+        return FilehandleFields(export, number, nonce, view)
 
     def position(self, name: str) -> int:
         """Where a name sorts in listings: 48 bits, fixed by the name, and unknown in advance."""

@@ -9,17 +9,17 @@ import random
 from dataclasses import dataclass
 
 from gateway.database.records import (
-    NO_MARKS,
+    NO_NFS_METADATA,
     NO_VERSION,
     UNSEEN,
     FileRecord,
     Kind,
-    Marks,
-    Place,
+    NfsMetadata,
+    ParentAndName,
     Version,
 )
 from gateway.smb.wire.info import FileInfo
-from gateway.store.change_attribute import Notice, first_version
+from gateway.store.change_attribute import PendingNotify, first_version
 
 _MAX_PLACES = 16
 _SECOND = 10**9
@@ -28,22 +28,22 @@ new_nonce = functools.partial(random.Random().getrandbits, 63)
 
 
 @dataclass(slots=True)
-class Sighting:
-    place: Place
+class Observation:
+    place: ParentAndName
     info: FileInfo
     kind: Kind
     asked_at: float
     # The file that notifications show to have been in this folder all along.
     witness: FileRecord | None = None
     # For a file that the gateway has just made.
-    marks: Marks = NO_MARKS
+    marks: NfsMetadata = NO_NFS_METADATA
     # For a file that has no record yet.
     digest: int = UNSEEN
-    notice: Notice = Notice.NONE
+    notice: PendingNotify = PendingNotify.NONE
     parent: Version = NO_VERSION
 
 
-def is_same_file(record: FileRecord, seen: Sighting) -> bool:
+def is_same_file(record: FileRecord, seen: Observation) -> bool:
     """Given that they have the same FileId."""
     info = seen.info
     if record.kind is not seen.kind or record.removed_from == seen.place:
@@ -75,7 +75,7 @@ def _may_be_made_up(info: FileInfo) -> bool:
     return earliest - earliest % _SECOND <= info.created <= earliest
 
 
-def tells_nothing_new(record: FileRecord | None, seen: Sighting) -> bool:
+def is_unchanged(record: FileRecord | None, seen: Observation) -> bool:
     return bool(
         record
         and record.created == seen.info.created
@@ -89,13 +89,13 @@ def tells_nothing_new(record: FileRecord | None, seen: Sighting) -> bool:
     )
 
 
-def is_still_true(record: FileRecord, seen: Sighting) -> bool:
+def is_still_true(record: FileRecord, seen: Observation) -> bool:
     """Of a sighting older than the last: it may show another link, but no earlier move."""
     is_where_it_can_be = record.kind is not Kind.DIRECTORY or seen.place in record.places
     return is_where_it_can_be and is_same_file(record, seen)
 
 
-def update(record: FileRecord, seen: Sighting) -> None:
+def update(record: FileRecord, seen: Observation) -> None:
     others = [place for place in record.places if place not in (seen.place, record.removed_from)]
     room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
     record.places = (seen.place, *others[:room])
@@ -103,7 +103,7 @@ def update(record: FileRecord, seen: Sighting) -> None:
     record.size, record.removed_from = seen.info.size, None
 
 
-def successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
+def new_record(old: FileRecord | None, seen: Observation) -> FileRecord:
     info = seen.info
     record = FileRecord(
         0,
@@ -120,11 +120,11 @@ def successor(old: FileRecord | None, seen: Sighting) -> FileRecord:
     record.stored_version = record.version
     # It may well be the same file after all, and neither of these marks can do harm.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
-        record.marks = Marks(old.marks.uncacheable, old.marks.execute)
+        record.marks = NfsMetadata(old.marks.uncacheable, old.marks.execute)
     return record
 
 
-def catch_up(record: FileRecord, stored: FileRecord, has_unsaved_removal: bool) -> None:
+def refresh_from_row(record: FileRecord, stored: FileRecord, has_unsaved_removal: bool) -> None:
     """With its row, from which a saved removal goes if another gateway moves the file back."""
     is_news = has_unsaved_removal and record.removed_from in stored.places
     own_report = record.removed_from if is_news else None

@@ -8,18 +8,18 @@ from weakref import WeakSet, WeakValueDictionary
 
 from cachetools import LRUCache
 
-from gateway.database.records import Database, FileRecord, Kind, Marks, Place
+from gateway.database.records import Database, FileRecord, Kind, NfsMetadata, ParentAndName
 from gateway.smb.wire.info import FileInfo
-from gateway.store.change_attribute import Notice, Versions
-from gateway.store.filehandles.format import HandleSigner, Reference
+from gateway.store.change_attribute import FileVersions, PendingNotify
+from gateway.store.filehandles.format import FilehandleFields, FilehandleSigner
 from gateway.store.filehandles.matching import (
-    Sighting,
-    catch_up,
+    Observation,
     is_same_file,
     is_still_true,
+    is_unchanged,
     new_nonce,
-    successor,
-    tells_nothing_new,
+    new_record,
+    refresh_from_row,
     update,
 )
 
@@ -33,7 +33,7 @@ class FileTable:
     def __init__(
         self,
         database: Database,
-        signer: HandleSigner,
+        signer: FilehandleSigner,
         export: int,
         is_open: Callable[[FileRecord], bool],
     ) -> None:
@@ -46,7 +46,7 @@ class FileTable:
         self._by_id: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
         self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
         self._changing = asyncio.Lock()
-        self.versions = Versions(database, self._changing, is_open)
+        self.versions = FileVersions(database, self._changing, is_open)
         # Open here, though another gateway has removed or replaced their rows.
         self._disowned: set[FileRecord] = set()
         self._unsaved_removals: WeakSet[FileRecord] = WeakSet()
@@ -56,9 +56,13 @@ class FileTable:
 
     def handle(self, record: FileRecord, view: int) -> bytes:
         if view:
-            return self._signer.sign(Reference(self._export, record.number, record.nonce, view))
+            return self._signer.sign(
+                FilehandleFields(self._export, record.number, record.nonce, view)
+            )
         if not record.handle:
-            record.handle = self._signer.sign(Reference(self._export, record.number, record.nonce))
+            record.handle = self._signer.sign(
+                FilehandleFields(self._export, record.number, record.nonce)
+            )
         return record.handle
 
     async def root(self) -> FileRecord:
@@ -77,12 +81,12 @@ class FileTable:
                 record = self._recent[number] = self._adopt(stored)
         return None if record.retired else record
 
-    async def identify(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
+    async def identify(self, sightings: Sequence[Observation]) -> list[FileRecord | None]:
         """The file behind each sighting; None where a later one has overtaken it."""
         for closed in [one for one in self._disowned if not self._is_open(one)]:
             self._retire(closed)
         known = [self._by_id.get(seen.info.file_id) for seen in sightings]
-        if not self._changing.locked() and all(map(tells_nothing_new, known, sightings)):
+        if not self._changing.locked() and all(map(is_unchanged, known, sightings)):
             for record, seen in zip(known, sightings, strict=True):
                 assert record
                 record.seen_at = max(record.seen_at, seen.asked_at)
@@ -100,7 +104,7 @@ class FileTable:
             async with self._changing:
                 await self._load({record.file_id for record in records[start : start + _BATCH]})
 
-    def note_removal(self, record: FileRecord, place: Place) -> bool:
+    def note_removal(self, record: FileRecord, place: ParentAndName) -> bool:
         """It may be gone, or only moved to another directory: the server reports both alike.
 
         Returns whether the record has changed and should be saved.
@@ -119,12 +123,16 @@ class FileTable:
                 self._unsaved_removals.discard(record)
 
     async def mark(
-        self, record: FileRecord, marks: Marks, flush: bool = False, was: Marks | None = None
+        self,
+        record: FileRecord,
+        marks: NfsMetadata,
+        flush: bool = False,
+        was: NfsMetadata | None = None,
     ) -> None:
         """Only those that differ from what it `was` given, as others may have changed since."""
         changes = {
             name: new
-            for name, old, new in zip(Marks._fields, was or record.marks, marks, strict=True)
+            for name, old, new in zip(NfsMetadata._fields, was or record.marks, marks, strict=True)
             if new != old
         }
         if not changes:
@@ -137,7 +145,11 @@ class FileTable:
         await self.versions.save([record])
 
     async def restate(
-        self, record: FileRecord, info: FileInfo, left: Place | None, entered: Place | None
+        self,
+        record: FileRecord,
+        info: FileInfo,
+        left: ParentAndName | None,
+        entered: ParentAndName | None,
     ) -> None:
         """Take what the gateway itself did to a file, of which there is no doubt."""
         self.versions.changed(record)
@@ -149,7 +161,7 @@ class FileTable:
             record.places = tuple(place for place in record.places if place != left)
             record.seen_at = now
             if place := entered or next(iter(record.places), None):
-                update(record, Sighting(place, info, record.kind, now))
+                update(record, Observation(place, info, record.kind, now))
             await self._database.update_files([record])
 
     async def forget(self, record: FileRecord) -> None:
@@ -160,7 +172,9 @@ class FileTable:
             record.places = ()
             await self._database.remove_file(record)
 
-    async def _identify_and_store(self, sightings: Sequence[Sighting]) -> list[FileRecord | None]:
+    async def _identify_and_store(
+        self, sightings: Sequence[Observation]
+    ) -> list[FileRecord | None]:
         ids = {seen.info.file_id for seen in sightings}
         current = {file_id: self._by_id.get(file_id) for file_id in ids}
         doubted = ids if self._database.is_shared else {i for i in ids if current[i] is None}
@@ -173,17 +187,17 @@ class FileTable:
             record = current[seen.info.file_id]
             if record and self._is_open(record):
                 seen.kind = record.kind  # Whatever is being written into it.
-            if record and tells_nothing_new(record, seen):
+            if record and is_unchanged(record, seen):
                 pass
             elif record and seen.asked_at < record.seen_at and not is_still_true(record, seen):
                 record = None
             elif record and (self._is_open(record) or is_same_file(record, seen)):
                 if seen.info.links == 1 and seen.place not in record.places:
-                    seen.notice = Notice.CHANGED  # It has been moved.
+                    seen.notice = PendingNotify.CHANGED  # It has been moved.
                 update(record, seen)
                 changed.add(record)
             else:
-                record = current[seen.info.file_id] = successor(record, seen)
+                record = current[seen.info.file_id] = new_record(record, seen)
                 added.append(record)
             if record:
                 record.seen_at = max(record.seen_at, seen.asked_at)
@@ -216,7 +230,7 @@ class FileTable:
         if record.retired:  # Its row could not be removed.
             return record
         if record is not stored and self._database.is_shared:
-            catch_up(record, stored, record in self._unsaved_removals)
+            refresh_from_row(record, stored, record in self._unsaved_removals)
             self.versions.catch_up(record, stored.stored_version)
         if self._by_id.setdefault(record.file_id, record) is not record:
             self._disown(self._by_id[record.file_id])

@@ -8,11 +8,11 @@ from gateway.acl import rights
 from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.acl.sid import EVERYONE
 from gateway.common.errors import Fault, FileError
-from gateway.common.text import inert
+from gateway.common.text import escape_controls
 from gateway.smb import dfs, files
-from gateway.smb.files import Inspection
-from gateway.smb.status import Status, StatusError
-from gateway.smb.transport.connector import Link
+from gateway.smb.files import InfoAndDescriptor
+from gateway.smb.status import NtStatus, StatusError
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Tree
 from gateway.store.errors import translated
 
@@ -25,10 +25,10 @@ _LISTED_FOR_ALL = Descriptor(
 _LISTED_FOR_NONE = Descriptor(None, None, ()).pack()
 _LOG_AGAIN_SECONDS = 60
 # Samba keeps a DFS link as a symlink, and from 4.22 says so if it follows none.
-_AT_A_LINK = (Status.PATH_NOT_COVERED, Status.STOPPED_ON_SYMLINK)
+_AT_A_LINK = (NtStatus.PATH_NOT_COVERED, NtStatus.STOPPED_ON_SYMLINK)
 
 
-async def inspect(tree: Tree, path: str) -> Inspection:
+async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
     """As `files.inspect`, but a link is marked as one, and need not be one that can be opened."""
     try:
         seen = await files.inspect(tree, path)
@@ -36,21 +36,21 @@ async def inspect(tree: Tree, path: str) -> Inspection:
         if error.status not in _AT_A_LINK or not (link := await dfs.link_at(tree, path)):
             raise
         is_public = not tree.has_abe or await files.is_samba(tree)
-        return Inspection(link, _LISTED_FOR_ALL if is_public else _LISTED_FOR_NONE)
+        return InfoAndDescriptor(link, _LISTED_FOR_ALL if is_public else _LISTED_FOR_NONE)
     if dfs.may_be_link(seen.info) and await dfs.link_at(tree, path):
         return seen._replace(info=seen.info._replace(is_dfs_link=True))
     return seen
 
 
 class DfsLinks:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: TreeConnector) -> None:
         self._link = link
         self._logged: TTLCache[str, str] = TTLCache(256, _LOG_AGAIN_SECONDS)
 
     async def refusal(self, path: str) -> FileError:
         """NFS has no status that says more than IO and that clients pass on, so the log must."""
         server, share = self._link.target.server, self._link.target.share
-        shown = inert("/".join((f"smb://{server}", share, *path.split("\\"))))
+        shown = escape_controls("/".join((f"smb://{server}", share, *path.split("\\"))))
         cause = f"{shown} is a DFS link, which the gateway does not follow"
         if path not in self._logged and len(self._logged) < self._logged.maxsize:
             self._logged[path] = cause

@@ -13,25 +13,25 @@ from typing import Final
 from weakref import WeakValueDictionary
 
 from gateway.acl import rights
-from gateway.common.mutexes import SharedLock
+from gateway.common.mutexes import SharedMutex
 from gateway.database.records import FileRecord
 from gateway.smb import files
-from gateway.smb.files import Inspection, Opened
+from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import requests
-from gateway.store.entries import Located
+from gateway.store.entries import ResolvedPath
 
 SHARE_NO_DELETE: Final = 0x3
 
 
-class Turns:
+class PathLocks:
     """The gateway's own changes wait for each other, where the server would refuse one of them."""
 
     def __init__(self) -> None:
-        self._locks: WeakValueDictionary[FileRecord, SharedLock] = WeakValueDictionary()
+        self._locks: WeakValueDictionary[FileRecord, SharedMutex] = WeakValueDictionary()
 
     def taken(
-        self, folders: Collection[Located], moved: Collection[Located] = ()
+        self, folders: Collection[ResolvedPath], moved: Collection[ResolvedPath] = ()
     ) -> AbstractAsyncContextManager[None]:
         passed = {step.record for folder in folders for step in folder.lineage()}
         return self._holding(passed, {located.record for located in moved})
@@ -46,14 +46,16 @@ class Turns:
         async with AsyncExitStack() as stack:
             # One order for all, so that no two wait for each other.
             for record in sorted(alone | passed, key=attrgetter("number")):
-                lock = self._locks.setdefault(record, SharedLock())
+                lock = self._locks.setdefault(record, SharedMutex())
                 await stack.enter_async_context(lock.alone() if record in alone else lock.shared())
             yield
 
 
-async def pin(tree: Tree, paths: Collection[str], held: list[Opened]) -> dict[str, Inspection]:
+async def pin_directories(
+    tree: Tree, paths: Collection[str], held: list[SmbOpen]
+) -> dict[str, InfoAndDescriptor]:
     """Says what is at each path. `held` gets the handles, even if some cannot be had."""
-    found: dict[str, Inspection] = {}
+    found: dict[str, InfoAndDescriptor] = {}
 
     async def hold(path: str) -> None:
         if not path:  # A share's root cannot move.
@@ -68,7 +70,7 @@ async def pin(tree: Tree, paths: Collection[str], held: list[Opened]) -> dict[st
             (reply,) = await tree.call(
                 requests.open_existing(path, rights.TRAVERSE, options, SHARE_NO_DELETE)
             )
-            held.append(Opened(tree, requests.opened_handle(reply)))
+            held.append(SmbOpen(tree, requests.opened_handle(reply)))
 
     ways = {way for path in paths for way in accumulate(path.split("\\"), "{}\\{}".format)}
     # From the top down, and sent all at once.

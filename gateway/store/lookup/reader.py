@@ -9,55 +9,57 @@ from typing import Protocol
 
 from gateway.common.errors import FileError, UnavailableError
 from gateway.common.metrics import counts
-from gateway.common.tasks import SingleFlight, ahead
-from gateway.common.text import Complaints
-from gateway.database.records import NO_MARKS, FileRecord, Kind, Marks, Place
-from gateway.policy.model.values import Subject, subject_of
-from gateway.smb.files import Inspection
-from gateway.smb.transport.connector import Link
+from gateway.common.tasks import SingleFlight, prefetch
+from gateway.common.text import RateLimitedLog
+from gateway.database.records import NO_NFS_METADATA, FileRecord, Kind, NfsMetadata, ParentAndName
+from gateway.policy.model.values import FileSecurity, file_security
+from gateway.smb.files import InfoAndDescriptor
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.wire.info import FileInfo
-from gateway.store.cache.directories import FolderCache
-from gateway.store.cache.directory import Folder
+from gateway.store.cache.directories import DirectoryCache
+from gateway.store.cache.directory import CachedDirectory
 from gateway.store.change_attribute import digest_of
 from gateway.store.encoding import special_files
-from gateway.store.entries import Entry, Located
-from gateway.store.filehandles.format import HandleSigner
-from gateway.store.filehandles.matching import Sighting
+from gateway.store.entries import Entry, ResolvedPath
+from gateway.store.filehandles.format import FilehandleSigner
+from gateway.store.filehandles.matching import Observation
 from gateway.store.filehandles.table import FileTable
 from gateway.store.lookup.dfs import DfsLinks
-from gateway.store.lookup.scanner import Answer, Surveyor
+from gateway.store.lookup.scanner import DirectoryScanner, NameResult
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 # A name costs up to two compounds when asked for alone, and a part of one in a listing.
 _FEW_NAMES = 64
 # Filing more at once would leave the server idle, and other users waiting.
-_AT_A_STRETCH = 200
+_ENTRIES_BEFORE_YIELDING = 200
 
 
 class OpenFileState(Protocol):
     """What the reader needs of an `OpenFile`, which can know better than the server."""
 
-    def as_shown(self, info: FileInfo, subject: Subject | None, asked_at: float) -> FileInfo: ...
+    def as_shown(
+        self, info: FileInfo, subject: FileSecurity | None, asked_at: float
+    ) -> FileInfo: ...
 
 
-def subject_from(path: str, inspection: Inspection) -> Subject:
+def security_from(path: str, inspection: InfoAndDescriptor) -> FileSecurity:
     if inspection.descriptor is None:
         _complaints.warn(
             f"the service account may not read the ACL of {path!r}, so nobody gets access to it; "
             "put the account in `admin users`"
         )
-    return subject_of(inspection.descriptor or b"", inspection.info.attributes)
+    return file_security(inspection.descriptor or b"", inspection.info.attributes)
 
 
-class FolderReader:
+class DirectoryReader:
     def __init__(
         self,
-        link: Link,
-        surveyor: Surveyor,
-        cache: FolderCache,
+        link: TreeConnector,
+        surveyor: DirectoryScanner,
+        cache: DirectoryCache,
         table: FileTable,
-        signer: HandleSigner,
+        signer: FilehandleSigner,
         open_files: Mapping[FileRecord, OpenFileState],
     ) -> None:
         self._link = link
@@ -67,9 +69,9 @@ class FolderReader:
         self._table = table
         self._signer = signer
         self._open_files = open_files
-        self._listings: SingleFlight[Folder, None] = SingleFlight()
+        self._listings: SingleFlight[CachedDirectory, None] = SingleFlight()
 
-    async def entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
+    async def entry(self, directory: ResolvedPath, name: str, afresh: bool = False) -> Entry | None:
         if directory.entry.info.is_dfs_link:
             raise await self.dfs_links.refusal(directory.path)
         folder = await self._cache.of(directory)
@@ -82,7 +84,7 @@ class FolderReader:
             raise failures[name]
         return folder.entries.get(name)
 
-    async def listing(self, directory: Located) -> list[Entry]:
+    async def listing(self, directory: ResolvedPath) -> list[Entry]:
         if directory.entry.info.is_dfs_link:
             raise await self.dfs_links.refusal(directory.path)
         folder = await self._cache.of(directory)
@@ -97,7 +99,7 @@ class FolderReader:
             await self._read_names(directory, folder, list({*folder.reported, *folder.outdated}))
         return folder.listing()
 
-    async def version(self, directory: Located) -> int:
+    async def version(self, directory: ResolvedPath) -> int:
         """Most reports are of writes, which change no listing; so look before moving it."""
         folder = await self._cache.of(directory)
         if len(folder.reported) > _FEW_NAMES and not folder.is_complete:
@@ -107,7 +109,7 @@ class FolderReader:
         return folder.version
 
     async def file(
-        self, directory: Located, name: str, inspection: Inspection, asked_at: float
+        self, directory: ResolvedPath, name: str, inspection: InfoAndDescriptor, asked_at: float
     ) -> Entry | None:
         """Take in what was learnt by opening a path, if that led into this directory."""
         old, info = (await self._cache.of(directory)).entries.get(name), inspection.info
@@ -118,11 +120,11 @@ class FolderReader:
 
     async def take(
         self,
-        directory: Located,
+        directory: ResolvedPath,
         name: str,
-        inspection: Inspection,
+        inspection: InfoAndDescriptor,
         asked_at: float,
-        marks: Marks = NO_MARKS,
+        marks: NfsMetadata = NO_NFS_METADATA,
     ) -> Entry | None:
         """Take in a file that is known to have this name."""
         folder = await self._cache.of(directory)
@@ -134,7 +136,7 @@ class FolderReader:
         return found.get(name)
 
     async def _read_names(
-        self, directory: Located, folder: Folder, wanted: Sequence[str]
+        self, directory: ResolvedPath, folder: CachedDirectory, wanted: Sequence[str]
     ) -> dict[str, FileError]:
         with folder.asking() as asked_at:
             answers = await self._surveyor.some(directory, wanted, folder)
@@ -146,18 +148,18 @@ class FolderReader:
         self._trim_now_and_then(folder, before)
         return failures
 
-    def _trim_now_and_then(self, folder: Folder, size_before: int) -> None:
+    def _trim_now_and_then(self, folder: CachedDirectory, size_before: int) -> None:
         if len(folder.entries) // _FEW_NAMES > size_before // _FEW_NAMES:
             self._cache.trim(folder)
 
-    async def _read_all(self, directory: Located, folder: Folder) -> None:
+    async def _read_all(self, directory: ResolvedPath, folder: CachedDirectory) -> None:
         """The server is kept busy with the next names while the last are being filed."""
         present, failed = set[str](), list[str]()
         with folder.asking() as asked_at:
-            async with aclosing(ahead(self._surveyor.all(directory), 1)) as batches:
+            async with aclosing(prefetch(self._surveyor.all(directory), 1)) as batches:
                 async for answers, inspected_at in batches:
                     left = iter(answers.items())
-                    while some := dict(itertools.islice(left, _AT_A_STRETCH)):
+                    while some := dict(itertools.islice(left, _ENTRIES_BEFORE_YIELDING)):
                         found, failures = await self._identify(
                             directory, folder, some, inspected_at
                         )
@@ -173,13 +175,15 @@ class FolderReader:
 
     async def _identify(
         self,
-        directory: Located,
-        folder: Folder,
-        answers: Mapping[str, Answer],
+        directory: ResolvedPath,
+        folder: CachedDirectory,
+        answers: Mapping[str, NameResult],
         asked_at: float,
-        marks: Marks = NO_MARKS,
+        marks: NfsMetadata = NO_NFS_METADATA,
     ) -> tuple[dict[str, Entry], dict[str, FileError]]:
-        present = {name: seen for name, seen in answers.items() if isinstance(seen, Inspection)}
+        present = {
+            name: seen for name, seen in answers.items() if isinstance(seen, InfoAndDescriptor)
+        }
         failures = {name: seen for name, seen in answers.items() if isinstance(seen, FileError)}
         specials = {}
         for name, seen in list(present.items()):
@@ -187,14 +191,14 @@ class FolderReader:
                 specials[name] = await self._surveyor.sniff(directory, folder, name, seen)
         parent = directory.record.number
         sightings = [
-            Sighting(
-                Place(parent, name),
+            Observation(
+                ParentAndName(parent, name),
                 seen.info,
                 Kind.DIRECTORY
                 if seen.info.is_directory
                 else specials.get(name, special_files.PLAIN).kind,
                 asked_at,
-                _witness(folder, name, seen),
+                _unchanged_record(folder, name, seen),
                 marks,
                 digest_of(seen.info, seen.descriptor or b""),
                 folder.notice(name, seen.info.file_id),
@@ -210,7 +214,7 @@ class FolderReader:
                     "a file is changing under its name", is_outage=False
                 )
                 continue
-            subject = subject_from(directory.path + "\\" + name, seen)
+            subject = security_from(directory.path + "\\" + name, seen)
             position = self._signer.position(name)
             info, digest = seen.info, sighting.digest
             if file := self._open_files.get(record):
@@ -226,7 +230,9 @@ class FolderReader:
         return entries, failures
 
 
-def _witness(folder: Folder, name: str, seen: Inspection) -> FileRecord | None:
+def _unchanged_record(
+    folder: CachedDirectory, name: str, seen: InfoAndDescriptor
+) -> FileRecord | None:
     """Notifications can be late, so their silence does not outweigh a new birth with a new ACL."""
     old, info = folder.entries.get(name), seen.info
     is_reborn = old and not info.is_directory and old.record.created != info.created

@@ -10,14 +10,14 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import SingleFlight
 from gateway.database.records import FileRecord
 from gateway.smb import files
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.store.cache.directories import UNWATCHED_SECONDS
-from gateway.store.cache.leases import Leases
-from gateway.store.entries import Entry, Located
+from gateway.store.cache.leases import DirectoryLeases
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.errors import translated
 from gateway.store.filehandles.table import FileTable
-from gateway.store.lookup.path_locks import Turns
-from gateway.store.lookup.reader import FolderReader, subject_from
+from gateway.store.lookup.path_locks import PathLocks
+from gateway.store.lookup.reader import DirectoryReader, security_from
 from gateway.store.lookup.search import Searcher
 from gateway.store.path_limits import MAX_DEPTH
 
@@ -25,29 +25,29 @@ _SEARCH_AGAIN_SECONDS = 60
 _SEARCHES = 3
 
 
-class Locator:
+class PathResolver:
     def __init__(
         self,
-        link: Link,
-        leases: Leases,
+        link: TreeConnector,
+        leases: DirectoryLeases,
         folder: tuple[str, ...],
         root: FileRecord,
         table: FileTable,
-        reader: FolderReader,
+        reader: DirectoryReader,
     ) -> None:
         self.root_record = root
-        self.turns = Turns()
+        self.turns = PathLocks()
         self._link = link
         self._leases = leases
         self._paths = ["\\".join(folder[:depth]) for depth in range(len(folder) + 1)]
         self._table = table
         self._reader = reader
-        self._root: Located | None = None
-        self._root_reads: SingleFlight[None, Located] = SingleFlight()
+        self._root: ResolvedPath | None = None
+        self._root_reads: SingleFlight[None, ResolvedPath] = SingleFlight()
         self._searcher = Searcher(link, leases)
         self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
 
-    async def root(self) -> Located:
+    async def root(self) -> ResolvedPath:
         """No watch reports on the root itself, so it is believed only briefly."""
         if self._root and time.monotonic() < self._root.entry.expires:
             return self._root
@@ -56,7 +56,7 @@ class Locator:
     def expire_root(self) -> None:
         self._root, self._root_reads = None, SingleFlight()
 
-    async def locate(self, record: FileRecord) -> Located:
+    async def locate(self, record: FileRecord) -> ResolvedPath:
         if located := await self._find(record, 0, may_search=False):
             return located
         # This gateway may be moving it or a folder above it, or another may have done so.
@@ -71,7 +71,7 @@ class Locator:
 
     async def places(
         self, record: FileRecord, depth: int = 0, may_search: bool = True
-    ) -> AsyncGenerator[Located, None]:
+    ) -> AsyncGenerator[ResolvedPath, None]:
         """Each known name under which the file can still be found."""
         for place in record.places if depth < MAX_DEPTH else ():
             directory = await self._directory(place.parent, depth, may_search)
@@ -79,14 +79,14 @@ class Locator:
             if directory and entry and entry.record is record:
                 yield directory.child(entry)
 
-    async def last_places(self, record: FileRecord) -> list[tuple[Located, str]]:
+    async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
         """Each known folder and name of a file, without asking the server about the file."""
         places = [(await self._directory(parent, 0), name) for parent, name in record.places]
         return [(directory, name) for directory, name in places if directory]
 
     async def _find(
         self, record: FileRecord, depth: int, may_search: bool = True
-    ) -> Located | None:
+    ) -> ResolvedPath | None:
         if record is self.root_record:
             return await self.root()
         async with aclosing(self.places(record, depth, may_search)) as places:
@@ -96,7 +96,9 @@ class Locator:
             return await self._search(record, depth)
         return None
 
-    async def _directory(self, number: int, depth: int, may_search: bool = True) -> Located | None:
+    async def _directory(
+        self, number: int, depth: int, may_search: bool = True
+    ) -> ResolvedPath | None:
         record = await self._table.get(number)
         return await self._find(record, depth + 1, may_search) if record else None
 
@@ -108,7 +110,9 @@ class Locator:
             found.append(parent)
         return found
 
-    async def _entry(self, directory: Located, name: str, afresh: bool = False) -> Entry | None:
+    async def _entry(
+        self, directory: ResolvedPath, name: str, afresh: bool = False
+    ) -> Entry | None:
         try:
             return await self._reader.entry(directory, name, afresh)
         except FileError as error:
@@ -116,7 +120,7 @@ class Locator:
                 raise
             return None
 
-    async def _search(self, record: FileRecord, depth: int) -> Located | None:
+    async def _search(self, record: FileRecord, depth: int) -> ResolvedPath | None:
         """Look outwards from where it last was, unless it has been missing since the last look."""
         if self._not_found.get(record.number, -1.0) >= record.seen_at:
             return None
@@ -141,7 +145,7 @@ class Locator:
         self._not_found[record.number] = started_at
         return None
 
-    async def _is_still_at(self, directory: Located) -> bool:
+    async def _is_still_at(self, directory: ResolvedPath) -> bool:
         for step in directory.lineage():
             if step.parent:
                 entry = await self._entry(step.parent, step.entry.name, afresh=True)
@@ -149,14 +153,14 @@ class Locator:
                     return False
         return True
 
-    async def _follow(self, located: Located, names: list[str]) -> Located | None:
+    async def _follow(self, located: ResolvedPath, names: list[str]) -> ResolvedPath | None:
         for name in names:
             if not (entry := await self._entry(located, name, afresh=True)):
                 return None
             located = located.child(entry)
         return located
 
-    async def _read_root(self) -> Located:
+    async def _read_root(self) -> ResolvedPath:
         asked_at, subjects, reads = time.monotonic(), [], self._root_reads
         for path in self._paths:
             async with self._leases.above(path):
@@ -164,13 +168,13 @@ class Locator:
                     inspection = await files.inspect(await self._link.tree(), path)
             if not inspection.info.is_directory:
                 raise FileError(Fault.NOT_DIRECTORY)
-            subjects.append(subject_from(path, inspection))
+            subjects.append(security_from(path, inspection))
         await self._table.versions.see_one(
             self.root_record, inspection.info, subjects[-1].raw_descriptor, asked_at
         )
         entry = Entry("", 0, self.root_record, inspection.info, subjects[-1], asked_at)
         entry.expires = asked_at + UNWATCHED_SECONDS
-        root = Located(entry, None, self._paths[-1], tuple(subjects[:-1]))
+        root = ResolvedPath(entry, None, self._paths[-1], tuple(subjects[:-1]))
         if reads is self._root_reads:  # Or else it was changed while we were asking.
             self._root = root
         return root

@@ -7,21 +7,21 @@ from functools import partial
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError, UnavailableError
-from gateway.common.tasks import ahead, map_concurrently
+from gateway.common.tasks import map_concurrently, prefetch
 from gateway.smb import files
 from gateway.smb.dfs import may_be_link
-from gateway.smb.files import Inspection
-from gateway.smb.status import SmbError, Status
-from gateway.smb.transport.connector import Link
-from gateway.store.cache.directory import Folder
-from gateway.store.cache.leases import Leases
+from gateway.smb.files import InfoAndDescriptor
+from gateway.smb.status import NtStatus, SmbError
+from gateway.smb.transport.connector import TreeConnector
+from gateway.store.cache.directory import CachedDirectory
+from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names, special_files
-from gateway.store.entries import Located
+from gateway.store.entries import ResolvedPath
 from gateway.store.errors import translated
 from gateway.store.lookup import dfs, verified_queries
 
 # None: there is no such name.
-Answer = Inspection | FileError | None
+NameResult = InfoAndDescriptor | FileError | None
 
 # Enough to keep the server busy, and few enough that other users' requests are not held up.
 _NAMES_IN_FLIGHT = 48
@@ -30,27 +30,29 @@ _MANY = 256
 _ATTEMPTS = 3
 
 
-class Surveyor:
-    def __init__(self, link: Link, bulk_links: Sequence[Link], leases: Leases) -> None:
+class DirectoryScanner:
+    def __init__(
+        self, link: TreeConnector, bulk_links: Sequence[TreeConnector], leases: DirectoryLeases
+    ) -> None:
         """Samba serves each connection with one process, so `bulk_links` share a large folder."""
         self._link = link
         self._bulk_links = bulk_links
         self._leases = leases
 
     async def some(
-        self, directory: Located, wanted: Sequence[str], known: Folder
-    ) -> dict[str, Answer]:
+        self, directory: ResolvedPath, wanted: Sequence[str], known: CachedDirectory
+    ) -> dict[str, NameResult]:
         answers = await map_concurrently(
             lambda name: self._ask(directory, name, known), wanted, _NAMES_IN_FLIGHT
         )
         return dict(zip(wanted, answers, strict=True))
 
     async def all(
-        self, directory: Located
-    ) -> AsyncGenerator[tuple[dict[str, Answer], float], None]:
+        self, directory: ResolvedPath
+    ) -> AsyncGenerator[tuple[dict[str, NameResult], float], None]:
         """A batch at a time, each with the time at which it was asked for."""
         # All names are fetched at once, since the open directory blocks renames above it.
-        async with aclosing(ahead(self._names_in(directory), 0)) as batches:
+        async with aclosing(prefetch(self._names_in(directory), 0)) as batches:
             async for listed in batches:
                 asked_at = time.monotonic()
                 answers = await self._in_bulk(directory, [*listed]) if len(listed) > _MANY else {}
@@ -60,23 +62,25 @@ class Surveyor:
                 )
                 answers.update(zip(rest, found, strict=True))
                 for name, seen in answers.items():
-                    is_another = isinstance(seen, Inspection) and not _is_it(seen, listed[name])
-                    if is_another or _found_no_way(seen):
+                    is_another = isinstance(seen, InfoAndDescriptor) and not _is_listed_file(
+                        seen, listed[name]
+                    )
+                    if is_another or _is_path_missing(seen):
                         answers[name] = await self._ask(directory, name, None)
                 yield answers, asked_at
 
-    async def file_id(self, directory: Located, name: str) -> int | None:
+    async def file_id(self, directory: ResolvedPath, name: str) -> int | None:
         async with self._leases.above(directory.path):
             with translated(directory.path):
                 return await verified_queries.file_id(await self._link.tree(), directory, name)
 
     async def sniff(
-        self, directory: Located, folder: Folder, name: str, seen: Inspection
-    ) -> special_files.Special:
+        self, directory: ResolvedPath, folder: CachedDirectory, name: str, seen: InfoAndDescriptor
+    ) -> special_files.SpecialFile:
         """Read what the file holds, unless it is known not to have changed."""
         old, info, known = folder.entries.get(name), seen.info, special_files.PLAIN
         if old and (old.info.file_id, old.info.size) == (info.file_id, info.size):
-            known = special_files.Special(old.record.kind, old.target)
+            known = special_files.SpecialFile(old.record.kind, old.target)
             if old.info.modified == info.modified and name not in folder.reported:
                 return known
         path = names.join(directory.path, name)
@@ -90,10 +94,10 @@ class Surveyor:
             return known  # Somebody has it open or locked, as nobody would a symlink.
         return known if content is None else special_files.parse(content)
 
-    async def _names_in(self, directory: Located) -> AsyncGenerator[dict[str, int], None]:
+    async def _names_in(self, directory: ResolvedPath) -> AsyncGenerator[dict[str, int], None]:
         """With their FileIds."""
         async with self._leases.above(directory.path):
-            with verified_queries.asking(directory):
+            with verified_queries.querying(directory):
                 tree = await self._link.tree()
                 opened, seen = await files.open_metadata(tree, directory.path, rights.LIST)
                 try:
@@ -106,16 +110,16 @@ class Surveyor:
                 finally:
                     await opened.close()
 
-    async def _in_bulk(self, directory: Located, listed: list[str]) -> dict[str, Answer]:
+    async def _in_bulk(self, directory: ResolvedPath, listed: list[str]) -> dict[str, NameResult]:
         """As many as can be had so.
 
         A file under a batch oplock makes Samba 4.17 garble such a compound's reply, which costs
         the connection. That is why these connections carry nothing else.
         """
-        size, answers = _NAMES_IN_A_COMPOUND, dict[str, Answer]()
+        size, answers = _NAMES_IN_A_COMPOUND, dict[str, NameResult]()
         groups = (listed[start : start + size] for start in range(0, len(listed), size))
 
-        async def work_on(link: Link) -> None:
+        async def work_on(link: TreeConnector) -> None:
             with suppress(SmbError):
                 for group in groups:
                     paths = [names.join(directory.path, name) for name in group]
@@ -129,7 +133,9 @@ class Surveyor:
         await map_concurrently(work_on, workers, len(workers))
         return answers
 
-    async def _ask(self, directory: Located, name: str, known: Folder | None) -> Answer:
+    async def _ask(
+        self, directory: ResolvedPath, name: str, known: CachedDirectory | None
+    ) -> NameResult:
         """A path also opens another case, an alias or another folder's file, so see what is listed.
 
         There is no need where that has just been done.
@@ -139,7 +145,7 @@ class Surveyor:
             if answer is None:
                 return None
             if (
-                isinstance(answer, Inspection)
+                isinstance(answer, InfoAndDescriptor)
                 and known
                 and known.is_spelt_so(name, answer.info.file_id)
             ):
@@ -147,20 +153,20 @@ class Surveyor:
             file_id = await self.file_id(directory, name)
             if file_id is None:
                 return None
-            if _found_no_way(answer):
+            if _is_path_missing(answer):
                 continue
-            if isinstance(answer, FileError) or _is_it(answer, file_id):
+            if isinstance(answer, FileError) or _is_listed_file(answer, file_id):
                 return answer
         # Listed all along, with no way to it: a symlink on the server's disk that leads nowhere.
-        if _found_no_way(answer):
+        if _is_path_missing(answer):
             return None
         return UnavailableError("a file is changing under its name", is_outage=False)
 
-    async def _inspect(self, directory: Located, name: str) -> Answer:
+    async def _inspect(self, directory: ResolvedPath, name: str) -> NameResult:
         path = names.join(directory.path, name)
         try:
             async with self._leases.above(path):
-                with translated(path, {Status.OBJECT_PATH_NOT_FOUND: Fault.CHANGED}):
+                with translated(path, {NtStatus.OBJECT_PATH_NOT_FOUND: Fault.CHANGED}):
                     return _usable(directory, await dfs.inspect(await self._link.tree(), path))
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
@@ -169,7 +175,7 @@ class Surveyor:
             return None if error.fault is Fault.NOT_FOUND else error
 
 
-def _usable(directory: Located, seen: Inspection) -> Inspection | None:
+def _usable(directory: ResolvedPath, seen: InfoAndDescriptor) -> InfoAndDescriptor | None:
     file_id = seen.info.file_id
     # A symlink on the server's disk can lead back up, and NFS has no way to show a loop.
     loops = seen.info.is_directory and any(
@@ -178,10 +184,10 @@ def _usable(directory: Located, seen: Inspection) -> Inspection | None:
     return seen if file_id and not loops else None
 
 
-def _found_no_way(answer: Answer) -> bool:
+def _is_path_missing(answer: NameResult) -> bool:
     """A folder above the name may have been moved, and perhaps moved back."""
     return isinstance(answer, FileError) and answer.fault is Fault.CHANGED
 
 
-def _is_it(seen: Inspection, listed_id: int) -> bool:
+def _is_listed_file(seen: InfoAndDescriptor, listed_id: int) -> bool:
     return seen.info.file_id == listed_id or seen.info.is_dfs_link

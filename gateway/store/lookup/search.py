@@ -8,27 +8,27 @@ from contextlib import aclosing, suppress
 
 from gateway.smb import files
 from gateway.smb.status import StatusError
-from gateway.smb.transport.connector import Link
-from gateway.smb.wire.info import Listed
-from gateway.store.cache.leases import Leases
+from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.wire.info import ListedEntry
+from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
 
 MAX_DIRECTORIES = 500
 MAX_ENTRIES = 100_000
 
 # The index of a start, and the names that lead from it to a file.
-Way = tuple[int, list[str]]
+FoundPath = tuple[int, list[str]]
 
 
 class Searcher:
-    def __init__(self, link: Link, leases: Leases) -> None:
+    def __init__(self, link: TreeConnector, leases: DirectoryLeases) -> None:
         self._link = link
         self._leases = leases
         self._turn = asyncio.Lock()
         # The last search that found nothing: when and where it began, and the ids that it met.
         self._miss: tuple[float, Sequence[str], set[int]] = (0.0, (), set())
 
-    async def find(self, file_id: int, starts: Sequence[str]) -> Way | None:
+    async def find(self, file_id: int, starts: Sequence[str]) -> FoundPath | None:
         """Search below each of `starts` in turn, breadth first and within the limits above."""
         asked_at = time.monotonic()
         async with self._turn:
@@ -48,7 +48,9 @@ class Searcher:
             self._miss = started_at, starts, met
             return None
 
-    async def _walk(self, starts: Sequence[str]) -> AsyncGenerator[tuple[Way, list[Listed]], None]:
+    async def _walk(
+        self, starts: Sequence[str]
+    ) -> AsyncGenerator[tuple[FoundPath, list[ListedEntry]], None]:
         visited = set[str]()
         for index, start in enumerate(starts):
             queue: deque[tuple[str, list[str]]] = deque([(start, [])])
@@ -65,7 +67,7 @@ class Searcher:
                             if is_folder and (name := names.from_smb(item.name)):
                                 queue.append((names.join(path, name), [*steps, name]))
 
-    async def _list(self, path: str) -> AsyncGenerator[list[Listed], None]:
+    async def _list(self, path: str) -> AsyncGenerator[list[ListedEntry], None]:
         async with self._leases.above(path):
             with suppress(StatusError):
                 directory, _ = await files.open_directory(await self._link.tree(), path)

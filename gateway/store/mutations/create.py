@@ -8,36 +8,36 @@ from dataclasses import asdict, dataclass
 from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
 from gateway.common.errors import Fault, FileError
-from gateway.database.records import Kind, Marks
+from gateway.database.records import Kind, NfsMetadata
 from gateway.smb import files
-from gateway.smb.files import Inspection, Opened
+from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import SmbError
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import info, requests, set_info
 from gateway.smb.wire.requests import PREVIOUS, SHARE_NONE
 from gateway.store.encoding import names
-from gateway.store.encoding.special_files import Special
-from gateway.store.entries import Located
+from gateway.store.encoding.special_files import SpecialFile
+from gateway.store.entries import ResolvedPath
 from gateway.store.errors import require_not_vetoed
 from gateway.store.lookup import verified_queries
-from gateway.store.lookup.reader import subject_from
-from gateway.store.mutations.metadata import NO_BASICS, Basics
+from gateway.store.lookup.reader import security_from
+from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
 
 
 @dataclass(frozen=True, slots=True)
 class NewFile:
-    what: Special
+    what: SpecialFile
     # Set in the same round trip that creates the file.
     descriptor: Descriptor
     # Gives a second descriptor from the one that results, where the first cannot be final.
     refine: Callable[[Descriptor], Descriptor] | None
-    basics: Basics
-    marks: Marks
+    basics: BasicInfo
+    marks: NfsMetadata
 
 
-async def begin(
-    tree: Tree, directory: Located, name: str, new: NewFile
-) -> tuple[Opened, tuple[int, int]]:
+async def begin_create(
+    tree: Tree, directory: ResolvedPath, name: str, new: NewFile
+) -> tuple[SmbOpen, tuple[int, int]]:
     """The file is doomed until it is finished, so even a lost connection leaves nothing.
 
     Pinning the folder would stand in SMB users' way, so a second request follows at once and asks
@@ -51,21 +51,21 @@ async def begin(
     creating = tree.call(
         requests.create_new(path, rights.ALL, options, new.what.attributes),
         set_info.delete_on_close(PREVIOUS),
-        set_info.set_security(PREVIOUS, new.descriptor),
-        files.INSPECTING[0],
+        set_info.security(PREVIOUS, new.descriptor),
+        files.QUERY_INFO_AND_DESCRIPTOR[0],
     )
     (created, doomed, secured, described), listed = await asyncio.gather(
-        creating, _listed(tree, directory, name)
+        creating, _listed_file_id(tree, directory, name)
     )
     require_not_vetoed(path, created)
-    opened = Opened(tree, requests.opened_handle(created))
+    opened = SmbOpen(tree, requests.opened_handle(created))
     try:
         doomed.check()
         secured.check()
         born = info.parse_file_info(requests.output(described))
         made = born.file_id
         # A server may answer the two out of order.
-        if made != listed and made != await _listed(tree, directory, name):
+        if made != listed and made != await _listed_file_id(tree, directory, name):
             directory.suspect()
             raise FileError(Fault.CHANGED)
         await _fill(opened, new, new.what.content)
@@ -75,11 +75,11 @@ async def begin(
     return opened, (made, new.basics.created or born.created)
 
 
-async def _abandon(opened: Opened) -> None:
+async def _abandon(opened: SmbOpen) -> None:
     """Samba deletes whatever has the name, so spare a file that has replaced the new one."""
     with suppress(SmbError):
         _, described = await opened.call(
-            set_info.delete_on_close(opened.handle, False), files.INSPECTING[0]
+            set_info.delete_on_close(opened.handle, False), files.QUERY_INFO_AND_DESCRIPTOR[0]
         )
         if info.parse_file_info(requests.output(described)).links:
             await opened.finish(set_info.delete_on_close(opened.handle))
@@ -87,34 +87,34 @@ async def _abandon(opened: Opened) -> None:
         await opened.close()
 
 
-async def _listed(tree: Tree, directory: Located, name: str) -> int | None:
+async def _listed_file_id(tree: Tree, directory: ResolvedPath, name: str) -> int | None:
     with suppress(FileError):
         return await verified_queries.file_id(tree, directory, name)
     return None
 
 
-async def undo(tree: Tree, path: str, made: Inspection) -> None:
+async def undo_create(tree: Tree, path: str, made: InfoAndDescriptor) -> None:
     """Unless an SMB user has got to the file meanwhile."""
     with suppress(SmbError):
         opened, seen = await files.open_metadata(tree, path, rights.DELETE, SHARE_NONE)
         try:
-            if _likeness(seen) == _likeness(made):
+            if _fingerprint(seen) == _fingerprint(made):
                 await opened.do(set_info.delete_on_close(opened.handle))
         finally:
             await opened.close()
 
 
-def _likeness(seen: Inspection) -> object:
+def _fingerprint(seen: InfoAndDescriptor) -> object:
     return seen.info.file_id, seen.info.size, seen.descriptor
 
 
-async def _fill(opened: Opened, new: NewFile, content: bytes) -> None:
+async def _fill(opened: SmbOpen, new: NewFile, content: bytes) -> None:
     """Finish a new file while nobody else can open it."""
     if new.refine:
-        final = new.refine(subject_from("a new file", await opened.inspect()).descriptor)
-        await opened.do(set_info.set_security(opened.handle, final))
+        final = new.refine(security_from("a new file", await opened.inspect()).descriptor)
+        await opened.do(set_info.security(opened.handle, final))
     if content:
         await opened.do(requests.write(opened.handle, 0, content))
         await opened.do(requests.flush(opened.handle))
-    if new.basics != NO_BASICS:
-        await opened.do(set_info.set_basics(opened.handle, **asdict(new.basics)))
+    if new.basics != NO_BASIC_INFO:
+        await opened.do(set_info.basic(opened.handle, **asdict(new.basics)))

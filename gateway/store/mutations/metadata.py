@@ -7,20 +7,20 @@ from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
-from gateway.common.mutexes import KeyedLocks
+from gateway.common.mutexes import KeyedMutexes
 from gateway.database.records import FileRecord
-from gateway.smb.files import Opened
+from gateway.smb.files import SmbOpen
 from gateway.smb.wire import set_info
 from gateway.smb.wire.eas import parse_ea_size, parse_eas, query_ea_size, query_eas, set_eas
-from gateway.store.cache.directories import FolderCache
+from gateway.store.cache.directories import DirectoryCache
 from gateway.store.encoding import xattrs
-from gateway.store.entries import Located
-from gateway.store.mutations.verified_handles import CheckedHandles
+from gateway.store.entries import ResolvedPath
+from gateway.store.mutations.verified_handles import VerifiedHandles
 from gateway.store.open_files.table import OpenFiles
 
 
 @dataclass(frozen=True, slots=True)
-class Basics:
+class BasicInfo:
     """None and 0 leave a value alone."""
 
     created: int | None = None
@@ -29,19 +29,22 @@ class Basics:
     attributes: int = 0
 
 
-NO_BASICS = Basics()
+NO_BASIC_INFO = BasicInfo()
 
 
 class MetadataEditor:
-    def __init__(self, checked: CheckedHandles, cache: FolderCache, opens: OpenFiles) -> None:
+    def __init__(self, checked: VerifiedHandles, cache: DirectoryCache, opens: OpenFiles) -> None:
         self._checked = checked
         self._cache = cache
         self._opens = opens
         # Each change is worked out from what the last one left.
-        self._turns = KeyedLocks()
+        self._turns = KeyedMutexes()
 
     async def change(
-        self, located: Located, descriptor: Descriptor | None, basics: Basics = NO_BASICS
+        self,
+        located: ResolvedPath,
+        descriptor: Descriptor | None,
+        basics: BasicInfo = NO_BASIC_INFO,
     ) -> None:
         """CHANGED, unless the descriptor and DOS bits that it replaces are those in `located`."""
         access = rights.WRITE_ATTRIBUTES | (rights.WRITE_DAC | rights.WRITE_OWNER) * bool(
@@ -57,8 +60,8 @@ class MetadataEditor:
         ):
             if descriptor:
                 await _set_descriptor(opened, located, descriptor)
-            if basics != NO_BASICS:
-                await _set_basics(opened, located, basics)
+            if basics != NO_BASIC_INFO:
+                await _set_basic_info(opened, located, basics)
             info = await self._checked.restate(located, opened, None, located.place)
             if info and basics.modified is not None:
                 self._opens.note_time(located.record, info)
@@ -66,14 +69,16 @@ class MetadataEditor:
             # Samba goes on reporting a time that was set until the last handle is closed.
             await self._cache.release(located.path, below=False)
 
-    def change_unlinked(self, record: FileRecord, descriptor: Descriptor, basics: Basics) -> None:
+    def change_unlinked(
+        self, record: FileRecord, descriptor: Descriptor, basics: BasicInfo
+    ) -> None:
         """Of an open file that has no name, and so cannot be opened for this."""
         values = {name: value for name, value in asdict(basics).items() if value is not None}
         if not basics.attributes:
             del values["attributes"]
         self._opens.change_unlinked(record, descriptor.pack(), values)
 
-    async def xattrs(self, located: Located) -> dict[bytes, bytes]:
+    async def xattrs(self, located: ResolvedPath) -> dict[bytes, bytes]:
         # A newer `ls -l` asks this of every file, and the right to read them breaks leases.
         async with self._checked.holding(located, 0) as (opened, _):
             if not parse_ea_size(*await opened.call(query_ea_size(opened.handle))):
@@ -82,7 +87,7 @@ class MetadataEditor:
             return xattrs.decode(parse_eas(*await opened.call(query_eas(opened.handle))))
 
     async def set_xattr(
-        self, located: Located, name: bytes, value: bytes | None, must_exist: bool | None
+        self, located: ResolvedPath, name: bytes, value: bytes | None, must_exist: bool | None
     ) -> None:
         """None for the value removes it."""
         async with (
@@ -97,18 +102,18 @@ class MetadataEditor:
                 await opened.do(set_eas(opened.handle, changes))
 
 
-async def _set_descriptor(opened: Opened, located: Located, parts: Descriptor) -> None:
+async def _set_descriptor(opened: SmbOpen, located: ResolvedPath, parts: Descriptor) -> None:
     """One that somebody else has just set is put back, and the caller starts again from it."""
-    found = (await opened.exchange(set_info.set_security(opened.handle, parts))).descriptor
+    found = (await opened.exchange(set_info.security(opened.handle, parts))).descriptor
     if found and found != located.entry.subject.raw_descriptor:
-        await opened.do(set_info.set_security(opened.handle, Descriptor.unpack(found)))
+        await opened.do(set_info.security(opened.handle, Descriptor.unpack(found)))
         raise FileError(Fault.CHANGED)
 
 
-async def _set_basics(opened: Opened, located: Located, basics: Basics) -> None:
+async def _set_basic_info(opened: SmbOpen, located: ResolvedPath, basics: BasicInfo) -> None:
     """Likewise for the DOS bits, which can only be set all at once."""
-    found = (await opened.exchange(set_info.set_basics(opened.handle, **asdict(basics)))).info
+    found = (await opened.exchange(set_info.basic(opened.handle, **asdict(basics)))).info
     if basics.attributes and (found.attributes ^ located.entry.info.attributes) & dos.SETTABLE:
         bits = found.attributes & dos.SETTABLE or dos.NORMAL
-        await opened.do(set_info.set_basics(opened.handle, attributes=bits))
+        await opened.do(set_info.basic(opened.handle, attributes=bits))
         raise FileError(Fault.CHANGED)

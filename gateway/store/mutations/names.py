@@ -8,37 +8,36 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.smb import files
-from gateway.smb.files import Inspection, Opened
-from gateway.smb.status import DisconnectedError, Status, StatusError
-from gateway.smb.transport.connector import Link
+from gateway.smb.files import InfoAndDescriptor, SmbOpen
+from gateway.smb.status import DisconnectedError, NtStatus, StatusError
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import set_info
 from gateway.smb.wire.header import Reply
 from gateway.smb.wire.requests import PREVIOUS, SHARE_NONE
 from gateway.store import path_limits
-from gateway.store.cache.directories import FolderCache
+from gateway.store.cache.directories import DirectoryCache
 from gateway.store.encoding import names
-from gateway.store.entries import Located
+from gateway.store.entries import ResolvedPath
 from gateway.store.errors import NEW_NAME, require_not_vetoed, translated, unconfirmed
 from gateway.store.filehandles.table import FileTable
-from gateway.store.lookup.path_locks import SHARE_NO_DELETE, Turns
-from gateway.store.lookup.reader import FolderReader
-from gateway.store.mutations import create, silly_rename
-from gateway.store.mutations.create import NewFile
-from gateway.store.mutations.silly_rename import Aside, Sweeper
-from gateway.store.mutations.verified_handles import CheckedHandles
+from gateway.store.lookup.path_locks import SHARE_NO_DELETE, PathLocks
+from gateway.store.lookup.reader import DirectoryReader
+from gateway.store.mutations.create import NewFile, begin_create, undo_create
+from gateway.store.mutations.silly_rename import SillyRenamed, SillyRenameSweeper, silly_name
+from gateway.store.mutations.verified_handles import VerifiedHandles
 
 
 class NameEditor:
     def __init__(
         self,
-        link: Link,
-        checked: CheckedHandles,
+        link: TreeConnector,
+        checked: VerifiedHandles,
         table: FileTable,
-        cache: FolderCache,
-        reader: FolderReader,
-        turns: Turns,
-        sweeper: Sweeper,
+        cache: DirectoryCache,
+        reader: DirectoryReader,
+        turns: PathLocks,
+        sweeper: SillyRenameSweeper,
     ) -> None:
         self._link = link
         self._checked = checked
@@ -48,7 +47,7 @@ class NameEditor:
         self._turns = turns
         self._sweeper = sweeper
 
-    async def create(self, directory: Located, name: str, new: NewFile) -> Located:
+    async def create(self, directory: ResolvedPath, name: str, new: NewFile) -> ResolvedPath:
         path_limits.check_new(directory, name)
         path, content = names.join(directory.path, name), new.what.content
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
@@ -56,7 +55,7 @@ class NameEditor:
             await self._checked.confirm(directory)
             try:
                 with translated(path, NEW_NAME):
-                    opened, birth = await create.begin(
+                    opened, birth = await begin_create(
                         await self._link.tree(), directory, name, new
                     )
                     try:
@@ -77,7 +76,7 @@ class NameEditor:
                         self._table.versions.expect_echo(entry.record)
                         await self._table.mark(entry.record, new.marks)
                 except FileError:  # The client will try again, and must find the name free.
-                    await create.undo(opened.tree, path, seen)
+                    await undo_create(opened.tree, path, seen)
                     raise
             except BaseException as error:
                 if not (isinstance(error, FileError) and error.fault is Fault.EXISTS):
@@ -88,7 +87,7 @@ class NameEditor:
             self._cache.changed(entry.record)
         return directory.child(entry)
 
-    async def remove(self, located: Located) -> None:
+    async def remove(self, located: ResolvedPath) -> None:
         assert located.parent
         try:
             async with self._steady([located.parent], [located]):
@@ -104,7 +103,11 @@ class NameEditor:
         await self._unlinked(located, is_last)
 
     async def rename(
-        self, located: Located, directory: Located, name: str, replaced: Located | None
+        self,
+        located: ResolvedPath,
+        directory: ResolvedPath,
+        name: str,
+        replaced: ResolvedPath | None,
     ) -> None:
         assert located.parent
         path_limits.check_new(directory, name)
@@ -119,7 +122,7 @@ class NameEditor:
                     else:
                         with translated(path, NEW_NAME):
                             await self._require_no_symlink(opened.tree, directory, path)
-                            await _move(opened, seen, located, path)
+                            await _rename_to_free_name(opened, seen, located, path)
                     await self._checked.restate(
                         located, opened, located.place, directory.place_of(name)
                     )
@@ -137,7 +140,7 @@ class NameEditor:
         if replaced:
             await self._unlinked(replaced, is_last)
 
-    async def link(self, located: Located, directory: Located, name: str) -> None:
+    async def link(self, located: ResolvedPath, directory: ResolvedPath, name: str) -> None:
         assert located.parent
         path_limits.check_new(directory, name)
         path, access = names.join(directory.path, name), rights.WRITE_ATTRIBUTES | rights.DELETE
@@ -154,17 +157,19 @@ class NameEditor:
                 self._checked.changed(located)
 
     @asynccontextmanager
-    async def _steady(self, folders: list[Located], moved: list[Located]) -> AsyncIterator[None]:
+    async def _steady(
+        self, folders: list[ResolvedPath], moved: list[ResolvedPath]
+    ) -> AsyncIterator[None]:
         async with self._turns.taken(folders, moved), self._checked.pinning(*folders):
             yield
 
     def _holding_name(
-        self, located: Located, access: int = rights.DELETE
-    ) -> AbstractAsyncContextManager[tuple[Opened, Inspection]]:
+        self, located: ResolvedPath, access: int = rights.DELETE
+    ) -> AbstractAsyncContextManager[tuple[SmbOpen, InfoAndDescriptor]]:
         """Nobody else can rename or delete it meanwhile."""
         return self._checked.holding(located, access, SHARE_NO_DELETE)
 
-    async def _require_no_symlink(self, tree: Tree, directory: Located, path: str) -> None:
+    async def _require_no_symlink(self, tree: Tree, directory: ResolvedPath, path: str) -> None:
         """Samba 4.22 would put the file wherever a dangling symlink on its disk leads.
 
         An empty folder can be replaced though it is pinned, so it is confirmed last of all.
@@ -175,7 +180,7 @@ class NameEditor:
         if is_symlink:
             raise FileError(Fault.EXISTS)
 
-    async def _replace(self, opened: Opened, replaced: Located) -> bool:
+    async def _replace(self, opened: SmbOpen, replaced: ResolvedPath) -> bool:
         """Samba 4.17 would replace a file that an SMB user has open and does not share.
 
         But no server replaces what we hold ourselves, so let go with no round trip in between.
@@ -191,14 +196,14 @@ class NameEditor:
                     (renamed,) = await opened.call(renaming)
                 else:
                     _, (renamed,) = await asyncio.gather(victim.close(), opened.call(renaming))
-            if renamed.status != Status.ACCESS_DENIED:
+            if renamed.status != NtStatus.ACCESS_DENIED:
                 with translated(replaced.path, NEW_NAME):
                     renamed.check()
                 return _is_last_name(victim, seen)
         # Windows and Samba 4.22 replace nothing that anybody has open.
         return await self._remove_while_open(replaced, opened)
 
-    async def _delete(self, located: Located) -> bool:
+    async def _delete(self, located: ResolvedPath) -> bool:
         try:
             async with self._checked.holding(located, rights.DELETE, SHARE_NONE) as (opened, seen):
                 await opened.finish(set_info.delete_on_close(opened.handle))
@@ -208,30 +213,32 @@ class NameEditor:
             return await self._remove_while_open(located)
         return _is_last_name(opened, seen)
 
-    async def _remove_while_open(self, located: Located, heir: Opened | None = None) -> bool:
+    async def _remove_while_open(self, located: ResolvedPath, heir: SmbOpen | None = None) -> bool:
         """Move it aside, to be deleted at its last close. `heir` then takes its name."""
         assert located.parent
-        name, own_name = silly_rename.name_for(located.entry.name), located.entry.name
+        name, own_name = silly_name(located.entry.name), located.entry.name
         async with self._holding_name(located) as (opened, seen):
             if located.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.do(set_info.delete_on_close(opened.handle))
                 await opened.do(set_info.delete_on_close(opened.handle, False))
-            moved = Aside(located.parent.record, name, own_name, seen.info.file_id)
+            moved = SillyRenamed(located.parent.record, name, own_name, seen.info.file_id)
             try:
-                await _put_aside(opened, seen, located, names.join(located.parent.path, name), heir)
+                await _silly_rename(
+                    opened, seen, located, names.join(located.parent.path, name), heir
+                )
             except DisconnectedError:  # Only the server knows how far it got.
                 self._sweeper.follow(moved)
                 raise
             self._sweeper.follow(moved)
         return _is_last_name(opened, seen)
 
-    async def _prepare_to_free(self, located: Located) -> None:
+    async def _prepare_to_free(self, located: ResolvedPath) -> None:
         if place := located.place:
             self._cache.freeing(place)
         if located.entry.is_directory:
             await self._cache.release(located.path, below=True)
 
-    async def _unlinked(self, located: Located, is_last: bool) -> None:
+    async def _unlinked(self, located: ResolvedPath, is_last: bool) -> None:
         record = located.record
         with suppress(FileError):
             if is_last:
@@ -241,14 +248,16 @@ class NameEditor:
         self._cache.changed(record)
 
 
-def _is_last_name(opened: Opened, seen: Inspection) -> bool:
+def _is_last_name(opened: SmbOpen, seen: InfoAndDescriptor) -> bool:
     """A symlink on the server's disk shares the record of its target, which stays."""
     return not opened.target and (seen.info.links <= 1 or seen.info.is_directory)
 
 
-async def _move(opened: Opened, seen: Inspection, located: Located, path: str) -> None:
+async def _rename_to_free_name(
+    opened: SmbOpen, seen: InfoAndDescriptor, located: ResolvedPath, path: str
+) -> None:
     renamed, *inspected = await opened.lead(
-        set_info.rename(opened.handle, path, False), *files.INSPECTING
+        set_info.rename(opened.handle, path, False), *files.QUERY_INFO_AND_DESCRIPTOR
     )
     await _require_named(opened, path, renamed)
     if _was_replaced(opened, seen, inspected):
@@ -257,15 +266,17 @@ async def _move(opened: Opened, seen: Inspection, located: Located, path: str) -
         raise FileError(Fault.CHANGED)
 
 
-async def _put_aside(
-    opened: Opened, seen: Inspection, located: Located, path: str, heir: Opened | None
+async def _silly_rename(
+    opened: SmbOpen, seen: InfoAndDescriptor, located: ResolvedPath, path: str, heir: SmbOpen | None
 ) -> None:
     """One compound moves and dooms it, so that no lost connection comes between the two.
 
     The heir's rename follows at once, so that no request of ours finds the name free.
     """
     moving = set_info.rename(opened.handle, path, False)
-    calls = [opened.lead(moving, *files.INSPECTING, set_info.delete_on_close(PREVIOUS))]
+    calls = [
+        opened.lead(moving, *files.QUERY_INFO_AND_DESCRIPTOR, set_info.delete_on_close(PREVIOUS))
+    ]
     if heir:
         inheriting = set_info.rename(heir.handle, located.path, False)
         calls.append(heir.call(inheriting))
@@ -287,12 +298,15 @@ async def _put_aside(
         raise
 
 
-async def _require_named(opened: Opened, path: str, reply: Reply) -> None:
+async def _require_named(opened: SmbOpen, path: str, reply: Reply) -> None:
     if reply.status and (await opened.inspect()).info.links:  # Or else it is the file that is gone.
         require_not_vetoed(path, reply)
     reply.check()
 
 
-def _was_replaced(opened: Opened, seen: Inspection, inspected: list[Reply]) -> bool:
+def _was_replaced(opened: SmbOpen, seen: InfoAndDescriptor, inspected: list[Reply]) -> bool:
     """Samba lets a file be replaced while we hold it, and then moves the newcomer in its stead."""
-    return not opened.target and files.inspection_of(*inspected).info.links < seen.info.links
+    return (
+        not opened.target
+        and files.parse_info_and_descriptor(*inspected).info.links < seen.info.links
+    )

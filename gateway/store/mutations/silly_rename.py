@@ -13,27 +13,27 @@ from pathlib import PurePosixPath
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
-from gateway.common.tasks import Background, map_concurrently
+from gateway.common.tasks import BackgroundTasks, map_concurrently
 from gateway.database.records import FileRecord
 from gateway.smb import files
-from gateway.smb.status import SmbError, Status, StatusError
-from gateway.smb.transport.connector import Link
+from gateway.smb.status import NtStatus, SmbError, StatusError
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.wire import set_info
 from gateway.smb.wire.header import Request
 from gateway.smb.wire.requests import Handle
-from gateway.store.cache.leases import Leases
+from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
-from gateway.store.lookup.resolver import Locator
+from gateway.store.lookup.resolver import PathResolver
 
 log = logging.getLogger(__name__)
 
 _MAX_SUFFIX = 16
 _LOOK_SECONDS = 1
 _LOOKS_AT_ONCE = 8
-_GONE = (Status.OBJECT_NAME_NOT_FOUND, Status.NO_SUCH_FILE)
+_GONE = (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.NO_SUCH_FILE)
 
 
-def name_for(name: str) -> str:
+def silly_name(name: str) -> str:
     suffix = PurePosixPath(name).suffix
     suffix = suffix if len(suffix) <= _MAX_SUFFIX else ""
     stem, ending = name.removesuffix(suffix), f" (deleted {secrets.token_hex(4)}){suffix}"
@@ -43,25 +43,25 @@ def name_for(name: str) -> str:
 
 
 @dataclass(frozen=True, slots=True)
-class Aside:
+class SillyRenamed:
     directory: FileRecord
     name: str
     own_name: str
     file_id: int
 
 
-class Sweeper:
+class SillyRenameSweeper:
     """Sees each such file go. Samba forgets to delete it if smbd dies, or if its folder moves."""
 
-    def __init__(self, link: Link, leases: Leases, locator: Locator) -> None:
+    def __init__(self, link: TreeConnector, leases: DirectoryLeases, locator: PathResolver) -> None:
         self._link = link
         self._leases = leases
         self._locator = locator
-        self._waiting: set[Aside] = set()
+        self._waiting: set[SillyRenamed] = set()
         self._sweeping: asyncio.Task[None] | None = None
-        self.tasks = Background()
+        self.tasks = BackgroundTasks()
 
-    def follow(self, aside: Aside) -> None:
+    def follow(self, aside: SillyRenamed) -> None:
         self._waiting.add(aside)
         if not self._sweeping or self._sweeping.done():
             self._sweeping = self.tasks.start(self._keep_sweeping())
@@ -74,7 +74,7 @@ class Sweeper:
             await asyncio.sleep(_LOOK_SECONDS)
             await map_concurrently(self._look_for, list(self._waiting), _LOOKS_AT_ONCE)
 
-    async def _look_for(self, aside: Aside) -> None:
+    async def _look_for(self, aside: SillyRenamed) -> None:
         try:
             directory = await self._locator.locate(aside.directory)
             async with self._leases.above(names.join(directory.path, aside.name)):
@@ -87,7 +87,7 @@ class Sweeper:
                 return
         self._waiting.remove(aside)
 
-    async def _delete(self, directory: str, aside: Aside) -> None:
+    async def _delete(self, directory: str, aside: SillyRenamed) -> None:
         """One that cannot go, such as a folder that holds a vetoed file, gets its name back."""
         path = names.join(directory, aside.name)
         if refusal := await self._try(path, aside, set_info.delete_on_close):
@@ -97,7 +97,7 @@ class Sweeper:
             log.warning("%r was removed over NFS, but the server keeps it: %s", kept, refusal)
 
     async def _try(
-        self, path: str, aside: Aside, request: Callable[[Handle], Request]
+        self, path: str, aside: SillyRenamed, request: Callable[[Handle], Request]
     ) -> StatusError | None:
         opened, seen = await files.open_metadata(await self._link.tree(), path, rights.DELETE)
         try:

@@ -7,8 +7,8 @@ from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.ranges import Range, is_covered, merged, without
 from gateway.smb import files
-from gateway.smb.files import Opened
-from gateway.smb.status import Status
+from gateway.smb.files import SmbOpen
+from gateway.smb.status import NtStatus
 from gateway.smb.wire import fsctl, requests, set_info
 from gateway.store.open_files import sizes
 from gateway.store.open_files.open_file import OpenFile
@@ -18,7 +18,7 @@ from gateway.store.open_files.table import OpenFiles
 _HOLE = 2**16
 
 
-class Contents:
+class FileIo:
     def __init__(self, opens: OpenFiles, file: OpenFile) -> None:
         self._opens = opens
         self._file = file
@@ -44,8 +44,10 @@ class Contents:
             while written < len(data):
                 piece = data[written : written + opened.tree.agreement.max_transfer]
                 request = requests.write(opened.handle, offset + written, piece)
-                async with sizes.within_limit(opened, offset + len(data), len(data)):
-                    count = requests.bytes_written(await sizes.past_growth(opened, request))
+                async with sizes.detecting_too_large(opened, offset + len(data), len(data)):
+                    count = requests.bytes_written(
+                        await sizes.call_despite_growth_lock(opened, request)
+                    )
                 written += count
                 if count < len(piece):
                     break
@@ -69,9 +71,9 @@ class Contents:
         async with self._writing(0, 0, alone=True) as opened:
             if size - file.size >= _HOLE:
                 await opened.call(fsctl.set_sparse(opened.handle))  # Not every server can.
-            async with sizes.within_limit(opened, size):
-                (reply,) = await opened.call(set_info.set_size(opened.handle, size))
-                if reply.status == Status.OBJECT_NAME_NOT_FOUND:
+            async with sizes.detecting_too_large(opened, size):
+                (reply,) = await opened.call(set_info.end_of_file(opened.handle, size))
+                if reply.status == NtStatus.OBJECT_NAME_NOT_FOUND:
                     await self._resize_replaced(opened, size)
                 else:
                     reply.check()
@@ -103,29 +105,31 @@ class Contents:
             size = self._file.size if self._file.is_cut else info.size
             end, stretches = min(end, size), None
             if start < end and info.attributes & dos.SPARSE:
-                (reply,) = await opened.call(fsctl.query_data_ranges(opened.handle, start, end))
-                stretches = fsctl.parse_data_ranges(reply)
+                (reply,) = await opened.call(
+                    fsctl.query_allocated_ranges(opened.handle, start, end)
+                )
+                stretches = fsctl.parse_allocated_ranges(reply)
         stretches = [(start, end)] if stretches is None else stretches
         clipped = ((max(first, start), min(last, end)) for first, last in stretches)
         return [(first, last) for first, last in clipped if first < last], size
 
     async def copy_from(
-        self, other: "Contents", source: int, target: int, count: int, stable: bool
+        self, other: "FileIo", source: int, target: int, count: int, stable: bool
     ) -> tuple[int, bytes]:
         """Returns how much was copied, and the write verifier."""
         async with self._opens.handle(other._file) as origin:
-            (key,) = await origin.call(fsctl.request_copy_key(origin.handle))
+            (key,) = await origin.call(fsctl.request_resume_key(origin.handle))
         copied = 0
         async with self._writing(target, target + count, changes=bool(count)) as opened:
             verifier = self._opens.verifier(opened.tree.connection)
             while copied < count:
-                request = fsctl.copy(
+                request = fsctl.copychunk_write(
                     opened.handle, key, source + copied, target + copied, count - copied
                 )
-                reply = await sizes.past_growth(opened, request)
+                reply = await sizes.call_despite_growth_lock(opened, request)
                 if not origin.is_open:
                     raise FileError(Fault.CHANGED)
-                async with sizes.within_limit(opened, target + count, count):
+                async with sizes.detecting_too_large(opened, target + count, count):
                     step = fsctl.bytes_copied(reply)
                 if not step:
                     break
@@ -135,7 +139,7 @@ class Contents:
                 await self._opens.flush(self._file, opened)
         return copied, verifier
 
-    async def clone_from(self, other: "Contents", source: int, target: int, count: int) -> None:
+    async def clone_from(self, other: "FileIo", source: int, target: int, count: int) -> None:
         async with self._opens.handle(other._file) as origin:
             if not await files.can_clone(origin.tree):
                 raise FileError(Fault.NOT_SUPPORTED)
@@ -143,7 +147,9 @@ class Contents:
             return
         async with self._writing(target, target + count, alone=True) as opened:
             await self._grow(opened, target + count)
-            await opened.do(fsctl.clone(opened.handle, origin.handle, source, target, count))
+            await opened.do(
+                fsctl.duplicate_extents(opened.handle, origin.handle, source, target, count)
+            )
             await self._opens.flush(self._file, opened)
 
     async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
@@ -163,18 +169,18 @@ class Contents:
         async with self._opens.handle(self._file, alone=True) as opened:
             return await self._file.locks.is_free(opened, wanted)
 
-    async def _size(self, opened: Opened) -> int:
+    async def _size(self, opened: SmbOpen) -> int:
         return self._file.size if self._file.is_cut else (await opened.inspect()).info.size
 
-    async def _grow(self, opened: Opened, size: int) -> None:
+    async def _grow(self, opened: SmbOpen, size: int) -> None:
         """With the handle to itself."""
         file = self._file
         is_locked = is_covered(Range(size - 1, size, True), merged(file.locks.held))
-        async with sizes.within_limit(opened, size):
+        async with sizes.detecting_too_large(opened, size):
             await sizes.grow(opened, size, is_locked)
         file.size = max(file.size, size)
 
-    async def _resize_replaced(self, opened: Opened, size: int) -> None:
+    async def _resize_replaced(self, opened: SmbOpen, size: int) -> None:
         """Samba sets no size on a file that another has replaced, but still writes to it."""
         file, info = self._file, (await opened.inspect()).info
         if size < info.size and info.links:
@@ -192,7 +198,7 @@ class Contents:
     @asynccontextmanager
     async def _writing(
         self, start: int, end: int, changes: bool = True, alone: bool = False
-    ) -> AsyncIterator[Opened]:
+    ) -> AsyncIterator[SmbOpen]:
         """Among NFS users locks are advisory, so our own shared ones are lifted for a write.
 
         A change of size needs no range: locks do not stop it.
@@ -220,7 +226,7 @@ class Contents:
                     await locks.restore(opened, lifted)
 
 
-async def _zero(opened: Opened, start: int, end: int) -> None:
+async def _zero(opened: SmbOpen, start: int, end: int) -> None:
     if start < end:
         await opened.call(fsctl.set_sparse(opened.handle))
-        await opened.do(fsctl.zero(opened.handle, start, end))
+        await opened.do(fsctl.set_zero_data(opened.handle, start, end))

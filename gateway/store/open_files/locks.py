@@ -7,22 +7,22 @@ before the old is released is; the rest leaves a gap of one compound request.
 from collections.abc import Callable, Sequence
 
 from gateway.common.ranges import Range, is_covered, merged, without
-from gateway.smb.files import Opened
-from gateway.smb.status import Status
+from gateway.smb.files import SmbOpen
+from gateway.smb.status import NtStatus
 from gateway.smb.wire import requests
 from gateway.smb.wire.header import Reply
 
-_REFUSALS = (Status.LOCK_NOT_GRANTED, Status.FILE_LOCK_CONFLICT)
+_REFUSALS = (NtStatus.LOCK_NOT_GRANTED, NtStatus.FILE_LOCK_CONFLICT)
 _LAST_END = 2**64 - 1
 
 
-class LockMirror:
+class SmbLocks:
     def __init__(self) -> None:
         self.held: list[Range] = []
         self.losses = 0
         self.on_lost: Callable[[], None] = lambda: None
 
-    async def become(self, opened: Opened, wanted: Sequence[Range]) -> bool:
+    async def become(self, opened: SmbOpen, wanted: Sequence[Range]) -> bool:
         """False if an SMB user is in the way. Then all is as before, or else reported lost."""
         wanted = merged(_clamped(wanted))
         kept = [held for held in self.held if is_covered(held, wanted)]
@@ -30,56 +30,56 @@ class LockMirror:
         missing = without(wanted, kept)
         late = [one for one in missing if one.exclusive and any(map(one.overlaps, dropped))]
         early = sorted(set(missing) - set(late))
-        if not await _take(opened, early):
+        if not await _unlock_and_lock(opened, early):
             return False
         self.held = kept + early
-        if await _take(opened, late, after=dropped):
+        if await _unlock_and_lock(opened, late, after=dropped):
             self.held += late
             return True
         was_ours = any(held.exclusive and held.overlaps(one) for held in dropped for one in late)
         self.held = kept
-        if await _take(opened, dropped, after=early):
+        if await _unlock_and_lock(opened, dropped, after=early):
             self.held += dropped
             if not was_ours:
                 return False
         await self.give_up(opened)
         return False
 
-    async def is_free(self, opened: Opened, wanted: Range) -> bool:
+    async def is_free(self, opened: SmbOpen, wanted: Range) -> bool:
         """Whether no SMB user holds the parts that are not ours already. Only trying tells."""
         trial = without(_clamped([wanted]), self.held)
-        if not await _take(opened, trial):
+        if not await _unlock_and_lock(opened, trial):
             return False
-        return await _take(opened, [], after=trial)
+        return await _unlock_and_lock(opened, [], after=trial)
 
     def blocking_writes(self, start: int, end: int) -> list[Range]:
         """A shared lock stops even its own handle from writing."""
         span = Range(start, end, True)
         return [held for held in self.held if not held.exclusive and held.overlaps(span)]
 
-    async def lift(self, opened: Opened, ranges: Sequence[Range]) -> None:
-        await _take(opened, [], after=ranges)
+    async def lift(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
+        await _unlock_and_lock(opened, [], after=ranges)
         self.held = sorted(set(self.held) - set(ranges))
 
-    async def restore(self, opened: Opened, ranges: Sequence[Range]) -> None:
-        if await _take(opened, ranges):
+    async def restore(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
+        if await _unlock_and_lock(opened, ranges):
             self.held += ranges
         else:
             await self.give_up(opened)
 
-    async def move(self, old: Opened, new: Opened) -> None:
+    async def move(self, old: SmbOpen, new: SmbOpen) -> None:
         """Carry the locks to another handle, and close the old one."""
         shared = [held for held in self.held if not held.exclusive]
         exclusive = [held for held in self.held if held.exclusive]
-        has_shared = await _take(new, shared)
+        has_shared = await _unlock_and_lock(new, shared)
         await old.close()
         self.held = shared if has_shared else []
         await (self.restore(new, exclusive) if has_shared else self.give_up(new))
 
-    async def give_up(self, opened: Opened) -> None:
+    async def give_up(self, opened: SmbOpen) -> None:
         held = self.held
         self.lose()
-        await _take(opened, [], after=held)
+        await _unlock_and_lock(opened, [], after=held)
 
     def lose(self) -> None:
         self.held = []
@@ -92,7 +92,9 @@ def _clamped(ranges: Sequence[Range]) -> list[Range]:
     return [one._replace(end=min(one.end, _LAST_END)) for one in ranges if one.start < _LAST_END]
 
 
-async def _take(opened: Opened, ranges: Sequence[Range], after: Sequence[Range] = ()) -> bool:
+async def _unlock_and_lock(
+    opened: SmbOpen, ranges: Sequence[Range], after: Sequence[Range] = ()
+) -> bool:
     """Release `after` and lock `ranges`, in one round trip."""
     chain = [requests.unlock(opened.handle, after)] if after else []
     chain += [requests.lock(opened.handle, ranges)] if ranges else []

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Final, NamedTuple
 
 from gateway.acl import rights
-from gateway.common.mutexes import SharedLock
+from gateway.common.mutexes import SharedMutex
 from gateway.database.records import FileRecord
-from gateway.policy.model.values import Subject, subject_of
-from gateway.smb.files import Opened
+from gateway.policy.model.values import FileSecurity, file_security
+from gateway.smb.files import SmbOpen
 from gateway.smb.wire import requests
 from gateway.smb.wire.info import FileInfo
-from gateway.store.entries import Entry, Located
-from gateway.store.open_files.locks import LockMirror
+from gateway.store.entries import Entry, ResolvedPath
+from gateway.store.open_files.locks import SmbLocks
 from gateway.store.open_files.write_time import WriteTime
 
 # NFS and SMB give share reservations the same two bits.
@@ -22,17 +22,17 @@ WRITE: Final = 2
 
 # The opener's veto. It is awaited before and after every SMB CREATE for the file's data, also one
 # that reopens it after a lost connection, and raises FileError to refuse.
-OpenCheck = Callable[[Located, Entry], Awaitable[None]]
+OpenCheck = Callable[[ResolvedPath, Entry], Awaitable[None]]
 
 
 @dataclass(slots=True, eq=False)
-class Use:
+class OpenReference:
     file: "OpenFile"
     access: int
     deny: int
 
 
-class Shape(NamedTuple):
+class OpenMode(NamedTuple):
     """How an SMB handle is opened. It can always read, as clients do even to write."""
 
     writes: bool = False
@@ -46,10 +46,10 @@ class Shape(NamedTuple):
     def share_mode(self) -> int:
         return requests.SHARE_ALL & ~self.deny
 
-    def covers(self, other: "Shape") -> bool:
+    def covers(self, other: "OpenMode") -> bool:
         return self.writes >= other.writes and not other.deny & ~self.deny
 
-    def excludes(self, other: "Shape") -> bool:
+    def excludes(self, other: "OpenMode") -> bool:
         return any(a.deny & (READ | WRITE * b.writes) for a, b in ((self, other), (other, self)))
 
 
@@ -57,12 +57,12 @@ class OpenFile:
     def __init__(self, record: FileRecord, check_open: OpenCheck) -> None:
         self.record = record
         self.check_open = check_open
-        self.uses: list[Use] = []
-        self.opened: Opened | None = None
-        self.shape = Shape()
-        self.locks = LockMirror()
+        self.uses: list[OpenReference] = []
+        self.opened: SmbOpen | None = None
+        self.shape = OpenMode()
+        self.locks = SmbLocks()
         # Reads and writes share it. Whatever changes the handle or its locks has it alone.
-        self.gate = SharedLock()
+        self.gate = SharedMutex()
         self.size = 0
         self.time = WriteTime()
         self.is_dirty = False
@@ -70,7 +70,7 @@ class OpenFile:
         # Made for this open, and not written since.
         self.is_new = False
         # As last seen. Samba tells neither of a file that another has replaced, and sets nothing.
-        self.subject = subject_of(b"", 0)
+        self.subject = file_security(b"", 0)
         self.attributes = 0
         # What its holders have set since it lost its last name, by the fields of FileInfo.
         # Nobody else can see it any more, so this need be kept nowhere else.
@@ -78,7 +78,7 @@ class OpenFile:
         # Likewise: it has been truncated to `size`, and the server has zeros beyond that.
         self.is_cut = False
 
-    def as_shown(self, info: FileInfo, subject: Subject | None, asked_at: float) -> FileInfo:
+    def as_shown(self, info: FileInfo, subject: FileSecurity | None, asked_at: float) -> FileInfo:
         """Take in what the server said. None: it has withheld the descriptor."""
         if subject and not self.kept:
             self.subject, self.attributes = subject, info.attributes
@@ -93,8 +93,8 @@ class OpenFile:
         return self.opened is not None and self.opened.is_open
 
     @property
-    def wanted_shape(self) -> Shape:
+    def wanted_shape(self) -> OpenMode:
         deny = 0
         for use in self.uses:
             deny |= use.deny
-        return Shape(any(use.access & WRITE for use in self.uses), deny)
+        return OpenMode(any(use.access & WRITE for use in self.uses), deny)

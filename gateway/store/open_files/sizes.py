@@ -7,12 +7,12 @@ from contextlib import asynccontextmanager, suppress
 from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
 from gateway.smb import files
-from gateway.smb.files import Opened
-from gateway.smb.status import SmbError, Status, StatusError
+from gateway.smb.files import SmbOpen
+from gateway.smb.status import NtStatus, SmbError, StatusError
 from gateway.smb.wire import requests
 from gateway.smb.wire.header import Reply, Request
 
-_IN_THE_WAY = (Status.FILE_LOCK_CONFLICT, Status.LOCK_NOT_GRANTED)
+_LOCK_CONFLICTS = (NtStatus.FILE_LOCK_CONFLICT, NtStatus.LOCK_NOT_GRANTED)
 _PAUSE_SECONDS = (0.01, 0.05, 0.25)
 # No file system's largest file is smaller than FAT32's.
 _SMALLEST_LIMIT = 2**32 - 1
@@ -20,7 +20,7 @@ _SMALLEST_LIMIT = 2**32 - 1
 _SPARE = 2**24
 
 
-async def grow(opened: Opened, size: int, is_locked: bool) -> None:
+async def grow(opened: SmbOpen, size: int, is_locked: bool) -> None:
     """To at least this size. `is_locked`: whether the handle has the last byte to itself already.
 
     Setting the size would cut off whatever was written beyond it since the size was asked for. A
@@ -30,7 +30,7 @@ async def grow(opened: Opened, size: int, is_locked: bool) -> None:
         return
     last = [Range(size - 1, size, True)]
     if not is_locked:
-        (await past_growth(opened, requests.lock(opened.handle, last))).check()
+        (await call_despite_growth_lock(opened, requests.lock(opened.handle, last))).check()
     try:
         if (await opened.inspect()).info.size < size:
             await _write_zero(opened, size - 1)
@@ -39,25 +39,27 @@ async def grow(opened: Opened, size: int, is_locked: bool) -> None:
             await asyncio.shield(opened.do(requests.unlock(opened.handle, last)))
 
 
-async def _write_zero(opened: Opened, offset: int) -> None:
+async def _write_zero(opened: SmbOpen, offset: int) -> None:
     """Samba obeys `strict allocate` only in a write that it makes at once, as in a compound."""
-    reply, _ = await opened.lead(requests.write(opened.handle, offset, b"\0"), files.INSPECTING[0])
+    reply, _ = await opened.lead(
+        requests.write(opened.handle, offset, b"\0"), files.QUERY_INFO_AND_DESCRIPTOR[0]
+    )
     if not requests.bytes_written(reply):
         raise FileError(Fault.NO_SPACE)
 
 
-async def past_growth(opened: Opened, request: Request) -> Reply:
+async def call_despite_growth_lock(opened: SmbOpen, request: Request) -> Reply:
     """The lock that another gateway takes in `grow` is soon gone, so it is waited for."""
     for seconds in (*_PAUSE_SECONDS, 0):
         (reply,) = await opened.call(request)
-        if reply.status not in _IN_THE_WAY:
+        if reply.status not in _LOCK_CONFLICTS:
             break
         await asyncio.sleep(seconds)
     return reply
 
 
 @asynccontextmanager
-async def within_limit(opened: Opened, end: int, count: int = 0) -> AsyncIterator[None]:
+async def detecting_too_large(opened: SmbOpen, end: int, count: int = 0) -> AsyncIterator[None]:
     """Around a request that needs room for `count` bytes, and a file that reaches to `end`.
 
     Samba says of a file that would be too large that the disk is full, or the request invalid.
@@ -70,10 +72,10 @@ async def within_limit(opened: Opened, end: int, count: int = 0) -> AsyncIterato
         raise
 
 
-async def _is_too_large(opened: Opened, end: int, count: int, status: int) -> bool:
+async def _is_too_large(opened: SmbOpen, end: int, count: int, status: int) -> bool:
     with suppress(SmbError):
-        if status == Status.INVALID_PARAMETER:
+        if status == NtStatus.INVALID_PARAMETER:
             return end > (await opened.inspect()).info.size
-        if status == Status.DISK_FULL:
+        if status == NtStatus.DISK_FULL:
             return (await files.space(opened.tree, "")).available > count + _SPARE
     return False

@@ -9,22 +9,22 @@ from gateway.acl import rights
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import map_concurrently
 from gateway.database.records import FileRecord
-from gateway.policy.model.values import subject_of
+from gateway.policy.model.values import file_security
 from gateway.smb import files
-from gateway.smb.files import Opened
+from gateway.smb.files import SmbOpen
 from gateway.smb.status import SmbError
 from gateway.smb.transport.connection import Connection
-from gateway.smb.transport.connector import Link
+from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.wire import requests, set_info
 from gateway.smb.wire.info import FileInfo
-from gateway.store.cache.directories import FolderCache
-from gateway.store.change_attribute import Versions
-from gateway.store.entries import Entry, Located
+from gateway.store.cache.directories import DirectoryCache
+from gateway.store.change_attribute import FileVersions
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.errors import translated
-from gateway.store.fencing import Sessions
-from gateway.store.lookup.reader import FolderReader
-from gateway.store.lookup.resolver import Locator
-from gateway.store.open_files.open_file import OpenCheck, OpenFile, Shape, Use
+from gateway.store.fencing import SessionFencing
+from gateway.store.lookup.reader import DirectoryReader
+from gateway.store.lookup.resolver import PathResolver
+from gateway.store.open_files.open_file import OpenCheck, OpenFile, OpenMode, OpenReference
 from gateway.store.open_files.write_time import WriteTime
 
 _AN_OPEN_FILE = "an open file"
@@ -34,13 +34,13 @@ _FLUSHES_AT_ONCE = 64
 class OpenFiles:
     def __init__(
         self,
-        link: Link,
-        sessions: Sessions,
+        link: TreeConnector,
+        sessions: SessionFencing,
         table: dict[FileRecord, OpenFile],
-        locator: Locator,
-        reader: FolderReader,
-        cache: FolderCache,
-        versions: Versions,
+        locator: PathResolver,
+        reader: DirectoryReader,
+        cache: DirectoryCache,
+        versions: FileVersions,
     ) -> None:
         self._link = link
         self._sessions = sessions
@@ -56,13 +56,13 @@ class OpenFiles:
         return next((record for record in self._table if record.number == number), None)
 
     async def acquire(
-        self, located: Located, access: int, deny: int, is_new: bool, check: OpenCheck
-    ) -> tuple[Use, Entry]:
+        self, located: ResolvedPath, access: int, deny: int, is_new: bool, check: OpenCheck
+    ) -> tuple[OpenReference, Entry]:
         """Also returns what the server now says of the very file that was opened."""
         await self._sessions.require_no_orphans()
         file = self._table.setdefault(located.record, OpenFile(located.record, check))
         file.is_new |= is_new and not file.uses
-        use = Use(file, access, deny)
+        use = OpenReference(file, access, deny)
         file.uses.append(use)
         try:
             await file.check_open(located, located.entry)
@@ -80,7 +80,7 @@ class OpenFiles:
             await self.release(use)
             raise
 
-    async def release(self, use: Use) -> None:
+    async def release(self, use: OpenReference) -> None:
         use.file.uses.remove(use)
         await self.narrow(use.file)
 
@@ -96,7 +96,7 @@ class OpenFiles:
                     await self._reshape(file, await self._locator.locate(file.record))
 
     @asynccontextmanager
-    async def handle(self, file: OpenFile, alone: bool = False) -> AsyncIterator[Opened]:
+    async def handle(self, file: OpenFile, alone: bool = False) -> AsyncIterator[SmbOpen]:
         losses = file.locks.losses
         if not file.is_held:  # The connection was lost, and the handle with it.
             async with file.gate.alone():
@@ -135,7 +135,7 @@ class OpenFiles:
             file.time.set(info.modified)
             file.time.moved_by_gateway(info)
 
-    async def flush(self, file: OpenFile, opened: Opened) -> None:
+    async def flush(self, file: OpenFile, opened: SmbOpen) -> None:
         """Only if there is anything to flush, since Samba moves the mtime each time."""
         async with file.flushing:
             if not file.is_dirty:
@@ -200,7 +200,7 @@ class OpenFiles:
         asked_at = time.monotonic()
         async with self.handle(file) as opened:
             info, descriptor = await opened.inspect()
-        subject = None if descriptor is None else subject_of(descriptor, info.attributes)
+        subject = None if descriptor is None else file_security(descriptor, info.attributes)
         info = file.as_shown(info, subject, asked_at)
         await self._versions.see_one(record, info, file.subject.raw_descriptor, asked_at)
         return Entry("", 0, record, info, file.subject, asked_at)
@@ -212,12 +212,12 @@ class OpenFiles:
         if not (file := self._table.get(record)):
             raise FileError(Fault.STALE)
         file.kept = {"attributes": file.attributes, **file.kept, **values}
-        file.subject = subject_of(descriptor, file.kept["attributes"])
+        file.subject = file_security(descriptor, file.kept["attributes"])
         if "modified" in values:
             file.time.set(file.kept.pop("modified"))
         self._versions.changed(record)
 
-    async def _reshape(self, file: OpenFile, located: Located) -> Entry | None:
+    async def _reshape(self, file: OpenFile, located: ResolvedPath) -> Entry | None:
         """Give the file the handle that its uses need. None if it had that already."""
         old, before, wanted = file.opened if file.is_held else None, file.shape, file.wanted_shape
         if old is None:
@@ -240,7 +240,12 @@ class OpenFiles:
         return entry
 
     async def _replace(
-        self, file: OpenFile, old: Opened, new: Opened | None, located: Located, shape: Shape
+        self,
+        file: OpenFile,
+        old: SmbOpen,
+        new: SmbOpen | None,
+        located: ResolvedPath,
+        shape: OpenMode,
     ) -> None:
         try:
             new = new or (await self._open(file, located, shape))[0]
@@ -253,7 +258,9 @@ class OpenFiles:
                 file.locks.lose()
             raise
 
-    async def _open(self, file: OpenFile, located: Located, shape: Shape) -> tuple[Opened, Entry]:
+    async def _open(
+        self, file: OpenFile, located: ResolvedPath, shape: OpenMode
+    ) -> tuple[SmbOpen, Entry]:
         assert located.parent
         await file.check_open(located, located.entry)
         asked_at = time.monotonic()
@@ -280,7 +287,7 @@ class OpenFiles:
         if not file.uses and self._table.get(file.record) is file:
             del self._table[file.record]
 
-    async def _settle(self, file: OpenFile, opened: Opened, closes: bool = False) -> None:
+    async def _settle(self, file: OpenFile, opened: SmbOpen, closes: bool = False) -> None:
         if file.is_dirty:
             with suppress(SmbError):  # The verifier tells the client.
                 await self.flush(file, opened)
@@ -291,7 +298,7 @@ class OpenFiles:
             self._versions.expect_echo(file.record)
             self._cache.changed(file.record)
 
-    async def _set_time(self, file: OpenFile, opened: Opened, closes: bool = False) -> None:
+    async def _set_time(self, file: OpenFile, opened: SmbOpen, closes: bool = False) -> None:
         """Samba holds to a time that is set for as long as the handle lasts, whoever writes."""
         if file.time.to_set(stays_open=bool(file.uses)) is None:
             return
@@ -299,7 +306,7 @@ class OpenFiles:
         if (modified := file.time.own) is None:
             return
         self._versions.expect_echo(file.record)
-        dating = set_info.set_basics(opened.handle, modified=modified)
+        dating = set_info.basic(opened.handle, modified=modified)
         replaced = (await opened.exchange(dating, closes)).info
         file.time.see(replaced, time.monotonic())
         if file.time.own is None:  # An SMB user's write came in between.
@@ -307,7 +314,7 @@ class OpenFiles:
             again, seen = await files.open_metadata(opened.tree, path, rights.WRITE_ATTRIBUTES)
             try:
                 if (seen.info.file_id, seen.info.modified) == (replaced.file_id, modified):
-                    await again.do(set_info.set_basics(again.handle, modified=replaced.modified))
+                    await again.do(set_info.basic(again.handle, modified=replaced.modified))
             finally:
                 await again.close()
 
@@ -324,7 +331,7 @@ class OpenFiles:
             if not file.is_held:
                 self._abandon(file)
 
-    async def _confirm(self, file: OpenFile, located: Located, entry: Entry | None) -> Entry:
+    async def _confirm(self, file: OpenFile, located: ResolvedPath, entry: Entry | None) -> Entry:
         if entry is None or entry.record is not file.record:
             raise FileError(Fault.NOT_FOUND, "another file has taken its place")
         await file.check_open(located, entry)

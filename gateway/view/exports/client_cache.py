@@ -12,7 +12,7 @@ from collections.abc import Hashable
 from cachetools import LRUCache
 
 from gateway.common.errors import Fault, FileError
-from gateway.policy.client.cache import Answers
+from gateway.policy.client.cache import PolicyCache
 from gateway.view.interface.node import Stat
 
 _TAG_BITS = 15  # With a position's 48 that leaves the sign bit clear.
@@ -20,25 +20,25 @@ _TAG_MASK = (1 << _TAG_BITS) - 1
 NO_TAG = 0
 
 # The user, and a number for their turn.
-_Turn = tuple[Hashable, int]
+_LastReader = tuple[Hashable, int]
 
 
-class Turns:
+class LastReaders:
     """Whose turn it is at each directory, in each of the clients' caches."""
 
     def __init__(self) -> None:
-        self._turns: LRUCache[tuple[Hashable, int], _Turn] = LRUCache(100_000)
+        self._turns: LRUCache[tuple[Hashable, int], _LastReader] = LRUCache(100_000)
         # Never the same number twice, so a forgotten turn can only cost a fresh listing.
         self._numbers = itertools.count(time.time_ns())
 
     def take(self, cache: Hashable, directory: int, user: Hashable) -> int:
-        turn: _Turn | None = self._turns.get((cache, directory))
+        turn: _LastReader | None = self._turns.get((cache, directory))
         if turn is None or turn[0] != user:
             turn = self._turns[cache, directory] = user, next(self._numbers)
         return turn[1]
 
     def current(self, cache: Hashable, directory: int) -> int:
-        turn: _Turn | None = self._turns.get((cache, directory))
+        turn: _LastReader | None = self._turns.get((cache, directory))
         return turn[1] if turn else 0
 
 
@@ -59,6 +59,8 @@ def position_in(cookie: int, tag: int) -> int:
     return cookie >> _TAG_BITS
 
 
-def change_of(directory: Stat, answers: Answers, version: int, turn: int) -> int:
+def directory_change_attribute(
+    directory: Stat, answers: PolicyCache, version: int, turn: int
+) -> int:
     """A directory's change attribute, which must move whenever a cached listing may be wrong."""
     return hash((directory.change, answers.state.epoch, version, turn)) % 2**64

@@ -5,23 +5,23 @@ from collections import Counter
 from collections.abc import Sequence
 
 from gateway.common.errors import Fault, FileError
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.common.users import User
 from gateway.config.clients import ClientRule, Flavor, Options, options_for
 from gateway.config.schema import ExportConfig
 from gateway.database.records import FileRecord, Kind
-from gateway.policy.client.cache import Answers
+from gateway.policy.client.cache import PolicyCache
 from gateway.policy.client.connection import PolicyClient
 from gateway.store.change_attribute import change_attribute
 from gateway.store.entries import Entry
 from gateway.store.store import Store
-from gateway.view.exports.client_cache import Turns
-from gateway.view.exports.in_doubt import Doubts
-from gateway.view.exports.unix_attributes import Appearance, Looks
+from gateway.view.exports.client_cache import LastReaders
+from gateway.view.exports.in_doubt import InDoubtRequests
+from gateway.view.exports.unix_attributes import DescriptorMapper, UnixAttributes
 from gateway.view.interface.caller import SHARED, Caller, Peer, squash, view_of
 from gateway.view.interface.node import PRIVATE_FILE_SYSTEM, Stat
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 _SYMLINK = Kind.SYMLINK
 _SIZED = (Kind.FILE, Kind.DIRECTORY)
@@ -40,14 +40,14 @@ class Export:
         self.path = config.path
         self.owner_domain = owner_domain
         self.store = store
-        self.turns = Turns()
-        self.doubts = Doubts()
+        self.turns = LastReaders()
+        self.doubts = InDoubtRequests()
         self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
         # What each was last shown of that, for use while the policy service is down.
-        self.shown: dict[tuple[FileRecord, User | None], tuple[Looks, bool]] = {}
+        self.shown: dict[tuple[FileRecord, User | None], tuple[UnixAttributes, bool]] = {}
         self._policy = policy
         self._mounted_on = mounted_on
-        self._appearances: dict[tuple[int, bool], Appearance] = {}
+        self._appearances: dict[tuple[int, bool], DescriptorMapper] = {}
         self.configure(config, rules)
 
     def configure(self, config: ExportConfig, rules: Sequence[ClientRule]) -> None:
@@ -58,7 +58,7 @@ class Export:
         self.chmod = config.chmod
         self.has_shared_path = config.shared_path
 
-    def answers(self) -> Answers:
+    def answers(self) -> PolicyCache:
         return self._policy.current(self.path)
 
     async def outage(self) -> str:
@@ -114,19 +114,19 @@ class Export:
             raise FileError(Fault.NOT_PERMITTED)
         return options
 
-    def appearance(self, answers: Answers) -> Appearance:
+    def appearance(self, answers: PolicyCache) -> DescriptorMapper:
         key = answers.state.accounts_epoch, self.is_posix
         if key not in self._appearances:
-            self._appearances = {key: Appearance(self.is_posix, self.owner_domain)}
+            self._appearances = {key: DescriptorMapper(self.is_posix, self.owner_domain)}
         return self._appearances[key]
 
     async def describe(
-        self, answers: Answers, entry: Entry, by_policy: bool = False, view: int = SHARED
+        self, answers: PolicyCache, entry: Entry, by_policy: bool = False, view: int = SHARED
     ) -> Stat:
         looks = await self.appearance(answers).looks(answers, [entry.subject])
         return self.stat(entry, looks[entry.subject], by_policy, view)
 
-    def stat(self, entry: Entry, looks: Looks, by_policy: bool, view: int) -> Stat:
+    def stat(self, entry: Entry, looks: UnixAttributes, by_policy: bool, view: int) -> Stat:
         """`by_policy`: whether it is uncacheable whatever its own mark says."""
         record, info, (bits, uid, owner, gid, group) = entry.record, entry.info, looks
         if record.kind is _SYMLINK:

@@ -16,7 +16,7 @@ _MOST = 10_000
 _SECONDS = 600
 
 
-class Doubt(NamedTuple):
+class InDoubtRequest(NamedTuple):
     # Equal for two requests that ask the same.
     request: object
     file: FileRecord | None = None
@@ -24,16 +24,16 @@ class Doubt(NamedTuple):
     birth: tuple[int, int] | None = None
 
 
-class Doubts:
+class InDoubtRequests:
     """At most one for each caller and name."""
 
     def __init__(self) -> None:
-        self._doubts: TTLCache[Hashable, Doubt] = TTLCache(_MOST, _SECONDS)
+        self._doubts: TTLCache[Hashable, InDoubtRequest] = TTLCache(_MOST, _SECONDS)
 
-    def note(self, key: Hashable, doubt: Doubt) -> None:
+    def note(self, key: Hashable, doubt: InDoubtRequest) -> None:
         self._doubts[key] = doubt
 
-    def about(self, key: Hashable, request: object) -> Doubt | None:
+    def about(self, key: Hashable, request: object) -> InDoubtRequest | None:
         doubt = self._doubts.get(key)
         return doubt if doubt and doubt.request == request else None
 
@@ -42,7 +42,7 @@ class Doubts:
         return self._doubts.pop(key, None) is not None
 
     @contextmanager
-    def if_unanswered(self, key: Hashable, doubt: Doubt) -> Iterator[None]:
+    def if_unanswered(self, key: Hashable, doubt: InDoubtRequest) -> Iterator[None]:
         try:
             yield
         except UnavailableError:

@@ -13,7 +13,7 @@ from gateway.config.clients import Address, ClientRule, Form
 from gateway.view.interface.caller import Peer, parse_address
 
 # Fewer than the threads that look names up, which new connections need too.
-_NAMINGS_AT_ONCE = 3
+_DNS_QUERIES_AT_ONCE = 3
 
 
 class Peers:
@@ -38,7 +38,7 @@ class Peers:
             return
         self._needs_names, peers = True, list(self._all)
         addresses = list({peer.address for peer in peers})
-        found = await map_concurrently(self._name_of, addresses, _NAMINGS_AT_ONCE)
+        found = await map_concurrently(self._name_of, addresses, _DNS_QUERIES_AT_ONCE)
         names = dict(zip(addresses, found, strict=True))
         for peer in peers:
             peer.host_name = names[peer.address]

@@ -10,14 +10,14 @@ from gateway.acl import mode, nfs4, posix
 from gateway.acl.principal import Principals, sids_of
 from gateway.acl.sid import Sid
 from gateway.common import dos
-from gateway.policy.client.cache import Answers
-from gateway.policy.model.values import Subject
+from gateway.policy.client.cache import PolicyCache
+from gateway.policy.model.values import FileSecurity
 from gateway.view.interface.node import NOBODY, Nfs4Acl
 
 _SECONDS = 60
 
 
-class Looks(NamedTuple):
+class UnixAttributes(NamedTuple):
     """What `ls -l` shows. The fields are as in Stat."""
 
     mode: int
@@ -27,16 +27,18 @@ class Looks(NamedTuple):
     group: str
 
 
-class Appearance:
+class DescriptorMapper:
     """For one export, until accounts are flushed."""
 
     def __init__(self, is_posix: bool, owner_domain: str) -> None:
         self._is_posix = is_posix
         self._owner_domain = owner_domain
-        self._looks: TTLCache[Subject, Looks] = TTLCache(20_000, _SECONDS)
-        self._acls: TTLCache[Subject, Nfs4Acl] = TTLCache(20_000, _SECONDS)
+        self._looks: TTLCache[FileSecurity, UnixAttributes] = TTLCache(20_000, _SECONDS)
+        self._acls: TTLCache[FileSecurity, Nfs4Acl] = TTLCache(20_000, _SECONDS)
 
-    async def looks(self, answers: Answers, subjects: Iterable[Subject]) -> dict[Subject, Looks]:
+    async def looks(
+        self, answers: PolicyCache, subjects: Iterable[FileSecurity]
+    ) -> dict[FileSecurity, UnixAttributes]:
         found, missing = {}, []
         for subject in set(subjects):
             try:
@@ -49,7 +51,7 @@ class Appearance:
                 found[subject] = self._looks[subject] = self._looks_of(subject, principals)
         return found
 
-    async def acl(self, answers: Answers, subject: Subject) -> Nfs4Acl:
+    async def acl(self, answers: PolicyCache, subject: FileSecurity) -> Nfs4Acl:
         known = self._acls.get(subject)
         if known is None:
             principals = await self._principals(answers, [subject])
@@ -57,7 +59,9 @@ class Appearance:
             known = self._acls[subject] = convert(subject.descriptor, principals)
         return known
 
-    async def _principals(self, answers: Answers, subjects: Iterable[Subject]) -> Principals:
+    async def _principals(
+        self, answers: PolicyCache, subjects: Iterable[FileSecurity]
+    ) -> Principals:
         sids = set[Sid]().union(*(sids_of(subject.descriptor) for subject in subjects))
         domain = self._owner_domain
         return {
@@ -65,7 +69,7 @@ class Appearance:
             for sid, one in (await answers.principals(sids)).items()
         }
 
-    def _looks_of(self, subject: Subject, principals: Principals) -> Looks:
+    def _looks_of(self, subject: FileSecurity, principals: Principals) -> UnixAttributes:
         descriptor = subject.descriptor
         if self._is_posix:
             bits = posix.access_acl(descriptor).mode
@@ -73,7 +77,7 @@ class Appearance:
             bits = mode.windows_mode(descriptor, principals, subject.is_directory)
         if subject.attributes & dos.READ_ONLY and not subject.is_directory:
             bits &= ~0o222
-        return Looks(
+        return UnixAttributes(
             bits,
             *_number_and_name(descriptor.owner, principals, is_group=False),
             *_number_and_name(descriptor.group, principals, is_group=True),

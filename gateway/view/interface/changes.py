@@ -10,14 +10,14 @@ from gateway.database.records import Kind
 from gateway.store.open_files.open_file import READ, WRITE
 from gateway.view.interface.caller import Peer
 
-__all__ = ["READ", "WRITE", "Changes", "Grant", "NewObject", "Who"]
+__all__ = ["READ", "WRITE", "AuthorizedOpen", "NewAttributes", "NewObject", "Who"]
 
 # A uid or gid, or name@domain.
 Who = int | str
 
 
 @dataclass(slots=True)
-class Changes:
+class NewAttributes:
     """None leaves a value alone. Times are nanoseconds since 1970."""
 
     size: int | None = None
@@ -41,13 +41,13 @@ class Changes:
 @dataclass(frozen=True, slots=True)
 class NewObject:
     kind: Kind
-    attributes: Changes
+    attributes: NewAttributes
     target: bytes = b""
     # Of an exclusive create.
     verifier: bytes = b""
 
 
-class Grant(Protocol):
+class AuthorizedOpen(Protocol):
     """An open file. Its rights were checked when it was opened; `access` says which they are."""
 
     @property
@@ -74,10 +74,14 @@ class Grant(Protocol):
     async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
         """The stretches between these offsets that hold data, and the file's size."""
 
-    async def copy(self, other: "Grant", source: int, target: int, count: int) -> tuple[int, bytes]:
+    async def copy(
+        self, other: "AuthorizedOpen", source: int, target: int, count: int
+    ) -> tuple[int, bytes]:
         """Copy from the other file. Returns how much was copied, and the write verifier."""
 
-    async def clone(self, other: "Grant", source: int, target: int, count: int) -> None: ...
+    async def clone(
+        self, other: "AuthorizedOpen", source: int, target: int, count: int
+    ) -> None: ...
 
     async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
         """Hold just these ranges of the file against SMB users. False if one is in the way."""

@@ -9,12 +9,23 @@ from gateway.common.errors import Fault, FileError
 from gateway.config.clients import Flavor
 from gateway.database.records import Kind
 from gateway.store.encoding.names import MAX_NAME
-from gateway.view.interface.changes import Changes, Grant, NewObject
-from gateway.view.interface.reports import Visit
+from gateway.view.interface.changes import AuthorizedOpen, NewAttributes, NewObject
+from gateway.view.interface.reports import ExportUse
 
 __all__ = [
-    "MAX_NAME", "NOBODY", "PRIVATE_FILE_SYSTEM", "Access", "DirEntry", "Editor", "Kind",
-    "Nfs4Ace", "Nfs4Acl", "Node", "Stat", "Usage", "require_file",
+    "MAX_NAME",
+    "NOBODY",
+    "PRIVATE_FILE_SYSTEM",
+    "Access",
+    "DirEntry",
+    "Editor",
+    "Kind",
+    "Nfs4Ace",
+    "Nfs4Acl",
+    "Node",
+    "SpaceUsage",
+    "Stat",
+    "require_file",
 ]  # fmt: skip
 
 NOBODY: Final = 65534
@@ -81,7 +92,7 @@ class Access:
 
 
 @dataclass(frozen=True, slots=True)
-class Usage:
+class SpaceUsage:
     total: int
     free: int
     available: int
@@ -101,7 +112,7 @@ class Node(Protocol):
     def kind(self) -> Kind: ...
 
     @property
-    def visit(self) -> Visit | None:
+    def visit(self) -> ExportUse | None:
         """None outside the exports."""
 
     @property
@@ -121,7 +132,7 @@ class Node(Protocol):
 
     async def acl(self) -> Nfs4Acl: ...
 
-    async def usage(self) -> Usage: ...
+    async def usage(self) -> SpaceUsage: ...
 
     async def lookup(self, name: str) -> "Node": ...
 
@@ -134,7 +145,7 @@ class Node(Protocol):
 
     async def xattrs(self) -> dict[bytes, bytes]: ...
 
-    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+    async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
         """With `was_open` the caller held it so before a restart. If it is theirs, that will do."""
 
     async def commit(self) -> bytes:
@@ -154,7 +165,7 @@ class Editor(Protocol):
 
     async def make_and_open(
         self, name: str, new: NewObject, access: int, deny: int
-    ) -> tuple[Node, Grant]:
+    ) -> tuple[Node, AuthorizedOpen]:
         """Its creator may use a new file whatever its permissions."""
 
     async def remove(self, name: str) -> None: ...
@@ -163,7 +174,7 @@ class Editor(Protocol):
 
     async def link(self, name: str, file: Node) -> None: ...
 
-    async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
+    async def change(self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]) -> None:
         """`resize` is called once the rest has been found allowed, and before times are set."""
 
     async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:

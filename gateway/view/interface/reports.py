@@ -17,14 +17,14 @@ _MAX_WAITING = 1000
 _REPEAT_SECONDS = 10
 
 
-class Visit(NamedTuple):
+class ExportUse(NamedTuple):
     export: str
     is_private: bool
     # A uid or a principal. None for squashed root.
     user: int | str | None
 
 
-def has_several_users(visits: Iterable[Visit]) -> bool:
+def has_several_users(visits: Iterable[ExportUse]) -> bool:
     """Whether several have used one export by its shared path."""
     users = Counter(one.export for one in visits if not one.is_private and _is_person(one.user))
     return any(count > 1 for count in users.values())
@@ -35,7 +35,7 @@ def _is_person(user: int | str | None) -> bool:
     return "/" not in user and "$@" not in user if isinstance(user, str) else user is not None
 
 
-class HeldOpen(NamedTuple):
+class OpenReport(NamedTuple):
     handle: bytes
     # Uids and principals.
     users: set[int | str | None]
@@ -51,12 +51,12 @@ class ClientReport:
     idle_seconds: float
     asked_for_88: bool
     # When each was last made, in seconds since 1970.
-    visits: Mapping[Visit, float]
-    opens: list[HeldOpen]
+    visits: Mapping[ExportUse, float]
+    opens: list[OpenReport]
     locks: list[tuple[bytes, Range]]
 
 
-class ClientRegister(Protocol):
+class ClientReporting(Protocol):
     def reports(self) -> list[ClientReport]: ...
 
     async def evict(self, client_id: str) -> ClientReport | None:

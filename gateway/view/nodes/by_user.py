@@ -14,7 +14,7 @@ from gateway.view.interface.node import PRIVATE_FILE_SYSTEM, Node, Stat
 from gateway.view.nodes.pseudo import PseudoNode, PseudoTree
 
 
-class ViewsNode(PseudoNode):
+class ByUserNode(PseudoNode):
     """It lists only the caller's own folder."""
 
     def __init__(self, namespace: PseudoTree, caller: Caller) -> None:

@@ -5,34 +5,52 @@ from contextlib import aclosing, suppress
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
-from gateway.common.retry import persistently
+from gateway.common.retry import retry_if_changed
 from gateway.config.clients import Flavor
 from gateway.database.records import FileRecord
 from gateway.policy.model.values import Removal
-from gateway.store.entries import Located
+from gateway.store.entries import ResolvedPath
 from gateway.view.exports import client_cache
-from gateway.view.exports.access import Gate, Reached, is_uncacheable_by_policy, scope_in
-from gateway.view.exports.in_doubt import Doubt
+from gateway.view.exports.access import (
+    AccessContext,
+    FileAccess,
+    is_uncacheable_by_policy,
+    scope_in,
+)
+from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.interface.caller import SHARED, flavors_in, label_of
-from gateway.view.interface.changes import Changes, Grant, NewObject
-from gateway.view.interface.node import Access, DirEntry, Editor, Kind, Nfs4Acl, Node, Stat, Usage
-from gateway.view.interface.reports import Visit
-from gateway.view.operations import create, names, readdir
+from gateway.view.interface.changes import AuthorizedOpen, NewAttributes, NewObject
+from gateway.view.interface.node import (
+    Access,
+    DirEntry,
+    Editor,
+    Kind,
+    Nfs4Acl,
+    Node,
+    SpaceUsage,
+    Stat,
+)
+from gateway.view.interface.reports import ExportUse
+from gateway.view.operations import names
+from gateway.view.operations.create import create_object
 from gateway.view.operations.open import (
-    note_shown,
+    access_even_if_unlinked,
     open_file,
     open_new,
-    reach_even_unlinked,
-    stat_if_held,
+    remember_stat,
+    stat_if_open,
     stat_in_outage,
 )
-from gateway.view.operations.setattr import change
+from gateway.view.operations.readdir import read_directory
+from gateway.view.operations.setattr import set_attributes
 
 
 class FileNode:
     is_wrong_flavor = False
 
-    def __init__(self, gate: Gate, record: FileRecord, mount_point: Callable[[], Node]) -> None:
+    def __init__(
+        self, gate: AccessContext, record: FileRecord, mount_point: Callable[[], Node]
+    ) -> None:
         """`mount_point` gives the pseudo folder that holds the export."""
         self.gate = gate
         self._export = gate.export
@@ -53,8 +71,8 @@ class FileNode:
         return self.record.kind
 
     @property
-    def visit(self) -> Visit:
-        return Visit(self._export.path, self.gate.view != SHARED, label_of(self.gate.user))
+    def visit(self) -> ExportUse:
+        return ExportUse(self._export.path, self.gate.view != SHARED, label_of(self.gate.user))
 
     @property
     def flavors(self) -> list[Flavor]:
@@ -71,7 +89,7 @@ class FileNode:
                 return await stat_in_outage(self.gate, self.record, error)
             if error.fault not in (Fault.STALE, Fault.DENIED):
                 raise
-            return await stat_if_held(self.gate, self.record, error)
+            return await stat_if_open(self.gate, self.record, error)
         if self.kind is Kind.DIRECTORY:
             version = await self._version(reached)
             reached = await self.visible()  # Starting to watch it may have shown newer times.
@@ -79,13 +97,15 @@ class FileNode:
         by_policy = is_uncacheable_by_policy(answers, located)
         stat = await self._export.describe(answers, located.entry, by_policy, self.gate.view)
         if self.kind is Kind.DIRECTORY:
-            stat.change = client_cache.change_of(stat, answers, version, self._take_turn(reached))
+            stat.change = client_cache.directory_change_attribute(
+                stat, answers, version, self._take_turn(reached)
+            )
         else:
-            note_shown(self.gate, self.record, stat, by_policy)
+            remember_stat(self.gate, self.record, stat, by_policy)
         return stat
 
     async def access(self) -> Access:
-        decision = (await reach_even_unlinked(self.gate, self.record)).decision
+        decision = (await access_even_if_unlinked(self.gate, self.record)).decision
         is_directory, may_change = self.kind is Kind.DIRECTORY, self.gate.options.writable
         # Running a program means reading it, so the right to execute is not enough.
         may_run = (
@@ -107,15 +127,15 @@ class FileNode:
         )
 
     async def acl(self) -> Nfs4Acl:
-        reached = await reach_even_unlinked(self.gate, self.record)
+        reached = await access_even_if_unlinked(self.gate, self.record)
         reached.require(rights.READ_CONTROL)
         appearance = self._export.appearance(reached.answers)
         return await appearance.acl(reached.answers, reached.located.entry.subject)
 
-    async def usage(self) -> Usage:
+    async def usage(self) -> SpaceUsage:
         await self.visible()
         space = await self._store.space()
-        return Usage(space.total, space.free, space.available)
+        return SpaceUsage(space.total, space.free, space.available)
 
     async def lookup(self, name: str) -> Node:
         async def attempt() -> Node:
@@ -125,7 +145,7 @@ class FileNode:
             await found.require_visible()
             return self.beside(found.located)
 
-        return await persistently(attempt)
+        return await retry_if_changed(attempt)
 
     async def parent(self) -> Node:
         if self.record is self._store.root_record:
@@ -138,10 +158,10 @@ class FileNode:
         async def attempt() -> tuple[list[DirEntry], AsyncGenerator[list[DirEntry], None]]:
             directory = await self._directory()
             self._take_turn(directory)
-            batches = readdir.entries(self.gate, directory, cookie, with_acls)
+            batches = read_directory(self.gate, directory, cookie, with_acls)
             return await anext(batches, []), batches  # Only the first needs the SMB server.
 
-        first, rest = await persistently(attempt)
+        first, rest = await retry_if_changed(attempt)
         async with aclosing(rest):
             yield first
             async for batch in rest:
@@ -161,9 +181,9 @@ class FileNode:
             reached.require(rights.READ_EA)
             return await self._store.metadata.xattrs(reached.located)
 
-        return await persistently(attempt)
+        return await retry_if_changed(attempt)
 
-    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+    async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
         return await open_file(self.gate, self.record, access, deny, was_open)
 
     async def commit(self) -> bytes:
@@ -178,26 +198,26 @@ class FileNode:
     def editor(self) -> Editor:
         return FileEditor(self)
 
-    async def visible(self) -> Reached:
+    async def visible(self) -> FileAccess:
         reached = await self.gate.reach(self.record)
         await reached.require_visible()
         return reached
 
-    async def _directory(self) -> Reached:
+    async def _directory(self) -> FileAccess:
         if self.kind is not Kind.DIRECTORY:
             raise FileError(Fault.SYMLINK if self.kind is Kind.SYMLINK else Fault.NOT_DIRECTORY)
         return await self.gate.reach(self.record)
 
-    async def passable(self) -> Reached:
+    async def passable(self) -> FileAccess:
         directory = await self._directory()
         if not directory.decision.passable:
             raise FileError(Fault.DENIED)
         return directory
 
-    def beside(self, located: Located) -> Node:
+    def beside(self, located: ResolvedPath) -> Node:
         return FileNode(self.gate, located.record, self._mount_point)
 
-    async def _version(self, directory: Reached) -> int:
+    async def _version(self, directory: FileAccess) -> int:
         try:
             return await self._store.version(directory.located)
         except FileError as error:
@@ -205,7 +225,7 @@ class FileNode:
                 raise
             return await self._store.version((await self.visible()).located)
 
-    def _take_turn(self, directory: Reached) -> int:
+    def _take_turn(self, directory: FileAccess) -> int:
         if not scope_in(directory.answers, directory.located).listings_vary:
             return 0
         # New groups make a user somebody else, as far as listings go.
@@ -223,7 +243,7 @@ class FileEditor:
 
     async def make_and_open(
         self, name: str, new: NewObject, access: int, deny: int
-    ) -> tuple[Node, Grant]:
+    ) -> tuple[Node, AuthorizedOpen]:
         located = await self._create(name, new)
         try:
             grant = await open_new(self._gate, located, access, deny)
@@ -232,7 +252,9 @@ class FileEditor:
                 # It stays for the retry, as removing it would fail too.
                 assert located.parent
                 key, info = self._gate.key_of(located.parent, name), located.entry.info
-                self._gate.export.doubts.note(key, Doubt(new, birth=(info.file_id, info.created)))
+                self._gate.export.doubts.note(
+                    key, InDoubtRequest(new, birth=(info.file_id, info.created))
+                )
             elif error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):
                     await self._gate.export.store.editor.remove(located)
@@ -243,23 +265,23 @@ class FileEditor:
         async def attempt() -> None:
             await names.remove(self._gate, await self._node.passable(), name)
 
-        await persistently(attempt)
+        await retry_if_changed(attempt)
 
     async def rename(self, name: str, directory: Node, new_name: str) -> None:
         async def attempt() -> None:
             source, target = await self._node.passable(), await self._sibling(directory).passable()
             await names.rename(self._gate, source, name, target, new_name)
 
-        await persistently(attempt)
+        await retry_if_changed(attempt)
 
     async def link(self, name: str, file: Node) -> None:
         async def attempt() -> None:
             directory, linked = await self._node.passable(), await self._sibling(file).visible()
             await names.link(self._gate, linked, directory, name)
 
-        await persistently(attempt)
+        await retry_if_changed(attempt)
 
-    async def change(self, changes: Changes, resize: Callable[[], Awaitable[None]]) -> None:
+    async def change(self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]) -> None:
         resizes = [resize]
 
         async def resize_once() -> None:
@@ -269,10 +291,10 @@ class FileEditor:
                 resizes.clear()
 
         async def attempt() -> None:
-            reached = await reach_even_unlinked(self._gate, self._node.record)
-            await change(self._gate, reached, changes, resize_once)
+            reached = await access_even_if_unlinked(self._gate, self._node.record)
+            await set_attributes(self._gate, reached, changes, resize_once)
 
-        await persistently(attempt)
+        await retry_if_changed(attempt)
 
     async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
         async def attempt() -> None:
@@ -282,13 +304,13 @@ class FileEditor:
                 reached.located, name, value, must_exist
             )
 
-        await persistently(attempt)
+        await retry_if_changed(attempt)
 
-    async def _create(self, name: str, new: NewObject) -> Located:
-        async def attempt() -> Located:
-            return await create.create(self._gate, await self._node.passable(), name, new)
+    async def _create(self, name: str, new: NewObject) -> ResolvedPath:
+        async def attempt() -> ResolvedPath:
+            return await create_object(self._gate, await self._node.passable(), name, new)
 
-        return await persistently(attempt)
+        return await retry_if_changed(attempt)
 
     def _sibling(self, other: Node) -> FileNode:
         if not (isinstance(other, type(self._node)) and other.visit == self._node.visit):

@@ -10,10 +10,10 @@ from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store.encoding import names
 from gateway.view.exports import client_cache
-from gateway.view.exports.client_cache import Turns
+from gateway.view.exports.client_cache import LastReaders
 from gateway.view.exports.export import Export
 from gateway.view.interface.caller import SHARED, Caller, uid_in
-from gateway.view.interface.changes import Grant
+from gateway.view.interface.changes import AuthorizedOpen
 from gateway.view.interface.node import (
     NOBODY,
     PRIVATE_FILE_SYSTEM,
@@ -23,8 +23,8 @@ from gateway.view.interface.node import (
     Kind,
     Nfs4Acl,
     Node,
+    SpaceUsage,
     Stat,
-    Usage,
 )
 
 _ACL = Nfs4Acl(0, (nfs4.Nfs4Ace(nfs4.ALLOW, 0, rights.READ | rights.RUN, "EVERYONE@"),))
@@ -35,7 +35,7 @@ class PseudoTree(Protocol):
 
     arranged_at: int
     exports: Sequence[Export]
-    turns: Turns
+    turns: LastReaders
 
     def at(self, caller: Caller, path: str, view: int) -> Node: ...
 
@@ -87,8 +87,8 @@ class PseudoNode:
     async def acl(self) -> Nfs4Acl:
         return _ACL
 
-    async def usage(self) -> Usage:
-        return Usage(0, 0, 0)
+    async def usage(self) -> SpaceUsage:
+        return SpaceUsage(0, 0, 0)
 
     async def lookup(self, name: str) -> Node:
         names.check(name)
@@ -118,7 +118,7 @@ class PseudoNode:
     async def xattrs(self) -> dict[bytes, bytes]:
         return {}
 
-    async def open(self, access: int, deny: int, was_open: bool = False) -> Grant:
+    async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
         raise FileError(Fault.IS_DIRECTORY)
 
     async def commit(self) -> bytes:

@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from gateway.common.errors import Fault, FileError
-from gateway.common.text import Complaints
+from gateway.common.text import RateLimitedLog
 from gateway.config.clients import Flavor
 from gateway.store.encoding import names
 from gateway.view.interface.caller import Caller
 from gateway.view.interface.node import Node
 
-_complaints = Complaints(logging.getLogger(__name__))
+_complaints = RateLimitedLog(logging.getLogger(__name__))
 
 
-class BarredNode:
+class WrongSecNode:
     """It has no way to the store, and tells only which flavors would do."""
 
     visit = None
@@ -38,7 +38,7 @@ class BarredNode:
     async def lookup(self, name: str) -> Node:
         """Every name is alike, whether it exists or not."""
         names.check(name)
-        return BarredNode(self._caller, self._export, b"", self.flavors, None)
+        return WrongSecNode(self._caller, self._export, b"", self.flavors, None)
 
     async def parent(self) -> Node:
         return self._mount_point() if self._mount_point else self

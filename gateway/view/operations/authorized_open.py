@@ -9,21 +9,23 @@ from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.acl.sid import EVERYONE
 from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
-from gateway.policy.model.values import source_of, subject_of
-from gateway.store.open_files.io import Contents
-from gateway.store.open_files.open_file import READ, WRITE, Use
-from gateway.view.exports.access import Gate, scope_in
+from gateway.policy.model.values import export_fingerprint, file_security
+from gateway.store.open_files.io import FileIo
+from gateway.store.open_files.open_file import READ, WRITE, OpenReference
+from gateway.view.exports.access import AccessContext, scope_in
 from gateway.view.interface.caller import Peer
-from gateway.view.interface.changes import Grant
+from gateway.view.interface.changes import AuthorizedOpen
 
 # Whatever a user may not do with this file, the share forbids.
-OPEN_TO_ALL = subject_of(Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0)
+OPEN_TO_ALL = file_security(
+    Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0
+)
 
 
-class FileGrant:
-    def __init__(self, gate: Gate, use: Use) -> None:
+class AuthorizedFileOpen:
+    def __init__(self, gate: AccessContext, use: OpenReference) -> None:
         self._opens = gate.export.store.opens
-        self._io = Contents(self._opens, use.file)
+        self._io = FileIo(self._opens, use.file)
         self._export = gate.export
         self._use = use
         self._holder = use.file.record, gate.user
@@ -64,11 +66,13 @@ class FileGrant:
     async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
         return await self._io.layout(start, end)
 
-    async def copy(self, other: Grant, source: int, target: int, count: int) -> tuple[int, bytes]:
+    async def copy(
+        self, other: AuthorizedOpen, source: int, target: int, count: int
+    ) -> tuple[int, bytes]:
         origin = self._sibling(other)._io
         return await self._io.copy_from(origin, source, target, count, await self._is_uncacheable())
 
-    async def clone(self, other: Grant, source: int, target: int, count: int) -> None:
+    async def clone(self, other: AuthorizedOpen, source: int, target: int, count: int) -> None:
         await self._io.clone_from(self._sibling(other)._io, source, target, count)
 
     async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
@@ -92,11 +96,11 @@ class FileGrant:
     async def _access_left(self, peer: Peer) -> int:
         """Only the export has a say. As ever, a change to the file's own ACL has none."""
         before = self._gate
-        gate = Gate(self._export, replace(before.caller, peer=peer), before.view)
+        gate = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
         if gate.user is None or gate.user != before.user:
             return 0
         left = READ | WRITE * gate.options.writable
-        if source_of(gate.config) != source_of(before.config):
+        if export_fingerprint(gate.config) != export_fingerprint(before.config):
             answers = self._export.answers()
             identity = await answers.identity(gate.user)
             decision = await answers.decision(identity, OPEN_TO_ALL, answers.scopes.plain)
@@ -115,7 +119,7 @@ class FileGrant:
             )
         return record.marks.uncacheable or self._is_under_a_rule
 
-    def _sibling(self, other: Grant) -> "FileGrant":
-        if not (isinstance(other, FileGrant) and other._export is self._export):
+    def _sibling(self, other: AuthorizedOpen) -> "AuthorizedFileOpen":
+        if not (isinstance(other, AuthorizedFileOpen) and other._export is self._export):
             raise FileError(Fault.CROSSES_EXPORTS)
         return other

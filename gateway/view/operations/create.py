@@ -9,29 +9,31 @@ from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import UNIX_GROUPS, Sid, member
 from gateway.common.errors import Fault, FileError, UnconfirmedError
 from gateway.common.users import UnixUser
-from gateway.database.records import Kind, Marks
-from gateway.store.encoding.special_files import Special
-from gateway.store.entries import Entry, Located
+from gateway.database.records import Kind, NfsMetadata
+from gateway.store.encoding.special_files import SpecialFile
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.mutations.create import NewFile
-from gateway.store.mutations.metadata import Basics
-from gateway.view.exports.access import Gate, Reached
-from gateway.view.exports.in_doubt import Doubt
+from gateway.store.mutations.metadata import BasicInfo
+from gateway.view.exports.access import AccessContext, FileAccess
+from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.interface.changes import NewObject, Who
 from gateway.view.interface.node import NOBODY
 from gateway.view.operations import descriptors, owners
 from gateway.view.operations.setattr import require_may_set_uncacheable, with_bits
 
 
-def require_may_add(directory: Reached, is_directory: bool) -> None:
+def require_may_add(directory: FileAccess, is_directory: bool) -> None:
     if not directory.decision.passable:
         raise FileError(Fault.DENIED)
     directory.require(rights.APPEND_DATA if is_directory else rights.WRITE_DATA)
 
 
-async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> Located:
+async def create_object(
+    gate: AccessContext, directory: FileAccess, name: str, new: NewObject
+) -> ResolvedPath:
     require_may_add(directory, new.kind is Kind.DIRECTORY)
     given = await owners.without_names(directory.answers, gate.export.owner_domain, new.attributes)
-    request, new, what = new, replace(new, attributes=given), Special(new.kind, new.target)
+    request, new, what = new, replace(new, attributes=given), SpecialFile(new.kind, new.target)
     if given.uncacheable.keys() - {new.kind}:
         raise FileError(Fault.WRONG_TYPE)
     if any(given.uncacheable.values()):
@@ -39,14 +41,16 @@ async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> L
     if given.owner is not None:
         owners.require_self(directory.identity, given.owner)
     owner, group = directory.identity.user_sids[0], await _group(gate, directory, given.group)
-    marks = Marks(uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex())
+    marks = NfsMetadata(
+        uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex()
+    )
     refine = None
     if gate.export.is_posix:
         descriptor, refine = await _on_posix(directory, owner, group, new)
     else:
         descriptor, marks = await _on_windows(gate, directory, owner, group, new, marks)
     attributes = with_bits(what.attributes, given.dos_bits) if given.dos_bits else 0
-    basics = Basics(given.created, given.accessed, given.modified, attributes)
+    basics = BasicInfo(given.created, given.accessed, given.modified, attributes)
     plan = NewFile(what, descriptor, refine, basics, marks)
     store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
     if doubt := doubts.about(key, request):
@@ -59,18 +63,18 @@ async def create(gate: Gate, directory: Reached, name: str, new: NewObject) -> L
     try:
         return await store.editor.create(directory.located, name, plan)
     except UnconfirmedError as error:
-        doubts.note(key, Doubt(request, birth=error.birth))
+        doubts.note(key, InDoubtRequest(request, birth=error.birth))
         raise
 
 
-def _is_as_made(entry: Entry, doubt: Doubt, plan: NewFile) -> bool:
+def _is_as_made(entry: Entry, doubt: InDoubtRequest, plan: NewFile) -> bool:
     """A creator's open is not checked, so the permissions must be the planned ones too."""
     found, planned = entry.subject.descriptor, plan.descriptor
     is_own = found.owner == planned.owner and planned.dacl in (None, found.dacl)
     return is_own and (entry.info.file_id, entry.info.created) == doubt.birth
 
 
-async def _group(gate: Gate, directory: Reached, asked_for: Who | None) -> Sid:
+async def _group(gate: AccessContext, directory: FileAccess, asked_for: Who | None) -> Sid:
     """The caller's primary group, if the server agrees that it is one of theirs."""
     answers, identity = directory.answers, directory.identity
     if asked_for is not None:
@@ -94,8 +98,13 @@ def _mode(new: NewObject, with_umask: bool = True) -> int:
 
 
 async def _on_windows(
-    gate: Gate, directory: Reached, owner: Sid, group: Sid, new: NewObject, marks: Marks
-) -> tuple[Descriptor, Marks]:
+    gate: AccessContext,
+    directory: FileAccess,
+    owner: Sid,
+    group: Sid,
+    new: NewObject,
+    marks: NfsMetadata,
+) -> tuple[Descriptor, NfsMetadata]:
     is_directory, mode, token = new.kind is Kind.DIRECTORY, _mode(new), directory.identity.token
     parent = directory.located.entry.subject.descriptor
     descriptor = await descriptors.inherited(directory, parent, owner, group, is_directory, mode)
@@ -116,12 +125,12 @@ async def _on_windows(
     if not is_directory:
         marks = marks._replace(execute=mode & descriptors.EXECUTE_BITS)
         if mode & 0o100 and may_edit:
-            descriptor = chmod.runnable(descriptor, token)
+            descriptor = chmod.with_owner_execute(descriptor, token)
     return descriptor, marks
 
 
 async def _on_posix(
-    directory: Reached, owner: Sid, group: Sid, new: NewObject
+    directory: FileAccess, owner: Sid, group: Sid, new: NewObject
 ) -> tuple[Descriptor, Callable[[Descriptor], Descriptor]]:
     is_directory = new.kind is Kind.DIRECTORY
     parent = directory.located.entry.subject.descriptor

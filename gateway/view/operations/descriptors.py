@@ -7,16 +7,16 @@ from gateway.acl.descriptor import DACL_PRESENT, Descriptor
 from gateway.acl.principal import sids_of
 from gateway.acl.sid import Sid
 from gateway.common.errors import Fault, FileError
-from gateway.policy.client.cache import Answers
-from gateway.view.exports.access import Reached
-from gateway.view.interface.changes import Changes, Who
+from gateway.policy.client.cache import PolicyCache
+from gateway.view.exports.access import FileAccess
+from gateway.view.interface.changes import NewAttributes, Who
 from gateway.view.operations import owners
 
 EXECUTE_BITS = 0o111
 GROUP_AND_OTHER = 0o077
 
 
-async def with_owners(reached: Reached, owner: Who | None, group: Who | None) -> Descriptor:
+async def with_owners(reached: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
     """A user may make only themselves the owner, and only one of their groups the group."""
     descriptor, decision = reached.located.entry.subject.descriptor, reached.decision
     if owner is not None:
@@ -35,7 +35,11 @@ async def with_owners(reached: Reached, owner: Who | None, group: Who | None) ->
 
 
 async def with_acl(
-    answers: Answers, descriptor: Descriptor, changes: Changes, is_posix: bool, is_directory: bool
+    answers: PolicyCache,
+    descriptor: Descriptor,
+    changes: NewAttributes,
+    is_posix: bool,
+    is_directory: bool,
 ) -> Descriptor:
     assert changes.acl is not None
     sids = await answers.sids(nfs4_setting.unix_ids_in(changes.acl))
@@ -57,13 +61,13 @@ def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descr
 
 
 async def inherited(
-    directory: Reached, parent: Descriptor, owner: Sid, group: Sid, is_directory: bool, mode: int
+    directory: FileAccess, parent: Descriptor, owner: Sid, group: Sid, is_directory: bool, mode: int
 ) -> Descriptor:
     child = await directory.answers.inherited(parent.pack(), owner, group, is_directory)
     return child if child.dacl else inheritance.without_inheritance(parent, child, mode)
 
 
-async def windows_chmod(reached: Reached, descriptor: Descriptor, mode: int) -> Descriptor:
+async def windows_chmod(reached: FileAccess, descriptor: Descriptor, mode: int) -> Descriptor:
     """The ACL decides who has access, so a chmod can do only a few things to it."""
     located, decision, token = reached.located, reached.decision, reached.identity.token
     may_edit = decision.holds(rights.WRITE_DAC)
@@ -72,7 +76,7 @@ async def windows_chmod(reached: Reached, descriptor: Descriptor, mode: int) -> 
     is_directory = located.entry.is_directory
     is_private = located.record.marks.private is not None and inheritance.is_private(descriptor)
     if not mode & GROUP_AND_OTHER:
-        wanted = chmod.veiled(descriptor, token) if decision.owned else descriptor
+        wanted = chmod.owner_only(descriptor, token) if decision.owned else descriptor
     elif is_private and located.parent:
         # It takes no right to end up with what a plain create would have given.
         assert descriptor.owner
@@ -84,11 +88,11 @@ async def windows_chmod(reached: Reached, descriptor: Descriptor, mode: int) -> 
             reached, parent, descriptor.owner, group, is_directory, mode
         )
     else:
-        wanted = chmod.unveiled(descriptor)
+        wanted = chmod.without_owner_only(descriptor)
     if wanted != descriptor and not may_edit:
         raise FileError(Fault.NOT_PERMITTED)
     if mode & 0o100 and not is_directory and decision.owned and may_edit:
-        return chmod.runnable(wanted, token)
+        return chmod.with_owner_execute(wanted, token)
     return wanted
 
 

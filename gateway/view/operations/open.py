@@ -7,33 +7,33 @@ from functools import partial
 from gateway.acl import rights
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
-from gateway.common.retry import persistently
+from gateway.common.retry import retry_if_changed
 from gateway.database.records import FileRecord
 from gateway.policy.model.values import Decision
-from gateway.store.entries import Entry, Located
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.open_files.open_file import READ, WRITE
-from gateway.view.exports.access import Gate, Reached
+from gateway.view.exports.access import AccessContext, FileAccess
 from gateway.view.exports.export import Export
-from gateway.view.exports.unix_attributes import Looks
+from gateway.view.exports.unix_attributes import UnixAttributes
 from gateway.view.interface.node import Stat, require_file
-from gateway.view.operations.authorized_open import OPEN_TO_ALL, FileGrant
+from gateway.view.operations.authorized_open import OPEN_TO_ALL, AuthorizedFileOpen
 
 
 async def open_file(
-    gate: Gate, record: FileRecord, access: int, deny: int, was_open: bool = False
-) -> FileGrant:
+    gate: AccessContext, record: FileRecord, access: int, deny: int, was_open: bool = False
+) -> AuthorizedFileOpen:
     require_file(record.kind)
     if access & WRITE:
         gate.require_writable()
 
-    async def require(reached: Reached) -> None:
+    async def require(reached: FileAccess) -> None:
         decision, answers = reached.decision, reached.answers
         # A file that was made read-only stays open for writing. Its owner could make it writable.
         if was_open and decision.owned and decision.holds(rights.WRITE_DAC):
             decision = await answers.decision(reached.identity, OPEN_TO_ALL, answers.scopes.plain)
-        _require(decision, access)
+        _require_access(decision, access)
 
-    async def attempt() -> FileGrant:
+    async def attempt() -> AuthorizedFileOpen:
         # Checked before, since even opening can break a lease or recall a file from tape.
         reached = await gate.reach(record)
         await require(reached)
@@ -46,16 +46,18 @@ async def open_file(
             raise
         return grant
 
-    return await persistently(attempt)
+    return await retry_if_changed(attempt)
 
 
-async def open_new(gate: Gate, located: Located, access: int, deny: int) -> FileGrant:
+async def open_new(
+    gate: AccessContext, located: ResolvedPath, access: int, deny: int
+) -> AuthorizedFileOpen:
     """Its creator needs no rights, but only while it has the descriptor that it was made with."""
     grant, entry = await _acquire(gate, located, access, deny, is_new=True)
     try:
         if entry.subject != located.entry.subject:
             reached = await gate.reach(located.record)
-            _require((await reached.beside(replace(located, entry=entry))).decision, access)
+            _require_access((await reached.beside(replace(located, entry=entry))).decision, access)
     except BaseException:
         await grant.close()
         raise
@@ -63,8 +65,8 @@ async def open_new(gate: Gate, located: Located, access: int, deny: int) -> File
 
 
 async def _acquire(
-    gate: Gate, located: Located, access: int, deny: int, is_new: bool = False
-) -> tuple[FileGrant, Entry]:
+    gate: AccessContext, located: ResolvedPath, access: int, deny: int, is_new: bool = False
+) -> tuple[AuthorizedFileOpen, Entry]:
     """Checks nothing."""
     check = partial(_require_may_recall, gate.export)
     try:
@@ -74,10 +76,10 @@ async def _acquire(
         if error.fault is Fault.NOT_FOUND:  # It has just been moved.
             raise FileError(Fault.CHANGED) from error
         raise
-    return FileGrant(gate, use), entry
+    return AuthorizedFileOpen(gate, use), entry
 
 
-async def _require_may_recall(export: Export, located: Located, entry: Entry) -> None:
+async def _require_may_recall(export: Export, located: ResolvedPath, entry: Entry) -> None:
     """Refuse an offline file if a rule on any directory that it is linked in denies recalls."""
     assert located.parent
     folders = [located.parent]
@@ -88,7 +90,7 @@ async def _require_may_recall(export: Export, located: Located, entry: Entry) ->
             raise FileError(Fault.DENIED, "the file is offline")
 
 
-async def stat_if_held(gate: Gate, record: FileRecord, refusal: FileError) -> Stat:
+async def stat_if_open(gate: AccessContext, record: FileRecord, refusal: FileError) -> Stat:
     """As over SMB, whoever has a file open may stat it, whatever became of its name or ACL."""
     export = gate.export
     if (record, gate.user) not in export.holders:
@@ -97,7 +99,7 @@ async def stat_if_held(gate: Gate, record: FileRecord, refusal: FileError) -> St
     return await export.describe(export.answers(), entry, view=gate.view)
 
 
-async def reach_even_unlinked(gate: Gate, record: FileRecord) -> Reached:
+async def access_even_if_unlinked(gate: AccessContext, record: FileRecord) -> FileAccess:
     """A file that has lost its last name is still there for whoever has it open."""
     try:
         return await gate.reach(record)
@@ -108,16 +110,18 @@ async def reach_even_unlinked(gate: Gate, record: FileRecord) -> Reached:
         entry, answers = await export.store.opens.inspect(record), export.answers()
         if entry.info.links:  # It has only left the export.
             raise
-    return await Reached.at(Located(entry, None, ""), await answers.identity(gate.user), answers)
+    return await FileAccess.at(
+        ResolvedPath(entry, None, ""), await answers.identity(gate.user), answers
+    )
 
 
-def note_shown(gate: Gate, record: FileRecord, stat: Stat, by_policy: bool) -> None:
+def remember_stat(gate: AccessContext, record: FileRecord, stat: Stat, by_policy: bool) -> None:
     if (holder := (record, gate.user)) in gate.export.holders:
-        looks = Looks(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
+        looks = UnixAttributes(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
         gate.export.shown[holder] = looks, by_policy
 
 
-async def stat_in_outage(gate: Gate, record: FileRecord, outage: FileError) -> Stat:
+async def stat_in_outage(gate: AccessContext, record: FileRecord, outage: FileError) -> Stat:
     """An open file needs no policy service, not even for the GETATTR that precedes a CLOSE."""
     export = gate.export
     if shown := export.shown.get((record, gate.user)):
@@ -126,7 +130,7 @@ async def stat_in_outage(gate: Gate, record: FileRecord, outage: FileError) -> S
     raise outage
 
 
-def _require(decision: Decision, access: int) -> None:
+def _require_access(decision: Decision, access: int) -> None:
     needed = {
         READ: decision.readable,
         WRITE: decision.writable,

@@ -8,9 +8,9 @@ from gateway.acl.nfs4 import Nfs4Ace
 from gateway.acl.principal import Principal
 from gateway.acl.sid import UNIX_GROUPS, Sid, member
 from gateway.common.errors import Fault, FileError
-from gateway.policy.client.cache import Answers
-from gateway.policy.model.values import Identity
-from gateway.view.interface.changes import Changes, Who
+from gateway.policy.client.cache import PolicyCache
+from gateway.policy.model.values import UserToken
+from gateway.view.interface.changes import NewAttributes, Who
 from gateway.view.interface.node import NOBODY
 
 # What Linux calls the id under which it was shown an owner who has none.
@@ -19,7 +19,7 @@ _NOBODY_NAMES = ("nobody", "nogroup")
 
 @dataclass(frozen=True, slots=True)
 class _Names:
-    answers: Answers
+    answers: PolicyCache
     domain: str
 
     async def who(self, given: Who, is_group: bool) -> Who:
@@ -49,7 +49,7 @@ class _Names:
         return found
 
 
-async def without_names(answers: Answers, domain: str, changes: Changes) -> Changes:
+async def without_names(answers: PolicyCache, domain: str, changes: NewAttributes) -> NewAttributes:
     """Each name gives way to its number, or to its SID where it has no number of its own."""
     names = _Names(answers, domain)
     return replace(
@@ -60,12 +60,12 @@ async def without_names(answers: Answers, domain: str, changes: Changes) -> Chan
     )
 
 
-def require_self(identity: Identity, owner: Who) -> None:
+def require_self(identity: UserToken, owner: Who) -> None:
     if owner not in (identity.uid, *identity.user_sids):
         raise FileError(Fault.NOT_PERMITTED)
 
 
-async def own_group(answers: Answers, identity: Identity, group: Who) -> Sid | None:
+async def own_group(answers: PolicyCache, identity: UserToken, group: Who) -> Sid | None:
     """None unless it is one of the user's groups."""
     if isinstance(group, str):
         return Sid(group) if group in identity.group_sids else None

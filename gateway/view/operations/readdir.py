@@ -7,22 +7,22 @@ from collections.abc import AsyncGenerator
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.common.metrics import counts
-from gateway.policy.client.cache import Answers
-from gateway.policy.model.values import Decision, Subject
-from gateway.store.entries import Entry, Located
+from gateway.policy.client.cache import PolicyCache
+from gateway.policy.model.values import Decision, FileSecurity
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.view.exports import client_cache
-from gateway.view.exports.access import Gate, Reached, scope_in
-from gateway.view.exports.client_cache import change_of
+from gateway.view.exports.access import AccessContext, FileAccess, scope_in
+from gateway.view.exports.client_cache import directory_change_attribute
 from gateway.view.exports.export import Export
-from gateway.view.exports.unix_attributes import Looks
+from gateway.view.exports.unix_attributes import UnixAttributes
 from gateway.view.interface.node import DirEntry, Stat
 
 _BATCH = 256
 
 
-async def listed(
-    export: Export, directory: Reached, after: int, is_counted: bool = False
-) -> AsyncGenerator[tuple[list[Entry], dict[Subject, Decision]], None]:
+async def visible_entries(
+    export: Export, directory: FileAccess, after: int, is_counted: bool = False
+) -> AsyncGenerator[tuple[list[Entry], dict[FileSecurity, Decision]], None]:
     """The entries past a position that the user is shown, a batch at a time, with why."""
     if not directory.decision.readable:
         raise FileError(Fault.DENIED)
@@ -47,8 +47,8 @@ async def listed(
         await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
 
 
-async def entries(
-    gate: Gate, directory: Reached, cookie: int, with_acls: bool
+async def read_directory(
+    gate: AccessContext, directory: FileAccess, cookie: int, with_acls: bool
 ) -> AsyncGenerator[list[DirEntry], None]:
     export, answers = gate.export, directory.answers
     scope, tag = scope_in(answers, directory.located), client_cache.NO_TAG
@@ -56,7 +56,7 @@ async def entries(
         tag = client_cache.cookie_tag(directory.identity.account_digest)
 
     after, appearance = client_cache.position_in(cookie, tag), export.appearance(answers)
-    async for batch, decisions in listed(export, directory, after, is_counted=True):
+    async for batch, decisions in visible_entries(export, directory, after, is_counted=True):
         looks, found = await appearance.looks(answers, decisions), []
         acls = {
             subject: await appearance.acl(answers, subject)
@@ -66,7 +66,9 @@ async def entries(
         for entry in batch:
             name, subject = entry.name, entry.subject
             if entry.is_directory:
-                stat = _in_passing(gate, answers, directory.located.child(entry), looks[subject])
+                stat = _subdirectory_stat(
+                    gate, answers, directory.located.child(entry), looks[subject]
+                )
             else:
                 stat = export.stat(entry, looks[subject], scope.is_uncacheable(name), gate.view)
             cookie = client_cache.make_cookie(entry.position, tag)
@@ -74,10 +76,14 @@ async def entries(
         yield found
 
 
-def _in_passing(gate: Gate, answers: Answers, directory: Located, looks: Looks) -> Stat:
+def _subdirectory_stat(
+    gate: AccessContext, answers: PolicyCache, directory: ResolvedPath, looks: UnixAttributes
+) -> Stat:
     """What GETATTR would say, without starting a watch or taking a turn."""
     export, varies = gate.export, scope_in(answers, directory).listings_vary
     stat = export.stat(directory.entry, looks, varies, gate.view)
     turn = export.turns.current(gate.cache, directory.record.number) if varies else 0
-    stat.change = change_of(stat, answers, export.store.cached_version(directory), turn)
+    stat.change = directory_change_attribute(
+        stat, answers, export.store.cached_version(directory), turn
+    )
     return stat

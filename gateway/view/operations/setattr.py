@@ -7,11 +7,11 @@ from gateway.acl import chmod, inheritance, posix, rights
 from gateway.acl.descriptor import DACL_PROTECTED, Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
-from gateway.database.records import Kind, Marks
-from gateway.store.entries import Entry, Located
-from gateway.store.mutations.metadata import NO_BASICS, Basics
-from gateway.view.exports.access import Gate, Reached, is_uncacheable_by_policy
-from gateway.view.interface.changes import Changes
+from gateway.database.records import Kind, NfsMetadata
+from gateway.store.entries import Entry, ResolvedPath
+from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
+from gateway.view.exports.access import AccessContext, FileAccess, is_uncacheable_by_policy
+from gateway.view.interface.changes import NewAttributes
 from gateway.view.interface.node import Stat
 from gateway.view.operations import descriptors, owners
 
@@ -32,15 +32,18 @@ def changed_bits(entry: Entry, bits: Mapping[int, bool]) -> int:
     return with_bits(attributes, bits) if bits else 0
 
 
-def require_may_set_uncacheable(gate: Gate, is_owner: bool) -> None:
+def require_may_set_uncacheable(gate: AccessContext, is_owner: bool) -> None:
     """Both drafts' security considerations let a server keep this to the owner or to policy."""
     allowed = gate.export.config.set_uncacheable
     if allowed == "nobody" or (allowed == "owner" and not is_owner):
         raise FileError(Fault.NOT_PERMITTED)
 
 
-async def change(
-    gate: Gate, reached: Reached, changes: Changes, resize: Callable[[], Awaitable[None]]
+async def set_attributes(
+    gate: AccessContext,
+    reached: FileAccess,
+    changes: NewAttributes,
+    resize: Callable[[], Awaitable[None]],
 ) -> None:
     """Everything is checked before anything is changed."""
     await reached.require_visible()
@@ -55,14 +58,14 @@ async def change(
             located.parent and located.parent.entry.subject.descriptor.group == new.group
         )
         new = posix.with_owners_pinned(new, reached.identity.token, is_setgid)
-    basics = _basics(gate, reached, changes, mode)
-    was, marks = entry.record.marks, _marks(gate, reached, changes, mode, new)
+    basics = _basic_info(gate, reached, changes, mode)
+    was, marks = entry.record.marks, _nfs_metadata(gate, reached, changes, mode, new)
 
     await resize()
     descriptor = descriptors.differing_parts(old, new)
     if not (entry.info.links or entry.name or entry.is_directory):
         export.store.metadata.change_unlinked(entry.record, new, basics)
-    elif descriptor or basics != NO_BASICS:
+    elif descriptor or basics != NO_BASIC_INFO:
         await export.store.metadata.change(located, descriptor, basics)
     await export.store.mark(entry.record, marks, bool(changes.uncacheable), was)
     if (
@@ -71,10 +74,10 @@ async def change(
         and changes.acl is None
         and new.dacl != old.dacl
     ):
-        await _pass_on(gate, reached, located, new)
+        await _propagate_to_children(gate, reached, located, new)
 
 
-def _effective_mode(gate: Gate, shown: Stat, mode: int | None) -> int | None:
+def _effective_mode(gate: AccessContext, shown: Stat, mode: int | None) -> int | None:
     """None for a chmod that changes nothing, which always succeeds. SMB has no setuid bits."""
     if mode is None or mode & 0o777 == shown.mode or shown.kind is Kind.SYMLINK:
         return None
@@ -84,7 +87,7 @@ def _effective_mode(gate: Gate, shown: Stat, mode: int | None) -> int | None:
 
 
 async def _descriptor(
-    gate: Gate, reached: Reached, shown: Stat, changes: Changes, mode: int | None
+    gate: AccessContext, reached: FileAccess, shown: Stat, changes: NewAttributes, mode: int | None
 ) -> Descriptor:
     entry, is_posix = reached.located.entry, gate.export.is_posix
     old = entry.subject.descriptor
@@ -104,26 +107,34 @@ async def _descriptor(
     return descriptor
 
 
-def _require_attributes(gate: Gate, reached: Reached) -> None:
+def _require_attributes(gate: AccessContext, reached: FileAccess) -> None:
     # On POSIX the owner sets times whatever the mode, and only the owner holds WRITE_DAC.
     if not (gate.export.is_posix and reached.decision.holds(rights.WRITE_DAC)):
         reached.require(rights.WRITE_ATTRIBUTES)
 
 
-def _basics(gate: Gate, reached: Reached, changes: Changes, mode: int | None) -> Basics:
+def _basic_info(
+    gate: AccessContext, reached: FileAccess, changes: NewAttributes, mode: int | None
+) -> BasicInfo:
     entry, bits = reached.located.entry, dict(changes.dos_bits)
     is_read_only = entry.info.attributes & dos.READ_ONLY and not entry.is_directory
     if mode and mode & 0o200 and is_read_only:
         bits[dos.READ_ONLY] = False
-    basics = Basics(changes.created, changes.accessed, changes.modified, changed_bits(entry, bits))
-    if basics != NO_BASICS:
+    basics = BasicInfo(
+        changes.created, changes.accessed, changes.modified, changed_bits(entry, bits)
+    )
+    if basics != NO_BASIC_INFO:
         _require_attributes(gate, reached)
     return basics
 
 
-def _marks(
-    gate: Gate, reached: Reached, changes: Changes, mode: int | None, descriptor: Descriptor
-) -> Marks:
+def _nfs_metadata(
+    gate: AccessContext,
+    reached: FileAccess,
+    changes: NewAttributes,
+    mode: int | None,
+    descriptor: Descriptor,
+) -> NfsMetadata:
     record = reached.located.record
     marks = record.marks
     for kind, value in changes.uncacheable.items():
@@ -148,7 +159,9 @@ def _marks(
     return marks
 
 
-async def _pass_on(gate: Gate, reached: Reached, directory: Located, new: Descriptor) -> None:
+async def _propagate_to_children(
+    gate: AccessContext, reached: FileAccess, directory: ResolvedPath, new: Descriptor
+) -> None:
     """A private folder has been opened up, so what merely inherited its privacy follows.
 
     `cp -pR` fills each folder first and sets its mode last.
@@ -165,10 +178,10 @@ async def _pass_on(gate: Gate, reached: Reached, directory: Located, new: Descri
             reached, new, has.owner, has.group or has.owner, entry.is_directory, marks.private
         )
         if chmod.execute_grant(has.owner) in (has.dacl or ()):
-            wanted = chmod.runnable(wanted, reached.identity.token)
+            wanted = chmod.with_owner_execute(wanted, reached.identity.token)
         with suppress(FileError):  # One that cannot be changed stays private, which does no harm.
             await store.metadata.change(directory.child(entry), wanted)
             if not inheritance.is_private(wanted):
                 await store.mark(entry.record, marks._replace(private=None), was=marks)
             if entry.is_directory:
-                await _pass_on(gate, reached, directory.child(entry), wanted)
+                await _propagate_to_children(gate, reached, directory.child(entry), wanted)
