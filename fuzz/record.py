@@ -26,11 +26,13 @@ _SHARES = {"share": WINDOWS_ACLS + "msdfs root = yes"}
 async def _use(tree: Tree) -> None:
     directory, _ = await files.open_directory(tree, "")
     accepted = asyncio.Event()
-    changes = asyncio.create_task(directory.changes(False, accepted.set))
+    changes = asyncio.create_task(directory.change_notify(False, accepted.set))
     await accepted.wait()
     file, _ = await files.open_file(tree, "file", rights.READ | rights.WRITE)
-    await file.do(eas.set_eas(file.handle, {b"one": b"1", b"other": b"22"}))
-    await file.do(eas.query_eas(file.handle), fsctl.query_allocated_ranges(file.handle, 0, 99))
+    await file.call_checked(eas.set_eas(file.handle, {b"one": b"1", b"other": b"22"}))
+    await file.call_checked(
+        eas.query_eas(file.handle), fsctl.query_allocated_ranges(file.handle, 0, 99)
+    )
     await file.read(0, 99)
     await changes
     await files.find(tree, "", "*")

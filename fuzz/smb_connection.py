@@ -104,10 +104,10 @@ async def _handshake(data: bytes) -> bool:
             await settle()
         connection.connection_lost(None)
         try:
-            agreement = (await connecting).agreement
+            negotiated = (await connecting).negotiated
         except SmbError:
             return False
-    assert agreement.max_transfer >= 2**16
+    assert negotiated.max_transfer >= 2**16
     assert any(context.session_key), "anybody could sign with this key"
     return True
 

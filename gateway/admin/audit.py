@@ -20,7 +20,7 @@ from gateway.common.errors import SetupError
 from gateway.common.text import RateLimitedLog
 from gateway.grpc_support.interceptor import RequestError, caller_name
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 _FILES = 4
 _MAX_BEHIND = 10_000
@@ -34,7 +34,7 @@ class _Series(RotatingFileHandler):
             self.stream.write("\n")  # A crash cut the last line short.
 
     def handleError(self, record: logging.LogRecord) -> None:
-        _complaints.warn(f"cannot write the audit trail {self.baseFilename}: {sys.exception()}")
+        _warnings.warn(f"cannot write the audit trail {self.baseFilename}: {sys.exception()}")
 
     def latest(self, count: int) -> list[str]:
         lines: list[str] = []

@@ -88,12 +88,14 @@ class GatewayRegistry(GatewayServiceServicer):
 
     async def ask_one(self, export: str, errand: pb.AttendResponse) -> pb.Outcome:
         """For what every gateway would answer alike."""
-        return await min(self._attending(export), key=lambda g: g.is_stalled).ask(errand)
+        return await min(self._require_serving(export), key=lambda g: g.is_stalled).ask(errand)
 
     async def ask_all(self, export: str | None, errand: pb.AttendResponse) -> list[pb.Outcome]:
-        return await asyncio.gather(*(gateway.ask(errand) for gateway in self._attending(export)))
+        return await asyncio.gather(
+            *(gateway.ask(errand) for gateway in self._require_serving(export))
+        )
 
-    async def ask_around(
+    async def ask_responsive(
         self, export: str | None, errand: pb.AttendResponse, seconds: float
     ) -> list[pb.Outcome]:
         """Those that fail are passed over. So are stalled ones, or their errands would pile up."""
@@ -105,7 +107,7 @@ class GatewayRegistry(GatewayServiceServicer):
         """None stands for any."""
         return [one for one in self._gateways if export is None or export in one.exports]
 
-    def _attending(self, export: str | None) -> list[ConnectedGateway]:
+    def _require_serving(self, export: str | None) -> list[ConnectedGateway]:
         if gateways := self.serving(export):
             return gateways
         what = f"a gateway that serves {export}" if export else "a running gateway"

@@ -26,25 +26,25 @@ async def serve_policy_and_admin(
 ) -> AsyncIterator[ExportPolicies]:
     config, policy = plan.config, PolicyService()
     async with contextlib.AsyncExitStack() as stack:
-        sources = ExportPolicies(policy, lambda: database.outage)
-        stack.push_async_callback(sources.close)
-        async with sources.preparing(plan) as commit:
+        exports = ExportPolicies(policy, lambda: database.outage)
+        stack.push_async_callback(exports.close)
+        async with exports.preparing(plan) as commit:
             commit()
-        book = RuleStore(database, policy.take_rules)
-        stack.enter_context(database.following_rules(book.load))
-        await book.load()  # Before anything is decided.
+        rule_store = RuleStore(database, policy.set_rules)
+        stack.enter_context(database.following_rules(rule_store.load))
+        await rule_store.load()  # Before anything is decided.
         audit = Audit(config.state_dir / "audit", config.audit.max_bytes)
         stack.callback(audit.close)
-        fleet = GatewayRegistry(audit)
-        rules = RuleAdmin(policy, book, fleet, audit)
-        status = StatusAdmin(policy, fleet, database, config.database)
-        admin = AdminService(policy, rules, fleet, audit, status)
+        gateways = GatewayRegistry(audit)
+        rules = RuleAdmin(policy, rule_store, gateways, audit)
+        status = StatusAdmin(policy, gateways, database, config.database)
+        admin = AdminService(policy, rules, gateways, audit, status)
         services = {
             "abegate.v1.PolicyService": partial(add_PolicyServiceServicer_to_server, policy),
-            "abegate.v1.GatewayService": partial(add_GatewayServiceServicer_to_server, fleet),
+            "abegate.v1.GatewayService": partial(add_GatewayServiceServicer_to_server, gateways),
             "abegate.v1.AdminService": partial(add_AdminServiceServicer_to_server, admin),
         }
         await stack.enter_async_context(serve_grpc(config, services, audit.refused))
         rules.tasks.start(rules.keep_following())
         stack.push_async_callback(rules.tasks.stop)
-        yield sources
+        yield exports

@@ -22,18 +22,18 @@ class AdminService(AdminServiceServicer):
         self,
         policy: PolicyService,
         rules: RuleAdmin,
-        fleet: GatewayRegistry,
+        gateways: GatewayRegistry,
         audit: Audit,
         status: StatusAdmin,
     ) -> None:
         self._policy = policy
-        self._sources = policy.sources
+        self._exports = policy.exports
         self._rules = rules
-        self._fleet = fleet
+        self._gateways = gateways
         self._audit = audit
         self._status = status
-        self._access = AccessAdmin(policy.sources, fleet)
-        self._metadata = MetadataAdmin(policy.sources, fleet, audit)
+        self._access = AccessAdmin(policy.exports, gateways)
+        self._metadata = MetadataAdmin(policy.exports, gateways, audit)
 
     async def GetStatus(self, request: pb.GetStatusRequest, _: CallContext) -> pb.GetStatusResponse:
         return await self._status.status()
@@ -42,8 +42,8 @@ class AdminService(AdminServiceServicer):
         self, request: pb.ListExportsRequest, _: CallContext
     ) -> pb.ListExportsResponse:
         response = pb.ListExportsResponse()
-        for source in self._sources.values():
-            config, state = source.config, source.state()
+        for export_policy in self._exports.values():
+            config, state = export_policy.config, export_policy.state()
             response.exports.add(
                 path=config.path, share=str(config.share), acl=config.acl, encrypt=config.encrypt,
                 abe=state.has_abe, outage=state.outage,
@@ -64,7 +64,7 @@ class AdminService(AdminServiceServicer):
     async def ImportRules(
         self, request: pb.ImportRulesRequest, _: CallContext
     ) -> pb.ImportRulesResponse:
-        await self._rules.take_in(request)
+        await self._rules.import_rules(request)
         return pb.ImportRulesResponse(rules=await self._rules.within("/"))
 
     async def Explain(self, request: pb.ExplainRequest, _: CallContext) -> pb.ExplainResponse:
@@ -88,10 +88,10 @@ class AdminService(AdminServiceServicer):
     async def FlushIdentities(
         self, request: pb.FlushIdentitiesRequest, _: CallContext
     ) -> pb.FlushIdentitiesResponse:
-        await asyncio.gather(*(source.flush() for source in self._sources.values()))
+        await asyncio.gather(*(export_policy.flush() for export_policy in self._exports.values()))
         self._policy.announce_change()
         await self._audit.changed("flush", "", None, None)
-        gateways, errand = self._fleet.serving(None), Errand(catch_up=self._policy.heartbeat())
+        gateways, errand = self._gateways.serving(None), Errand(catch_up=self._policy.heartbeat())
         await asyncio.gather(*(gateway.ask(errand) for gateway in gateways))
         return pb.FlushIdentitiesResponse(gateways=sorted(gateway.name for gateway in gateways))
 
@@ -114,7 +114,7 @@ class AdminService(AdminServiceServicer):
     async def ListClients(
         self, request: pb.ListClientsRequest, _: CallContext
     ) -> pb.ListClientsResponse:
-        outcomes = await self._fleet.ask_all(None, Errand(list_clients=request))
+        outcomes = await self._gateways.ask_all(None, Errand(list_clients=request))
         clients = (client for outcome in outcomes for client in outcome.list_clients.clients)
         return pb.ListClientsResponse(clients=sorted(clients, key=lambda c: (c.address, c.name)))
 
@@ -123,7 +123,7 @@ class AdminService(AdminServiceServicer):
     ) -> pb.EvictClientResponse:
         if not request.id:
             raise invalid("id", "it is empty; take it from the list of clients")
-        for outcome in await self._fleet.ask_all(None, Errand(evict=request)):
+        for outcome in await self._gateways.ask_all(None, Errand(evict=request)):
             if outcome.evict.HasField("client"):
                 client = plain(outcome.evict.client)
                 before = {key: client[key] for key in ("id", "name", "address", "gateway")}

@@ -12,7 +12,7 @@ from gateway.common.errors import SetupError
 from gateway.common.text import RateLimitedLog
 from gateway.config.credentials import Credentials
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # The library itself waits half a minute for a KDC that is silent.
 KDC_SECONDS = 10.0
@@ -71,7 +71,7 @@ class _Account:
             except SignInError as error:
                 self._failures[name] = error, time.monotonic() + _RETRY_SECONDS
                 if (held := self._tickets.get(name)) and held.is_usable:
-                    _complaints.warn(f"cannot renew the ticket for {'/'.join(name)}: {error}")
+                    _warnings.warn(f"cannot renew the ticket for {'/'.join(name)}: {error}")
 
     def _ask_unless_refused(self, name: _Name) -> Ticket:
         principal, version = self._principal(), self._keytab_version()

@@ -48,9 +48,9 @@ def clients(admin: AdminServiceStub, evict: str | None, as_json: bool) -> None:
         for c in found
     )
     print_table(headers, rows)
-    if holdings := [(client.id, *row) for client in found for row in _holdings(client)]:
+    if state_manager := [(client.id, *row) for client in found for row in _holdings(client)]:
         say()
-        print_table(("client", "has", "path", "how"), holdings)
+        print_table(("client", "has", "path", "how"), state_manager)
     return None
 
 

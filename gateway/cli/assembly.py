@@ -34,14 +34,14 @@ _KEEP_REMOVED_SECONDS = 30 * 86400
 
 @contextlib.asynccontextmanager
 async def run_policy_service(config: Config, path: Path) -> AsyncIterator[RunningPolicyService]:
-    watched_at = config.monitoring.policy_listen or config.monitoring.listen
+    monitored_at = config.monitoring.policy_listen or config.monitoring.listen
     async with (
-        serve_monitoring(watched_at, "policy") as monitor,
+        serve_monitoring(monitored_at, "policy") as monitor,
         open_database(config, "policy service") as database,
-        serve_policy_and_admin(plan_of(config, runs_policy=True), database) as sources,
+        serve_policy_and_admin(plan_of(config, runs_policy=True), database) as export_policies,
     ):
-        with monitor.watching(MonitoredPolicyService(sources.service, database)):
-            yield RunningPolicyService(path, config, sources)
+        with monitor.monitoring(MonitoredPolicyService(export_policies.service, database)):
+            yield RunningPolicyService(path, config, export_policies)
 
 
 @contextlib.asynccontextmanager
@@ -56,36 +56,39 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
         secrets = await database.secrets()
         await database.forget_removed(_KEEP_REMOVED_SECONDS)
         signer = FilehandleSigner(secrets.handle_key)
-        plan, sources = plan_of(config, runs_policy=config.policy.connect is None), None
+        plan, export_policies = plan_of(config, runs_policy=config.policy.connect is None), None
         if config.policy.connect is None:
-            rulebook = await enter(open_database(config, "policy service"))
-            sources = await enter(serve_policy_and_admin(plan, rulebook))
+            rule_database = await enter(open_database(config, "policy service"))
+            export_policies = await enter(serve_policy_and_admin(plan, rule_database))
         policy = await enter(connect_policy(config))
         name, cluster = f"{socket.gethostname()}:{config.nfs.listen[0].port}", None
         if config.database:
             from gateway.database.postgres.cluster import join_cluster
 
             cluster = await enter(join_cluster(config.database.url, name))
-        holdings = StateManager(config.nfs.lease_seconds)
-        exports = Exports(database, signer, policy, cluster, holdings, owner_domain)
+        state_manager = StateManager(config.nfs.lease_seconds)
+        exports = Exports(database, signer, policy, cluster, state_manager, owner_domain)
         stack.push_async_callback(exports.close)
         async with exports.preparing(plan, known_down=policy.waiting) as commit:
             commit()
         namespace = exports.namespace
-        services: ServerInstances
+        instances: ServerInstances
         if cluster:
-            services = Failover(cluster, holdings, namespace)
+            instances = Failover(cluster, state_manager, namespace)
         else:
             assert isinstance(database, SqliteDatabase)
-            recovery = GracePeriod(database, await database.clients(), config.nfs.lease_seconds)
-            services = StandaloneInstance(recovery)
-        nfs = ServerState(namespace, holdings, services, Denials(), secrets.server_id)
-        register, watched = ClientReporter(nfs.holdings), MonitoredGateway(nfs, policy, database)
+            grace = GracePeriod(database, await database.clients(), config.nfs.lease_seconds)
+            instances = StandaloneInstance(grace)
+        nfs = ServerState(namespace, state_manager, instances, Denials(), secrets.server_id)
+        reporter, monitored = (
+            ClientReporter(nfs.state_manager),
+            MonitoredGateway(nfs, policy, database),
+        )
         agent = await enter(
-            run_agent(name, policy, namespace, register, nfs.denials, watched.status)
+            run_agent(name, policy, namespace, reporter, nfs.denials, monitored.status)
         )
         server = await enter(serve_nfs(config.nfs, nfs, kerberos))
-        with monitor.watching(watched):
-            yield RunningGateway(path, config, sources, exports, policy, agent, server)
+        with monitor.monitoring(monitored):
+            yield RunningGateway(path, config, export_policies, exports, policy, agent, server)
         await server.drain()
         await exports.flush()

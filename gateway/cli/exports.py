@@ -39,7 +39,7 @@ class Exports:
         signer: FilehandleSigner,
         policy: PolicyClient,
         cluster: SessionRecords | None,
-        holdings: StateManager,
+        state_manager: StateManager,
         owner_domain: str,
     ) -> None:
         self.namespace = Namespace(signer)
@@ -47,7 +47,7 @@ class Exports:
         self._signer = signer
         self._policy = policy
         self._cluster = cluster
-        self._holdings = holdings
+        self._state_manager = state_manager
         self._owner_domain = owner_domain
         self._open: list[_Served] = []
 
@@ -65,7 +65,7 @@ class Exports:
             for export, (config, rules) in wanted.items():
                 export.configure(config, rules)
                 export.store.configure(config, plan.credentials[config.path])
-            self.namespace.arrange(list(wanted))
+            self.namespace.set_exports(list(wanted))
             self._policy.expect(plan.config.export)
 
         try:
@@ -81,7 +81,7 @@ class Exports:
             )
             yield commit
         finally:
-            self.namespace.peers.go_by(r for e in self.namespace.exports for r in e.rules)
+            self.namespace.peers.set_rules(r for e in self.namespace.exports for r in e.rules)
             await self._retire([o for o in self._open if o.export not in self.namespace.exports])
 
     async def flush(self) -> None:
@@ -121,7 +121,7 @@ class Exports:
 
     async def _flush(self, exports: Collection[Export]) -> None:
         async def flush(export: Export) -> None:
-            if failed := await export.store.opens.flush_all(_FLUSH_SECONDS):
+            if failed := await export.store.open_files.flush_all(_FLUSH_SECONDS):
                 log.warning("%d of the files of %s could not be flushed", failed, export.path)
 
         await asyncio.gather(*map(flush, exports))
@@ -137,9 +137,11 @@ class Exports:
             return self._signer.verify(file).export in numbers
 
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._holdings.releases.withdraw(is_theirs), _FLUSH_SECONDS)
+            await asyncio.wait_for(
+                self._state_manager.revoker.close_unexported(is_theirs), _FLUSH_SECONDS
+            )
         for served in leaving:
             await served.closer.aclose()
             self._open.remove(served)
         # What calls in progress have opened since.
-        await self._holdings.releases.withdraw(is_theirs)
+        await self._state_manager.revoker.close_unexported(is_theirs)

@@ -46,16 +46,16 @@ _PATH = click.Path(path_type=Path, readable=False)
 )
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 @json_option
-def init(user: str | None, as_json: bool, **wishes: Any) -> None:
+def init(user: str | None, as_json: bool, **options: Any) -> None:
     """Write a configuration from smb.conf, or from a server's share list."""
     from gateway.cli.logs import start_logging
     from gateway.cli.output import print_json, say
     from gateway.setup.initializing import InitOptions, initialize
 
-    if user and wishes["credentials"]:
+    if user and options["credentials"]:
         raise SetupError("the credentials file names the account", "leave out --user")
     start_logging()
-    result = initialize(InitOptions(**wishes), lambda: _ask_credentials(user))
+    result = initialize(InitOptions(**options), lambda: _ask_credentials(user))
     exported = [draft for draft in result.drafts if draft.is_safe]
     left_out = [draft for draft in result.drafts if not draft.is_safe]
     if as_json:

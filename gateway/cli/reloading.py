@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 class RunningPolicyService:
     path: Path
     config: Config
-    sources: ExportPolicies
+    export_policies: ExportPolicies
 
     @property
     def status(self) -> str:
@@ -29,7 +29,7 @@ class RunningPolicyService:
 
     async def reload(self) -> None:
         plan = await asyncio.to_thread(read_again, self.path, self.config, runs_policy=True)
-        async with self.sources.preparing(plan) as commit:
+        async with self.export_policies.preparing(plan) as commit:
             commit()
 
 
@@ -38,7 +38,7 @@ class RunningGateway:
     path: Path
     config: Config
     # None if the policy service runs alone.
-    sources: ExportPolicies | None
+    export_policies: ExportPolicies | None
     exports: Exports
     policy: PolicyClient
     agent: Agent
@@ -50,15 +50,17 @@ class RunningGateway:
         return f"serving {paths} on {', '.join(map(str, self.config.nfs.listen))}"
 
     async def reload(self) -> None:
-        plan = await asyncio.to_thread(read_again, self.path, self.config, bool(self.sources))
-        parts = [part.preparing(plan) for part in (self.sources, self.exports) if part]
+        plan = await asyncio.to_thread(
+            read_again, self.path, self.config, bool(self.export_policies)
+        )
+        parts = [part.preparing(plan) for part in (self.export_policies, self.exports) if part]
         async with contextlib.AsyncExitStack() as stack:
             commits = [await stack.enter_async_context(part) for part in parts]
             for commit in commits:
                 commit()
             self.server.reconsider_peers()
             await self.agent.say_hello()
-        if self.sources:
+        if self.export_policies:
             await self.policy.await_agreement()
         if mismatch := self.policy.mismatch:
             log.warning("%s; that export waits until the service is reloaded too", mismatch)

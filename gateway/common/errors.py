@@ -78,8 +78,10 @@ class UnavailableError(FileError):
 
 
 class UnconfirmedError(UnavailableError):
-    """A new file was made, and may or may not have lasted. `birth` tells it from any other."""
+    """A new file was made, and may or may not have lasted. `id_and_creation_time` tells it from any other."""
 
-    def __init__(self, detail: str, birth: tuple[int, int], is_outage: bool = True) -> None:
+    def __init__(
+        self, detail: str, id_and_creation_time: tuple[int, int], is_outage: bool = True
+    ) -> None:
         super().__init__(detail, is_outage)
-        self.birth = birth
+        self.id_and_creation_time = id_and_creation_time

@@ -10,13 +10,13 @@ class SharedMutex:
     """Many holders at once, or one alone. First come, first served."""
 
     def __init__(self) -> None:
-        self._door = asyncio.Lock()
+        self._entry = asyncio.Lock()
         self._sharers = 0
         self._empty = asyncio.Event()
 
     @asynccontextmanager
     async def shared(self) -> AsyncIterator[None]:
-        async with self._door:
+        async with self._entry:
             self._sharers += 1
         try:
             yield
@@ -26,8 +26,8 @@ class SharedMutex:
                 self._empty.set()
 
     @asynccontextmanager
-    async def alone(self) -> AsyncIterator[None]:
-        async with self._door:
+    async def exclusive(self) -> AsyncIterator[None]:
+        async with self._entry:
             while self._sharers:
                 self._empty.clear()
                 await self._empty.wait()
@@ -38,7 +38,7 @@ class KeyedMutexes:
     """A lock for each key, which exists only while it is in use."""
 
     def __init__(self) -> None:
-        self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
+        self._mutexes: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
 
     def __getitem__(self, key: Hashable) -> asyncio.Lock:
-        return self._locks.setdefault(key, asyncio.Lock())
+        return self._mutexes.setdefault(key, asyncio.Lock())

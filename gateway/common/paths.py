@@ -1,10 +1,10 @@
 """NFS paths, which are absolute and have no trailing slash."""
 
 
-def is_within(path: str, folder: str) -> bool:
+def is_within(path: str, directory: str) -> bool:
     """A folder is within itself."""
-    return f"{path}/".startswith(f"{folder}/")
+    return f"{path}/".startswith(f"{directory}/")
 
 
-def names_below(path: str, folder: str) -> list[str]:
-    return path.removeprefix(folder).split("/")[1:]
+def names_below(path: str, directory: str) -> list[str]:
+    return path.removeprefix(directory).split("/")[1:]

@@ -51,10 +51,10 @@ class SingleFlight(Generic[K, R]):
         flight = self._flights.get(key)
         if flight is None or flight.done():
             flight = self._flights[key] = asyncio.create_task(work())
-            flight.add_done_callback(lambda done: self._land(key, done))
+            flight.add_done_callback(lambda done: self._finished(key, done))
         return await asyncio.shield(flight)
 
-    def _land(self, key: K, flight: asyncio.Task[R]) -> None:
+    def _finished(self, key: K, flight: asyncio.Task[R]) -> None:
         if self._flights.get(key) is flight:
             del self._flights[key]
         if not flight.cancelled():

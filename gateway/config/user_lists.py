@@ -16,11 +16,11 @@ def parse_member(text: str) -> str:
     """A user's name, a SID, or a group's name after @. Raises ValueError with the remedy."""
     text = text.replace('"', "").strip()
     name = text.lstrip("@+&")
-    marks = text.removesuffix(name)
+    nfs_metadata = text.removesuffix(name)
     if not name or not name.isprintable():
         raise ValueError(f"{text!r} names nobody; write it like alice or @staff")
-    if marks == "&":
+    if nfs_metadata == "&":
         raise ValueError(f"netgroups such as {text!r} are not supported; use a Unix group")
     if "%" in name:
         raise ValueError(f"{text!r} has a Samba variable; write out what it stands for")
-    return f"@{name}" if marks else name
+    return f"@{name}" if nfs_metadata else name

@@ -15,7 +15,7 @@ from gateway.database.records import Database
 from gateway.database.sqlite import open_sqlite
 from gateway.database.state_dir import exclusive_use
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 @contextlib.asynccontextmanager
@@ -29,7 +29,7 @@ async def open_database(config: Config, user: str = "gateway") -> AsyncIterator[
     from gateway.database.postgres.opening import open_postgres
 
     if exposure := password_exposure(config.database):
-        _complaints.warn(f"{exposure}; run chmod 600 on it, or use a passfile")
+        _warnings.warn(f"{exposure}; run chmod 600 on it, or use a passfile")
     with exclusive_use(config.state_dir, user):
         async with open_postgres(config.database, config.state_dir) as shared:
             yield shared

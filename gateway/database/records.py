@@ -75,7 +75,7 @@ class FileRecord:
     places: tuple[ParentAndName, ...] = ()
     # Where the server said that it was removed from, if it has not been seen since.
     removed_from: ParentAndName | None = None
-    marks: NfsMetadata = NO_NFS_METADATA
+    nfs_metadata: NfsMetadata = NO_NFS_METADATA
     stored_version: Version = NO_VERSION
 
     # The rest is not stored.
@@ -170,7 +170,9 @@ class Database(RuleRecords, Protocol):
     async def update_files(self, records: Sequence[FileRecord]) -> None:
         """With what was seen of them. Like all changes, it outlasts the process."""
 
-    async def mark_file(self, record: FileRecord, marks: NfsMetadata, flush: bool) -> None:
+    async def store_nfs_metadata(
+        self, record: FileRecord, nfs_metadata: NfsMetadata, flush: bool
+    ) -> None:
         """With `flush` it outlasts a power cut too."""
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:

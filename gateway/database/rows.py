@@ -34,11 +34,13 @@ def changeable(record: FileRecord) -> tuple[object, ...]:
     places = ", ".join([f"[{parent}, {_quoted(name)}]" for parent, name in record.places])
     removed_from = json.dumps(record.removed_from) if record.removed_from else None
     times = record.created // 100, record.modified // 100
-    return *times, record.size, f"[{places}]", removed_from, _nfs_metadata_text(record.marks)
+    return *times, record.size, f"[{places}]", removed_from, _nfs_metadata_text(record.nfs_metadata)
 
 
 def record_from(*row: Any) -> FileRecord:
-    number, nonce, kind, file_id, created, modified, size, places, removed_from, marks = row[:10]
+    number, nonce, kind, file_id, created, modified, size, places, removed_from, nfs_metadata = row[
+        :10
+    ]
     change, ctime, digest, was_listed = row[10:]
     version = Version(change, ctime, digest, bool(was_listed))
     return FileRecord(
@@ -51,7 +53,7 @@ def record_from(*row: Any) -> FileRecord:
         size,
         tuple([ParentAndName(*place) for place in json.loads(places)]),
         ParentAndName(*json.loads(removed_from)) if removed_from else None,
-        _nfs_metadata_from(marks),
+        _nfs_metadata_from(nfs_metadata),
         version,
         version,
     )
@@ -59,9 +61,9 @@ def record_from(*row: Any) -> FileRecord:
 
 def checked_file(row: tuple[Any, ...]) -> tuple[Any, ...]:
     """A whole row of SQLite's `files` in any format, as the current one has it."""
-    number, export, *facts, updated_at, marks = row[:12]
-    version = record_from(number, *facts, marks, *(row[12:] or MIGRATED)).version
-    return number, export, *facts, updated_at, marks, *version
+    number, export, *facts, updated_at, nfs_metadata = row[:12]
+    version = record_from(number, *facts, nfs_metadata, *(row[12:] or MIGRATED)).version
+    return number, export, *facts, updated_at, nfs_metadata, *version
 
 
 def rule_from(path: str, file_id: int, is_missing: int, handle: bytes, settings: str) -> RuleRecord:
@@ -69,8 +71,8 @@ def rule_from(path: str, file_id: int, is_missing: int, handle: bytes, settings:
 
 
 @functools.lru_cache(maxsize=64)
-def _nfs_metadata_text(marks: NfsMetadata) -> str:
-    return json.dumps(marks)
+def _nfs_metadata_text(nfs_metadata: NfsMetadata) -> str:
+    return json.dumps(nfs_metadata)
 
 
 @functools.lru_cache(maxsize=64)

@@ -121,8 +121,10 @@ class SqliteDatabase:
         rows = [(*changeable(record), record.number) for record in records]
         await self._change(_UPDATE_FILE, rows, flush)
 
-    async def mark_file(self, record: FileRecord, marks: NfsMetadata, flush: bool) -> None:
-        await self.update_files([replace(record, marks=marks)], flush)
+    async def store_nfs_metadata(
+        self, record: FileRecord, nfs_metadata: NfsMetadata, flush: bool
+    ) -> None:
+        await self.update_files([replace(record, nfs_metadata=nfs_metadata)], flush)
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
         rows = [(*version, record.number) for record, version in versions.items()]

@@ -42,13 +42,13 @@ async def serve_grpc(
     endpoints = [address for address in policy.addresses if isinstance(address, Endpoint)]
     started: dict[grpc.aio.Server, RoleInterceptor] = {}
     try:
-        local = await _server(services, doorkeeper := RoleInterceptor(None, on_refusal))
+        local = await _server(services, interceptor := RoleInterceptor(None, on_refusal))
         _bind(local, config.policy_socket, policy.socket_group)
         await local.start()
-        started[local] = doorkeeper
+        started[local] = interceptor
         if endpoints and policy.tls:
             remote = await _server(
-                services, doorkeeper := RoleInterceptor(policy.roles, on_refusal)
+                services, interceptor := RoleInterceptor(policy.roles, on_refusal)
             )
             credentials = server_credentials(policy.tls)
             for endpoint in endpoints:
@@ -60,23 +60,23 @@ async def serve_grpc(
                         "give a free port on an address of this machine under [policy]",
                     ) from None
             await remote.start()
-            started[remote] = doorkeeper
+            started[remote] = interceptor
         yield
     finally:
         await asyncio.gather(*map(_drain, started, started.values()))
 
 
-async def _drain(server: grpc.aio.Server, doorkeeper: RoleInterceptor) -> None:
+async def _drain(server: grpc.aio.Server, interceptor: RoleInterceptor) -> None:
     """gRPC alone would wait for the streams too, which never end."""
     stopping = asyncio.create_task(server.stop(_DRAIN_SECONDS))
     await asyncio.wait([stopping], timeout=_REPLY_SECONDS)
-    while doorkeeper.calls_in_progress and not stopping.done():
+    while interceptor.calls_in_progress and not stopping.done():
         await asyncio.wait([stopping], timeout=_REPLY_SECONDS)
     await asyncio.gather(stopping, server.stop(_REPLY_SECONDS))
 
 
-async def _server(services: Services, doorkeeper: RoleInterceptor) -> grpc.aio.Server:
-    server = grpc.aio.server(interceptors=[doorkeeper], options=_OPTIONS)
+async def _server(services: Services, interceptor: RoleInterceptor) -> grpc.aio.Server:
+    server = grpc.aio.server(interceptors=[interceptor], options=_OPTIONS)
     checker = health.aio.HealthServicer()
     for name, add in services.items():
         add(server)

@@ -26,7 +26,7 @@ class MonitoredGateway:
         self._policy = policy
         self._database = database
 
-    async def obstacles(self) -> list[str]:
+    async def unready_reasons(self) -> list[str]:
         found = [self._database.outage] if self._database.outage else []
         if not self._policy.heard.is_set():
             found.append("the policy service does not answer")
@@ -41,7 +41,7 @@ class MonitoredGateway:
         return families.of_gateway(await self.status(), self._policy.heard.is_set())
 
     async def status(self) -> GatewayStatus:
-        exports, services = await self._exports(), self._nfs.services.held()
+        exports, instances = await self._exports(), self._nfs.instances.owned()
         status = GatewayStatus(
             version=version(),
             uptime_seconds=counts.uptime,
@@ -49,10 +49,10 @@ class MonitoredGateway:
             reload_failure=counts.reload_failure,
             database_outage=self._database.outage,
             exports=exports,
-            addresses=sorted(service.name for service in services if service.name),
-            in_grace=any(service.recovery.in_grace for service in services),
+            addresses=sorted(instance.name for instance in instances if instance.name),
+            in_grace=any(instance.grace.in_grace for instance in instances),
         )
-        await self._count_holdings(status)
+        await self._count_state(status)
         return status
 
     async def _exports(self) -> list[ExportStatus]:
@@ -60,15 +60,17 @@ class MonitoredGateway:
         outages = await asyncio.gather(*(export.outage() for export in exports))
         return [ExportStatus(path=e.path, outage=o) for e, o in zip(exports, outages, strict=True)]
 
-    async def _count_holdings(self, status: GatewayStatus) -> None:
-        holdings, steps = self._nfs.holdings, 0
-        for client in holdings.clients.confirmed():
-            states = holdings.opens.of_client(client)
+    async def _count_state(self, status: GatewayStatus) -> None:
+        state_manager, steps = self._nfs.state_manager, 0
+        for client in state_manager.clients.confirmed():
+            states = state_manager.states.of_client(client)
             ranges = [len(state.ranges) for state in states if isinstance(state, LockState)]
             status.clients += 1
-            status.clients_with_several_users += has_several_users(client.visits)
+            status.clients_with_several_users += has_several_users(client.export_uses)
             status.opens += len(states) - len(ranges)
             status.locks += sum(ranges)
-            if (steps := steps + 10 + len(states) + len(client.visits)) > _STATES_BEFORE_YIELDING:
+            if (
+                steps := steps + 10 + len(states) + len(client.export_uses)
+            ) > _STATES_BEFORE_YIELDING:
                 steps = 0
                 await asyncio.sleep(0)

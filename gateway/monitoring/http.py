@@ -45,7 +45,7 @@ async def serve_http(endpoint: Endpoint, pages: Pages) -> AsyncIterator[None]:
     def admit(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         if len(visits) >= MAX_CONNECTIONS:
             end(next(iter(visits)))
-        visit = tasks.start(_visit(reader, writer, pages))
+        visit = tasks.start(_serve_connection(reader, writer, pages))
         visits[visit] = writer
         visit.add_done_callback(end)
 
@@ -57,7 +57,9 @@ async def serve_http(endpoint: Endpoint, pages: Pages) -> AsyncIterator[None]:
         await tasks.stop()
 
 
-async def _visit(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, pages: Pages) -> None:
+async def _serve_connection(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, pages: Pages
+) -> None:
     connection = h11.Connection(h11.SERVER, MAX_REQUEST_BYTES)
     with contextlib.suppress(OSError):  # TimeoutError is one.
         async with asyncio.timeout(PATIENCE_SECONDS):

@@ -26,7 +26,7 @@ _SHARE = 0.05
 class Monitored(Protocol):
     is_draining: bool
 
-    async def obstacles(self) -> list[str]:
+    async def unready_reasons(self) -> list[str]:
         """Why it should be sent no work. Empty if it is ready."""
 
     async def metrics(self) -> Iterable[Metric]: ...
@@ -43,40 +43,42 @@ class _Collected:
 class Monitor:
     def __init__(self, role: str) -> None:
         self._role = role
-        self._watched: Monitored | None = None
+        self._monitored: Monitored | None = None
         self._scrapes: SingleFlight[None, Page] = SingleFlight()
         self._rest_until = 0.0
 
     @contextlib.contextmanager
-    def watching(self, watched: Monitored) -> Iterator[None]:
+    def monitoring(self, monitored: Monitored) -> Iterator[None]:
         """Enter it once the service is open, and leave it before the service drains."""
-        self._watched = watched
+        self._monitored = monitored
         try:
             yield
         finally:
-            watched.is_draining = True
+            monitored.is_draining = True
 
     async def liveness(self) -> Page:
         return Page(HTTPStatus.OK, "alive\n")
 
     async def readiness(self) -> Page:
-        if obstacles := await self._obstacles():
-            lines = "".join(f"not ready: {escape_controls(obstacle)}\n" for obstacle in obstacles)
+        if reasons := await self._unready_reasons():
+            lines = "".join(f"not ready: {escape_controls(obstacle)}\n" for obstacle in reasons)
             return Page(HTTPStatus.SERVICE_UNAVAILABLE, lines)
         return Page(HTTPStatus.OK, "ready\n")
 
     async def metrics(self) -> Page:
         return await self._scrapes.run(None, self._scrape)
 
-    async def _obstacles(self) -> list[str]:
-        if not self._watched:
+    async def _unready_reasons(self) -> list[str]:
+        if not self._monitored:
             return ["starting"]
-        return ["draining"] if self._watched.is_draining else await self._watched.obstacles()
+        return (
+            ["draining"] if self._monitored.is_draining else await self._monitored.unready_reasons()
+        )
 
     async def _scrape(self) -> Page:
         await asyncio.sleep(min(self._rest_until - time.monotonic(), 1))
-        is_ready = not await self._obstacles()
-        own = await self._watched.metrics() if self._watched else ()
+        is_ready = not await self._unready_reasons()
+        own = await self._monitored.metrics() if self._monitored else ()
         began = time.thread_time()
         metrics = [*families.of_any_process(self._role, is_ready), *own]
         text = generate_latest(_Collected([*metrics, *PROCESS_COLLECTOR.collect()])).decode()

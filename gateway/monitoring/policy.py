@@ -15,7 +15,7 @@ class MonitoredPolicyService:
         self._policy = policy
         self._database = database
 
-    async def obstacles(self) -> list[str]:
+    async def unready_reasons(self) -> list[str]:
         if self._database.outage:
             return [self._database.outage]
         outages = self._outages()
@@ -25,4 +25,7 @@ class MonitoredPolicyService:
         return families.of_dependencies(self._database.outage, self._outages())
 
     def _outages(self) -> dict[str, str]:
-        return {path: source.state().outage for path, source in self._policy.sources.items()}
+        return {
+            path: export_policy.state().outage
+            for path, export_policy in self._policy.exports.items()
+        }

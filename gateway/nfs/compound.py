@@ -22,7 +22,7 @@ from gateway.rpc.xdr import Chunks, Reader, XdrError
 from gateway.view.interface.caller import Peer
 
 log = logging.getLogger(__name__)
-_complaints = RateLimitedLog(log)
+_warnings = RateLimitedLog(log)
 
 _MINOR_VERSIONS = (1, 2)
 _RPC_REPLY_HEADER = 24
@@ -43,7 +43,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
     header = _RPC_REPLY_HEADER + MAX_OVERHEAD * call.flavor.is_kerberos
     context = CompoundContext(
         server, peer, connection, call.user, call.flavor, start.minor_version, reader, call.size,
-        start.count, call.ticket, reply_size=header + len(tag) + 8,
+        start.count, call.permit, reply_size=header + len(tag) + 8,
     )  # fmt: skip
     kept = None
     try:
@@ -58,7 +58,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
     finally:
         if context.slot:
             context.slot.finish(kept)
-            server.holdings.clients.renew(context.client)
+            server.state_manager.clients.renew(context.client)
 
 
 async def _run_operations(context: CompoundContext, reader: Reader) -> tuple[Status, int, Chunks]:
@@ -66,7 +66,7 @@ async def _run_operations(context: CompoundContext, reader: Reader) -> tuple[Sta
     for index in range(context.count):
         context.index = index
         if index >= limits.OPERATIONS_BEFORE_YIELDING:
-            await context.ticket.give_way()
+            await context.permit.yield_step()
         began = perf_counter()
         number, status, body = await _run_operation(context, reader)
         counts.nfs[number].add(perf_counter() - began, status)
@@ -74,7 +74,7 @@ async def _run_operations(context: CompoundContext, reader: Reader) -> tuple[Sta
         results += body
         context.reply_size += _RESULT_HEADER + sum(map(len, body))
         if context.reply_size > SMALL_REPLY:
-            await context.make_room(0)
+            await context.reserve_reply(0)
         if status is not Status.OK:
             return status, index + 1, results
     return Status.OK, context.count, results
@@ -99,7 +99,7 @@ async def _run_operation(context: CompoundContext, reader: Reader) -> tuple[int,
         return number, Status.OK, body
     except LimitError as error:
         status = error.status
-        _complaints.warn(f"refused {context.peer.address}: the limit on {error.what} is reached")
+        _warnings.warn(f"refused {context.peer.address}: the limit on {error.what} is reached")
     except NfsError as error:
         status, failure = error.status, error.result or failure
     except FileError as error:

@@ -25,8 +25,8 @@ from gateway.view.namespace import Namespace
 @dataclass(frozen=True, slots=True)
 class ServerState:
     namespace: Namespace
-    holdings: StateManager
-    services: ServerInstances
+    state_manager: StateManager
+    instances: ServerInstances
     denials: Denials
     server_id: bytes
 
@@ -50,7 +50,7 @@ class CompoundContext:
     request: Reader
     request_size: int
     count: int
-    ticket: CallPermit
+    permit: CallPermit
     index: int = 0
     reply_size: int = 0
     # Set by SEQUENCE.
@@ -82,8 +82,8 @@ class CompoundContext:
         return self.session.client
 
     @property
-    def recovery(self) -> GracePeriod:
-        return self.client.service.recovery
+    def grace(self) -> GracePeriod:
+        return self.client.instance.grace
 
     @property
     def caller(self) -> Caller:
@@ -110,11 +110,11 @@ class CompoundContext:
         limit = self.session.channel.max_response if self.session else limits.MAX_MESSAGE
         return limit - self.reply_size
 
-    async def make_room(self, size: int) -> None:
+    async def reserve_reply(self, size: int) -> None:
         """Wait until there is memory for so many more bytes of reply."""
         slot = self.slot or Slot()
         slot.awaits_room = True
-        await self.ticket.make_room(self.reply_size + size)
+        await self.permit.reserve_reply(self.reply_size + size)
         slot.awaits_room = False
 
     def is_machine_of(self, client: Client) -> bool:
@@ -125,10 +125,10 @@ class CompoundContext:
             and self.principal == client.principal
         )
 
-    def move_to(self, node: Node | None) -> None:
+    def set_current(self, node: Node | None) -> None:
         self.current, self.current_stateid = node, None
-        if node and (visit := node.visit):
-            self.client.note(visit)
+        if node and (use := node.export_use):
+            self.client.record_use(use)
 
     def stateid(self, given: StateId) -> StateId:
         if given != CURRENT_STATEID:
@@ -142,8 +142,8 @@ class CompoundContext:
 
     def state(self, kind: type[S], given: StateId) -> S:
         """The open or the locks that a stateid names, which must be of the current file."""
-        file = self.node.file
-        state = self.server.holdings.opens.find(self.client, self.stateid(given), file)
+        file = self.node.file_key
+        state = self.server.state_manager.states.find(self.client, self.stateid(given), file)
         if not isinstance(state, kind):
             raise NfsError(Status.BAD_STATEID)
         return state

@@ -27,7 +27,7 @@ from gateway.nfs.wire.numbers import Status
 from gateway.view.namespace import Namespace
 
 log = logging.getLogger(__name__)
-_complaints = RateLimitedLog(log)
+_warnings = RateLimitedLog(log)
 
 _RENEW_SECONDS = 0.5
 # A gateway that has been silent for this long is not asked before its address is taken.
@@ -51,10 +51,10 @@ class Cluster(Protocol):
     async def renew(self) -> Mapping[int, bool] | None:
         """Our tenures, and whether each is wanted elsewhere. None if we were taken for dead."""
 
-    async def take(self, service: str, silence: float) -> AddressOwnership | None:
+    async def take(self, address: str, silence: float) -> AddressOwnership | None:
         """None while a gateway that is alive is being asked to let go."""
 
-    async def release(self, tenure: int) -> None: ...
+    async def release(self, ownership: int) -> None: ...
 
     async def clients_of_vacant(self) -> set[bytes]:
         """The records of addresses that no gateway has."""
@@ -64,37 +64,37 @@ class Cluster(Protocol):
 
 @dataclass(slots=True, eq=False)
 class _OwnedAddress:
-    service: ServerInstance
-    tenure: AddressOwnership
+    instance: ServerInstance
+    ownership: AddressOwnership
     tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
 
 
 class Failover:
-    def __init__(self, cluster: Cluster, holdings: StateManager, namespace: Namespace) -> None:
+    def __init__(self, cluster: Cluster, state_manager: StateManager, namespace: Namespace) -> None:
         self._cluster = cluster
-        self._holdings = holdings
+        self._state_manager = state_manager
         self._namespace = namespace
-        self._held: dict[str, _OwnedAddress] = {}
-        self._turns = KeyedMutexes()
+        self._owned: dict[str, _OwnedAddress] = {}
+        self._address_mutexes = KeyedMutexes()
         self._taking = 0
         self._tasks = BackgroundTasks()
         # Since when this gateway has reached the database without a break.
         self._heard_since: float | None = None
 
     async def at(self, address: str, may_take: bool) -> ServerInstance:
-        if not may_take and address not in self._held:
+        if not may_take and address not in self._owned:
             raise NfsError(Status.PERM)
         # Linux backs off further at each DELAY, so it is quicker to keep it waiting.
         deadline = time.monotonic() + 2 * _SILENCE_SECONDS
         while time.monotonic() < deadline:
-            async with self._turns[address]:
-                if held := self._held.get(address) or (may_take and await self._take(address)):
-                    return held.service
+            async with self._address_mutexes[address]:
+                if owned := self._owned.get(address) or (may_take and await self._take(address)):
+                    return owned.instance
             await asyncio.sleep(_ASK_AGAIN_SECONDS)
         raise UnavailableError(f"another gateway has yet to let go of {address}")
 
-    def held(self) -> list[ServerInstance]:
-        return [held.service for held in self._held.values()]
+    def owned(self) -> list[ServerInstance]:
+        return [owned.instance for owned in self._owned.values()]
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -104,32 +104,32 @@ class Failover:
             yield
         finally:
             await self._tasks.stop()
-            for held in self._held.values():
-                held.tenure.is_over = True
-                await held.tasks.stop()
+            for owned in self._owned.values():
+                owned.ownership.is_over = True
+                await owned.tasks.stop()
 
     async def _take(self, address: str) -> _OwnedAddress | None:
         self._taking += 1
         try:
-            if not (tenure := await self._cluster.take(address, _SILENCE_SECONDS)):
+            if not (ownership := await self._cluster.take(address, _SILENCE_SECONDS)):
                 return None
-            holdings, stored = self._holdings, await tenure.clients()
+            state_manager, stored = self._state_manager, await ownership.clients()
         finally:
             self._taking -= 1
         log.info("took over %s", address)
         counts.takeovers += 1
         self._namespace.end_orphaned_sessions()
-        recovery = GracePeriod(
-            tenure, stored, holdings.clients.lease_seconds, tenure.drop_unclaimed
+        grace = GracePeriod(
+            ownership, stored, state_manager.clients.lease_seconds, ownership.drop_unclaimed
         )
-        service = ServerInstance(address, recovery)
-        service.reservations = ClusterState(
-            tenure, lambda file: holdings.opens.holding(service, file), recovery
+        instance = ServerInstance(address, grace)
+        instance.cluster_state = ClusterState(
+            ownership, lambda file: state_manager.states.held_state(instance, file), grace
         )
-        held = self._held[address] = _OwnedAddress(service, tenure)
-        held.tasks.start(service.reservations.keep_settling())
-        held.tasks.start(recovery.run_grace())
-        return held
+        owned = self._owned[address] = _OwnedAddress(instance, ownership)
+        owned.tasks.start(instance.cluster_state.keep_retrying())
+        owned.tasks.start(grace.run_grace())
+        return owned
 
     async def _keep_renewing(self) -> None:
         while True:
@@ -138,50 +138,50 @@ class Failover:
                 self._heard_since = self._heard_since or time.monotonic()
             except FileError as error:
                 self._heard_since = None
-                _complaints.warn(f"cannot tell other gateways that this one is alive: {error}")
+                _warnings.warn(f"cannot tell other gateways that this one is alive: {error}")
             await asyncio.sleep(_RENEW_SECONDS)
 
     async def _renew(self) -> None:
-        before = list(self._held.values())
-        tenures = await self._cluster.renew()
-        if tenures is None:
+        before = list(self._owned.values())
+        ownerships = await self._cluster.renew()
+        if ownerships is None:
             log.warning("another gateway has taken this one for dead; its clients must reclaim")
-            for held in self._held.values():
-                held.tenure.is_over = True
-            self._namespace.hang_up()  # These sessions may be ended at any moment.
-            await asyncio.gather(*map(self._hand_over, list(self._held.values())))
+            for owned in self._owned.values():
+                owned.ownership.is_over = True
+            self._namespace.disconnect()  # These sessions may be ended at any moment.
+            await asyncio.gather(*map(self._hand_over, list(self._owned.values())))
             await self._cluster.join()
             return
-        for held in before:
-            if tenures.get(held.tenure.number, True) and not held.tenure.is_over:
-                held.tenure.is_over = True
-                self._tasks.start(self._hand_over(held))
+        for owned in before:
+            if ownerships.get(owned.ownership.number, True) and not owned.ownership.is_over:
+                owned.ownership.is_over = True
+                self._tasks.start(self._hand_over(owned))
         # Taken without our hearing of it, or let go of while the database was away.
-        known = {held.tenure.number for held in self._held.values()}
-        for number in () if self._taking else tenures.keys() - known:
+        known = {owned.ownership.number for owned in self._owned.values()}
+        for number in () if self._taking else ownerships.keys() - known:
             await self._release(number)
 
-    async def _release(self, tenure: int) -> None:
+    async def _release(self, ownership: int) -> None:
         # A request may be held up on a connection that was given up, and not yet made again.
         await self._namespace.disown_lost_sessions()
-        await self._cluster.release(tenure)
+        await self._cluster.release(ownership)
 
-    async def _hand_over(self, held: _OwnedAddress) -> None:
-        address = held.service.name
-        async with self._turns[address]:
-            if self._held.get(address) is not held:
+    async def _hand_over(self, owned: _OwnedAddress) -> None:
+        address = owned.instance.name
+        async with self._address_mutexes[address]:
+            if self._owned.get(address) is not owned:
                 return
-            await held.tasks.stop()
-            if not await self._holdings.releases.dismiss(held.service):
-                self._namespace.hang_up()
-            del self._held[address]
+            await owned.tasks.stop()
+            if not await self._state_manager.revoker.expire_instance(owned.instance):
+                self._namespace.disconnect()
+            del self._owned[address]
             with contextlib.suppress(FileError):
-                await self._release(held.tenure.number)
+                await self._release(owned.ownership.number)
         log.info("let go of %s", address)
 
     async def _keep_sweeping(self) -> None:
         """After an outage of the database everybody looks dead, and gets time to show otherwise."""
-        span = max(self._holdings.clients.lease_seconds, _LEAST_SWEEP_SECONDS)
+        span = max(self._state_manager.clients.lease_seconds, _LEAST_SWEEP_SECONDS)
         while True:
             await asyncio.sleep(span / 4)
             if self._heard_since and time.monotonic() - self._heard_since > span:

@@ -49,20 +49,22 @@ class NfsServer:
 async def serve_nfs(
     config: NfsConfig, server: ServerState, kerberos: Authenticator | None
 ) -> AsyncIterator[NfsServer]:
-    tasks, holdings = BackgroundTasks(), server.holdings
-    greeter = _ConnectionSetup(server, kerberos, config.service_name)
-    tasks.start(_expire_leases(holdings.clients))
+    tasks, state_manager = BackgroundTasks(), server.state_manager
+    setup = _ConnectionSetup(server, kerberos, config.service_name)
+    tasks.start(_expire_leases(state_manager.clients))
     try:
         async with (
-            server.services.running(),
-            serve_rpc(config.listen, greeter.greet, limits.MAX_MESSAGE, greeter.knows) as rpc,
+            server.instances.running(),
+            serve_rpc(
+                config.listen, setup.create_program, limits.MAX_MESSAGE, setup.is_known_client
+            ) as rpc,
         ):
-            yield NfsServer(rpc, holdings.clients, tasks)
+            yield NfsServer(rpc, state_manager.clients, tasks)
     finally:
-        holdings.releases.seal()
+        state_manager.revoker.begin_shutdown()
         await tasks.stop()
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(holdings.releases.finish(), _FINISH_SECONDS)
+            await asyncio.wait_for(state_manager.revoker.finish(), _FINISH_SECONDS)
 
 
 class _ConnectionSetup:
@@ -74,12 +76,12 @@ class _ConnectionSetup:
         self._kerberos = kerberos
         self._connections = itertools.count()
 
-    def knows(self, host: str, port: int) -> bool:
+    def is_known_client(self, host: str, port: int) -> bool:
         return self._is_client(Peer(parse_address(host), port))
 
-    async def greet(self, host: str, port: int, local: Endpoint) -> Program:
+    async def create_program(self, host: str, port: int, local: Endpoint) -> Program:
         reached = self._service_name or _name_of(local)
-        peer = await self._server.namespace.peers.meet(host, port, reached)
+        peer = await self._server.namespace.peers.register(host, port, reached)
         procedures: dict[int, Procedure] = {
             numbers.NULL_PROCEDURE: _null_procedure,
             numbers.COMPOUND_PROCEDURE: functools.partial(

@@ -50,14 +50,14 @@ def user_from(message: pb.ResolveIdentityRequest) -> User:
     return UnixUser(message.uid, tuple(message.gids))
 
 
-def user_token_message(identity: UserToken) -> pb.Identity:
+def user_token_message(user_token: UserToken) -> pb.Identity:
     return pb.Identity(
-        name=identity.name,
-        user_sids=identity.user_sids,
-        group_sids=sorted(identity.group_sids),
-        uid=identity.uid,
-        primary_group=identity.primary_group or "",
-        deny_only_sids=sorted(identity.deny_only_sids),
+        name=user_token.name,
+        user_sids=user_token.user_sids,
+        group_sids=sorted(user_token.group_sids),
+        uid=user_token.uid,
+        primary_group=user_token.primary_group or "",
+        deny_only_sids=sorted(user_token.deny_only_sids),
     )
 
 
@@ -83,8 +83,8 @@ def principal_from(message: pb.Principal) -> Principal:
     return Principal(message.is_group, unix_id, message.name)
 
 
-def security_message(subject: FileSecurity) -> pb.Entry:
-    return pb.Entry(security_descriptor=subject.raw_descriptor, dos_attributes=subject.attributes)
+def security_message(security: FileSecurity) -> pb.Entry:
+    return pb.Entry(security_descriptor=security.raw_descriptor, dos_attributes=security.attributes)
 
 
 def security_from(message: pb.Entry) -> FileSecurity:
@@ -102,7 +102,7 @@ def decision_from(message: pb.Decision) -> Decision:
 def state_message(state: ExportState) -> pb.ExportState:
     return pb.ExportState(
         export=state.export,
-        source=state.source,
+        source=state.fingerprint,
         epoch=state.epoch,
         has_abe=state.has_abe,
         outage=state.outage,

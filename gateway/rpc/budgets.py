@@ -10,24 +10,24 @@ from gateway.common.text import RateLimitedLog
 from gateway.rpc import limits
 from gateway.rpc.semaphores import NestedSemaphore, StepLimiter
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 @dataclass(eq=False)
 class Budget:
     name: str
-    pace: StepLimiter
+    steps: StepLimiter
     calls: NestedSemaphore
     # Apart, since a call that holds the one may have to wait for the other.
     large_calls: NestedSemaphore
     large_replies: NestedSemaphore
     # Keeps an address's share alive for as long as any of its calls is.
-    whole: "Budget | None" = None
+    parent: "Budget | None" = None
 
-    def part(self, name: str, calls: int, large: int, pace: StepLimiter | None = None) -> "Budget":
+    def part(self, name: str, calls: int, large: int, steps: StepLimiter | None = None) -> "Budget":
         return Budget(
             name,
-            pace or StepLimiter(limits.STEPS_PER_TURN),
+            steps or StepLimiter(limits.STEPS_PER_TURN),
             NestedSemaphore(calls, self.calls),
             NestedSemaphore(large, self.large_calls),
             NestedSemaphore(large, self.large_replies),
@@ -35,7 +35,7 @@ class Budget:
         )
 
     def for_connection(self) -> "Budget":
-        return self.part(self.name, limits.CALLS.connection, limits.LARGE.connection, self.pace)
+        return self.part(self.name, limits.CALLS.connection, limits.LARGE.connection, self.steps)
 
 
 class _ConnectionsByAddress:
@@ -79,16 +79,16 @@ class Budgets:
         """None if there is no room."""
         self._strangers.discard(host, transport)
         if self._clients.count >= self._most:
-            _complaints.warn(f"refusing connections: {self._most} are open, which is the limit")
+            _warnings.warn(f"refusing connections: {self._most} are open, which is the limit")
             return None
         if len(self._clients.by_host.get(host, ())) >= (most := self._most // limits.ADDRESS_PARTS):
-            _complaints.warn(f"refusing connections from {host}: it has {most}, which is the limit")
+            _warnings.warn(f"refusing connections from {host}: it has {most}, which is the limit")
             return None
         self._clients.add(host, transport)
-        if (share := self._of_hosts.get(host)) is None:
-            share = self._all.part(host, limits.CALLS.address, limits.LARGE.address)
-            self._of_hosts[host] = share
-        return share.for_connection()
+        if (budget := self._of_hosts.get(host)) is None:
+            budget = self._all.part(host, limits.CALLS.address, limits.LARGE.address)
+            self._of_hosts[host] = budget
+        return budget.for_connection()
 
     def admit_stranger(self, host: str, transport: Transport) -> Budget:
         """A newcomer may yet prove a client by its name, so whoever has most makes way."""
@@ -108,25 +108,25 @@ class Budgets:
 class CallPermit:
     """What one call holds of its connection's share."""
 
-    __slots__ = ("held", "share")
+    __slots__ = ("budget", "held")
 
-    def __init__(self, share: Budget) -> None:
-        self.share = share
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
         self.held: list[NestedSemaphore] = []
 
-    async def make_room(self, reply_size: int) -> None:
+    async def reserve_reply(self, reply_size: int) -> None:
         """Call before building a reply of that size."""
-        if reply_size > limits.SMALL_REPLY and self.share.large_replies not in self.held:
-            await self.wait_for(self.share.large_replies)
+        if reply_size > limits.SMALL_REPLY and self.budget.large_replies not in self.held:
+            await self.wait_for(self.budget.large_replies)
 
-    async def give_way(self) -> None:
+    async def yield_step(self) -> None:
         """Call between the steps of a long task."""
-        await self.share.pace.wait()
+        await self.budget.steps.acquire()
 
-    async def wait_for(self, quota: NestedSemaphore) -> None:
-        await quota.wait()
-        self.held.append(quota)
+    async def wait_for(self, semaphore: NestedSemaphore) -> None:
+        await semaphore.acquire()
+        self.held.append(semaphore)
 
-    def give_back(self) -> None:
+    def release(self) -> None:
         while self.held:
-            self.held.pop().give_back()
+            self.held.pop().release()

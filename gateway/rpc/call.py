@@ -19,7 +19,7 @@ class Call:
     arguments: Reader
     # With the header and any wrapping.
     size: int
-    ticket: CallPermit
+    permit: CallPermit
 
 
 Procedure = Callable[[Call], Awaitable[Chunks]]
@@ -43,10 +43,10 @@ class CallSecurity:
     # What answers a call that is meant for the flavor itself, and not for the program.
     control: Procedure | None = None
 
-    async def open(self, body: Reader) -> Reader:
+    async def unwrap(self, body: Reader) -> Reader:
         return body
 
-    async def seal(self, results: Chunks) -> Chunks:
+    async def wrap(self, results: Chunks) -> Chunks:
         return results
 
 

@@ -20,7 +20,7 @@ from gateway.rpc.dispatch import Program, dispatch
 from gateway.rpc.message import LAST_FRAGMENT
 from gateway.rpc.semaphores import NestedSemaphore
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 # Gives the program that serves a connection from this host and port, to this address of ours.
@@ -31,10 +31,10 @@ IsKnownClient = Callable[[str, int], bool]
 
 @dataclass
 class ServerContext:
-    greeter: ProgramFactory
-    knows: IsKnownClient
+    program_factory: ProgramFactory
+    is_known_client: IsKnownClient
     max_record: int
-    shares: Budgets = field(default_factory=Budgets)
+    budgets: Budgets = field(default_factory=Budgets)
     tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
     connections: set["Connection"] = field(default_factory=set)
     calls: BackgroundTasks = field(default_factory=BackgroundTasks)
@@ -42,14 +42,14 @@ class ServerContext:
 
 
 class Connection(FramedProtocol):
-    def __init__(self, service: ServerContext) -> None:
+    def __init__(self, server: ServerContext) -> None:
         super().__init__(limits.SMALL_CALL)
-        self._service = service
+        self._server = server
         self._program: Program | None = None
         self._fragments = bytearray()
         self._fragment_count = 0
         # What reading waits for.
-        self._hold_up: asyncio.Task[None] | None = None
+        self._read_blocker: asyncio.Task[None] | None = None
         # Of calls whose replies the kernel has yet to take.
         self._unsent: list[CallPermit] = []
         self._can_write = True
@@ -60,38 +60,38 @@ class Connection(FramedProtocol):
         if not (peer := transport.get_extra_info("peername")):
             return self.abort()
         self._host, port = peer[:2]
-        service = self._service
-        if not self._admit(service.knows(self._host, port)):
+        server = self._server
+        if not self._admit(server.is_known_client(self._host, port)):
             return None
         # For the record that is coming in.
-        self._ticket = CallPermit(self._share)
-        service.connections.add(self)
+        self._permit = CallPermit(self._budget)
+        server.connections.add(self)
         self._transport.set_write_buffer_limits(0)
         local = Endpoint(*transport.get_extra_info("sockname")[:2])
-        self._hold_up = service.tasks.start(self._greet(port, local))
+        self._read_blocker = server.tasks.start(self._create_program(port, local))
         return None
 
     def connection_lost(self, exc: Exception | None) -> None:
         # Calls that have begun run on: the client will come back for their cached replies.
-        if self in self._service.connections:
-            self._service.connections.remove(self)
-            self._service.shares.leave(self._host, self._transport)
-            if self._hold_up:
-                self._hold_up.cancel()
-            self._ticket.give_back()
+        if self in self._server.connections:
+            self._server.connections.remove(self)
+            self._server.budgets.leave(self._host, self._transport)
+            if self._read_blocker:
+                self._read_blocker.cancel()
+            self._permit.release()
             self.resume_writing()
             self._fragments = bytearray()
             self.drop_frame()
 
     def abort(self, cause: str = "") -> None:
         if cause:
-            _complaints.warn(f"hung up on {self._host}: {cause}")
+            _warnings.warn(f"hung up on {self._host}: {cause}")
         self._transport.abort()
 
     def reconsider(self) -> None:
         """Its next record counts against the share that it is due now."""
         if self._program and self._program.is_for_client() != self._is_client:
-            self._service.shares.leave(self._host, self._transport)
+            self._server.budgets.leave(self._host, self._transport)
             self._admit(not self._is_client)
 
     @property
@@ -109,11 +109,11 @@ class Connection(FramedProtocol):
     def resume_writing(self) -> None:
         self._can_write, self._unread_seconds = True, 0
         while self._unsent:
-            self._unsent.pop().give_back()
+            self._unsent.pop().release()
 
     def tick(self) -> None:
         """A second has passed. Time in which we do not read is not held against the client."""
-        if (self.is_in_frame or self._fragment_count) and not self._hold_up:
+        if (self.is_in_frame or self._fragment_count) and not self._read_blocker:
             self._record_seconds += 1
             if self._record_seconds > limits.RECORD_SECONDS:
                 self.abort(f"a record was not finished in {limits.RECORD_SECONDS} s")
@@ -125,27 +125,27 @@ class Connection(FramedProtocol):
 
     def frame_size(self, prefix: int) -> int | None:
         size = prefix & ~LAST_FRAGMENT
-        if len(self._fragments) + size > self._service.max_record:
-            self.abort(f"a record is over {self._service.max_record} bytes")
+        if len(self._fragments) + size > self._server.max_record:
+            self.abort(f"a record is over {self._server.max_record} bytes")
         elif self._fragment_count >= limits.MAX_FRAGMENTS:
             self.abort(f"a record has over {limits.MAX_FRAGMENTS} fragments")
         return None if self._transport.is_closing() else size
 
     def has_room_for(self, prefix: int, size: int) -> bool:
-        if self._hold_up or self._service.is_draining:
+        if self._read_blocker or self._server.is_draining:
             self._transport.pause_reading()
             return False
-        share = self._ticket.share
+        budget = self._permit.budget
         is_small = size <= limits.SMALL_CALL and prefix & LAST_FRAGMENT
         return (
-            bool(is_small or self._has(share.large_calls))
-            and self._has(share.calls)
-            and self._has(share.pace)
+            bool(is_small or self._has(budget.large_calls))
+            and self._has(budget.calls)
+            and self._has(budget.steps)
         )
 
     def frame_received(self, prefix: int, frame: memoryview) -> None:
-        ticket = self._ticket
-        ticket.held.remove(ticket.share.pace)
+        permit = self._permit
+        permit.held.remove(permit.budget.steps)
         if self._fragment_count or not prefix & LAST_FRAGMENT:
             self._fragments += frame
             self._fragment_count += 1
@@ -153,60 +153,60 @@ class Connection(FramedProtocol):
                 return
             frame = memoryview(self._fragments)
             self._fragments, self._fragment_count = bytearray(), 0
-        self._ticket, self._record_seconds = CallPermit(self._share), 0
-        self._service.calls.start(self._answer(frame, ticket))
+        self._permit, self._record_seconds = CallPermit(self._budget), 0
+        self._server.calls.start(self._answer(frame, permit))
 
     def _admit(self, is_client: bool) -> bool:
-        shares = self._service.shares
-        admit = shares.admit_client if is_client else shares.admit_stranger
-        if share := admit(self._host, self._transport):
-            self._share, self._is_client = share, is_client
+        budgets = self._server.budgets
+        admit = budgets.admit_client if is_client else budgets.admit_stranger
+        if budget := admit(self._host, self._transport):
+            self._budget, self._is_client = budget, is_client
         else:
             self.abort()
-        return bool(share)
+        return bool(budget)
 
-    def _has(self, quota: NestedSemaphore) -> bool:
-        if quota in self._ticket.held:
+    def _has(self, semaphore: NestedSemaphore) -> bool:
+        if semaphore in self._permit.held:
             return True
-        if quota.take():
-            self._ticket.held.append(quota)
+        if semaphore.try_acquire():
+            self._permit.held.append(semaphore)
             return True
         self._transport.pause_reading()
-        self._hold_up = self._service.tasks.start(self._wait_for(quota))
+        self._read_blocker = self._server.tasks.start(self._wait_for(semaphore))
         return False
 
-    async def _wait_for(self, quota: NestedSemaphore) -> None:
-        await self._ticket.wait_for(quota)
-        self._read_on()
+    async def _wait_for(self, semaphore: NestedSemaphore) -> None:
+        await self._permit.wait_for(semaphore)
+        self._resume_reading()
 
-    async def _greet(self, port: int, local: Endpoint) -> None:
-        self._program = await self._service.greeter(self._host, port, local)
+    async def _create_program(self, port: int, local: Endpoint) -> None:
+        self._program = await self._server.program_factory(self._host, port, local)
         self.reconsider()
-        self._ticket = CallPermit(self._share)
-        self._read_on()
+        self._permit = CallPermit(self._budget)
+        self._resume_reading()
 
-    def _read_on(self) -> None:
-        self._hold_up = None
+    def _resume_reading(self) -> None:
+        self._read_blocker = None
         self.split()
-        is_held = self._hold_up or self._service.is_draining or self._transport.is_closing()
+        is_held = self._read_blocker or self._server.is_draining or self._transport.is_closing()
         if not (is_held or self._transport.is_reading()):
             self._transport.resume_reading()
 
-    async def _answer(self, record: memoryview, ticket: CallPermit) -> None:
+    async def _answer(self, record: memoryview, permit: CallPermit) -> None:
         assert self._program
-        client_address.set(ticket.share.name)
+        client_address.set(permit.budget.name)
         try:
-            reply = await dispatch(self._program, record, ticket)
+            reply = await dispatch(self._program, record, permit)
             if not self._transport.is_closing():
                 size = sum(map(len, reply))
                 reply.insert(0, xdr.word(LAST_FRAGMENT | size))
                 is_small = size < limits.SMALL_REPLY
                 self._transport.writelines([b"".join(reply)] if is_small else reply)
-        except NoReply as ignored:
-            if ignored.hang_up:
+        except NoReply as no_reply:
+            if no_reply.hang_up:
                 self._transport.close()
         finally:
             if self._can_write:
-                ticket.give_back()
+                permit.release()
             else:
-                self._unsent.append(ticket)
+                self._unsent.append(permit)

@@ -29,7 +29,7 @@ class Program:
     is_for_client: Callable[[], bool]
 
 
-async def dispatch(program: Program, record: memoryview, ticket: CallPermit) -> Chunks:
+async def dispatch(program: Program, record: memoryview, permit: CallPermit) -> Chunks:
     """Raises Ignored for a record that is no call, or must not be answered."""
     reader = Reader(record)
     try:
@@ -42,13 +42,13 @@ async def dispatch(program: Program, record: memoryview, ticket: CallPermit) -> 
         return [message.wrong_rpc_version(start.xid)]
     try:
         header = reader.read(CallHeader)
-        envelope = await _authenticate(program, header, reader)
-        outcome, results = await _run(program, header, envelope, reader, ticket)
+        security = await _authenticate(program, header, reader)
+        outcome, results = await _run(program, header, security, reader, permit)
     except XdrError:
         return [message.denied(start.xid, AuthStat.BAD_CREDENTIAL)]
-    except AuthError as refusal:
-        return [message.denied(start.xid, refusal.problem)]
-    return [message.accepted(start.xid, envelope.verifier, outcome), *results]
+    except AuthError as error:
+        return [message.denied(start.xid, error.auth_stat)]
+    return [message.accepted(start.xid, security.verifier, outcome), *results]
 
 
 async def _authenticate(program: Program, header: CallHeader, reader: Reader) -> CallSecurity:
@@ -65,19 +65,19 @@ async def _authenticate(program: Program, header: CallHeader, reader: Reader) ->
 
 
 async def _run(
-    program: Program, header: CallHeader, envelope: CallSecurity, body: Reader, ticket: CallPermit
+    program: Program, header: CallHeader, security: CallSecurity, body: Reader, permit: CallPermit
 ) -> tuple[AcceptStat, Chunks]:
     if header.program != program.number:
         return AcceptStat.PROG_UNAVAIL, []
     if header.version != program.version:
         return AcceptStat.PROG_MISMATCH, [xdr.word(program.version)] * 2
-    procedure = envelope.control or program.procedures.get(header.procedure)
+    procedure = security.control or program.procedures.get(header.procedure)
     if procedure is None:
         return AcceptStat.PROC_UNAVAIL, []
     try:
-        arguments = await envelope.open(body)
-        call = Call(envelope.user, envelope.flavor, arguments, len(body.data), ticket)
-        return AcceptStat.SUCCESS, await envelope.seal(await procedure(call))
+        arguments = await security.unwrap(body)
+        call = Call(security.user, security.flavor, arguments, len(body.data), permit)
+        return AcceptStat.SUCCESS, await security.wrap(await procedure(call))
     except XdrError:
         return AcceptStat.GARBAGE_ARGS, []
     except AuthError:

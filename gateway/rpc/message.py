@@ -30,9 +30,9 @@ class AuthStat(IntEnum):
 
 
 class AuthError(Exception):
-    def __init__(self, problem: AuthStat) -> None:
-        super().__init__(problem.name)
-        self.problem = problem
+    def __init__(self, auth_stat: AuthStat) -> None:
+        super().__init__(auth_stat.name)
+        self.auth_stat = auth_stat
 
 
 class AcceptStat(IntEnum):
@@ -93,8 +93,8 @@ def wrong_rpc_version(xid: int) -> bytes:
     return _words(xid, REPLY, _DENIED, _RPC_MISMATCH, RPC_VERSION, RPC_VERSION)
 
 
-def denied(xid: int, problem: AuthStat) -> bytes:
-    return _words(xid, REPLY, _DENIED, _AUTH_ERROR, problem)
+def denied(xid: int, auth_stat: AuthStat) -> bytes:
+    return _words(xid, REPLY, _DENIED, _AUTH_ERROR, auth_stat)
 
 
 def _words(*values: int) -> bytes:

@@ -10,48 +10,48 @@ class NestedSemaphore:
     def __init__(self, size: int, within: "NestedSemaphore | None" = None) -> None:
         self._free = size
         self._within = within
-        self._line: deque[asyncio.Future[None]] = deque()
+        self._waiters: deque[asyncio.Future[None]] = deque()
 
-    def take(self) -> bool:
-        if not self._free or (self._within and not self._within.take()):
+    def try_acquire(self) -> bool:
+        if not self._free or (self._within and not self._within.try_acquire()):
             return False
         self._free -= 1
         return True
 
-    async def wait(self) -> None:
+    async def acquire(self) -> None:
         """The narrow place comes first, so nobody has more in the wide line than their share."""
         if self._free:
             self._free -= 1
         else:
-            await self._stand_in_line()
+            await self._wait_in_queue()
         try:
             if self._within:
-                await self._within.wait()
+                await self._within.acquire()
         except asyncio.CancelledError:
-            self._pass_on()
+            self._wake_next()
             raise
 
-    def give_back(self) -> None:
-        self._pass_on()
+    def release(self) -> None:
+        self._wake_next()
         if self._within:
-            self._within.give_back()
+            self._within.release()
 
-    async def _stand_in_line(self) -> None:
-        place = asyncio.get_running_loop().create_future()
-        self._line.append(place)
+    async def _wait_in_queue(self) -> None:
+        waiter = asyncio.get_running_loop().create_future()
+        self._waiters.append(waiter)
         try:
-            await place
+            await waiter
         except asyncio.CancelledError:
-            if not place.cancelled():
-                self._pass_on()
-            elif place in self._line:
-                self._line.remove(place)
+            if not waiter.cancelled():
+                self._wake_next()
+            elif waiter in self._waiters:
+                self._waiters.remove(waiter)
             raise
 
-    def _pass_on(self) -> None:
-        while self._line:
-            if not (place := self._line.popleft()).done():
-                return place.set_result(None)
+    def _wake_next(self) -> None:
+        while self._waiters:
+            if not (waiter := self._waiters.popleft()).done():
+                return waiter.set_result(None)
         self._free += 1
         return None
 
@@ -63,7 +63,7 @@ class StepLimiter(NestedSemaphore):
         super().__init__(steps)
         self._steps = steps
 
-    def take(self) -> bool:
+    def try_acquire(self) -> bool:
         if not self._free:
             return False
         self._free -= 1
@@ -71,18 +71,18 @@ class StepLimiter(NestedSemaphore):
             asyncio.get_running_loop().call_soon(self._renew)
         return True
 
-    async def wait(self) -> None:
-        if not self.take():
-            await self._stand_in_line()
+    async def acquire(self) -> None:
+        if not self.try_acquire():
+            await self._wait_in_queue()
 
-    def give_back(self) -> None:
+    def release(self) -> None:
         """A step is spent."""
 
     def _renew(self) -> None:
         self._free = self._steps
-        while self._line and self.take():
-            if not (place := self._line.popleft()).done():
-                place.set_result(None)
+        while self._waiters and self.try_acquire():
+            if not (waiter := self._waiters.popleft()).done():
+                waiter.set_result(None)
 
-    def _pass_on(self) -> None:
+    def _wake_next(self) -> None:
         """Nor does one that was not used go to another."""

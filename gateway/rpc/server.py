@@ -24,27 +24,27 @@ _REMEDIES = {
 
 
 class RpcServer:
-    def __init__(self, service: ServerContext, listeners: Sequence[asyncio.Server]) -> None:
-        self._service = service
+    def __init__(self, server: ServerContext, listeners: Sequence[asyncio.Server]) -> None:
+        self._server = server
         self._listeners = listeners
 
     def reconsider(self) -> None:
         """Call when strangers may have become clients, or clients strangers."""
-        for connection in list(self._service.connections):
+        for connection in list(self._server.connections):
             connection.reconsider()
 
     async def drain(self) -> None:
         """Take no more calls, and give those that have begun a while to be answered."""
-        service = self._service
-        service.is_draining = True
+        server = self._server
+        server.is_draining = True
         for listener in self._listeners:
             listener.close()
         try:
-            await asyncio.wait_for(service.calls.finish(), _CALL_SECONDS)
+            await asyncio.wait_for(server.calls.finish(), _CALL_SECONDS)
         except TimeoutError:
             log.warning("some calls have not finished; their clients will send them again")
         for _ in range(int(_REPLY_SECONDS / _POLL_SECONDS)):
-            if all(connection.has_delivered for connection in service.connections):
+            if all(connection.has_delivered for connection in server.connections):
                 return
             await asyncio.sleep(_POLL_SECONDS)
 
@@ -52,37 +52,37 @@ class RpcServer:
 @contextlib.asynccontextmanager
 async def serve_rpc(
     endpoints: Sequence[Endpoint],
-    greeter: ProgramFactory,
+    program_factory: ProgramFactory,
     max_record: int,
-    knows: IsKnownClient = lambda host, port: False,
+    is_known_client: IsKnownClient = lambda host, port: False,
 ) -> AsyncIterator[RpcServer]:
     loop, listeners = asyncio.get_running_loop(), list[asyncio.Server]()
-    service = ServerContext(greeter, knows, max_record)
+    server = ServerContext(program_factory, is_known_client, max_record)
     try:
-        service.tasks.start(_tick_connections(service))
+        server.tasks.start(_tick_connections(server))
         for endpoint in endpoints:
             bound = _bind(endpoint, endpoints)
             # Connections inherit these. Without them a machine that died would keep its places.
             bound.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, True)
             bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, limits.KEEPALIVE_SECONDS)
             listeners.append(
-                await loop.create_server(lambda: Connection(service), sock=bound, backlog=_BACKLOG)
+                await loop.create_server(lambda: Connection(server), sock=bound, backlog=_BACKLOG)
             )
-        yield RpcServer(service, listeners)
+        yield RpcServer(server, listeners)
     finally:
         for listener in listeners:
             listener.close()
-        for connection in list(service.connections):
+        for connection in list(server.connections):
             connection.abort()
-        await service.tasks.stop()
-        await service.calls.stop()
+        await server.tasks.stop()
+        await server.calls.stop()
 
 
-async def _tick_connections(service: ServerContext) -> None:
+async def _tick_connections(server: ServerContext) -> None:
     """One clock for all, so that no call has to set a timer."""
     while True:
         await asyncio.sleep(1)
-        for connection in list(service.connections):
+        for connection in list(server.connections):
             connection.tick()
 
 

@@ -14,15 +14,15 @@ from gateway.setup.findings import Check, Outcome
 _MOST_TRIED, _ENOUGH_FOUND = 50, 3
 
 
-async def check_identities(check: Check, office: AccountResolver, service_account: str) -> None:
-    def sample(books: IdMap) -> list[UserToken]:
-        users = sorted(all_users(books), key=lambda user: user.uid is None)[:_MOST_TRIED]
-        tried = (tokens.of_account(books, user.sid, ()) for user in users if user.sid)
-        own = books.registry.find(service_account, is_group=False)
+async def check_identities(check: Check, resolver: AccountResolver, service_account: str) -> None:
+    def sample(idmap: IdMap) -> list[UserToken]:
+        users = sorted(all_users(idmap), key=lambda user: user.uid is None)[:_MOST_TRIED]
+        tried = (tokens.of_account(idmap, user.sid, ()) for user in users if user.sid)
+        own = idmap.lookup.find(service_account, is_group=False)
         found = (user for user in tried if user.user_sids[:1] not in ((), (own,)))
         return list(itertools.islice(found, _ENOUGH_FOUND))
 
-    users = await office.ask(sample)
+    users = await resolver.ask(sample)
     if found := [f"uid {user.uid} is {user.name}" for user in users if user.uid is not None]:
         check.ok(", ".join(found))
     elif users:
@@ -38,18 +38,18 @@ async def check_identities(check: Check, office: AccountResolver, service_accoun
         )
 
 
-async def check_user_lists(check: Check, office: AccountResolver, export: ExportConfig) -> None:
-    def unknown(books: IdMap) -> list[tuple[str, str, str]]:
+async def check_user_lists(check: Check, resolver: AccountResolver, export: ExportConfig) -> None:
+    def unknown(idmap: IdMap) -> list[tuple[str, str, str]]:
         return [
-            (key, text, user_lists.remedy(books, text))
+            (key, text, user_lists.remedy(idmap, text))
             for key in USER_LISTS
-            for text, sids in user_lists.members(books, key, getattr(export, key)).items()
+            for text, sids in user_lists.members(idmap, key, getattr(export, key)).items()
             if not sids
         ]
 
     if not any(getattr(export, key) for key in USER_LISTS):
         return
-    faults = await office.ask(unknown)
+    faults = await resolver.ask(unknown)
     if not faults:
         check.ok("the server knows every name")
     for key, text, remedy in faults:

@@ -81,12 +81,12 @@ async def _check_server(
             reached.ok("it speaks SMB")
             report.named(secret).ok(f"{credentials.account} can sign in")
             with report.trying("identity look-up") as check:
-                office = AccountResolver(worker, target, config.identity)
-                stack.callback(office.close)
-                await check_identities(check, office, credentials.account)
+                resolver = AccountResolver(worker, target, config.identity)
+                stack.callback(resolver.close)
+                await check_identities(check, resolver, credentials.account)
                 for export in exports:
                     with report.about(export.path).trying("user lists") as check:
-                        await check_user_lists(check, office, export)
+                        await check_user_lists(check, resolver, export)
             for export in exports:
                 await check_share(report.about(export.path), export, credentials, worker)
     except SetupError as error:

@@ -54,58 +54,58 @@ class Result:
     written: list[Path]
 
 
-def initialize(wishes: InitOptions, ask_credentials: Callable[[], Credentials]) -> Result:
-    _require_sense(wishes)
-    config_path = wishes.config_path
-    new_credentials = [] if wishes.credentials else [saving.credentials_beside(config_path)]
-    saving.require_room([config_path, *new_credentials], wishes.force)
-    credentials = load_credentials(wishes.credentials) if wishes.credentials else None
+def initialize(options: InitOptions, ask_credentials: Callable[[], Credentials]) -> Result:
+    _require_sense(options)
+    config_path = options.config_path
+    new_credentials = [] if options.credentials else [saving.credentials_beside(config_path)]
+    saving.require_room([config_path, *new_credentials], options.force)
+    credentials = load_credentials(options.credentials) if options.credentials else None
     if credentials and credentials.keytab:
         principal_of(credentials)
-    clients = wishes.clients or _SAFE_CLIENTS
-    notes = [] if wishes.clients else [_ONLY_THIS_MACHINE]
-    if wishes.smb_conf:
-        conf = read_smb_conf(wishes.smb_conf)
+    clients = options.clients or _SAFE_CLIENTS
+    notes = [] if options.clients else [_ONLY_THIS_MACHINE]
+    if options.smb_conf:
+        conf = read_smb_conf(options.smb_conf)
         port = conf.ports[0]
-        if wishes.server:
-            server = _endpoint(wishes.server, port)
+        if options.server:
+            server = _endpoint(options.server, port)
         else:
             has_keytab = credentials and credentials.keytab
             server = Endpoint(name_in_domain(conf) if has_keytab else local_host(conf), port)
-        drafts = draft_from_smb_conf(conf, server, wishes.shares, clients)
+        drafts = draft_from_smb_conf(conf, server, options.shares, clients)
         for draft in (draft for draft in drafts if draft.is_safe):
             credentials = credentials or ask_credentials()
             warn_of_missing_rights(conf, draft, credentials.username)
     else:
-        server = _endpoint(wishes.server or "", 445)
+        server = _endpoint(options.server or "", 445)
         credentials = credentials or ask_credentials()
         drafts = asyncio.run(
-            draft_from_server(server, credentials, wishes.shares, clients, wishes.acl)
+            draft_from_server(server, credentials, options.shares, clients, options.acl)
         )
         notes.append(_UNSEEN)
     if not (credentials and any(draft.is_safe for draft in drafts)):
         return Result(drafts, [], [])
-    named = wishes.credentials.absolute() if wishes.credentials else Path(new_credentials[0].name)
-    text = render(drafts, notes, named, wishes.state_dir.absolute(), wishes.listen)
+    named = options.credentials.absolute() if options.credentials else Path(new_credentials[0].name)
+    text = render(drafts, notes, named, options.state_dir.absolute(), options.listen)
     saving.require_loadable(text)
     for path in new_credentials:
-        saving.save_credentials(path, credentials, wishes.force)
-    saving.save_config(config_path, text, wishes.force)
+        saving.save_credentials(path, credentials, options.force)
+    saving.save_config(config_path, text, options.force)
     return Result(drafts, notes, [config_path, *new_credentials])
 
 
-def _require_sense(wishes: InitOptions) -> None:
-    if not (wishes.server or wishes.smb_conf):
+def _require_sense(options: InitOptions) -> None:
+    if not (options.server or options.smb_conf):
         raise SetupError("no shares are named", "give --smb-conf FILE, or --server HOST")
-    if wishes.smb_conf and wishes.acl:
+    if options.smb_conf and options.acl:
         raise SetupError("smb.conf says which kind of ACL each share has", "leave out --acl")
-    if wishes.credentials and wishes.credentials.resolve() == wishes.config_path.resolve():
+    if options.credentials and options.credentials.resolve() == options.config_path.resolve():
         raise SetupError("--credentials and --config are one file", "give each its own")
-    if wishes.smb_conf and wishes.smb_conf.resolve() == wishes.config_path.resolve():
+    if options.smb_conf and options.smb_conf.resolve() == options.config_path.resolve():
         raise SetupError("--smb-conf and --config are one file", "give each its own")
     try:
-        parse_listen(wishes.listen)
-        for client in wishes.clients:
+        parse_listen(options.listen)
+        for client in options.clients:
             parse_rule(client)
     except ValueError as error:
         cause, _, remedy = str(error).rpartition("; ")

@@ -28,9 +28,9 @@ async def check_share(
 ) -> None:
     """`if_limited` is the outcome where `serve` would start, but give users less than is theirs."""
     share, account = export.share, credentials.account
-    link = TreeConnector(Target(share.server, share.name, credentials, export.encrypt))
-    with report.trying("share") as check, contextlib.closing(link):
-        tree = await link.start()
+    connector = TreeConnector(Target(share.server, share.name, credentials, export.encrypt))
+    with report.trying("share") as check, contextlib.closing(connector):
+        tree = await connector.start()
         if not tree.is_disk:
             raise SetupError(f"{share} holds no files", "name a file share instead")
         check.ok(f"{share.name} is shared with ABE {'on' if tree.has_abe else 'off'}")
@@ -97,7 +97,7 @@ async def _open_folder(tree: Tree, export: ExportConfig) -> files.SmbOpen:
 
 async def _check_watching(check: Check, directory: files.SmbOpen) -> None:
     accepted = asyncio.Event()
-    watch = asyncio.create_task(directory.changes(False, accepted.set))
+    watch = asyncio.create_task(directory.change_notify(False, accepted.set))
     watch.add_done_callback(lambda _: accepted.set())
     try:
         async with asyncio.timeout(_WATCH_SECONDS):

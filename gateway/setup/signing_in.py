@@ -14,11 +14,11 @@ from gateway.smb.transport.tree import Target
 async def signed_in(
     server: Endpoint, credentials: Credentials, encrypt: bool = False
 ) -> AsyncIterator[PipeWorker]:
-    link = TreeConnector(Target(server, "IPC$", credentials, encrypt))
-    worker = PipeWorker(link)
+    connector = TreeConnector(Target(server, "IPC$", credentials, encrypt))
+    worker = PipeWorker(connector)
     try:
-        await link.start()
+        await connector.start()
         yield worker
     finally:
-        link.close()
+        connector.close()
         await worker.close()

@@ -56,11 +56,11 @@ class SmbOpen:
             raise DisconnectedError("the server closed the file")
         return replies
 
-    async def do(self, *chain: Request) -> None:
+    async def call_checked(self, *chain: Request) -> None:
         for reply in await self.call(*chain):
             reply.check()
 
-    async def lead(self, first: Request, *rest: Request) -> list[Reply]:
+    async def call_first_may_wait(self, first: Request, *rest: Request) -> list[Reply]:
         """A compound whose first request may have to wait, as for a lease or the disk.
 
         Windows fails such a request unless it is the last (MS-SMB2 3.3.5.2.7), so it is sent again.
@@ -77,7 +77,9 @@ class SmbOpen:
             *await self.call(*_query_info_and_descriptor(self.handle))
         )
 
-    async def exchange(self, change: Request, closes: bool = False) -> InfoAndDescriptor:
+    async def change_returning_previous(
+        self, change: Request, closes: bool = False
+    ) -> InfoAndDescriptor:
         """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
         chain = (*_query_info_and_descriptor(self.handle), change, *[_CLOSE] * closes)
         described, secured, done, *closed = await self.call(*chain)
@@ -89,7 +91,7 @@ class SmbOpen:
         """Returns fewer bytes than asked for only at the end of the file."""
         parts: list[memoryview] = []
         while length:
-            size = min(length, self.tree.agreement.max_transfer)
+            size = min(length, self.tree.negotiated.max_transfer)
             (reply,) = await self.call(requests.read(self.handle, offset, size))
             if reply.status == NtStatus.END_OF_FILE:
                 break
@@ -99,7 +101,7 @@ class SmbOpen:
             offset, length = offset + size, length - size
         return parts[0] if len(parts) == 1 else memoryview(b"".join(parts))
 
-    async def changes(
+    async def change_notify(
         self, whole_tree: bool, on_accepted: Callable[[], None]
     ) -> list[NotifyChange] | None:
         """Wait for changes in this directory. None means that some could not be reported."""
@@ -109,7 +111,7 @@ class SmbOpen:
             return None
         return list(info.parse_changes(requests.output(reply))) or None
 
-    async def finish(self, last: Request) -> InfoAndDescriptor:
+    async def call_and_close(self, last: Request) -> InfoAndDescriptor:
         """Make a last request, see what the file then is, and close it, in one round trip."""
         done, described, secured, closed = await self.call(last, *QUERY_INFO_AND_DESCRIPTOR, _CLOSE)
         self.is_closed = not closed.status
@@ -141,16 +143,16 @@ async def is_symlink(tree: Tree, path: str) -> bool:
 
 
 async def _inspect(tree: Tree, path: str, options: int) -> InfoAndDescriptor:
-    opening = requests.open_existing(path, _INSPECT, options)
+    create_request = requests.open_existing(path, _INSPECT, options)
     try:
         return parse_info_and_descriptor(
-            *await open_run_close(tree, opening, *QUERY_INFO_AND_DESCRIPTOR)
+            *await open_run_close(tree, create_request, *QUERY_INFO_AND_DESCRIPTOR)
         )
     except StatusError as error:
         if error.status != NtStatus.ACCESS_DENIED:
             raise
-    opening = requests.open_existing(path, rights.READ_ATTRIBUTES, options)
-    (reply,) = await open_run_close(tree, opening, _QUERY_FILE_ALL)
+    create_request = requests.open_existing(path, rights.READ_ATTRIBUTES, options)
+    (reply,) = await open_run_close(tree, create_request, _QUERY_FILE_ALL)
     return InfoAndDescriptor(_file_info(reply), None)
 
 
@@ -182,9 +184,9 @@ async def open_file(
 async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescriptor, Reply]:
     """What a file is, and the reply to a read, which comes last so that it may wait."""
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
-    opening = requests.open_existing(path, rights.READ_DATA | _INSPECT, options)
+    create_request = requests.open_existing(path, rights.READ_DATA | _INSPECT, options)
     created, *inspected, read = await tree.call(
-        opening, *QUERY_INFO_AND_DESCRIPTOR, requests.read(PREVIOUS, 0, size)
+        create_request, *QUERY_INFO_AND_DESCRIPTOR, requests.read(PREVIOUS, 0, size)
     )
     await SmbOpen(tree, requests.opened_handle(created)).close()
     return parse_info_and_descriptor(*inspected), read
@@ -195,8 +197,8 @@ async def open_metadata(
 ) -> tuple[SmbOpen, InfoAndDescriptor]:
     """A symlink is followed, unless it is to be moved or deleted. That would befall its target."""
     if not access & (rights.LIST | rights.TRAVERSE):
-        opening = requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share)
-        opened, seen = await _open(tree, opening)
+        create_request = requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share)
+        opened, seen = await _open(tree, create_request)
         if not seen.is_symlink:
             return opened, seen
         try:
@@ -211,8 +213,8 @@ async def open_metadata(
     )
 
 
-async def _open(tree: Tree, opening: Request) -> tuple[SmbOpen, InfoAndDescriptor]:
-    created, *replies = await tree.call(opening, *QUERY_INFO_AND_DESCRIPTOR)
+async def _open(tree: Tree, create_request: Request) -> tuple[SmbOpen, InfoAndDescriptor]:
+    created, *replies = await tree.call(create_request, *QUERY_INFO_AND_DESCRIPTOR)
     opened = SmbOpen(tree, requests.opened_handle(created))
     try:
         return opened, parse_info_and_descriptor(*replies)
@@ -239,7 +241,7 @@ async def list_directory(directory: SmbOpen) -> AsyncGenerator[list[ListedEntry]
 async def _query_all(
     directory: SmbOpen, info_class: int, size: int
 ) -> AsyncGenerator[memoryview, None]:
-    size = min(size, directory.tree.agreement.max_transfer)
+    size = min(size, directory.tree.negotiated.max_transfer)
     request = requests.query_directory(directory.handle, info_class, "*", size)
     while True:
         (reply,) = await directory.tree.call(request)
@@ -291,18 +293,18 @@ async def can_clone(tree: Tree) -> bool:
     return info.can_clone(requests.output(await _query_volume(tree, "", info.FS_ATTRIBUTES)))
 
 
-async def open_run_close(tree: Tree, opening: Request, *steps: Request) -> list[Reply]:
+async def open_run_close(tree: Tree, create_request: Request, *steps: Request) -> list[Reply]:
     """Open, take the steps and close, in one round trip. Returns the steps' replies."""
-    created, *replies, closed = await tree.call(opening, *steps, _CLOSE)
+    created, *replies, closed = await tree.call(create_request, *steps, _CLOSE)
     if created.status or closed.status:  # MS-SMB2 3.3.5.2.7.2: a failure may fail the rest.
         await SmbOpen(tree, requests.opened_handle(created)).close()
     return replies
 
 
 async def _query_volume(tree: Tree, path: str, info_class: int) -> Reply:
-    opening = requests.open_existing(path, rights.READ_ATTRIBUTES, _DIRECTORY)
+    create_request = requests.open_existing(path, rights.READ_ATTRIBUTES, _DIRECTORY)
     query = requests.query_info(PREVIOUS, InfoType.FILESYSTEM, info_class, 256)
-    return (await open_run_close(tree, opening, query))[0]
+    return (await open_run_close(tree, create_request, query))[0]
 
 
 def _directory_create(path: str) -> Request:

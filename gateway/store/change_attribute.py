@@ -29,7 +29,7 @@ from gateway.database.records import CHANGING, UNSEEN, Database, FileRecord, Ver
 from gateway.policy.model.values import FileSecurity
 from gateway.smb.wire.info import FileInfo
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # The server notifies the gateway of the gateway's own changes too, well within this time.
 _OWN_NOTIFY_SECONDS = 1.0
@@ -49,16 +49,16 @@ class PendingNotify(Enum):
     CHANGED = auto()
 
 
-def change_attribute(record: FileRecord, info: FileInfo, subject: FileSecurity) -> int:
+def change_attribute(record: FileRecord, info: FileInfo, security: FileSecurity) -> int:
     """Return a file's change attribute (RFC 8881 5.8.1.4), as a number of any size and sign.
 
     The server's facts count beside the version, because the version can be newer than they are.
     """
-    marks = record.marks
-    execute = -1 if marks.execute is None else marks.execute
+    nfs_metadata = record.nfs_metadata
+    execute = -1 if nfs_metadata.execute is None else nfs_metadata.execute
     return hash(
         (record.version.change, info.modified, info.size, info.links, info.attributes,
-         info.created, subject.digest, marks.uncacheable, execute)
+         info.created, security.digest, nfs_metadata.uncacheable, execute)
     )  # fmt: skip
 
 
@@ -73,15 +73,15 @@ def digest_of(info: FileInfo, descriptor: bytes) -> int:
     return mmh3.hash64(facts + descriptor)[0] | 2  # Neither UNSEEN nor CHANGING.
 
 
-def first_version(info: FileInfo, digest: int, notice: PendingNotify, parent: Version) -> Version:
+def first_version(info: FileInfo, digest: int, pending: PendingNotify, parent: Version) -> Version:
     """A file that has just come has the present ctime, however old its dates are.
 
     One that may have been there all along does not, or the second backup would be a full one.
     """
-    is_new = notice is PendingNotify.CHANGED or parent.was_listed
+    is_new = pending is PendingNotify.CHANGED or parent.was_listed
     ctime = time.time_ns() if is_new else _servers_ctime(info)
     return Version(
-        _random_bits(63), ctime, CHANGING if notice is PendingNotify.CHANGED else digest, is_new
+        _random_bits(63), ctime, CHANGING if pending is PendingNotify.CHANGED else digest, is_new
     )
 
 
@@ -101,11 +101,11 @@ class _Activity:
 
 class FileVersions:
     def __init__(
-        self, database: Database, turn: asyncio.Lock, is_open: Callable[[FileRecord], bool]
+        self, database: Database, rows_mutex: asyncio.Lock, is_open: Callable[[FileRecord], bool]
     ) -> None:
-        """`turn` is held by whoever reads or writes the files' rows."""
+        """`rows_mutex` is held by whoever reads or writes the files' rows."""
         self._database = database
-        self._turn = turn
+        self._rows_mutex = rows_mutex
         self._is_open = is_open
         # The files whose rows say CHANGING, or are about to.
         self._active: dict[FileRecord, _Activity] = {}
@@ -116,46 +116,46 @@ class FileVersions:
 
     def changed(self, record: FileRecord) -> None:
         """The gateway itself is about to change the file, or has."""
-        self.expect_echo(record)
+        self.expect_own_notify(record)
         self._move(record, moves_ctime=True)
 
-    def marked(self, record: FileRecord) -> None:
+    def nfs_metadata_changed(self, record: FileRecord) -> None:
         """The gateway has changed what only it knows of the file."""
         digest = record.version.digest
         self._move(record, moves_ctime=True)
         record.version = record.version._replace(digest=digest)
 
-    def expect_echo(self, record: FileRecord) -> None:
+    def expect_own_notify(self, record: FileRecord) -> None:
         self._activity(record).own_at = time.monotonic()
 
     def notified(self, record: FileRecord) -> None:
         """A ctime that moved with every echo would make `tar` and `git` see changes."""
-        is_echo = time.monotonic() < self._activity(record).own_at + _OWN_NOTIFY_SECONDS
-        self._move(record, moves_ctime=not is_echo)
+        is_own = time.monotonic() < self._activity(record).own_at + _OWN_NOTIFY_SECONDS
+        self._move(record, moves_ctime=not is_own)
 
     def may_have_changed(self, record: FileRecord) -> None:
         """Clients must read it again, but a backup need not."""
         self._move(record, moves_ctime=False)
 
-    def see(
+    def observe(
         self,
         record: FileRecord,
         info: FileInfo,
         digest: int,
         asked_at: float,
-        notice: PendingNotify,
+        pending: PendingNotify,
     ) -> bool:
         """Take in what the server said. Returns whether to `save` before showing the file."""
         old = record.version
-        if digest == old.digest and notice is PendingNotify.NONE:
+        if digest == old.digest and pending is PendingNotify.NONE:
             return record in self._active
         if old.digest == CHANGING:
             self._move(record, moves_ctime=True)
         else:
             activity = self._active.get(record)
             is_outdated = asked_at < max(record.seen_at, activity.moved_at if activity else 0)
-            if notice is not PendingNotify.NONE:
-                (self.notified if notice is PendingNotify.CHANGED else self.may_have_changed)(
+            if pending is not PendingNotify.NONE:
+                (self.notified if pending is PendingNotify.CHANGED else self.may_have_changed)(
                     record
                 )
             if is_outdated or digest == record.version.digest:
@@ -165,11 +165,11 @@ class FileVersions:
         record.version = Version(_random_bits(63), ctime, digest, was_listed)
         return True
 
-    async def see_one(
+    async def observe_unwatched(
         self, record: FileRecord, info: FileInfo, descriptor: bytes, asked_at: float
     ) -> None:
         """Likewise for a file that no watch reports on."""
-        if self.see(record, info, digest_of(info, descriptor), asked_at, PendingNotify.NONE):
+        if self.observe(record, info, digest_of(info, descriptor), asked_at, PendingNotify.NONE):
             await self.save([record])
 
     async def note_listed(self, directory: FileRecord) -> None:
@@ -177,7 +177,7 @@ class FileVersions:
             directory.version = directory.version._replace(was_listed=True)
             await self.save([directory])
 
-    def catch_up(self, record: FileRecord, row: Version) -> None:
+    def refresh_from_row(self, record: FileRecord, row: Version) -> None:
         """With a row that another gateway may have changed."""
         if row == record.stored_version:
             return
@@ -217,7 +217,7 @@ class FileVersions:
 
     def _activity(self, record: FileRecord) -> _Activity:
         if not self._passes or self._passes.done():
-            self._passes = self._tasks.start(self._keep_rows_true())
+            self._passes = self._tasks.start(self._keep_rows_current())
         return self._active.get(record) or self._active.setdefault(record, _Activity())
 
     def _row_for(self, record: FileRecord) -> Version:
@@ -239,7 +239,7 @@ class FileVersions:
         is_recent = time.monotonic() < max(activity.moved_at, activity.own_at) + _QUIET_SECONDS
         return not (is_recent or self._is_open(record))
 
-    async def _keep_rows_true(self) -> None:
+    async def _keep_rows_current(self) -> None:
         def row_for(record: FileRecord) -> Version:
             return self._final(record) if self._is_quiet(record) else self._row_for(record)
 
@@ -255,7 +255,7 @@ class FileVersions:
     async def _store(
         self, records: Iterable[FileRecord], row_for: Callable[[FileRecord], Version]
     ) -> None:
-        async with self._turn:
+        async with self._rows_mutex:
             wanted = ((record, row_for(record)) for record in records if not record.retired)
             rows = {record: row for record, row in wanted if row != record.stored_version}
             if not rows:
@@ -264,7 +264,7 @@ class FileVersions:
             try:
                 await self._database.store_versions(rows)
             except FileError as error:
-                _complaints.warn(f"cannot store which files have changed, for now: {error}")
+                _warnings.warn(f"cannot store which files have changed, for now: {error}")
                 self._is_failing = True
                 for record in rows:
                     self._activity(record)

@@ -20,7 +20,7 @@ class Entry:
     position: int
     record: FileRecord
     info: FileInfo
-    subject: FileSecurity
+    security: FileSecurity
     asked_at: float
     # What a symlink points to.
     target: bytes = b""
@@ -51,9 +51,9 @@ class ResolvedPath:
     def place(self) -> ParentAndName | None:
         return self.parent.place_of(self.entry.name) if self.parent else None
 
-    def suspect(self) -> None:
+    def invalidate(self) -> None:
         """The server has contradicted what was cached of this file, or of the way to it."""
-        for step in self.lineage():
+        for step in self.up_to_root():
             step.entry.expires = 0.0
 
     def place_of(self, name: str) -> ParentAndName:
@@ -62,18 +62,18 @@ class ResolvedPath:
     def child(self, entry: Entry) -> "ResolvedPath":
         return ResolvedPath(entry, self, names.join(self.path, entry.name))
 
-    def lineage(self) -> Iterator["ResolvedPath"]:
+    def up_to_root(self) -> Iterator["ResolvedPath"]:
         step: ResolvedPath | None = self
         while step:
             yield step
             step = step.parent
 
-    def trail(self) -> Iterator[tuple[str, int]]:
+    def components(self) -> Iterator[tuple[str, int]]:
         """What rules are matched against: each name and FileId from the root down."""
-        for step in reversed(list(self.lineage())):
+        for step in reversed(list(self.up_to_root())):
             yield step.entry.name, step.entry.info.file_id
 
-    def gates(self) -> list[FileSecurity]:
+    def ancestor_security(self) -> list[FileSecurity]:
         """Every directory that must be passed to get here."""
-        steps = list(self.lineage())
-        return [*steps[-1].above, *(step.entry.subject for step in steps[1:])]
+        steps = list(self.up_to_root())
+        return [*steps[-1].above, *(step.entry.security for step in steps[1:])]

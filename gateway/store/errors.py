@@ -9,7 +9,7 @@ from gateway.common.text import RateLimitedLog
 from gateway.smb.status import NtStatus, SmbError, StatusError, UnreachableError
 from gateway.smb.wire.header import Reply
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 _FAULTS: dict[int, Fault] = {
     NtStatus.ACCESS_DENIED: Fault.DENIED,
@@ -68,7 +68,7 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
         yield
     except StatusError as error:
         if error.status not in _FAULTS:
-            _complaints.warn(f"the SMB server answered {error} for {path!r}")
+            _warnings.warn(f"the SMB server answered {error} for {path!r}")
         fault = (special or {}).get(error.status) or _FAULTS.get(error.status, Fault.IO)
         raise FileError(fault, f"{path!r}: {error}") from error
     except SmbError as error:
@@ -80,7 +80,7 @@ def require_not_vetoed(path: str, reply: Reply) -> None:
     is_short = len(path.rpartition("\\")[2].encode()) <= _NEVER_TOO_LONG
     is_invalid = reply.status == NtStatus.OBJECT_NAME_INVALID and is_short
     if is_invalid or reply.status == NtStatus.OBJECT_NAME_NOT_FOUND:
-        _complaints.warn(
+        _warnings.warn(
             f"the SMB server refuses the name {path!r}; likely causes are `veto files`, the fruit "
             "module's veto of `._` names, and a symlink of that name on the server's disk"
         )
@@ -88,9 +88,9 @@ def require_not_vetoed(path: str, reply: Reply) -> None:
 
 
 @contextmanager
-def unconfirmed(birth: tuple[int, int]) -> Iterator[None]:
+def unconfirmed(id_and_creation_time: tuple[int, int]) -> Iterator[None]:
     """For the steps from the one that makes a new file last."""
     try:
         yield
     except UnavailableError as error:
-        raise UnconfirmedError(str(error), birth, error.is_outage) from error
+        raise UnconfirmedError(str(error), id_and_creation_time, error.is_outage) from error

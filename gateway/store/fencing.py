@@ -28,7 +28,7 @@ class SessionFencing:
         self._records = records
         self._connections: dict[int, Connection] = {}
         self._may_have_orphans = True
-        self._ending = asyncio.Lock()
+        self._mutex = asyncio.Lock()
         self.tasks = BackgroundTasks()
 
     async def admit(self, connection: Connection, replaced: int) -> None:
@@ -42,7 +42,7 @@ class SessionFencing:
             if replaced != connection.session_id:
                 self._connections.pop(replaced, None)
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         for connection in self._connections.values():
             connection.close()
 
@@ -63,7 +63,7 @@ class SessionFencing:
     async def require_no_orphans(self) -> None:
         if not self._records:
             return
-        async with self._ending:
+        async with self._mutex:
             if self._may_have_orphans:
                 self._may_have_orphans = False
                 try:

@@ -14,7 +14,7 @@ MAX_NEW_PATH = 4095
 def check(directory: ResolvedPath, name: str) -> None:
     names.check(name)
     path = names.join(directory.path, name)
-    is_too_deep = path.count("\\") >= MAX_DEPTH and len(list(directory.lineage())) > MAX_DEPTH
+    is_too_deep = path.count("\\") >= MAX_DEPTH and len(list(directory.up_to_root())) > MAX_DEPTH
     if is_too_deep or len(path.encode("utf-16-le")) > 2 * MAX_PATH:
         raise FileError(Fault.NAME_TOO_LONG)
 

@@ -18,7 +18,7 @@ from gateway.store.errors import translated
 from gateway.store.lookup.resolver import PathResolver
 
 log = logging.getLogger(__name__)
-_complaints = RateLimitedLog(log)
+_warnings = RateLimitedLog(log)
 
 _RETRY_SECONDS = 0.5
 # Kubernetes gives a probe one second.
@@ -29,14 +29,14 @@ class Readiness:
     def __init__(
         self,
         export: ExportConfig,
-        link: TreeConnector,
+        connector: TreeConnector,
         cache: DirectoryCache,
-        locator: PathResolver,
+        resolver: PathResolver,
     ) -> None:
         self._export = export
-        self._link = link
+        self._connector = connector
         self._cache = cache
-        self._locator = locator
+        self._resolver = resolver
         self._is_ready = False
         self._trying: asyncio.Task[None] | None = None
         self.tasks = BackgroundTasks()
@@ -51,7 +51,7 @@ class Readiness:
         try:
             self.require()
             async with asyncio.timeout(_PROBE_SECONDS):
-                await self._probes.run(None, self._link.tree)
+                await self._probes.run(None, self._connector.tree)
         except (UnavailableError, SmbError) as error:
             return str(error)
         except TimeoutError:
@@ -61,11 +61,11 @@ class Readiness:
     async def try_now(self) -> None:
         """Raises SetupError, unless the server is merely down."""
         try:
-            await self._examine(await self._link.start())
+            await self._examine(await self._connector.start())
         except (OutageError, UnavailableError) as error:
             log.warning("%s must wait: %s", self._export.path, error)
 
-    def pursue(self, export: ExportConfig) -> None:
+    def retry_until_ready(self, export: ExportConfig) -> None:
         """Go on until it is ready. Another server, or way of watching, is examined anew."""
         before, self._export = self._export, export
         if (export.share.server, export.watch) != (before.share.server, before.watch):
@@ -78,46 +78,46 @@ class Readiness:
         """No mistake that shows only now may end the service of the other exports."""
         while not self._is_ready:
             try:
-                await self._examine(await self._link.tree())
+                await self._examine(await self._connector.tree())
                 log.info("%s is ready", self._export.path)
             except (SetupError, FileError, SmbError) as error:
                 if not isinstance(error, SmbError):  # The link complains for itself.
-                    _complaints.warn(f"{self._export.path} must wait: {error}")
+                    _warnings.warn(f"{self._export.path} must wait: {error}")
                 await asyncio.sleep(_RETRY_SECONDS)
 
     async def _examine(self, tree: Tree) -> None:
         export = self._export
-        await _check_share(tree, export.share, self._link.target)
+        await _check_share(tree, export.share, self._connector.target)
         with translated(""):
             # Windows will not rename a folder while anything below it is watched.
             one_watch = export.watch == "tree" or (
                 export.watch == "auto" and not await files.is_samba(tree)
             )
-        self._cache.start_over(one_watch)
-        self._locator.expire_root()
+        self._cache.reset(one_watch)
+        self._resolver.expire_root()
         await _check_root(export.share, self._root_id())
         self._is_ready = True
 
     async def _root_id(self) -> int:
-        return (await self._locator.root()).entry.info.file_id
+        return (await self._resolver.root()).entry.info.file_id
 
 
 async def try_out(export: ExportConfig, target: Target) -> None:
     """As `try_now`, on a connection of its own, for an export that is being served."""
-    link = TreeConnector(target)
+    connector = TreeConnector(target)
     try:
-        tree = await link.start()
+        tree = await connector.start()
         await _check_share(tree, export.share, target)
         await _check_root(export.share, _id_of(tree, "\\".join(export.share.folder)))
     except (OutageError, UnavailableError) as error:
         log.warning("the new settings of %s could not be tried: %s", export.path, error)
     finally:
-        link.close()
+        connector.close()
 
 
-async def _id_of(tree: Tree, folder: str) -> int:
-    with translated(folder):
-        opened, info = await files.open_directory(tree, folder)
+async def _id_of(tree: Tree, directory: str) -> int:
+    with translated(directory):
+        opened, info = await files.open_directory(tree, directory)
         await opened.close()
     return info.file_id
 

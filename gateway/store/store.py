@@ -46,57 +46,59 @@ class Store:
     def __init__(
         self,
         number: int,
-        link: TreeConnector,
+        connector: TreeConnector,
         table: FileTable,
         cache: DirectoryCache,
         reader: DirectoryReader,
-        locator: PathResolver,
-        opens: OpenFiles,
+        resolver: PathResolver,
+        open_files: OpenFiles,
         readiness: Readiness,
-        sessions: SessionFencing,
+        fencing: SessionFencing,
         sweeper: SillyRenameSweeper,
-        watch_link: TreeConnector,
-        other_links: Sequence[TreeConnector],
+        watch_connector: TreeConnector,
+        other_connectors: Sequence[TreeConnector],
     ) -> None:
         self.number = number
-        self.root_record = locator.root_record
-        self.opens = opens
+        self.root_record = resolver.root_record
+        self.open_files = open_files
         self.readiness = readiness
-        self.sessions = sessions
-        checked = VerifiedHandles(link, table, cache, locator, reader.dfs_links)
-        self.editor = NameEditor(link, checked, table, cache, reader, locator.turns, sweeper)
-        self.metadata = MetadataEditor(checked, cache, opens)
-        self._link = link
-        self._watch_link = watch_link
-        self._links = (link, watch_link, *other_links)
+        self.fencing = fencing
+        handles = VerifiedHandles(connector, table, cache, resolver, reader.dfs_links)
+        self.editor = NameEditor(
+            connector, handles, table, cache, reader, resolver.path_locks, sweeper
+        )
+        self.metadata = MetadataEditor(handles, cache, open_files)
+        self._connector = connector
+        self._watch_connector = watch_connector
+        self._connectors = (connector, watch_connector, *other_connectors)
         self._table = table
         self._cache = cache
         self._reader = reader
-        self._locator = locator
+        self._resolver = resolver
 
     @property
     def target(self) -> Target:
-        return self._link.target
+        return self._connector.target
 
     def configure(self, export: ExportConfig, credentials: Credentials) -> None:
         """Put it into service, or change it there. Its `key_of` must stay the same."""
-        target = self.sessions.target = target_of(export, credentials)
+        target = self.fencing.target = target_of(export, credentials)
         if target.encrypt and not self.target.encrypt:
-            self._watch_link.hang_up()  # Watches that have begun would answer in the clear.
-        for link in self._links:
-            link.redirect(target)
-        self.readiness.pursue(export)
+            self._watch_connector.disconnect()  # Watches that have begun would answer in the clear.
+        for connector in self._connectors:
+            connector.redirect(target)
+        self.readiness.retry_until_ready(export)
 
     def handle(self, record: FileRecord, view: int = 0) -> bytes:
         return self._table.handle(record, view)
 
     async def root(self) -> ResolvedPath:
         self.readiness.require()
-        return await self._locator.root()
+        return await self._resolver.root()
 
     async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
         self.readiness.require()
-        return await self._locator.last_places(record)
+        return await self._resolver.last_places(record)
 
     async def last_path(self, record: FileRecord) -> str:
         """Below the export's root, without asking the server. A ? stands for what is not known."""
@@ -110,18 +112,18 @@ class Store:
 
     async def record(self, number: int, nonce: int) -> FileRecord:
         # Even a file that is gone must be reachable for CLOSE.
-        record = await self._table.get(number) or self.opens.record(number)
+        record = await self._table.get(number) or self.open_files.record(number)
         if record is None or record.nonce != nonce:
             raise FileError(Fault.STALE)
         return record
 
-    async def locate(self, record: FileRecord) -> ResolvedPath:
+    async def resolve(self, record: FileRecord) -> ResolvedPath:
         self.readiness.require()
-        return await self._locator.locate(record)
+        return await self._resolver.resolve(record)
 
     def places(self, record: FileRecord) -> AsyncGenerator[ResolvedPath, None]:
         self.readiness.require()
-        return self._locator.places(record)
+        return self._resolver.places(record)
 
     async def lookup(
         self, directory: ResolvedPath, name: str, afresh: bool = False
@@ -140,22 +142,22 @@ class Store:
         return await self._reader.version(directory)
 
     def cached_version(self, directory: ResolvedPath) -> int:
-        folder = self._cache.peek(directory.path, directory.record)
-        return folder.version if folder else 0
+        cached = self._cache.peek(directory.path, directory.record)
+        return cached.version if cached else 0
 
     async def space(self) -> Space:
         root = await self.root()
         with translated(root.path):
-            return await files.space(await self._link.tree(), root.path)
+            return await files.space(await self._connector.tree(), root.path)
 
-    async def mark(
+    async def set_nfs_metadata(
         self,
         record: FileRecord,
-        marks: NfsMetadata,
+        nfs_metadata: NfsMetadata,
         flush: bool = False,
         was: NfsMetadata | None = None,
     ) -> None:
-        await self._table.mark(record, marks, flush, was)
+        await self._table.set_nfs_metadata(record, nfs_metadata, flush, was)
 
 
 def key_of(export: ExportConfig) -> str:
@@ -178,17 +180,23 @@ async def open_store(
     """It asks nothing of the server, and gives nothing out until its `readiness` has."""
     target = target_of(export, plan.credentials[export.path])
     number = await database.export_number(key_of(export))
-    sessions, removals = SessionFencing(target, number, cluster), BackgroundTasks()
-    link, watch_link = TreeConnector(target, sessions.admit), TreeConnector(target, sessions.admit)
-    watcher = Watcher(watch_link)
+    fencing, removals = SessionFencing(target, number, cluster), BackgroundTasks()
+    connector, watch_connector = (
+        TreeConnector(target, fencing.admit),
+        TreeConnector(target, fencing.admit),
+    )
+    watcher = Watcher(watch_connector)
     # The server limits open files by connection, and they must never crowd out a mere stat.
-    data_link, bulk_links = (
-        TreeConnector(target, sessions.admit),
+    data_connector, bulk_connectors = (
+        TreeConnector(target, fencing.admit),
         (TreeConnector(target), TreeConnector(target)),
     )
-    open_files: dict[FileRecord, OpenFile] = {}
+    open_by_record: dict[FileRecord, OpenFile] = {}
     table = FileTable(
-        database, signer, number, lambda record: record in open_files and open_files[record].is_held
+        database,
+        signer,
+        number,
+        lambda record: record in open_by_record and open_by_record[record].has_handle,
     )
 
     def note_removal(record: FileRecord, place: ParentAndName) -> None:
@@ -201,28 +209,30 @@ async def open_store(
         stack.push_async_callback(table.versions.close)
         cache = DirectoryCache(plan.config.cache, watcher, note_removal, table.versions.notified)
         reader = DirectoryReader(
-            link,
-            DirectoryScanner(link, bulk_links, watcher.leases),
+            connector,
+            DirectoryScanner(connector, bulk_connectors, watcher.leases),
             cache,
             table,
             signer,
-            open_files,
+            open_by_record,
         )
         root = await table.root()
-        locator = PathResolver(link, watcher.leases, export.share.folder, root, table, reader)
-        opens = OpenFiles(data_link, sessions, open_files, locator, reader, cache, table.versions)
-        readiness = Readiness(export, link, cache, locator)
+        resolver = PathResolver(connector, watcher.leases, export.share.folder, root, table, reader)
+        open_files = OpenFiles(
+            data_connector, fencing, open_by_record, resolver, reader, cache, table.versions
+        )
+        readiness = Readiness(export, connector, cache, resolver)
         stack.push_async_callback(readiness.tasks.stop)
-        sweeper = SillyRenameSweeper(link, watcher.leases, locator)
+        sweeper = SillyRenameSweeper(connector, watcher.leases, resolver)
         stack.push_async_callback(sweeper.tasks.stop)
         yield Store(
-            number, link, table, cache, reader, locator, opens, readiness, sessions, sweeper,
-            watch_link, (data_link, *bulk_links),
+            number, connector, table, cache, reader, resolver, open_files, readiness, fencing, sweeper,
+            watch_connector, (data_connector, *bulk_connectors),
         )  # fmt: skip
     finally:
-        for one in (link, data_link, *bulk_links):
+        for one in (connector, data_connector, *bulk_connectors):
             one.close()
-        await sessions.tasks.stop()
+        await fencing.tasks.stop()
         await watcher.close()
         await removals.finish()
         await stack.aclose()

@@ -34,10 +34,10 @@ class Abilities:
 class AdminNode:
     """One file under one path, as an administrator sees and changes it."""
 
-    def __init__(self, export: Export, located: ResolvedPath) -> None:
+    def __init__(self, export: Export, resolved: ResolvedPath) -> None:
         self.export = export
-        self._located = located
-        self._entry = located.entry
+        self._resolved = resolved
+        self._entry = resolved.entry
 
     @classmethod
     async def root_of(cls, export: Export) -> "AdminNode":
@@ -45,7 +45,7 @@ class AdminNode:
 
     @classmethod
     async def of_record(cls, export: Export, record: FileRecord) -> "AdminNode":
-        return cls(export, await export.store.locate(record))
+        return cls(export, await export.store.resolve(record))
 
     @property
     def name(self) -> str:
@@ -58,7 +58,7 @@ class AdminNode:
     @property
     def path(self) -> str:
         """The NFS path, in the shared view."""
-        return self.export.path + "/".join(name for name, _ in self._located.trail())
+        return self.export.path + "/".join(name for name, _ in self._resolved.components())
 
     @property
     def position(self) -> int:
@@ -83,59 +83,61 @@ class AdminNode:
 
     @property
     def is_uncacheable_by_policy(self) -> bool:
-        return is_uncacheable_by_policy(self.export.answers(), self._located)
+        return is_uncacheable_by_policy(self.export.policy(), self._resolved)
 
     @property
     def is_uncacheable(self) -> bool:
-        return self.is_uncacheable_by_policy or self._entry.record.marks.uncacheable
+        return self.is_uncacheable_by_policy or self._entry.record.nfs_metadata.uncacheable
 
     @property
     def scope(self) -> Scope:
         """The rules in force in the directory that holds the entry."""
-        return scope_in(self.export.answers(), self._located.parent)
+        return scope_in(self.export.policy(), self._resolved.parent)
 
     def security_from_share_root(self) -> list[FileSecurity]:
         """Return the security of each directory from the share's root down, and last its own."""
-        *_, root = steps = list(self._located.lineage())
-        return [*root.above, *(step.entry.subject for step in reversed(steps))]
+        *_, root = steps = list(self._resolved.up_to_root())
+        return [*root.above, *(step.entry.security for step in reversed(steps))]
 
     async def lookup(self, name: str, afresh: bool) -> "AdminNode":
-        return AdminNode(self.export, await self.export.store.lookup(self._located, name, afresh))
+        return AdminNode(self.export, await self.export.store.lookup(self._resolved, name, afresh))
 
     async def stat(self) -> Stat:
-        return await self.export.describe(self.export.answers(), self._entry)
+        return await self.export.stat_of(self.export.policy(), self._entry)
 
-    async def abilities_of(self, identity: UserToken) -> Abilities:
+    async def abilities_of(self, user_token: UserToken) -> Abilities:
         """Return what the user may do, leaving the client's export options aside."""
-        if not (reached := await self._reach(identity)):
+        if not (file_access := await self._access_for(user_token)):
             return Abilities()
-        decision = reached.decision
-        if not self._located.parent:
+        decision = file_access.decision
+        if not self._resolved.parent:
             return Abilities(decision.visible, decision.readable, decision.writable)
-        directory = await reached.beside(self._located.parent)
+        directory = await file_access.for_path(self._resolved.parent)
         return Abilities(
             listed=directory.may_list and decision.listed,
             read=decision.readable,
             write=decision.writable,
-            delete=may_remove(directory, reached, self.export.is_posix),
+            delete=may_remove(directory, file_access, self.export.is_posix),
         )
 
-    async def listed_for(self, identity: UserToken, after: int) -> "Children | None":
+    async def listed_for(self, user_token: UserToken, after: int) -> "Children | None":
         """Return the entries past a position that READDIR shows the user. None if it refuses."""
-        directory = await self._reach(identity)
+        directory = await self._access_for(user_token)
         if not (directory and directory.decision.readable):
             return None
         return self._listed(directory, after)
 
-    async def unlisted_for(self, identity: UserToken, after: int) -> "Children":
+    async def unlisted_for(self, user_token: UserToken, after: int) -> "Children":
         """Yield the entries past a position that READDIR keeps from the user."""
-        directory = await self._reach(identity)
-        for entry in await self.export.store.listing(self._located):
+        directory = await self._access_for(user_token)
+        for entry in await self.export.store.listing(self._resolved):
             if entry.position > after:
-                child = AdminNode(self.export, self._located.child(entry))
-                reached = await child._reach(identity)
-                if not (directory and directory.may_list and reached and reached.decision.listed):
-                    yield child, reached.decision if reached else Decision()
+                child = AdminNode(self.export, self._resolved.child(entry))
+                file_access = await child._access_for(user_token)
+                if not (
+                    directory and directory.may_list and file_access and file_access.decision.listed
+                ):
+                    yield child, file_access.decision if file_access else Decision()
 
     def dos_attributes_with(self, bits: Mapping[int, bool]) -> int:
         """Return the value for `set_dos_attributes` that sets and clears these bits."""
@@ -143,37 +145,41 @@ class AdminNode:
 
     async def set_dos_attributes(self, attributes: int) -> None:
         await self.export.store.metadata.change(
-            self._located, None, BasicInfo(attributes=attributes)
+            self._resolved, None, BasicInfo(attributes=attributes)
         )
 
     async def set_uncacheable(self, value: bool) -> None:
         record = self._entry.record
-        await self.export.store.mark(record, record.marks._replace(uncacheable=value), flush=True)
+        await self.export.store.set_nfs_metadata(
+            record, record.nfs_metadata._replace(uncacheable=value), flush=True
+        )
 
     async def replace_descriptor(self, expected: bytes, new: Descriptor) -> None:
         """Set the security descriptor. Raises CHANGED unless the present one is `expected`."""
-        record, security = self._entry.record, self._entry.subject
+        record, security = self._entry.record, self._entry.security
         if security.raw_descriptor != expected:
             raise FileError(Fault.CHANGED)
         if parts := descriptors.differing_parts(security.descriptor, new):
-            await self.export.store.metadata.change(self._located, parts)
+            await self.export.store.metadata.change(self._resolved, parts)
         # As when an ACL is set over NFS, it alone decides from now on.
         if security.descriptor.dacl != new.dacl:
-            await self.export.store.mark(record, record.marks._replace(execute=None, private=None))
+            await self.export.store.set_nfs_metadata(
+                record, record.nfs_metadata._replace(execute=None, private=None)
+            )
 
-    async def _reach(self, identity: UserToken) -> FileAccess | None:
+    async def _access_for(self, user_token: UserToken) -> FileAccess | None:
         """Return the user's rights by this very path, whatever other hard links there are."""
-        answers = self.export.answers()
-        if self.export.is_posix and not await may_traverse(self._located, identity, answers):
+        policy = self.export.policy()
+        if self.export.is_posix and not await may_traverse(self._resolved, user_token, policy):
             return None
-        return await FileAccess.at(self._located, identity, answers)
+        return await FileAccess.at(self._resolved, user_token, policy)
 
     async def _listed(self, directory: FileAccess, after: int) -> "Children":
         async with aclosing(visible_entries(self.export, directory, after)) as batches:
             async for batch, decisions in batches:
                 for entry in batch:
-                    child = AdminNode(self.export, self._located.child(entry))
-                    yield child, decisions[entry.subject]
+                    child = AdminNode(self.export, self._resolved.child(entry))
+                    yield child, decisions[entry.security]
 
 
 # Entries of a directory, each with one user's rights on it.

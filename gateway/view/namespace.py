@@ -23,7 +23,7 @@ from gateway.view.nodes.file import FileNode
 from gateway.view.nodes.pseudo import PseudoNode, pseudo_number
 from gateway.view.nodes.wrongsec import WrongSecNode
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 _PSEUDO_EXPORT = 0
 
@@ -32,14 +32,14 @@ class Namespace:
     """Paths here have no trailing slash, so the root's is empty. Each view has them all."""
 
     def __init__(self, signer: FilehandleSigner) -> None:
-        self.turns = LastReaders()
+        self.last_readers = LastReaders()
         self._signer = signer
         self.peers = Peers()
-        self.arrange(())
+        self.set_exports(())
 
-    def arrange(self, exports: Sequence[Export]) -> None:
+    def set_exports(self, exports: Sequence[Export]) -> None:
         # It is the pseudo folders' change attribute, so that clients look at them again.
-        self.arranged_at = time.time_ns()
+        self.exports_set_at = time.time_ns()
         self.exports = exports
         self._by_path = {export.path: export for export in exports}
         self._by_number = {export.store.number: export for export in exports}
@@ -61,29 +61,31 @@ class Namespace:
         return self.at(caller, "", SHARED)
 
     async def resolve(self, caller: Caller, handle: bytes) -> Node:
-        reference = self._signer.verify(handle)
-        if reference.export == _PSEUDO_EXPORT and reference.number in self._pseudo_paths:
-            return self.at(caller, self._pseudo_paths[reference.number], reference.view)
-        export = self._export_of(reference)
-        if export.is_barred(caller):
-            is_root = reference.number == export.store.root_record.number
-            return self._barred(export, caller, reference.view, handle, is_root)
-        gate = AccessContext(export, caller, reference.view)
-        return self._file(gate, await export.store.record(reference.number, reference.nonce))
+        fields = self._signer.verify(handle)
+        if fields.export == _PSEUDO_EXPORT and fields.number in self._pseudo_paths:
+            return self.at(caller, self._pseudo_paths[fields.number], fields.view)
+        export = self._export_of(fields)
+        if export.is_wrong_flavor(caller):
+            is_root = fields.number == export.store.root_record.number
+            return self._wrong_flavor(export, caller, fields.view, handle, is_root)
+        context = AccessContext(export, caller, fields.view)
+        return self._file(context, await export.store.record(fields.number, fields.nonce))
 
     def at(self, caller: Caller, path: str, view: int) -> Node:
         """The pseudo folder or the export's root at a path."""
         if export := self._by_path.get(path):
             root = export.store.root_record
-            if export.is_barred(caller):
-                return self._barred(export, caller, view, export.store.handle(root, view), True)
+            if export.is_wrong_flavor(caller):
+                return self._wrong_flavor(
+                    export, caller, view, export.store.handle(root, view), True
+                )
             return self._file(AccessContext(export, caller, view), root)
         if path == PRIVATE_VIEWS and self.children(caller, "", SHARED):
             return ByUserNode(self, caller)
         if self.children(caller, path, view):
             return PseudoNode(self, caller, path, view)
         if view == SHARED:
-            _complaints.warn(f"refused {caller.peer.address}: it is in no export's `clients`")
+            _warnings.warn(f"refused {caller.peer.address}: it is in no export's `clients`")
         raise FileError(Fault.DENIED)
 
     def children(self, caller: Caller, path: str, view: int) -> list[str]:
@@ -97,7 +99,7 @@ class Namespace:
         below = (export for export in self.exports if is_within(export.path, top))
         return flavors_in(view, (f for export in below for f in export.flavors_for(caller.peer)))
 
-    def file_of(self, handle: bytes) -> bytes:
+    def file_key_of(self, handle: bytes) -> bytes:
         """What `Node.file` would give."""
         return self._signer.sign(self._signer.verify(handle)._replace(view=SHARED))
 
@@ -112,16 +114,16 @@ class Namespace:
 
     async def record_of(self, handle: bytes) -> tuple[Export, FileRecord]:
         """For administrators: it checks nobody's rights."""
-        reference = self._signer.verify(handle)
-        export = self._export_of(reference)
-        return export, await export.store.record(reference.number, reference.nonce)
+        fields = self._signer.verify(handle)
+        export = self._export_of(fields)
+        return export, await export.store.record(fields.number, fields.nonce)
 
     async def path_of(self, handle: bytes) -> str:
         """Likewise. It is the shared path, whatever the view."""
         try:
-            reference = self._signer.verify(handle)
-            if reference.export == _PSEUDO_EXPORT:
-                return PRIVATE_VIEWS if reference.view else self._pseudo_paths[reference.number]
+            fields = self._signer.verify(handle)
+            if fields.export == _PSEUDO_EXPORT:
+                return PRIVATE_VIEWS if fields.view else self._pseudo_paths[fields.number]
             export, record = await self.record_of(handle)
             return export.path + await export.store.last_path(record)
         except (FileError, KeyError):
@@ -130,25 +132,27 @@ class Namespace:
     def end_orphaned_sessions(self) -> None:
         """Those of gateways that have gone. No file is opened until that is done."""
         for export in self.exports:
-            export.store.sessions.end_orphans()
+            export.store.fencing.end_orphans()
 
     async def disown_lost_sessions(self) -> None:
         for export in self.exports:
-            await export.store.sessions.disown_lost()
+            await export.store.fencing.disown_lost()
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         for export in self.exports:
-            export.store.sessions.hang_up()
+            export.store.fencing.disconnect()
 
-    def _export_of(self, reference: FilehandleFields) -> Export:
-        if reference.export not in self._by_number:
+    def _export_of(self, fields: FilehandleFields) -> Export:
+        if fields.export not in self._by_number:
             raise FileError(Fault.STALE)
-        return self._by_number[reference.export]
+        return self._by_number[fields.export]
 
-    def _file(self, gate: AccessContext, record: FileRecord) -> Node:
-        return FileNode(gate, record, self._mount_point(gate.export, gate.caller, gate.view))
+    def _file(self, context: AccessContext, record: FileRecord) -> Node:
+        return FileNode(
+            context, record, self._mount_point(context.export, context.caller, context.view)
+        )
 
-    def _barred(
+    def _wrong_flavor(
         self, export: Export, caller: Caller, view: int, handle: bytes, is_root: bool
     ) -> Node:
         flavors = flavors_in(view, export.flavors_for(caller.peer))

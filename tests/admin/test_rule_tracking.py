@@ -41,11 +41,11 @@ async def test_only_rounds_that_stay_slow_are_spaced_out(monkeypatch, rounds, re
 async def test_a_folder_that_is_seen_during_the_search_is_looked_for_again(monkeypatch):
     record, export = Mock(seen_at=1), Mock()
 
-    async def locate(_):
+    async def resolve(_):
         record.seen_at = 2
         raise FileError(Fault.STALE)
 
-    export.store.locate = AsyncMock(side_effect=locate)
+    export.store.resolve = AsyncMock(side_effect=resolve)
     monkeypatch.setattr(
         rule_directories, "walk", AsyncMock(side_effect=not_found("path", "it has moved"))
     )
@@ -55,4 +55,4 @@ async def test_a_folder_that_is_seen_during_the_search_is_looked_for_again(monke
     for _ in range(3):
         found = await finder.find(pb.Folders(folders=[pb.Folder(path="/a/b", handle=b"handle")]))
         assert found.sightings[0].fate == pb.FATE_UNSEEN
-    assert export.store.locate.await_count == 2
+    assert export.store.resolve.await_count == 2

@@ -71,7 +71,7 @@ async def test_everything_outlasts_closing(backend):
             2**64 - 1,
             places=places,
             removed_from=places[0],
-            marks=NfsMetadata(True, 0o100, 0, "ff"),
+            nfs_metadata=NfsMetadata(True, 0o100, 0, "ff"),
         ),
         record(2**63, modified=(2**63 - 1) * 100, size=2**63 - 1),
         *(replace(record(kind), kind=kind) for kind in Kind),
@@ -128,14 +128,18 @@ async def test_each_of_many_gets_its_own_number_and_changes(database):
     assert sorted(map(stored, found)) == sorted(map(stored, files))
 
 
-async def test_marks_are_set_and_cleared_and_outlast_a_sighting(database):
+async def test_nfs_metadata_is_set_and_cleared_and_outlasts_an_update(database):
     await database.add_files(1, [file := record(7)])
-    for marks in (NfsMetadata(True, 0o111, 0o44, "00ff"), NfsMetadata(True, 0), NfsMetadata()):
-        await database.mark_file(file, marks, flush=True)
-        assert (await database.file(1, file.number)).marks == marks
-        file.marks = marks
+    for nfs_metadata in (
+        NfsMetadata(True, 0o111, 0o44, "00ff"),
+        NfsMetadata(True, 0),
+        NfsMetadata(),
+    ):
+        await database.store_nfs_metadata(file, nfs_metadata, flush=True)
+        assert (await database.file(1, file.number)).nfs_metadata == nfs_metadata
+        file.nfs_metadata = nfs_metadata
         await database.update_files([file])
-        assert (await database.file(1, file.number)).marks == marks
+        assert (await database.file(1, file.number)).nfs_metadata == nfs_metadata
 
 
 async def test_a_version_is_stored_and_outlasts_a_sighting(database):

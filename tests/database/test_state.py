@@ -59,7 +59,7 @@ async def fill(database):
     """The highest number has been given out, and its row is gone."""
     await database.secrets()
     files = [
-        record(2**64 - n, places=(ParentAndName(n, ODD),), marks=NfsMetadata(True))
+        record(2**64 - n, places=(ParentAndName(n, ODD),), nfs_metadata=NfsMetadata(True))
         for n in range(1, 6)
     ]
     await database.add_files(await database.export_number(ODD), files)

@@ -126,7 +126,7 @@ async def test_sid_history_counts_only_where_it_opens_files(domain, admin, folde
     over_smb = domain.files.user("moved")
     assert over_smb.listing(folder) == ["new"]
     over_smb.close()
-    assert not {old_user, old_group} & (await who(await office(), f"moved@{REALM}")).token
+    assert not {old_user, old_group} & (await who(await office(), f"moved@{REALM}")).sids
     as_on_windows = await who(await office(sid_history=True), f"moved@{REALM}")
     assert as_on_windows.user_sids[:2] == (domain.sids["moved"], old_user)
     assert old_group in as_on_windows.group_sids
@@ -235,9 +235,9 @@ async def test_a_member_with_bare_names_believes_no_gid_of_the_domain(domain, of
         builtin = int(server.run("wbinfo --sid-to-gid S-1-5-32-544"))
         here, gids = await office(server), (domain.unix_id("interns"), builtin, 100)
         bob = await who(here, UnixUser(domain.unix_id("bob"), gids))
-        assert [f"S-1-22-2-{gid}" in bob.token for gid in gids] == [False, False, True]
+        assert [f"S-1-22-2-{gid}" in bob.sids for gid in gids] == [False, False, True]
         lists = await here.ask(user_lists.members, "valid_users", ["bob", "@eng", "@interns"])
-        assert [bool(sids & bob.token) for sids in lists.values()] == [True, True, False]
+        assert [bool(sids & bob.sids) for sids in lists.values()] == [True, True, False]
 
         server.run("kill $(cat /run/samba/winbindd.pid)")
         server.wait_until("! wbinfo --ping")

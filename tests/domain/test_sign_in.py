@@ -99,7 +99,7 @@ def configured(server, setting):
 
 async def hold(tree, path):
     file, _ = await files.open_file(tree, path, rights.READ_DATA | rights.WRITE_DATA)
-    await file.do(requests.lock(file.handle, BYTE))
+    await file.call_checked(requests.lock(file.handle, BYTE))
     return file
 
 
@@ -194,7 +194,7 @@ async def test_opens_locks_and_watches_outlast_tickets(keyed, link, krb5_conf, a
     signed, sealed = [await link(credentials, encrypt=how).start() for how in (False, True)]
     file = await hold(signed, path)
     folder, _ = await files.open_directory(sealed, path.partition("\\")[0])
-    watch = asyncio.create_task(folder.changes(False, lambda: None))
+    watch = asyncio.create_task(folder.change_notify(False, lambda: None))
     # Without a resend to hide behind, each renewal must come in time and disturb no request.
     signed.session._expired.set = sealed.session._expired.set = pytest.fail
 
@@ -230,7 +230,7 @@ async def test_an_expired_session_is_renewed_and_the_request_sent_again(
     seen = await asyncio.gather(*(files.inspect(tree, path) for tree in (signed, sealed) * 5))
     assert {one.info.size for one in seen} == {4}
     # The unlock succeeds though the session has expired, and would fail if it were repeated.
-    await file.do(requests.unlock(file.handle, BYTE), requests.lock(file.handle, BYTE))
+    await file.call_checked(requests.unlock(file.handle, BYTE), requests.lock(file.handle, BYTE))
     assert is_locked(admin, path)
     assert [tree.session._renewals for tree in (signed, sealed, locking)] == [1, 1, 1]
     assert (await files.inspect(await links[-1].tree(), path)).info.size == 4

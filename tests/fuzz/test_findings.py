@@ -39,7 +39,7 @@ async def test_a_listing_cannot_go_on_for_ever_with_nothing():
     async def call(_):
         return [reply_with(b"")]
 
-    tree = SimpleNamespace(call=call, agreement=SimpleNamespace(max_transfer=2**16))
+    tree = SimpleNamespace(call=call, negotiated=SimpleNamespace(max_transfer=2**16))
     with pytest.raises(ProtocolError, match="neither goes on nor ends"):
         await anext(files.list_directory(files.SmbOpen(tree, bytes(16))))
 

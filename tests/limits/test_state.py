@@ -30,16 +30,16 @@ class NoRecords:
 
 
 @dataclass(eq=False)
-class Grant:
+class FakeOpen:
     """With no SMB server behind it."""
 
     access: int = 1
     deny: int = 0
 
-    async def hold(self, ranges, on_lost):
+    async def set_locks(self, ranges, on_lost):
         return True
 
-    async def narrow(self, access, deny):
+    async def downgrade(self, access, deny):
         self.access &= access
 
     async def close(self): ...
@@ -48,12 +48,12 @@ class Grant:
 class World(StateManager):
     def __init__(self):
         super().__init__(90)
-        self.service = ServerInstance("", GracePeriod(NoRecords(), set(), 90))
+        self.instance = ServerInstance("", GracePeriod(NoRecords(), set(), 90))
         self.names = (b"%d" % n for n in itertools.count())
 
     def client(self, address):
         args = wire.ExchangeIdArgs(bytes(8), next(self.names), 0, wire.NoProtection(), [])
-        return self.clients.exchange_id(self.service, args, 0, address)
+        return self.clients.exchange_id(self.instance, args, 0, address)
 
     def session(self, client, channel=WIDEST):
         callback = wire.CallbackParms(0, [])
@@ -61,22 +61,22 @@ class World(StateManager):
         return self.clients.create_session(args, 0)
 
     async def open(self, client, file=None, user=0, access=1):
-        node = SimpleNamespace(file=file or next(self.names))
-        return await self.add_open(client, OwnerKey(b"", b""), node, user, Grant(access))
+        node = SimpleNamespace(file_key=file or next(self.names))
+        return await self.add_open(client, OwnerKey(b"", b""), node, user, FakeOpen(access))
 
     async def fill_opens(self, client):
         """To one short of its limit."""
         state = await self.open(client)
-        state.grants *= limits.MAX_OPENS_PER_CLIENT - 1
-        self.opens.recount(state)
+        state.authorized_opens *= limits.MAX_OPENS_PER_CLIENT - 1
+        self.states.recount(state)
 
     async def fill_locks(self, client, count, file=None):
         while count:
             open_, ranges = await self.open(client, file), RANGES[:count]
             state = LockState(client, OwnerKey(next(self.names), b""), open_.file, open_)
-            self.opens.require_room_to_hold(state, ranges)
+            self.states.require_room_to_hold(state, ranges)
             state.ranges = ranges
-            self.opens.add(state)
+            self.states.add(state)
             count -= len(ranges)
         return state
 
@@ -88,7 +88,7 @@ class World(StateManager):
 async def world():
     world = World()
     yield world
-    await world.releases.finish()
+    await world.revoker.finish()
 
 
 async def test_clients_in_all(world):
@@ -145,7 +145,7 @@ async def test_widening_and_narrowing_an_open_uses_nothing_up(world):
     for _ in range(10):
         await world.open(client, state.file, access=3)
         await world.downgrade(state, 1, 0)
-    assert (client.open_count, len(state.grants)) == (1, 1)
+    assert (client.open_count, len(state.authorized_opens)) == (1, 1)
 
 
 async def test_locks(world):

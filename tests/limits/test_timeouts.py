@@ -28,7 +28,7 @@ class Line:
         return Program(numbers.PROGRAM, numbers.VERSION, {0: self.answer}, host, None, lambda: True)
 
     async def answer(self, call):
-        await call.ticket.make_room(self.reply_size)
+        await call.permit.reserve_reply(self.reply_size)
         self.begun += 1
         await self.may_answer.wait()
         return [bytes(self.reply_size)]
@@ -108,15 +108,15 @@ async def test_replies_must_be_read_and_slowly_will_do(line):
 async def test_one_who_leaves_the_line_loses_nobody_a_place():
     wide = NestedSemaphore(1)
     narrow = NestedSemaphore(2, wide)
-    assert narrow.take()
-    assert not narrow.take()
-    first, second, third = (asyncio.create_task(narrow.wait()) for _ in range(3))
+    assert narrow.try_acquire()
+    assert not narrow.try_acquire()
+    first, second, third = (asyncio.create_task(narrow.acquire()) for _ in range(3))
     await settle()
     second.cancel()
-    narrow.give_back()
+    narrow.release()
     first.cancel()  # Just as its turn has come.
     await settle()
     assert third.done()
-    assert not wide.take()
-    narrow.give_back()
-    assert narrow.take()
+    assert not wide.try_acquire()
+    narrow.release()
+    assert narrow.try_acquire()

@@ -88,7 +88,7 @@ class Troubled:
     def __init__(self):
         self.troubles = []
 
-    async def obstacles(self):
+    async def unready_reasons(self):
         return self.troubles
 
     async def metrics(self):
@@ -106,7 +106,7 @@ async def test_it_lives_throughout_and_is_ready_only_in_between():
 
     async with serve_monitoring(Endpoint("127.0.0.1", probe.port), "gateway") as monitor:
         assert await asyncio.to_thread(ask) == (503, "not ready: starting\n")
-        with monitor.watching(service):
+        with monitor.monitoring(service):
             assert await asyncio.to_thread(ask) == (200, "ready\n")
             service.troubles = [HOSTILE, "another"]
             first, second = (await asyncio.to_thread(ask))[1].splitlines()

@@ -47,7 +47,7 @@ def test_a_mark_is_set_and_cleared_by_those_who_may(alice, bob, plain, name, mar
     assert outcome(alice.set, path, {other: True}) is Status.WRONG_TYPE
 
 
-def test_the_marks_belong_to_minor_version_2(gateway, alice, plain):
+def test_attributes_87_and_88_belong_to_minor_version_2(gateway, alice, plain):
     old = gateway.client("alice", minor_version=1)
     new_in_2 = basics.bits_of([Attr.OFFLINE, DATA, DIRENTS])
     assert basics.bits_in(alice.get(plain, Attr.SUPPORTED_ATTRS)) & new_in_2 == new_in_2

@@ -42,12 +42,12 @@ def client():
 
 def test_a_client_that_has_lost_all_is_off_the_record(records, client):
     async def story():
-        recovery, records.is_failing = GracePeriod(records, set(), 90), True
+        grace, records.is_failing = GracePeriod(records, set(), 90), True
         with suppress(UnavailableError):
-            await recovery.remember(client)
+            await grace.persist_client(client)
         records.is_failing = False
-        recovery.note_loss(client)
-        await recovery.record_losses()
+        grace.mark_revoked(client)
+        await grace.persist_revocations()
 
     asyncio.run(story())
     assert not records.rows
@@ -55,12 +55,12 @@ def test_a_client_that_has_lost_all_is_off_the_record(records, client):
 
 def test_a_client_that_holds_state_again_is_on_the_record(records, client):
     async def story():
-        recovery = GracePeriod(records, set(), 90)
-        await recovery.remember(client)
+        grace = GracePeriod(records, set(), 90)
+        await grace.persist_client(client)
         records.is_failing = client.is_idle = True
-        await recovery.forget_if_idle(client)
+        await grace.remove_idle_client(client)
         records.is_failing = client.is_idle = False
-        await recovery.remember(client)
+        await grace.persist_client(client)
 
     asyncio.run(story())
     assert client_records.holders(records.rows) == {client_records.key_of(client)}
@@ -72,19 +72,19 @@ def restarted(records, client, lease_seconds):
 
 
 async def test_a_client_that_expires_in_the_grace_period_cannot_reclaim_again(records, client):
-    recovery = restarted(records, client, 90)
-    await recovery.remember(client)
-    recovery.note_loss(client)
-    await recovery.record_losses()
+    grace = restarted(records, client, 90)
+    await grace.persist_client(client)
+    grace.mark_revoked(client)
+    await grace.persist_revocations()
     with pytest.raises(NfsError, match="NO_GRACE"):
-        recovery.check(client, is_reclaim=True)
+        grace.check(client, is_reclaim=True)
     assert not records.rows
 
 
 async def test_a_lost_lock_puts_no_client_on_the_record_that_has_missed_grace(records, client):
-    recovery = restarted(records, client, 0)
-    await recovery.remember(client)
-    await recovery.run_grace()
-    recovery.note_change(client)
-    await recovery.record_losses()
+    grace = restarted(records, client, 0)
+    await grace.persist_client(client)
+    await grace.run_grace()
+    grace.mark_outdated(client)
+    await grace.persist_revocations()
     assert not records.rows

@@ -25,9 +25,9 @@ LEASE = 2
 
 def test_a_request_is_hopeless_after_both_the_time_and_several_tries():
     retries = Retries()
-    assert not any(retries.is_hopeless("often", now, 90) for now in range(90))
-    assert retries.is_hopeless("often", 90, 90)
-    seldom = [retries.is_hopeless("seldom", now, 10) for now in range(100, 350, 50)]
+    assert not any(retries.count_failure("often", now, 90) for now in range(90))
+    assert retries.count_failure("often", 90, 90)
+    seldom = [retries.count_failure("seldom", now, 10) for now in range(100, 350, 50)]
     assert seldom == [False, False, False, False, True]
     assert not retries
 
@@ -35,17 +35,17 @@ def test_a_request_is_hopeless_after_both_the_time_and_several_tries():
 def test_an_answer_or_a_long_pause_begins_the_count_again():
     retries = Retries()
     for now in range(80):
-        assert not retries.is_hopeless("answered", now, 90)
-        assert not retries.is_hopeless("given up", now, 90)
+        assert not retries.count_failure("answered", now, 90)
+        assert not retries.count_failure("given up", now, 90)
     retries.forget("answered", 80)
-    assert not any(retries.is_hopeless("answered", now, 90) for now in range(80, 170))
-    assert not retries.is_hopeless("given up", 170, 90)
+    assert not any(retries.count_failure("answered", now, 90) for now in range(80, 170))
+    assert not retries.count_failure("given up", 170, 90)
 
 
 def test_more_requests_than_are_counted_at_once_all_end():
     retries, waiting = Retries(), range(3000)
     for now in range(20):
-        waiting = [request for request in waiting if not retries.is_hopeless(request, now, 1)]
+        waiting = [request for request in waiting if not retries.count_failure(request, now, 1)]
     assert waiting == []
 
 

@@ -46,7 +46,7 @@ def channel(config):
 
 
 async def test_an_identity_has_the_servers_groups(policy, admin):
-    alice = await policy.current("/abe").identity(UnixUser(20001, (21001, 21002, 999)))
+    alice = await policy.current("/abe").user_token(UnixUser(20001, (21001, 21002, 999)))
     assert alice.name == "LAB\\alice"
     assert alice.user_sids == (admin.sids["alice"], "S-1-22-1-20001")
     domain_users = admin.sids["alice"].rpartition("-")[0] + "-513"
@@ -58,7 +58,7 @@ async def test_an_identity_has_the_servers_groups(policy, admin):
 
 @pytest.mark.parametrize("uid", [0, 5, 65534, site.UIDS["dave"]])
 async def test_only_an_enabled_account_is_somebody(policy, uid):
-    assert await policy.current("/abe").identity(UnixUser(uid, ())) == ANONYMOUS
+    assert await policy.current("/abe").user_token(UnixUser(uid, ())) == ANONYMOUS
 
 
 async def test_sids_get_their_unix_ids(policy, admin):
@@ -102,7 +102,7 @@ async def test_a_batch_is_decided_entry_by_entry(policy, admin):
     for export, is_listed in (("/abe", False), ("/plain", True)):
         answers = policy.current(export)
         found = await answers.decisions(
-            await answers.identity(UnixUser(20001, ())), [hers, his, broken], answers.scopes.plain
+            await answers.user_token(UnixUser(20001, ())), [hers, his, broken], answers.scopes.plain
         )
         assert answers.state.has_abe is not is_listed
         assert found[hers].rights == rights.MODIFY & ~(rights.WRITE_DATA | rights.APPEND_DATA)
@@ -113,7 +113,7 @@ async def test_a_batch_may_exceed_one_message(policy, admin):
     subjects = [file_security(admin.acl("alice").pack() + bytes(60000 + i), 0) for i in range(100)]
     answers = policy.current("/abe")
     found = await answers.decisions(
-        await answers.identity(UnixUser(20001, ())), subjects, answers.scopes.plain
+        await answers.user_token(UnixUser(20001, ())), subjects, answers.scopes.plain
     )
     assert [found[subject].readable for subject in subjects] == [True] * 100
 

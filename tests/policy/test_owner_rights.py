@@ -74,4 +74,4 @@ def test_a_samba_of_unknown_version_gives_what_both_rules_give(extended, allowed
     terms = ExportSettings(False, Rule("", Settings()))
     judge = Evaluator(UserToken("alice", (owner,), sid.SIGNED_IN), share, terms, Scope(False))
     subjects = (file_security(folder_of(owner, it).pack(), dos.DIRECTORY) for it in (True, False))
-    assert [judge.judge(one).decision.holds(_ADDS) for one in subjects] == [allowed, denied]
+    assert [judge.evaluate(one).decision.holds(_ADDS) for one in subjects] == [allowed, denied]

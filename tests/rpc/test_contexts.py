@@ -23,7 +23,7 @@ def test_the_window_agrees_with_a_list_of_all_that_came(numbers):
         earlier = numbers[:index]
         expected = SequenceCheck.REPEATED if number in earlier else SequenceCheck.NEW
         is_old = number <= max(earlier, default=0) - SIZE
-        assert window.note(number) is (SequenceCheck.TOO_OLD if is_old else expected)
+        assert window.check(number) is (SequenceCheck.TOO_OLD if is_old else expected)
 
 
 def test_a_full_table_takes_from_the_principal_who_has_the_most():

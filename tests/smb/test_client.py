@@ -35,7 +35,7 @@ async def read_in_parallel(tree):
 )
 async def test_signing(server, settings, dialect, signing):
     async with connected(server(settings)) as tree:
-        assert (tree.agreement.dialect, tree.agreement.signing) == (dialect, signing)
+        assert (tree.negotiated.dialect, tree.negotiated.signing) == (dialect, signing)
         assert await read_in_parallel(tree) == {DATA}
 
 
@@ -50,7 +50,7 @@ async def test_a_share_that_demands_encryption(server, settings, cipher):
     seen = bytearray()
     port = server(settings, "server smb encrypt = required")
     async with relay(port, lambda f: seen.extend(f) or f) as via, connected(via) as tree:
-        assert tree.agreement.cipher is cipher
+        assert tree.negotiated.cipher is cipher
         assert await read_in_parallel(tree) == {DATA}
     assert len(seen) > len(DATA)
     assert DATA[:32] not in seen

@@ -140,7 +140,7 @@ async def test_nothing_is_concluded_from_an_unsigned_error(relay):
         with pytest.raises(SmbError, match="FILE_CLOSED"):
             await files.is_samba(tree)
         with pytest.raises(SmbError, match="the negotiation was altered"):
-            await negotiation.validate(tree.connection, tree.tree_id, tree.agreement)
+            await negotiation.validate(tree.connection, tree.tree_id, tree.negotiated)
 
 
 def test_a_symlink_is_read_though_no_read_may_wait_in_a_compound(

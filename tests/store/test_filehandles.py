@@ -34,7 +34,9 @@ def test_handles_follow_renames_made_over_smb(admin, alice, example, new_folder)
     assert alice.get(handle, Attr.FILEID) == number
 
 
-def test_handles_and_marks_outlast_a_crash_and_a_move_meanwhile(admin, start_gateway, folder):
+def test_handles_and_nfs_metadata_outlast_a_crash_and_a_move_meanwhile(
+    admin, start_gateway, folder
+):
     gateway = start_gateway(site.export(admin.samba, "abe"))
     admin.make_directory(f"{folder}/d", admin.acl("alice"))
     admin.write(f"{folder}/d/f", b"text", admin.acl("alice:m"))

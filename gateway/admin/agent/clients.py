@@ -20,17 +20,17 @@ _BEYOND_ALL = 2**64
 
 
 class ClientRequests:
-    def __init__(self, gateway: str, namespace: Namespace, register: ClientReporting) -> None:
+    def __init__(self, gateway: str, namespace: Namespace, reporter: ClientReporting) -> None:
         self._gateway = gateway
         self._namespace = namespace
-        self._register = register
+        self._reporter = reporter
 
     async def all(self) -> admin_pb2.ListClientsResponse:
-        clients = [await self._client(report) for report in self._register.reports()]
+        clients = [await self._client(report) for report in self._reporter.reports()]
         return admin_pb2.ListClientsResponse(clients=clients)
 
     async def evict(self, client_id: str) -> admin_pb2.EvictClientResponse:
-        report = await self._register.evict(client_id)
+        report = await self._reporter.evict(client_id)
         return admin_pb2.EvictClientResponse(client=await self._client(report) if report else None)
 
     async def describe(self, denial: Denial) -> gateway_pb2.Denial:
@@ -56,7 +56,7 @@ class ClientRequests:
             if options and is_within(path, export.path):
                 user = squash(denial.caller.user, options)
                 with suppress(FileError):
-                    known = user and export.answers().known_identity(user)
+                    known = user and export.policy().known_user_token(user)
                     return known.name if known else "" if user else "anonymous"
         return ""
 
@@ -68,7 +68,7 @@ class ClientRequests:
             gateway=self._gateway,
             idle_seconds=round(report.idle_seconds, 3),
             asked_for_88=report.asked_for_88,
-            several_users=has_several_users(report.visits),
+            several_users=has_several_users(report.export_uses),
             mounts=_mounts(report),
         )
         for held in report.opens:
@@ -94,7 +94,7 @@ class ClientRequests:
 
 def _mounts(report: ClientReport) -> list[admin_pb2.Mount]:
     users: defaultdict[tuple[str, bool], dict[int | str | None, float]] = defaultdict(dict)
-    for (export, is_private, user), used_at in report.visits.items():
+    for (export, is_private, user), used_at in report.export_uses.items():
         users[export, is_private][user] = used_at
     mounts = []
     for (export, is_private), times in sorted(users.items()):

@@ -39,8 +39,8 @@ class FileRequests:
             scope=messages.scope_message(node.scope),
             attributes=_attributes(node),
             abilities=[
-                await _abilities(node, messages.user_token_from(identity), options)
-                for identity in errand.identities
+                await _abilities(node, messages.user_token_from(user_token), options)
+                for user_token in errand.identities
             ],
             options=_options_message(options),
         )
@@ -49,10 +49,10 @@ class FileRequests:
         node = await walk(self._namespace, errand.path)
         if node.kind is not Kind.DIRECTORY:
             raise invalid("path", f"{errand.path} is no folder")
-        identity = messages.user_token_from(errand.identity)
+        user_token = messages.user_token_from(errand.identity)
         if errand.unlisted:
-            entries = node.unlisted_for(identity, errand.cookie)
-        elif listed := await node.listed_for(identity, errand.cookie):
+            entries = node.unlisted_for(user_token, errand.cookie)
+        elif listed := await node.listed_for(user_token, errand.cookie):
             entries = listed
         else:
             return pb.Listing(batch=admin_pb2.ListDirectoryResponse(denied=True))
@@ -110,14 +110,16 @@ class FileRequests:
 
     async def _options(self, node: AdminNode, client: str) -> Options | None:
         if client:
-            return node.export.options_for(await self._namespace.peers.meet(client, 0))
+            return node.export.options_for(await self._namespace.peers.register(client, 0))
         return Options(any_may_write(node.export.rules), root_squash=False)
 
 
-async def _abilities(node: AdminNode, identity: UserToken, options: Options | None) -> pb.Abilities:
+async def _abilities(
+    node: AdminNode, user_token: UserToken, options: Options | None
+) -> pb.Abilities:
     if not options:
         return pb.Abilities()
-    may = await node.abilities_of(identity)
+    may = await node.abilities_of(user_token)
     return pb.Abilities(
         listed=may.listed,
         read=may.read,

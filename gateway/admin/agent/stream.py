@@ -46,52 +46,52 @@ class Agent:
         name: str,
         policy: PolicyClient,
         namespace: Namespace,
-        register: ClientReporting,
+        reporter: ClientReporting,
         denials: Denials,
         status: Callable[[], Awaitable[GatewayStatus]],
     ) -> None:
-        self.is_attending = asyncio.Event()
+        self.is_connected = asyncio.Event()
         self.tasks = BackgroundTasks()
         self._name = name
         self._policy = policy
         self._namespace = namespace
-        self._line: _Stream | None = None
+        self._stream: _Stream | None = None
         self._finder = RuleDirectoryFinder(namespace)
         self._denials = denials
         self._status = status
         self._files = FileRequests(namespace)
-        self._clients = ClientRequests(name, namespace, register)
+        self._clients = ClientRequests(name, namespace, reporter)
 
-    async def attend(self) -> None:
+    async def run(self) -> None:
         while True:
-            line = self._line = _Stream(self._policy.channel)
-            reporter = self.tasks.start(self._report_denials(line))
+            stream = self._stream = _Stream(self._policy.channel)
+            denial_task = self.tasks.start(self._report_denials(stream))
             try:
                 await self.say_hello()
-                async for errand in line.call:
-                    line.is_up.set()
-                    self.is_attending.set()
-                    self.tasks.start(self._run(line, errand))
+                async for errand in stream.call:
+                    stream.is_up.set()
+                    self.is_connected.set()
+                    self.tasks.start(self._run(stream, errand))
             except grpc.RpcError:
                 pass  # The policy client complains for both.
             finally:
-                reporter.cancel()
-                line.call.cancel()
+                denial_task.cancel()
+                stream.call.cancel()
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def say_hello(self) -> None:
         """First on every line, and again whenever the exports have changed."""
         hello = pb.Hello(name=self._name, exports=[one.path for one in self._namespace.exports])
-        if self._line:
-            await self._line.send(pb.AttendRequest(hello=hello))
+        if self._stream:
+            await self._stream.send(pb.AttendRequest(hello=hello))
 
-    async def _report_denials(self, line: _Stream) -> None:
-        await line.is_up.wait()  # Until then they keep their places in the queue.
+    async def _report_denials(self, stream: _Stream) -> None:
+        await stream.is_up.wait()  # Until then they keep their places in the queue.
         while True:
             denial = await self._clients.describe(await self._denials.waiting.get())
-            await line.send(pb.AttendRequest(denial=denial))
+            await stream.send(pb.AttendRequest(denial=denial))
 
-    async def _run(self, line: _Stream, errand: pb.AttendResponse) -> None:
+    async def _run(self, stream: _Stream, errand: pb.AttendResponse) -> None:
         try:
             outcome = await self._outcome(errand)
         except RequestError as error:
@@ -103,7 +103,7 @@ class Agent:
             cause = f"the gateway {self._name} failed; see its log"
             outcome = _failure(RequestError(grpc.StatusCode.INTERNAL, "", cause))
         outcome.id = errand.id
-        await line.send(pb.AttendRequest(outcome=outcome))
+        await stream.send(pb.AttendRequest(outcome=outcome))
 
     async def _outcome(self, errand: pb.AttendResponse) -> pb.Outcome:
         files = self._files
@@ -136,15 +136,15 @@ async def run_agent(
     name: str,
     policy: PolicyClient,
     namespace: Namespace,
-    register: ClientReporting,
+    reporter: ClientReporting,
     denials: Denials,
     status: Callable[[], Awaitable[GatewayStatus]],
 ) -> AsyncIterator[Agent]:
-    agent = Agent(name, policy, namespace, register, denials, status)
-    agent.tasks.start(agent.attend())
+    agent = Agent(name, policy, namespace, reporter, denials, status)
+    agent.tasks.start(agent.run())
     try:
         try:
-            await asyncio.wait_for(agent.is_attending.wait(), _START_SECONDS)
+            await asyncio.wait_for(agent.is_connected.wait(), _START_SECONDS)
         except TimeoutError:
             raise SetupError(
                 "the policy service does not take this gateway on", "see its log"

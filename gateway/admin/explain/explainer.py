@@ -17,22 +17,27 @@ from gateway.policy.model.values import Removal
 
 class Explainer:
     def __init__(
-        self, judge: Evaluator, export: str, path: str, seen: Inspection, names: Mapping[Sid, str]
+        self,
+        evaluator: Evaluator,
+        export: str,
+        path: str,
+        seen: Inspection,
+        names: Mapping[Sid, str],
     ) -> None:
-        self._judge = judge
+        self._evaluator = evaluator
         self._options = seen.options
-        self._grounds = ReasonFormatter(judge, names)
+        self._reasons = ReasonFormatter(evaluator, names)
         self._path = path
         self._is_root = path == export
         self._export = export
-        *self._above, self._subject = map(messages.security_from, seen.way)
-        self._judgement = judge.judge(self._subject)
+        *self._above, self._security = map(messages.security_from, seen.way)
+        self._evaluation = evaluator.evaluate(self._security)
         self._barrier = self._first_barrier()
 
     def findings(self) -> pb.ExplainResponse:
         four = {
             "listed": self._barrier or self._listed(),
-            "read": self._barrier or self._recall() or self._right(to_read(self._subject)),
+            "read": self._barrier or self._recall() or self._right(to_read(self._security)),
             "write": self._barrier or self._write(),
             "delete": self._barrier or self._read_only_client() or self._delete(),
         }
@@ -49,74 +54,74 @@ class Explainer:
         """What keeps the user from getting to the entry at all."""
         if not self._options.admitted:
             return finding(False, pb.CAUSE_EXPORT_OPTION, "the client is not in `clients`")
-        limits = self._judge.share_limits
-        if not allowed_by(limits):
-            return self._grounds.of(self._subject, limits[-1:], rights.ALL)
-        for depth, folder in enumerate(self._above):
-            if not self._judge.judge(folder).decision.passable:
-                return self._at_folder(len(self._above) - depth, rights.TRAVERSE)
+        masks = self._evaluator.share_masks
+        if not allowed_by(masks):
+            return self._reasons.of(self._security, masks[-1:], rights.ALL)
+        for depth, directory in enumerate(self._above):
+            if not self._evaluator.evaluate(directory).decision.passable:
+                return self._at_directory(len(self._above) - depth, rights.TRAVERSE)
         return None
 
     def _listed(self) -> pb.Finding:
-        judge, judgement = self._judge, self._judgement
+        evaluator, evaluation = self._evaluator, self._evaluation
         if self._is_root:
             return finding(True, pb.CAUSE_SHARE_ACL, "the user may connect to the share")
-        if not judge.judge(self._above[-1]).decision.readable:
-            return self._at_folder(1, to_read(self._above[-1]))
-        abe = judge.scope.abe_rule
-        state = "on" if judge.scope.has_abe else "off"
+        if not evaluator.evaluate(self._above[-1]).decision.readable:
+            return self._at_directory(1, to_read(self._above[-1]))
+        abe = evaluator.scope.abe_rule
+        state = "on" if evaluator.scope.has_abe else "off"
         why = (
             f"the rule on {abe.path} turns ABE {state}"
             if abe.path
             else f"the share has ABE {state}"
         )
-        by_acl = self._grounds.of(self._subject, judgement.listing_limits, judge.to_be_listed)
-        if judge.scope.has_abe:
+        by_acl = self._reasons.of(self._security, evaluation.listing_masks, evaluator.to_be_listed)
+        if evaluator.scope.has_abe:
             by_acl.reason, by_acl.path = f"{why}, and {by_acl.reason}", abe.path
             if not by_acl.granted:
                 return by_acl
-        if (rule := judgement.hidden_by) and (hiding := rule.settings.hide):
-            bits = hiding.attributes & self._subject.attributes
+        if (rule := evaluation.hidden_by) and (hiding := rule.settings.hide):
+            bits = hiding.attributes & self._security.attributes
             words = " and ".join(name for name, bit in HIDEABLE.items() if bits & bit)
             return _by_rule(rule, "hide", f"hides entries that are marked {words}")
-        if judge.scope.has_abe:
+        if evaluator.scope.has_abe:
             return by_acl
         cause = pb.CAUSE_RULE if abe.path else pb.CAUSE_SHARE_SETTING
         return finding(True, cause, why, path=abe.path)
 
     def _write(self) -> pb.Finding:
-        found = self._recall() or self._right(to_write(self._subject))
-        if found.granted and self._subject.is_directory and not self._judgement.decision.passable:
+        found = self._recall() or self._right(to_write(self._security))
+        if found.granted and self._security.is_directory and not self._evaluation.decision.passable:
             return self._right(rights.TRAVERSE)
         return found
 
     def _delete(self) -> pb.Finding:
-        judge, subject = self._judge, self._subject
+        evaluator, security = self._evaluator, self._security
         if self._is_root:
             return finding(False, pb.CAUSE_EXPORT_OPTION, "it is the export's root")
-        if subject.attributes & dos.READ_ONLY:
+        if security.attributes & dos.READ_ONLY:
             return finding(False, pb.CAUSE_ATTRIBUTE, "it is marked read-only")
-        if not allowed_by(judge.share_limits) & rights.DELETE:
+        if not allowed_by(evaluator.share_masks) & rights.DELETE:
             return self._right(rights.DELETE)
-        folder, entry = judge.judge(self._above[-1]).decision, self._judgement.decision
-        if judge.is_posix and not folder.holds(rights.WRITE_DATA):
-            return self._at_folder(1, rights.WRITE_DATA)
-        if judge.is_sticky(self._above[-1], folder.owned) and not entry.owned:
+        directory, entry = evaluator.evaluate(self._above[-1]).decision, self._evaluation.decision
+        if evaluator.is_posix and not directory.holds(rights.WRITE_DATA):
+            return self._at_directory(1, rights.WRITE_DATA)
+        if evaluator.is_sticky(self._above[-1], directory.owned) and not entry.owned:
             reason = (
                 "everybody may write its folder, which so counts as sticky, and it is another's"
             )
             return finding(False, pb.CAUSE_OWNER, reason)
-        if judge.is_posix and subject.is_directory and not entry.holds(rights.LIST):
+        if evaluator.is_posix and security.is_directory and not entry.holds(rights.LIST):
             return self._right(rights.LIST)
-        if folder.removal == Removal.BY_ENTRY:
+        if directory.removal == Removal.BY_ENTRY:
             found = self._right(rights.DELETE)
             found.reason += "" if found.granted else ", nor does its folder grant delete-child"
             return found
-        return self._at_folder(1, rights.DELETE_CHILD)
+        return self._at_directory(1, rights.DELETE_CHILD)
 
     def _right(self, wanted: int) -> pb.Finding:
         by_client = self._read_only_client() if wanted & rights.CHANGES else None
-        return by_client or self._grounds.of(self._subject, self._judgement.limits, wanted)
+        return by_client or self._reasons.of(self._security, self._evaluation.masks, wanted)
 
     def _read_only_client(self) -> pb.Finding | None:
         if self._options.writable:
@@ -124,12 +129,12 @@ class Explainer:
         return finding(False, pb.CAUSE_EXPORT_OPTION, "`clients` does not give `rw`")
 
     def _recall(self) -> pb.Finding | None:
-        rule = self._judgement.recall_denied_by
+        rule = self._evaluation.recall_denied_by
         return _by_rule(rule, "offline", "refuses to recall offline files") if rule else None
 
-    def _at_folder(self, levels_up: int, wanted: int) -> pb.Finding:
-        folder = self._above[-levels_up]
-        found = self._grounds.of(folder, self._judge.judge(folder).limits, wanted)
+    def _at_directory(self, levels_up: int, wanted: int) -> pb.Finding:
+        directory = self._above[-levels_up]
+        found = self._reasons.of(directory, self._evaluator.evaluate(directory).masks, wanted)
         if levels_up <= self._path.count("/") - self._export.count("/"):
             found.path = self._path.rsplit("/", levels_up)[0]
         found.reason = f"on {found.path or 'a folder above the export'}, {found.reason}"

@@ -46,45 +46,45 @@ def finding(granted: bool, cause: "pb.Cause.ValueType", reason: str, path: str =
 
 
 class ReasonFormatter:
-    def __init__(self, judge: Evaluator, names: Mapping[Sid, str]) -> None:
-        self._identity = judge.identity
-        self._share = judge.share.descriptor
+    def __init__(self, evaluator: Evaluator, names: Mapping[Sid, str]) -> None:
+        self._user_token = evaluator.user_token
+        self._share = evaluator.share.descriptor
         self._names = names
 
-    def of(self, subject: FileSecurity, limits: Sequence[RightsMask], wanted: int) -> pb.Finding:
+    def of(self, security: FileSecurity, masks: Sequence[RightsMask], wanted: int) -> pb.Finding:
         """The first limit that withholds any of the rights, or else what grants the first."""
-        for limit in limits:
-            if missing := wanted & ~limit.allowed:
-                return self._by(limit, subject.descriptor, missing & -missing)
+        for mask in masks:
+            if missing := wanted & ~mask.allowed:
+                return self._by(mask, security.descriptor, missing & -missing)
         own = next(
-            one for one in limits if one.source in (MaskOrigin.WINDOWS_ACL, MaskOrigin.POSIX_ACL)
+            one for one in masks if one.origin in (MaskOrigin.WINDOWS_ACL, MaskOrigin.POSIX_ACL)
         )
-        found = self._by(own, subject.descriptor, wanted & -wanted)
+        found = self._by(own, security.descriptor, wanted & -wanted)
         if not found.granted and any(
-            one.source is MaskOrigin.OWNER_RIGHTS_IGNORED for one in limits
+            one.origin is MaskOrigin.OWNER_RIGHTS_IGNORED for one in masks
         ):
             return finding(True, pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED)
         return found
 
-    def _by(self, limit: RightsMask, descriptor: Descriptor, right: int) -> pb.Finding:
-        if limit.source is MaskOrigin.WINDOWS_ACL:
+    def _by(self, mask: RightsMask, descriptor: Descriptor, right: int) -> pb.Finding:
+        if mask.origin is MaskOrigin.WINDOWS_ACL:
             return self._windows(descriptor, right)
-        if limit.source is MaskOrigin.POSIX_ACL:
-            return self._posix(descriptor, right, granted=bool(limit.allowed & right))
-        by_share = self._windows(self._share, _BY_SHARE_ACL.get(limit.source, right), "the share's")
+        if mask.origin is MaskOrigin.POSIX_ACL:
+            return self._posix(descriptor, right, granted=bool(mask.allowed & right))
+        by_share = self._windows(self._share, _BY_SHARE_ACL.get(mask.origin, right), "the share's")
         by_share.cause = pb.CAUSE_SHARE_ACL
-        if limit.source is MaskOrigin.SHARE_ACL:
+        if mask.origin is MaskOrigin.SHARE_ACL:
             return by_share
-        cause, text = _PLAIN[limit.source]
-        member = self._called(limit.member) if limit.member else ""
+        cause, text = _PLAIN[mask.origin]
+        member = self._called(mask.member) if mask.member else ""
         found = finding(False, cause, text.format(member=member, share=by_share.reason))
-        if limit.source in _BY_SHARE_ACL and by_share.HasField("account"):
+        if mask.origin in _BY_SHARE_ACL and by_share.HasField("account"):
             found.account.CopyFrom(by_share.account)
-        return self._naming(found, limit.member)
+        return self._naming(found, mask.member)
 
     def _windows(self, descriptor: Descriptor, right: int, whose: str = "the") -> pb.Finding:
         name = notation.RIGHT_NAMES[right]
-        verdicts = windows_verdicts(descriptor, self._identity.token)
+        verdicts = windows_verdicts(descriptor, self._user_token.sids)
         verdict = next((one for one in verdicts if one.mask & right), None)
         if verdict is None:
             return finding(False, pb.CAUSE_ACL, f"no entry of {whose} ACL grants {name}")
@@ -101,18 +101,18 @@ class ReasonFormatter:
         return self._naming(finding(verdict.allows, pb.CAUSE_ACE, reason), entry.sid)
 
     def _posix(self, descriptor: Descriptor, right: int, granted: bool) -> pb.Finding:
-        name, user = notation.RIGHT_NAMES[right], frozenset(self._identity.user_sids)
+        name, user = notation.RIGHT_NAMES[right], frozenset(self._user_token.user_sids)
         is_owner = descriptor.owner in user
         if right == rights.WRITE_OWNER:
             return finding(False, pb.CAUSE_OWNER, "on a POSIX share nobody changes an owner")
         if right == rights.WRITE_DAC and granted == is_owner:
             reason = "on a POSIX share the owner changes modes and ACLs, and nobody else"
             return self._naming(finding(granted, pb.CAUSE_OWNER, reason), descriptor.owner)
-        entries = first_matching_class(descriptor, self._identity.token, user)
-        holding = [entry for entry in entries if entry.mask & right]
-        if not entries or right & NEEDS_NO_MODE_BIT or bool(holding) != granted:
+        entries = first_matching_class(descriptor, self._user_token.sids, user)
+        held_state = [entry for entry in entries if entry.mask & right]
+        if not entries or right & NEEDS_NO_MODE_BIT or bool(held_state) != granted:
             return self._windows(descriptor, right)  # Samba's own check came first.
-        deciding = holding[:1] or entries
+        deciding = held_state[:1] or entries
         classes = " and ".join(self._class(descriptor, entry) for entry in deciding)
         reason = f"the user counts as {classes}, which {'gives' if granted else 'lacks'} {name}"
         return self._naming(finding(granted, pb.CAUSE_ACE, reason), deciding[0].sid)
@@ -128,7 +128,7 @@ class ReasonFormatter:
 
     def _called(self, sid: Sid) -> str:
         name = self._names.get(sid, sid)
-        return f"the group {name}" if sid in self._identity.group_sids else name
+        return f"the group {name}" if sid in self._user_token.group_sids else name
 
     def _naming(self, found: pb.Finding, sid: Sid | None) -> pb.Finding:
         if sid:

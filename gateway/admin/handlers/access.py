@@ -28,101 +28,122 @@ _AsUser = pb.ExplainRequest | pb.ListDirectoryRequest | pb.GetIdentityRequest
 
 
 class AccessAdmin:
-    def __init__(self, sources: Mapping[str, ExportPolicy], fleet: GatewayRegistry) -> None:
-        self._sources = sources
-        self._fleet = fleet
+    def __init__(self, exports: Mapping[str, ExportPolicy], gateways: GatewayRegistry) -> None:
+        self._exports = exports
+        self._gateways = gateways
 
     async def explain(self, request: pb.ExplainRequest) -> pb.ExplainResponse:
-        source, path = requests.find_export(self._sources, request.path)
-        client, person = requests.parse_client(request.client), await _named_user(source, request)
+        export_policy, path = requests.find_export(self._exports, request.path)
+        client, named_user = (
+            requests.parse_client(request.client),
+            await _named_user(export_policy, request),
+        )
         if client:
-            options = (await self._inspect(source, path, [], client)).options
-            person = await _squashed(source, person, options)
-        seen = await self._inspect(source, path, [person], client)
-        judge = source.judge(person.identity, seen.scope)
+            options = (await self._inspect(export_policy, path, [], client)).options
+            named_user = await _squashed(export_policy, named_user, options)
+        seen = await self._inspect(export_policy, path, [named_user], client)
+        evaluator = export_policy.evaluator(named_user.user_token, seen.scope)
         descriptors = (messages.security_from(entry).descriptor for entry in seen.way)
-        sids = person.identity.token.union(*map(sids_of, (judge.share.descriptor, *descriptors)))
-        names = await requests.names_of(source, sids)
-        response = Explainer(judge, source.path, path, seen, names).findings()
+        sids = named_user.user_token.sids.union(
+            *map(sids_of, (evaluator.share.descriptor, *descriptors))
+        )
+        names = await requests.names_of(export_policy, sids)
+        response = Explainer(evaluator, export_policy.path, path, seen, names).findings()
         for name in _ABILITIES:  # The gateway may have had another epoch a moment ago.
             if getattr(response, name).granted != getattr(seen.abilities[0], name):
                 raise UnavailableError("the share's settings have just changed; try again")
-        response.user.CopyFrom(requests.user_message(person, names))
+        response.user.CopyFrom(requests.user_message(named_user, names))
         return response
 
     async def listing(
         self, request: pb.ListDirectoryRequest
     ) -> AsyncIterator[pb.ListDirectoryResponse]:
-        source, path = requests.find_export(self._sources, request.path)
-        identity = messages.user_token_message((await _named_user(source, request)).identity)
-        wanted = ListErrand(path=path, identity=identity, unlisted=request.unlisted)
+        export_policy, path = requests.find_export(self._exports, request.path)
+        user_token = messages.user_token_message(
+            (await _named_user(export_policy, request)).user_token
+        )
+        wanted = ListErrand(path=path, identity=user_token, unlisted=request.unlisted)
         errand = Errand(list_folder=wanted)
         while True:
-            page = (await self._fleet.ask_one(source.path, errand)).list_folder
+            page = (await self._gateways.ask_one(export_policy.path, errand)).list_folder
             yield page.batch
             if not page.cookie:
                 return
             errand.list_folder.cookie = page.cookie
 
     async def everybody(self, text: str) -> AsyncIterator[pb.ListAccessResponse]:
-        source, path = requests.find_export(self._sources, text)
+        export_policy, path = requests.find_export(self._exports, text)
         await self._inspect(
-            source, path, []
+            export_policy, path, []
         )  # A wrong path should not cost a look-up of every user.
-        users = await source.recall(all_users)
+        users = await export_policy.look_up_cached(all_users)
         for start in range(0, len(users), _USERS_AT_ONCE):
-            people = [
-                await requests.named_user_of(source, u) for u in users[start:][:_USERS_AT_ONCE]
+            named_users = [
+                await requests.named_user_of(export_policy, u)
+                for u in users[start:][:_USERS_AT_ONCE]
             ]
-            people = [person for person in people if not person.identity.is_anonymous]
-            seen, response = await self._inspect(source, path, people), pb.ListAccessResponse()
-            for person, may in zip(people, seen.abilities, strict=True):
+            named_users = [
+                named_user for named_user in named_users if not named_user.user_token.is_anonymous
+            ]
+            seen, response = (
+                await self._inspect(export_policy, path, named_users),
+                pb.ListAccessResponse(),
+            )
+            for named_user, may in zip(named_users, seen.abilities, strict=True):
                 abilities = {name: getattr(may, name) for name in _ABILITIES}
-                account = requests.account_of(person.identity)
-                response.users.add(account=account, uid=person.uid, **abilities)
+                account = requests.account_of(named_user.user_token)
+                response.users.add(account=account, uid=named_user.uid, **abilities)
             yield response
 
     async def identity(self, request: pb.GetIdentityRequest) -> pb.GetIdentityResponse:
-        sources = list(self._sources.values())
+        exports = list(self._exports.values())
         if request.path:
-            sources = [requests.find_export(self._sources, request.path)[0]]
+            exports = [requests.find_export(self._exports, request.path)[0]]
         failures: list[Exception] = []
-        for source in sources:
-            source.forget()  # This is where an administrator looks to see a change arrive.
+        for export_policy in exports:
+            export_policy.forget()  # This is where an administrator looks to see a change arrive.
             try:
-                person = await _named_user(source, request)
-                names = await requests.names_of(source, person.identity.group_sids)
+                named_user = await _named_user(export_policy, request)
+                names = await requests.names_of(export_policy, named_user.user_token.group_sids)
             except (RequestError, UnavailableError) as error:
                 failures.append(error)
                 continue
-            user = requests.user_message(person, names)
-            return pb.GetIdentityResponse(user=user, export=source.path)
+            user = requests.user_message(named_user, names)
+            return pb.GetIdentityResponse(user=user, export=export_policy.path)
         raise max(failures, key=lambda error: isinstance(error, UnavailableError))
 
     async def _inspect(
-        self, source: ExportPolicy, path: str, people: Sequence[NamedUser], client: str = ""
+        self,
+        export_policy: ExportPolicy,
+        path: str,
+        named_users: Sequence[NamedUser],
+        client: str = "",
     ) -> Inspection:
-        identities = [messages.user_token_message(person.identity) for person in people]
+        identities = [
+            messages.user_token_message(named_user.user_token) for named_user in named_users
+        ]
         errand = Errand(inspect=InspectErrand(path=path, identities=identities, client=client))
-        return (await self._fleet.ask_one(source.path, errand)).inspect
+        return (await self._gateways.ask_one(export_policy.path, errand)).inspect
 
 
-async def _named_user(source: ExportPolicy, request: _AsUser) -> NamedUser:
+async def _named_user(export_policy: ExportPolicy, request: _AsUser) -> NamedUser:
     gids = request.gids if request.HasField("gids") else None
-    return await requests.find_named_user(source, request.user, gids)
+    return await requests.find_named_user(export_policy, request.user, gids)
 
 
-async def _squashed(source: ExportPolicy, person: NamedUser, given: ClientOptions) -> NamedUser:
+async def _squashed(
+    export_policy: ExportPolicy, named_user: NamedUser, given: ClientOptions
+) -> NamedUser:
     options = Options(
         root_squash=given.root_squash,
         all_squash=given.all_squash,
         anonuid=given.anonuid if given.HasField("anonuid") else None,
         anongid=given.anongid if given.HasField("anongid") else None,
     )
-    given_user = UnixUser(NOBODY if person.uid is None else person.uid, person.gids)
+    given_user = UnixUser(NOBODY if named_user.uid is None else named_user.uid, named_user.gids)
     user = squash(given_user, options)
     if user == given_user:
-        return person
+        return named_user
     if not isinstance(user, UnixUser):
-        return person._replace(identity=ANONYMOUS)
-    return await requests.named_user_of(source, FoundUser(None, user.uid), user.gids)
+        return named_user._replace(user_token=ANONYMOUS)
+    return await requests.named_user_of(export_policy, FoundUser(None, user.uid), user.gids)

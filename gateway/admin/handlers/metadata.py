@@ -26,63 +26,67 @@ _NULL_DACL = (Ace(ALLOW, 0, rights.ALL, EVERYONE),)
 
 class MetadataAdmin:
     def __init__(
-        self, sources: Mapping[str, ExportPolicy], fleet: GatewayRegistry, audit: Audit
+        self, exports: Mapping[str, ExportPolicy], gateways: GatewayRegistry, audit: Audit
     ) -> None:
-        self._sources = sources
-        self._fleet = fleet
+        self._exports = exports
+        self._gateways = gateways
         self._audit = audit
 
     async def attributes(self, text: str) -> pb.Attributes:
-        source, path = requests.find_export(self._sources, text)
-        return (await self._inspect(source, path)).attributes
+        export_policy, path = requests.find_export(self._exports, text)
+        return (await self._inspect(export_policy, path)).attributes
 
     async def set_attributes(self, request: pb.SetAttributesRequest) -> pb.Attributes:
-        source, path = requests.find_export(self._sources, request.path)
+        export_policy, path = requests.find_export(self._exports, request.path)
         if request.attributes.HasField("offline"):
             raise invalid("attributes.offline", "only the SMB server's storage can set it")
         if not request.attributes.ListFields():
             raise invalid("attributes", "none is given")
-        before = (await self._inspect(source, path)).attributes
+        before = (await self._inspect(export_policy, path)).attributes
         errand = Errand(
             set_attributes=pb.SetAttributesRequest(path=path, attributes=request.attributes)
         )
         # Each gateway keeps 87 and 88 itself. If the first refuses, so would the others.
-        after = (await self._fleet.ask_one(source.path, errand)).set_attributes.attributes
+        after = (await self._gateways.ask_one(export_policy.path, errand)).set_attributes.attributes
         await self._audit.changed("attr set", path, plain(before), plain(after))
-        if len(self._fleet.serving(source.path)) > 1:
-            await self._fleet.ask_all(source.path, errand)
+        if len(self._gateways.serving(export_policy.path)) > 1:
+            await self._gateways.ask_all(export_policy.path, errand)
         return after
 
     async def acl(self, text: str) -> pb.Acl:
-        source, path = requests.find_export(self._sources, text)
-        return await _message(source, _descriptor(await self._inspect(source, path)))
+        export_policy, path = requests.find_export(self._exports, text)
+        return await _message(export_policy, _descriptor(await self._inspect(export_policy, path)))
 
     async def set_acl(self, request: pb.SetAclRequest) -> pb.Acl:
-        source, path = requests.find_export(self._sources, request.path)
+        export_policy, path = requests.find_export(self._exports, request.path)
         field = _field_used(request)
-        seen = await self._inspect(source, path)
+        seen = await self._inspect(export_policy, path)
         old = _descriptor(seen)
         try:
-            new = await _wanted(source, request, old)
+            new = await _wanted(export_policy, request, old)
         except ValueError as error:
             raise invalid(field, str(error)) from None
-        if source.config.acl == "posix" and not (new.dacl and all(a.allows for a in new.dacl)):
+        if export_policy.config.acl == "posix" and not (
+            new.dacl and all(a.allows for a in new.dacl)
+        ):
             # Samba would take such an ACL, and then grant more than it says.
             raise invalid(field, "a POSIX ACL has allow entries only, and at least one")
         errand = SecureErrand(path=path, before=seen.way[-1].security_descriptor, after=new.pack())
         try:
             after = _descriptor(
-                (await self._fleet.ask_one(source.path, Errand(secure=errand))).secure
+                (await self._gateways.ask_one(export_policy.path, Errand(secure=errand))).secure
             )
         except RequestError as error:
             named = field if error.field == "acl" else error.field
             raise RequestError(error.code, named, error.cause) from None
         await self._audit.changed("acl set", path, sddl.to_sddl(old), sddl.to_sddl(after))
-        return await _message(source, after)
+        return await _message(export_policy, after)
 
-    async def _inspect(self, source: ExportPolicy, path: str) -> Inspection:
+    async def _inspect(self, export_policy: ExportPolicy, path: str) -> Inspection:
         return (
-            await self._fleet.ask_one(source.path, Errand(inspect=InspectErrand(path=path)))
+            await self._gateways.ask_one(
+                export_policy.path, Errand(inspect=InspectErrand(path=path))
+            )
         ).inspect
 
 
@@ -98,18 +102,20 @@ def _field_used(request: pb.SetAclRequest) -> str:
     return used[0]
 
 
-async def _wanted(source: ExportPolicy, request: pb.SetAclRequest, old: Descriptor) -> Descriptor:
+async def _wanted(
+    export_policy: ExportPolicy, request: pb.SetAclRequest, old: Descriptor
+) -> Descriptor:
     if request.sddl:
-        return _over(sddl.from_sddl(request.sddl, await source.look_up(domain_sid)), old)
+        return _over(sddl.from_sddl(request.sddl, await export_policy.look_up(domain_sid)), old)
     if request.lines:
-        sids = await requests.find_sids(source, notation.accounts_in(request.lines), "lines")
+        sids = await requests.find_sids(export_policy, notation.accounts_in(request.lines), "lines")
         return _over(notation.from_lines(request.lines, sids), old)
     dacl = _NULL_DACL if old.dacl is None else old.dacl
-    for name, sid in (await requests.find_sids(source, request.remove, "remove")).items():
+    for name, sid in (await requests.find_sids(export_policy, request.remove, "remove")).items():
         if all(ace.sid != sid for ace in old.dacl or _NULL_DACL):
             raise invalid("remove", f"the ACL has no entry for {name}")
         dacl = tuple(ace for ace in dacl if ace.sid != sid)
-    sids = await requests.find_sids(source, notation.accounts_in(request.add), "add")
+    sids = await requests.find_sids(export_policy, notation.accounts_in(request.add), "add")
     for line in request.add:
         dacl = notation.with_entry(dacl, notation.entry_from(line, sids))
     return replace(old, dacl=packable(dacl), control=old.control | DACL_PRESENT)
@@ -131,6 +137,6 @@ def _descriptor(seen: Inspection) -> Descriptor:
         ) from None
 
 
-async def _message(source: ExportPolicy, descriptor: Descriptor) -> pb.Acl:
-    names = await requests.names_of(source, sids_of(descriptor))
+async def _message(export_policy: ExportPolicy, descriptor: Descriptor) -> pb.Acl:
+    names = await requests.names_of(export_policy, sids_of(descriptor))
     return pb.Acl(lines=notation.to_lines(descriptor, names), sddl=sddl.to_sddl(descriptor))

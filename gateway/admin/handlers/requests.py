@@ -23,7 +23,7 @@ _MAX_GIDS = 1024
 class NamedUser(NamedTuple):
     uid: int | None
     gids: tuple[int, ...]
-    identity: UserToken
+    user_token: UserToken
 
 
 def normal_path(text: str, field: str = "path") -> str:
@@ -39,13 +39,13 @@ def normal_path(text: str, field: str = "path") -> str:
 
 
 def find_export(
-    sources: Mapping[str, ExportPolicy], text: str, field: str = "path"
+    exports: Mapping[str, ExportPolicy], text: str, field: str = "path"
 ) -> tuple[ExportPolicy, str]:
     path = normal_path(text, field)
-    for source in sources.values():
-        if is_within(path, source.path):
-            return source, path
-    raise not_found(field, f"{path or '/'} is in none of the exports {', '.join(sources)}")
+    for export_policy in exports.values():
+        if is_within(path, export_policy.path):
+            return export_policy, path
+    raise not_found(field, f"{path or '/'} is in none of the exports {', '.join(exports)}")
 
 
 def parse_client(text: str) -> str:
@@ -55,56 +55,66 @@ def parse_client(text: str) -> str:
         raise invalid("client", f"{text!r} is no IP address") from None
 
 
-async def find_named_user(source: ExportPolicy, user: str, gids: pb.Gids | None) -> NamedUser:
+async def find_named_user(
+    export_policy: ExportPolicy, user: str, gids: pb.Gids | None
+) -> NamedUser:
     if not user:
         raise invalid("user", "it is empty; give a name, a SID or a uid")
     if gids and len(gids.gids) > _MAX_GIDS:
         raise invalid("gids", f"there are over {_MAX_GIDS}")
-    found = await source.recall(account_names.find_user, user)
+    found = await export_policy.look_up_cached(account_names.find_user, user)
     if found is None:
-        raise not_found("user", f"the server of {source.path} knows no user {user}")
-    return await named_user_of(source, found, tuple(gids.gids) if gids else None)
+        raise not_found("user", f"the server of {export_policy.path} knows no user {user}")
+    return await named_user_of(export_policy, found, tuple(gids.gids) if gids else None)
 
 
 async def named_user_of(
-    source: ExportPolicy, user: FoundUser, gids: tuple[int, ...] | None = None
+    export_policy: ExportPolicy, user: FoundUser, gids: tuple[int, ...] | None = None
 ) -> NamedUser:
     if gids is None:
-        gids = () if user.uid is None else source.claims.get(user.uid, ())
+        gids = () if user.uid is None else export_policy.claims.get(user.uid, ())
     if user.sid:
-        return NamedUser(user.uid, gids, await source.recall(tokens.of_account, user.sid, gids))
+        return NamedUser(
+            user.uid, gids, await export_policy.look_up_cached(tokens.of_account, user.sid, gids)
+        )
     assert user.uid is not None
-    return NamedUser(user.uid, gids, await source.recall(tokens.of_user, UnixUser(user.uid, gids)))
+    return NamedUser(
+        user.uid, gids, await export_policy.look_up_cached(tokens.of_user, UnixUser(user.uid, gids))
+    )
 
 
-async def find_sids(source: ExportPolicy, names: Iterable[str], field: str) -> dict[str, Sid]:
+async def find_sids(
+    export_policy: ExportPolicy, names: Iterable[str], field: str
+) -> dict[str, Sid]:
     wanted = set(names)
-    found = await source.look_up(account_names.find_accounts, wanted) if wanted else {}
+    found = await export_policy.look_up(account_names.find_accounts, wanted) if wanted else {}
     if unknown := wanted - found.keys():
-        raise not_found(field, f"the server of {source.path} knows no account {min(unknown)}")
+        raise not_found(
+            field, f"the server of {export_policy.path} knows no account {min(unknown)}"
+        )
     return found
 
 
-async def names_of(source: ExportPolicy, sids: Iterable[Sid]) -> dict[Sid, str]:
+async def names_of(export_policy: ExportPolicy, sids: Iterable[Sid]) -> dict[Sid, str]:
     wanted = set(sids)
-    found = {sid: name for sid in wanted if (name := source.names.get(sid))}
+    found = {sid: name for sid in wanted if (name := export_policy.names.get(sid))}
     if missing := sorted(wanted - found.keys()):
-        fresh = await source.look_up(account_names.name_sids, missing)
-        source.names.update(fresh)
+        fresh = await export_policy.look_up(account_names.name_sids, missing)
+        export_policy.names.update(fresh)
         found |= fresh
     return found
 
 
-def user_message(person: NamedUser, names: Mapping[Sid, str]) -> pb.User:
-    identity = person.identity
-    groups = sorted(identity.group_sids, key=lambda sid: names[sid].casefold())
+def user_message(named_user: NamedUser, names: Mapping[Sid, str]) -> pb.User:
+    user_token = named_user.user_token
+    groups = sorted(user_token.group_sids, key=lambda sid: names[sid].casefold())
     return pb.User(
-        account=account_of(identity),
-        uid=person.uid,
+        account=account_of(user_token),
+        uid=named_user.uid,
         groups=[pb.Account(name=names[sid], sid=sid) for sid in groups],
-        claimed_gids=person.gids,
+        claimed_gids=named_user.gids,
     )
 
 
-def account_of(identity: UserToken) -> pb.Account:
-    return pb.Account(name=identity.name, sid="".join(identity.user_sids[:1]))
+def account_of(user_token: UserToken) -> pb.Account:
+    return pb.Account(name=user_token.name, sid="".join(user_token.user_sids[:1]))

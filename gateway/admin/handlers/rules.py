@@ -25,7 +25,7 @@ from gateway.policy.server.export import ExportPolicy
 from gateway.policy.server.rule_store import RuleStore
 from gateway.policy.server.service import PolicyService
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # They travel in every heartbeat.
 MAX_RULES = 1000
@@ -41,23 +41,23 @@ _CATCH_UP_SECONDS = 3
 
 class RuleAdmin:
     def __init__(
-        self, policy: PolicyService, book: RuleStore, fleet: GatewayRegistry, audit: Audit
+        self, policy: PolicyService, rule_store: RuleStore, gateways: GatewayRegistry, audit: Audit
     ) -> None:
         self._policy = policy
-        self._book = book
-        self._fleet = fleet
+        self._rule_store = rule_store
+        self._gateways = gateways
         self._audit = audit
         self.tasks = BackgroundTasks()
 
     async def set(self, request: pb.SetRuleRequest) -> rules_pb2.Rule:
-        source, path = requests.find_export(self._policy.sources, request.path)
-        given = await _settings(source, request.settings, "settings")
+        export_policy, path = requests.find_export(self._policy.exports, request.path)
+        given = await _settings(export_policy, request.settings, "settings")
         for name in request.unset:
             if name not in Settings._fields:
                 raise invalid("unset", f"{name!r} is none of {', '.join(Settings._fields)}")
             if getattr(given, name) is not None:
                 raise invalid("unset", f"{name} is set by the same request")
-        rule = await self._placed(source, Rule(path, given), "path", allow_missing=False)
+        rule = await self._placed(export_policy, Rule(path, given), "path", allow_missing=False)
         await self._follow_those_near([rule])
 
         def edit(rules: Sequence[Rule]) -> list[Rule]:
@@ -82,19 +82,23 @@ class RuleAdmin:
             raise not_found("path", f"there is no rule on {path or '/'}")
         return await self._named(before[path])
 
-    async def take_in(self, request: pb.ImportRulesRequest) -> None:
+    async def import_rules(self, request: pb.ImportRulesRequest) -> None:
         if len(request.rules) > MAX_RULES:
             raise invalid("rules", f"there may be at most {MAX_RULES} rules")
         given: dict[str, Rule] = {}
         for index, message in enumerate(request.rules):
             field = f"rules[{index}]"
-            source, path = requests.find_export(self._policy.sources, message.path, f"{field}.path")
+            export_policy, path = requests.find_export(
+                self._policy.exports, message.path, f"{field}.path"
+            )
             if path in given:
                 raise invalid(f"{field}.path", f"{path} has a rule already")
-            rule = Rule(path, await _settings(source, message.settings, f"{field}.settings"))
+            rule = Rule(path, await _settings(export_policy, message.settings, f"{field}.settings"))
             if rule.settings == NO_SETTINGS:
                 raise invalid(f"{field}.settings", f"the rule on {path} says nothing")
-            given[path] = await self._placed(source, rule, f"{field}.path", request.allow_missing)
+            given[path] = await self._placed(
+                export_policy, rule, f"{field}.path", request.allow_missing
+            )
         await self._follow_those_near(given.values())
 
         def edit(rules: Sequence[Rule]) -> list[Rule]:
@@ -108,11 +112,11 @@ class RuleAdmin:
         await self._follow_briefly()
         # A rule that waits beside its own copy would only puzzle.
         shown: dict[tuple[str, Settings], Rule] = {}
-        for rule in self._book.rules:
+        for rule in self._rule_store.rules:
             shown.setdefault((rule.path, rule.settings), rule)
         rules = [rule for rule in shown.values() if is_within(rule.path, top)]
-        if not rules and not any(is_within(export, top) for export in self._policy.sources):
-            requests.find_export(self._policy.sources, top)
+        if not rules and not any(is_within(export, top) for export in self._policy.exports):
+            requests.find_export(self._policy.exports, top)
         return [await self._named(rule) for rule in rules]
 
     async def keep_following(self) -> None:
@@ -120,25 +124,27 @@ class RuleAdmin:
         while True:
             started = time.monotonic()
             try:
-                await self._follow(self._book.rules)
+                await self._follow(self._rule_store.rules)
             except FileError as error:
-                _complaints.warn(f"cannot keep rules on their folders: {error}")
+                _warnings.warn(f"cannot keep rules on their folders: {error}")
             # With more folders than a gateway caches, a round is slow, and must not be all it does.
             # A single slow round was only a search for a folder.
             before, took = took, time.monotonic() - started
             await asyncio.sleep(max(_FOLLOW_SECONDS, _REST * min(before, took)))
 
     async def _follow_briefly(self) -> None:
-        await asyncio.wait([self.tasks.start(self._follow(self._book.rules))], timeout=1)
+        await asyncio.wait([self.tasks.start(self._follow(self._rule_store.rules))], timeout=1)
 
     async def _follow_those_near(self, rules: Collection[Rule]) -> None:
         """One of these folders may have just been renamed, and have a rule under its old path."""
         ids, paths = {rule.file_id for rule in rules}, {rule.path for rule in rules}
-        await self._follow([r for r in self._book.rules if r.file_id in ids or r.path in paths])
+        await self._follow(
+            [r for r in self._rule_store.rules if r.file_id in ids or r.path in paths]
+        )
 
     async def _follow(self, rules: Sequence[Rule]) -> None:
         sightings: dict[Rule, gateway_pb2.Sighting] = {}
-        for export in list(self._policy.sources):  # A reload may come in between.
+        for export in list(self._policy.exports):  # A reload may come in between.
             own = [rule for rule in rules if is_within(rule.path, export)]
             for start in range(0, len(own), _BATCH):
                 sightings |= await self._sightings(export, own[start : start + _BATCH])
@@ -148,13 +154,13 @@ class RuleAdmin:
             now, moves[:] = rule_tracking.apply_sightings(rules, sightings)
             return now
 
-        await self._book.change(edit)
+        await self._rule_store.change(edit)
         for action, before, after in moves:
             was, is_ = (_recorded(rule) | {"path": rule.path} for rule in (before, after))
             await self._audit.changed(action, after.path, was, is_, by="abegate")
 
     async def _sightings(self, export: str, rules: list[Rule]) -> dict[Rule, gateway_pb2.Sighting]:
-        outcomes = await self._fleet.ask_around(export, _finding(rules), _PATIENCE_SECONDS)
+        outcomes = await self._gateways.ask_responsive(export, _finding(rules), _PATIENCE_SECONDS)
         answers = [
             found
             for found in (outcome.find_folders.sightings for outcome in outcomes)
@@ -166,16 +172,18 @@ class RuleAdmin:
         }
 
     async def _placed(
-        self, source: ExportPolicy, rule: Rule, field: str, allow_missing: bool
+        self, export_policy: ExportPolicy, rule: Rule, field: str, allow_missing: bool
     ) -> Rule:
-        (found,) = (await self._fleet.ask_one(source.path, _finding([rule]))).find_folders.sightings
+        (found,) = (
+            await self._gateways.ask_one(export_policy.path, _finding([rule]))
+        ).find_folders.sightings
         if found.HasField("folder"):
             return rule_tracking.placed(rule, found.folder)
         if found.fate and allow_missing:
             return replace(rule, is_missing=True)
         try:  # For its words on what is wrong.
             inspect = Errand(inspect=gateway_pb2.InspectErrand(path=rule.path))
-            await self._fleet.ask_one(source.path, inspect)
+            await self._gateways.ask_one(export_policy.path, inspect)
         except RequestError as error:
             raise RequestError(error.code, error.field and field, error.cause) from None
         raise invalid(field, f"{rule.path} is no folder; put the rule on the folder that holds it")
@@ -194,8 +202,8 @@ class RuleAdmin:
                 raise invalid(field, f"there may be at most {MAX_RULES} rules")
             return edited
 
-        await self._book.load()  # Word of another service's change may still be on its way.
-        await self._book.change(checked)
+        await self._rule_store.load()  # Word of another service's change may still be on its way.
+        await self._rule_store.change(checked)
         for path in sorted(before.keys() | after.keys()):
             if before.get(path) != after.get(path):
                 was, now = (
@@ -203,7 +211,7 @@ class RuleAdmin:
                 )
                 if was != now:
                     await self._audit.changed(action, path, was, now)
-        await self._fleet.ask_around(
+        await self._gateways.ask_responsive(
             None, Errand(catch_up=self._policy.heartbeat()), _CATCH_UP_SECONDS
         )
         return before, after
@@ -213,13 +221,15 @@ class RuleAdmin:
         message = messages.rule_message(rule)
         if rule.settings.hide and rule.settings.hide.excepted:
             with contextlib.suppress(FileError, RequestError):
-                source, _ = requests.find_export(self._policy.sources, rule.path)
-                names = await requests.names_of(source, rule.settings.hide.excepted)
+                export_policy, _ = requests.find_export(self._policy.exports, rule.path)
+                names = await requests.names_of(export_policy, rule.settings.hide.excepted)
                 message.settings.hide.excepted[:] = sorted(names.values())
         return message
 
 
-async def _settings(source: ExportPolicy, message: rules_pb2.RuleSettings, field: str) -> Settings:
+async def _settings(
+    export_policy: ExportPolicy, message: rules_pb2.RuleSettings, field: str
+) -> Settings:
     settings = messages.settings_from(message, field)
     globs, excepted = message.uncacheable_files.patterns, message.hide.excepted
     for name, items in (("uncacheable_files.patterns", globs), ("hide.excepted", excepted)):
@@ -233,7 +243,7 @@ async def _settings(source: ExportPolicy, message: rules_pb2.RuleSettings, field
         return settings
     if not settings.hide.attributes:
         raise invalid(f"{field}.hide.excepted", "nothing is hidden, so nobody can be excepted")
-    sids = await requests.find_sids(source, excepted, f"{field}.hide.excepted")
+    sids = await requests.find_sids(export_policy, excepted, f"{field}.hide.excepted")
     return settings._replace(hide=settings.hide._replace(excepted=frozenset(sids.values())))
 
 

@@ -23,12 +23,12 @@ class StatusAdmin:
     def __init__(
         self,
         policy: PolicyService,
-        fleet: GatewayRegistry,
+        gateways: GatewayRegistry,
         records: RuleRecords,
         shared: DatabaseAddress | None,
     ) -> None:
         self._policy = policy
-        self._fleet = fleet
+        self._gateways = gateways
         self._records = records
         self._shared = shared
 
@@ -40,9 +40,9 @@ class StatusAdmin:
             database=str(self._shared or ""),
             database_outage=self._records.outage,
         )
-        for path, source in self._policy.sources.items():
-            status.exports.add(path=path, outage=source.state().outage)
-        asked = asyncio.gather(*map(_ask, self._fleet.serving(None)))
+        for path, export_policy in self._policy.exports.items():
+            status.exports.add(path=path, outage=export_policy.state().outage)
+        asked = asyncio.gather(*map(_ask, self._gateways.serving(None)))
         gateways, _ = await asyncio.gather(asked, self._add_cluster(status))
         status.gateways.extend(sorted(gateways, key=lambda gateway: gateway.name))
         status.problems.extend(dict.fromkeys(_problems(status)))

@@ -46,9 +46,9 @@ class PostgresAddressOwnership:
         ((is_free,),) = await self._do(f"SELECT is_free({_HOLDING})", file, *_columns(wanted))
         return bool(is_free)
 
-    async def hold(self, file: bytes, holding: HeldState, is_checked: bool) -> bool:
+    async def hold(self, file: bytes, held_state: HeldState, is_checked: bool) -> bool:
         statement = f"SELECT hold({_HOLDING}, $7)"
-        ((is_held,),) = await self._do(statement, file, *_columns(holding), is_checked)
+        ((is_held,),) = await self._do(statement, file, *_columns(held_state), is_checked)
         return bool(is_held)
 
     async def drop_unclaimed(self) -> None:
@@ -76,16 +76,18 @@ class PostgresCluster:
 
     async def renew(self) -> dict[int, bool] | None:
         rows = await self._pulse.fetch(_RENEW, self._id)
-        return {tenure: is_wanted for tenure, is_wanted in rows if tenure} if rows else None
+        return (
+            {ownership: is_wanted for ownership, is_wanted in rows if ownership} if rows else None
+        )
 
     async def take(self, service: str, silence: float) -> PostgresAddressOwnership | None:
-        ((tenure,),) = await self._pool.fetch(
+        ((ownership,),) = await self._pool.fetch(
             "SELECT take_service($1, $2, $3)", service, self._id, timedelta(seconds=silence)
         )
-        return PostgresAddressOwnership(self._pool, tenure) if tenure else None
+        return PostgresAddressOwnership(self._pool, ownership) if ownership else None
 
-    async def release(self, tenure: int) -> None:
-        await self._pool.fetch("UPDATE services SET gateway = NULL WHERE tenure = $1", tenure)
+    async def release(self, ownership: int) -> None:
+        await self._pool.fetch("UPDATE services SET gateway = NULL WHERE tenure = $1", ownership)
 
     async def clients_of_vacant(self) -> set[bytes]:
         statement = "SELECT key FROM clients JOIN services ON service = name WHERE gateway IS NULL"
@@ -127,9 +129,9 @@ async def join_cluster(url: str, name: str) -> AsyncIterator[PostgresCluster]:
         await cluster.leave()
 
 
-def _columns(holding: HeldState) -> tuple[int, int, str, str]:
-    exclusive = (held for held in holding.locks if held.exclusive)
-    return holding.access, holding.deny, _multirange(holding.locks), _multirange(exclusive)
+def _columns(held_state: HeldState) -> tuple[int, int, str, str]:
+    exclusive = (held for held in held_state.locks if held.exclusive)
+    return held_state.access, held_state.deny, _multirange(held_state.locks), _multirange(exclusive)
 
 
 def _multirange(ranges: Iterable[Range]) -> str:

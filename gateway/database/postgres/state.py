@@ -77,11 +77,11 @@ class PostgresDatabase:
 
     def __init__(self, pool: Pool, changes: ChangeListener) -> None:
         self._pool = pool
-        self._changes = changes
+        self._listener = changes
 
     @property
     def outage(self) -> str:
-        return self._changes.outage
+        return self._listener.outage
 
     async def secrets(self) -> Secrets:
         await self._pool.fetch(
@@ -104,7 +104,7 @@ class PostgresDatabase:
     def following_files(
         self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback
     ) -> AbstractContextManager[None]:
-        return self._changes.followed(f"files/{export}", follower)
+        return self._listener.followed(f"files/{export}", follower)
 
     async def file(self, export: int, number: int) -> FileRecord | None:
         found = await self._select("number = $2", export, number)
@@ -128,17 +128,19 @@ class PostgresDatabase:
         rows = sorted((record.number, *changeable(record)[:-1]) for record in records)
         await self._pool.fetch(_UPDATE_FILES, *zip(*rows, strict=True))
 
-    async def mark_file(self, record: FileRecord, marks: NfsMetadata, flush: bool) -> None:
-        pairs = enumerate(zip(record.marks, marks, strict=True), start=1)
-        changed = {place: new for place, (old, new) in pairs if new != old}
+    async def store_nfs_metadata(
+        self, record: FileRecord, nfs_metadata: NfsMetadata, flush: bool
+    ) -> None:
+        pairs = enumerate(zip(record.nfs_metadata, nfs_metadata, strict=True), start=1)
+        changed = {position: new for position, (old, new) in pairs if new != old}
         await self._pool.fetch(_MARK_FILE, record.number, json.dumps(changed))
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
         rows = sorted((r.number, r.stored_version.change, *new) for r, new in versions.items())
         await self._pool.fetch(_STORE_VERSIONS, *zip(*rows, strict=True))
 
-    async def note_removal(self, record: FileRecord, place: ParentAndName) -> None:
-        await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(place))
+    async def note_removal(self, record: FileRecord, position: ParentAndName) -> None:
+        await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(position))
 
     async def forget_removed(self, older_than: int) -> None:
         while await self._pool.fetch(_FORGET_REMOVED, older_than):
@@ -148,7 +150,7 @@ class PostgresDatabase:
         await self._pool.fetch("DELETE FROM files WHERE number = $1", record.number)
 
     def following_rules(self, follower: ChangeCallback) -> AbstractContextManager[None]:
-        return self._changes.followed("rules", follower)
+        return self._listener.followed("rules", follower)
 
     async def rules(self) -> list[RuleRecord]:
         return [rule_from(*row) for row in await self._pool.fetch(_RULES)]

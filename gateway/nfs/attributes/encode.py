@@ -101,9 +101,9 @@ def _of_acl(encode: Callable[[Nfs4Acl, bool], bytes]) -> Attribute:
     """A large folder has only a handful. Each is kept for as long as the view keeps the ACL."""
     forms = {by_name: WeakKeyDictionary[Nfs4Acl, bytes]() for by_name in (False, True)}
 
-    def encoded(source: AttributeValues) -> bytes:
-        known, acl = forms[source.by_name], source.acl
-        return known.get(acl) or known.setdefault(acl, encode(acl, source.by_name))
+    def encoded(attrs: AttributeValues) -> bytes:
+        known, acl = forms[attrs.by_name], attrs.acl
+        return known.get(acl) or known.setdefault(acl, encode(acl, attrs.by_name))
 
     return Attribute(encoded)
 
@@ -199,17 +199,17 @@ class AttributeEncoder:
         self._mask = _bitmap(self.bits)
         self._encoders = [ATTRIBUTES[number].encode for number in numbers_in(self.bits)]
 
-    async def complete(self, source: AttributeValues, node: Node) -> None:
+    async def complete(self, attrs: AttributeValues, node: Node) -> None:
         if self.needs_acl:
-            source.acl = await node.acl()
+            attrs.acl = await node.acl()
         if self.needs_usage:
-            source.usage = await node.usage()
+            attrs.usage = await node.statfs()
 
-    def values(self, source: AttributeValues) -> bytes:
-        return b"".join([encode(source) for encode in self._encoders])
+    def values(self, attrs: AttributeValues) -> bytes:
+        return b"".join([encode(attrs) for encode in self._encoders])
 
-    def encode(self, source: AttributeValues) -> bytes:
-        values = self.values(source)
+    def encode(self, attrs: AttributeValues) -> bytes:
+        values = self.values(attrs)
         return self._mask + word(len(values)) + values
 
 

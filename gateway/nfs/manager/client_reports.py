@@ -10,37 +10,37 @@ from gateway.view.interface.reports import ClientReport, OpenReport
 
 
 class ClientReporter:
-    def __init__(self, holdings: StateManager) -> None:
-        self._holdings = holdings
+    def __init__(self, state_manager: StateManager) -> None:
+        self._state_manager = state_manager
 
     def reports(self) -> list[ClientReport]:
-        return [self._report(client) for client in self._holdings.clients.confirmed()]
+        return [self._report(client) for client in self._state_manager.clients.confirmed()]
 
     async def evict(self, client_id: str) -> ClientReport | None:
-        for client in self._holdings.clients.confirmed():
+        for client in self._state_manager.clients.confirmed():
             if _public_id(client) == client_id:
                 report = self._report(client)
-                self._holdings.clients.remove(client)
-                await self._holdings.releases.finish()
+                self._state_manager.clients.remove(client)
+                await self._state_manager.revoker.finish()
                 return report
         return None
 
     def _report(self, client: Client) -> ClientReport:
-        states = self._holdings.opens.of_client(client)
+        states = self._state_manager.states.of_client(client)
         return ClientReport(
             id=_public_id(client),
             name=client.owner,
             address=client.address,
             idle_seconds=time.monotonic() - client.renewed_at,
             asked_for_88=client.asked_for_88,
-            visits=dict(client.visits),
+            export_uses=dict(client.export_uses),
             opens=[_open_report(state) for state in states if isinstance(state, OpenState)],
             locks=[(s.file, held) for s in states if isinstance(s, LockState) for held in s.ranges],
         )
 
 
 def _open_report(state: OpenState) -> OpenReport:
-    users = {who.principal for who, _ in state.grants}
+    users = {who.principal for who, _ in state.authorized_opens}
     return OpenReport(state.file, users, state.access, state.deny)
 
 

@@ -20,16 +20,16 @@ _AT_ONCE = 16
 
 
 class StateRevoker:
-    def __init__(self, lease_seconds: int, opens: StateTable, turns: KeyedMutexes) -> None:
+    def __init__(self, lease_seconds: int, states: StateTable, file_mutexes: KeyedMutexes) -> None:
         self.clients = ClientTable(lease_seconds, time.monotonic, self._client_gone)
-        self._opens = opens
-        self._turns = turns
+        self._states = states
+        self._file_mutexes = file_mutexes
         self._tasks = BackgroundTasks()
-        self._is_sealed = False
+        self._is_shutting_down = False
 
-    async def dismiss(self, service: ServerInstance) -> bool:
+    async def expire_instance(self, instance: ServerInstance) -> bool:
         """Flush and let go of all that its clients hold. False if a call has yet to end."""
-        clients = self.clients.of_service(service)
+        clients = self.clients.of_instance(instance)
         slots = [slot for c in clients for session in c.sessions.values() for slot in session.slots]
         for client in clients:
             self.clients.remove(client)
@@ -41,23 +41,23 @@ class StateRevoker:
         await self.finish()
         return True
 
-    async def withdraw(self, is_gone: Callable[[bytes], bool]) -> None:
+    async def close_unexported(self, is_gone: Callable[[bytes], bool]) -> None:
         """Let go of files that are no longer exported. Their holders keep all else."""
-        states = (s for client in self.clients.confirmed() for s in self._opens.of_client(client))
+        states = (s for client in self.clients.confirmed() for s in self._states.of_client(client))
         opens = [state for state in states if isinstance(state, OpenState) and is_gone(state.file)]
-        locked = {file for file in {state.file for state in opens} if self._opens.locked(file)}
+        locked = {file for file in {state.file for state in opens} if self._states.locked(file)}
         for state in opens:
-            self._opens.remove(state)
+            self._states.remove(state)
 
         async def release(state: OpenState) -> None:
-            await self.let_go(state, had_locks=state.file in locked)
-            await state.client.service.recovery.forget_if_idle(state.client)
+            await self.close_open(state, had_locks=state.file in locked)
+            await state.client.instance.grace.remove_idle_client(state.client)
 
         await asyncio.wait([self._tasks.start(map_concurrently(release, opens, _AT_ONCE))])
 
-    def seal(self) -> None:
+    def begin_shutdown(self) -> None:
         """The gateway is stopping. Locks that go from now on are for their holders to reclaim."""
-        self._is_sealed = True
+        self._is_shutting_down = True
 
     async def finish(self) -> None:
         await self._tasks.finish()
@@ -69,47 +69,47 @@ class StateRevoker:
                 self.clients.remove(client)
             await self._tasks.finish()
 
-    async def mirror(self, through: OpenState, ranges: list[Range]) -> bool:
+    async def sync_smb_locks(self, through: OpenState, ranges: list[Range]) -> bool:
         """Different owners' locks overlap only where both are shared, so they merge."""
-        _, grant = through.grants[0]
-        return await grant.hold(merged(ranges), lambda: self._locks_lost(through.file))
+        _, authorized = through.authorized_opens[0]
+        return await authorized.set_locks(merged(ranges), lambda: self._locks_lost(through.file))
 
     def _locks_lost(self, file: bytes) -> None:
-        if self._is_sealed:
+        if self._is_shutting_down:
             return
-        for client in self._opens.revoke_locks(file):
-            client.service.recovery.note_change(client)
+        for client in self._states.revoke_locks(file):
+            client.instance.grace.mark_outdated(client)
             self._tasks.start(_persist_revocations(client))
-            self._tasks.start(client.service.reservations.settle(file))
+            self._tasks.start(client.instance.cluster_state.sync(file))
 
-    async def let_go(self, state: OpenState, had_locks: bool) -> None:
-        turn = self._turns[state.file]
-        if had_locks or turn.locked():
-            async with turn:
+    async def close_open(self, state: OpenState, had_locks: bool) -> None:
+        mutex = self._file_mutexes[state.file]
+        if had_locks or mutex.locked():
+            async with mutex:
                 with suppress(FileError):  # Without the connection the locks are gone anyway.
-                    await self.mirror(state, self._opens.locked(state.file))
-        for _, grant in state.grants:
-            await grant.close()
-        await state.client.service.reservations.settle(state.file)
+                    await self.sync_smb_locks(state, self._states.locked(state.file))
+        for _, authorized in state.authorized_opens:
+            await authorized.close()
+        await state.client.instance.cluster_state.sync(state.file)
 
     def _client_gone(self, client: Client) -> None:
-        opens = [state for state in self._opens.of_client(client) if isinstance(state, OpenState)]
-        locked = {file for file in {state.file for state in opens} if self._opens.locked(file)}
+        opens = [state for state in self._states.of_client(client) if isinstance(state, OpenState)]
+        locked = {file for file in {state.file for state in opens} if self._states.locked(file)}
         for state in opens:
-            self._opens.remove(state)
+            self._states.remove(state)
 
         async def release() -> None:
             await _persist_revocations(client)
             for state in opens:
-                await self.let_go(state, had_locks=state.file in locked)
+                await self.close_open(state, had_locks=state.file in locked)
                 locked.discard(state.file)
                 await asyncio.sleep(0)  # Closing one of many opens of a file waits for nothing.
 
         if opens:
-            client.service.recovery.note_loss(client)
+            client.instance.grace.mark_revoked(client)
             self._tasks.start(release())
 
 
 async def _persist_revocations(client: Client) -> None:
     with suppress(FileError):  # The next open or lock tries again.
-        await client.service.recovery.record_losses()
+        await client.instance.grace.persist_revocations()

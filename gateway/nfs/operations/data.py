@@ -16,19 +16,19 @@ _MAX_COPY = 256 * 2**20
 
 async def op_read(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadResult:
     start, count = await _read_range(context, args)
-    async with open_for_stateid(context, context.node, args.stateid, READ) as grant:
-        data, at_end = await grant.read(start, count)
+    async with open_for_stateid(context, context.node, args.stateid, READ) as authorized:
+        data, at_end = await authorized.read(start, count)
     return wire.ReadResult(at_end, data)
 
 
 async def op_read_plus(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadPlusResult:
     """Holes before and after the data are sent as holes; those in between, as zeros."""
     node, (start, count) = _regular(context.node), await _read_range(context, args)
-    async with open_for_stateid(context, node, args.stateid, READ) as grant:
-        stretches, size = await grant.layout(start, start + count)
+    async with open_for_stateid(context, node, args.stateid, READ) as authorized:
+        ranges, size = await authorized.allocated_ranges(start, start + count)
         end = max(start, min(start + count, size))
-        first, last = (stretches[0][0], stretches[-1][1]) if stretches else (end, end)
-        data, _ = await grant.read(first, last - first) if stretches else (memoryview(b""), False)
+        first, last = (ranges[0][0], ranges[-1][1]) if ranges else (end, end)
+        data, _ = await authorized.read(first, last - first) if ranges else (memoryview(b""), False)
     contents: list[wire.Data | wire.Hole] = [wire.Hole(start, first - start)] * (first > start)
     contents += [wire.Data(first, data)] * bool(data)
     if first + len(data) < last:  # It has just been truncated.
@@ -40,8 +40,8 @@ async def op_write(context: CompoundContext, args: wire.WriteArgs) -> wire.Write
     if args.stable > wire.FILE_SYNC:
         raise NfsError(Status.BADXDR)
     _end_of(args.offset, len(args.data))
-    async with open_for_stateid(context, context.node, args.stateid, WRITE) as grant:
-        count, flushed, verifier = await grant.write(
+    async with open_for_stateid(context, context.node, args.stateid, WRITE) as authorized:
+        count, flushed, verifier = await authorized.write(
             args.offset, args.data, args.stable != wire.UNSTABLE
         )
     return wire.WriteResult(count, wire.FILE_SYNC if flushed else wire.UNSTABLE, verifier)
@@ -57,40 +57,42 @@ async def op_commit(context: CompoundContext, args: wire.CommitArgs) -> wire.Com
 async def op_seek(context: CompoundContext, args: wire.SeekArgs) -> wire.SeekResult:
     if args.what not in (wire.Data.TAG, wire.Hole.TAG):
         raise NfsError(Status.UNION_NOTSUPP)
-    async with open_for_stateid(context, _regular(context.node), args.stateid, READ) as grant:
-        stretches, size = await grant.layout(args.offset, limits.MAX_FILE_SIZE)
+    async with open_for_stateid(context, _regular(context.node), args.stateid, READ) as authorized:
+        ranges, size = await authorized.allocated_ranges(args.offset, limits.MAX_FILE_SIZE)
     if args.offset >= size:
         raise NfsError(Status.NXIO)
     if args.what == wire.Data.TAG:
-        return wire.SeekResult(not stretches, stretches[0][0] if stretches else size)
+        return wire.SeekResult(not ranges, ranges[0][0] if ranges else size)
     hole = args.offset
-    for first, last in stretches:
+    for first, last in ranges:
         hole = last if first == hole else hole
     return wire.SeekResult(hole >= size, hole)
 
 
 async def op_allocate(context: CompoundContext, args: wire.RangeArgs) -> None:
-    async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as grant:
-        await grant.allocate(_end_of(args.offset, args.length))
+    async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as authorized:
+        await authorized.allocate(_end_of(args.offset, args.length))
 
 
 async def op_deallocate(context: CompoundContext, args: wire.RangeArgs) -> None:
-    async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as grant:
-        await grant.deallocate(args.offset, min(args.offset + args.length, limits.MAX_FILE_SIZE))
+    async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as authorized:
+        await authorized.deallocate(
+            args.offset, min(args.offset + args.length, limits.MAX_FILE_SIZE)
+        )
 
 
 async def op_copy(context: CompoundContext, args: wire.CopyArgs) -> wire.CopyResult:
     source, target, extent = _regular(context.saved_node), _regular(context.node), args.extent
     if args.source_servers:
         raise NfsError(Status.NOTSUPP)
-    if source.file == target.file:
+    if source.file_key == target.file_key:
         raise NfsError(Status.INVAL)
     async with (
         open_for_stateid(context, source, context.stateid_of_saved(extent.source), READ) as origin,
-        open_for_stateid(context, target, extent.target, WRITE) as grant,
+        open_for_stateid(context, target, extent.target, WRITE) as authorized,
     ):
-        count = min(_count(extent, (await origin.layout(0, 0))[1]), _MAX_COPY)
-        copied, verifier = await grant.copy(
+        count = min(_count(extent, (await origin.allocated_ranges(0, 0))[1]), _MAX_COPY)
+        copied, verifier = await authorized.copy(
             origin, extent.source_offset, extent.target_offset, count
         )
     return wire.CopyResult([], copied, wire.UNSTABLE, verifier, consecutive=True, synchronous=True)
@@ -100,12 +102,15 @@ async def op_clone(context: CompoundContext, args: wire.CloneArgs) -> None:
     source, target = _regular(context.saved_node), _regular(context.node)
     async with (
         open_for_stateid(context, source, context.stateid_of_saved(args.source), READ) as origin,
-        open_for_stateid(context, target, args.target, WRITE) as grant,
+        open_for_stateid(context, target, args.target, WRITE) as authorized,
     ):
-        count = _count(args, (await origin.layout(0, 0))[1])
-        if source.file == target.file and abs(args.source_offset - args.target_offset) < count:
+        count = _count(args, (await origin.allocated_ranges(0, 0))[1])
+        if (
+            source.file_key == target.file_key
+            and abs(args.source_offset - args.target_offset) < count
+        ):
             raise NfsError(Status.INVAL)
-        await grant.clone(origin, args.source_offset, args.target_offset, count)
+        await authorized.clone(origin, args.source_offset, args.target_offset, count)
 
 
 def _regular(node: Node) -> Node:
@@ -119,7 +124,7 @@ async def _read_range(context: CompoundContext, args: wire.ReadArgs) -> tuple[in
     room = max(context.room - _REPLY_OVERHEAD, 4) // 4 * 4
     offset = min(args.offset, limits.MAX_FILE_SIZE)
     count = min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
-    await context.make_room(count)
+    await context.reserve_reply(count)
     return offset, count
 
 

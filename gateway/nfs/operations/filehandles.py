@@ -14,7 +14,7 @@ from gateway.view.interface.node import Node
 
 
 async def op_putrootfh(context: CompoundContext, args: Void) -> None:
-    context.move_to(context.server.namespace.root(context.caller))
+    context.set_current(context.server.namespace.root(context.caller))
 
 
 async def op_putfh(context: CompoundContext, args: wire.Handle) -> None:
@@ -22,11 +22,11 @@ async def op_putfh(context: CompoundContext, args: wire.Handle) -> None:
     if context.is_machine_of(context.client):
         opened = state_protection.opened_node(context, args.handle)
         if opened and wrongsec.is_cleanup(context):
-            return context.move_to(opened)
+            return context.set_current(opened)
         # Linux asks SECINFO as the machine, in whatever view a user has met WRONGSEC.
         caller = replace(caller, may_enter_views=bool(opened) or wrongsec.is_secinfo(context))
     node = await context.server.namespace.resolve(caller, args.handle)
-    return context.move_to(_checked_for_put(context, node))
+    return context.set_current(_checked_for_put(context, node))
 
 
 async def op_getfh(context: CompoundContext, args: Void) -> wire.Handle:
@@ -47,13 +47,13 @@ async def op_restorefh(context: CompoundContext, args: Void) -> None:
 
 
 async def op_lookup(context: CompoundContext, args: wire.Name) -> None:
-    context.move_to(
+    context.set_current(
         _checked_for_lookup(await lookup_existing(context.node, decode_name(args.name)))
     )
 
 
 async def op_lookupp(context: CompoundContext, args: Void) -> None:
-    context.move_to(_checked_for_lookup(await context.node.parent()))
+    context.set_current(_checked_for_lookup(await context.node.parent()))
 
 
 async def op_secinfo(context: CompoundContext, args: wire.Name) -> wire.SecinfoResult:
@@ -93,7 +93,7 @@ def _checked_for_lookup(node: Node) -> Node:
 
 
 def _secinfo_result(context: CompoundContext, node: Node) -> wire.SecinfoResult:
-    context.move_to(None)  # RFC 8881 2.6.3.1.1.8: both operations consume the filehandle.
+    context.set_current(None)  # RFC 8881 2.6.3.1.1.8: both operations consume the filehandle.
     return wire.SecinfoResult(
         [
             wire.GssFlavor(KERBEROS_OID, 0, SERVICES[flavor])

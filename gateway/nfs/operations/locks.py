@@ -16,7 +16,10 @@ _BEYOND_ALL = 2**64
 
 
 async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
-    holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
+    state_manager, wanted = (
+        context.server.state_manager,
+        _range(args.type, args.offset, args.length),
+    )
     require_file(context.node.kind)
     if isinstance(args.locker, wire.OpenToLockOwner):
         open_ = context.state(OpenState, args.locker.open_stateid)
@@ -24,38 +27,46 @@ async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
     else:
         known = context.state(LockState, args.locker.stateid)
         open_, owner = known.open, known.owner
-    context.recovery.check(context.client, args.reclaim)
+    context.grace.check(context.client, args.reclaim)
     if args.reclaim:
-        context.recovery.require_not_lost(context.client, open_.file, owner.name)
+        context.grace.require_not_lost(context.client, open_.file, owner.name)
     access = WRITE if wanted.exclusive else READ
-    grant = open_.grant(context.requester, access)
-    if not (grant and await grant.still_allows(context.peer, access)):
+    authorized = open_.authorized_for(context.requester, access)
+    if not (authorized and await authorized.still_allows(context.peer, access)):
         raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
     try:
-        context.current_stateid = await holdings.lock(open_, owner, wanted)
+        context.current_stateid = await state_manager.lock(open_, owner, wanted)
     except LockConflict as conflict:
         raise (NfsError(Status.RECLAIM_CONFLICT) if args.reclaim else _denied(conflict)) from None
     return context.current_stateid
 
 
 async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
-    holdings, wanted = context.server.holdings, _range(args.type, args.offset, args.length)
+    state_manager, wanted = (
+        context.server.state_manager,
+        _range(args.type, args.offset, args.length),
+    )
     require_file(context.node.kind)
-    if context.recovery.in_grace:
+    if context.grace.in_grace:
         raise NfsError(Status.GRACE)
-    grant, owner = await _open_for_lockt(context), OwnerKey(args.owner.name, context.node.handle)
+    authorized, owner = (
+        await _open_for_lockt(context),
+        OwnerKey(args.owner.name, context.node.handle),
+    )
     try:
-        await holdings.test_lock(context.client, owner, context.node.file, wanted, grant)
+        await state_manager.test_lock(
+            context.client, owner, context.node.file_key, wanted, authorized
+        )
     except LockConflict as conflict:
         raise _denied(conflict) from None
     finally:
-        await grant.close()
+        await authorized.close()
 
 
 async def op_locku(context: CompoundContext, args: wire.LockuArgs) -> StateId:
     freed = _range(args.type, args.offset, args.length)
     state = context.state(LockState, args.stateid)
-    context.current_stateid = await context.server.holdings.unlock(state, freed)
+    context.current_stateid = await context.server.state_manager.unlock(state, freed)
     return context.current_stateid
 
 

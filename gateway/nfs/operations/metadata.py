@@ -30,7 +30,7 @@ def encoder_for(context: CompoundContext, mask: list[int]) -> AttributeEncoder:
 
 
 def values_for(context: CompoundContext, stat: Stat) -> AttributeValues:
-    lease = context.server.holdings.clients.lease_seconds
+    lease = context.server.state_manager.clients.lease_seconds
     return AttributeValues(stat, context.minor_version, lease, context.wants_names)
 
 
@@ -54,8 +54,8 @@ async def op_access(context: CompoundContext, args: wire.AccessArgs) -> wire.Acc
 
 
 async def op_getattr(context: CompoundContext, args: wire.AttributeMask) -> Chunks:
-    selection = encoder_for(context, args.mask)
-    return [selection.encode(await _current_values(context, selection))]
+    encoder = encoder_for(context, args.mask)
+    return [encoder.encode(await _current_values(context, encoder))]
 
 
 async def op_verify(context: CompoundContext, args: Fattr) -> None:
@@ -75,28 +75,28 @@ async def op_setattr(context: CompoundContext, args: wire.SetAttrArgs) -> wire.A
 
     async def resize() -> None:
         if changes.size is not None:
-            async with open_for_stateid(context, node, args.stateid, WRITE) as grant:
-                await grant.resize(changes.size)
+            async with open_for_stateid(context, node, args.stateid, WRITE) as authorized:
+                await authorized.resize(changes.size)
 
     # Linux sends "now" as the time along with each truncation, which sets that time anyway. Left
     # to the open alone, it works whatever became of the file's name or permissions.
     rest = replace(changes, size=None)
     if changes.size is not None and is_only_touch(args.attributes):
         rest = NewAttributes()
-    await (resize() if rest == NewAttributes() else editor.change(rest, resize))
+    await (resize() if rest == NewAttributes() else editor.set_attributes(rest, resize))
     return wire.AttributeMask(args.attributes.mask)
 
 
-async def _current_values(context: CompoundContext, selection: AttributeEncoder) -> AttributeValues:
-    source = values_for(context, await context.node.stat())
-    await selection.complete(source, context.node)
-    return source
+async def _current_values(context: CompoundContext, encoder: AttributeEncoder) -> AttributeValues:
+    attrs = values_for(context, await context.node.stat())
+    await encoder.complete(attrs, context.node)
+    return attrs
 
 
 async def _are_same(context: CompoundContext, claimed: Fattr) -> bool:
-    selection = encoder_for(context, claimed.mask)
-    if selection.bits != bits_in(claimed.mask):
+    encoder = encoder_for(context, claimed.mask)
+    if encoder.bits != bits_in(claimed.mask):
         raise NfsError(Status.ATTRNOTSUPP)
-    if selection.bits >> Attr.RDATTR_ERROR & 1:
+    if encoder.bits >> Attr.RDATTR_ERROR & 1:
         raise NfsError(Status.INVAL)
-    return selection.values(await _current_values(context, selection)) == claimed.values
+    return encoder.values(await _current_values(context, encoder)) == claimed.values

@@ -51,18 +51,20 @@ async def op_create(context: CompoundContext, args: wire.CreateArgs) -> wire.Cre
     if attributes.size is not None:
         raise NfsError(Status.INVAL)
     target = args.what.target if isinstance(args.what, wire.Symlink) else b""
-    changing = await ChangeInfoBuilder.of(directory)
-    context.move_to(
-        await directory.editor().make(name, NewObject(_KINDS[type(args.what)], attributes, target))
+    change_info = await ChangeInfoBuilder.of(directory)
+    context.set_current(
+        await directory.editor().create(
+            name, NewObject(_KINDS[type(args.what)], attributes, target)
+        )
     )
-    return wire.CreateResult(await changing.done(), args.attributes.mask)
+    return wire.CreateResult(await change_info.done(), args.attributes.mask)
 
 
 async def op_remove(context: CompoundContext, args: Name) -> ChangeInfo:
     directory, name = context.node, decode_name(args.name)
-    changing = await ChangeInfoBuilder.of(directory)
+    change_info = await ChangeInfoBuilder.of(directory)
     await directory.editor().remove(name)
-    return await changing.done()
+    return await change_info.done()
 
 
 async def op_rename(context: CompoundContext, args: wire.RenameArgs) -> wire.RenameResult:
@@ -75,10 +77,10 @@ async def op_rename(context: CompoundContext, args: wire.RenameArgs) -> wire.Ren
 
 async def op_link(context: CompoundContext, args: Name) -> ChangeInfo:
     file, directory, name = context.saved_node, context.node, decode_name(args.name)
-    changing = await ChangeInfoBuilder.of(directory)
+    change_info = await ChangeInfoBuilder.of(directory)
     await directory.editor().link(name, file)
-    return await changing.done()
+    return await change_info.done()
 
 
 async def op_readlink(context: CompoundContext, args: Void) -> wire.LinkTarget:
-    return wire.LinkTarget(await context.node.read_link())
+    return wire.LinkTarget(await context.node.readlink())

@@ -19,22 +19,26 @@ from gateway.view.interface.node import Kind, Node, require_file
 @dataclass(slots=True)
 class _OpenOutcome:
     node: Node
-    grant: AuthorizedOpen
+    authorized: AuthorizedOpen
     change: ChangeInfo = field(default_factory=lambda: ChangeInfo(False, 0, 0))
     attributes_set: list[int] = field(default_factory=list)
 
 
 async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenResult:
-    holdings, access, node = context.server.holdings, _share_access(args.access), context.node
+    state_manager, access, node = (
+        context.server.state_manager,
+        _share_access(args.access),
+        context.node,
+    )
     if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ClaimNull)):
         raise NfsError(Status.INVAL)
-    context.recovery.check(context.client, isinstance(args.claim, wire.ClaimPrevious))
-    holdings.opens.require_room_to_open(context.client)
-    async with holdings.opening(context.client, may_create=args.create is not None):
+    context.grace.check(context.client, isinstance(args.claim, wire.ClaimPrevious))
+    state_manager.states.require_room_to_open(context.client)
+    async with state_manager.opening(context.client, may_create=args.create is not None):
         opened = await _open_by_claim(context, node, args, access)
         owner = OwnerKey(args.owner.name, opened.node.handle)
-        state = await holdings.add_open(
-            context.client, owner, opened.node, context.requester, opened.grant
+        state = await state_manager.add_open(
+            context.client, owner, opened.node, context.requester, opened.authorized
         )
     context.current, context.current_stateid = opened.node, state.stateid
     return wire.OpenResult(
@@ -48,12 +52,12 @@ async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenRes
 
 async def op_open_downgrade(context: CompoundContext, args: wire.OpenDowngradeArgs) -> StateId:
     state, access = context.state(OpenState, args.stateid), _share_access(args.access)
-    context.current_stateid = await context.server.holdings.downgrade(state, access, args.deny)
+    context.current_stateid = await context.server.state_manager.downgrade(state, access, args.deny)
     return context.current_stateid
 
 
 async def op_close(context: CompoundContext, args: wire.CloseArgs) -> StateId:
-    await context.server.holdings.close(context.state(OpenState, args.stateid))
+    await context.server.state_manager.close(context.state(OpenState, args.stateid))
     context.current_stateid = None
     return INVALID_STATEID
 
@@ -62,7 +66,7 @@ async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire
     statuses: list[int] = []
     for stateid in args.stateids:
         try:
-            context.server.holdings.opens.find(context.client, stateid)
+            context.server.state_manager.states.find(context.client, stateid)
             statuses.append(Status.OK)
         except NfsError as error:
             statuses.append(error.status)
@@ -70,17 +74,17 @@ async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire
 
 
 async def op_free_stateid(context: CompoundContext, args: StateId) -> None:
-    opens, stateid = context.server.holdings.opens, context.stateid(args)
+    states, stateid = context.server.state_manager.states, context.stateid(args)
     if context.client.revoked.pop(stateid.other, None):
-        context.recovery.note_change(context.client)
+        context.grace.mark_outdated(context.client)
         return
-    state = opens.find(context.client, stateid)
+    state = states.find(context.client, stateid)
     if not isinstance(state, LockState) or state.ranges:  # RFC 8881 18.38.3
         raise NfsError(Status.LOCKS_HELD)
     # No filehandle came first, at which a wrong flavor would have been refused.
     if context.flavor not in state.open.node.flavors and not context.is_machine_of(context.client):
         raise NfsError(Status.WRONG_CRED)
-    opens.remove(state)
+    states.remove(state)
 
 
 async def _open_by_claim(
@@ -89,7 +93,7 @@ async def _open_by_claim(
     match args.claim:
         case wire.ClaimNull(name):
             # A file that another client is just creating is shared with nobody for a moment.
-            async with context.server.holdings.turns[node.file, name]:
+            async with context.server.state_manager.file_mutexes[node.file_key, name]:
                 return await _claim_null(context, decode_name(name), args, access)
         case wire.ClaimFh():
             return _OpenOutcome(node, await _open_existing(context, node, access, args.deny))
@@ -105,7 +109,9 @@ async def _open_existing(
     context: CompoundContext, node: Node, access: int, deny: int, was_open: bool = False
 ) -> AuthorizedOpen:
     require_file(node.kind)
-    await context.server.holdings.require_shareable(context.client, node.file, access, deny)
+    await context.server.state_manager.require_shareable(
+        context.client, node.file_key, access, deny
+    )
     return await node.open(access, deny, was_open)
 
 
@@ -138,11 +144,11 @@ async def _claim_null(
     context: CompoundContext, name: str, args: wire.OpenArgs, access: int
 ) -> _OpenOutcome:
     directory, how = context.node, args.create
-    changing = await ChangeInfoBuilder.of(directory)
+    change_info = await ChangeInfoBuilder.of(directory)
     if how is None:
         file = await lookup_existing(directory, name)
         return _OpenOutcome(
-            file, await _open_looked_up(context, file, access, args.deny), changing.unchanged()
+            file, await _open_looked_up(context, file, access, args.deny), change_info.unchanged()
         )
 
     given = Fattr([], b"") if isinstance(how, wire.Exclusive) else how.attributes
@@ -153,23 +159,23 @@ async def _claim_null(
         new = NewObject(Kind.FILE, attributes, verifier=verifier)
         try:
             needed = access | WRITE * bool(attributes.size)
-            node, grant = await directory.editor().make_and_open(name, new, needed, args.deny)
+            node, authorized = await directory.editor().open_create(name, new, needed, args.deny)
         except FileError as error:
             if error.fault is not Fault.EXISTS or isinstance(how, wire.Guarded):
                 raise
             # A name in another case is not found, and so stays an error.
             node = await _lookup_or_none(directory, name)
-            if node is None or (verifier and not await node.was_made_with(verifier)):
+            if node is None or (verifier and not await node.matches_create_verifier(verifier)):
                 raise
         else:
-            await _set_initial_size(grant, attributes.size or None, access)
-            return _OpenOutcome(node, grant, await changing.done(), given.mask)
+            await _set_initial_size(authorized, attributes.size or None, access)
+            return _OpenOutcome(node, authorized, await change_info.done(), given.mask)
     # RFC 8881 18.16.3: of the attributes, a file that exists takes only a size of zero.
     truncates = attributes.size == 0 and not verifier
-    grant = await _open_looked_up(context, node, access | WRITE * truncates, args.deny)
-    await _set_initial_size(grant, 0 if truncates else None, access)
+    authorized = await _open_looked_up(context, node, access | WRITE * truncates, args.deny)
+    await _set_initial_size(authorized, 0 if truncates else None, access)
     mask = given.mask if verifier else bitmap_of(truncates << Attr.SIZE)
-    return _OpenOutcome(node, grant, changing.unchanged(), mask)
+    return _OpenOutcome(node, authorized, change_info.unchanged(), mask)
 
 
 async def _lookup_or_none(directory: Node, name: str) -> Node | None:
@@ -181,14 +187,14 @@ async def _lookup_or_none(directory: Node, name: str) -> Node | None:
         return None
 
 
-async def _set_initial_size(grant: AuthorizedOpen, size: int | None, access: int) -> None:
+async def _set_initial_size(authorized: AuthorizedOpen, size: int | None, access: int) -> None:
     """Set the size, and keep only the access that was asked for."""
     try:
         if size is not None:
-            await grant.resize(size)
-        await grant.narrow(access, grant.deny)
+            await authorized.resize(size)
+        await authorized.downgrade(access, authorized.deny)
     except BaseException:
-        await grant.close()
+        await authorized.close()
         raise
 
 

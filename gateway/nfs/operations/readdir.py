@@ -24,25 +24,25 @@ _RESULT_HEADER = 8
 
 
 async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
-    node, selection = context.node, encoder_for(context, args.mask)
+    node, encoder = context.node, encoder_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
     # Clients ask for much, but most folders are small and need no place among the large replies.
     large_below = max(room - SMALL_REPLY, 0)
     items: list[bytes] = []
-    minor, lease = context.minor_version, context.server.holdings.clients.lease_seconds
+    minor, lease = context.minor_version, context.server.state_manager.clients.lease_seconds
     previous, by_name = None, context.wants_names
-    async with aclosing(node.entries(args.cookie, selection.needs_acl)) as batches:
+    async with aclosing(node.readdir(args.cookie, encoder.needs_acl)) as batches:
         async for batch in batches:
             if items:
-                await context.ticket.give_way()
+                await context.permit.yield_step()
             for entry in batch:
                 cookie, name, stat, acl = entry
-                if stat and (acl or not selection.needs_acl) and not selection.needs_usage:
-                    encoded = selection.encode(
+                if stat and (acl or not encoder.needs_acl) and not encoder.needs_usage:
+                    encoded = encoder.encode(
                         AttributeValues(stat, minor, lease, by_name, acl or NO_ACL)
                     )
                 else:
-                    encoded = await _encode_with_more(context, selection, entry)
+                    encoded = await _encode_with_more(context, encoder, entry)
                 item = _follows_with_cookie(True, cookie) + xdr.opaque(name.encode()) + encoded
                 room -= len(item)
                 if room < 0:
@@ -51,7 +51,7 @@ async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
                     return _reply(items, at_end=False)
                 if room < large_below:
                     large_below = 0
-                    await context.make_room(SMALL_REPLY)
+                    await context.reserve_reply(SMALL_REPLY)
                 items.append(item)
                 previous = cookie
     return _reply(items, at_end=room >= 0)
@@ -64,14 +64,14 @@ def _reply(items: list[bytes], at_end: bool) -> Chunks:
 
 
 async def _encode_with_more(
-    context: CompoundContext, selection: AttributeEncoder, entry: DirEntry
+    context: CompoundContext, encoder: AttributeEncoder, entry: DirEntry
 ) -> bytes:
     try:
         node = await context.node.lookup(entry.name)
-        source = values_for(context, entry.stat or await node.stat())
-        await selection.complete(source, node)
+        attrs = values_for(context, entry.stat or await node.stat())
+        await encoder.complete(attrs, node)
     except FileError as error:
-        if not selection.bits >> Attr.RDATTR_ERROR & 1:
+        if not encoder.bits >> Attr.RDATTR_ERROR & 1:
             raise
         return encode.encode_failure(STATUS_OF[error.fault])
-    return selection.encode(source)
+    return encoder.encode(attrs)

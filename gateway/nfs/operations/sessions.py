@@ -26,12 +26,14 @@ async def op_exchange_id(
         # No error of this operation says "access denied", so a stranger is told at the first
         # filehandle. Until then it can neither pose as a real client nor use up their places.
         origin, args.owner = STRANGERS, b"\0".join((b"stranger", origin.encode(), args.owner))
-    service = await server.services.at(context.peer.reached, may_take=origin != STRANGERS)
-    known = server.holdings.clients.of_owner(service, args.owner)
+    instance = await server.instances.at(context.peer.reached, may_take=origin != STRANGERS)
+    known = server.state_manager.clients.of_owner(instance, args.owner)
     # Another principal's claim to the name is a collision (RFC 8881 18.35.4), unless it updates.
     if known and (known.principal == context.principal or args.flags & wire.UPDATE_CONFIRMED):
         state_protection.require_machine(context, known)
-    client = server.holdings.clients.exchange_id(service, args, context.principal, origin, agreed)
+    client = server.state_manager.clients.exchange_id(
+        instance, args, context.principal, origin, agreed
+    )
     return wire.ExchangeIdResult(
         client_id=client.id,
         sequence=(client.sequence + 1) % 2**32,
@@ -39,7 +41,7 @@ async def op_exchange_id(
         protection=client.protection or wire.NoProtection(),
         server_minor_id=0,
         # RFC 8881 2.10.4, 2.10.5: addresses share their filehandles, but not their sessions.
-        server_major_id=server.server_id + service.name.encode(),
+        server_major_id=server.server_id + instance.name.encode(),
         server_scope=server.server_id,
         implementation=[],
     )
@@ -48,7 +50,7 @@ async def op_exchange_id(
 async def op_create_session(
     context: CompoundContext, args: wire.CreateSessionArgs
 ) -> wire.CreateSessionResult:
-    clients = context.server.holdings.clients
+    clients = context.server.state_manager.clients
     client = clients.client(args.client_id)
     state_protection.require_machine(context, client)
     if not client.is_confirmed:
@@ -60,7 +62,7 @@ async def op_create_session(
 
 
 async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire.SequenceResult:
-    session = context.server.holdings.clients.session(args.session_id)
+    session = context.server.state_manager.clients.session(args.session_id)
     if session.client.protection and context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
     slot = session.slot(args.slot)
@@ -75,7 +77,7 @@ async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire
         raise NfsError(Status.REP_TOO_BIG_TO_CACHE)
     is_retry = slot.is_retry(args.sequence, context.requester)
     session.bind(context.connection)
-    context.server.holdings.clients.renew(session.client)
+    context.server.state_manager.clients.renew(session.client)
     if is_retry and slot.reply:
         raise CachedReply(slot.reply)
     if is_retry:
@@ -96,7 +98,7 @@ async def op_bind_conn_to_session(
         raise NfsError(Status.NOT_ONLY_OP)
     if args.direction not in _DIRECTIONS:
         raise NfsError(Status.INVAL)
-    session = context.server.holdings.clients.session(args.session_id)
+    session = context.server.state_manager.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     session.bind(context.connection)
     return wire.BindConnToSession(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
@@ -110,17 +112,17 @@ async def op_backchannel_ctl(context: CompoundContext, args: wire.CallbackParms)
 
 
 async def op_destroy_session(context: CompoundContext, args: wire.DestroySessionArgs) -> None:
-    session = context.server.holdings.clients.session(args.session_id)
+    session = context.server.state_manager.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     if session is context.session and context.index != context.count - 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
-    context.server.holdings.clients.destroy_session(session)
+    context.server.state_manager.clients.destroy_session(session)
 
 
 async def op_destroy_clientid(context: CompoundContext, args: wire.DestroyClientIdArgs) -> None:
-    clients = context.server.holdings.clients
+    clients = context.server.state_manager.clients
     state_protection.require_machine(context, clients.client(args.client_id))
     clients.destroy_client(args.client_id)
 
@@ -131,4 +133,4 @@ async def op_reclaim_complete(context: CompoundContext, args: wire.ReclaimComple
     elif context.client.has_reclaimed:
         raise NfsError(Status.COMPLETE_ALREADY)
     else:
-        await context.recovery.reclaimed(context.client)
+        await context.grace.reclaim_complete(context.client)

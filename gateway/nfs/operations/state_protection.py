@@ -13,7 +13,7 @@ from gateway.nfs.wire.basics import bitmap_of, bits_in, bits_of
 from gateway.nfs.wire.numbers import Op, Status
 from gateway.view.interface.node import Node
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # Linux takes neither fewer nor more than these.
 _ENFORCED = (
@@ -50,15 +50,19 @@ def require_may_replace(context: CompoundContext, claimant: Client) -> None:
 
     So what Kerberos guards is taken from it only once its lease has run out as well.
     """
-    holdings = context.server.holdings
-    previous = holdings.clients.of_owner(*claimant.name)
-    if previous and context.flavor is Flavor.SYS and not holdings.clients.has_expired(previous):
-        states = holdings.opens.of_client(previous)
+    state_manager = context.server.state_manager
+    previous = state_manager.clients.of_owner(*claimant.name)
+    if (
+        previous
+        and context.flavor is Flavor.SYS
+        and not state_manager.clients.has_expired(previous)
+    ):
+        states = state_manager.states.of_client(previous)
         if any(isinstance(s, OpenState) and Flavor.SYS not in s.node.flavors for s in states):
             if previous.renewed_at <= claimant.renewed_at:
                 raise NfsError(Status.DELAY)
             # It has called since, so its lease will not run out.
-            _complaints.warn(
+            _warnings.warn(
                 f"refused {context.peer.address}: it uses the name of the NFS client at "
                 f"{previous.address}, which is still running"
             )
@@ -67,8 +71,8 @@ def require_may_replace(context: CompoundContext, claimant: Client) -> None:
 
 def opened_node(context: CompoundContext, handle: bytes) -> Node | None:
     """The file as its opener saw it, if the client holds it open by this handle."""
-    file = context.server.namespace.file_of(handle)
-    for state in context.server.holdings.opens.of_file(file, OpenState):
+    file = context.server.namespace.file_key_of(handle)
+    for state in context.server.state_manager.states.of_file(file, OpenState):
         if state.client is context.client and state.owner.handle == handle:
             return state.node
     return None

@@ -17,30 +17,30 @@ async def open_for_stateid(
     context: CompoundContext, node: Node, given: StateId, access: int
 ) -> AsyncIterator[AuthorizedOpen]:
     """The rights of the caller's own OPEN, or of any for its machine; else a fresh check."""
-    holdings, stateid = context.server.holdings, context.stateid(given)
+    state_manager, stateid = context.server.state_manager, context.stateid(given)
     require_file(node.kind)
     if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
-        if context.recovery.in_grace:  # A reservation against this may yet be reclaimed.
+        if context.grace.in_grace:  # A reservation against this may yet be reclaimed.
             raise NfsError(Status.GRACE)
         try:
-            await holdings.require_shareable(context.client, node.file, access, 0)
+            await state_manager.require_shareable(context.client, node.file_key, access, 0)
         except NfsError:
             raise NfsError(Status.LOCKED) from None
     else:
-        state = holdings.opens.find(context.client, stateid, node.file)
+        state = state_manager.states.find(context.client, stateid, node.file_key)
         state = state.open if isinstance(state, LockState) else state
         assert isinstance(state, OpenState)
         is_machine = context.is_machine_of(context.client)
-        grant = state.grant(None if is_machine else context.requester, access)
-        if grant and await grant.still_allows(context.peer, access):
+        authorized = state.authorized_for(None if is_machine else context.requester, access)
+        if authorized and await authorized.still_allows(context.peer, access):
             if is_machine and access == WRITE:
                 node.editor()  # Its flavor may be one that the export lets only read.
-            yield grant
+            yield authorized
             return
         if access == WRITE and not state.access & WRITE:
             raise NfsError(Status.OPENMODE)
-    grant = await node.open(access, 0)
+    authorized = await node.open(access, 0)
     try:
-        yield grant
+        yield authorized
     finally:
-        await grant.close()
+        await authorized.close()

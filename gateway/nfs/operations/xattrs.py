@@ -39,12 +39,12 @@ async def op_listxattrs(context: CompoundContext, args: wire.ListArgs) -> wire.L
 async def op_setxattr(context: CompoundContext, args: wire.SetArgs) -> ChangeInfo:
     if args.option not in _MUST_EXIST:
         raise NfsError(Status.INVAL)
-    changing = await ChangeInfoBuilder.of(context.node)
+    change_info = await ChangeInfoBuilder.of(context.node)
     await context.node.editor().set_xattr(args.name, args.value, _MUST_EXIST[args.option])
-    return await changing.done()
+    return await change_info.done()
 
 
 async def op_removexattr(context: CompoundContext, args: Name) -> ChangeInfo:
-    changing = await ChangeInfoBuilder.of(context.node)
+    change_info = await ChangeInfoBuilder.of(context.node)
     await context.node.editor().set_xattr(args.name, None, must_exist=True)
-    return await changing.done()
+    return await change_info.done()

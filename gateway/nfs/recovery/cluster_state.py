@@ -17,7 +17,7 @@ class HeldStateRecords(Protocol):
     async def is_free(self, file: bytes, wanted: HeldState) -> bool:
         """Of what the clients of other addresses hold, or may yet reclaim."""
 
-    async def hold(self, file: bytes, holding: HeldState, is_checked: bool) -> bool:
+    async def hold(self, file: bytes, held_state: HeldState, is_checked: bool) -> bool:
         """With `is_checked`, only if it is free."""
 
 
@@ -31,15 +31,15 @@ class ClusterState:
         self,
         records: HeldStateRecords | None = None,
         held: Callable[[bytes], HeldState] = lambda file: NOTHING_HELD,
-        recovery: GracePeriod | None = None,
+        grace: GracePeriod | None = None,
     ) -> None:
-        self._recovery = recovery
+        self._grace = grace
         self._records = records
         self._held = held
-        self._turns = KeyedMutexes()
+        self._file_mutexes = KeyedMutexes()
         self._written: dict[bytes, HeldState] = {}
         # After a failure there is no telling what the record says.
-        self._doubtful: set[bytes] = set()
+        self._in_doubt: set[bytes] = set()
 
     async def is_free(self, file: bytes, wanted: HeldState) -> bool:
         return not self._records or await self._records.is_free(file, wanted)
@@ -52,45 +52,43 @@ class ClusterState:
         if not self._records:
             yield
             return
-        async with self._turns[file]:
+        async with self._file_mutexes[file]:
             try:
                 if not await self._write(file, wanted(), is_checked=True):
                     raise refusal
                 yield
             except Exception:
-                await self._write_what_is(file)
+                await self._write_current(file)
                 raise
 
-    async def settle(self, file: bytes) -> None:
+    async def sync(self, file: bytes) -> None:
         """Call when less of the file may be held than before."""
         if self._records:
-            async with self._turns[file]:
-                await self._write_what_is(file)
+            async with self._file_mutexes[file]:
+                await self._write_current(file)
 
-    async def keep_settling(self) -> None:
+    async def keep_retrying(self) -> None:
         while True:
             await asyncio.sleep(_RETRY_SECONDS)
-            for file in list(self._doubtful):
-                await self.settle(file)
+            for file in list(self._in_doubt):
+                await self.sync(file)
 
-    async def _write_what_is(self, file: bytes) -> None:
+    async def _write_current(self, file: bytes) -> None:
         with suppress(FileError):
             await self._write(file, self._held(file), is_checked=False)
 
-    async def _write(self, file: bytes, holding: HeldState, is_checked: bool) -> bool:
-        if holding == self._written.get(file, NOTHING_HELD) and file not in self._doubtful:
+    async def _write(self, file: bytes, held_state: HeldState, is_checked: bool) -> bool:
+        if held_state == self._written.get(file, NOTHING_HELD) and file not in self._in_doubt:
             return True
         assert self._records
-        self._doubtful.add(file)
-        if (
-            self._recovery
-        ):  # Whoever has lost something must not reclaim it once others may have it.
-            await self._recovery.record_losses()
-        if not await self._records.hold(file, holding, is_checked):
+        self._in_doubt.add(file)
+        if self._grace:  # Whoever has lost something must not reclaim it once others may have it.
+            await self._grace.persist_revocations()
+        if not await self._records.hold(file, held_state, is_checked):
             return False
-        self._doubtful.remove(file)
-        if holding == NOTHING_HELD:
+        self._in_doubt.remove(file)
+        if held_state == NOTHING_HELD:
             self._written.pop(file, None)
         else:
-            self._written[file] = holding
+            self._written[file] = held_state
         return True

@@ -29,7 +29,7 @@ class GracePeriod:
         # A client notices a restart only as soon as the lease that it was given makes it call.
         self._grace_seconds = max(lease_seconds, client_records.longest_lease(stored))
         self._after_grace = after_grace
-        self._all_are_back = asyncio.Event()
+        self._all_reclaimed = asyncio.Event()
         self._awaited = client_records.holders(stored)
         self._stored = client_records.by_key(stored)
         # Those whose records are out of date. None is for one that has lost all it held.
@@ -38,8 +38,8 @@ class GracePeriod:
         )
         self._is_recording = False
         # Records whose statement has failed, so that they may be stored or not.
-        self._doubtful: dict[bytes, set[bytes]] = {}
-        self._writing = asyncio.Lock()
+        self._in_doubt: dict[bytes, set[bytes]] = {}
+        self._records_mutex = asyncio.Lock()
         if self._awaited:
             log.info("waiting for %d clients to reclaim their open files", len(self._awaited))
 
@@ -60,43 +60,43 @@ class GracePeriod:
         if client_records.of_lost_locks(key, file, owner) in self._stored.get(key, ()):
             raise NfsError(Status.RECLAIM_BAD)
 
-    async def remember(self, client: RecordedClient) -> None:
+    async def persist_client(self, client: RecordedClient) -> None:
         """Call before the client is told of new state."""
-        await self.record_losses()
+        await self.persist_revocations()
         key = key_of(client)
         if (record := self._of_holder(key)) not in self._stored.get(key, ()):
-            async with self._writing:
+            async with self._records_mutex:
                 if not (record in self._stored.get(key, ()) or client.is_gone):
                     await self._store({key: self._due(key, client)}, flush=bool(client.revoked))
 
-    async def forget_if_idle(self, client: RecordedClient) -> None:
+    async def remove_idle_client(self, client: RecordedClient) -> None:
         if not client.is_idle:
             return
-        async with self._writing:
+        async with self._records_mutex:
             key = key_of(client)
             if client.is_idle and key in self._stored and key not in self._awaited:
                 with suppress(FileError):  # At worst a restart waits for it in vain.
                     await self._store({key: set()}, flush=False)
 
-    def note_loss(self, client: RecordedClient) -> None:
+    def mark_revoked(self, client: RecordedClient) -> None:
         """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
         self._outdated[key := key_of(client)] = None
         self._awaited.discard(key)
         if not self._awaited:
-            self._all_are_back.set()
+            self._all_reclaimed.set()
 
-    def note_change(self, client: RecordedClient) -> None:
+    def mark_outdated(self, client: RecordedClient) -> None:
         """Its records are out of date: it has lost locks, say, or let go of lost ones."""
         key = key_of(client)
         # One that has missed the grace period stays off the record until it has said so.
         if not client.is_gone and (client.has_reclaimed or key in self._awaited):
             self._outdated.setdefault(key, client)
 
-    async def record_losses(self) -> None:
+    async def persist_revocations(self) -> None:
         """Until this has succeeded, nothing may go to others. Not even a power cut may undo it."""
         if not (self._outdated or self._is_recording):
             return
-        async with self._writing:
+        async with self._records_mutex:
             outdated, self._outdated, self._is_recording = self._outdated, {}, True
             try:
                 due = {key: self._due(key, client) for key, client in outdated.items()}
@@ -107,30 +107,30 @@ class GracePeriod:
             finally:
                 self._is_recording = False
 
-    async def reclaimed(self, client: RecordedClient) -> None:
+    async def reclaim_complete(self, client: RecordedClient) -> None:
         if client.states:
-            await self.remember(client)
+            await self.persist_client(client)
         client.has_reclaimed = True
         if (key := key_of(client)) in self._awaited:
             self._awaited.remove(key)
             if self._stored[key] != {self._of_holder(key)}:  # It has heard of all that was lost.
-                self.note_change(client)
+                self.mark_outdated(client)
         if not self._awaited:
-            self._all_are_back.set()
-        await self.forget_if_idle(client)
+            self._all_reclaimed.set()
+        await self.remove_idle_client(client)
 
     async def run_grace(self) -> None:
         if self.in_grace:
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._grace_seconds):
-                    await self._all_are_back.wait()
+                    await self._all_reclaimed.wait()
         # Those who have reclaimed only a part are put on record again when they say that it is all.
         if late := self._awaited:
             log.warning("%d clients did not reclaim their state in time", len(late))
         self._outdated, self._awaited = self._outdated | dict.fromkeys(late), set()
         while True:
             try:
-                await self.record_losses()
+                await self.persist_revocations()
                 if self._after_grace:
                     await self._after_grace()
                 return
@@ -156,7 +156,7 @@ class GracePeriod:
         new: list[bytes] = []
         old: list[bytes] = []
         for key, records in due.items():
-            stored, doubtful = self._stored.get(key, set()), self._doubtful.setdefault(key, set())
+            stored, doubtful = self._stored.get(key, set()), self._in_doubt.setdefault(key, set())
             doubtful |= stored ^ records
             stored &= records
             new += records - stored
@@ -167,7 +167,7 @@ class GracePeriod:
         if old:
             await self._records.remove_clients(old, flush)
         for key, records in due.items():
-            del self._doubtful[key]
+            del self._in_doubt[key]
             if records:
                 self._stored[key] = records
             else:

@@ -14,33 +14,33 @@ from gateway.nfs.recovery.grace import GracePeriod
 class ServerInstance:
     # Its address. Empty on a gateway that shares no database, whose addresses are all one.
     name: str
-    recovery: GracePeriod
-    reservations: ClusterState = field(default_factory=ClusterState)
+    grace: GracePeriod
+    cluster_state: ClusterState = field(default_factory=ClusterState)
 
 
 class ServerInstances(Protocol):
     async def at(self, address: str, may_take: bool) -> ServerInstance:
         """For a client that has connected to this address."""
 
-    def held(self) -> list[ServerInstance]: ...
+    def owned(self) -> list[ServerInstance]: ...
 
     def running(self) -> contextlib.AbstractAsyncContextManager[None]: ...
 
 
 class StandaloneInstance:
-    def __init__(self, recovery: GracePeriod) -> None:
-        self._service = ServerInstance("", recovery)
+    def __init__(self, grace: GracePeriod) -> None:
+        self._instance = ServerInstance("", grace)
 
     async def at(self, address: str, may_take: bool) -> ServerInstance:
-        return self._service
+        return self._instance
 
-    def held(self) -> list[ServerInstance]:
-        return [self._service]
+    def owned(self) -> list[ServerInstance]:
+        return [self._instance]
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         timer = BackgroundTasks()
-        timer.start(self._service.recovery.run_grace())
+        timer.start(self._instance.grace.run_grace())
         try:
             yield
         finally:

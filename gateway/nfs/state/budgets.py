@@ -18,12 +18,12 @@ class StateBudget:
         self._used = 0
         self._by_address: Counter[str] = Counter()
 
-    def room(self, address: str) -> int:
+    def available(self, address: str) -> int:
         parts = limits.STRANGERS_PARTS if address == STRANGERS else limits.ADDRESS_PARTS
         return min(self._total - self._used, self._total // parts - self._by_address[address])
 
     def require(self, address: str, refusal: Status, amount: int = 1) -> None:
-        if amount > self.room(address):
+        if amount > self.available(address):
             whose = "in all" if self._used + amount > self._total else "for one address"
             raise LimitError(refusal, f"{self._what} {whose}")
 

@@ -109,7 +109,7 @@ _MAX_EXPORT_USES = 1024
 @dataclass(slots=True, eq=False)
 class Client:
     id: int
-    service: ServerInstance
+    instance: ServerInstance
     owner: bytes
     verifier: bytes
     principal: Hashable
@@ -135,18 +135,18 @@ class Client:
     revoked: dict[bytes, RevokedLocks] = field(default_factory=dict)
     retries: Retries = field(default_factory=Retries)
     # For administrators to see.
-    visits: dict[ExportUse, float] = field(default_factory=dict)
+    export_uses: dict[ExportUse, float] = field(default_factory=dict)
     asked_for_88: bool = False
 
     @property
     def name(self) -> tuple[ServerInstance, bytes]:
         """A machine that mounts two service addresses is a client of each."""
-        return self.service, self.owner
+        return self.instance, self.owner
 
     @property
     def is_idle(self) -> bool:
         return not (self.states or self.opening or self.is_gone)
 
-    def note(self, visit: ExportUse) -> None:
-        if len(self.visits) < _MAX_EXPORT_USES or visit in self.visits:
-            self.visits[visit] = time.time()
+    def record_use(self, use: ExportUse) -> None:
+        if len(self.export_uses) < _MAX_EXPORT_USES or use in self.export_uses:
+            self.export_uses[use] = time.time()

@@ -26,19 +26,19 @@ class ClientTable:
         self._confirmed: dict[tuple[ServerInstance, bytes], Client] = {}
         self._unconfirmed: dict[tuple[ServerInstance, bytes], Client] = {}
         self._sessions: dict[bytes, Session] = {}
-        self._client_ration = StateBudget("clients", limits.MAX_CLIENTS)
-        self._session_ration = StateBudget("sessions", limits.MAX_SESSIONS)
-        self._cache_ration = StateBudget("cached replies", limits.MAX_REPLY_CACHE)
+        self._client_budget = StateBudget("clients", limits.MAX_CLIENTS)
+        self._session_budget = StateBudget("sessions", limits.MAX_SESSIONS)
+        self._cache_budget = StateBudget("cached replies", limits.MAX_REPLY_CACHE)
 
     def exchange_id(
         self,
-        service: ServerInstance,
+        instance: ServerInstance,
         args: wire.ExchangeIdArgs,
         principal: Hashable,
         address: str,
         protection: wire.MachineCredential | None = None,
     ) -> Client:
-        known = self._confirmed.get((service, args.owner))
+        known = self._confirmed.get((instance, args.owner))
         if args.flags & wire.UPDATE_CONFIRMED:
             if known is None:
                 raise NfsError(Status.NOENT)
@@ -54,15 +54,15 @@ class ClientTable:
         elif known and known.verifier == args.verifier:
             return known
         # After a client's restart its old record lasts until the new one is confirmed.
-        if earlier := self._unconfirmed.get((service, args.owner)):
+        if earlier := self._unconfirmed.get((instance, args.owner)):
             self.remove(earlier)
         # EXCHANGE_ID has no NOSPC, and on DELAY a Linux mount would try again without end.
-        self._client_ration.require(address, Status.SERVERFAULT)
-        self._client_ration.add(address, 1)
+        self._client_budget.require(address, Status.SERVERFAULT)
+        self._client_budget.add(address, 1)
         # Random, so that an id from before a restart is never taken for a current one.
         client = Client(
             secrets.randbits(64),
-            service,
+            instance,
             args.owner,
             args.verifier,
             principal,
@@ -85,11 +85,11 @@ class ClientTable:
             raise NfsError(Status.SEQ_MISORDERED)
         if args.flags & ~wire.SESSION_FLAGS:
             raise NfsError(Status.INVAL)
-        fore = negotiate_channel(args.fore, self._cache_ration.room(client.address))
+        fore = negotiate_channel(args.fore, self._cache_budget.available(client.address))
         require_usable(args.back)
         if len(client.sessions) >= limits.MAX_SESSIONS_PER_CLIENT:
             raise LimitError(Status.NOSPC, "sessions of one client")
-        self._session_ration.require(client.address, Status.NOSPC)
+        self._session_budget.require(client.address, Status.NOSPC)
         if not client.is_confirmed:
             if previous := self._confirmed.get(client.name):
                 self.remove(previous)
@@ -116,11 +116,11 @@ class ClientTable:
             raise NfsError(Status.STALE_CLIENTID)
         return client
 
-    def of_owner(self, service: ServerInstance, owner: bytes) -> Client | None:
-        return self._confirmed.get((service, owner))
+    def of_owner(self, instance: ServerInstance, owner: bytes) -> Client | None:
+        return self._confirmed.get((instance, owner))
 
-    def of_service(self, service: ServerInstance) -> list[Client]:
-        return [client for client in self._by_id.values() if client.service is service]
+    def of_instance(self, instance: ServerInstance) -> list[Client]:
+        return [client for client in self._by_id.values() if client.instance is instance]
 
     def session(self, session_id: bytes) -> Session:
         if session_id not in self._sessions:
@@ -160,10 +160,10 @@ class ClientTable:
             self.destroy_session(session)
         del self._by_id[client.id]
         del (self._confirmed if client.is_confirmed else self._unconfirmed)[client.name]
-        self._client_ration.add(client.address, -1)
+        self._client_budget.add(client.address, -1)
         client.is_gone = True
         self._on_gone(client)
 
     def _count(self, session: Session, sign: int) -> None:
-        self._session_ration.add(session.client.address, sign)
-        self._cache_ration.add(session.client.address, sign * session.cache_size)
+        self._session_budget.add(session.client.address, sign)
+        self._cache_budget.add(session.client.address, sign * session.cache_size)

@@ -24,7 +24,7 @@ class Retries:
     def __bool__(self) -> bool:
         return bool(self._tries)
 
-    def is_hopeless(self, request: Hashable, now: float, patience: float) -> bool:
+    def count_failure(self, request: Hashable, now: float, patience: float) -> bool:
         """Count a failure. True once the request has done nothing but fail for `patience`."""
         self._expire(now)
         tries = self._tries.pop(request, None) or _Tries(now, now)

@@ -62,12 +62,14 @@ class OpenState(State):
     access: int = 0
     deny: int = 0
     # With who got each. Users who share an open-owner still have only their own rights.
-    grants: list[tuple[Requester, AuthorizedOpen]] = field(default_factory=list)
+    authorized_opens: list[tuple[Requester, AuthorizedOpen]] = field(default_factory=list)
     locks: set["LockState"] = field(default_factory=set)
 
-    def grant(self, requester: Requester | None, access: int) -> AuthorizedOpen | None:
+    def authorized_for(self, requester: Requester | None, access: int) -> AuthorizedOpen | None:
         """With None, anybody's."""
-        fitting = (g for who, g in self.grants if requester in (who, None) and g.access & access)
+        fitting = (
+            g for who, g in self.authorized_opens if requester in (who, None) and g.access & access
+        )
         return next(fitting, None)
 
 
@@ -101,8 +103,8 @@ class StateTable:
     def __init__(self) -> None:
         self._by_other: dict[bytes, State] = {}
         self._by_file: dict[tuple[bytes, type], dict[tuple[Client, OwnerKey], Any]] = {}
-        self._open_ration = StateBudget("opens", limits.MAX_OPENS)
-        self._lock_ration = StateBudget("locks", limits.MAX_LOCKS)
+        self._open_budget = StateBudget("opens", limits.MAX_OPENS)
+        self._lock_budget = StateBudget("locks", limits.MAX_LOCKS)
 
     def of_file(self, file: bytes, kind: type[S]) -> list[S]:
         return list(self._by_file.get((file, kind), {}).values())
@@ -131,12 +133,12 @@ class StateTable:
         states = self.of_file(file, LockState)
         return [held for state in states if state is not besides for held in state.ranges]
 
-    def holding(
-        self, service: ServerInstance, file: bytes, besides: LockState | None = None
+    def held_state(
+        self, instance: ServerInstance, file: bytes, besides: LockState | None = None
     ) -> HeldState:
         access, deny, locks = 0, 0, set[Range]()
         for state in self.of_file(file, OpenState):
-            if state.client.service is service:
+            if state.client.instance is instance:
                 access, deny = access | state.access, deny | state.deny
                 locks.update(*(one.ranges for one in state.locks if one is not besides))
         return HeldState(access, deny, tuple(sorted(locks)))
@@ -145,7 +147,7 @@ class StateTable:
         _require_present(client)
         if client.open_count >= limits.MAX_OPENS_PER_CLIENT:
             raise LimitError(Status.NOSPC, "opens of one client")
-        self._open_ration.require(client.address, Status.NOSPC)
+        self._open_budget.require(client.address, Status.NOSPC)
 
     def require_room_to_hold(self, state: LockState, ranges: list[Range]) -> None:
         """Holding no more than before is always allowed."""
@@ -162,7 +164,7 @@ class StateTable:
         ):
             if count > most:
                 raise LimitError(_TOO_MANY_LOCKS, what)
-        self._lock_ration.require(client.address, _TOO_MANY_LOCKS, more)
+        self._lock_budget.require(client.address, _TOO_MANY_LOCKS, more)
 
     def add(self, state: S) -> S:
         _require_present(state.client)
@@ -177,15 +179,15 @@ class StateTable:
     def recount(self, state: State) -> None:
         """Call when its grants or ranges have changed. Each counts, and so does a bare stateid."""
         assert isinstance(state, OpenState | LockState)
-        parts = state.grants if isinstance(state, OpenState) else state.ranges
+        parts = state.authorized_opens if isinstance(state, OpenState) else state.ranges
         more = (max(len(parts), 1) if state.is_live else 0) - state.weight
         state.weight += more
         if isinstance(state, OpenState):
             state.client.open_count += more
-            self._open_ration.add(state.client.address, more)
+            self._open_budget.add(state.client.address, more)
         else:
             state.client.lock_count += more
-            self._lock_ration.add(state.client.address, more)
+            self._lock_budget.add(state.client.address, more)
 
     def find(self, client: Client, stateid: StateId, file: bytes | None = None) -> State:
         if stateid.other in client.revoked:

@@ -12,21 +12,21 @@ from gateway.policy.accounts.idmap_backends import IdMapBackend
 from gateway.policy.accounts.lookup import AccountLookup
 from gateway.smb.dcerpc.lsa import TranslatedName
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 @dataclass(frozen=True, slots=True)
 class IdMap:
-    registry: AccountLookup
+    lookup: AccountLookup
     # The first that has an id for an account decides.
-    mappings: Sequence[IdMapBackend]
+    backends: Sequence[IdMapBackend]
     config: IdentityConfig
 
     def ids(self, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
         found, left = dict[Sid, int](), list(accounts)
-        for mapping in self.mappings:
+        for backend in self.backends:
             if left := [account for account in left if account.sid not in found]:
-                found |= mapping.ids(self.registry, left)
+                found |= backend.ids(self.lookup, left)
         return found
 
     def holders(self, wanted: Collection[Principal]) -> dict[Principal, TranslatedName]:
@@ -36,8 +36,8 @@ class IdMap:
         """
         found: dict[Principal, TranslatedName] = {}
         left = set(wanted)
-        for mapping in self.mappings:
-            accounts = self.registry.by_sid(mapping.candidates(self.registry, left) if left else ())
+        for backend in self.backends:
+            accounts = self.lookup.by_sid(backend.candidates(self.lookup, left) if left else ())
             claimants: dict[Principal, list[TranslatedName]] = {}
             for sid, number in self.ids(accounts.values()).items():
                 claimants.setdefault(Principal(accounts[sid].is_group, number), []).append(
@@ -49,13 +49,13 @@ class IdMap:
                     found[one] = claimants[one][0]
                 else:
                     names = " and ".join(sorted(named.qualified for named in claimants[one]))
-                    _complaints.warn(f"{names} have the same id {one.unix_id}, so it is neither's")
+                    _warnings.warn(f"{names} have the same id {one.unix_id}, so it is neither's")
         return found
 
     def principals(self, sids: Collection[Sid]) -> dict[Sid, Principal]:
         """SIDs that the server does not know are left out."""
         unix = {sid: one for sid in sids if (one := Principal.of_unix_sid(sid))}
-        accounts = self.registry.by_sid(sids)
+        accounts = self.lookup.by_sid(sids)
         ids = self.ids(named for named in accounts.values() if named.sid not in unix)
         found = unix | {
             sid: Principal(named.is_group, ids.get(sid))
@@ -73,20 +73,20 @@ class IdMap:
 
     def by_nfs_name(self, name: str, is_group: bool) -> Sid | None:
         """The way back from `Principal.name`. The home domain's DNS name may follow it."""
-        home = self.registry.home
+        home = self.lookup.home
         bare, at, domain = name.rpartition("@")
         if at and home.dns_name and home.is_called(domain):
             name = bare
         on_unix = "Unix Group" if is_group else "Unix User"
         for domain in (home.name,) if home.dns_name else (home.name, on_unix):
-            found = self.registry.by_name(domain, [name]).get(name) if name.isprintable() else None
+            found = self.lookup.by_name(domain, [name]).get(name) if name.isprintable() else None
             if found and found.is_group == is_group:
                 return found.sid
         return None
 
     def _nfs_name(self, account: TranslatedName | None) -> str:
         """NFS clients know one domain of names. Anyone outside it goes by number."""
-        home = self.registry.home
+        home = self.lookup.home
         if account is None or not account.is_real:
             return ""
         is_at_home = rid_in(home.sid, account.sid) is not None

@@ -18,10 +18,10 @@ _SSSD_SLICES = 100
 
 class IdMapBackend(Protocol):
     def ids(
-        self, registry: AccountLookup, accounts: Collection[TranslatedName]
+        self, lookup: AccountLookup, accounts: Collection[TranslatedName]
     ) -> dict[Sid, int]: ...
 
-    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         """The accounts that might have these ids. `ids` has the last word."""
 
 
@@ -32,14 +32,14 @@ class Rid:
         self._span = span
         self._offset = span.start - base_rid
 
-    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
-        ids = {sid: rid + self._offset for sid, rid in _rids(registry, accounts).items()}
+    def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
+        ids = {sid: rid + self._offset for sid, rid in _rids(lookup, accounts).items()}
         return {sid: number for sid, number in ids.items() if number in self._span}
 
-    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         numbers = (number for number in _numbers(wanted) if number in self._span)
         rids = (number - self._offset for number in numbers)
-        return [member(registry.home.sid, rid) for rid in rids if rid < 2**32]
+        return [member(lookup.home.sid, rid) for rid in rids if rid < 2**32]
 
 
 class Sssd:
@@ -49,20 +49,20 @@ class Sssd:
         self._span = span
         self._size = slice_size
 
-    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
-        starts = _slices(registry.home.sid, self._span, self._size)
+    def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
+        starts = _slices(lookup.home.sid, self._span, self._size)
         return {
             sid: starts[rid // self._size] + rid % self._size
-            for sid, rid in _rids(registry, accounts).items()
+            for sid, rid in _rids(lookup, accounts).items()
             if rid // self._size < len(starts)
         }
 
-    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
-        for index, start in enumerate(_slices(registry.home.sid, self._span, self._size)):
+    def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
+        for index, start in enumerate(_slices(lookup.home.sid, self._span, self._size)):
             for number in _numbers(wanted):
                 rid = index * self._size + number - start
                 if start <= number < start + self._size and rid < 2**32:
-                    yield member(registry.home.sid, rid)
+                    yield member(lookup.home.sid, rid)
 
 
 @functools.lru_cache(maxsize=16)
@@ -84,20 +84,18 @@ class Rfc2307:
     def __init__(self, span: range) -> None:
         self._span = span
 
-    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
-        sids = _rids(registry, accounts)
-        found = registry.directory.accounts("objectSid", sids) if registry.directory else ()
+    def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
+        sids = _rids(lookup, accounts)
+        found = lookup.directory.accounts("objectSid", sids) if lookup.directory else ()
         return {
             a.sid: a.unix_id for a in found if a.unix_id is not None and a.unix_id in self._span
         }
 
-    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         for is_group, attribute in ((False, "uidNumber"), (True, "gidNumber")):
             numbers = _numbers(one for one in wanted if one.is_group == is_group)
             # Every member of a group may have its gidNumber too.
-            yield from (
-                n.sid for n in registry.search(attribute, numbers) if n.is_group == is_group
-            )
+            yield from (n.sid for n in lookup.search(attribute, numbers) if n.is_group == is_group)
 
 
 class Static:
@@ -113,24 +111,24 @@ class Static:
             for name, number in ids.items()
         }
 
-    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
+    def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         found: dict[Sid, int] = {}
         for account in accounts:
             names = [account.sid, account.qualified]
-            if rid_in(registry.home.sid, account.sid) is not None:
-                names += [*registry.home.spellings(account.name), account.name]
+            if rid_in(lookup.home.sid, account.sid) is not None:
+                names += [*lookup.home.spellings(account.name), account.name]
             for key in ((account.is_group, name.casefold()) for name in names):
                 if key in self._ids:
                     found.setdefault(account.sid, self._ids[key])
         return found
 
-    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
+    def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
         named = (one for one in wanted if one in self._names)
-        return filter(None, (registry.find(self._names[one], one.is_group) for one in named))
+        return filter(None, (lookup.find(self._names[one], one.is_group) for one in named))
 
 
-def _rids(registry: AccountLookup, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
-    rids = {account.sid: rid_in(registry.home.sid, account.sid) for account in accounts}
+def _rids(lookup: AccountLookup, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
+    rids = {account.sid: rid_in(lookup.home.sid, account.sid) for account in accounts}
     return {sid: rid for sid, rid in rids.items() if rid is not None}
 
 

@@ -14,76 +14,74 @@ from gateway.smb.dcerpc.lsa import TranslatedName
 
 
 class _ByName(ABC):
-    def ids(self, registry: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
+    def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         found: dict[Sid, int] = {}
         for is_group in (False, True):
             untried = {
-                a.sid: self._spellings(registry, a) for a in accounts if a.is_group == is_group
+                a.sid: self._spellings(lookup, a) for a in accounts if a.is_group == is_group
             }
             while names := {sid: left.pop(0) for sid, left in untried.items() if left}:
-                ids = self._ids_of(registry, set(names.values()), is_group)
+                ids = self._ids_of(lookup, set(names.values()), is_group)
                 for sid in (sid for sid, name in names.items() if name in ids):
                     found[sid] = ids[names[sid]]
                     del untried[sid]
         return found
 
-    def candidates(self, registry: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
-        names = self._names_of(registry, wanted)
-        yield from (named.sid for named in registry.by_name(registry.local.name, names).values())
-        if registry.directory:
+    def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
+        names = self._names_of(lookup, wanted)
+        yield from (named.sid for named in lookup.by_name(lookup.local.name, names).values())
+        if lookup.directory:
             # winbind's separator can be any character.
-            marks = rf"^{re.escape(registry.home.name)}\W|@{re.escape(registry.home.dns_name)}$"
-            names |= {re.sub(marks, "", name, flags=re.IGNORECASE) for name in names}
-            yield from (named.sid for named in registry.by_name(registry.home.name, names).values())
+            domain_marks = rf"^{re.escape(lookup.home.name)}\W|@{re.escape(lookup.home.dns_name)}$"
+            names |= {re.sub(domain_marks, "", name, flags=re.IGNORECASE) for name in names}
+            yield from (named.sid for named in lookup.by_name(lookup.home.name, names).values())
 
-    def _spellings(self, registry: AccountLookup, account: TranslatedName) -> list[str]:
-        if registry.is_in_directory(account.sid):
-            return registry.home.spellings(account.name)
-        return [account.name] if rid_in(registry.local.sid, account.sid) is not None else []
-
-    @abstractmethod
-    def _ids_of(
-        self, registry: AccountLookup, names: set[str], is_group: bool
-    ) -> dict[str, int]: ...
+    def _spellings(self, lookup: AccountLookup, account: TranslatedName) -> list[str]:
+        if lookup.is_in_directory(account.sid):
+            return lookup.home.spellings(account.name)
+        return [account.name] if rid_in(lookup.local.sid, account.sid) is not None else []
 
     @abstractmethod
-    def _names_of(self, registry: AccountLookup, wanted: Collection[Principal]) -> set[str]: ...
+    def _ids_of(self, lookup: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]: ...
+
+    @abstractmethod
+    def _names_of(self, lookup: AccountLookup, wanted: Collection[Principal]) -> set[str]: ...
 
 
 class OnServer(_ByName):
     """Samba shows its machine's users and groups as the domains S-1-22-1 and S-1-22-2."""
 
-    def _spellings(self, registry: AccountLookup, account: TranslatedName) -> list[str]:
-        return super()._spellings(registry, account) if registry.shows_unix_ids else []
+    def _spellings(self, lookup: AccountLookup, account: TranslatedName) -> list[str]:
+        return super()._spellings(lookup, account) if lookup.shows_unix_ids else []
 
-    def _ids_of(self, registry: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]:
-        twins = registry.lsa.by_name("Unix Group" if is_group else "Unix User", sorted(names))
+    def _ids_of(self, lookup: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]:
+        twins = lookup.lsa.by_name("Unix Group" if is_group else "Unix User", sorted(names))
         principals = {name: Principal.of_unix_sid(twin.sid) for name, twin in twins.items()}
         return {name: p.unix_id for name, p in principals.items() if p and p.unix_id is not None}
 
-    def _names_of(self, registry: AccountLookup, wanted: Collection[Principal]) -> set[str]:
-        sids = [one.unix_sid for one in wanted if registry.shows_unix_ids]
-        found = registry.lsa.by_sid(sids).values()
+    def _names_of(self, lookup: AccountLookup, wanted: Collection[Principal]) -> set[str]:
+        sids = [one.unix_sid for one in wanted if lookup.shows_unix_ids]
+        found = lookup.lsa.by_sid(sids).values()
         return {named.name for named in found if named.is_real}
 
 
 class OnHost(_ByName):
     """This machine's NSS, whether winbind, SSSD or anything else is behind it."""
 
-    def _spellings(self, registry: AccountLookup, account: TranslatedName) -> list[str]:
-        spellings = super()._spellings(registry, account)
-        if rid_in(registry.home.sid, account.sid) is None:
+    def _spellings(self, lookup: AccountLookup, account: TranslatedName) -> list[str]:
+        spellings = super()._spellings(lookup, account)
+        if rid_in(lookup.home.sid, account.sid) is None:
             return []
         return list(dict.fromkeys((*spellings, account.name, account.name.lower())))
 
-    def _ids_of(self, registry: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]:
+    def _ids_of(self, lookup: AccountLookup, names: set[str], is_group: bool) -> dict[str, int]:
         found = {}
         for name in names:
             with suppress(KeyError):
                 found[name] = grp.getgrnam(name).gr_gid if is_group else pwd.getpwnam(name).pw_uid
         return found
 
-    def _names_of(self, registry: AccountLookup, wanted: Collection[Principal]) -> set[str]:
+    def _names_of(self, lookup: AccountLookup, wanted: Collection[Principal]) -> set[str]:
         return {name for one in wanted if (name := name_on_host(one))}
 
 

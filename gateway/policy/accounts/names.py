@@ -15,19 +15,19 @@ class FoundUser(NamedTuple):
     uid: int | None
 
 
-def find_accounts(books: IdMap, texts: Iterable[str]) -> dict[str, Sid]:
+def find_accounts(idmap: IdMap, texts: Iterable[str]) -> dict[str, Sid]:
     """Users and groups. An @ in front asks for a group. Unknown names are left out."""
     found = {
-        text: books.registry.find(text.removeprefix("@"), text.startswith("@") or None)
+        text: idmap.lookup.find(text.removeprefix("@"), text.startswith("@") or None)
         for text in set(texts)
     }
     return {text: sid for text, sid in found.items() if sid}
 
 
-def find_user(books: IdMap, text: str) -> FoundUser | None:
+def find_user(idmap: IdMap, text: str) -> FoundUser | None:
     """By name, SID or number."""
-    if sid := books.registry.find(text, is_group=False):
-        principal = books.principals([sid]).get(sid)
+    if sid := idmap.lookup.find(text, is_group=False):
+        principal = idmap.principals([sid]).get(sid)
         if principal is None or principal.is_group:
             return None
         return FoundUser(None if Principal.of_unix_sid(sid) else sid, principal.unix_id)
@@ -35,20 +35,20 @@ def find_user(books: IdMap, text: str) -> FoundUser | None:
     return FoundUser(None, int(text)) if is_uid else None
 
 
-def name_sids(books: IdMap, sids: Sequence[Sid]) -> dict[Sid, str]:
+def name_sids(idmap: IdMap, sids: Sequence[Sid]) -> dict[Sid, str]:
     """Names that `find_accounts` takes back. A SID that has none stands for itself."""
-    found = books.registry.by_sid(sids)
+    found = idmap.lookup.by_sid(sids)
     return {
         sid: found[sid].qualified if sid in found and found[sid].is_real else sid for sid in sids
     }
 
 
-def domain_sid(books: IdMap) -> Sid:
-    return books.registry.home.sid
+def domain_sid(idmap: IdMap) -> Sid:
+    return idmap.lookup.home.sid
 
 
-def all_users(books: IdMap) -> list[FoundUser]:
+def all_users(idmap: IdMap) -> list[FoundUser]:
     """In the order of their names."""
-    users = books.registry.users()
-    uids = books.ids(users)
+    users = idmap.lookup.users()
+    uids = idmap.ids(users)
     return [FoundUser(user.sid, uids.get(user.sid)) for user in users]

@@ -9,42 +9,42 @@ from gateway.policy.accounts.idmap import IdMap
 from gateway.policy.accounts.lookup import AccountLookup
 from gateway.smb.dcerpc.lsa import Domain
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # An instance follows the slash. The others are there only if something is escaped.
 _NOT_IN_A_PERSONS_NAME = frozenset("/\\@")
 
 
-def account_of(books: IdMap, user: KerberosUser) -> Sid | None:
-    if text := books.config.principals.get(user.principal):
-        sid = books.registry.find(text, is_group=False)
+def account_of(idmap: IdMap, user: KerberosUser) -> Sid | None:
+    if text := idmap.config.principals.get(user.principal):
+        sid = idmap.lookup.find(text, is_group=False)
         if sid is None:
-            _complaints.warn(f"{user.principal} is anonymous: the server knows no user {text}")
+            _warnings.warn(f"{user.principal} is anonymous: the server knows no user {text}")
         return sid
     name, _, realm = user.principal.rpartition("@")
     account = user.account_name or name
     if account.endswith("$") or _NOT_IN_A_PERSONS_NAME.intersection(name) or not name.isprintable():
         return None
-    registry, domain = books.registry, _domain_of(books, realm, user.is_of_own_realm)
+    lookup, domain = idmap.lookup, _domain_of(idmap, realm, user.is_of_own_realm)
     if domain is None:
         return None
-    is_homes_realm = realm.casefold() == registry.home.dns_name.casefold()
+    is_homes_realm = realm.casefold() == lookup.home.dns_name.casefold()
     # Without a PAC only the directory can tell a person's ticket from a computer's.
     if not user.account_sid and (
-        books.config.require_pac or (is_homes_realm and domain != registry.home)
+        idmap.config.require_pac or (is_homes_realm and domain != lookup.home)
     ):
-        _complaints.warn(f"{user.principal} is anonymous: the ticket has no PAC")
+        _warnings.warn(f"{user.principal} is anonymous: the ticket has no PAC")
         return None
-    if domain == registry.home and registry.is_in_directory(Sid(user.account_sid)):
+    if domain == lookup.home and lookup.is_in_directory(Sid(user.account_sid)):
         return Sid(user.account_sid)
-    return _account_by_name(registry, domain, account, realm)
+    return _account_by_name(lookup, domain, account, realm)
 
 
-def _domain_of(books: IdMap, realm: str, is_own: bool) -> Domain | None:
-    registry, named = books.registry, books.config.realms.get(realm)
+def _domain_of(idmap: IdMap, realm: str, is_own: bool) -> Domain | None:
+    lookup, named = idmap.lookup, idmap.config.realms.get(realm)
     if named is None and is_own:
-        return registry.home
-    for domain in (registry.home, registry.local):
+        return lookup.home
+    for domain in (lookup.home, lookup.local):
         if named and domain.is_called(named):
             return domain
     cause = (
@@ -52,17 +52,17 @@ def _domain_of(books: IdMap, realm: str, is_own: bool) -> Domain | None:
         if named
         else "[identity.realms] gives it no domain"
     )
-    _complaints.warn(f"the principals of {realm} are anonymous: {cause}")
+    _warnings.warn(f"the principals of {realm} are anonymous: {cause}")
     return None
 
 
-def _account_by_name(registry: AccountLookup, domain: Domain, name: str, realm: str) -> Sid | None:
-    sids = {named.sid for named in registry.by_name(domain.name, [name]).values()}
+def _account_by_name(lookup: AccountLookup, domain: Domain, name: str, realm: str) -> Sid | None:
+    sids = {named.sid for named in lookup.by_name(domain.name, [name]).values()}
     if realm.casefold() == domain.dns_name.casefold():
         # A controller gives tickets under either name, whatever its case. If the two are
         # different people's, the ticket's name does not say whose it is.
-        sids |= {named.sid for named in registry.search("userPrincipalName", [f"{name}@{realm}"])}
+        sids |= {named.sid for named in lookup.search("userPrincipalName", [f"{name}@{realm}"])}
     else:  # To any other KDC, Alice is not alice.
-        accounts = registry.by_sid(sids).values()
+        accounts = lookup.by_sid(sids).values()
         sids = {one.sid for one in accounts if name in (one.name, one.name.lower())}
     return sids.pop() if len(sids) == 1 else None

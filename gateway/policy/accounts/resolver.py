@@ -41,8 +41,8 @@ class AccountResolver:
         self._worker = worker
         self._target = target
         self._config = config
-        self._mappings = [_backend(name, config, table) for name in config.mapping]
-        self._books: tuple[Pipes, IdMap] | None = None
+        self._backends = [_backend(name, config, table) for name in config.mapping]
+        self._idmap: tuple[Pipes, IdMap] | None = None
         # It outlasts the pipes, as it knows how long to leave a failing controller alone.
         self._directory: tuple[Domain, Directory | None] | None = None
 
@@ -67,7 +67,7 @@ class AccountResolver:
             self._directory[1].close()
 
     def _open(self, pipes: Pipes) -> IdMap:
-        if self._books is None or self._books[0] is not pipes:
+        if self._idmap is None or self._idmap[0] is not pipes:
             lsa = Lsa(pipes)
             local = lsa.account_domain()
             home = lsa.joined_domain() or local
@@ -77,9 +77,9 @@ class AccountResolver:
                 self._directory = home, directory
             shows_unix_ids = bool(lsa.by_sid([member(UNIX_USERS, 0)]))
             samr, directory = Samr(pipes, local.sid), self._directory[1]
-            registry = AccountLookup(lsa, samr, local, home, directory, shows_unix_ids)
-            self._books = pipes, IdMap(registry, self._mappings, self._config)
-        return self._books[1]
+            lookup = AccountLookup(lsa, samr, local, home, directory, shows_unix_ids)
+            self._idmap = pipes, IdMap(lookup, self._backends, self._config)
+        return self._idmap[1]
 
     def _directory_of(self, lsa: Lsa, local: Domain, home: Domain) -> Directory | None:
         server, credentials = self._target.server, self._target.credentials

@@ -35,14 +35,14 @@ class Claims:
         return self._is_hosts and gid not in self.gids and _host_name(gid) == name
 
 
-def unix_groups(registry: AccountLookup, groups: Collection[Sid], claims: Claims) -> set[Sid]:
+def unix_groups(lookup: AccountLookup, groups: Collection[Sid], claims: Claims) -> set[Sid]:
     """Of a group that is mapped, SAMR has said who is in it. Of the others it says nothing."""
-    if not registry.shows_unix_ids:
+    if not lookup.shows_unix_ids:
         return set()
-    lsa, local = registry.lsa, registry.local
+    lsa, local = lookup.lsa, lookup.local
     own = [sid for sid in groups if rid_in(local.sid, sid)]
-    of_domain = registry.by_sid(sid for sid in groups if registry.is_in_directory(sid)).values()
-    twins = set(OnServer().ids(registry, lsa.by_sid(own).values()).values())
+    of_domain = lookup.by_sid(sid for sid in groups if lookup.is_in_directory(sid)).values()
+    twins = set(OnServer().ids(lookup, lsa.by_sid(own).values()).values())
     sids = {member(UNIX_GROUPS, gid): gid for gid in {*twins, *claims.gids}}
     # A gid that the server does not know has no members there.
     names = {
@@ -53,7 +53,7 @@ def unix_groups(registry: AccountLookup, groups: Collection[Sid], claims: Claims
         for name, named in lsa.by_name(local.name, sorted(set(names.values()))).items()
         if named.is_group and rid_in(UNIX_GROUPS, named.sid) is None
     }
-    winbinds = _made_by_winbind(registry, names)
+    winbinds = _made_by_winbind(lookup, names)
     gids = {
         gid
         for gid, name in names.items()
@@ -64,20 +64,20 @@ def unix_groups(registry: AccountLookup, groups: Collection[Sid], claims: Claims
         )
     }
     return {
-        member(UNIX_GROUPS, gid) for gid in (*gids, *OnServer().ids(registry, of_domain).values())
+        member(UNIX_GROUPS, gid) for gid in (*gids, *OnServer().ids(lookup, of_domain).values())
     }
 
 
-def _made_by_winbind(registry: AccountLookup, names: Mapping[int, str]) -> set[int]:
+def _made_by_winbind(lookup: AccountLookup, names: Mapping[int, str]) -> set[int]:
     """Who is in those, only the controller and SAMR can say."""
-    if not registry.home.dns_name:
+    if not lookup.home.dns_name:
         return set()
-    prefixes = "|".join(map(re.escape, ("BUILTIN", registry.local.name, registry.home.name)))
+    prefixes = "|".join(map(re.escape, ("BUILTIN", lookup.local.name, lookup.home.name)))
     marked = {
         gid for gid, name in names.items() if re.match(rf"({prefixes})[^\w -]|.*[\\@]", name, re.I)
     }
-    bare = registry.by_name(registry.home.name, [names[gid] for gid in names.keys() - marked])
-    ids = OnServer().ids(registry, bare.values())
+    bare = lookup.by_name(lookup.home.name, [names[gid] for gid in names.keys() - marked])
+    ids = OnServer().ids(lookup, bare.values())
     # A Unix group may be called like one of the domain, which then has another gid.
     return marked | {
         gid for gid, name in names.items() if name in bare and ids.get(bare[name].sid, gid) == gid

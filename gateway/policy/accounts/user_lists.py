@@ -12,47 +12,47 @@ from gateway.policy.engine.share_access import UserLists
 RESTRICTING = ("invalid_users", "read_list")
 
 
-def resolve(books: IdMap, export: ExportConfig) -> tuple[UserLists, set[str]]:
+def resolve(idmap: IdMap, export: ExportConfig) -> tuple[UserLists, set[str]]:
     """Also returns what the administrator should be told."""
-    lists, doubts = dict[str, frozenset[Sid]](), set[str]()
+    lists, warnings = dict[str, frozenset[Sid]](), set[str]()
     for key in USER_LISTS:
-        found = members(books, key, getattr(export, key))
+        found = members(idmap, key, getattr(export, key))
         lists[key] = frozenset[Sid]().union(*found.values())
         for text, sids in found.items():
             is_unmapped = any(rid_in(UNIX_GROUPS, sid) for sid in sids) and len(sids) == 1
             if not sids:
-                doubts.add(f"{text} is nobody; {remedy(books, text)}")
-            elif key in RESTRICTING and is_unmapped and books.config.unix_groups != "host":
-                doubts.add(
+                warnings.add(f"{text} is nobody; {remedy(idmap, text)}")
+            elif key in RESTRICTING and is_unmapped and idmap.config.unix_groups != "host":
+                warnings.add(
                     f"{text} has no group mapping, so it restricts only those whom this machine "
                     "or their client says are in it; map it with `net groupmap`"
                 )
     valid, invalid, read, write = lists.values()
     admitted = valid if export.valid_users else None
-    return UserLists(admitted, invalid, read, write, export.is_read_only), doubts
+    return UserLists(admitted, invalid, read, write, export.is_read_only), warnings
 
 
-def members(books: IdMap, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]:
+def members(idmap: IdMap, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]:
     """A name without an @ is a user's, or nobody's."""
-    return {text: _sids(books.registry, text, key in RESTRICTING) for text in texts}
+    return {text: _sids(idmap.lookup, text, key in RESTRICTING) for text in texts}
 
 
-def remedy(books: IdMap, text: str) -> str:
+def remedy(idmap: IdMap, text: str) -> str:
     """For a name that matches nobody."""
-    name, home = text.removeprefix("@"), books.registry.home.name
+    name, home = text.removeprefix("@"), idmap.lookup.home.name
     for spelling in (f"@{name}", f"{home}\\{name}", f"@{home}\\{name}"):
-        if _sids(books.registry, spelling, restricts=False):
+        if _sids(idmap.lookup, spelling, restricts=False):
             return f"write {'the group' if spelling.startswith('@') else 'it'} as {spelling}"
     return "correct or remove it"
 
 
-def _sids(registry: AccountLookup, text: str, restricts: bool) -> set[Sid]:
+def _sids(lookup: AccountLookup, text: str, restricts: bool) -> set[Sid]:
     name, is_group = text.removeprefix("@"), text.startswith("@")
-    if registry.home.sid == registry.local.sid or is_sid(name) or set(name) & set("\\@"):
-        return {sid} if (sid := registry.find(name, is_group)) else set()
+    if lookup.home.sid == lookup.local.sid or is_sid(name) or set(name) & set("\\@"):
+        return {sid} if (sid := lookup.find(name, is_group)) else set()
     # On a member a bare name is the domain's only under `winbind use default domain`, which
     # cannot be seen. The name is then a Unix one too, and tokens hold those.
-    places = (registry.local.name, "Unix Group" if is_group else "Unix User")
-    own = (registry.find(f"{place}\\{name}", is_group) for place in places)
-    in_domain = registry.find(f"{registry.home.name}\\{name}", is_group) if restricts else None
+    places = (lookup.local.name, "Unix Group" if is_group else "Unix User")
+    own = (lookup.find(f"{place}\\{name}", is_group) for place in places)
+    in_domain = lookup.find(f"{lookup.home.name}\\{name}", is_group) if restricts else None
     return {sid for sid in (next(filter(None, own), None), in_domain) if sid}

@@ -50,10 +50,10 @@ class PolicyCache:
         self.state = state
         self.scopes = Scopes(state.export, state.has_abe, state.rules)
         self._stub = stub
-        self._identities: LRUCache[User, tuple[UserToken, float]] = LRUCache(16384)
+        self._user_tokens: LRUCache[User, tuple[UserToken, float]] = LRUCache(16384)
         self._look_ups: SingleFlight[User, UserToken] = SingleFlight()
         self._waits: SingleFlight[tuple[str, User], UserToken] = SingleFlight()
-        self._turns = KeyedMutexes()
+        self._address_mutexes = KeyedMutexes()
         self._decisions: LRUCache[tuple[UserToken, FileSecurity, Scope], Decision] = LRUCache(
             100_000
         )
@@ -62,70 +62,72 @@ class PolicyCache:
         self._named: TTLCache[tuple[str, bool], Sid] = TTLCache(10_000, _NAME_SECONDS)
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
-    def following(self, state: ExportState) -> "PolicyCache":
+    def for_epoch(self, state: ExportState) -> "PolicyCache":
         """For a new epoch. Accounts expire by their own clocks, and are slow to look up."""
-        answers = PolicyCache(self._stub, state)
-        answers._turns = self._turns
+        cache = PolicyCache(self._stub, state)
+        cache._address_mutexes = self._address_mutexes
         if state.accounts_epoch == self.state.accounts_epoch:
-            answers._identities, answers._look_ups = self._identities, self._look_ups
-            answers._principals, answers._sids = self._principals, self._sids
-            answers._named = self._named
-        return answers
+            cache._user_tokens, cache._look_ups = self._user_tokens, self._look_ups
+            cache._principals, cache._sids = self._principals, self._sids
+            cache._named = self._named
+        return cache
 
-    async def identity(self, user: User) -> UserToken:
-        known = self._identities.get(user)
+    async def user_token(self, user: User) -> UserToken:
+        known = self._user_tokens.get(user)
         if known and time.monotonic() < known[1]:
             counts.identities.hits += 1
             return known[0]
         counts.identities.misses += 1
         return await self._waits.run(
-            (client_address.get(), user), lambda: self._identity_in_turn(user)
+            (client_address.get(), user), lambda: self._queued_look_up(user)
         )
 
-    def known_identity(self, user: User) -> UserToken | None:
+    def known_user_token(self, user: User) -> UserToken | None:
         """As last looked up, to name a user by. Never to decide by."""
-        known = self._identities.get(user)
+        known = self._user_tokens.get(user)
         return known[0] if known else None
 
-    async def decision(self, identity: UserToken, subject: FileSecurity, scope: Scope) -> Decision:
-        if known := self._decisions.get((identity, subject, scope)):
+    async def decision(
+        self, user_token: UserToken, security: FileSecurity, scope: Scope
+    ) -> Decision:
+        if known := self._decisions.get((user_token, security, scope)):
             counts.decisions.hits += 1
             return known
-        return (await self.decisions(identity, (subject,), scope))[subject]
+        return (await self.decisions(user_token, (security,), scope))[security]
 
     async def decisions(
-        self, identity: UserToken, subjects: Iterable[FileSecurity], scope: Scope
+        self, user_token: UserToken, securities: Iterable[FileSecurity], scope: Scope
     ) -> dict[FileSecurity, Decision]:
         """`scope` is that of the folder that holds the subjects."""
         found, batches, size = {}, list[list[FileSecurity]](), _BATCH_BYTES
-        for subject in set(subjects):
-            if known := self._decisions.get((identity, subject, scope)):
-                found[subject] = known
+        for security in set(securities):
+            if known := self._decisions.get((user_token, security, scope)):
+                found[security] = known
                 continue
             if size >= _BATCH_BYTES:
                 batches.append([])
                 size = 0
-            batches[-1].append(subject)
-            size += len(subject.raw_descriptor) + 16
+            batches[-1].append(security)
+            size += len(security.raw_descriptor) + 16
         counts.decisions.hits += len(found)
         for batch in batches:
             counts.decisions.misses += len(batch)
             request = pb.EvaluateRequest(
                 export=self.state.export,
-                identity=messages.user_token_message(identity),
+                identity=messages.user_token_message(user_token),
                 entries=map(messages.security_message, batch),
                 scope=messages.scope_message(scope),
             )
             reply = await _answer(self._stub.Evaluate(request, timeout=_CALL_SECONDS))
-            for subject, message in zip(batch, reply.decisions, strict=True):
-                found[subject] = messages.decision_from(message)
-                self._decisions[identity, subject, scope] = found[subject]
+            for security, message in zip(batch, reply.decisions, strict=True):
+                found[security] = messages.decision_from(message)
+                self._decisions[user_token, security, scope] = found[security]
         return found
 
-    async def may_recall(self, subject: FileSecurity, folder: PathComponents) -> bool:
-        if not subject.attributes & dos.OFFLINE:
+    async def may_recall(self, security: FileSecurity, directory: PathComponents) -> bool:
+        if not security.attributes & dos.OFFLINE:
             return True
-        return (await self.decision(ANONYMOUS, subject, self.scopes.at(folder))).recallable
+        return (await self.decision(ANONYMOUS, security, self.scopes.at(directory))).recallable
 
     async def principals(self, sids: Collection[Sid]) -> dict[Sid, Principal]:
         found = _unexpired(self._principals, sids)
@@ -150,7 +152,7 @@ class PolicyCache:
                 uids=[number for is_group, number in batch if not is_group],
                 gids=[number for is_group, number in batch if is_group],
             )
-            async with self._turn():
+            async with self._address_mutex():
                 reply = await _answer(self._stub.ResolveUnixIds(request, timeout=_CALL_SECONDS))
             for message in reply.principals:
                 one = messages.principal_from(message)
@@ -162,7 +164,7 @@ class PolicyCache:
         if known := self._named.get((name, is_group)):
             return known
         request = pb.ResolveNameRequest(export=self.state.export, name=name, is_group=is_group)
-        async with self._turn():
+        async with self._address_mutex():
             sid = Sid((await _answer(self._stub.ResolveName(request, timeout=_CALL_SECONDS))).sid)
         if sid:
             self._named[name, is_group] = sid
@@ -186,12 +188,12 @@ class PolicyCache:
         return child
 
     @contextlib.asynccontextmanager
-    async def _turn(self) -> AsyncIterator[None]:
+    async def _address_mutex(self) -> AsyncIterator[None]:
         """One thread does an export's look-ups, so an address has only one in its queue."""
-        turn = self._turns[client_address.get()]
+        mutex = self._address_mutexes[client_address.get()]
         try:
             async with asyncio.timeout(_CALL_SECONDS):
-                await turn.acquire()
+                await mutex.acquire()
         except TimeoutError:
             raise UnavailableError(
                 f"{client_address.get()} waits for too many account look-ups"
@@ -199,12 +201,12 @@ class PolicyCache:
         try:
             yield
         finally:
-            turn.release()
+            mutex.release()
 
-    async def _identity_in_turn(self, user: User) -> UserToken:
+    async def _queued_look_up(self, user: User) -> UserToken:
         """Shared only once it has begun, or others would wait in this address's line."""
-        async with self._turn():
-            if known := _unexpired(self._identities, [user]):
+        async with self._address_mutex():
+            if known := _unexpired(self._user_tokens, [user]):
                 return known[user]
             return await self._look_ups.run(user, lambda: self._look_up(user))
 
@@ -212,12 +214,12 @@ class PolicyCache:
         asked_at = time.monotonic()
         request = messages.user_message(self.state.export, user)
         reply = await _answer(self._stub.ResolveIdentity(request, timeout=_CALL_SECONDS))
-        identity = messages.user_token_from(reply.identity)
-        known = self._identities.get(user)
-        if known and known[0] == identity:
-            identity = known[0]  # The same object makes cached decisions quicker to find.
-        self._identities[user] = identity, asked_at + reply.valid_seconds
-        return identity
+        user_token = messages.user_token_from(reply.identity)
+        known = self._user_tokens.get(user)
+        if known and known[0] == user_token:
+            user_token = known[0]  # The same object makes cached decisions quicker to find.
+        self._user_tokens[user] = user_token, asked_at + reply.valid_seconds
+        return user_token
 
 
 def _unexpired(cache: Mapping[K, tuple[T, float]], keys: Iterable[K]) -> dict[K, T]:

@@ -28,29 +28,29 @@ class PolicyClient:
     def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
         self.channel = channel
         self._stub = PolicyServiceStub(channel)
-        self._sources = {export.path: export_fingerprint(export) for export in exports}
+        self._fingerprints = {export.path: export_fingerprint(export) for export in exports}
         self._last_heartbeat: pb.WatchResponse | None = None
-        self._answers: dict[str, PolicyCache] = {}
+        self._caches: dict[str, PolicyCache] = {}
         self._outages: dict[str, str] = {}
         self.heard = asyncio.Event()
         self.mismatch = ""
         self.failure = ""
-        self._beat = asyncio.Event()
+        self._heartbeat = asyncio.Event()
 
     def current(self, export: str) -> PolicyCache:
         """The export's policy as it stands. Take it anew for each operation."""
-        if export not in self._answers:
+        if export not in self._caches:
             raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
-        return self._answers[export]
+        return self._caches[export]
 
     @property
     def waiting(self) -> set[str]:
         """The exports that there are no answers for."""
-        return self._sources.keys() - self._answers.keys()
+        return self._fingerprints.keys() - self._caches.keys()
 
     def expect(self, exports: Sequence[ExportConfig]) -> None:
         """Any that the service has otherwise, or not at all, must wait from this moment."""
-        self._sources = {export.path: export_fingerprint(export) for export in exports}
+        self._fingerprints = {export.path: export_fingerprint(export) for export in exports}
         if self._last_heartbeat:
             self._take(self._last_heartbeat)
 
@@ -59,14 +59,14 @@ class PolicyClient:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_SILENCE_SECONDS):
                 while self.mismatch:
-                    await self._beat.wait()
+                    await self._heartbeat.wait()
 
     async def catch_up(self, epochs: Mapping[str, int]) -> None:
         """Wait for these epochs, or for heartbeats that must be later than they are."""
         for _ in range(2):
-            if all(epochs.get(e) == answers.state.epoch for e, answers in self._answers.items()):
+            if all(epochs.get(e) == cache.state.epoch for e, cache in self._caches.items()):
                 return
-            await self._beat.wait()
+            await self._heartbeat.wait()
 
     async def follow(self) -> None:
         while True:
@@ -82,7 +82,7 @@ class PolicyClient:
                 self.failure = "it is silent"
             finally:
                 stream.cancel()
-                self._answers, self._outages, self._last_heartbeat = {}, {}, None
+                self._caches, self._outages, self._last_heartbeat = {}, {}, None
             if self.heard.is_set():
                 log.warning("the policy service does not answer; granting nothing until it does")
                 self.heard.clear()
@@ -90,22 +90,22 @@ class PolicyClient:
 
     def _take(self, heartbeat: pb.WatchResponse) -> None:
         states = {message.export: messages.state_from(message) for message in heartbeat.exports}
-        answers, self._outages, self.mismatch = {}, {}, ""
+        caches, self._outages, self.mismatch = {}, {}, ""
         self._last_heartbeat = heartbeat
-        for export, source in self._sources.items():
-            state, known = states.get(export), self._answers.get(export)
-            if state is None or state.source != source:
-                self.mismatch = f"the policy service has no export {export} of {source}"
+        for export, fingerprint in self._fingerprints.items():
+            state, known = states.get(export), self._caches.get(export)
+            if state is None or state.fingerprint != fingerprint:
+                self.mismatch = f"the policy service has no export {export} of {fingerprint}"
                 self._outages[export] = self.mismatch
             elif state.outage:
                 self._outages[export] = state.outage
             elif known:
-                answers[export] = known if known.state == state else known.following(state)
+                caches[export] = known if known.state == state else known.for_epoch(state)
             else:
-                answers[export] = PolicyCache(self._stub, state)
-        self._answers = answers
-        self._beat.set()
-        self._beat = asyncio.Event()
+                caches[export] = PolicyCache(self._stub, state)
+        self._caches = caches
+        self._heartbeat.set()
+        self._heartbeat = asyncio.Event()
         if not self.heard.is_set():
             log.debug("the policy service answers")
             self.heard.set()

@@ -43,100 +43,100 @@ class ExportSettings:
 class Evaluation(NamedTuple):
     decision: Decision
     # What the rights were narrowed by. The file's own ACL comes first after the share's limits.
-    limits: list[RightsMask]
+    masks: list[RightsMask]
     # What ABE goes by, where it is on.
-    listing_limits: list[RightsMask]
+    listing_masks: list[RightsMask]
     hidden_by: Rule | None = None
     recall_denied_by: Rule | None = None
 
 
-def to_read(subject: FileSecurity) -> int:
-    return _TO_LIST if subject.is_directory else _TO_READ
+def to_read(security: FileSecurity) -> int:
+    return _TO_LIST if security.is_directory else _TO_READ
 
 
-def to_write(subject: FileSecurity) -> int:
-    return rights.WRITE_DATA if subject.is_directory else _WRITES_DATA
+def to_write(security: FileSecurity) -> int:
+    return rights.WRITE_DATA if security.is_directory else _WRITES_DATA
 
 
 class Evaluator:
     """Decides for one identity, on entries under the same rules."""
 
     def __init__(
-        self, identity: UserToken, share: ShareInfo, terms: ExportSettings, scope: Scope
+        self, user_token: UserToken, share: ShareInfo, settings: ExportSettings, scope: Scope
     ) -> None:
-        self.identity = identity
+        self.user_token = user_token
         self.share = share
         self.scope = scope
-        self.is_posix = terms.is_posix
+        self.is_posix = settings.is_posix
         self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
-        self.share_limits = share_masks(identity, share)
-        self._by_share = allowed_by(self.share_limits)
+        self.share_masks = share_masks(user_token, share)
+        self._by_share = allowed_by(self.share_masks)
         self._hidings = [
             (hiding.attributes, rule)
-            for rule in scope.deciding("hide", terms.defaults)
-            if (hiding := rule.settings.hide) and not hiding.excepted & identity.token
+            for rule in scope.deciding("hide", settings.defaults)
+            if (hiding := rule.settings.hide) and not hiding.excepted & user_token.sids
         ]
-        offline = scope.deciding("offline", terms.defaults)
+        offline = scope.deciding("offline", settings.defaults)
         self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
 
-    def judge(self, subject: FileSecurity) -> Evaluation:
-        is_directory, token = subject.is_directory, self.identity.token
-        is_offline = subject.attributes & dos.OFFLINE and not is_directory
+    def evaluate(self, security: FileSecurity) -> Evaluation:
+        is_directory, token = security.is_directory, self.user_token.sids
+        is_offline = security.attributes & dos.OFFLINE and not is_directory
         denied_by = self._denies_recall if is_offline else None
         if not self._by_share:
             return Evaluation(
-                Decision(recallable=not denied_by), self.share_limits, self.share_limits
+                Decision(recallable=not denied_by), self.share_masks, self.share_masks
             )
 
         # Samba decides what to list by the Windows check, even where its kernel decides the rest.
-        by_acl = own = RightsMask(windows_rights(subject.descriptor, token), MaskOrigin.WINDOWS_ACL)
-        listing_limits = [*self.share_limits, by_acl]
-        passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_limits), self.to_be_listed)
-        hidden_by = next((r for bits, r in self._hidings if subject.attributes & bits), None)
+        by_acl = own = RightsMask(
+            windows_rights(security.descriptor, token), MaskOrigin.WINDOWS_ACL
+        )
+        listing_masks = [*self.share_masks, by_acl]
+        passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_masks), self.to_be_listed)
+        hidden_by = next((r for bits, r in self._hidings if security.attributes & bits), None)
 
         is_split = False
         if self.is_posix:
-            user = frozenset(self.identity.user_sids)
-            own = RightsMask(posix_rights(subject.descriptor, token, user), MaskOrigin.POSIX_ACL)
+            user = frozenset(self.user_token.user_sids)
+            own = RightsMask(posix_rights(security.descriptor, token, user), MaskOrigin.POSIX_ACL)
             pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
-            at_once = posix_allows_at_once(subject.descriptor, token, user, pair)
+            at_once = posix_allows_at_once(security.descriptor, token, user, pair)
             is_split = _holds(own.allowed, pair) and not at_once
         passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
-        limits = [*self.share_limits, *self._by_samba_version(subject, own)]
+        masks = [*self.share_masks, *self._by_samba_version(security, own)]
         if is_split and is_directory:
-            limits.append(
-                RightsMask(~(_WRITES_DATA | rights.DELETE_CHILD), MaskOrigin.SPLIT_GROUPS)
-            )
-        owned = subject.descriptor.owner in self.identity.user_sids
-        if subject.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
-            limits.append(RightsMask(~_WRITES_DATA, MaskOrigin.READ_ONLY_ATTRIBUTE))
-        held = allowed_by(limits)
-        writable = _holds(held, to_write(subject)) and (passable or not is_directory)
+            masks.append(RightsMask(~(_WRITES_DATA | rights.DELETE_CHILD), MaskOrigin.SPLIT_GROUPS))
+        owned = security.descriptor.owner in self.user_token.user_sids
+        if security.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
+            masks.append(RightsMask(~_WRITES_DATA, MaskOrigin.READ_ONLY_ATTRIBUTE))
+        held = allowed_by(masks)
+        writable = _holds(held, to_write(security)) and (passable or not is_directory)
         decision = Decision(
             rights=held,
             listed=passes_abe and not hidden_by,
             visible=is_directory or by_acl.allowed != 0,
-            readable=_holds(held, to_read(subject)) and not denied_by,
+            readable=_holds(held, to_read(security)) and not denied_by,
             passable=passable,
             recallable=not denied_by,
             writable=writable and not denied_by,
             owned=owned,
             one_way=is_split and not is_directory,
-            removal=self._removal(subject, held, owned) if passable else Removal.NONE,
+            removal=self._removal(security, held, owned) if passable else Removal.NONE,
         )
-        return Evaluation(decision, limits, listing_limits, hidden_by, denied_by)
+        return Evaluation(decision, masks, listing_masks, hidden_by, denied_by)
 
     def is_sticky(self, directory: FileSecurity, owned: bool) -> bool:
         """SMB does not show the bit, so a world-writable folder is taken to have it."""
         return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
 
-    def _by_samba_version(self, subject: FileSecurity, own: RightsMask) -> list[RightsMask]:
+    def _by_samba_version(self, security: FileSecurity, own: RightsMask) -> list[RightsMask]:
         """`own`, corrected where the server ignores OWNER RIGHTS for adding to a folder."""
-        version, token = self.share.samba_version, self.identity.token
-        if not subject.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
+        version, token = self.share.samba_version, self.user_token.sids
+        if not security.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
             return [own]
-        without_owner = windows_rights(replace(subject.descriptor, owner=None), token)
-        if not (without_owner ^ windows_rights(subject.descriptor, token)) & _WRITES_DATA:
+        without_owner = windows_rights(replace(security.descriptor, owner=None), token)
+        if not (without_owner ^ windows_rights(security.descriptor, token)) & _WRITES_DATA:
             return [own]
         if any(version) and not self.is_posix:  # Otherwise both checks must allow it.
             own = own._replace(allowed=own.allowed | without_owner & _WRITES_DATA)

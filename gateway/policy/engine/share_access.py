@@ -36,7 +36,7 @@ class RightsMask(NamedTuple):
     """A user holds the rights that every limit allows."""
 
     allowed: int
-    source: MaskOrigin
+    origin: MaskOrigin
     # The user or group by which a list caught them.
     member: Sid | None = None
 
@@ -66,17 +66,17 @@ class ShareInfo:
     lists: UserLists
 
 
-def allowed_by(limits: Iterable[RightsMask]) -> int:
+def allowed_by(masks: Iterable[RightsMask]) -> int:
     allowed = rights.ALL
-    for limit in limits:
-        allowed &= limit.allowed
+    for mask in masks:
+        allowed &= mask.allowed
     return allowed
 
 
-def share_masks(identity: UserToken, share: ShareInfo) -> list[RightsMask]:
+def share_masks(user_token: UserToken, share: ShareInfo) -> list[RightsMask]:
     """They allow nothing to someone whom the server would not let connect."""
-    token, lists = identity.token, share.lists
-    if identity.is_anonymous:
+    token, lists = user_token.sids, share.lists
+    if user_token.is_anonymous:
         return [RightsMask(0, MaskOrigin.NO_ACCOUNT)]
     if caught := token.restricted_by(lists.invalid):
         return [RightsMask(0, MaskOrigin.INVALID_USERS, min(caught))]
@@ -84,19 +84,19 @@ def share_masks(identity: UserToken, share: ShareInfo) -> list[RightsMask]:
         return [RightsMask(0, MaskOrigin.VALID_USERS)]
 
     by_acl = windows_rights(share.descriptor, token)
-    limits = [
+    masks = [
         RightsMask(by_acl, MaskOrigin.SHARE_ACL),
         RightsMask(share.ceiling, MaskOrigin.SHARE_SETTING),
     ]
     if not by_acl & rights.WRITE_DATA:
-        limits.append(RightsMask(_READ_ONLY, MaskOrigin.SHARE_ACL_READ_ONLY))
+        masks.append(RightsMask(_READ_ONLY, MaskOrigin.SHARE_ACL_READ_ONLY))
     if not share.ceiling & rights.WRITE_DATA:
-        limits.append(RightsMask(_READ_ONLY, MaskOrigin.SHARE_SETTING))
+        masks.append(RightsMask(_READ_ONLY, MaskOrigin.SHARE_SETTING))
     if not token & lists.write:
         if caught := token.restricted_by(lists.read):
-            limits.append(RightsMask(_READ_ONLY, MaskOrigin.READ_LIST, min(caught)))
+            masks.append(RightsMask(_READ_ONLY, MaskOrigin.READ_LIST, min(caught)))
         elif lists.read_only:
-            limits.append(RightsMask(_READ_ONLY, MaskOrigin.READ_ONLY_OPTION))
-    if not allowed_by(limits) & (rights.READ_DATA | rights.WRITE_DATA):
-        limits.append(RightsMask(0, MaskOrigin.SHARE_ACL_CLOSED))
-    return limits
+            masks.append(RightsMask(_READ_ONLY, MaskOrigin.READ_ONLY_OPTION))
+    if not allowed_by(masks) & (rights.READ_DATA | rights.WRITE_DATA):
+        masks.append(RightsMask(0, MaskOrigin.SHARE_ACL_CLOSED))
+    return masks

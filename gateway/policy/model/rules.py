@@ -114,11 +114,11 @@ class Scopes:
         self.plain = Scope(share_has_abe)
         self._known: dict[tuple[tuple[Rule, ...], tuple[Rule, ...]], Scope] = {((), ()): self.plain}
 
-    def at(self, trail: PathComponents) -> Scope:
+    def at(self, components: PathComponents) -> Scope:
         if not self._by_path:
             return self.plain
         path, certain, doubtful = self._export, list[Rule](), list[Rule]()
-        for name, file_id in trail:
+        for name, file_id in components:
             path += f"/{name}" if name else ""
             for rule in self._by_path.get(path, ()):
                 is_certain = rule.file_id == file_id and not rule.is_missing

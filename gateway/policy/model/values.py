@@ -29,16 +29,16 @@ class UserToken:
     uid: int | None = None
     primary_group: Sid | None = None
     deny_only_sids: frozenset[Sid] = frozenset()
-    token: TokenSids = field(init=False, compare=False)
+    sids: TokenSids = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
     _hash: int = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         held = (*self.user_sids, *self.group_sids)
-        object.__setattr__(self, "token", TokenSids(held, self.deny_only_sids))
+        object.__setattr__(self, "sids", TokenSids(held, self.deny_only_sids))
         object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
-        object.__setattr__(self, "_hash", hash(self.token))
+        object.__setattr__(self, "_hash", hash(self.sids))
 
     def __hash__(self) -> int:
         return self._hash
@@ -123,7 +123,7 @@ class Decision:
 @dataclass(frozen=True, slots=True)
 class ExportState:
     export: str
-    source: str
+    fingerprint: str
     epoch: int
     has_abe: bool
     outage: str

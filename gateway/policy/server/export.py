@@ -58,46 +58,50 @@ class ExportPolicy:
         self.max_age = config.cache.max_age_seconds
         self.config = export
         defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
-        self._terms = ExportSettings(export.acl == "posix", Rule("", defaults))
+        self._settings = ExportSettings(export.acl == "posix", Rule("", defaults))
         self._rules: tuple[Rule, ...] = ()
         # The gids that NFS clients last sent for each uid.
         self.claims: LRUCache[int, tuple[int, ...]] = LRUCache(10_000)
         self.names: TTLCache[Sid, str] = TTLCache(10_000, self.max_age)
         self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _CACHE_SECONDS))
         self._warned: set[str] = set()
-        self._complain_at = 0.0
-        self._link = TreeConnector(Target(export.share.server, "IPC$", credentials, export.encrypt))
-        self._worker = PipeWorker(self._link)
+        self._log_again_at = 0.0
+        self._connector = TreeConnector(
+            Target(export.share.server, "IPC$", credentials, export.encrypt)
+        )
+        self._worker = PipeWorker(self._connector)
         # Its own, or a queue of look-ups could let the share's facts expire for everyone.
-        self._share_worker = PipeWorker(self._link)
-        self._office = AccountResolver(
-            self._worker, self._link.target, config.identity, plan.id_table
+        self._share_worker = PipeWorker(self._connector)
+        self._accounts = AccountResolver(
+            self._worker, self._connector.target, config.identity, plan.id_table
         )
-        self._share_office = AccountResolver(
-            self._share_worker, self._link.target, config.identity, plan.id_table
+        self._share_accounts = AccountResolver(
+            self._share_worker, self._connector.target, config.identity, plan.id_table
         )
-        self._facts: ShareInfo | None = None
-        self._facts_expire = 0.0
+        self._share_info: ShareInfo | None = None
+        self._share_info_expires = 0.0
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     async def start(self) -> None:
         """After an OutageError, `follow` goes on trying."""
-        await self._link.start()
+        await self._connector.start()
         try:
             await self._refresh()
-            if self._facts and self._facts.samba_version is None:  # Samba lets every account ask.
+            if (
+                self._share_info and self._share_info.samba_version is None
+            ):  # Samba lets every account ask.
                 await self._worker.run(samr.connect)
         except UnavailableError as error:
             raise OutageError(str(error), f"the user lists of {self.path} need that") from error
         except WithheldError:
             raise
         except SmbError as error:
-            target = replace(self._link.target, share=self.config.share.name)
+            target = replace(self._connector.target, share=self.config.share.name)
             raise diagnose(target, error) from error
 
     async def follow(self, on_change: Callable[[], None]) -> None:
         """No server reports a change to a share's ACL or flags, so ask again and again."""
-        failing = self._facts is None
+        failing = self._share_info is None
         while True:
             await asyncio.sleep(_RETRY_SECONDS if failing else self.max_age / 3)
             before = self.state()
@@ -112,22 +116,22 @@ class ExportPolicy:
                 on_change()
 
     async def close(self) -> None:
-        self._link.close()
+        self._connector.close()
         await self._worker.close()
         await self._share_worker.close()
-        self._office.close()
-        self._share_office.close()
+        self._accounts.close()
+        self._share_accounts.close()
 
-    def take_rules(self, rules: Iterable[Rule]) -> None:
+    def set_rules(self, rules: Iterable[Rule]) -> None:
         """Those of other exports are passed over."""
         own = tuple(rule for rule in rules if is_within(rule.path, self.path))
         if own != self._rules:
             self._rules, self._epoch = own, secrets.randbits(64)
 
     def state(self) -> ExportState:
-        facts = self._current_facts()
-        outage = self._rules_outage() if facts else f"{self.config.share} does not answer"
-        has_abe = bool(facts and facts.has_abe)
+        share_info = self._current_share_info()
+        outage = self._rules_outage() if share_info else f"{self.config.share} does not answer"
+        has_abe = bool(share_info and share_info.has_abe)
         return ExportState(
             self.path,
             export_fingerprint(self.config),
@@ -138,17 +142,19 @@ class ExportPolicy:
             self._accounts_epoch,
         )
 
-    def judge(self, identity: UserToken, scope: pb.Scope) -> Evaluator:
-        facts = self._current_facts()
-        if facts is None:
+    def evaluator(self, user_token: UserToken, scope: pb.Scope) -> Evaluator:
+        share_info = self._current_share_info()
+        if share_info is None:
             raise UnavailableError(self.state().outage)
-        return Evaluator(identity, facts, self._terms, messages.scope_from(scope, facts.has_abe))
+        return Evaluator(
+            user_token, share_info, self._settings, messages.scope_from(scope, share_info.has_abe)
+        )
 
     def lifetime(self, usual: float, is_complete: bool) -> float:
         """A winbind or SSSD that is in trouble just says that it knows no such account."""
         return (
             usual
-            if is_complete or not self._office.is_in_domain
+            if is_complete or not self._accounts.is_in_domain
             else min(usual, _INCOMPLETE_SECONDS)
         )
 
@@ -157,14 +163,14 @@ class ExportPolicy:
     ) -> T:
         """`question` is from `accounts`."""
         try:
-            return await self._office.ask(question, *args, **keys)
+            return await self._accounts.ask(question, *args, **keys)
         except WithheldError as error:
-            if time.monotonic() >= self._complain_at:
-                self._complain_at = time.monotonic() + _LOG_AGAIN_SECONDS
+            if time.monotonic() >= self._log_again_at:
+                self._log_again_at = time.monotonic() + _LOG_AGAIN_SECONDS
                 log.error("%s refuses its users: %s", self.path, error)
             raise RequestError(grpc.StatusCode.FAILED_PRECONDITION, "", str(error)) from error
 
-    async def recall(self, question: Callable[..., T], *args: Hashable) -> T:
+    async def look_up_cached(self, question: Callable[..., T], *args: Hashable) -> T:
         """For administrators, whose scripts ask the same for file after file. Never for NFS."""
         answer: T | None = self._recent.get((question, args))
         if answer is None:
@@ -182,29 +188,29 @@ class ExportPolicy:
         self.forget()
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
-    def _current_facts(self) -> ShareInfo | None:
-        return self._facts if time.monotonic() < self._facts_expire else None
+    def _current_share_info(self) -> ShareInfo | None:
+        return self._share_info if time.monotonic() < self._share_info_expires else None
 
     async def _refresh(self) -> None:
         asked_at, name = time.monotonic(), self.config.share.name
         # The ABE flag comes only in the reply to a TREE_CONNECT.
-        tree = await (await self._link.tree()).sibling(name)
+        tree = await (await self._connector.tree()).sibling(name)
         try:
             version = await files.samba_version(tree)
         finally:
             await tree.disconnect()
         acl = await read_share_acl(self._share_worker, self.config.share, version is not None)
         lists = await self._user_lists()
-        facts = ShareInfo(acl, tree.maximal_access, tree.has_abe, version, lists)
-        if facts != self._facts:
-            self._facts, self._epoch = facts, secrets.randbits(64)
-        self._facts_expire = asked_at + max(self.max_age, _MIN_SHARE_INFO_SECONDS)
+        share_info = ShareInfo(acl, tree.maximal_access, tree.has_abe, version, lists)
+        if share_info != self._share_info:
+            self._share_info, self._epoch = share_info, secrets.randbits(64)
+        self._share_info_expires = asked_at + max(self.max_age, _MIN_SHARE_INFO_SECONDS)
 
     async def _user_lists(self) -> UserLists:
         if not any(getattr(self.config, key) for key in USER_LISTS):
             return UserLists(read_only=self.config.is_read_only)
-        lists, doubts = await self._share_office.ask(user_lists.resolve, self.config)
-        for doubt in sorted(doubts - self._warned):
-            log.warning("in the user lists of %s, %s", self.path, doubt)
-        self._warned = doubts
+        lists, warnings = await self._share_accounts.ask(user_lists.resolve, self.config)
+        for warning in sorted(warnings - self._warned):
+            log.warning("in the user lists of %s, %s", self.path, warning)
+        self._warned = warnings
         return lists

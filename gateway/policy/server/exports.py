@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class _RunningExport:
-    source: ExportPolicy
+    policy: ExportPolicy
     # All that it was made from. While that stays the same, so do its epochs and gateways' caches.
     basis: object
     tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
@@ -40,22 +40,22 @@ class ExportPolicies:
         def commit() -> None:
             self._current = wanted
             for export in plan.config.export:
-                wanted[export.path].source.config = export
-            self.service.take_sources([one.source for one in wanted.values()])
+                wanted[export.path].policy.config = export
+            self.service.set_exports([one.policy for one in wanted.values()])
             for one in fresh:
-                one.tasks.start(one.source.follow(self.service.announce_change))
+                one.tasks.start(one.policy.follow(self.service.announce_change))
 
         try:
             for export in plan.config.export:
                 credentials, one = plan.credentials[export.path], self._current.get(export.path)
                 basis = export_fingerprint(export), export.encrypt, credentials, plan.id_table
                 if not (one and one.basis == basis):
-                    source = ExportPolicy(plan, export, self._rules_outage)
-                    source.claims = one.source.claims if one else source.claims
-                    fresh.append(one := _RunningExport(source, basis))
+                    export_policy = ExportPolicy(plan, export, self._rules_outage)
+                    export_policy.claims = one.policy.claims if one else export_policy.claims
+                    fresh.append(one := _RunningExport(export_policy, basis))
                     self._open.append(one)
                 wanted[export.path] = one
-            await _start([one.source for one in fresh])
+            await _start([one.policy for one in fresh])
             yield commit
         finally:
             await self._close_unused()
@@ -67,16 +67,16 @@ class ExportPolicies:
     async def _close_unused(self) -> None:
         for one in [one for one in self._open if one not in self._current.values()]:
             await one.tasks.stop()
-            await one.source.close()
+            await one.policy.close()
             self._open.remove(one)
 
 
-async def _start(sources: Sequence[ExportPolicy]) -> None:
-    silent = await silent_among(source.config.share.server for source in sources)
-    for source in sources:  # One by one, so that a wrong password is tried only once.
+async def _start(exports: Sequence[ExportPolicy]) -> None:
+    silent = await silent_among(export_policy.config.share.server for export_policy in exports)
+    for export_policy in exports:  # One by one, so that a wrong password is tried only once.
         try:
-            if (server := source.config.share.server) in silent:
+            if (server := export_policy.config.share.server) in silent:
                 raise OutageError(f"{server} does not answer", "check that it is running")
-            await source.start()
+            await export_policy.start()
         except OutageError as error:
-            log.warning("%s must wait: %s", source.path, error)
+            log.warning("%s must wait: %s", export_policy.path, error)

@@ -14,15 +14,15 @@ class RuleStore:
         self._database = database
         self._on_change = on_change
         self._stored: list[RuleRecord] = []
-        self._turn = asyncio.Lock()
+        self._mutex = asyncio.Lock()
 
     async def load(self, _: object = None) -> None:
-        async with self._turn:
+        async with self._mutex:
             self._take(await self._database.rules())
 
     async def change(self, edit: Callable[[Sequence[Rule]], Collection[Rule]]) -> None:
         """They are stored before they count. `edit` runs again if another service was first."""
-        async with self._turn:
+        async with self._mutex:
             while set(rules := edit(self.rules)) != set(self.rules):
                 records = list(map(_record, rules))
                 if await self._database.store_rules(records, instead_of=self._stored):

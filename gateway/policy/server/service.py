@@ -28,7 +28,7 @@ _ID_SECONDS = 300
 class PolicyService(PolicyServiceServicer):
     def __init__(self) -> None:
         # Always the same dict, as the admin service shares it.
-        self.sources: dict[str, ExportPolicy] = {}
+        self.exports: dict[str, ExportPolicy] = {}
         self._rules: list[Rule] = []
         self._changed = asyncio.Event()
 
@@ -36,69 +36,73 @@ class PolicyService(PolicyServiceServicer):
         self._changed.set()
         self._changed = asyncio.Event()
 
-    def take_sources(self, sources: Sequence[ExportPolicy]) -> None:
-        self.sources.clear()
-        self.sources.update((source.path, source) for source in sources)
-        self.take_rules(self._rules)
+    def set_exports(self, exports: Sequence[ExportPolicy]) -> None:
+        self.exports.clear()
+        self.exports.update((export_policy.path, export_policy) for export_policy in exports)
+        self.set_rules(self._rules)
 
-    def take_rules(self, rules: Iterable[Rule]) -> None:
+    def set_rules(self, rules: Iterable[Rule]) -> None:
         self._rules = list(rules)
-        for source in self.sources.values():
-            source.take_rules(self._rules)
+        for export_policy in self.exports.values():
+            export_policy.set_rules(self._rules)
         self.announce_change()
 
     def heartbeat(self) -> pb.WatchResponse:
-        states = [source.state() for source in self.sources.values()]
+        states = [export_policy.state() for export_policy in self.exports.values()]
         return pb.WatchResponse(exports=map(messages.state_message, states))
 
     async def ResolveIdentity(
         self, request: pb.ResolveIdentityRequest, context: CallContext
     ) -> pb.ResolveIdentityResponse:
-        source = self._source(request.export)
+        export_policy = self._export(request.export)
         user = messages.user_from(request)
         if isinstance(user, UnixUser):
-            source.claims[user.uid] = user.gids
-        identity = await source.look_up(tokens.of_user, user)
+            export_policy.claims[user.uid] = user.gids
+        user_token = await export_policy.look_up(tokens.of_user, user)
         return pb.ResolveIdentityResponse(
-            identity=messages.user_token_message(identity),
-            valid_seconds=source.lifetime(source.max_age, not identity.is_anonymous),
+            identity=messages.user_token_message(user_token),
+            valid_seconds=export_policy.lifetime(
+                export_policy.max_age, not user_token.is_anonymous
+            ),
         )
 
     async def ResolveSids(
         self, request: pb.ResolveSidsRequest, context: CallContext
     ) -> pb.ResolveSidsResponse:
-        source = self._source(request.export)
+        export_policy = self._export(request.export)
         sids = [_sid("sids", text) for text in request.sids]
-        found = await source.look_up(IdMap.principals, sids)
+        found = await export_policy.look_up(IdMap.principals, sids)
         is_complete = len(found) == len(set(sids)) and not any(
             one.name and one.unix_id is None for one in found.values()
         )
         return pb.ResolveSidsResponse(
             principals=[messages.principal_message(*pair) for pair in found.items()],
-            valid_seconds=source.lifetime(_ID_SECONDS, is_complete),
+            valid_seconds=export_policy.lifetime(_ID_SECONDS, is_complete),
         )
 
     async def ResolveUnixIds(
         self, request: pb.ResolveUnixIdsRequest, context: CallContext
     ) -> pb.ResolveUnixIdsResponse:
-        source = self._source(request.export)
+        export_policy = self._export(request.export)
         wanted = {Principal(False, uid) for uid in request.uids}
         wanted |= {Principal(True, gid) for gid in request.gids}
-        found = await source.look_up(IdMap.sids, wanted)
+        found = await export_policy.look_up(IdMap.sids, wanted)
         return pb.ResolveUnixIdsResponse(
             principals=[messages.principal_message(*pair) for pair in found.items()],
-            valid_seconds=source.lifetime(_ID_SECONDS, not any(map(Principal.of_unix_sid, found))),
+            valid_seconds=export_policy.lifetime(
+                _ID_SECONDS, not any(map(Principal.of_unix_sid, found))
+            ),
         )
 
     async def ResolveName(
         self, request: pb.ResolveNameRequest, context: CallContext
     ) -> pb.ResolveNameResponse:
-        source = self._source(request.export)
-        sid = await source.look_up(IdMap.by_nfs_name, request.name, request.is_group)
+        export_policy = self._export(request.export)
+        sid = await export_policy.look_up(IdMap.by_nfs_name, request.name, request.is_group)
         return pb.ResolveNameResponse(sid=sid or "")
 
     async def Inherit(self, request: pb.InheritRequest, context: CallContext) -> pb.InheritResponse:
-        self._source(request.export)
+        self._export(request.export)
         owner, group = _sid("owner", request.owner), _sid("group", request.group)
         child = inherit(
             file_security(request.parent, 0).descriptor, owner, group, request.is_directory
@@ -111,11 +115,13 @@ class PolicyService(PolicyServiceServicer):
     async def Evaluate(
         self, request: pb.EvaluateRequest, context: CallContext
     ) -> pb.EvaluateResponse:
-        identity = messages.user_token_from(request.identity)
-        judge = self._source(request.export).judge(identity, request.scope)
-        judgements = (judge.judge(messages.security_from(entry)) for entry in request.entries)
+        user_token = messages.user_token_from(request.identity)
+        evaluator = self._export(request.export).evaluator(user_token, request.scope)
+        evaluations = (
+            evaluator.evaluate(messages.security_from(entry)) for entry in request.entries
+        )
         return pb.EvaluateResponse(
-            decisions=[messages.decision_message(judgement.decision) for judgement in judgements]
+            decisions=[messages.decision_message(evaluation.decision) for evaluation in evaluations]
         )
 
     async def Watch(
@@ -128,10 +134,10 @@ class PolicyService(PolicyServiceServicer):
                 async with asyncio.timeout(HEARTBEAT_SECONDS):
                     await changed.wait()
 
-    def _source(self, export: str) -> ExportPolicy:
-        if export not in self.sources:
+    def _export(self, export: str) -> ExportPolicy:
+        if export not in self.exports:
             raise not_found("export", f"{export!r} is not exported")
-        return self.sources[export]
+        return self.exports[export]
 
 
 def _sid(field: str, text: str) -> Sid:

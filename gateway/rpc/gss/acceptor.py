@@ -15,15 +15,15 @@ from gateway.rpc.gss.wire import GssProc
 from gateway.rpc.message import RPCSEC_GSS, AuthError, AuthStat, CallHeader, OpaqueAuth
 from gateway.rpc.xdr import Chunks, Reader, XdrError
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 _FLAVORS = {service: flavor for flavor, service in wire.SERVICES.items()}
 
 
 class Acceptor:
-    def __init__(self, keys: AcceptorCredentials) -> None:
-        self.realm = keys.realm
-        self._keys = keys
+    def __init__(self, credentials: AcceptorCredentials) -> None:
+        self.realm = credentials.realm
+        self._keys = credentials
         self._contexts: ContextTable[GssContext] = ContextTable(limits.MAX_CONTEXTS)
         # Anybody can replay a token. Only a signed call shows that the client has the key.
         self._unproven: ContextTable[GssContext] = ContextTable(limits.MAX_UNPROVEN_CONTEXTS)
@@ -31,20 +31,20 @@ class Acceptor:
     async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> CallSecurity:
         """`signed` is the call up to the end of its credential."""
         credential = Reader(header.credential.body).read(wire.Credential)
-        if credential.purpose != GssProc.DATA and header.procedure:
+        if credential.gss_proc != GssProc.DATA and header.procedure:
             raise AuthError(AuthStat.BAD_CREDENTIAL)
-        if credential.purpose in (GssProc.INIT, GssProc.CONTINUE_INIT):
+        if credential.gss_proc in (GssProc.INIT, GssProc.CONTINUE_INIT):
             if credential.version != wire.VERSION:
                 raise AuthError(AuthStat.REJECTED_CREDENTIAL)
             return self._handshake(credential, host)
         if (
             credential.version != wire.VERSION
-            or credential.purpose not in (GssProc.DATA, GssProc.DESTROY)
+            or credential.gss_proc not in (GssProc.DATA, GssProc.DESTROY)
             or credential.service not in _FLAVORS
         ):
             raise AuthError(AuthStat.BAD_CREDENTIAL)
         context = await self._verified(credential, signed, header.verifier, host)
-        if credential.purpose == GssProc.DESTROY:
+        if credential.gss_proc == GssProc.DESTROY:
             self._contexts.remove(credential.handle)
         checksum = await context.sign(xdr.word(credential.sequence))
         return _GssCallSecurity(context, credential, OpaqueAuth(RPCSEC_GSS, checksum), host)
@@ -63,12 +63,12 @@ class Acceptor:
             raise AuthError(AuthStat.GSS_CONTEXT)
         if not (self._contexts.get(handle) or self._unproven.get(handle)):
             raise AuthError(AuthStat.GSS_CREDENTIAL)  # Destroyed while this call waited its turn.
-        arrival = context.window.note(credential.sequence)
-        if arrival is not SequenceCheck.NEW:
+        sequence_check = context.window.check(credential.sequence)
+        if sequence_check is not SequenceCheck.NEW:
             _log_refusal(host, context, "it is a replay, or came far out of order")
             # An old one may be genuine, and its sender retries only on a new connection
             # (RFC 8881 2.9.2). A repeated one has had its answer.
-            raise NoReply(hang_up=arrival is SequenceCheck.TOO_OLD)
+            raise NoReply(hang_up=sequence_check is SequenceCheck.TOO_OLD)
         self._unproven.remove(handle)
         self._contexts.use(handle, context)
         return context
@@ -80,23 +80,23 @@ class Acceptor:
                 handle, context = self._unfinished(credential)
                 token = await context.accept(self._keys, token)
             except GssAcceptError as error:
-                _complaints.warn(
+                _warnings.warn(
                     f"refused a Kerberos ticket from {host}: {escape_controls(str(error))}"
                 )
                 return [xdr.encode(wire.InitResult(b"", error.major, error.minor, 0, b""))]
             if context.user:
-                envelope.verifier = OpaqueAuth(
+                security.verifier = OpaqueAuth(
                     RPCSEC_GSS, await context.sign(xdr.word(window.SIZE))
                 )
             self._unproven.use(handle, context)
             major = wire.COMPLETE if context.user else wire.CONTINUE_NEEDED
             return [xdr.encode(wire.InitResult(handle, major, 0, window.SIZE, token))]
 
-        envelope = CallSecurity(None, Flavor.SYS, control=take_token)
-        return envelope
+        security = CallSecurity(None, Flavor.SYS, control=take_token)
+        return security
 
     def _unfinished(self, credential: wire.Credential) -> tuple[bytes, GssContext]:
-        if credential.purpose == GssProc.INIT:
+        if credential.gss_proc == GssProc.INIT:
             return secrets.token_bytes(16), GssContext()
         context = self._unproven.get(credential.handle)
         if context is None or context.user or context.has_expired:
@@ -116,9 +116,9 @@ class _GssCallSecurity(CallSecurity):
         self._credential = credential
         self._host = host
 
-    async def open(self, body: Reader) -> Reader:
+    async def unwrap(self, body: Reader) -> Reader:
         # Clients differ on whether to wrap the empty arguments of DESTROY.
-        if self.flavor is Flavor.KRB5 or self._credential.purpose == GssProc.DESTROY:
+        if self.flavor is Flavor.KRB5 or self._credential.gss_proc == GssProc.DESTROY:
             return body
         try:
             arguments = Reader(await self._unwrapped(body))
@@ -129,7 +129,7 @@ class _GssCallSecurity(CallSecurity):
             raise
         return arguments
 
-    async def seal(self, results: Chunks) -> Chunks:
+    async def wrap(self, results: Chunks) -> Chunks:
         if self.flavor is Flavor.KRB5:
             return results
         message = b"".join([xdr.word(self._credential.sequence), *results])
@@ -152,4 +152,4 @@ class _GssCallSecurity(CallSecurity):
 
 
 def _log_refusal(host: str, context: GssContext, cause: str) -> None:
-    _complaints.warn(f"refused a call from {host} as {escape_controls(context.principal)}: {cause}")
+    _warnings.warn(f"refused a call from {host} as {escape_controls(context.principal)}: {cause}")

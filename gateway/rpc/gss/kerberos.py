@@ -73,7 +73,7 @@ class GssContext:
         self.window = SequenceWindow()
         self._expires_at = time.time() + _HANDSHAKE_SECONDS
         self._inner = raw.SecurityContext()
-        self._turn = asyncio.Lock()  # The library lets only one thread at a time use a context.
+        self._mutex = asyncio.Lock()  # The library lets only one thread at a time use a context.
 
     @property
     def principal(self) -> str:
@@ -84,10 +84,10 @@ class GssContext:
         """MIT Kerberos goes on checking and signing messages after the ticket's end."""
         return time.time() >= self._expires_at
 
-    async def accept(self, keys: AcceptorCredentials, token: bytes) -> bytes:
+    async def accept(self, credentials: AcceptorCredentials, token: bytes) -> bytes:
         """Returns the token for the client."""
         loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(_accepting, self._accept, keys, token)
+        return await loop.run_in_executor(_accepting, self._accept, credentials, token)
 
     async def is_signed(self, message: memoryview, checksum: bytes) -> bool:
         try:
@@ -121,18 +121,18 @@ class GssContext:
         return found.message
 
     async def _run(self, size: int, work: Callable[..., T], *arguments: object) -> T:
-        async with self._turn:
+        async with self._mutex:
             if size < _LARGE:
                 return work(self._inner, *arguments)
             loop = asyncio.get_running_loop()
             return await loop.run_in_executor(_ciphering, work, self._inner, *arguments)
 
-    def _accept(self, keys: AcceptorCredentials, token: bytes) -> bytes:
+    def _accept(self, credentials: AcceptorCredentials, token: bytes) -> bytes:
         try:
-            found = raw.accept_sec_context(token, keys.credentials, self._inner)
+            found = raw.accept_sec_context(token, credentials.credentials, self._inner)
             if not found.more_steps:
                 principal = raw.display_name(found.initiator_name).name.decode()
-                is_own = "" != realm_of(principal) == keys.realm
+                is_own = "" != realm_of(principal) == credentials.realm
                 self.user = KerberosUser(principal, is_own, *_account_of(found.initiator_name))
                 self._expires_at = time.time() + (found.lifetime or 0)
         except raw.GSSError as error:

@@ -20,7 +20,7 @@ class SequenceWindow:
         # Bit n stands for the number that is n below the highest.
         self._seen = 0
 
-    def note(self, number: int) -> SequenceCheck:
+    def check(self, number: int) -> SequenceCheck:
         if number > self._highest:
             self._seen = (self._seen << min(number - self._highest, SIZE)) & _ALL
             self._highest = number

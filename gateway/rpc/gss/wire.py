@@ -31,7 +31,7 @@ class GssProc(IntEnum):
 @dataclass(slots=True)
 class Credential:
     version: U32
-    purpose: U32
+    gss_proc: U32
     sequence: U32
     service: U32
     handle: bytes

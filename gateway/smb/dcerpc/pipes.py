@@ -55,8 +55,8 @@ class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]
     def __init__(self, pipes: "Pipes", name: str) -> None:
         super().__init__("", 0)
         self._pipes = pipes
-        opening = requests.open_existing(name, rights.READ | rights.WRITE)
-        self._handle = requests.opened_handle(pipes.call(opening))
+        create_request = requests.open_existing(name, rights.READ | rights.WRITE)
+        self._handle = requests.opened_handle(pipes.call(create_request))
         pipes.opened.append(SmbOpen(pipes.tree, self._handle))
 
     def send(self, data: bytes, forceWriteAndx: int = 0, forceRecv: int = 0) -> None:
@@ -97,21 +97,21 @@ class Pipes:
 
 
 class PipeWorker:
-    def __init__(self, link: TreeConnector) -> None:
-        self._link = link
+    def __init__(self, connector: TreeConnector) -> None:
+        self._connector = connector
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="smb-pipes")
-        self._turn = asyncio.Lock()
+        self._mutex = asyncio.Lock()
         self._pipes: Pipes | None = None
 
     async def run(self, work: Callable[[Pipes], T]) -> T:
         """Raises SmbError for every failure, so that none can be mistaken for an answer."""
-        async with self._turn:
+        async with self._mutex:
             if self._pipes:
                 try:
                     return await self._attempt(self._pipes, work)
                 except SmbError:
                     pass  # Samba ends idle RPC workers, so an old pipe gets a second chance.
-            self._pipes = Pipes(await self._link.tree(), asyncio.get_running_loop())
+            self._pipes = Pipes(await self._connector.tree(), asyncio.get_running_loop())
             return await self._attempt(self._pipes, work)
 
     async def close(self) -> None:

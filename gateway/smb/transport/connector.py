@@ -78,13 +78,13 @@ class TreeConnector:
         if (new.account, bool(new.keytab)) == (old.account, bool(old.keytab)):
             tree.session.credentials = new  # A session can be renewed only as it was made.
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         if self._tree:
             self._tree.connection.close()
 
     def close(self) -> None:
         self._failure, self._retry_at = "the gateway is stopping", float("inf")
-        self.hang_up()
+        self.disconnect()
 
     async def _connect(self, replaces: int) -> Tree:
         tree = await connect(target := self.target, replaces)

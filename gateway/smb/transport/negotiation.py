@@ -94,21 +94,26 @@ async def negotiate(connection: Connection) -> Negotiated:
     )
 
 
-async def validate(connection: Connection, tree_id: int, agreement: Negotiated) -> None:
+async def validate(connection: Connection, tree_id: int, negotiated: Negotiated) -> None:
     """Repeat the negotiation under a signature, so that a downgrade on the way shows.
 
     MS-SMB2 3.2.5.5. SMB 3.1.1 needs none of this: its keys depend on the negotiation.
     """
-    if agreement.dialect == SMB_3_1_1:
+    if negotiated.dialect == SMB_3_1_1:
         return
-    offer = _VALIDATION.pack(_CAPABILITIES, agreement.client_guid, SIGNING_REQUIRED, len(_DIALECTS))
+    offer = _VALIDATION.pack(
+        _CAPABILITIES, negotiated.client_guid, SIGNING_REQUIRED, len(_DIALECTS)
+    )
     request = requests.ioctl(
         requests.PREVIOUS, _VALIDATE_NEGOTIATE_INFO, offer + _words(*_DIALECTS), _VALIDATION.size
     )
     (reply,) = await connection.call([request], tree_id)
-    if reply.status in _TOO_OLD_TO_VALIDATE and reply.is_proven and agreement.dialect == SMB_2_1:
+    if reply.status in _TOO_OLD_TO_VALIDATE and reply.is_proven and negotiated.dialect == SMB_2_1:
         return  # A signed refusal shows that the server really is that old.
-    if reply.status or unpack(_VALIDATION, requests.ioctl_output(reply)) != agreement.server_claims:
+    if (
+        reply.status
+        or unpack(_VALIDATION, requests.ioctl_output(reply)) != negotiated.server_claims
+    ):
         raise ProtocolError("the negotiation was altered on its way")
 
 

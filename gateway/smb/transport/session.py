@@ -79,8 +79,8 @@ class Session:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(self._pause()):
                         await self._expired.wait()
-                if opening := await self._next_opening():
-                    await self._renew(opening)
+                if initial := await self._next_opening():
+                    await self._renew(initial)
         except SmbError as error:
             log.warning("cannot renew a session with %s: %s", self._host, error)
             self.connection.close(DisconnectedError(f"the session has ended: {error}"))
@@ -102,19 +102,19 @@ class Session:
             return await prepare(self.credentials, self._host)
         if self._ticket and self._ticket.seconds_until_due <= 0:
             with suppress(NoTicketError):
-                opening = await prepare(self.credentials, self._host)
-                return None if opening.context.ticket is self._ticket else opening
+                initial = await prepare(self.credentials, self._host)
+                return None if initial.context.ticket is self._ticket else initial
         return None
 
-    async def _renew(self, opening: InitialToken) -> None:
+    async def _renew(self, initial: InitialToken) -> None:
         self._ready.clear()
         if self._in_flight:
             self._drained.clear()
             with suppress(TimeoutError):  # An open can wait long for another user's oplock.
                 async with asyncio.timeout(_DRAIN_SECONDS):
                     await self._drained.wait()
-        await sign_in_again(self.connection, opening)
-        self._ticket = opening.context.ticket
+        await sign_in_again(self.connection, initial)
+        self._ticket = initial.context.ticket
         self._renewals += 1
         self._expired.clear()
         self._ready.set()

@@ -61,30 +61,30 @@ async def prepare(credentials: Credentials, host: str) -> InitialToken:
 
 
 async def sign_in(
-    connection: Connection, agreement: Negotiated, opening: InitialToken, replaces: int = 0
+    connection: Connection, negotiated: Negotiated, initial: InitialToken, replaces: int = 0
 ) -> bool:
     """Leave the connection signing. Returns whether the server demands encryption too."""
-    reply, preauth_hash = await _exchange(connection, opening, agreement.preauth_hash, replaces)
+    reply, preauth_hash = await _exchange(connection, initial, negotiated.preauth_hash, replaces)
     with _authenticating():
-        key = opening.context.session_key
+        key = initial.context.session_key
     if not key:  # Success in place of NTLM's challenge, from somebody who knows no password.
         raise ProtocolError("the sign-in ended before there was a key")
-    signer = _install_keys(connection, agreement, key, preauth_hash)
+    signer = _install_keys(connection, negotiated, key, preauth_hash)
     # We require signing, so in every dialect this reply is signed, and with it its flags.
     signer.verify(reply.message, *header.unpack(_MESSAGE_ID, reply.message))
     return bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
 
 
-async def sign_in_again(connection: Connection, opening: InitialToken) -> None:
+async def sign_in_again(connection: Connection, initial: InitialToken) -> None:
     """The session keeps its keys, and all that is open in it (MS-SMB2 3.2.5.3.2)."""
-    await _exchange(connection, opening, b"")
+    await _exchange(connection, initial, b"")
 
 
 async def _exchange(
-    connection: Connection, opening: InitialToken, preauth_hash: bytes, replaces: int = 0
+    connection: Connection, initial: InitialToken, preauth_hash: bytes, replaces: int = 0
 ) -> tuple[Reply, bytes]:
     """Returns the last reply, and the hash of all that came before it."""
-    context, token = opening
+    context, token = initial
     with _authenticating():
         for _ in range(_MAX_ROUNDS):
             (reply,) = await connection.call([_request(token, replaces)])
@@ -125,13 +125,13 @@ def _request(token: bytes, replaces: int) -> Request:
 
 
 def _install_keys(
-    connection: Connection, agreement: Negotiated, full_key: bytes, preauth_hash: bytes
+    connection: Connection, negotiated: Negotiated, full_key: bytes, preauth_hash: bytes
 ) -> Signer:
     key = full_key[:16].ljust(16, b"\0")
-    if agreement.dialect == SMB_2_1:
-        connection.signer = Signer(agreement.signing, key)
+    if negotiated.dialect == SMB_2_1:
+        connection.signer = Signer(negotiated.signing, key)
         return connection.signer
-    if agreement.dialect == SMB_3_1_1:
+    if negotiated.dialect == SMB_3_1_1:
         signing = (b"SMBSigningKey\0", preauth_hash)
         sending = (b"SMBC2SCipherKey\0", preauth_hash)
         receiving = (b"SMBS2CCipherKey\0", preauth_hash)
@@ -139,8 +139,8 @@ def _install_keys(
         signing = (b"SMB2AESCMAC\0", b"SmbSign\0")
         sending = (b"SMB2AESCCM\0", b"ServerIn \0")
         receiving = (b"SMB2AESCCM\0", b"ServerOut\0")
-    connection.signer = Signer(agreement.signing, derive_key(key, *signing))
-    if cipher := agreement.cipher:
+    connection.signer = Signer(negotiated.signing, derive_key(key, *signing))
+    if cipher := negotiated.cipher:
         source = full_key if cipher.key_size == 32 else key
         connection.sealer = Sealer(
             cipher,

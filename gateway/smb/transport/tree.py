@@ -54,7 +54,7 @@ class Target:
 class Tree:
     connection: Connection
     session: Session
-    agreement: negotiation.Negotiated
+    negotiated: negotiation.Negotiated
     server: Endpoint
     tree_id: int
     is_disk: bool
@@ -74,11 +74,11 @@ class Tree:
 
     async def sibling(self, share: str) -> "Tree":
         """Connect to another share in the same session."""
-        return await _connect_share(self.session, self.agreement, self.server, share)
+        return await _connect_share(self.session, self.negotiated, self.server, share)
 
     async def referral(self, share: str, path: str) -> str:
         """The address that a DFS link leads to, or nothing if the server will not say."""
-        return await _referral(self.session, self.agreement, self.server, f"{share}\\{path}")
+        return await _referral(self.session, self.negotiated, self.server, f"{share}\\{path}")
 
     async def disconnect(self) -> None:
         await self.call(_DISCONNECT)
@@ -87,14 +87,14 @@ class Tree:
 async def connect(target: Target, replaces: int = 0) -> Tree:
     """The server first ends the session that this one `replaces` (MS-SMB2 3.3.5.5.3)."""
     loop = asyncio.get_running_loop()
-    opening = await prepare(target.credentials, target.server.host)
+    initial = await prepare(target.credentials, target.server.host)
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
             _, connection = await loop.create_connection(
                 Connection, target.server.host, target.server.port
             )
             try:
-                return await _establish(connection, target, opening, replaces)
+                return await _establish(connection, target, initial, replaces)
             except BaseException:
                 connection.close()
                 raise
@@ -105,43 +105,43 @@ async def connect(target: Target, replaces: int = 0) -> Tree:
 
 
 async def _establish(
-    connection: Connection, target: Target, opening: InitialToken, replaces: int
+    connection: Connection, target: Target, initial: InitialToken, replaces: int
 ) -> Tree:
-    agreement = await negotiation.negotiate(connection)
-    demanded = await sign_in(connection, agreement, opening, replaces)
+    negotiated = await negotiation.negotiate(connection)
+    demanded = await sign_in(connection, negotiated, initial, replaces)
     if demanded or target.encrypt:
         _start_encrypting(connection)
-    session = Session(connection, target.credentials, target.server.host, opening.context.ticket)
-    tree = await _connect_share(session, agreement, target.server, target.share)
-    await negotiation.validate(connection, tree.tree_id, agreement)
+    session = Session(connection, target.credentials, target.server.host, initial.context.ticket)
+    tree = await _connect_share(session, negotiated, target.server, target.share)
+    await negotiation.validate(connection, tree.tree_id, negotiated)
     return tree
 
 
 async def _connect_share(
-    session: Session, agreement: negotiation.Negotiated, server: Endpoint, share: str
+    session: Session, negotiated: negotiation.Negotiated, server: Endpoint, share: str
 ) -> Tree:
     connection = session.connection
     path = encode_name(f"\\\\{server.host}\\{share}")
     body = _REQUEST.pack(9, HEADER.size + _REQUEST.size, len(path)) + path
     (reply,) = await session.call([Request(Command.TREE_CONNECT, body)], 0)
     is_missing = reply.status == NtStatus.BAD_NETWORK_NAME and share != _PIPES
-    if is_missing and (target := await _referral(session, agreement, server, share)):
+    if is_missing and (target := await _referral(session, negotiated, server, share)):
         raise DfsRedirectError(target)
     kind, flags, maximal_access = reply.check().fields(_REPLY)
     if flags & _ENCRYPT_DATA:
         _start_encrypting(connection)
     return Tree(
-        connection, session, agreement, server, reply.tree_id,
+        connection, session, negotiated, server, reply.tree_id,
         is_disk=kind == _DISK, has_abe=bool(flags & _ABE), maximal_access=maximal_access,
     )  # fmt: skip
 
 
 async def _referral(
-    session: Session, agreement: negotiation.Negotiated, server: Endpoint, path: str
+    session: Session, negotiated: negotiation.Negotiated, server: Endpoint, path: str
 ) -> str:
     asked = target = f"\\{server.host}\\{path}"
     with suppress(StatusError, ProtocolError):
-        pipes = await _connect_share(session, agreement, server, _PIPES)
+        pipes = await _connect_share(session, negotiated, server, _PIPES)
         (reply,) = await pipes.call(referrals.request(asked))
         await pipes.disconnect()
         target = referrals.first_target(reply)

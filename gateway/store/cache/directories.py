@@ -25,141 +25,141 @@ class DirectoryCache:
         limits: CacheConfig,
         watcher: Watcher,
         on_removal: Callable[[FileRecord, ParentAndName], None],
-        on_notice: Callable[[FileRecord], None],
+        on_notify: Callable[[FileRecord], None],
     ) -> None:
         self._limits = limits
         self._watcher = watcher
         self._one_watch = False
         self._on_removal = on_removal
-        self._on_notice = on_notice
-        self._folders: OrderedDict[str, CachedDirectory] = OrderedDict()
+        self._on_notify = on_notify
+        self._directories: OrderedDict[str, CachedDirectory] = OrderedDict()
         self._by_number: dict[int, CachedDirectory] = {}
-        self._echoes = OwnRemovals()
+        self._own_removals = OwnRemovals()
         self._watches: dict[CachedDirectory, Watch] = {}
         self._opening: SingleFlight[tuple[str, FileRecord], CachedDirectory] = SingleFlight()
 
-    def start_over(self, one_watch: bool) -> None:
+    def reset(self, one_watch: bool) -> None:
         """`one_watch` is the root's, over the whole tree."""
         self.drop_tree("")
         self._one_watch = one_watch
         self._watcher.leases.are_wanted = not one_watch
 
     def peek(self, path: str, record: FileRecord) -> CachedDirectory | None:
-        folder = self._folders.get(path)
-        return folder if folder and folder.record is record else None
+        cached = self._directories.get(path)
+        return cached if cached and cached.record is record else None
 
     async def of(self, directory: ResolvedPath) -> CachedDirectory:
-        folder = self.peek(directory.path, directory.record)
-        if folder is None or self._is_due_another_try(folder):
+        cached = self.peek(directory.path, directory.record)
+        if cached is None or self._is_due_another_try(cached):
             key = directory.path, directory.record
             return await self._opening.run(key, lambda: self._open(directory))
-        self._folders.move_to_end(directory.path)
-        return folder
+        self._directories.move_to_end(directory.path)
+        return cached
 
     def trim(self, in_use: CachedDirectory) -> None:
         """Drop the folders that were used longest ago. The one in use stays, however large."""
-        entries = sum(len(folder.entries) for folder in self._folders.values())
-        for folder in list(self._folders.values()):
+        entries = sum(len(cached.entries) for cached in self._directories.values())
+        for cached in list(self._directories.values()):
             if (
                 entries <= self._limits.max_entries
-                and len(self._folders) <= self._limits.max_folders
+                and len(self._directories) <= self._limits.max_folders
             ):
                 return
-            if folder is not in_use and not (self._one_watch and folder in self._watches):
-                entries -= len(folder.entries)
-                self._drop(folder)
+            if cached is not in_use and not (self._one_watch and cached in self._watches):
+                entries -= len(cached.entries)
+                self._drop(cached)
 
-    def changed(self, record: FileRecord) -> None:
+    def file_changed(self, record: FileRecord) -> None:
         """The gateway itself has changed a file. That must show before any notification comes."""
         for place in record.places:
-            if folder := self._by_number.get(place.parent):
-                folder.report(place.name, displaced=False)
+            if cached := self._by_number.get(place.parent):
+                cached.note_change(place.name, displaced=False)
 
     def expire(self, record: FileRecord) -> None:
         """It has been found different under one of its names."""
         for place in record.places:
-            if folder := self._by_number.get(place.parent):
-                folder.expire(place.name)
+            if cached := self._by_number.get(place.parent):
+                cached.expire(place.name)
 
-    def renamed(self, place: ParentAndName) -> None:
+    def name_changed(self, place: ParentAndName) -> None:
         """Likewise for a name that it has taken, freed or given to another file."""
-        if folder := self._by_number.get(place.parent):
-            folder.report(place.name, displaced=True)
-            self._report_to_parent(folder)
+        if cached := self._by_number.get(place.parent):
+            cached.note_change(place.name, displaced=True)
+            self._expire_in_parent(cached)
 
-    def freeing(self, place: ParentAndName) -> None:
-        self._echoes.expect(place)
-        if (folder := self._by_number.get(place.parent)) and place.name in folder.entries:
-            folder.note_removal(place.name)
+    def expect_removal(self, place: ParentAndName) -> None:
+        self._own_removals.expect(place)
+        if (cached := self._by_number.get(place.parent)) and place.name in cached.entries:
+            cached.note_removal(place.name)
 
     async def release(self, path: str, below: bool) -> None:
         """Close the handles that are kept on a directory, and perhaps those below it."""
-        watches, folder = set(self._watches.values()), self._folders.get(path)
-        if below or (self._one_watch and folder in self._watches):
+        watches, cached = set(self._watches.values()), self._directories.get(path)
+        if below or (self._one_watch and cached in self._watches):
             self.drop_tree(path)
-        elif folder:
-            self._drop(folder)
+        elif cached:
+            self._drop(cached)
         await self._watcher.ended(path, watches - set(self._watches.values()))
 
     def drop_tree(self, path: str) -> None:
         self._watcher.leases.end(path)  # Another folder may have the path by now.
         prefix = f"{path}\\" if path else ""
-        for folder in [f for f in self._folders.values() if f"{f.path}\\".startswith(prefix)]:
-            self._drop(folder)
+        for cached in [f for f in self._directories.values() if f"{f.path}\\".startswith(prefix)]:
+            self._drop(cached)
 
-    def _is_due_another_try(self, folder: CachedDirectory) -> bool:
-        age = time.monotonic() - folder.made_at
-        return not folder.is_watched and age > self._limits.max_age_seconds
+    def _is_due_another_try(self, cached: CachedDirectory) -> bool:
+        age = time.monotonic() - cached.made_at
+        return not cached.is_watched and age > self._limits.max_age_seconds
 
     async def _open(self, directory: ResolvedPath) -> CachedDirectory:
-        if directory.path in self._folders:
+        if directory.path in self._directories:
             self.drop_tree(directory.path)
         watch = None
         if self._one_watch and directory.parent:
-            *_, root = directory.lineage()
+            *_, root = directory.up_to_root()
             is_watched = (await self.of(root)).is_watched
         else:
             watch = await self._watcher.watch(
                 directory.path,
                 directory.entry.info.file_id,
                 self._one_watch,
-                lambda changes: self._take(directory.path, changes),
+                lambda changes: self._on_changes(directory.path, changes),
             )
             is_watched = watch is not None
         lifetime = self._limits.max_age_seconds if is_watched else UNWATCHED_SECONDS
-        folder = CachedDirectory(directory.record, directory.path, lifetime, is_watched)
-        if rival := self._folders.get(folder.path):
+        cached = CachedDirectory(directory.record, directory.path, lifetime, is_watched)
+        if rival := self._directories.get(cached.path):
             self._drop(rival)
-        self._folders[folder.path] = self._by_number[folder.record.number] = folder
+        self._directories[cached.path] = self._by_number[cached.record.number] = cached
         if watch:
-            self._watches[folder] = watch
-            watch.add_done_callback(lambda _: self._watch_ended(folder))
-        self._report_to_parent(folder)  # Its own times may have moved while nobody was watching.
-        self.trim(folder)
-        return folder
+            self._watches[cached] = watch
+            watch.add_done_callback(lambda _: self._watch_ended(cached))
+        self._expire_in_parent(cached)  # Its own times may have moved while nobody was watching.
+        self.trim(cached)
+        return cached
 
-    def _watch_ended(self, folder: CachedDirectory) -> None:
-        if folder in self._watches and self._one_watch:
-            self.drop_tree(folder.path)
-        elif folder in self._watches:
-            self._drop(folder)
-            self._report_to_parent(folder)
+    def _watch_ended(self, cached: CachedDirectory) -> None:
+        if cached in self._watches and self._one_watch:
+            self.drop_tree(cached.path)
+        elif cached in self._watches:
+            self._drop(cached)
+            self._expire_in_parent(cached)
 
-    def _drop(self, folder: CachedDirectory) -> None:
-        del self._folders[folder.path]
-        if self._by_number.get(folder.record.number) is folder:
-            del self._by_number[folder.record.number]
-        if watch := self._watches.pop(folder, None):
+    def _drop(self, cached: CachedDirectory) -> None:
+        del self._directories[cached.path]
+        if self._by_number.get(cached.record.number) is cached:
+            del self._by_number[cached.record.number]
+        if watch := self._watches.pop(cached, None):
             self._watcher.end(watch)
-        folder.is_watched = False
-        folder.lifetime = UNWATCHED_SECONDS
-        folder.distrust()
+        cached.is_watched = False
+        cached.lifetime = UNWATCHED_SECONDS
+        cached.invalidate()
 
-    def _take(self, watched: str, changes: list[NotifyChange] | None) -> None:
+    def _on_changes(self, watched: str, changes: list[NotifyChange] | None) -> None:
         if changes is None:
-            for folder in self._folders.values():
-                if self._one_watch or folder.path == watched:
-                    folder.distrust()
+            for cached in self._directories.values():
+                if self._one_watch or cached.path == watched:
+                    cached.invalidate()
             return
         for change in changes:
             path = f"{watched}\\{change.path}" if watched else change.path
@@ -167,59 +167,59 @@ class DirectoryCache:
             directory, _, smb_name = (
                 path.rpartition("\\") if self._one_watch else (watched, "", change.path)
             )
-            for affected in self._meant_by(directory):
+            for affected in self._matching(directory):
                 if affected.path.upper() != directory.upper():  # Another may have the 8.3 name.
-                    affected.distrust()
+                    affected.invalidate()
                     continue
                 for spelling in self._spellings(affected, change.action, smb_name):
                     self._apply(affected, change.action, spelling)
             if change.action in _NAME_REMOVED:
                 self.drop_tree(path)
-                for folder in self._meant_by(path, or_below=True):
-                    self._drop(folder)
+                for cached in self._matching(path, or_below=True):
+                    self._drop(cached)
 
-    def _meant_by(self, path: str, or_below: bool = False) -> list[CachedDirectory]:
+    def _matching(self, path: str, or_below: bool = False) -> list[CachedDirectory]:
         """A watch on a tree reports a path as its user wrote it: in any case, or by 8.3 names."""
-        if not or_below and (folder := self._folders.get(path)):
-            return [folder]
+        if not or_below and (cached := self._directories.get(path)):
+            return [cached]
         if not self._one_watch:
             return []
         may_mean = names.matcher(path, or_below)
-        return [folder for folder in self._folders.values() if may_mean(folder.path)]
+        return [cached for cached in self._directories.values() if may_mean(cached.path)]
 
-    def _spellings(self, folder: CachedDirectory, action: int, smb_name: str) -> set[str]:
+    def _spellings(self, cached: CachedDirectory, action: int, smb_name: str) -> set[str]:
         name = names.from_smb(smb_name)
-        is_known = name in folder.entries or name in folder.reported
+        is_known = name in cached.entries or name in cached.reported
         if is_known or action == NotifyAction.ADDED or not self._one_watch:
             return {smb_name}
-        wanted, listed = smb_name.upper(), map(names.to_smb, folder.entries)
+        wanted, listed = smb_name.upper(), map(names.to_smb, cached.entries)
         found = {one for one in listed if one.upper() == wanted}
         return found if found and action != NotifyAction.RENAMED_TO else {smb_name, *found}
 
-    def _apply(self, folder: CachedDirectory, action: int, smb_name: str) -> None:
+    def _apply(self, cached: CachedDirectory, action: int, smb_name: str) -> None:
         name = names.from_smb(smb_name)
-        if name is None or (names.may_be_alias(smb_name) and name not in folder.entries):
-            folder.distrust()  # It is listed under some other name, and there is no telling which.
+        if name is None or (names.may_be_alias(smb_name) and name not in cached.entries):
+            cached.invalidate()  # It is listed under some other name, and there is no telling which.
         else:
-            entry = folder.notify(name, displaced=action != NotifyAction.MODIFIED)
+            entry = cached.notify(name, displaced=action != NotifyAction.MODIFIED)
             if entry and not entry.record.retired:
-                self._on_notice(entry.record)
-            place = ParentAndName(folder.record.number, name)
-            is_echo = action in _NAME_REMOVED and self._echoes.explains(place)
+                self._on_notify(entry.record)
+            place = ParentAndName(cached.record.number, name)
+            is_own = action in _NAME_REMOVED and self._own_removals.explains(place)
             if action == NotifyAction.RENAMED_FROM:
-                self._echoes.note_rename(place)
+                self._own_removals.note_rename(place)
             elif action == NotifyAction.REMOVED:
-                is_echo |= self._echoes.follows_rename(place)
-            is_removed = action == NotifyAction.REMOVED and not is_echo
+                is_own |= self._own_removals.follows_rename(place)
+            is_removed = action == NotifyAction.REMOVED and not is_own
             if is_removed or (entry and action == NotifyAction.RENAMED_TO):
-                folder.note_removal(name)
+                cached.note_removal(name)
             if is_removed and entry:
                 self._on_removal(entry.record, place)
         if action != NotifyAction.MODIFIED:
-            self._report_to_parent(folder)
+            self._expire_in_parent(cached)
 
-    def _report_to_parent(self, folder: CachedDirectory) -> None:
-        directory, _, smb_name = folder.path.rpartition("\\")
-        parent, name = self._folders.get(directory), names.from_smb(smb_name)
+    def _expire_in_parent(self, cached: CachedDirectory) -> None:
+        directory, _, smb_name = cached.path.rpartition("\\")
+        parent, name = self._directories.get(directory), names.from_smb(smb_name)
         if parent and name:
             parent.expire(name)

@@ -34,10 +34,10 @@ class CachedDirectory:
         # Those that had no entry when the server reported them.
         self._unclaimed: set[str] = set()
         # By FileId, the folders that the watch has not seen leave, whatever their names are now.
-        self._subfolders: dict[int, FileRecord] = {}
+        self._subdirectories: dict[int, FileRecord] = {}
         # Names found missing while slower questions are still out, whose answers would revive them.
         self._missing: dict[str, float] = {}
-        self._questions = 0
+        self._queries = 0
         self._trusted_from = 0.0
         self._complete_until = 0.0
         self._listing: list[Entry] | None = None
@@ -71,21 +71,21 @@ class CachedDirectory:
         is_displaced = name in self._displaced or entry.record.removed_from
         return entry.info.file_id == file_id and not is_displaced
 
-    def is_spelt_so(self, name: str, file_id: int) -> bool:
+    def has_exact_name(self, name: str, file_id: int) -> bool:
         """Within one second of the clock, so that no run of such answers can keep a name alive."""
         is_kept = self._has_kept(name, file_id)
         return is_kept and int(self.entries[name].asked_at) == int(time.monotonic())
 
-    def witness(self, name: str, info: FileInfo) -> FileRecord | None:
+    def unchanged_record(self, name: str, info: FileInfo) -> FileRecord | None:
         """The file that has been here all along, if the watch can vouch for that."""
         if not self._has_kept(name, info.file_id):
-            renamed = self._subfolders.get(info.file_id)
+            renamed = self._subdirectories.get(info.file_id)
             return renamed if renamed and not renamed.removed_from else None
         entry = self.entries[name]
         explained = name in self.reported or info.modified == entry.info.modified
         return entry.record if explained or info.is_directory else None
 
-    def notice(self, name: str, file_id: int) -> PendingNotify:
+    def pending_notify(self, name: str, file_id: int) -> PendingNotify:
         """What is known of changes at this name, and has not reached this file's version."""
         entry = self.entries.get(name)
         is_known = entry is not None and entry.info.file_id == file_id
@@ -95,14 +95,14 @@ class CachedDirectory:
         return PendingNotify.POSSIBLE if known_at < self._trusted_from else PendingNotify.NONE
 
     @contextmanager
-    def asking(self) -> Iterator[float]:
+    def querying(self) -> Iterator[float]:
         """Wraps a question to the server, up to `learn`. Gives the time of asking."""
-        self._questions += 1
+        self._queries += 1
         try:
             yield time.monotonic()
         finally:
-            self._questions -= 1
-            if not self._questions:
+            self._queries -= 1
+            if not self._queries:
                 self._missing.clear()
 
     def listing(self) -> list[Entry]:
@@ -111,26 +111,26 @@ class CachedDirectory:
             self._listing = sorted(self.entries.values(), key=attrgetter("position"))
         return self._listing
 
-    def report(self, name: str, displaced: bool) -> None:
+    def note_change(self, name: str, displaced: bool) -> None:
         if displaced:
             self._displaced.add(name)
         self.reported[name] = time.monotonic()
         if len(self.reported) > _MAX_REPORTED:
-            self.distrust()
+            self.invalidate()
 
     def notify(self, name: str, displaced: bool) -> Entry | None:
         """Like `report`, for the server's own word. Returns the entry that it bears on."""
         if name not in self.entries:
             self._unclaimed.add(name)
-        self.report(name, displaced)
+        self.note_change(name, displaced)
         return self.entries.get(name)
 
     def note_removal(self, name: str) -> None:
         """Any folder may have been renamed to a name that has no entry yet."""
         if entry := self.entries.get(name):
-            self._subfolders.pop(entry.info.file_id, None)
+            self._subdirectories.pop(entry.info.file_id, None)
         else:
-            self._subfolders.clear()
+            self._subdirectories.clear()
 
     def expire(self, name: str) -> None:
         """Its times may have moved, which changes nobody's view of this directory."""
@@ -138,16 +138,16 @@ class CachedDirectory:
             entry.expires = 0.0
             self.outdated.add(name)
 
-    def distrust(self) -> None:
+    def invalidate(self) -> None:
         """Anything may have changed."""
         self._trusted_from, self._complete_until = time.monotonic(), 0.0
         self.reported.clear()
         self._displaced.clear()
         self._unclaimed.clear()
-        self._subfolders.clear()
+        self._subdirectories.clear()
         self._move_version()
 
-    def learn(self, name: str, entry: Entry | None, asked_at: float) -> None:
+    def update(self, name: str, entry: Entry | None, asked_at: float) -> None:
         """Take what the server said of a name, when asked at that time."""
         old = self.entries.get(name)
         if (old.asked_at if old else self._missing.get(name, 0.0)) > asked_at:
@@ -165,7 +165,7 @@ class CachedDirectory:
             self.entries[name] = entry
             is_watched_since = self.is_watched and asked_at >= self._trusted_from
             if entry.is_directory and is_watched_since and name not in self.reported:
-                self._subfolders[entry.info.file_id] = entry.record
+                self._subdirectories[entry.info.file_id] = entry.record
         elif old:
             del self.entries[name]
         if entry or old:
@@ -173,10 +173,10 @@ class CachedDirectory:
         if _listed_differently(old, entry) if old else was_reported or (entry and self.is_complete):
             self._move_version()
 
-    def learn_end(self, found: Set[str], asked_at: float) -> None:
+    def mark_complete(self, found: Set[str], asked_at: float) -> None:
         """The whole directory has been read, and these names were learnt from it."""
         for name in (self.entries.keys() | self.reported.keys()) - found:
-            self.learn(name, None, asked_at)
+            self.update(name, None, asked_at)
         if asked_at >= self._trusted_from:
             self._complete_until = time.monotonic() + self.lifetime
 
@@ -186,4 +186,4 @@ class CachedDirectory:
 
 
 def _listed_differently(old: Entry, new: Entry | None) -> bool:
-    return new is None or new.record is not old.record or new.subject != old.subject
+    return new is None or new.record is not old.record or new.security != old.security

@@ -25,7 +25,7 @@ from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import leases, requests
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # The longest that an SMB user is kept waiting for queries. Samba itself gives up after 30.
 _CLOSING_SECONDS = 10
@@ -61,9 +61,9 @@ class DirectoryLease:
 
 
 class DirectoryLeases:
-    def __init__(self, link: TreeConnector) -> None:
+    def __init__(self, connector: TreeConnector) -> None:
         self.are_wanted = False
-        self._link = link
+        self._connector = connector
         self._by_path: dict[str, DirectoryLease] = {}
         self._tasks = BackgroundTasks()
         # The connection on which a lease was last asked for in vain.
@@ -87,7 +87,7 @@ class DirectoryLeases:
 
     def take(self, tree: Tree, path: str) -> DirectoryLease | None:
         """None where there is no need of one. It may be ending already, and must be released."""
-        if not (path and self.are_wanted and tree.agreement.has_directory_leases):
+        if not (path and self.are_wanted and tree.negotiated.has_directory_leases):
             return None
         if (lease := self._by_path.get(path)) is None:
             lease = self._by_path[path] = DirectoryLease()
@@ -107,8 +107,8 @@ class DirectoryLeases:
 
     async def _leasing_tree(self) -> Tree | None:
         with suppress(SmbError):  # Without the connection there is no watch either.
-            tree = await self._link.tree()
-            return tree if tree.agreement.has_directory_leases else None
+            tree = await self._connector.tree()
+            return tree if tree.negotiated.has_directory_leases else None
         return None
 
     def _ending_on(self, path: str) -> DirectoryLease | None:
@@ -171,8 +171,8 @@ class DirectoryLeases:
             if leases.granted_state(reply) & leases.HANDLE_CACHING:
                 return opened, broken
             await opened.close()
-            self._refusing, target = tree, self._link.target
-            _complaints.warn(
+            self._refusing, target = tree, self._connector.target
+            _warnings.warn(
                 f"{target.server} grants no directory lease on {target.share!r}, so its folders "
                 "are not watched and listings are slow; turn on `oplocks` and `level2 oplocks` "
                 "there, or turn off `smb3 directory leases`"

@@ -18,7 +18,7 @@ from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.wire.info import NotifyChange
 from gateway.store.cache.leases import DirectoryLease, DirectoryLeases
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # None stands for changes that the server could not report one by one.
 OnChanges = Callable[[list[NotifyChange] | None], None]
@@ -26,11 +26,11 @@ Watch = asyncio.Task[None]
 
 
 class Watcher:
-    def __init__(self, link: TreeConnector) -> None:
-        self._link = link
+    def __init__(self, connector: TreeConnector) -> None:
+        self._connector = connector
         self._tasks = BackgroundTasks()
         self._listening: set[Watch] = set()
-        self.leases = DirectoryLeases(link)
+        self.leases = DirectoryLeases(connector)
 
     async def watch(
         self, path: str, file_id: int, whole_tree: bool, on_changes: OnChanges
@@ -38,7 +38,7 @@ class Watcher:
         """Returns once the server is listening; None if it will not. `end` stops it."""
         async with self.leases.above(path):
             try:
-                directory, info = await files.open_directory(await self._link.tree(), path)
+                directory, info = await files.open_directory(await self._connector.tree(), path)
             except SmbError:
                 return None
             lease = self.leases.take(directory.tree, path)
@@ -62,7 +62,7 @@ class Watcher:
             await asyncio.wait(closing)
 
     async def close(self) -> None:
-        self._link.close()
+        self._connector.close()
         await self._tasks.stop()
         await self.leases.close()
 
@@ -78,26 +78,26 @@ class Watcher:
             if not listening.done():
                 listening.set_result(None)
 
-        def give_way(_: object) -> None:
+        def end_watch(_: object) -> None:
             self.end(watch)
 
         watch = cast(Watch, asyncio.current_task())
         self._listening.add(watch)
         if lease:
-            lease.ending.add_done_callback(give_way)
+            lease.ending.add_done_callback(end_watch)
         try:
             while True:  # Between two requests the server keeps changes for the handle.
-                on_changes(await directory.changes(whole_tree, accepted))
+                on_changes(await directory.change_notify(whole_tree, accepted))
                 accepted()
         except StatusError as error:
             if error.status not in (NtStatus.DELETE_PENDING, NtStatus.NOTIFY_CLEANUP):
-                _complaints.warn(f"{self._link.target.server} does not report changes: {error}")
+                _warnings.warn(f"{self._connector.target.server} does not report changes: {error}")
         except SmbError:
             pass  # The link complains for itself.
         finally:
             self._listening.discard(watch)
             if lease:
-                lease.ending.remove_done_callback(give_way)
+                lease.ending.remove_done_callback(end_watch)
             # At once, since an open handle keeps a deleted directory in place.
             await _close(directory, lease)
 

@@ -27,8 +27,8 @@ class FilehandleSigner:
         self._positions = hashlib.blake2b(key=key, digest_size=6, person=b"position")
         self._signatures = hashlib.blake2b(key=key, digest_size=_SIGNATURE_SIZE)
 
-    def sign(self, reference: FilehandleFields) -> bytes:
-        export, number, nonce, view = reference
+    def sign(self, fields: FilehandleFields) -> bytes:
+        export, number, nonce, view = fields
         body = _BODY.pack(_VERSION, view, export, number, nonce)
         return body + self._signature(body)
 

@@ -34,12 +34,12 @@ class Observation:
     kind: Kind
     asked_at: float
     # The file that notifications show to have been in this folder all along.
-    witness: FileRecord | None = None
+    unchanged_record: FileRecord | None = None
     # For a file that the gateway has just made.
-    marks: NfsMetadata = NO_NFS_METADATA
+    nfs_metadata: NfsMetadata = NO_NFS_METADATA
     # For a file that has no record yet.
     digest: int = UNSEEN
-    notice: PendingNotify = PendingNotify.NONE
+    pending_notify: PendingNotify = PendingNotify.NONE
     parent: Version = NO_VERSION
 
 
@@ -49,7 +49,7 @@ def is_same_file(record: FileRecord, seen: Observation) -> bool:
     if record.kind is not seen.kind or record.removed_from == seen.place:
         return False
     is_in_place = seen.place in record.places and not record.removed_from
-    if seen.witness is record and (is_in_place or _may_have_drifted(info)):
+    if seen.unchanged_record is record and (is_in_place or _may_have_drifted(info)):
         return True
     if record.created == info.created:
         # Files unpacked on the server's disk can all have the same times.
@@ -115,12 +115,12 @@ def new_record(old: FileRecord | None, seen: Observation) -> FileRecord:
         info.size,
         (seen.place,),
     )
-    record.marks = seen.marks
-    record.version = first_version(info, seen.digest, seen.notice, seen.parent)
+    record.nfs_metadata = seen.nfs_metadata
+    record.version = first_version(info, seen.digest, seen.pending_notify, seen.parent)
     record.stored_version = record.version
     # It may well be the same file after all, and neither of these marks can do harm.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
-        record.marks = NfsMetadata(old.marks.uncacheable, old.marks.execute)
+        record.nfs_metadata = NfsMetadata(old.nfs_metadata.uncacheable, old.nfs_metadata.execute)
     return record
 
 
@@ -130,4 +130,4 @@ def refresh_from_row(record: FileRecord, stored: FileRecord, has_unsaved_removal
     own_report = record.removed_from if is_news else None
     record.created, record.modified, record.size = stored.created, stored.modified, stored.size
     record.places, record.removed_from = stored.places, stored.removed_from or own_report
-    record.marks, record.seen_at = stored.marks, max(record.seen_at, stored.seen_at)
+    record.nfs_metadata, record.seen_at = stored.nfs_metadata, max(record.seen_at, stored.seen_at)

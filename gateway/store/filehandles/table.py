@@ -45,14 +45,14 @@ class FileTable:
         self._by_number: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
         self._by_id: WeakValueDictionary[int, FileRecord] = WeakValueDictionary()
         self._recent: LRUCache[int, FileRecord] = LRUCache(4096)
-        self._changing = asyncio.Lock()
-        self.versions = FileVersions(database, self._changing, is_open)
+        self._rows_mutex = asyncio.Lock()
+        self.versions = FileVersions(database, self._rows_mutex, is_open)
         # Open here, though another gateway has removed or replaced their rows.
         self._disowned: set[FileRecord] = set()
         self._unsaved_removals: WeakSet[FileRecord] = WeakSet()
 
     def following(self) -> AbstractContextManager[None]:
-        return self._database.following_files(self._export, self._known, self._hear)
+        return self._database.following_files(self._export, self._known, self._on_rows_changed)
 
     def handle(self, record: FileRecord, view: int) -> bytes:
         if view:
@@ -74,26 +74,26 @@ class FileTable:
     async def get(self, number: int) -> FileRecord | None:
         record = self._by_number.get(number)
         if record is None:
-            async with self._changing:
+            async with self._rows_mutex:
                 stored = await self._database.file(self._export, number)
                 if stored is None:
                     return None
                 record = self._recent[number] = self._adopt(stored)
         return None if record.retired else record
 
-    async def identify(self, sightings: Sequence[Observation]) -> list[FileRecord | None]:
+    async def identify(self, observations: Sequence[Observation]) -> list[FileRecord | None]:
         """The file behind each sighting; None where a later one has overtaken it."""
         for closed in [one for one in self._disowned if not self._is_open(one)]:
             self._retire(closed)
-        known = [self._by_id.get(seen.info.file_id) for seen in sightings]
-        if not self._changing.locked() and all(map(is_unchanged, known, sightings)):
-            for record, seen in zip(known, sightings, strict=True):
+        known = [self._by_id.get(seen.info.file_id) for seen in observations]
+        if not self._rows_mutex.locked() and all(map(is_unchanged, known, observations)):
+            for record, seen in zip(known, observations, strict=True):
                 assert record
                 record.seen_at = max(record.seen_at, seen.asked_at)
             return known
-        async with self._changing:
+        async with self._rows_mutex:
             for _ in range(_ATTEMPTS):
-                found = await self._identify_and_store(sightings)
+                found = await self._identify_and_store(observations)
                 if all(record.number for record in found if record):
                     break  # Or else another gateway has been first to store one.
         return [record if record and record.number else None for record in found]
@@ -101,7 +101,7 @@ class FileTable:
     async def refresh(self, records: Sequence[FileRecord]) -> None:
         """Take what other gateways have stored of them."""
         for start in range(0, len(records) * self._database.is_shared, _BATCH):
-            async with self._changing:
+            async with self._rows_mutex:
                 await self._load({record.file_id for record in records[start : start + _BATCH]})
 
     def note_removal(self, record: FileRecord, place: ParentAndName) -> bool:
@@ -116,35 +116,37 @@ class FileTable:
         return True
 
     async def save_removal(self, record: FileRecord) -> None:
-        async with self._changing:
+        async with self._rows_mutex:
             if place := record.removed_from:
                 await self._database.note_removal(record, place)
             if record.removed_from == place:
                 self._unsaved_removals.discard(record)
 
-    async def mark(
+    async def set_nfs_metadata(
         self,
         record: FileRecord,
-        marks: NfsMetadata,
+        nfs_metadata: NfsMetadata,
         flush: bool = False,
         was: NfsMetadata | None = None,
     ) -> None:
         """Only those that differ from what it `was` given, as others may have changed since."""
         changes = {
             name: new
-            for name, old, new in zip(NfsMetadata._fields, was or record.marks, marks, strict=True)
+            for name, old, new in zip(
+                NfsMetadata._fields, was or record.nfs_metadata, nfs_metadata, strict=True
+            )
             if new != old
         }
         if not changes:
             return
-        async with self._changing:
-            marks = record.marks._replace(**changes)  # type: ignore[arg-type]
-            await self._database.mark_file(record, marks, flush)
-            record.marks = marks
-            self.versions.marked(record)
+        async with self._rows_mutex:
+            nfs_metadata = record.nfs_metadata._replace(**changes)  # type: ignore[arg-type]
+            await self._database.store_nfs_metadata(record, nfs_metadata, flush)
+            record.nfs_metadata = nfs_metadata
+            self.versions.nfs_metadata_changed(record)
         await self.versions.save([record])
 
-    async def restate(
+    async def record_own_change(
         self,
         record: FileRecord,
         info: FileInfo,
@@ -157,7 +159,7 @@ class FileTable:
         if record.file_id == _ROOT_ID:
             return
         now = time.monotonic()
-        async with self._changing:
+        async with self._rows_mutex:
             record.places = tuple(place for place in record.places if place != left)
             record.seen_at = now
             if place := entered or next(iter(record.places), None):
@@ -166,24 +168,24 @@ class FileTable:
 
     async def forget(self, record: FileRecord) -> None:
         """The gateway itself has deleted its last name."""
-        async with self._changing:
+        async with self._rows_mutex:
             self._retire(record)
             self.versions.changed(record)  # For those who have it open.
             record.places = ()
             await self._database.remove_file(record)
 
     async def _identify_and_store(
-        self, sightings: Sequence[Observation]
+        self, observations: Sequence[Observation]
     ) -> list[FileRecord | None]:
-        ids = {seen.info.file_id for seen in sightings}
+        ids = {seen.info.file_id for seen in observations}
         current = {file_id: self._by_id.get(file_id) for file_id in ids}
-        doubted = ids if self._database.is_shared else {i for i in ids if current[i] is None}
-        current |= await self._load(doubted)
+        to_load = ids if self._database.is_shared else {i for i in ids if current[i] is None}
+        current |= await self._load(to_load)
         before = dict(current)
 
         results: list[FileRecord | None] = []
         added, changed = list[FileRecord](), set[FileRecord]()
-        for seen in sightings:
+        for seen in observations:
             record = current[seen.info.file_id]
             if record and self._is_open(record):
                 seen.kind = record.kind  # Whatever is being written into it.
@@ -193,7 +195,7 @@ class FileTable:
                 record = None
             elif record and (self._is_open(record) or is_same_file(record, seen)):
                 if seen.info.links == 1 and seen.place not in record.places:
-                    seen.notice = PendingNotify.CHANGED  # It has been moved.
+                    seen.pending_notify = PendingNotify.CHANGED  # It has been moved.
                 update(record, seen)
                 changed.add(record)
             else:
@@ -231,7 +233,7 @@ class FileTable:
             return record
         if record is not stored and self._database.is_shared:
             refresh_from_row(record, stored, record in self._unsaved_removals)
-            self.versions.catch_up(record, stored.stored_version)
+            self.versions.refresh_from_row(record, stored.stored_version)
         if self._by_id.setdefault(record.file_id, record) is not record:
             self._disown(self._by_id[record.file_id])
             self._by_id.setdefault(record.file_id, record)
@@ -253,9 +255,9 @@ class FileTable:
     def _known(self) -> list[FileRecord]:
         return list(self._by_id.values())
 
-    async def _hear(self, file_ids: Set[int] | None) -> None:
+    async def _on_rows_changed(self, file_ids: Set[int] | None) -> None:
         # Once any read that began before the change has ended.
-        async with self._changing:
+        async with self._rows_mutex:
             known = self._known() if file_ids is None else map(self._by_id.get, file_ids)
             records = [record for record in known if record]
         await self.refresh(records)

@@ -43,18 +43,18 @@ async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
 
 
 class DfsLinks:
-    def __init__(self, link: TreeConnector) -> None:
-        self._link = link
+    def __init__(self, connector: TreeConnector) -> None:
+        self._connector = connector
         self._logged: TTLCache[str, str] = TTLCache(256, _LOG_AGAIN_SECONDS)
 
     async def refusal(self, path: str) -> FileError:
         """NFS has no status that says more than IO and that clients pass on, so the log must."""
-        server, share = self._link.target.server, self._link.target.share
+        server, share = self._connector.target.server, self._connector.target.share
         shown = escape_controls("/".join((f"smb://{server}", share, *path.split("\\"))))
         cause = f"{shown} is a DFS link, which the gateway does not follow"
         if path not in self._logged and len(self._logged) < self._logged.maxsize:
             self._logged[path] = cause
             with translated(path):
-                target = await (await self._link.tree()).referral(share, path)
+                target = await (await self._connector.tree()).referral(share, path)
             log.warning("%s; %s", cause, dfs.remedy(target))
         return FileError(Fault.IO, cause)

@@ -28,26 +28,28 @@ class PathLocks:
     """The gateway's own changes wait for each other, where the server would refuse one of them."""
 
     def __init__(self) -> None:
-        self._locks: WeakValueDictionary[FileRecord, SharedMutex] = WeakValueDictionary()
+        self._mutexes: WeakValueDictionary[FileRecord, SharedMutex] = WeakValueDictionary()
 
-    def taken(
-        self, folders: Collection[ResolvedPath], moved: Collection[ResolvedPath] = ()
+    def for_change(
+        self, directories: Collection[ResolvedPath], moved: Collection[ResolvedPath] = ()
     ) -> AbstractAsyncContextManager[None]:
-        passed = {step.record for folder in folders for step in folder.lineage()}
-        return self._holding(passed, {located.record for located in moved})
+        passed = {step.record for directory in directories for step in directory.up_to_root()}
+        return self._locked(passed, {resolved.record for resolved in moved})
 
-    def standing_still(self, records: Collection[FileRecord]) -> AbstractAsyncContextManager[None]:
-        return self._holding(set(records), set())
+    def for_lookup(self, records: Collection[FileRecord]) -> AbstractAsyncContextManager[None]:
+        return self._locked(set(records), set())
 
     @asynccontextmanager
-    async def _holding(
-        self, passed: set[FileRecord], alone: set[FileRecord]
+    async def _locked(
+        self, passed: set[FileRecord], exclusive: set[FileRecord]
     ) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
             # One order for all, so that no two wait for each other.
-            for record in sorted(alone | passed, key=attrgetter("number")):
-                lock = self._locks.setdefault(record, SharedMutex())
-                await stack.enter_async_context(lock.alone() if record in alone else lock.shared())
+            for record in sorted(exclusive | passed, key=attrgetter("number")):
+                lock = self._mutexes.setdefault(record, SharedMutex())
+                await stack.enter_async_context(
+                    lock.exclusive() if record in exclusive else lock.shared()
+                )
             yield
 
 
@@ -72,9 +74,11 @@ async def pin_directories(
             )
             held.append(SmbOpen(tree, requests.opened_handle(reply)))
 
-    ways = {way for path in paths for way in accumulate(path.split("\\"), "{}\\{}".format)}
+    prefixes = {
+        prefix for path in paths for prefix in accumulate(path.split("\\"), "{}\\{}".format)
+    }
     # From the top down, and sent all at once.
-    for result in await asyncio.gather(*map(hold, sorted(ways)), return_exceptions=True):
+    for result in await asyncio.gather(*map(hold, sorted(prefixes)), return_exceptions=True):
         if result:
             raise result
     return found

@@ -27,7 +27,7 @@ from gateway.store.filehandles.table import FileTable
 from gateway.store.lookup.dfs import DfsLinks
 from gateway.store.lookup.scanner import DirectoryScanner, NameResult
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # A name costs up to two compounds when asked for alone, and a part of one in a listing.
 _FEW_NAMES = 64
@@ -39,13 +39,13 @@ class OpenFileState(Protocol):
     """What the reader needs of an `OpenFile`, which can know better than the server."""
 
     def as_shown(
-        self, info: FileInfo, subject: FileSecurity | None, asked_at: float
+        self, info: FileInfo, security: FileSecurity | None, asked_at: float
     ) -> FileInfo: ...
 
 
 def security_from(path: str, inspection: InfoAndDescriptor) -> FileSecurity:
     if inspection.descriptor is None:
-        _complaints.warn(
+        _warnings.warn(
             f"the service account may not read the ACL of {path!r}, so nobody gets access to it; "
             "put the account in `admin users`"
         )
@@ -55,16 +55,16 @@ def security_from(path: str, inspection: InfoAndDescriptor) -> FileSecurity:
 class DirectoryReader:
     def __init__(
         self,
-        link: TreeConnector,
-        surveyor: DirectoryScanner,
+        connector: TreeConnector,
+        scanner: DirectoryScanner,
         cache: DirectoryCache,
         table: FileTable,
         signer: FilehandleSigner,
         open_files: Mapping[FileRecord, OpenFileState],
     ) -> None:
-        self._link = link
-        self._surveyor = surveyor
-        self.dfs_links = DfsLinks(link)
+        self._connector = connector
+        self._scanner = scanner
+        self.dfs_links = DfsLinks(connector)
         self._cache = cache
         self._table = table
         self._signer = signer
@@ -74,123 +74,125 @@ class DirectoryReader:
     async def entry(self, directory: ResolvedPath, name: str, afresh: bool = False) -> Entry | None:
         if directory.entry.info.is_dfs_link:
             raise await self.dfs_links.refusal(directory.path)
-        folder = await self._cache.of(directory)
-        if not afresh and (entry := folder.fresh(name)):
+        cached = await self._cache.of(directory)
+        if not afresh and (entry := cached.fresh(name)):
             counts.entries.hits += 1
             return entry
         counts.entries.misses += 1
         # A miss is never taken from the cache: clients would keep it long after the notification.
-        if failures := await self._read_names(directory, folder, [name]):
+        if failures := await self._read_names(directory, cached, [name]):
             raise failures[name]
-        return folder.entries.get(name)
+        return cached.entries.get(name)
 
     async def listing(self, directory: ResolvedPath) -> list[Entry]:
         if directory.entry.info.is_dfs_link:
             raise await self.dfs_links.refusal(directory.path)
-        folder = await self._cache.of(directory)
-        if not folder.is_complete or len(folder.reported) > max(
-            _FEW_NAMES, len(folder.entries) // 2
+        cached = await self._cache.of(directory)
+        if not cached.is_complete or len(cached.reported) > max(
+            _FEW_NAMES, len(cached.entries) // 2
         ):
             counts.listings.misses += 1
-            await self._listings.run(folder, lambda: self._read_all(directory, folder))
+            await self._listings.run(cached, lambda: self._read_all(directory, cached))
         else:
             counts.listings.hits += 1
-        if folder.reported or folder.outdated:
-            await self._read_names(directory, folder, list({*folder.reported, *folder.outdated}))
-        return folder.listing()
+        if cached.reported or cached.outdated:
+            await self._read_names(directory, cached, list({*cached.reported, *cached.outdated}))
+        return cached.listing()
 
     async def version(self, directory: ResolvedPath) -> int:
         """Most reports are of writes, which change no listing; so look before moving it."""
-        folder = await self._cache.of(directory)
-        if len(folder.reported) > _FEW_NAMES and not folder.is_complete:
-            folder.distrust()
-        elif folder.reported:
-            await self._read_names(directory, folder, list(folder.reported))
-        return folder.version
+        cached = await self._cache.of(directory)
+        if len(cached.reported) > _FEW_NAMES and not cached.is_complete:
+            cached.invalidate()
+        elif cached.reported:
+            await self._read_names(directory, cached, list(cached.reported))
+        return cached.version
 
-    async def file(
+    async def update_if_listed(
         self, directory: ResolvedPath, name: str, inspection: InfoAndDescriptor, asked_at: float
     ) -> Entry | None:
         """Take in what was learnt by opening a path, if that led into this directory."""
         old, info = (await self._cache.of(directory)).entries.get(name), inspection.info
         is_known = old and (old.info.file_id, old.info.created) == (info.file_id, info.created)
-        if not is_known and await self._surveyor.file_id(directory, name) != info.file_id:
+        if not is_known and await self._scanner.file_id(directory, name) != info.file_id:
             return None
-        return await self.take(directory, name, inspection, asked_at)
+        return await self.update_entry(directory, name, inspection, asked_at)
 
-    async def take(
+    async def update_entry(
         self,
         directory: ResolvedPath,
         name: str,
         inspection: InfoAndDescriptor,
         asked_at: float,
-        marks: NfsMetadata = NO_NFS_METADATA,
+        nfs_metadata: NfsMetadata = NO_NFS_METADATA,
     ) -> Entry | None:
         """Take in a file that is known to have this name."""
-        folder = await self._cache.of(directory)
-        found, _ = await self._identify(directory, folder, {name: inspection}, asked_at, marks)
+        cached = await self._cache.of(directory)
+        found, _ = await self._identify(
+            directory, cached, {name: inspection}, asked_at, nfs_metadata
+        )
         if found:
-            before = len(folder.entries)
-            folder.learn(name, found[name], asked_at)
-            self._trim_now_and_then(folder, before)
+            before = len(cached.entries)
+            cached.update(name, found[name], asked_at)
+            self._trim_now_and_then(cached, before)
         return found.get(name)
 
     async def _read_names(
-        self, directory: ResolvedPath, folder: CachedDirectory, wanted: Sequence[str]
+        self, directory: ResolvedPath, cached: CachedDirectory, wanted: Sequence[str]
     ) -> dict[str, FileError]:
-        with folder.asking() as asked_at:
-            answers = await self._surveyor.some(directory, wanted, folder)
-            found, failures = await self._identify(directory, folder, answers, asked_at)
-            before = len(folder.entries)
+        with cached.querying() as asked_at:
+            results = await self._scanner.query_names(directory, wanted, cached)
+            found, failures = await self._identify(directory, cached, results, asked_at)
+            before = len(cached.entries)
             for name in wanted:
-                folder.learn(name, found.get(name), asked_at)
-        folder.outdated.update(failures)
-        self._trim_now_and_then(folder, before)
+                cached.update(name, found.get(name), asked_at)
+        cached.outdated.update(failures)
+        self._trim_now_and_then(cached, before)
         return failures
 
-    def _trim_now_and_then(self, folder: CachedDirectory, size_before: int) -> None:
-        if len(folder.entries) // _FEW_NAMES > size_before // _FEW_NAMES:
-            self._cache.trim(folder)
+    def _trim_now_and_then(self, cached: CachedDirectory, size_before: int) -> None:
+        if len(cached.entries) // _FEW_NAMES > size_before // _FEW_NAMES:
+            self._cache.trim(cached)
 
-    async def _read_all(self, directory: ResolvedPath, folder: CachedDirectory) -> None:
+    async def _read_all(self, directory: ResolvedPath, cached: CachedDirectory) -> None:
         """The server is kept busy with the next names while the last are being filed."""
         present, failed = set[str](), list[str]()
-        with folder.asking() as asked_at:
-            async with aclosing(prefetch(self._surveyor.all(directory), 1)) as batches:
-                async for answers, inspected_at in batches:
-                    left = iter(answers.items())
+        with cached.querying() as asked_at:
+            async with aclosing(prefetch(self._scanner.query_all(directory), 1)) as batches:
+                async for results, inspected_at in batches:
+                    left = iter(results.items())
                     while some := dict(itertools.islice(left, _ENTRIES_BEFORE_YIELDING)):
                         found, failures = await self._identify(
-                            directory, folder, some, inspected_at
+                            directory, cached, some, inspected_at
                         )
                         for name, entry in found.items():
-                            folder.learn(name, entry, asked_at)
+                            cached.update(name, entry, asked_at)
                         present.update(found)
                         failed += failures
                         await asyncio.sleep(0)
-            folder.learn_end(present, asked_at)
-        folder.outdated.update(failed)
-        self._cache.trim(folder)
+            cached.mark_complete(present, asked_at)
+        cached.outdated.update(failed)
+        self._cache.trim(cached)
         await self._table.versions.note_listed(directory.record)
 
     async def _identify(
         self,
         directory: ResolvedPath,
-        folder: CachedDirectory,
-        answers: Mapping[str, NameResult],
+        cached: CachedDirectory,
+        results: Mapping[str, NameResult],
         asked_at: float,
-        marks: NfsMetadata = NO_NFS_METADATA,
+        nfs_metadata: NfsMetadata = NO_NFS_METADATA,
     ) -> tuple[dict[str, Entry], dict[str, FileError]]:
         present = {
-            name: seen for name, seen in answers.items() if isinstance(seen, InfoAndDescriptor)
+            name: seen for name, seen in results.items() if isinstance(seen, InfoAndDescriptor)
         }
-        failures = {name: seen for name, seen in answers.items() if isinstance(seen, FileError)}
+        failures = {name: seen for name, seen in results.items() if isinstance(seen, FileError)}
         specials = {}
         for name, seen in list(present.items()):
             if special_files.may_be_special(seen.info):
-                specials[name] = await self._surveyor.sniff(directory, folder, name, seen)
+                specials[name] = await self._scanner.read_special(directory, cached, name, seen)
         parent = directory.record.number
-        sightings = [
+        observations = [
             Observation(
                 ParentAndName(parent, name),
                 seen.info,
@@ -198,44 +200,46 @@ class DirectoryReader:
                 if seen.info.is_directory
                 else specials.get(name, special_files.PLAIN).kind,
                 asked_at,
-                _unchanged_record(folder, name, seen),
-                marks,
+                _unchanged_record(cached, name, seen),
+                nfs_metadata,
                 digest_of(seen.info, seen.descriptor or b""),
-                folder.notice(name, seen.info.file_id),
+                cached.pending_notify(name, seen.info.file_id),
                 directory.record.version,
             )
             for name, seen in present.items()
         ]
         entries, unsaved, versions = {}, [], self._table.versions
-        records = await self._table.identify(sightings)
-        for (name, seen), sighting, record in zip(present.items(), sightings, records, strict=True):
+        records = await self._table.identify(observations)
+        for (name, seen), observation, record in zip(
+            present.items(), observations, records, strict=True
+        ):
             if record is None:
                 failures[name] = UnavailableError(
                     "a file is changing under its name", is_outage=False
                 )
                 continue
-            subject = security_from(directory.path + "\\" + name, seen)
+            security = security_from(directory.path + "\\" + name, seen)
             position = self._signer.position(name)
-            info, digest = seen.info, sighting.digest
+            info, digest = seen.info, observation.digest
             if file := self._open_files.get(record):
-                info = file.as_shown(info, subject, asked_at)
-                digest = digest_of(info, subject.raw_descriptor)
+                info = file.as_shown(info, security, asked_at)
+                digest = digest_of(info, security.raw_descriptor)
             if info.links > 1 and digest != record.version.digest:
                 self._cache.expire(record)  # Under its other names.
-            if versions.see(record, info, digest, asked_at, sighting.notice):
+            if versions.observe(record, info, digest, asked_at, observation.pending_notify):
                 unsaved.append(record)
             target = specials.get(name, special_files.PLAIN).target
-            entries[name] = Entry(name, position, record, info, subject, asked_at, target)
+            entries[name] = Entry(name, position, record, info, security, asked_at, target)
         await versions.save(unsaved)
         return entries, failures
 
 
 def _unchanged_record(
-    folder: CachedDirectory, name: str, seen: InfoAndDescriptor
+    cached: CachedDirectory, name: str, seen: InfoAndDescriptor
 ) -> FileRecord | None:
     """Notifications can be late, so their silence does not outweigh a new birth with a new ACL."""
-    old, info = folder.entries.get(name), seen.info
+    old, info = cached.entries.get(name), seen.info
     is_reborn = old and not info.is_directory and old.record.created != info.created
-    if old and is_reborn and old.subject.raw_descriptor != seen.descriptor:
+    if old and is_reborn and old.security.raw_descriptor != seen.descriptor:
         return None
-    return folder.witness(name, info)
+    return cached.unchanged_record(name, info)

@@ -28,23 +28,23 @@ _SEARCHES = 3
 class PathResolver:
     def __init__(
         self,
-        link: TreeConnector,
+        connector: TreeConnector,
         leases: DirectoryLeases,
-        folder: tuple[str, ...],
+        root_path: tuple[str, ...],
         root: FileRecord,
         table: FileTable,
         reader: DirectoryReader,
     ) -> None:
         self.root_record = root
-        self.turns = PathLocks()
-        self._link = link
+        self.path_locks = PathLocks()
+        self._connector = connector
         self._leases = leases
-        self._paths = ["\\".join(folder[:depth]) for depth in range(len(folder) + 1)]
+        self._paths = ["\\".join(root_path[:depth]) for depth in range(len(root_path) + 1)]
         self._table = table
         self._reader = reader
         self._root: ResolvedPath | None = None
         self._root_reads: SingleFlight[None, ResolvedPath] = SingleFlight()
-        self._searcher = Searcher(link, leases)
+        self._searcher = Searcher(connector, leases)
         self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
 
     async def root(self) -> ResolvedPath:
@@ -56,17 +56,17 @@ class PathResolver:
     def expire_root(self) -> None:
         self._root, self._root_reads = None, SingleFlight()
 
-    async def locate(self, record: FileRecord) -> ResolvedPath:
-        if located := await self._find(record, 0, may_search=False):
-            return located
+    async def resolve(self, record: FileRecord) -> ResolvedPath:
+        if resolved := await self._find(record, 0, may_search=False):
+            return resolved
         # This gateway may be moving it or a folder above it, or another may have done so.
         ancestry = await self._ancestry(record)
-        async with self.turns.standing_still(ancestry):
+        async with self.path_locks.for_lookup(ancestry):
             await self._table.refresh(ancestry)
-            if located := await self._find(record, 0, may_search=False):
-                return located
-        if located := await self._find(record, 0):
-            return located
+            if resolved := await self._find(record, 0, may_search=False):
+                return resolved
+        if resolved := await self._find(record, 0):
+            return resolved
         raise FileError(Fault.STALE)
 
     async def places(
@@ -90,8 +90,8 @@ class PathResolver:
         if record is self.root_record:
             return await self.root()
         async with aclosing(self.places(record, depth, may_search)) as places:
-            async for located in places:
-                return located
+            async for resolved in places:
+                return resolved
         if may_search and depth < MAX_DEPTH and not record.retired:
             return await self._search(record, depth)
         return None
@@ -127,54 +127,54 @@ class PathResolver:
         started_at, tried = time.monotonic(), None
         for _ in range(_SEARCHES):  # Whatever it has found may be renamed before it is reached.
             last = await self._directory(record.places[0].parent, depth) if record.places else None
-            starts = list((last or await self.root()).lineage())
+            starts = list((last or await self.root()).up_to_root())
             with translated(starts[0].path):
                 found = await self._searcher.find(record.file_id, [start.path for start in starts])
             if found is None and await self._is_still_at(starts[0]):
                 break
-            if found and (way := (starts[found[0]].path, found[1])) == tried:
+            if found and (found_path := (starts[found[0]].path, found[1])) == tried:
                 break
-            if found and (located := await self._follow(starts[found[0]], found[1])):
-                if located.record is record:
-                    return located
-                if located.entry.info.file_id == record.file_id:  # Another file has that now.
+            if found and (resolved := await self._follow(starts[found[0]], found[1])):
+                if resolved.record is record:
+                    return resolved
+                if resolved.entry.info.file_id == record.file_id:  # Another file has that now.
                     break
-            tried = way if found else None
+            tried = found_path if found else None
         else:
             raise FileError(Fault.CHANGED, "folders are being moved where it is looked for")
         self._not_found[record.number] = started_at
         return None
 
     async def _is_still_at(self, directory: ResolvedPath) -> bool:
-        for step in directory.lineage():
+        for step in directory.up_to_root():
             if step.parent:
                 entry = await self._entry(step.parent, step.entry.name, afresh=True)
                 if not (entry and entry.record is step.record):
                     return False
         return True
 
-    async def _follow(self, located: ResolvedPath, names: list[str]) -> ResolvedPath | None:
+    async def _follow(self, resolved: ResolvedPath, names: list[str]) -> ResolvedPath | None:
         for name in names:
-            if not (entry := await self._entry(located, name, afresh=True)):
+            if not (entry := await self._entry(resolved, name, afresh=True)):
                 return None
-            located = located.child(entry)
-        return located
+            resolved = resolved.child(entry)
+        return resolved
 
     async def _read_root(self) -> ResolvedPath:
-        asked_at, subjects, reads = time.monotonic(), [], self._root_reads
+        asked_at, securities, reads = time.monotonic(), [], self._root_reads
         for path in self._paths:
             async with self._leases.above(path):
                 with translated(path):
-                    inspection = await files.inspect(await self._link.tree(), path)
+                    inspection = await files.inspect(await self._connector.tree(), path)
             if not inspection.info.is_directory:
                 raise FileError(Fault.NOT_DIRECTORY)
-            subjects.append(security_from(path, inspection))
-        await self._table.versions.see_one(
-            self.root_record, inspection.info, subjects[-1].raw_descriptor, asked_at
+            securities.append(security_from(path, inspection))
+        await self._table.versions.observe_unwatched(
+            self.root_record, inspection.info, securities[-1].raw_descriptor, asked_at
         )
-        entry = Entry("", 0, self.root_record, inspection.info, subjects[-1], asked_at)
+        entry = Entry("", 0, self.root_record, inspection.info, securities[-1], asked_at)
         entry.expires = asked_at + UNWATCHED_SECONDS
-        root = ResolvedPath(entry, None, self._paths[-1], tuple(subjects[:-1]))
+        root = ResolvedPath(entry, None, self._paths[-1], tuple(securities[:-1]))
         if reads is self._root_reads:  # Or else it was changed while we were asking.
             self._root = root
         return root

@@ -32,22 +32,25 @@ _ATTEMPTS = 3
 
 class DirectoryScanner:
     def __init__(
-        self, link: TreeConnector, bulk_links: Sequence[TreeConnector], leases: DirectoryLeases
+        self,
+        connector: TreeConnector,
+        bulk_connectors: Sequence[TreeConnector],
+        leases: DirectoryLeases,
     ) -> None:
-        """Samba serves each connection with one process, so `bulk_links` share a large folder."""
-        self._link = link
-        self._bulk_links = bulk_links
+        """Samba serves each connection with one process, so `bulk_connectors` share a large folder."""
+        self._connector = connector
+        self._bulk_connectors = bulk_connectors
         self._leases = leases
 
-    async def some(
+    async def query_names(
         self, directory: ResolvedPath, wanted: Sequence[str], known: CachedDirectory
     ) -> dict[str, NameResult]:
-        answers = await map_concurrently(
-            lambda name: self._ask(directory, name, known), wanted, _NAMES_IN_FLIGHT
+        results = await map_concurrently(
+            lambda name: self._query_name(directory, name, known), wanted, _NAMES_IN_FLIGHT
         )
-        return dict(zip(wanted, answers, strict=True))
+        return dict(zip(wanted, results, strict=True))
 
-    async def all(
+    async def query_all(
         self, directory: ResolvedPath
     ) -> AsyncGenerator[tuple[dict[str, NameResult], float], None]:
         """A batch at a time, each with the time at which it was asked for."""
@@ -55,39 +58,41 @@ class DirectoryScanner:
         async with aclosing(prefetch(self._names_in(directory), 0)) as batches:
             async for listed in batches:
                 asked_at = time.monotonic()
-                answers = await self._in_bulk(directory, [*listed]) if len(listed) > _MANY else {}
-                rest = [name for name in listed if name not in answers]
+                results = await self._in_bulk(directory, [*listed]) if len(listed) > _MANY else {}
+                rest = [name for name in listed if name not in results]
                 found = await map_concurrently(
                     partial(self._inspect, directory), rest, _NAMES_IN_FLIGHT
                 )
-                answers.update(zip(rest, found, strict=True))
-                for name, seen in answers.items():
+                results.update(zip(rest, found, strict=True))
+                for name, seen in results.items():
                     is_another = isinstance(seen, InfoAndDescriptor) and not _is_listed_file(
                         seen, listed[name]
                     )
                     if is_another or _is_path_missing(seen):
-                        answers[name] = await self._ask(directory, name, None)
-                yield answers, asked_at
+                        results[name] = await self._query_name(directory, name, None)
+                yield results, asked_at
 
     async def file_id(self, directory: ResolvedPath, name: str) -> int | None:
         async with self._leases.above(directory.path):
             with translated(directory.path):
-                return await verified_queries.file_id(await self._link.tree(), directory, name)
+                return await verified_queries.file_id(await self._connector.tree(), directory, name)
 
-    async def sniff(
-        self, directory: ResolvedPath, folder: CachedDirectory, name: str, seen: InfoAndDescriptor
+    async def read_special(
+        self, directory: ResolvedPath, cached: CachedDirectory, name: str, seen: InfoAndDescriptor
     ) -> special_files.SpecialFile:
         """Read what the file holds, unless it is known not to have changed."""
-        old, info, known = folder.entries.get(name), seen.info, special_files.PLAIN
+        old, info, known = cached.entries.get(name), seen.info, special_files.PLAIN
         if old and (old.info.file_id, old.info.size) == (info.file_id, info.size):
             known = special_files.SpecialFile(old.record.kind, old.target)
-            if old.info.modified == info.modified and name not in folder.reported:
+            if old.info.modified == info.modified and name not in cached.reported:
                 return known
         path = names.join(directory.path, name)
         try:
             async with self._leases.above(path):
                 with translated(path):
-                    content = await verified_queries.content(await self._link.tree(), path, seen)
+                    content = await verified_queries.content(
+                        await self._connector.tree(), path, seen
+                    )
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
                 raise
@@ -98,7 +103,7 @@ class DirectoryScanner:
         """With their FileIds."""
         async with self._leases.above(directory.path):
             with verified_queries.querying(directory):
-                tree = await self._link.tree()
+                tree = await self._connector.tree()
                 opened, seen = await files.open_metadata(tree, directory.path, rights.LIST)
                 try:
                     verified_queries.require_same(directory, seen)
@@ -116,24 +121,24 @@ class DirectoryScanner:
         A file under a batch oplock makes Samba 4.17 garble such a compound's reply, which costs
         the connection. That is why these connections carry nothing else.
         """
-        size, answers = _NAMES_IN_A_COMPOUND, dict[str, NameResult]()
+        size, results = _NAMES_IN_A_COMPOUND, dict[str, NameResult]()
         groups = (listed[start : start + size] for start in range(0, len(listed), size))
 
-        async def work_on(link: TreeConnector) -> None:
+        async def work_on(connector: TreeConnector) -> None:
             with suppress(SmbError):
                 for group in groups:
                     paths = [names.join(directory.path, name) for name in group]
                     async with self._leases.above(paths[0]):
-                        found = await files.inspect_several(await link.tree(), paths)
+                        found = await files.inspect_several(await connector.tree(), paths)
                     for name, seen in zip(group, found, strict=True):
                         if seen and not may_be_link(seen.info):
-                            answers[name] = _usable(directory, seen)
+                            results[name] = _usable(directory, seen)
 
-        workers = [*self._bulk_links] * (_NAMES_IN_FLIGHT // size)
+        workers = [*self._bulk_connectors] * (_NAMES_IN_FLIGHT // size)
         await map_concurrently(work_on, workers, len(workers))
-        return answers
+        return results
 
-    async def _ask(
+    async def _query_name(
         self, directory: ResolvedPath, name: str, known: CachedDirectory | None
     ) -> NameResult:
         """A path also opens another case, an alias or another folder's file, so see what is listed.
@@ -141,24 +146,24 @@ class DirectoryScanner:
         There is no need where that has just been done.
         """
         for _ in range(_ATTEMPTS):
-            answer = await self._inspect(directory, name)
-            if answer is None:
+            result = await self._inspect(directory, name)
+            if result is None:
                 return None
             if (
-                isinstance(answer, InfoAndDescriptor)
+                isinstance(result, InfoAndDescriptor)
                 and known
-                and known.is_spelt_so(name, answer.info.file_id)
+                and known.has_exact_name(name, result.info.file_id)
             ):
-                return answer
+                return result
             file_id = await self.file_id(directory, name)
             if file_id is None:
                 return None
-            if _is_path_missing(answer):
+            if _is_path_missing(result):
                 continue
-            if isinstance(answer, FileError) or _is_listed_file(answer, file_id):
-                return answer
+            if isinstance(result, FileError) or _is_listed_file(result, file_id):
+                return result
         # Listed all along, with no way to it: a symlink on the server's disk that leads nowhere.
-        if _is_path_missing(answer):
+        if _is_path_missing(result):
             return None
         return UnavailableError("a file is changing under its name", is_outage=False)
 
@@ -167,7 +172,7 @@ class DirectoryScanner:
         try:
             async with self._leases.above(path):
                 with translated(path, {NtStatus.OBJECT_PATH_NOT_FOUND: Fault.CHANGED}):
-                    return _usable(directory, await dfs.inspect(await self._link.tree(), path))
+                    return _usable(directory, await dfs.inspect(await self._connector.tree(), path))
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
                 raise
@@ -179,14 +184,14 @@ def _usable(directory: ResolvedPath, seen: InfoAndDescriptor) -> InfoAndDescript
     file_id = seen.info.file_id
     # A symlink on the server's disk can lead back up, and NFS has no way to show a loop.
     loops = seen.info.is_directory and any(
-        step.entry.info.file_id == file_id for step in directory.lineage()
+        step.entry.info.file_id == file_id for step in directory.up_to_root()
     )
     return seen if file_id and not loops else None
 
 
-def _is_path_missing(answer: NameResult) -> bool:
+def _is_path_missing(result: NameResult) -> bool:
     """A folder above the name may have been moved, and perhaps moved back."""
-    return isinstance(answer, FileError) and answer.fault is Fault.CHANGED
+    return isinstance(result, FileError) and result.fault is Fault.CHANGED
 
 
 def _is_listed_file(seen: InfoAndDescriptor, listed_id: int) -> bool:

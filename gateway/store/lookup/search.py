@@ -21,17 +21,17 @@ FoundPath = tuple[int, list[str]]
 
 
 class Searcher:
-    def __init__(self, link: TreeConnector, leases: DirectoryLeases) -> None:
-        self._link = link
+    def __init__(self, connector: TreeConnector, leases: DirectoryLeases) -> None:
+        self._connector = connector
         self._leases = leases
-        self._turn = asyncio.Lock()
+        self._mutex = asyncio.Lock()
         # The last search that found nothing: when and where it began, and the ids that it met.
         self._miss: tuple[float, Sequence[str], set[int]] = (0.0, (), set())
 
     async def find(self, file_id: int, starts: Sequence[str]) -> FoundPath | None:
         """Search below each of `starts` in turn, breadth first and within the limits above."""
         asked_at = time.monotonic()
-        async with self._turn:
+        async with self._mutex:
             # When many files are deleted at once, one walk answers for all who were waiting.
             missed_at, missed_from, met = self._miss
             if asked_at < missed_at and starts == missed_from and file_id not in met:
@@ -63,14 +63,14 @@ class Searcher:
                     async for batch in batches:
                         yield (index, steps), batch
                         for item in batch:
-                            is_folder = item.is_directory and not item.dfs_link
-                            if is_folder and (name := names.from_smb(item.name)):
+                            is_directory = item.is_directory and not item.dfs_link
+                            if is_directory and (name := names.from_smb(item.name)):
                                 queue.append((names.join(path, name), [*steps, name]))
 
     async def _list(self, path: str) -> AsyncGenerator[list[ListedEntry], None]:
         async with self._leases.above(path):
             with suppress(StatusError):
-                directory, _ = await files.open_directory(await self._link.tree(), path)
+                directory, _ = await files.open_directory(await self._connector.tree(), path)
                 try:
                     async for batch in files.list_directory(directory):
                         yield batch

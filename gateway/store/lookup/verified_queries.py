@@ -32,7 +32,7 @@ def querying(directory: ResolvedPath) -> Iterator[None]:
     except FileError as error:
         if error.fault is not Fault.NOT_FOUND:
             raise
-        directory.suspect()
+        directory.invalidate()
         raise FileError(Fault.CHANGED) from error
 
 
@@ -61,14 +61,14 @@ async def content(tree: Tree, path: str, seen: InfoAndDescriptor) -> bytes | Non
 
 def require_same(directory: ResolvedPath, seen: InfoAndDescriptor) -> None:
     """A new folder may well have the FileId of a deleted one, so its descriptor counts too."""
-    known = directory.entry.info.file_id, directory.entry.subject.raw_descriptor
+    known = directory.entry.info.file_id, directory.entry.security.raw_descriptor
     if (seen.info.file_id, seen.descriptor or b"") != known:
-        directory.suspect()
+        directory.invalidate()
         raise FileError(Fault.CHANGED)
 
 
 def _opening(directory: ResolvedPath) -> Request:
     access = rights.LIST | rights.READ_ATTRIBUTES
-    access |= rights.READ_CONTROL * bool(directory.entry.subject.raw_descriptor)
+    access |= rights.READ_CONTROL * bool(directory.entry.security.raw_descriptor)
     options = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
     return requests.open_existing(directory.path, access, options)

@@ -26,13 +26,13 @@ from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
 
 @dataclass(frozen=True, slots=True)
 class NewFile:
-    what: SpecialFile
+    special: SpecialFile
     # Set in the same round trip that creates the file.
     descriptor: Descriptor
     # Gives a second descriptor from the one that results, where the first cannot be final.
     refine: Callable[[Descriptor], Descriptor] | None
-    basics: BasicInfo
-    marks: NfsMetadata
+    basic_info: BasicInfo
+    nfs_metadata: NfsMetadata
 
 
 async def begin_create(
@@ -43,36 +43,36 @@ async def begin_create(
     Pinning the folder would stand in SMB users' way, so a second request follows at once and asks
     the folder whether the file is in it. As one compound, the two make Samba 4.17 panic.
     """
-    is_directory = new.what.kind is Kind.DIRECTORY
+    is_directory = new.special.kind is Kind.DIRECTORY
     kind = requests.DIRECTORY_FILE if is_directory else requests.NON_DIRECTORY_FILE
     path = names.join(directory.path, name)
     # Samba 4.22 would otherwise make the file wherever a dangling symlink on its disk leads.
     options = kind | requests.BACKUP_INTENT | requests.OPEN_REPARSE_POINT
     creating = tree.call(
-        requests.create_new(path, rights.ALL, options, new.what.attributes),
+        requests.create_new(path, rights.ALL, options, new.special.attributes),
         set_info.delete_on_close(PREVIOUS),
         set_info.security(PREVIOUS, new.descriptor),
         files.QUERY_INFO_AND_DESCRIPTOR[0],
     )
-    (created, doomed, secured, described), listed = await asyncio.gather(
+    (created, delete_set, secured, described), listed = await asyncio.gather(
         creating, _listed_file_id(tree, directory, name)
     )
     require_not_vetoed(path, created)
     opened = SmbOpen(tree, requests.opened_handle(created))
     try:
-        doomed.check()
+        delete_set.check()
         secured.check()
         born = info.parse_file_info(requests.output(described))
         made = born.file_id
         # A server may answer the two out of order.
         if made != listed and made != await _listed_file_id(tree, directory, name):
-            directory.suspect()
+            directory.invalidate()
             raise FileError(Fault.CHANGED)
-        await _fill(opened, new, new.what.content)
+        await _fill(opened, new, new.special.content)
     except BaseException:
         await _abandon(opened)
         raise
-    return opened, (made, new.basics.created or born.created)
+    return opened, (made, new.basic_info.created or born.created)
 
 
 async def _abandon(opened: SmbOpen) -> None:
@@ -82,7 +82,7 @@ async def _abandon(opened: SmbOpen) -> None:
             set_info.delete_on_close(opened.handle, False), files.QUERY_INFO_AND_DESCRIPTOR[0]
         )
         if info.parse_file_info(requests.output(described)).links:
-            await opened.finish(set_info.delete_on_close(opened.handle))
+            await opened.call_and_close(set_info.delete_on_close(opened.handle))
     if opened.is_open:
         await opened.close()
 
@@ -99,7 +99,7 @@ async def undo_create(tree: Tree, path: str, made: InfoAndDescriptor) -> None:
         opened, seen = await files.open_metadata(tree, path, rights.DELETE, SHARE_NONE)
         try:
             if _fingerprint(seen) == _fingerprint(made):
-                await opened.do(set_info.delete_on_close(opened.handle))
+                await opened.call_checked(set_info.delete_on_close(opened.handle))
         finally:
             await opened.close()
 
@@ -112,9 +112,9 @@ async def _fill(opened: SmbOpen, new: NewFile, content: bytes) -> None:
     """Finish a new file while nobody else can open it."""
     if new.refine:
         final = new.refine(security_from("a new file", await opened.inspect()).descriptor)
-        await opened.do(set_info.security(opened.handle, final))
+        await opened.call_checked(set_info.security(opened.handle, final))
     if content:
-        await opened.do(requests.write(opened.handle, 0, content))
-        await opened.do(requests.flush(opened.handle))
-    if new.basics != NO_BASIC_INFO:
-        await opened.do(set_info.basic(opened.handle, **asdict(new.basics)))
+        await opened.call_checked(requests.write(opened.handle, 0, content))
+        await opened.call_checked(requests.flush(opened.handle))
+    if new.basic_info != NO_BASIC_INFO:
+        await opened.call_checked(set_info.basic(opened.handle, **asdict(new.basic_info)))

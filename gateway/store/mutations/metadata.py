@@ -33,87 +33,93 @@ NO_BASIC_INFO = BasicInfo()
 
 
 class MetadataEditor:
-    def __init__(self, checked: VerifiedHandles, cache: DirectoryCache, opens: OpenFiles) -> None:
-        self._checked = checked
+    def __init__(
+        self, handles: VerifiedHandles, cache: DirectoryCache, open_files: OpenFiles
+    ) -> None:
+        self._handles = handles
         self._cache = cache
-        self._opens = opens
+        self._open_files = open_files
         # Each change is worked out from what the last one left.
-        self._turns = KeyedMutexes()
+        self._file_mutexes = KeyedMutexes()
 
     async def change(
         self,
-        located: ResolvedPath,
+        resolved: ResolvedPath,
         descriptor: Descriptor | None,
-        basics: BasicInfo = NO_BASIC_INFO,
+        basic_info: BasicInfo = NO_BASIC_INFO,
     ) -> None:
-        """CHANGED, unless the descriptor and DOS bits that it replaces are those in `located`."""
+        """CHANGED, unless the descriptor and DOS bits that it replaces are those in `resolved`."""
         access = rights.WRITE_ATTRIBUTES | (rights.WRITE_DAC | rights.WRITE_OWNER) * bool(
             descriptor
         )
-        if basics.modified is not None:  # A later flush would move the time again.
+        if basic_info.modified is not None:  # A later flush would move the time again.
             with suppress(FileError):  # The verifier tells the writer.
-                await self._opens.commit(located.record)
+                await self._open_files.commit(resolved.record)
         async with (
-            self._turns[located.record],
-            self._checked.holding(located, access) as (opened, _),
-            self._checked.changing(located),
+            self._file_mutexes[resolved.record],
+            self._handles.opened(resolved, access) as (opened, _),
+            self._handles.changing(resolved),
         ):
             if descriptor:
-                await _set_descriptor(opened, located, descriptor)
-            if basics != NO_BASIC_INFO:
-                await _set_basic_info(opened, located, basics)
-            info = await self._checked.restate(located, opened, None, located.place)
-            if info and basics.modified is not None:
-                self._opens.note_time(located.record, info)
-        if basics.modified is not None and located.entry.is_directory:
+                await _set_descriptor(opened, resolved, descriptor)
+            if basic_info != NO_BASIC_INFO:
+                await _set_basic_info(opened, resolved, basic_info)
+            info = await self._handles.update_record(resolved, opened, None, resolved.place)
+            if info and basic_info.modified is not None:
+                self._open_files.note_time(resolved.record, info)
+        if basic_info.modified is not None and resolved.entry.is_directory:
             # Samba goes on reporting a time that was set until the last handle is closed.
-            await self._cache.release(located.path, below=False)
+            await self._cache.release(resolved.path, below=False)
 
     def change_unlinked(
-        self, record: FileRecord, descriptor: Descriptor, basics: BasicInfo
+        self, record: FileRecord, descriptor: Descriptor, basic_info: BasicInfo
     ) -> None:
         """Of an open file that has no name, and so cannot be opened for this."""
-        values = {name: value for name, value in asdict(basics).items() if value is not None}
-        if not basics.attributes:
+        values = {name: value for name, value in asdict(basic_info).items() if value is not None}
+        if not basic_info.attributes:
             del values["attributes"]
-        self._opens.change_unlinked(record, descriptor.pack(), values)
+        self._open_files.change_unlinked(record, descriptor.pack(), values)
 
-    async def xattrs(self, located: ResolvedPath) -> dict[bytes, bytes]:
+    async def xattrs(self, resolved: ResolvedPath) -> dict[bytes, bytes]:
         # A newer `ls -l` asks this of every file, and the right to read them breaks leases.
-        async with self._checked.holding(located, 0) as (opened, _):
+        async with self._handles.opened(resolved, 0) as (opened, _):
             if not parse_ea_size(*await opened.call(query_ea_size(opened.handle))):
                 return {}
-        async with self._checked.holding(located, rights.READ_EA) as (opened, _):
+        async with self._handles.opened(resolved, rights.READ_EA) as (opened, _):
             return xattrs.decode(parse_eas(*await opened.call(query_eas(opened.handle))))
 
     async def set_xattr(
-        self, located: ResolvedPath, name: bytes, value: bytes | None, must_exist: bool | None
+        self, resolved: ResolvedPath, name: bytes, value: bytes | None, must_exist: bool | None
     ) -> None:
         """None for the value removes it."""
         async with (
-            self._turns[located.record],
-            self._checked.holding(located, rights.READ_EA | rights.WRITE_EA) as (opened, _),
+            self._file_mutexes[resolved.record],
+            self._handles.opened(resolved, rights.READ_EA | rights.WRITE_EA) as (opened, _),
         ):
             eas = parse_eas(*await opened.call(query_eas(opened.handle)))
             if must_exist not in (None, name in xattrs.decode(eas)):
                 raise FileError(Fault.NO_XATTR if must_exist else Fault.EXISTS)
             changes = xattrs.changes(eas, name, value)
-            async with self._checked.changing(located):
-                await opened.do(set_eas(opened.handle, changes))
+            async with self._handles.changing(resolved):
+                await opened.call_checked(set_eas(opened.handle, changes))
 
 
-async def _set_descriptor(opened: SmbOpen, located: ResolvedPath, parts: Descriptor) -> None:
+async def _set_descriptor(opened: SmbOpen, resolved: ResolvedPath, parts: Descriptor) -> None:
     """One that somebody else has just set is put back, and the caller starts again from it."""
-    found = (await opened.exchange(set_info.security(opened.handle, parts))).descriptor
-    if found and found != located.entry.subject.raw_descriptor:
-        await opened.do(set_info.security(opened.handle, Descriptor.unpack(found)))
+    found = (
+        await opened.change_returning_previous(set_info.security(opened.handle, parts))
+    ).descriptor
+    if found and found != resolved.entry.security.raw_descriptor:
+        await opened.call_checked(set_info.security(opened.handle, Descriptor.unpack(found)))
         raise FileError(Fault.CHANGED)
 
 
-async def _set_basic_info(opened: SmbOpen, located: ResolvedPath, basics: BasicInfo) -> None:
+async def _set_basic_info(opened: SmbOpen, resolved: ResolvedPath, basic_info: BasicInfo) -> None:
     """Likewise for the DOS bits, which can only be set all at once."""
-    found = (await opened.exchange(set_info.basic(opened.handle, **asdict(basics)))).info
-    if basics.attributes and (found.attributes ^ located.entry.info.attributes) & dos.SETTABLE:
+    found = (
+        await opened.change_returning_previous(set_info.basic(opened.handle, **asdict(basic_info)))
+    ).info
+    if basic_info.attributes and (found.attributes ^ resolved.entry.info.attributes) & dos.SETTABLE:
         bits = found.attributes & dos.SETTABLE or dos.NORMAL
-        await opened.do(set_info.basic(opened.handle, attributes=bits))
+        await opened.call_checked(set_info.basic(opened.handle, attributes=bits))
         raise FileError(Fault.CHANGED)

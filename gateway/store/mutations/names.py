@@ -31,143 +31,152 @@ from gateway.store.mutations.verified_handles import VerifiedHandles
 class NameEditor:
     def __init__(
         self,
-        link: TreeConnector,
-        checked: VerifiedHandles,
+        connector: TreeConnector,
+        handles: VerifiedHandles,
         table: FileTable,
         cache: DirectoryCache,
         reader: DirectoryReader,
-        turns: PathLocks,
+        path_locks: PathLocks,
         sweeper: SillyRenameSweeper,
     ) -> None:
-        self._link = link
-        self._checked = checked
+        self._connector = connector
+        self._handles = handles
         self._table = table
         self._cache = cache
         self._reader = reader
-        self._turns = turns
+        self._path_locks = path_locks
         self._sweeper = sweeper
 
     async def create(self, directory: ResolvedPath, name: str, new: NewFile) -> ResolvedPath:
         path_limits.check_new(directory, name)
-        path, content = names.join(directory.path, name), new.what.content
+        path, content = names.join(directory.path, name), new.special.content
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
-        async with self._turns.taken([directory]):
-            await self._checked.confirm(directory)
+        async with self._path_locks.for_change([directory]):
+            await self._handles.verify(directory)
             try:
                 with translated(path, NEW_NAME):
-                    opened, birth = await begin_create(
-                        await self._link.tree(), directory, name, new
+                    opened, id_and_creation_time = await begin_create(
+                        await self._connector.tree(), directory, name, new
                     )
                     try:
-                        self._checked.renamed(directory, name)
+                        self._handles.name_changed(directory, name)
                         asked_at = time.monotonic()
-                        with unconfirmed(birth), translated(path):
-                            seen = await opened.finish(
+                        with unconfirmed(id_and_creation_time), translated(path):
+                            seen = await opened.call_and_close(
                                 set_info.delete_on_close(opened.handle, False)
                             )
                     finally:
                         if opened.is_open:
                             await opened.close()
                 try:
-                    with unconfirmed(birth):
-                        entry = await self._reader.take(directory, name, seen, asked_at, new.marks)
+                    with unconfirmed(id_and_creation_time):
+                        entry = await self._reader.update_entry(
+                            directory, name, seen, asked_at, new.nfs_metadata
+                        )
                         if entry is None:
                             raise FileError(Fault.STALE, "the new file was moved away at once")
-                        self._table.versions.expect_echo(entry.record)
-                        await self._table.mark(entry.record, new.marks)
+                        self._table.versions.expect_own_notify(entry.record)
+                        await self._table.set_nfs_metadata(entry.record, new.nfs_metadata)
                 except FileError:  # The client will try again, and must find the name free.
                     await undo_create(opened.tree, path, seen)
                     raise
             except BaseException as error:
                 if not (isinstance(error, FileError) and error.fault is Fault.EXISTS):
-                    self._cache.freeing(directory.place_of(name))
-                self._checked.renamed(directory, name)
+                    self._cache.expect_removal(directory.place_of(name))
+                self._handles.name_changed(directory, name)
                 raise
         if content:  # Closing a file that was written moves its times.
-            self._cache.changed(entry.record)
+            self._cache.file_changed(entry.record)
         return directory.child(entry)
 
-    async def remove(self, located: ResolvedPath) -> None:
-        assert located.parent
+    async def remove(self, resolved: ResolvedPath) -> None:
+        assert resolved.parent
         try:
-            async with self._steady([located.parent], [located]):
-                await self._prepare_to_free(located)
-                is_last = await self._delete(located)
+            async with self._with_paths_fixed([resolved.parent], [resolved]):
+                await self._prepare_removal(resolved)
+                is_last = await self._delete(resolved)
         except FileError as error:
-            is_waiting = error.fault is Fault.NOT_EMPTY and self._sweeper.waits_in(located.record)
-            if is_waiting and not await self._reader.listing(located):
+            is_waiting = error.fault is Fault.NOT_EMPTY and self._sweeper.has_any_in(
+                resolved.record
+            )
+            if is_waiting and not await self._reader.listing(resolved):
                 raise FileError(Fault.BUSY, "it holds deleted files that are still open") from error
             raise
         finally:
-            self._checked.renamed(located.parent, located.entry.name)
-        await self._unlinked(located, is_last)
+            self._handles.name_changed(resolved.parent, resolved.entry.name)
+        await self._unlinked(resolved, is_last)
 
     async def rename(
         self,
-        located: ResolvedPath,
+        resolved: ResolvedPath,
         directory: ResolvedPath,
         name: str,
         replaced: ResolvedPath | None,
     ) -> None:
-        assert located.parent
+        assert resolved.parent
         path_limits.check_new(directory, name)
-        path, moved = names.join(directory.path, name), [located, *filter(None, [replaced])]
-        async with self._steady([located.parent, directory], moved):
+        path, moved = names.join(directory.path, name), [resolved, *filter(None, [replaced])]
+        async with self._with_paths_fixed([resolved.parent, directory], moved):
             for one in moved:
-                await self._prepare_to_free(one)
+                await self._prepare_removal(one)
             try:
-                async with self._holding_name(located) as (opened, seen):
+                async with self._opened_for_name_change(resolved) as (opened, seen):
                     if replaced:
                         is_last = await self._replace(opened, replaced)
                     else:
                         with translated(path, NEW_NAME):
                             await self._require_no_symlink(opened.tree, directory, path)
-                            await _rename_to_free_name(opened, seen, located, path)
-                    await self._checked.restate(
-                        located, opened, located.place, directory.place_of(name)
+                            await _rename_to_free_name(opened, seen, resolved, path)
+                    await self._handles.update_record(
+                        resolved, opened, resolved.place, directory.place_of(name)
                     )
             except FileError as error:
                 is_refused = error.fault is Fault.DENIED and isinstance(
                     error.__cause__, StatusError
                 )
-                if is_refused and located.entry.is_directory:
+                if is_refused and resolved.entry.is_directory:
                     # As an administrator, the gateway is refused for hardly any other reason.
                     raise FileError(Fault.BUSY, "something below it is open") from error
                 raise
             finally:
-                self._checked.renamed(located.parent, located.entry.name)
-                self._checked.renamed(directory, name)
+                self._handles.name_changed(resolved.parent, resolved.entry.name)
+                self._handles.name_changed(directory, name)
         if replaced:
             await self._unlinked(replaced, is_last)
 
-    async def link(self, located: ResolvedPath, directory: ResolvedPath, name: str) -> None:
-        assert located.parent
+    async def link(self, resolved: ResolvedPath, directory: ResolvedPath, name: str) -> None:
+        assert resolved.parent
         path_limits.check_new(directory, name)
         path, access = names.join(directory.path, name), rights.WRITE_ATTRIBUTES | rights.DELETE
-        async with self._steady([located.parent, directory], [located]):
+        async with self._with_paths_fixed([resolved.parent, directory], [resolved]):
             try:
-                async with self._holding_name(located, access) as (opened, _):
+                async with self._opened_for_name_change(resolved, access) as (opened, _):
                     with translated(path, NEW_NAME):
                         await self._require_no_symlink(opened.tree, directory, path)
                         (linked,) = await opened.call(set_info.link(opened.handle, path))
                         await _require_named(opened, path, linked)
-                    await self._checked.restate(located, opened, None, directory.place_of(name))
+                    await self._handles.update_record(
+                        resolved, opened, None, directory.place_of(name)
+                    )
             finally:
-                self._checked.renamed(directory, name)
-                self._checked.changed(located)
+                self._handles.name_changed(directory, name)
+                self._handles.file_changed(resolved)
 
     @asynccontextmanager
-    async def _steady(
-        self, folders: list[ResolvedPath], moved: list[ResolvedPath]
+    async def _with_paths_fixed(
+        self, directories: list[ResolvedPath], moved: list[ResolvedPath]
     ) -> AsyncIterator[None]:
-        async with self._turns.taken(folders, moved), self._checked.pinning(*folders):
+        async with (
+            self._path_locks.for_change(directories, moved),
+            self._handles.pinned(*directories),
+        ):
             yield
 
-    def _holding_name(
-        self, located: ResolvedPath, access: int = rights.DELETE
+    def _opened_for_name_change(
+        self, resolved: ResolvedPath, access: int = rights.DELETE
     ) -> AbstractAsyncContextManager[tuple[SmbOpen, InfoAndDescriptor]]:
         """Nobody else can rename or delete it meanwhile."""
-        return self._checked.holding(located, access, SHARE_NO_DELETE)
+        return self._handles.opened(resolved, access, SHARE_NO_DELETE)
 
     async def _require_no_symlink(self, tree: Tree, directory: ResolvedPath, path: str) -> None:
         """Samba 4.22 would put the file wherever a dangling symlink on its disk leads.
@@ -175,7 +184,7 @@ class NameEditor:
         An empty folder can be replaced though it is pinned, so it is confirmed last of all.
         """
         is_symlink, _ = await asyncio.gather(
-            files.is_symlink(tree, path), self._checked.confirm(directory)
+            files.is_symlink(tree, path), self._handles.verify(directory)
         )
         if is_symlink:
             raise FileError(Fault.EXISTS)
@@ -188,7 +197,7 @@ class NameEditor:
         """
         renaming = set_info.rename(opened.handle, replaced.path, True)
         for waits in (False, True):
-            async with self._holding_name(replaced) as (victim, seen):
+            async with self._opened_for_name_change(replaced) as (victim, seen):
                 if victim.target:  # The server would replace what the symlink leads to.
                     break
                 if waits:
@@ -203,49 +212,53 @@ class NameEditor:
         # Windows and Samba 4.22 replace nothing that anybody has open.
         return await self._remove_while_open(replaced, opened)
 
-    async def _delete(self, located: ResolvedPath) -> bool:
+    async def _delete(self, resolved: ResolvedPath) -> bool:
         try:
-            async with self._checked.holding(located, rights.DELETE, SHARE_NONE) as (opened, seen):
-                await opened.finish(set_info.delete_on_close(opened.handle))
+            async with self._handles.opened(resolved, rights.DELETE, SHARE_NONE) as (opened, seen):
+                await opened.call_and_close(set_info.delete_on_close(opened.handle))
         except FileError as error:
             if error.fault is not Fault.BUSY:
                 raise
-            return await self._remove_while_open(located)
+            return await self._remove_while_open(resolved)
         return _is_last_name(opened, seen)
 
-    async def _remove_while_open(self, located: ResolvedPath, heir: SmbOpen | None = None) -> bool:
-        """Move it aside, to be deleted at its last close. `heir` then takes its name."""
-        assert located.parent
-        name, own_name = silly_name(located.entry.name), located.entry.name
-        async with self._holding_name(located) as (opened, seen):
-            if located.entry.is_directory:  # A trial, so that one that is not empty stays put.
-                await opened.do(set_info.delete_on_close(opened.handle))
-                await opened.do(set_info.delete_on_close(opened.handle, False))
-            moved = SillyRenamed(located.parent.record, name, own_name, seen.info.file_id)
+    async def _remove_while_open(
+        self, resolved: ResolvedPath, replacement: SmbOpen | None = None
+    ) -> bool:
+        """Move it aside, to be deleted at its last close. `replacement` then takes its name."""
+        assert resolved.parent
+        name, own_name = silly_name(resolved.entry.name), resolved.entry.name
+        async with self._opened_for_name_change(resolved) as (opened, seen):
+            if resolved.entry.is_directory:  # A trial, so that one that is not empty stays put.
+                await opened.call_checked(set_info.delete_on_close(opened.handle))
+                await opened.call_checked(set_info.delete_on_close(opened.handle, False))
+            moved = SillyRenamed(resolved.parent.record, name, own_name, seen.info.file_id)
             try:
                 await _silly_rename(
-                    opened, seen, located, names.join(located.parent.path, name), heir
+                    opened, seen, resolved, names.join(resolved.parent.path, name), replacement
                 )
             except DisconnectedError:  # Only the server knows how far it got.
-                self._sweeper.follow(moved)
+                self._sweeper.add(moved)
                 raise
-            self._sweeper.follow(moved)
+            self._sweeper.add(moved)
         return _is_last_name(opened, seen)
 
-    async def _prepare_to_free(self, located: ResolvedPath) -> None:
-        if place := located.place:
-            self._cache.freeing(place)
-        if located.entry.is_directory:
-            await self._cache.release(located.path, below=True)
+    async def _prepare_removal(self, resolved: ResolvedPath) -> None:
+        if place := resolved.place:
+            self._cache.expect_removal(place)
+        if resolved.entry.is_directory:
+            await self._cache.release(resolved.path, below=True)
 
-    async def _unlinked(self, located: ResolvedPath, is_last: bool) -> None:
-        record = located.record
+    async def _unlinked(self, resolved: ResolvedPath, is_last: bool) -> None:
+        record = resolved.record
         with suppress(FileError):
             if is_last:
                 await self._table.forget(record)
             else:
-                await self._table.restate(record, located.entry.info, located.place, None)
-        self._cache.changed(record)
+                await self._table.record_own_change(
+                    record, resolved.entry.info, resolved.place, None
+                )
+        self._cache.file_changed(record)
 
 
 def _is_last_name(opened: SmbOpen, seen: InfoAndDescriptor) -> bool:
@@ -254,20 +267,24 @@ def _is_last_name(opened: SmbOpen, seen: InfoAndDescriptor) -> bool:
 
 
 async def _rename_to_free_name(
-    opened: SmbOpen, seen: InfoAndDescriptor, located: ResolvedPath, path: str
+    opened: SmbOpen, seen: InfoAndDescriptor, resolved: ResolvedPath, path: str
 ) -> None:
-    renamed, *inspected = await opened.lead(
+    renamed, *inspected = await opened.call_first_may_wait(
         set_info.rename(opened.handle, path, False), *files.QUERY_INFO_AND_DESCRIPTOR
     )
     await _require_named(opened, path, renamed)
     if _was_replaced(opened, seen, inspected):
-        await opened.do(set_info.rename(opened.handle, located.path, False))
-        located.suspect()
+        await opened.call_checked(set_info.rename(opened.handle, resolved.path, False))
+        resolved.invalidate()
         raise FileError(Fault.CHANGED)
 
 
 async def _silly_rename(
-    opened: SmbOpen, seen: InfoAndDescriptor, located: ResolvedPath, path: str, heir: SmbOpen | None
+    opened: SmbOpen,
+    seen: InfoAndDescriptor,
+    resolved: ResolvedPath,
+    path: str,
+    replacement: SmbOpen | None,
 ) -> None:
     """One compound moves and dooms it, so that no lost connection comes between the two.
 
@@ -275,26 +292,28 @@ async def _silly_rename(
     """
     moving = set_info.rename(opened.handle, path, False)
     calls = [
-        opened.lead(moving, *files.QUERY_INFO_AND_DESCRIPTOR, set_info.delete_on_close(PREVIOUS))
+        opened.call_first_may_wait(
+            moving, *files.QUERY_INFO_AND_DESCRIPTOR, set_info.delete_on_close(PREVIOUS)
+        )
     ]
-    if heir:
-        inheriting = set_info.rename(heir.handle, located.path, False)
-        calls.append(heir.call(inheriting))
-    (moved, *inspected, doomed), *inherited = await asyncio.gather(*calls)
-    has_heir = bool(inherited) and not inherited[0][0].status
+    if replacement:
+        taking_name = set_info.rename(replacement.handle, resolved.path, False)
+        calls.append(replacement.call(taking_name))
+    (moved, *inspected, delete_set), *taken = await asyncio.gather(*calls)
+    is_replaced = bool(taken) and not taken[0][0].status
     try:
         moved.check()
         if _was_replaced(opened, seen, inspected):
-            located.suspect()
+            resolved.invalidate()
             raise FileError(Fault.CHANGED)
-        if not has_heir:  # Or else the rename has happened, and the rest is for the sweeper.
-            doomed.check()
-        if heir and not has_heir:  # It overtook a rename that had to wait for a lease.
-            await heir.do(inheriting)
+        if not is_replaced:  # Or else the rename has happened, and the rest is for the sweeper.
+            delete_set.check()
+        if replacement and not is_replaced:  # It overtook a rename that had to wait for a lease.
+            await replacement.call_checked(taking_name)
     except (StatusError, FileError):
-        await opened.do(set_info.delete_on_close(opened.handle, False))
-        if not (moved.status or has_heir):
-            await opened.do(set_info.rename(opened.handle, located.path, False))
+        await opened.call_checked(set_info.delete_on_close(opened.handle, False))
+        if not (moved.status or is_replaced):
+            await opened.call_checked(set_info.rename(opened.handle, resolved.path, False))
         raise
 
 

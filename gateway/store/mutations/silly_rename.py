@@ -53,56 +53,58 @@ class SillyRenamed:
 class SillyRenameSweeper:
     """Sees each such file go. Samba forgets to delete it if smbd dies, or if its folder moves."""
 
-    def __init__(self, link: TreeConnector, leases: DirectoryLeases, locator: PathResolver) -> None:
-        self._link = link
+    def __init__(
+        self, connector: TreeConnector, leases: DirectoryLeases, resolver: PathResolver
+    ) -> None:
+        self._connector = connector
         self._leases = leases
-        self._locator = locator
+        self._resolver = resolver
         self._waiting: set[SillyRenamed] = set()
         self._sweeping: asyncio.Task[None] | None = None
         self.tasks = BackgroundTasks()
 
-    def follow(self, aside: SillyRenamed) -> None:
-        self._waiting.add(aside)
+    def add(self, renamed: SillyRenamed) -> None:
+        self._waiting.add(renamed)
         if not self._sweeping or self._sweeping.done():
             self._sweeping = self.tasks.start(self._keep_sweeping())
 
-    def waits_in(self, directory: FileRecord) -> bool:
-        return any(aside.directory is directory for aside in self._waiting)
+    def has_any_in(self, directory: FileRecord) -> bool:
+        return any(renamed.directory is directory for renamed in self._waiting)
 
     async def _keep_sweeping(self) -> None:
         while self._waiting:
             await asyncio.sleep(_LOOK_SECONDS)
             await map_concurrently(self._look_for, list(self._waiting), _LOOKS_AT_ONCE)
 
-    async def _look_for(self, aside: SillyRenamed) -> None:
+    async def _look_for(self, renamed: SillyRenamed) -> None:
         try:
-            directory = await self._locator.locate(aside.directory)
-            async with self._leases.above(names.join(directory.path, aside.name)):
-                await self._delete(directory.path, aside)
+            directory = await self._resolver.resolve(renamed.directory)
+            async with self._leases.above(names.join(directory.path, renamed.name)):
+                await self._delete(directory.path, renamed)
         except FileError as error:
             if error.fault is not Fault.STALE:
                 return
         except SmbError as error:  # DELETE_PENDING, as a rule.
             if not (isinstance(error, StatusError) and error.status in _GONE):
                 return
-        self._waiting.remove(aside)
+        self._waiting.remove(renamed)
 
-    async def _delete(self, directory: str, aside: SillyRenamed) -> None:
+    async def _delete(self, directory: str, renamed: SillyRenamed) -> None:
         """One that cannot go, such as a folder that holds a vetoed file, gets its name back."""
-        path = names.join(directory, aside.name)
-        if refusal := await self._try(path, aside, set_info.delete_on_close):
-            own = names.join(directory, aside.own_name)
-            is_back = not await self._try(path, aside, lambda it: set_info.rename(it, own, False))
+        path = names.join(directory, renamed.name)
+        if refusal := await self._try(path, renamed, set_info.delete_on_close):
+            own = names.join(directory, renamed.own_name)
+            is_back = not await self._try(path, renamed, lambda it: set_info.rename(it, own, False))
             kept = own if is_back else path
             log.warning("%r was removed over NFS, but the server keeps it: %s", kept, refusal)
 
     async def _try(
-        self, path: str, aside: SillyRenamed, request: Callable[[Handle], Request]
+        self, path: str, renamed: SillyRenamed, request: Callable[[Handle], Request]
     ) -> StatusError | None:
-        opened, seen = await files.open_metadata(await self._link.tree(), path, rights.DELETE)
+        opened, seen = await files.open_metadata(await self._connector.tree(), path, rights.DELETE)
         try:
-            if seen.info.file_id == aside.file_id:
-                await opened.finish(request(opened.handle))
+            if seen.info.file_id == renamed.file_id:
+                await opened.call_and_close(request(opened.handle))
         except StatusError as error:
             return error
         finally:

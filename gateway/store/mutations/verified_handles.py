@@ -30,80 +30,80 @@ from gateway.store.lookup.resolver import PathResolver
 class VerifiedHandles:
     def __init__(
         self,
-        link: TreeConnector,
+        connector: TreeConnector,
         table: FileTable,
         cache: DirectoryCache,
-        locator: PathResolver,
+        resolver: PathResolver,
         dfs_links: DfsLinks,
     ) -> None:
-        self._link = link
+        self._connector = connector
         self._table = table
         self._cache = cache
-        self._locator = locator
+        self._resolver = resolver
         self._dfs_links = dfs_links
 
     @asynccontextmanager
-    async def holding(
-        self, located: ResolvedPath, access: int, share: int = SHARE_ALL
+    async def opened(
+        self, resolved: ResolvedPath, access: int, share: int = SHARE_ALL
     ) -> AsyncIterator[tuple[SmbOpen, InfoAndDescriptor]]:
-        async with self._or_changed(located):
-            tree = await self._link.tree()
-            opened, seen = await files.open_metadata(tree, located.path, access, share)
+        async with self._changed_if_missing(resolved):
+            tree = await self._connector.tree()
+            opened, seen = await files.open_metadata(tree, resolved.path, access, share)
         try:
-            self._require_same(located, seen)
-            with translated(located.path):
+            self._require_same(resolved, seen)
+            with translated(resolved.path):
                 yield opened, seen
         finally:
             if opened.is_open:
                 await opened.close()
 
     @asynccontextmanager
-    async def pinning(self, *directories: ResolvedPath) -> AsyncIterator[None]:
+    async def pinned(self, *directories: ResolvedPath) -> AsyncIterator[None]:
         """Their paths lead to the folders that were checked for as long as this lasts."""
         held: list[SmbOpen] = []
         try:
-            async with self._or_changed(*directories):
+            async with self._changed_if_missing(*directories):
                 paths = {directory.path for directory in directories}
-                seen = await path_locks.pin_directories(await self._link.tree(), paths, held)
+                seen = await path_locks.pin_directories(await self._connector.tree(), paths, held)
             for directory in directories:
                 self._require_same(directory, seen[directory.path])
             yield
         finally:
             await asyncio.gather(*(opened.close() for opened in held))
 
-    async def confirm(self, directory: ResolvedPath) -> None:
-        async with self._or_changed(directory):
-            seen = await files.inspect(await self._link.tree(), directory.path)
+    async def verify(self, directory: ResolvedPath) -> None:
+        async with self._changed_if_missing(directory):
+            seen = await files.inspect(await self._connector.tree(), directory.path)
         self._require_same(directory, seen)
 
     @asynccontextmanager
-    async def _or_changed(self, *wanted: ResolvedPath) -> AsyncIterator[None]:
-        for located in wanted:
-            if located.entry.info.is_dfs_link:  # Windows would open the link itself.
-                raise await self._dfs_links.refusal(located.path)
+    async def _changed_if_missing(self, *wanted: ResolvedPath) -> AsyncIterator[None]:
+        for resolved in wanted:
+            if resolved.entry.info.is_dfs_link:  # Windows would open the link itself.
+                raise await self._dfs_links.refusal(resolved.path)
         try:
             with translated(wanted[0].path):
                 yield
         except FileError as error:
             if error.fault is not Fault.NOT_FOUND:
                 raise
-            for located in wanted:
-                located.suspect()
+            for resolved in wanted:
+                resolved.invalidate()
             raise FileError(Fault.CHANGED) from error
 
-    def _require_same(self, located: ResolvedPath, seen: InfoAndDescriptor) -> None:
-        entry = located.entry
-        if (seen.info.file_id, may_be_link(seen.info), security_from(located.path, seen)) != (
+    def _require_same(self, resolved: ResolvedPath, seen: InfoAndDescriptor) -> None:
+        entry = resolved.entry
+        if (seen.info.file_id, may_be_link(seen.info), security_from(resolved.path, seen)) != (
             entry.info.file_id,
             may_be_link(entry.info),
-            entry.subject,
+            entry.security,
         ):
-            located.suspect()
+            resolved.invalidate()
             raise FileError(Fault.CHANGED)
 
-    async def restate(
+    async def update_record(
         self,
-        located: ResolvedPath,
+        resolved: ResolvedPath,
         opened: SmbOpen,
         left: ParentAndName | None,
         entered: ParentAndName | None,
@@ -112,28 +112,28 @@ class VerifiedHandles:
         info = None
         with suppress(SmbError, FileError):
             info = (await opened.inspect()).info
-            await self._table.restate(located.record, info, left, entered)
+            await self._table.record_own_change(resolved.record, info, left, entered)
         return info
 
     @asynccontextmanager
-    async def changing(self, located: ResolvedPath) -> AsyncIterator[None]:
+    async def changing(self, resolved: ResolvedPath) -> AsyncIterator[None]:
         """Around a change of metadata, which the gateway may not outlive."""
-        self._table.versions.changed(located.record)
-        await self._table.versions.save([located.record])
+        self._table.versions.changed(resolved.record)
+        await self._table.versions.save([resolved.record])
         try:
             yield
         finally:
-            self.changed(located)
+            self.file_changed(resolved)
 
-    def changed(self, located: ResolvedPath) -> None:
-        self._table.versions.changed(located.record)
-        self._cache.changed(located.record)
-        if located.parent is None:
-            self._locator.expire_root()
+    def file_changed(self, resolved: ResolvedPath) -> None:
+        self._table.versions.changed(resolved.record)
+        self._cache.file_changed(resolved.record)
+        if resolved.parent is None:
+            self._resolver.expire_root()
 
-    def renamed(self, directory: ResolvedPath, name: str) -> None:
-        self._cache.renamed(directory.place_of(name))
-        self._table.versions.expect_echo(directory.record)
+    def name_changed(self, directory: ResolvedPath, name: str) -> None:
+        self._cache.name_changed(directory.place_of(name))
+        self._table.versions.expect_own_notify(directory.record)
         directory.entry.expires = 0.0
         if directory.parent is None:
-            self._locator.expire_root()
+            self._resolver.expire_root()

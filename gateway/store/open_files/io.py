@@ -19,15 +19,15 @@ _HOLE = 2**16
 
 
 class FileIo:
-    def __init__(self, opens: OpenFiles, file: OpenFile) -> None:
-        self._opens = opens
+    def __init__(self, open_files: OpenFiles, file: OpenFile) -> None:
+        self._open_files = open_files
         self._file = file
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
         """Returns the data, and whether the file ends with it."""
         file = self._file
-        async with self._opens.handle(file) as opened:
-            if file.is_cut:
+        async with self._open_files.handle(file) as opened:
+            if file.is_truncated:
                 count = max(0, min(count, file.size - offset))
             data = await opened.read(offset, count)
             if len(data) < count:
@@ -40,9 +40,9 @@ class FileIo:
         """Returns the count, whether the data was flushed, and the write verifier."""
         written = 0
         async with self._writing(offset, offset + len(data), changes=bool(data)) as opened:
-            verifier = self._opens.verifier(opened.tree.connection)
+            verifier = self._open_files.verifier(opened.tree.connection)
             while written < len(data):
-                piece = data[written : written + opened.tree.agreement.max_transfer]
+                piece = data[written : written + opened.tree.negotiated.max_transfer]
                 request = requests.write(opened.handle, offset + written, piece)
                 async with sizes.detecting_too_large(opened, offset + len(data), len(data)):
                     count = requests.bytes_written(
@@ -53,9 +53,9 @@ class FileIo:
                     break
             self._file.size = max(self._file.size, offset + written) if written else self._file.size
         if stable:
-            async with self._opens.handle(self._file) as opened:
-                await self._opens.flush(self._file, opened)
-                if verifier != self._opens.verifier(opened.tree.connection):
+            async with self._open_files.handle(self._file) as opened:
+                await self._open_files.flush(self._file, opened)
+                if verifier != self._open_files.verifier(opened.tree.connection):
                     raise UnavailableError(
                         "a write may have been lost before it was flushed", is_outage=False
                     )
@@ -65,10 +65,10 @@ class FileIo:
         file = self._file
         # Some clients truncate what they have just made, of which no older size can come back.
         if file.is_new and not size:
-            async with self._opens.handle(file) as opened:
+            async with self._open_files.handle(file) as opened:
                 if not await self._size(opened):
                     return
-        async with self._writing(0, 0, alone=True) as opened:
+        async with self._writing(0, 0, exclusive=True) as opened:
             if size - file.size >= _HOLE:
                 await opened.call(fsctl.set_sparse(opened.handle))  # Not every server can.
             async with sizes.detecting_too_large(opened, size):
@@ -78,50 +78,52 @@ class FileIo:
                 else:
                     reply.check()
             file.size = size
-            await self._opens.flush(file, opened)  # No COMMIT will follow, here or below.
+            await self._open_files.flush(file, opened)  # No COMMIT will follow, here or below.
 
     async def allocate(self, end: int) -> None:
         """SMB reserves space only by growing a file, and Samba only with `strict allocate`."""
-        async with self._opens.handle(self._file) as opened:
+        async with self._open_files.handle(self._file) as opened:
             missing = end - await self._size(opened)
             if missing <= 0:
-                await self._opens.flush(self._file, opened)  # The size may be a recent write's.
+                await self._open_files.flush(
+                    self._file, opened
+                )  # The size may be a recent write's.
                 return
             if missing > (await files.space(opened.tree, "")).available:
                 raise FileError(Fault.NO_SPACE)
-        async with self._writing(end - 1, end, alone=True) as opened:
+        async with self._writing(end - 1, end, exclusive=True) as opened:
             await self._grow(opened, end)
-            await self._opens.flush(self._file, opened)
+            await self._open_files.flush(self._file, opened)
 
     async def deallocate(self, start: int, end: int) -> None:
         async with self._writing(start, end) as opened:
             await _zero(opened, start, min(end, await self._size(opened)))
-            await self._opens.flush(self._file, opened)
+            await self._open_files.flush(self._file, opened)
 
-    async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
+    async def allocated_ranges(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
         """The stretches between these offsets that hold data, and the file's size."""
-        async with self._opens.handle(self._file) as opened:
+        async with self._open_files.handle(self._file) as opened:
             info = (await opened.inspect()).info
-            size = self._file.size if self._file.is_cut else info.size
-            end, stretches = min(end, size), None
+            size = self._file.size if self._file.is_truncated else info.size
+            end, ranges = min(end, size), None
             if start < end and info.attributes & dos.SPARSE:
                 (reply,) = await opened.call(
                     fsctl.query_allocated_ranges(opened.handle, start, end)
                 )
-                stretches = fsctl.parse_allocated_ranges(reply)
-        stretches = [(start, end)] if stretches is None else stretches
-        clipped = ((max(first, start), min(last, end)) for first, last in stretches)
+                ranges = fsctl.parse_allocated_ranges(reply)
+        ranges = [(start, end)] if ranges is None else ranges
+        clipped = ((max(first, start), min(last, end)) for first, last in ranges)
         return [(first, last) for first, last in clipped if first < last], size
 
     async def copy_from(
         self, other: "FileIo", source: int, target: int, count: int, stable: bool
     ) -> tuple[int, bytes]:
         """Returns how much was copied, and the write verifier."""
-        async with self._opens.handle(other._file) as origin:
+        async with self._open_files.handle(other._file) as origin:
             (key,) = await origin.call(fsctl.request_resume_key(origin.handle))
         copied = 0
         async with self._writing(target, target + count, changes=bool(count)) as opened:
-            verifier = self._opens.verifier(opened.tree.connection)
+            verifier = self._open_files.verifier(opened.tree.connection)
             while copied < count:
                 request = fsctl.copychunk_write(
                     opened.handle, key, source + copied, target + copied, count - copied
@@ -136,41 +138,41 @@ class FileIo:
                 copied += step
                 self._file.size = max(self._file.size, target + copied)
             if stable:
-                await self._opens.flush(self._file, opened)
+                await self._open_files.flush(self._file, opened)
         return copied, verifier
 
     async def clone_from(self, other: "FileIo", source: int, target: int, count: int) -> None:
-        async with self._opens.handle(other._file) as origin:
+        async with self._open_files.handle(other._file) as origin:
             if not await files.can_clone(origin.tree):
                 raise FileError(Fault.NOT_SUPPORTED)
         if not count:
             return
-        async with self._writing(target, target + count, alone=True) as opened:
+        async with self._writing(target, target + count, exclusive=True) as opened:
             await self._grow(opened, target + count)
-            await opened.do(
+            await opened.call_checked(
                 fsctl.duplicate_extents(opened.handle, origin.handle, source, target, count)
             )
-            await self._opens.flush(self._file, opened)
+            await self._open_files.flush(self._file, opened)
 
-    async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
+    async def set_locks(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
         """Hold exactly these ranges against SMB users. False if one of them is in the way."""
         locks = self._file.locks
         if not ranges and not locks.held:
             return True
         locks.on_lost = on_lost
-        async with self._opens.handle(self._file, alone=True) as opened:
+        async with self._open_files.handle(self._file, exclusive=True) as opened:
             is_more = bool(without(ranges, locks.held))
-            is_held = await locks.become(opened, ranges)
+            is_held = await locks.set_ranges(opened, ranges)
         if is_held and is_more:
-            self._opens.revalidate(self._file)
+            self._open_files.revalidate(self._file)
         return is_held
 
-    async def is_free(self, wanted: Range) -> bool:
-        async with self._opens.handle(self._file, alone=True) as opened:
-            return await self._file.locks.is_free(opened, wanted)
+    async def test_lock(self, wanted: Range) -> bool:
+        async with self._open_files.handle(self._file, exclusive=True) as opened:
+            return await self._file.locks.test(opened, wanted)
 
     async def _size(self, opened: SmbOpen) -> int:
-        return self._file.size if self._file.is_cut else (await opened.inspect()).info.size
+        return self._file.size if self._file.is_truncated else (await opened.inspect()).info.size
 
     async def _grow(self, opened: SmbOpen, size: int) -> None:
         """With the handle to itself."""
@@ -186,42 +188,42 @@ class FileIo:
         if size < info.size and info.links:
             raise FileError(Fault.IO, "the server cannot truncate a file that has lost its name")
         lifted = file.locks.blocking_writes(0, max(size, info.size))
-        await file.locks.lift(opened, lifted)
+        await file.locks.unlock_for_write(opened, lifted)
         try:
             if size > info.size:
                 await self._grow(opened, size)
             await _zero(opened, size, info.size)
-            file.is_cut = size < info.size
+            file.is_truncated = size < info.size
         finally:
             await file.locks.restore(opened, lifted)
 
     @asynccontextmanager
     async def _writing(
-        self, start: int, end: int, changes: bool = True, alone: bool = False
+        self, start: int, end: int, changes: bool = True, exclusive: bool = False
     ) -> AsyncIterator[SmbOpen]:
         """Among NFS users locks are advisory, so our own shared ones are lifted for a write.
 
         A change of size needs no range: locks do not stop it.
         """
         file, locks = self._file, self._file.locks
-        makes_hole = not alone and start - file.size >= _HOLE
-        alone = alone or bool(locks.blocking_writes(start, end))
-        async with self._opens.handle(file, alone) as opened:
+        makes_hole = not exclusive and start - file.size >= _HOLE
+        exclusive = exclusive or bool(locks.blocking_writes(start, end))
+        async with self._open_files.handle(file, exclusive) as opened:
             lifted = locks.blocking_writes(start, end)
-            if lifted and not alone:
+            if lifted and not exclusive:
                 raise FileError(Fault.CHANGED)
             if makes_hole and not file.is_dirty:
                 await opened.call(fsctl.set_sparse(opened.handle))
             if changes:
-                await self._opens.begin_write(file)
-            await locks.lift(opened, lifted)
+                await self._open_files.begin_write(file)
+            await locks.unlock_for_write(opened, lifted)
             try:
                 yield opened
             finally:
                 if changes:
-                    self._opens.wrote(file)
+                    self._open_files.wrote(file)
                 if lifted and not opened.is_open:
-                    locks.lose()
+                    locks.mark_lost()
                 elif lifted:
                     await locks.restore(opened, lifted)
 
@@ -229,4 +231,4 @@ class FileIo:
 async def _zero(opened: SmbOpen, start: int, end: int) -> None:
     if start < end:
         await opened.call(fsctl.set_sparse(opened.handle))
-        await opened.do(fsctl.set_zero_data(opened.handle, start, end))
+        await opened.call_checked(fsctl.set_zero_data(opened.handle, start, end))

@@ -22,7 +22,7 @@ class SmbLocks:
         self.losses = 0
         self.on_lost: Callable[[], None] = lambda: None
 
-    async def become(self, opened: SmbOpen, wanted: Sequence[Range]) -> bool:
+    async def set_ranges(self, opened: SmbOpen, wanted: Sequence[Range]) -> bool:
         """False if an SMB user is in the way. Then all is as before, or else reported lost."""
         wanted = merged(_clamped(wanted))
         kept = [held for held in self.held if is_covered(held, wanted)]
@@ -42,10 +42,10 @@ class SmbLocks:
             self.held += dropped
             if not was_ours:
                 return False
-        await self.give_up(opened)
+        await self.release_all(opened)
         return False
 
-    async def is_free(self, opened: SmbOpen, wanted: Range) -> bool:
+    async def test(self, opened: SmbOpen, wanted: Range) -> bool:
         """Whether no SMB user holds the parts that are not ours already. Only trying tells."""
         trial = without(_clamped([wanted]), self.held)
         if not await _unlock_and_lock(opened, trial):
@@ -57,7 +57,7 @@ class SmbLocks:
         span = Range(start, end, True)
         return [held for held in self.held if not held.exclusive and held.overlaps(span)]
 
-    async def lift(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
+    async def unlock_for_write(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
         await _unlock_and_lock(opened, [], after=ranges)
         self.held = sorted(set(self.held) - set(ranges))
 
@@ -65,7 +65,7 @@ class SmbLocks:
         if await _unlock_and_lock(opened, ranges):
             self.held += ranges
         else:
-            await self.give_up(opened)
+            await self.release_all(opened)
 
     async def move(self, old: SmbOpen, new: SmbOpen) -> None:
         """Carry the locks to another handle, and close the old one."""
@@ -74,14 +74,14 @@ class SmbLocks:
         has_shared = await _unlock_and_lock(new, shared)
         await old.close()
         self.held = shared if has_shared else []
-        await (self.restore(new, exclusive) if has_shared else self.give_up(new))
+        await (self.restore(new, exclusive) if has_shared else self.release_all(new))
 
-    async def give_up(self, opened: SmbOpen) -> None:
+    async def release_all(self, opened: SmbOpen) -> None:
         held = self.held
-        self.lose()
+        self.mark_lost()
         await _unlock_and_lock(opened, [], after=held)
 
-    def lose(self) -> None:
+    def mark_lost(self) -> None:
         self.held = []
         self.losses += 1
         self.on_lost()

@@ -57,44 +57,44 @@ class OpenFile:
     def __init__(self, record: FileRecord, check_open: OpenCheck) -> None:
         self.record = record
         self.check_open = check_open
-        self.uses: list[OpenReference] = []
+        self.references: list[OpenReference] = []
         self.opened: SmbOpen | None = None
-        self.shape = OpenMode()
+        self.mode = OpenMode()
         self.locks = SmbLocks()
         # Reads and writes share it. Whatever changes the handle or its locks has it alone.
-        self.gate = SharedMutex()
+        self.handle_mutex = SharedMutex()
         self.size = 0
         self.time = WriteTime()
         self.is_dirty = False
-        self.flushing = asyncio.Lock()
+        self.flush_mutex = asyncio.Lock()
         # Made for this open, and not written since.
         self.is_new = False
         # As last seen. Samba tells neither of a file that another has replaced, and sets nothing.
-        self.subject = file_security(b"", 0)
+        self.security = file_security(b"", 0)
         self.attributes = 0
         # What its holders have set since it lost its last name, by the fields of FileInfo.
         # Nobody else can see it any more, so this need be kept nowhere else.
-        self.kept: dict[str, int] = {}
+        self.unlinked_changes: dict[str, int] = {}
         # Likewise: it has been truncated to `size`, and the server has zeros beyond that.
-        self.is_cut = False
+        self.is_truncated = False
 
-    def as_shown(self, info: FileInfo, subject: FileSecurity | None, asked_at: float) -> FileInfo:
+    def as_shown(self, info: FileInfo, security: FileSecurity | None, asked_at: float) -> FileInfo:
         """Take in what the server said. None: it has withheld the descriptor."""
-        if subject and not self.kept:
-            self.subject, self.attributes = subject, info.attributes
-        self.time.see(info, asked_at)
-        size = self.size if self.is_cut else info.size
-        kept = {"attributes": self.attributes, "size": size, **self.kept}
+        if security and not self.unlinked_changes:
+            self.security, self.attributes = security, info.attributes
+        self.time.observe(info, asked_at)
+        size = self.size if self.is_truncated else info.size
+        kept = {"attributes": self.attributes, "size": size, **self.unlinked_changes}
         return self.time.show(info)._replace(**kept)  # type: ignore[arg-type]
 
     @property
-    def is_held(self) -> bool:
+    def has_handle(self) -> bool:
         """While it is, the server cannot give its inode number to another file."""
         return self.opened is not None and self.opened.is_open
 
     @property
-    def wanted_shape(self) -> OpenMode:
+    def wanted_mode(self) -> OpenMode:
         deny = 0
-        for use in self.uses:
-            deny |= use.deny
-        return OpenMode(any(use.access & WRITE for use in self.uses), deny)
+        for reference in self.references:
+            deny |= reference.deny
+        return OpenMode(any(reference.access & WRITE for reference in self.references), deny)

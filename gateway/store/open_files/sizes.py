@@ -36,12 +36,12 @@ async def grow(opened: SmbOpen, size: int, is_locked: bool) -> None:
             await _write_zero(opened, size - 1)
     finally:
         if not is_locked and opened.is_open:
-            await asyncio.shield(opened.do(requests.unlock(opened.handle, last)))
+            await asyncio.shield(opened.call_checked(requests.unlock(opened.handle, last)))
 
 
 async def _write_zero(opened: SmbOpen, offset: int) -> None:
     """Samba obeys `strict allocate` only in a write that it makes at once, as in a compound."""
-    reply, _ = await opened.lead(
+    reply, _ = await opened.call_first_may_wait(
         requests.write(opened.handle, offset, b"\0"), files.QUERY_INFO_AND_DESCRIPTOR[0]
     )
     if not requests.bytes_written(reply):

@@ -18,7 +18,7 @@ class WriteTime:
         self.was_shown = False
         self.is_written = False
         self._was_set = False
-        self._servers = 0
+        self._server_time = 0
         self._asked_at = 0.0
 
     def wrote(self) -> None:
@@ -29,12 +29,12 @@ class WriteTime:
         self.own, self.was_shown, self._was_set = modified, True, True
 
     def moved_by_gateway(self, info: FileInfo) -> None:
-        self._servers, self._asked_at = info.modified, time.monotonic()
+        self._server_time, self._asked_at = info.modified, time.monotonic()
 
-    def see(self, info: FileInfo, asked_at: float) -> None:
+    def observe(self, info: FileInfo, asked_at: float) -> None:
         if asked_at >= self._asked_at:
-            self.own = self.own if info.modified == self._servers else None
-            self._servers, self._asked_at = info.modified, asked_at
+            self.own = self.own if info.modified == self._server_time else None
+            self._server_time, self._asked_at = info.modified, asked_at
 
     def show(self, info: FileInfo) -> FileInfo:
         if self.own is None:
@@ -45,6 +45,11 @@ class WriteTime:
 
     def to_set(self, stays_open: bool) -> int | None:
         """While readers keep the file open, the time of the last flush is near enough."""
-        if self.own is not None and stays_open and not self._was_set and self._servers >= self.own:
+        if (
+            self.own is not None
+            and stays_open
+            and not self._was_set
+            and self._server_time >= self.own
+        ):
             return None
         return self.own

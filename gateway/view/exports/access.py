@@ -20,33 +20,33 @@ from gateway.view.interface.caller import SHARED, Caller, squash
 class FileAccess:
     """A file that the user can get to, and what they may do there."""
 
-    located: ResolvedPath
+    resolved: ResolvedPath
     decision: Decision
-    identity: UserToken
-    answers: PolicyCache
+    user_token: UserToken
+    policy: PolicyCache
 
     @classmethod
     async def at(
-        cls, located: ResolvedPath, identity: UserToken, answers: PolicyCache
+        cls, resolved: ResolvedPath, user_token: UserToken, policy: PolicyCache
     ) -> "FileAccess":
         """The way there must have been checked already."""
-        scope = scope_in(answers, located.parent)
-        decision = await answers.decision(identity, located.entry.subject, scope)
-        return cls(located, decision, identity, answers)
+        scope = scope_in(policy, resolved.parent)
+        decision = await policy.decision(user_token, resolved.entry.security, scope)
+        return cls(resolved, decision, user_token, policy)
 
     @property
     def may_list(self) -> bool:
         """With mode r-- Samba can stat no entry, and so lists none."""
         return self.decision.readable and self.decision.passable
 
-    async def beside(self, located: ResolvedPath) -> "FileAccess":
-        return await self.at(located, self.identity, self.answers)
+    async def for_path(self, resolved: ResolvedPath) -> "FileAccess":
+        return await self.at(resolved, self.user_token, self.policy)
 
     async def require_visible(self) -> None:
-        if self.decision.visible or self.located.parent is None:
+        if self.decision.visible or self.resolved.parent is None:
             return
         # What a listing shows anyway is no secret.
-        if self.decision.listed and (await self.beside(self.located.parent)).decision.readable:
+        if self.decision.listed and (await self.for_path(self.resolved.parent)).decision.readable:
             return
         # Never NOT_FOUND: the client would cache that for all its users, the owner included.
         raise FileError(Fault.DENIED)
@@ -70,28 +70,28 @@ class AccessContext:
             raise FileError(Fault.STALE if view == SHARED else Fault.DENIED)
 
     @property
-    def cache(self) -> tuple[int, int]:
+    def client_cache(self) -> tuple[int, int]:
         """The same for callers who share a client's cached listings."""
         return self.caller.machine, self.view
 
-    async def reach(self, record: FileRecord) -> FileAccess:
-        answers, store = self.export.answers(), self.export.store
-        identity = await answers.identity(self.user) if self.user else ANONYMOUS
+    async def access_to(self, record: FileRecord) -> FileAccess:
+        policy, store = self.export.policy(), self.export.store
+        user_token = await policy.user_token(self.user) if self.user else ANONYMOUS
         is_root = record is store.root_record
-        if identity.is_anonymous and not is_root:
+        if user_token.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)
-        located = await retry_if_changed(lambda: store.locate(record))
-        if self.export.is_posix and not await may_traverse(located, identity, answers):
+        resolved = await retry_if_changed(lambda: store.resolve(record))
+        if self.export.is_posix and not await may_traverse(resolved, user_token, policy):
             if is_root:  # Whoever mounts must be able to stat it, though nothing more.
-                return FileAccess(located, Decision(), identity, answers)
-            located = await self._another_way(record, identity, answers)
-        return await FileAccess.at(located, identity, answers)
+                return FileAccess(resolved, Decision(), user_token, policy)
+            resolved = await self._traversable_path(record, user_token, policy)
+        return await FileAccess.at(resolved, user_token, policy)
 
-    def key_of(self, directory: ResolvedPath, name: str) -> Hashable:
+    def in_doubt_key(self, directory: ResolvedPath, name: str) -> Hashable:
         """This caller's dealings with a name."""
-        return self.cache, self.user, directory.place_of(name)
+        return self.client_cache, self.user, directory.place_of(name)
 
-    async def occupant(self, directory: ResolvedPath, name: str) -> ResolvedPath | None:
+    async def lookup_uncached(self, directory: ResolvedPath, name: str) -> ResolvedPath | None:
         """Asked afresh, since a name that is free leaves nothing to hold and compare."""
         try:
             return await self.export.store.lookup(directory, name, afresh=True)
@@ -104,30 +104,32 @@ class AccessContext:
         if not self.options.writable:
             raise FileError(Fault.READ_ONLY)
 
-    async def _another_way(
-        self, record: FileRecord, identity: UserToken, answers: PolicyCache
+    async def _traversable_path(
+        self, record: FileRecord, user_token: UserToken, policy: PolicyCache
     ) -> ResolvedPath:
         """A hard link in one user's closed folder must not shut others out of theirs."""
         async with aclosing(self.export.store.places(record)) as places:
-            async for located in places:
-                if await may_traverse(located, identity, answers):
-                    return located
+            async for resolved in places:
+                if await may_traverse(resolved, user_token, policy):
+                    return resolved
         raise FileError(Fault.DENIED)
 
 
-def scope_in(answers: PolicyCache, directory: ResolvedPath | None) -> Scope:
+def scope_in(policy: PolicyCache, directory: ResolvedPath | None) -> Scope:
     """None is what holds an export's root."""
-    return answers.scopes.at(directory.trail() if directory else ())
+    return policy.scopes.at(directory.components() if directory else ())
 
 
-def is_uncacheable_by_policy(answers: PolicyCache, located: ResolvedPath) -> bool:
+def is_uncacheable_by_policy(policy: PolicyCache, resolved: ResolvedPath) -> bool:
     """Attribute 88 of a directory or 87 of a file, whatever the entry's own mark says."""
-    if located.entry.is_directory:
-        return scope_in(answers, located).listings_vary
-    return scope_in(answers, located.parent).is_uncacheable(located.entry.name)
+    if resolved.entry.is_directory:
+        return scope_in(policy, resolved).listings_vary
+    return scope_in(policy, resolved.parent).is_uncacheable(resolved.entry.name)
 
 
-async def may_traverse(located: ResolvedPath, identity: UserToken, answers: PolicyCache) -> bool:
+async def may_traverse(resolved: ResolvedPath, user_token: UserToken, policy: PolicyCache) -> bool:
     """No rule bears on passing."""
-    decisions = await answers.decisions(identity, located.gates(), answers.scopes.plain)
+    decisions = await policy.decisions(
+        user_token, resolved.ancestor_security(), policy.scopes.plain
+    )
     return all(decision.passable for decision in decisions.values())

@@ -27,19 +27,19 @@ class LastReaders:
     """Whose turn it is at each directory, in each of the clients' caches."""
 
     def __init__(self) -> None:
-        self._turns: LRUCache[tuple[Hashable, int], _LastReader] = LRUCache(100_000)
+        self._readers: LRUCache[tuple[Hashable, int], _LastReader] = LRUCache(100_000)
         # Never the same number twice, so a forgotten turn can only cost a fresh listing.
         self._numbers = itertools.count(time.time_ns())
 
-    def take(self, cache: Hashable, directory: int, user: Hashable) -> int:
-        turn: _LastReader | None = self._turns.get((cache, directory))
-        if turn is None or turn[0] != user:
-            turn = self._turns[cache, directory] = user, next(self._numbers)
-        return turn[1]
+    def record(self, cache: Hashable, directory: int, user: Hashable) -> int:
+        reader: _LastReader | None = self._readers.get((cache, directory))
+        if reader is None or reader[0] != user:
+            reader = self._readers[cache, directory] = user, next(self._numbers)
+        return reader[1]
 
     def current(self, cache: Hashable, directory: int) -> int:
-        turn: _LastReader | None = self._turns.get((cache, directory))
-        return turn[1] if turn else 0
+        reader: _LastReader | None = self._readers.get((cache, directory))
+        return reader[1] if reader else 0
 
 
 def cookie_tag(account_digest: int) -> int:
@@ -60,7 +60,7 @@ def position_in(cookie: int, tag: int) -> int:
 
 
 def directory_change_attribute(
-    directory: Stat, answers: PolicyCache, version: int, turn: int
+    directory: Stat, policy: PolicyCache, version: int, reader: int
 ) -> int:
     """A directory's change attribute, which must move whenever a cached listing may be wrong."""
-    return hash((directory.change, answers.state.epoch, version, turn)) % 2**64
+    return hash((directory.change, policy.state.epoch, version, reader)) % 2**64

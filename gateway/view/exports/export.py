@@ -21,7 +21,7 @@ from gateway.view.exports.unix_attributes import DescriptorMapper, UnixAttribute
 from gateway.view.interface.caller import SHARED, Caller, Peer, squash, view_of
 from gateway.view.interface.node import PRIVATE_FILE_SYSTEM, Stat
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 _SYMLINK = Kind.SYMLINK
 _SIZED = (Kind.FILE, Kind.DIRECTORY)
@@ -33,21 +33,21 @@ class Export:
         config: ExportConfig,
         rules: Sequence[ClientRule],
         store: Store,
-        policy: PolicyClient,
+        policy_client: PolicyClient,
         mounted_on: int,
         owner_domain: str,
     ) -> None:
         self.path = config.path
         self.owner_domain = owner_domain
         self.store = store
-        self.turns = LastReaders()
-        self.doubts = InDoubtRequests()
-        self.holders: Counter[tuple[FileRecord, User | None]] = Counter()
+        self.last_readers = LastReaders()
+        self.in_doubt = InDoubtRequests()
+        self.open_counts: Counter[tuple[FileRecord, User | None]] = Counter()
         # What each was last shown of that, for use while the policy service is down.
-        self.shown: dict[tuple[FileRecord, User | None], tuple[UnixAttributes, bool]] = {}
-        self._policy = policy
+        self.last_stats: dict[tuple[FileRecord, User | None], tuple[UnixAttributes, bool]] = {}
+        self._policy_client = policy_client
         self._mounted_on = mounted_on
-        self._appearances: dict[tuple[int, bool], DescriptorMapper] = {}
+        self._mappers: dict[tuple[int, bool], DescriptorMapper] = {}
         self.configure(config, rules)
 
     def configure(self, config: ExportConfig, rules: Sequence[ClientRule]) -> None:
@@ -58,13 +58,13 @@ class Export:
         self.chmod = config.chmod
         self.has_shared_path = config.shared_path
 
-    def answers(self) -> PolicyCache:
-        return self._policy.current(self.path)
+    def policy(self) -> PolicyCache:
+        return self._policy_client.current(self.path)
 
     async def outage(self) -> str:
         """Why nobody can be served from it. Empty if they can."""
         try:
-            self.answers()
+            self.policy()
         except FileError as error:
             return str(error)
         return await self.store.readiness.outage()
@@ -80,7 +80,7 @@ class Export:
         options = self.options_for(peer)
         return options.flavors if options else []
 
-    def is_barred(self, caller: Caller) -> bool:
+    def is_wrong_flavor(self, caller: Caller) -> bool:
         """Whether its client is admitted, but only with another flavor."""
         options = self.options_for(caller.peer)
         return options is not None and options.under(caller.flavor) is None
@@ -102,44 +102,46 @@ class Export:
     def admit(self, caller: Caller) -> Options:
         peer = caller.peer
         if (preferred := self.options_for(peer)) is None:
-            _complaints.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
+            _warnings.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
             raise FileError(Fault.DENIED)
         if (options := preferred.under(caller.flavor)) is None:
             raise FileError(Fault.WRONG_FLAVOR)
         if not peer.has_port_for(options):
-            _complaints.warn(
+            _warnings.warn(
                 f"refused {peer.address} on {self.path}: it connects from a port above 1023, "
                 "which needs the option `insecure`"
             )
             raise FileError(Fault.NOT_PERMITTED)
         return options
 
-    def appearance(self, answers: PolicyCache) -> DescriptorMapper:
-        key = answers.state.accounts_epoch, self.is_posix
-        if key not in self._appearances:
-            self._appearances = {key: DescriptorMapper(self.is_posix, self.owner_domain)}
-        return self._appearances[key]
+    def mapper(self, policy: PolicyCache) -> DescriptorMapper:
+        key = policy.state.accounts_epoch, self.is_posix
+        if key not in self._mappers:
+            self._mappers = {key: DescriptorMapper(self.is_posix, self.owner_domain)}
+        return self._mappers[key]
 
-    async def describe(
-        self, answers: PolicyCache, entry: Entry, by_policy: bool = False, view: int = SHARED
+    async def stat_of(
+        self, policy: PolicyCache, entry: Entry, by_policy: bool = False, view: int = SHARED
     ) -> Stat:
-        looks = await self.appearance(answers).looks(answers, [entry.subject])
-        return self.stat(entry, looks[entry.subject], by_policy, view)
+        unix_attributes = await self.mapper(policy).unix_attributes(policy, [entry.security])
+        return self.stat(entry, unix_attributes[entry.security], by_policy, view)
 
-    def stat(self, entry: Entry, looks: UnixAttributes, by_policy: bool, view: int) -> Stat:
+    def stat(
+        self, entry: Entry, unix_attributes: UnixAttributes, by_policy: bool, view: int
+    ) -> Stat:
         """`by_policy`: whether it is uncacheable whatever its own mark says."""
-        record, info, (bits, uid, owner, gid, group) = entry.record, entry.info, looks
+        record, info, (bits, uid, owner, gid, group) = entry.record, entry.info, unix_attributes
         if record.kind is _SYMLINK:
             bits = 0o777
-        elif record.marks.execute is not None:
-            bits &= record.marks.execute | 0o666
+        elif record.nfs_metadata.execute is not None:
+            bits &= record.nfs_metadata.execute | 0o666
         return Stat(
             record.kind,
             self.store.handle(record, view),
             PRIVATE_FILE_SYSTEM if view else self.store.number,
             record.number,
             self._mounted_on if record is self.store.root_record and not view else record.number,
-            (change_attribute(record, info, entry.subject) + by_policy) % 2**64,
+            (change_attribute(record, info, entry.security) + by_policy) % 2**64,
             info.size if record.kind in _SIZED else len(entry.target),
             info.allocated,
             info.links,
@@ -151,7 +153,7 @@ class Export:
             info.modified,
             record.version.ctime,
             info.attributes,
-            record.marks.uncacheable or by_policy,
+            record.nfs_metadata.uncacheable or by_policy,
             owner,
             group,
         )

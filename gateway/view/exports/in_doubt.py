@@ -21,31 +21,31 @@ class InDoubtRequest(NamedTuple):
     request: object
     file: FileRecord | None = None
     # Of a new file: its FileId and creation time.
-    birth: tuple[int, int] | None = None
+    id_and_creation_time: tuple[int, int] | None = None
 
 
 class InDoubtRequests:
     """At most one for each caller and name."""
 
     def __init__(self) -> None:
-        self._doubts: TTLCache[Hashable, InDoubtRequest] = TTLCache(_MOST, _SECONDS)
+        self._requests: TTLCache[Hashable, InDoubtRequest] = TTLCache(_MOST, _SECONDS)
 
-    def note(self, key: Hashable, doubt: InDoubtRequest) -> None:
-        self._doubts[key] = doubt
+    def add(self, key: Hashable, pending: InDoubtRequest) -> None:
+        self._requests[key] = pending
 
-    def about(self, key: Hashable, request: object) -> InDoubtRequest | None:
-        doubt = self._doubts.get(key)
-        return doubt if doubt and doubt.request == request else None
+    def find(self, key: Hashable, request: object) -> InDoubtRequest | None:
+        pending = self._requests.get(key)
+        return pending if pending and pending.request == request else None
 
-    def settle(self, key: Hashable) -> bool:
+    def remove(self, key: Hashable) -> bool:
         """False if another retry has come first."""
-        return self._doubts.pop(key, None) is not None
+        return self._requests.pop(key, None) is not None
 
     @contextmanager
-    def if_unanswered(self, key: Hashable, doubt: InDoubtRequest) -> Iterator[None]:
+    def if_unanswered(self, key: Hashable, pending: InDoubtRequest) -> Iterator[None]:
         try:
             yield
         except UnavailableError:
-            self.note(key, doubt)
+            self.add(key, pending)
             raise
-        self.settle(key)
+        self.remove(key)

@@ -21,15 +21,15 @@ class Peers:
         self._all: WeakSet[Peer] = WeakSet()
         self._needs_names = False
         # However often an address connects, it has one question before DNS at a time.
-        self._namings: SingleFlight[Address, str] = SingleFlight()
+        self._dns_queries: SingleFlight[Address, str] = SingleFlight()
 
-    async def meet(self, host: str, port: int, reached: str = "") -> Peer:
+    async def register(self, host: str, port: int, reached: str = "") -> Peer:
         self._all.add(peer := Peer(parse_address(host), port, reached=reached))
         if self._needs_names:
             peer.host_name = await self._name_of(peer.address)
         return peer
 
-    def go_by(self, rules: Iterable[ClientRule]) -> None:
+    def set_rules(self, rules: Iterable[ClientRule]) -> None:
         self._needs_names = _has_wildcard(rules)
 
     async def prepare_for(self, rules: Iterable[ClientRule]) -> None:
@@ -44,7 +44,7 @@ class Peers:
             peer.host_name = names[peer.address]
 
     async def _name_of(self, address: Address) -> str:
-        return await self._namings.run(address, lambda: confirmed_name(address))
+        return await self._dns_queries.run(address, lambda: confirmed_name(address))
 
 
 def _has_wildcard(rules: Iterable[ClientRule]) -> bool:

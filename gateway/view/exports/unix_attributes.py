@@ -33,49 +33,49 @@ class DescriptorMapper:
     def __init__(self, is_posix: bool, owner_domain: str) -> None:
         self._is_posix = is_posix
         self._owner_domain = owner_domain
-        self._looks: TTLCache[FileSecurity, UnixAttributes] = TTLCache(20_000, _SECONDS)
+        self._unix_attributes: TTLCache[FileSecurity, UnixAttributes] = TTLCache(20_000, _SECONDS)
         self._acls: TTLCache[FileSecurity, Nfs4Acl] = TTLCache(20_000, _SECONDS)
 
-    async def looks(
-        self, answers: PolicyCache, subjects: Iterable[FileSecurity]
+    async def unix_attributes(
+        self, policy: PolicyCache, securities: Iterable[FileSecurity]
     ) -> dict[FileSecurity, UnixAttributes]:
         found, missing = {}, []
-        for subject in set(subjects):
+        for security in set(securities):
             try:
-                found[subject] = self._looks[subject]
+                found[security] = self._unix_attributes[security]
             except KeyError:
-                missing.append(subject)
+                missing.append(security)
         if missing:
-            principals = await self._principals(answers, missing)
-            for subject in missing:
-                found[subject] = self._looks[subject] = self._looks_of(subject, principals)
+            principals = await self._principals(policy, missing)
+            for security in missing:
+                found[security] = self._unix_attributes[security] = self._map(security, principals)
         return found
 
-    async def acl(self, answers: PolicyCache, subject: FileSecurity) -> Nfs4Acl:
-        known = self._acls.get(subject)
+    async def acl(self, policy: PolicyCache, security: FileSecurity) -> Nfs4Acl:
+        known = self._acls.get(security)
         if known is None:
-            principals = await self._principals(answers, [subject])
+            principals = await self._principals(policy, [security])
             convert = nfs4.from_posix if self._is_posix else nfs4.from_windows
-            known = self._acls[subject] = convert(subject.descriptor, principals)
+            known = self._acls[security] = convert(security.descriptor, principals)
         return known
 
     async def _principals(
-        self, answers: PolicyCache, subjects: Iterable[FileSecurity]
+        self, policy: PolicyCache, securities: Iterable[FileSecurity]
     ) -> Principals:
-        sids = set[Sid]().union(*(sids_of(subject.descriptor) for subject in subjects))
+        sids = set[Sid]().union(*(sids_of(security.descriptor) for security in securities))
         domain = self._owner_domain
         return {
             sid: replace(one, name=f"{one.name}@{domain}" if one.name and domain else "")
-            for sid, one in (await answers.principals(sids)).items()
+            for sid, one in (await policy.principals(sids)).items()
         }
 
-    def _looks_of(self, subject: FileSecurity, principals: Principals) -> UnixAttributes:
-        descriptor = subject.descriptor
+    def _map(self, security: FileSecurity, principals: Principals) -> UnixAttributes:
+        descriptor = security.descriptor
         if self._is_posix:
             bits = posix.access_acl(descriptor).mode
         else:
-            bits = mode.windows_mode(descriptor, principals, subject.is_directory)
-        if subject.attributes & dos.READ_ONLY and not subject.is_directory:
+            bits = mode.windows_mode(descriptor, principals, security.is_directory)
+        if security.attributes & dos.READ_ONLY and not security.is_directory:
             bits &= ~0o222
         return UnixAttributes(
             bits,

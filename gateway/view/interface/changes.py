@@ -71,7 +71,7 @@ class AuthorizedOpen(Protocol):
 
     async def deallocate(self, start: int, end: int) -> None: ...
 
-    async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
+    async def allocated_ranges(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
         """The stretches between these offsets that hold data, and the file's size."""
 
     async def copy(
@@ -83,12 +83,12 @@ class AuthorizedOpen(Protocol):
         self, other: "AuthorizedOpen", source: int, target: int, count: int
     ) -> None: ...
 
-    async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
+    async def set_locks(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
         """Hold just these ranges of the file against SMB users. False if one is in the way."""
 
-    async def is_free(self, wanted: Range) -> bool:
+    async def test_lock(self, wanted: Range) -> bool:
         """Of locks held by SMB users."""
 
-    async def narrow(self, access: int, deny: int) -> None: ...
+    async def downgrade(self, access: int, deny: int) -> None: ...
 
     async def close(self) -> None: ...

@@ -105,14 +105,14 @@ class Node(Protocol):
     def handle(self) -> bytes: ...
 
     @property
-    def file(self) -> bytes:
+    def file_key(self) -> bytes:
         """The same for one object in every view."""
 
     @property
     def kind(self) -> Kind: ...
 
     @property
-    def visit(self) -> ExportUse | None:
+    def export_use(self) -> ExportUse | None:
         """None outside the exports."""
 
     @property
@@ -132,16 +132,16 @@ class Node(Protocol):
 
     async def acl(self) -> Nfs4Acl: ...
 
-    async def usage(self) -> SpaceUsage: ...
+    async def statfs(self) -> SpaceUsage: ...
 
     async def lookup(self, name: str) -> "Node": ...
 
     async def parent(self) -> "Node": ...
 
-    def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
+    def readdir(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         """The entries after `cookie`, a batch at a time. Cookie 0 is the start."""
 
-    async def read_link(self) -> bytes: ...
+    async def readlink(self) -> bytes: ...
 
     async def xattrs(self) -> dict[bytes, bytes]: ...
 
@@ -151,7 +151,7 @@ class Node(Protocol):
     async def commit(self) -> bytes:
         """Flush what was written, and return the write verifier."""
 
-    async def was_made_with(self, verifier: bytes) -> bool:
+    async def matches_create_verifier(self, verifier: bytes) -> bool:
         """Whether the caller made it, by an exclusive create with this verifier."""
 
     def editor(self) -> "Editor":
@@ -161,9 +161,9 @@ class Node(Protocol):
 class Editor(Protocol):
     """Each method checks the caller's rights itself, and raises FileError."""
 
-    async def make(self, name: str, new: NewObject) -> Node: ...
+    async def create(self, name: str, new: NewObject) -> Node: ...
 
-    async def make_and_open(
+    async def open_create(
         self, name: str, new: NewObject, access: int, deny: int
     ) -> tuple[Node, AuthorizedOpen]:
         """Its creator may use a new file whatever its permissions."""
@@ -174,7 +174,9 @@ class Editor(Protocol):
 
     async def link(self, name: str, file: Node) -> None: ...
 
-    async def change(self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]) -> None:
+    async def set_attributes(
+        self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]
+    ) -> None:
         """`resize` is called once the rest has been found allowed, and before times are set."""
 
     async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:

@@ -24,9 +24,9 @@ class ExportUse(NamedTuple):
     user: int | str | None
 
 
-def has_several_users(visits: Iterable[ExportUse]) -> bool:
+def has_several_users(uses: Iterable[ExportUse]) -> bool:
     """Whether several have used one export by its shared path."""
-    users = Counter(one.export for one in visits if not one.is_private and _is_person(one.user))
+    users = Counter(one.export for one in uses if not one.is_private and _is_person(one.user))
     return any(count > 1 for count in users.values())
 
 
@@ -51,7 +51,7 @@ class ClientReport:
     idle_seconds: float
     asked_for_88: bool
     # When each was last made, in seconds since 1970.
-    visits: Mapping[ExportUse, float]
+    export_uses: Mapping[ExportUse, float]
     opens: list[OpenReport]
     locks: list[tuple[bytes, Range]]
 

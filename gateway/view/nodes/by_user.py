@@ -22,8 +22,8 @@ class ByUserNode(PseudoNode):
 
     async def stat(self) -> Stat:
         caller, stat = self._caller, await super().stat()
-        turn = self._namespace.turns.take(caller.machine, 0, label_of(caller.user))
-        return replace(stat, file_system=PRIVATE_FILE_SYSTEM, change=turn, uncacheable=True)
+        reader = self._namespace.last_readers.record(caller.machine, 0, label_of(caller.user))
+        return replace(stat, file_system=PRIVATE_FILE_SYSTEM, change=reader, uncacheable=True)
 
     async def lookup(self, name: str) -> Node:
         names.check(name)
@@ -47,11 +47,11 @@ class ByUserNode(PseudoNode):
             if not (options and user and self._caller.peer.has_port_for(options)):
                 continue
             try:
-                identity = await export.answers().identity(user)
+                user_token = await export.policy().user_token(user)
             except UnavailableError as error:
                 outage = error
                 continue
-            if not identity.is_anonymous:
-                yield identity.name.rpartition("\\")[2], view_of(user)
+            if not user_token.is_anonymous:
+                yield user_token.name.rpartition("\\")[2], view_of(user)
         if outage:
             raise outage

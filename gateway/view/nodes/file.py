@@ -49,21 +49,21 @@ class FileNode:
     is_wrong_flavor = False
 
     def __init__(
-        self, gate: AccessContext, record: FileRecord, mount_point: Callable[[], Node]
+        self, context: AccessContext, record: FileRecord, mount_point: Callable[[], Node]
     ) -> None:
         """`mount_point` gives the pseudo folder that holds the export."""
-        self.gate = gate
-        self._export = gate.export
-        self._store = gate.export.store
+        self.context = context
+        self._export = context.export
+        self._store = context.export.store
         self.record = record
         self._mount_point = mount_point
 
     @property
     def handle(self) -> bytes:
-        return self._store.handle(self.record, self.gate.view)
+        return self._store.handle(self.record, self.context.view)
 
     @property
-    def file(self) -> bytes:
+    def file_key(self) -> bytes:
         return self._store.handle(self.record)
 
     @property
@@ -71,48 +71,52 @@ class FileNode:
         return self.record.kind
 
     @property
-    def visit(self) -> ExportUse:
-        return ExportUse(self._export.path, self.gate.view != SHARED, label_of(self.gate.user))
+    def export_use(self) -> ExportUse:
+        return ExportUse(
+            self._export.path, self.context.view != SHARED, label_of(self.context.user)
+        )
 
     @property
     def flavors(self) -> list[Flavor]:
-        return flavors_in(self.gate.view, self._export.flavors_for(self.gate.caller.peer))
+        return flavors_in(self.context.view, self._export.flavors_for(self.context.caller.peer))
 
     def require_flavor(self) -> None:
-        """There is no `Gate` for a flavor that the export does not take."""
+        """There is no `AccessContext` for a flavor that the export does not take."""
 
     async def stat(self) -> Stat:
         try:
-            reached = await self.visible()
+            file_access = await self.visible()
         except FileError as error:
             if error.fault is Fault.UNAVAILABLE:
-                return await stat_in_outage(self.gate, self.record, error)
+                return await stat_in_outage(self.context, self.record, error)
             if error.fault not in (Fault.STALE, Fault.DENIED):
                 raise
-            return await stat_if_open(self.gate, self.record, error)
+            return await stat_if_open(self.context, self.record, error)
         if self.kind is Kind.DIRECTORY:
-            version = await self._version(reached)
-            reached = await self.visible()  # Starting to watch it may have shown newer times.
-        located, answers = reached.located, reached.answers
-        by_policy = is_uncacheable_by_policy(answers, located)
-        stat = await self._export.describe(answers, located.entry, by_policy, self.gate.view)
+            version = await self._version(file_access)
+            file_access = await self.visible()  # Starting to watch it may have shown newer times.
+        resolved, policy = file_access.resolved, file_access.policy
+        by_policy = is_uncacheable_by_policy(policy, resolved)
+        stat = await self._export.stat_of(policy, resolved.entry, by_policy, self.context.view)
         if self.kind is Kind.DIRECTORY:
             stat.change = client_cache.directory_change_attribute(
-                stat, answers, version, self._take_turn(reached)
+                stat, policy, version, self._record_reader(file_access)
             )
         else:
-            remember_stat(self.gate, self.record, stat, by_policy)
+            remember_stat(self.context, self.record, stat, by_policy)
         return stat
 
     async def access(self) -> Access:
-        decision = (await access_even_if_unlinked(self.gate, self.record)).decision
-        is_directory, may_change = self.kind is Kind.DIRECTORY, self.gate.options.writable
+        decision = (await access_even_if_unlinked(self.context, self.record)).decision
+        is_directory, may_change = self.kind is Kind.DIRECTORY, self.context.options.writable
         # Running a program means reading it, so the right to execute is not enough.
         may_run = (
-            decision.readable and decision.holds(rights.EXECUTE) and self.record.marks.execute != 0
+            decision.readable
+            and decision.holds(rights.EXECUTE)
+            and self.record.nfs_metadata.execute != 0
         )
-        may_add_folders = decision.passable and decision.holds(rights.APPEND_DATA)
-        may_write = may_change and (decision.writable or may_add_folders)
+        may_add_directories = decision.passable and decision.holds(rights.APPEND_DATA)
+        may_write = may_change and (decision.writable or may_add_directories)
         return Access(
             read=decision.readable,
             lookup=decision.passable,
@@ -127,38 +131,38 @@ class FileNode:
         )
 
     async def acl(self) -> Nfs4Acl:
-        reached = await access_even_if_unlinked(self.gate, self.record)
-        reached.require(rights.READ_CONTROL)
-        appearance = self._export.appearance(reached.answers)
-        return await appearance.acl(reached.answers, reached.located.entry.subject)
+        file_access = await access_even_if_unlinked(self.context, self.record)
+        file_access.require(rights.READ_CONTROL)
+        mapper = self._export.mapper(file_access.policy)
+        return await mapper.acl(file_access.policy, file_access.resolved.entry.security)
 
-    async def usage(self) -> SpaceUsage:
+    async def statfs(self) -> SpaceUsage:
         await self.visible()
         space = await self._store.space()
         return SpaceUsage(space.total, space.free, space.available)
 
     async def lookup(self, name: str) -> Node:
         async def attempt() -> Node:
-            directory = await self.passable()
-            self._take_turn(directory)
-            found = await directory.beside(await self._store.lookup(directory.located, name))
+            directory = await self.traversable()
+            self._record_reader(directory)
+            found = await directory.for_path(await self._store.lookup(directory.resolved, name))
             await found.require_visible()
-            return self.beside(found.located)
+            return self.node_for(found.resolved)
 
         return await retry_if_changed(attempt)
 
     async def parent(self) -> Node:
         if self.record is self._store.root_record:
             return self._mount_point()
-        parent = (await self.passable()).located.parent
+        parent = (await self.traversable()).resolved.parent
         assert parent
-        return self.beside(parent)
+        return self.node_for(parent)
 
-    async def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
+    async def readdir(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         async def attempt() -> tuple[list[DirEntry], AsyncGenerator[list[DirEntry], None]]:
-            directory = await self._directory()
-            self._take_turn(directory)
-            batches = read_directory(self.gate, directory, cookie, with_acls)
+            directory = await self._as_directory()
+            self._record_reader(directory)
+            batches = read_directory(self.context, directory, cookie, with_acls)
             return await anext(batches, []), batches  # Only the first needs the SMB server.
 
         first, rest = await retry_if_changed(attempt)
@@ -167,121 +171,129 @@ class FileNode:
             async for batch in rest:
                 yield batch
 
-    async def read_link(self) -> bytes:
+    async def readlink(self) -> bytes:
         if self.kind is not Kind.SYMLINK:
             raise FileError(Fault.WRONG_TYPE)
-        reached = await self.gate.reach(self.record)
-        if not reached.decision.readable:  # The target is the content of a file on the server.
+        file_access = await self.context.access_to(self.record)
+        if not file_access.decision.readable:  # The target is the content of a file on the server.
             raise FileError(Fault.DENIED)
-        return reached.located.entry.target
+        return file_access.resolved.entry.target
 
     async def xattrs(self) -> dict[bytes, bytes]:
         async def attempt() -> dict[bytes, bytes]:
-            reached = await self.gate.reach(self.record)
-            reached.require(rights.READ_EA)
-            return await self._store.metadata.xattrs(reached.located)
+            file_access = await self.context.access_to(self.record)
+            file_access.require(rights.READ_EA)
+            return await self._store.metadata.xattrs(file_access.resolved)
 
         return await retry_if_changed(attempt)
 
     async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
-        return await open_file(self.gate, self.record, access, deny, was_open)
+        return await open_file(self.context, self.record, access, deny, was_open)
 
     async def commit(self) -> bytes:
         """It reveals and changes nothing, and the writer's rights may be gone by now."""
-        return await self._store.opens.commit(self.record)
+        return await self._store.open_files.commit(self.record)
 
-    async def was_made_with(self, verifier: bytes) -> bool:
+    async def matches_create_verifier(self, verifier: bytes) -> bool:
         return (
-            self.record.marks.verifier == verifier.hex() and (await self.visible()).decision.owned
+            self.record.nfs_metadata.verifier == verifier.hex()
+            and (await self.visible()).decision.owned
         )
 
     def editor(self) -> Editor:
         return FileEditor(self)
 
     async def visible(self) -> FileAccess:
-        reached = await self.gate.reach(self.record)
-        await reached.require_visible()
-        return reached
+        file_access = await self.context.access_to(self.record)
+        await file_access.require_visible()
+        return file_access
 
-    async def _directory(self) -> FileAccess:
+    async def _as_directory(self) -> FileAccess:
         if self.kind is not Kind.DIRECTORY:
             raise FileError(Fault.SYMLINK if self.kind is Kind.SYMLINK else Fault.NOT_DIRECTORY)
-        return await self.gate.reach(self.record)
+        return await self.context.access_to(self.record)
 
-    async def passable(self) -> FileAccess:
-        directory = await self._directory()
+    async def traversable(self) -> FileAccess:
+        directory = await self._as_directory()
         if not directory.decision.passable:
             raise FileError(Fault.DENIED)
         return directory
 
-    def beside(self, located: ResolvedPath) -> Node:
-        return FileNode(self.gate, located.record, self._mount_point)
+    def node_for(self, resolved: ResolvedPath) -> Node:
+        return FileNode(self.context, resolved.record, self._mount_point)
 
     async def _version(self, directory: FileAccess) -> int:
         try:
-            return await self._store.version(directory.located)
+            return await self._store.version(directory.resolved)
         except FileError as error:
             if error.fault is not Fault.CHANGED:
                 raise
-            return await self._store.version((await self.visible()).located)
+            return await self._store.version((await self.visible()).resolved)
 
-    def _take_turn(self, directory: FileAccess) -> int:
-        if not scope_in(directory.answers, directory.located).listings_vary:
+    def _record_reader(self, directory: FileAccess) -> int:
+        if not scope_in(directory.policy, directory.resolved).listings_vary:
             return 0
         # New groups make a user somebody else, as far as listings go.
-        return self._export.turns.take(self.gate.cache, self.record.number, directory.identity)
+        return self._export.last_readers.record(
+            self.context.client_cache, self.record.number, directory.user_token
+        )
 
 
 class FileEditor:
     def __init__(self, node: FileNode) -> None:
-        node.gate.require_writable()
+        node.context.require_writable()
         self._node = node
-        self._gate = node.gate
+        self._context = node.context
 
-    async def make(self, name: str, new: NewObject) -> Node:
-        return self._node.beside(await self._create(name, new))
+    async def create(self, name: str, new: NewObject) -> Node:
+        return self._node.node_for(await self._create(name, new))
 
-    async def make_and_open(
+    async def open_create(
         self, name: str, new: NewObject, access: int, deny: int
     ) -> tuple[Node, AuthorizedOpen]:
-        located = await self._create(name, new)
+        resolved = await self._create(name, new)
         try:
-            grant = await open_new(self._gate, located, access, deny)
+            authorized = await open_new(self._context, resolved, access, deny)
         except FileError as error:
             if error.fault in (Fault.UNAVAILABLE, Fault.CHANGED):
                 # It stays for the retry, as removing it would fail too.
-                assert located.parent
-                key, info = self._gate.key_of(located.parent, name), located.entry.info
-                self._gate.export.doubts.note(
-                    key, InDoubtRequest(new, birth=(info.file_id, info.created))
+                assert resolved.parent
+                key, info = self._context.in_doubt_key(resolved.parent, name), resolved.entry.info
+                self._context.export.in_doubt.add(
+                    key, InDoubtRequest(new, id_and_creation_time=(info.file_id, info.created))
                 )
             elif error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):
-                    await self._gate.export.store.editor.remove(located)
+                    await self._context.export.store.editor.remove(resolved)
             raise
-        return self._node.beside(located), grant
+        return self._node.node_for(resolved), authorized
 
     async def remove(self, name: str) -> None:
         async def attempt() -> None:
-            await names.remove(self._gate, await self._node.passable(), name)
+            await names.remove(self._context, await self._node.traversable(), name)
 
         await retry_if_changed(attempt)
 
     async def rename(self, name: str, directory: Node, new_name: str) -> None:
         async def attempt() -> None:
-            source, target = await self._node.passable(), await self._sibling(directory).passable()
-            await names.rename(self._gate, source, name, target, new_name)
+            source, target = (
+                await self._node.traversable(),
+                await self._sibling(directory).traversable(),
+            )
+            await names.rename(self._context, source, name, target, new_name)
 
         await retry_if_changed(attempt)
 
     async def link(self, name: str, file: Node) -> None:
         async def attempt() -> None:
-            directory, linked = await self._node.passable(), await self._sibling(file).visible()
-            await names.link(self._gate, linked, directory, name)
+            directory, linked = await self._node.traversable(), await self._sibling(file).visible()
+            await names.link(self._context, linked, directory, name)
 
         await retry_if_changed(attempt)
 
-    async def change(self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]) -> None:
+    async def set_attributes(
+        self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]
+    ) -> None:
         resizes = [resize]
 
         async def resize_once() -> None:
@@ -291,28 +303,28 @@ class FileEditor:
                 resizes.clear()
 
         async def attempt() -> None:
-            reached = await access_even_if_unlinked(self._gate, self._node.record)
-            await set_attributes(self._gate, reached, changes, resize_once)
+            file_access = await access_even_if_unlinked(self._context, self._node.record)
+            await set_attributes(self._context, file_access, changes, resize_once)
 
         await retry_if_changed(attempt)
 
     async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
         async def attempt() -> None:
-            reached = await self._gate.reach(self._node.record)
-            reached.require(rights.WRITE_EA)
-            await self._gate.export.store.metadata.set_xattr(
-                reached.located, name, value, must_exist
+            file_access = await self._context.access_to(self._node.record)
+            file_access.require(rights.WRITE_EA)
+            await self._context.export.store.metadata.set_xattr(
+                file_access.resolved, name, value, must_exist
             )
 
         await retry_if_changed(attempt)
 
     async def _create(self, name: str, new: NewObject) -> ResolvedPath:
         async def attempt() -> ResolvedPath:
-            return await create_object(self._gate, await self._node.passable(), name, new)
+            return await create_object(self._context, await self._node.traversable(), name, new)
 
         return await retry_if_changed(attempt)
 
     def _sibling(self, other: Node) -> FileNode:
-        if not (isinstance(other, type(self._node)) and other.visit == self._node.visit):
+        if not (isinstance(other, type(self._node)) and other.export_use == self._node.export_use):
             raise FileError(Fault.CROSSES_EXPORTS)
         return other

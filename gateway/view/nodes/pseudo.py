@@ -33,9 +33,9 @@ _ACL = Nfs4Acl(0, (nfs4.Nfs4Ace(nfs4.ALLOW, 0, rights.READ | rights.RUN, "EVERYO
 class PseudoTree(Protocol):
     """What the pseudo directories need of `Namespace`."""
 
-    arranged_at: int
+    exports_set_at: int
     exports: Sequence[Export]
-    turns: LastReaders
+    last_readers: LastReaders
 
     def at(self, caller: Caller, path: str, view: int) -> Node: ...
 
@@ -50,7 +50,7 @@ class PseudoNode:
     """It shows a client only the ways to exports that the client may mount, under any flavor."""
 
     kind = Kind.DIRECTORY
-    visit = None
+    export_use = None
     is_wrong_flavor = False
 
     def __init__(self, namespace: PseudoTree, caller: Caller, path: str, view: int) -> None:
@@ -58,7 +58,7 @@ class PseudoNode:
         self._caller = caller
         self._path = path
         self._view = view
-        self.handle = self.file = namespace.pseudo_handle(path, view)
+        self.handle = self.file_key = namespace.pseudo_handle(path, view)
 
     @property
     def flavors(self) -> list[Flavor]:
@@ -68,7 +68,7 @@ class PseudoNode:
         """The pseudo file system takes every flavor."""
 
     async def stat(self) -> Stat:
-        number, since = pseudo_number(self._path), self._namespace.arranged_at
+        number, since = pseudo_number(self._path), self._namespace.exports_set_at
         stat = Stat(
             kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
             change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
@@ -87,7 +87,7 @@ class PseudoNode:
     async def acl(self) -> Nfs4Acl:
         return _ACL
 
-    async def usage(self) -> SpaceUsage:
+    async def statfs(self) -> SpaceUsage:
         return SpaceUsage(0, 0, 0)
 
     async def lookup(self, name: str) -> Node:
@@ -103,7 +103,7 @@ class PseudoNode:
             raise FileError(Fault.NOT_FOUND)
         return self._namespace.at(self._caller, PRIVATE_VIEWS, SHARED)
 
-    async def entries(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
+    async def readdir(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         after = client_cache.position_in(cookie, client_cache.NO_TAG)
         for position, name in enumerate((await self._names())[after:], start=after + 1):
             try:
@@ -112,7 +112,7 @@ class PseudoNode:
                 stat = None  # One export that is down or barred must not hide the others.
             yield [DirEntry(client_cache.make_cookie(position, client_cache.NO_TAG), name, stat)]
 
-    async def read_link(self) -> bytes:
+    async def readlink(self) -> bytes:
         raise FileError(Fault.WRONG_TYPE)
 
     async def xattrs(self) -> dict[bytes, bytes]:
@@ -124,7 +124,7 @@ class PseudoNode:
     async def commit(self) -> bytes:
         raise FileError(Fault.IS_DIRECTORY)
 
-    async def was_made_with(self, verifier: bytes) -> bool:
+    async def matches_create_verifier(self, verifier: bytes) -> bool:
         return False
 
     def editor(self) -> Editor:

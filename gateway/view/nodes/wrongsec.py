@@ -11,13 +11,13 @@ from gateway.store.encoding import names
 from gateway.view.interface.caller import Caller
 from gateway.view.interface.node import Node
 
-_complaints = RateLimitedLog(logging.getLogger(__name__))
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 class WrongSecNode:
     """It has no way to the store, and tells only which flavors would do."""
 
-    visit = None
+    export_use = None
     is_wrong_flavor = True
 
     def __init__(
@@ -44,19 +44,19 @@ class WrongSecNode:
         return self._mount_point() if self._mount_point else self
 
     def refuse(self, *_: object, **__: object) -> NoReturn:
-        _complaints.warn(
+        _warnings.warn(
             f"{self._caller.peer.address} used sec={self._caller.flavor} on {self._export}, "
             f"and was told to use sec={':'.join(self.flavors)}"
         )
         raise FileError(Fault.WRONG_FLAVOR)
 
     @property
-    def file(self) -> NoReturn:
+    def file_key(self) -> NoReturn:
         self.refuse()
 
     @property
     def kind(self) -> NoReturn:
         self.refuse()
 
-    stat = access = acl = usage = entries = read_link = xattrs = refuse
-    require_flavor = open = commit = was_made_with = editor = refuse
+    stat = access = acl = statfs = readdir = readlink = xattrs = refuse
+    require_flavor = open = commit = matches_create_verifier = editor = refuse

@@ -23,25 +23,25 @@ OPEN_TO_ALL = file_security(
 
 
 class AuthorizedFileOpen:
-    def __init__(self, gate: AccessContext, use: OpenReference) -> None:
-        self._opens = gate.export.store.opens
-        self._io = FileIo(self._opens, use.file)
-        self._export = gate.export
-        self._use = use
-        self._holder = use.file.record, gate.user
-        self._export.holders[self._holder] += 1
+    def __init__(self, context: AccessContext, reference: OpenReference) -> None:
+        self._open_files = context.export.store.open_files
+        self._io = FileIo(self._open_files, reference.file)
+        self._export = context.export
+        self._reference = reference
+        self._opener = reference.file.record, context.user
+        self._export.open_counts[self._opener] += 1
         self._is_under_a_rule = False
-        self._gate = gate
+        self._context = context
         # What is left of its access, and under which configuration of the export.
-        self._left = READ | WRITE, gate.config
+        self._left = READ | WRITE, context.config
 
     @property
     def access(self) -> int:
-        return self._use.access
+        return self._reference.access
 
     @property
     def deny(self) -> int:
-        return self._use.deny
+        return self._reference.deny
 
     async def still_allows(self, peer: Peer, access: int) -> bool:
         while (config := self._export.config) is not self._left[1]:
@@ -63,8 +63,8 @@ class AuthorizedFileOpen:
     async def deallocate(self, start: int, end: int) -> None:
         await self._io.deallocate(start, end)
 
-    async def layout(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
-        return await self._io.layout(start, end)
+    async def allocated_ranges(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
+        return await self._io.allocated_ranges(start, end)
 
     async def copy(
         self, other: AuthorizedOpen, source: int, target: int, count: int
@@ -75,49 +75,47 @@ class AuthorizedFileOpen:
     async def clone(self, other: AuthorizedOpen, source: int, target: int, count: int) -> None:
         await self._io.clone_from(self._sibling(other)._io, source, target, count)
 
-    async def hold(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
-        return await self._io.hold(ranges, on_lost)
+    async def set_locks(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
+        return await self._io.set_locks(ranges, on_lost)
 
-    async def is_free(self, wanted: Range) -> bool:
-        return await self._io.is_free(wanted)
+    async def test_lock(self, wanted: Range) -> bool:
+        return await self._io.test_lock(wanted)
 
-    async def narrow(self, access: int, deny: int) -> None:
-        self._use.access &= access
-        self._use.deny &= deny
-        await self._opens.narrow(self._use.file)
+    async def downgrade(self, access: int, deny: int) -> None:
+        self._reference.access &= access
+        self._reference.deny &= deny
+        await self._open_files.downgrade(self._reference.file)
 
     async def close(self) -> None:
-        self._export.holders[self._holder] -= 1
-        if not self._export.holders[self._holder]:
-            del self._export.holders[self._holder]
-            self._export.shown.pop(self._holder, None)
-        await self._opens.release(self._use)
+        self._export.open_counts[self._opener] -= 1
+        if not self._export.open_counts[self._opener]:
+            del self._export.open_counts[self._opener]
+            self._export.last_stats.pop(self._opener, None)
+        await self._open_files.release(self._reference)
 
     async def _access_left(self, peer: Peer) -> int:
         """Only the export has a say. As ever, a change to the file's own ACL has none."""
-        before = self._gate
-        gate = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
-        if gate.user is None or gate.user != before.user:
+        before = self._context
+        context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
+        if context.user is None or context.user != before.user:
             return 0
-        left = READ | WRITE * gate.options.writable
-        if export_fingerprint(gate.config) != export_fingerprint(before.config):
-            answers = self._export.answers()
-            identity = await answers.identity(gate.user)
-            decision = await answers.decision(identity, OPEN_TO_ALL, answers.scopes.plain)
+        left = READ | WRITE * context.options.writable
+        if export_fingerprint(context.config) != export_fingerprint(before.config):
+            policy = self._export.policy()
+            user_token = await policy.user_token(context.user)
+            decision = await policy.decision(user_token, OPEN_TO_ALL, policy.scopes.plain)
             left &= READ * decision.readable | WRITE * decision.writable
         return left
 
     async def _is_uncacheable(self) -> bool:
-        record = self._use.file.record
+        record = self._reference.file.record
         with suppress(FileError):  # An open file needs no policy service: its last word stands.
-            answers = self._export.answers()
-            places = (
-                await self._export.store.last_places(record) if answers.scopes.has_globs else ()
-            )
+            policy = self._export.policy()
+            places = await self._export.store.last_places(record) if policy.scopes.has_globs else ()
             self._is_under_a_rule = any(
-                scope_in(answers, folder).is_uncacheable(name) for folder, name in places
+                scope_in(policy, directory).is_uncacheable(name) for directory, name in places
             )
-        return record.marks.uncacheable or self._is_under_a_rule
+        return record.nfs_metadata.uncacheable or self._is_under_a_rule
 
     def _sibling(self, other: AuthorizedOpen) -> "AuthorizedFileOpen":
         if not (isinstance(other, AuthorizedFileOpen) and other._export is self._export):

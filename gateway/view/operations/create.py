@@ -29,63 +29,71 @@ def require_may_add(directory: FileAccess, is_directory: bool) -> None:
 
 
 async def create_object(
-    gate: AccessContext, directory: FileAccess, name: str, new: NewObject
+    context: AccessContext, directory: FileAccess, name: str, new: NewObject
 ) -> ResolvedPath:
     require_may_add(directory, new.kind is Kind.DIRECTORY)
-    given = await owners.without_names(directory.answers, gate.export.owner_domain, new.attributes)
-    request, new, what = new, replace(new, attributes=given), SpecialFile(new.kind, new.target)
+    given = await owners.without_names(
+        directory.policy, context.export.owner_domain, new.attributes
+    )
+    request, new, special = new, replace(new, attributes=given), SpecialFile(new.kind, new.target)
     if given.uncacheable.keys() - {new.kind}:
         raise FileError(Fault.WRONG_TYPE)
     if any(given.uncacheable.values()):
-        require_may_set_uncacheable(gate, is_owner=True)
+        require_may_set_uncacheable(context, is_owner=True)
     if given.owner is not None:
-        owners.require_self(directory.identity, given.owner)
-    owner, group = directory.identity.user_sids[0], await _group(gate, directory, given.group)
-    marks = NfsMetadata(
+        owners.require_self(directory.user_token, given.owner)
+    owner, group = directory.user_token.user_sids[0], await _group(context, directory, given.group)
+    nfs_metadata = NfsMetadata(
         uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex()
     )
     refine = None
-    if gate.export.is_posix:
+    if context.export.is_posix:
         descriptor, refine = await _on_posix(directory, owner, group, new)
     else:
-        descriptor, marks = await _on_windows(gate, directory, owner, group, new, marks)
-    attributes = with_bits(what.attributes, given.dos_bits) if given.dos_bits else 0
-    basics = BasicInfo(given.created, given.accessed, given.modified, attributes)
-    plan = NewFile(what, descriptor, refine, basics, marks)
-    store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
-    if doubt := doubts.about(key, request):
-        found = await gate.occupant(directory.located, name)
-        is_ours = found and _is_as_made(found.entry, doubt, plan)
+        descriptor, nfs_metadata = await _on_windows(
+            context, directory, owner, group, new, nfs_metadata
+        )
+    attributes = with_bits(special.attributes, given.dos_bits) if given.dos_bits else 0
+    basic_info = BasicInfo(given.created, given.accessed, given.modified, attributes)
+    plan = NewFile(special, descriptor, refine, basic_info, nfs_metadata)
+    store, in_doubt, key = (
+        context.export.store,
+        context.export.in_doubt,
+        context.in_doubt_key(directory.resolved, name),
+    )
+    if pending := in_doubt.find(key, request):
+        found = await context.lookup_uncached(directory.resolved, name)
+        is_ours = found and _is_as_made(found.entry, pending, plan)
         if found and is_ours:
-            await store.mark(found.record, marks)
-        if doubts.settle(key) and found and is_ours:
+            await store.set_nfs_metadata(found.record, nfs_metadata)
+        if in_doubt.remove(key) and found and is_ours:
             return found
     try:
-        return await store.editor.create(directory.located, name, plan)
+        return await store.editor.create(directory.resolved, name, plan)
     except UnconfirmedError as error:
-        doubts.note(key, InDoubtRequest(request, birth=error.birth))
+        in_doubt.add(key, InDoubtRequest(request, id_and_creation_time=error.id_and_creation_time))
         raise
 
 
-def _is_as_made(entry: Entry, doubt: InDoubtRequest, plan: NewFile) -> bool:
+def _is_as_made(entry: Entry, pending: InDoubtRequest, plan: NewFile) -> bool:
     """A creator's open is not checked, so the permissions must be the planned ones too."""
-    found, planned = entry.subject.descriptor, plan.descriptor
+    found, planned = entry.security.descriptor, plan.descriptor
     is_own = found.owner == planned.owner and planned.dacl in (None, found.dacl)
-    return is_own and (entry.info.file_id, entry.info.created) == doubt.birth
+    return is_own and (entry.info.file_id, entry.info.created) == pending.id_and_creation_time
 
 
-async def _group(gate: AccessContext, directory: FileAccess, asked_for: Who | None) -> Sid:
+async def _group(context: AccessContext, directory: FileAccess, asked_for: Who | None) -> Sid:
     """The caller's primary group, if the server agrees that it is one of theirs."""
-    answers, identity = directory.answers, directory.identity
+    policy, user_token = directory.policy, directory.user_token
     if asked_for is not None:
-        if group := await owners.own_group(answers, identity, asked_for):
+        if group := await owners.own_group(policy, user_token, asked_for):
             return group
         raise FileError(Fault.NOT_PERMITTED)
-    for gid in gate.user.gids[:1] if isinstance(gate.user, UnixUser) else ():
-        if group := await owners.own_group(answers, identity, gid):
+    for gid in context.user.gids[:1] if isinstance(context.user, UnixUser) else ():
+        if group := await owners.own_group(policy, user_token, gid):
             return group
     # Any other of their groups would get rights that they did not mean to give it.
-    return identity.primary_group or member(UNIX_GROUPS, NOBODY)
+    return user_token.primary_group or member(UNIX_GROUPS, NOBODY)
 
 
 def _mode(new: NewObject, with_umask: bool = True) -> int:
@@ -98,42 +106,47 @@ def _mode(new: NewObject, with_umask: bool = True) -> int:
 
 
 async def _on_windows(
-    gate: AccessContext,
+    context: AccessContext,
     directory: FileAccess,
     owner: Sid,
     group: Sid,
     new: NewObject,
-    marks: NfsMetadata,
+    nfs_metadata: NfsMetadata,
 ) -> tuple[Descriptor, NfsMetadata]:
-    is_directory, mode, token = new.kind is Kind.DIRECTORY, _mode(new), directory.identity.token
-    parent = directory.located.entry.subject.descriptor
+    is_directory, mode, token = new.kind is Kind.DIRECTORY, _mode(new), directory.user_token.sids
+    parent = directory.resolved.entry.security.descriptor
     descriptor = await descriptors.inherited(directory, parent, owner, group, is_directory, mode)
     may_edit = bool(windows_rights(descriptor, token) & rights.WRITE_DAC)
     if new.attributes.acl is not None:
         if not may_edit:
             raise FileError(Fault.NOT_PERMITTED)
         acl = descriptors.with_acl(
-            directory.answers, descriptor, new.attributes, False, is_directory
+            directory.policy, descriptor, new.attributes, False, is_directory
         )
-        return await acl, marks
+        return await acl, nfs_metadata
     shared = mode & descriptors.GROUP_AND_OTHER
     # Where chmod does nothing, a private file could never be opened up.
-    if not shared and gate.export.chmod == "apply":
-        descriptor, marks = inheritance.made_private(descriptor, token), marks._replace(private=0)
-    elif directory.located.record.marks.private is not None and inheritance.is_private(descriptor):
-        marks = marks._replace(private=shared)
+    if not shared and context.export.chmod == "apply":
+        descriptor, nfs_metadata = (
+            inheritance.made_private(descriptor, token),
+            nfs_metadata._replace(private=0),
+        )
+    elif directory.resolved.record.nfs_metadata.private is not None and inheritance.is_private(
+        descriptor
+    ):
+        nfs_metadata = nfs_metadata._replace(private=shared)
     if not is_directory:
-        marks = marks._replace(execute=mode & descriptors.EXECUTE_BITS)
+        nfs_metadata = nfs_metadata._replace(execute=mode & descriptors.EXECUTE_BITS)
         if mode & 0o100 and may_edit:
             descriptor = chmod.with_owner_execute(descriptor, token)
-    return descriptor, marks
+    return descriptor, nfs_metadata
 
 
 async def _on_posix(
     directory: FileAccess, owner: Sid, group: Sid, new: NewObject
 ) -> tuple[Descriptor, Callable[[Descriptor], Descriptor]]:
     is_directory = new.kind is Kind.DIRECTORY
-    parent = directory.located.entry.subject.descriptor
+    parent = directory.resolved.entry.security.descriptor
     default = posix.default_acl(parent)
     if default:
         access = default.limited_to(_mode(new, with_umask=False))
@@ -142,7 +155,7 @@ async def _on_posix(
     final = posix.describe(owner, group, access, default if is_directory else None)
     if new.attributes.acl is not None:
         final = await descriptors.with_acl(
-            directory.answers, final, new.attributes, True, is_directory
+            directory.policy, final, new.attributes, True, is_directory
         )
 
     def refine(created: Descriptor) -> Descriptor:
@@ -152,6 +165,6 @@ async def _on_posix(
         if posix.is_same(descriptors.posix_rewritten(created, wanted, None), wanted):
             # Setting a DACL would turn plain mode bits into an ACL.
             return Descriptor(None, wanted.group, None, control=0)
-        return posix.with_owners_pinned(wanted, directory.identity.token, is_setgid)
+        return posix.with_owners_pinned(wanted, directory.user_token.sids, is_setgid)
 
     return Descriptor(owner, None, None, control=0), refine

@@ -16,18 +16,18 @@ EXECUTE_BITS = 0o111
 GROUP_AND_OTHER = 0o077
 
 
-async def with_owners(reached: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
+async def with_owners(file_access: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
     """A user may make only themselves the owner, and only one of their groups the group."""
-    descriptor, decision = reached.located.entry.subject.descriptor, reached.decision
+    descriptor, decision = file_access.resolved.entry.security.descriptor, file_access.decision
     if owner is not None:
-        owners.require_self(reached.identity, owner)
-        reached.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
-        descriptor = replace(descriptor, owner=reached.identity.user_sids[0])
+        owners.require_self(file_access.user_token, owner)
+        file_access.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
+        descriptor = replace(descriptor, owner=file_access.user_token.user_sids[0])
     if group is not None:
         # An owner who may change the ACL could give themselves the right anyway.
         if not (decision.owned and decision.holds(rights.WRITE_DAC)):
-            reached.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
-        sid = await owners.own_group(reached.answers, reached.identity, group)
+            file_access.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
+        sid = await owners.own_group(file_access.policy, file_access.user_token, group)
         if sid is None:
             raise FileError(Fault.NOT_PERMITTED)
         descriptor = replace(descriptor, group=sid)
@@ -35,17 +35,17 @@ async def with_owners(reached: FileAccess, owner: Who | None, group: Who | None)
 
 
 async def with_acl(
-    answers: PolicyCache,
+    policy: PolicyCache,
     descriptor: Descriptor,
     changes: NewAttributes,
     is_posix: bool,
     is_directory: bool,
 ) -> Descriptor:
     assert changes.acl is not None
-    sids = await answers.sids(nfs4_setting.unix_ids_in(changes.acl))
+    sids = await policy.sids(nfs4_setting.unix_ids_in(changes.acl))
     if is_posix:
         return nfs4_setting.to_posix(changes.acl, descriptor, sids, is_directory)
-    principals = await answers.principals(sids_of(descriptor))
+    principals = await policy.principals(sids_of(descriptor))
     return nfs4_setting.to_windows(
         changes.acl, changes.acl_flags, descriptor, principals, sids, is_directory
     )
@@ -63,29 +63,35 @@ def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descr
 async def inherited(
     directory: FileAccess, parent: Descriptor, owner: Sid, group: Sid, is_directory: bool, mode: int
 ) -> Descriptor:
-    child = await directory.answers.inherited(parent.pack(), owner, group, is_directory)
+    child = await directory.policy.inherited(parent.pack(), owner, group, is_directory)
     return child if child.dacl else inheritance.without_inheritance(parent, child, mode)
 
 
-async def windows_chmod(reached: FileAccess, descriptor: Descriptor, mode: int) -> Descriptor:
+async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: int) -> Descriptor:
     """The ACL decides who has access, so a chmod can do only a few things to it."""
-    located, decision, token = reached.located, reached.decision, reached.identity.token
+    resolved, decision, token = (
+        file_access.resolved,
+        file_access.decision,
+        file_access.user_token.sids,
+    )
     may_edit = decision.holds(rights.WRITE_DAC)
     if not may_edit and not (decision.owned and decision.holds(rights.WRITE_ATTRIBUTES)):
         raise FileError(Fault.NOT_PERMITTED)
-    is_directory = located.entry.is_directory
-    is_private = located.record.marks.private is not None and inheritance.is_private(descriptor)
+    is_directory = resolved.entry.is_directory
+    is_private = resolved.record.nfs_metadata.private is not None and inheritance.is_private(
+        descriptor
+    )
     if not mode & GROUP_AND_OTHER:
         wanted = chmod.owner_only(descriptor, token) if decision.owned else descriptor
-    elif is_private and located.parent:
+    elif is_private and resolved.parent:
         # It takes no right to end up with what a plain create would have given.
         assert descriptor.owner
         parent, group = (
-            located.parent.entry.subject.descriptor,
+            resolved.parent.entry.security.descriptor,
             descriptor.group or descriptor.owner,
         )
         wanted = descriptor = await inherited(
-            reached, parent, descriptor.owner, group, is_directory, mode
+            file_access, parent, descriptor.owner, group, is_directory, mode
         )
     else:
         wanted = chmod.without_owner_only(descriptor)

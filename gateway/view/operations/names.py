@@ -9,86 +9,94 @@ from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.operations.create import require_may_add
 
 
-async def remove(gate: AccessContext, directory: FileAccess, name: str) -> None:
-    store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(directory.located, name)
-    if doubt := doubts.about(key, "remove"):
-        is_done = not await _name_is_of(gate, directory, name, doubt.file)
-        if doubts.settle(key) and is_done:
+async def remove(context: AccessContext, directory: FileAccess, name: str) -> None:
+    store, in_doubt, key = (
+        context.export.store,
+        context.export.in_doubt,
+        context.in_doubt_key(directory.resolved, name),
+    )
+    if pending := in_doubt.find(key, "remove"):
+        is_done = not await _name_is_of(context, directory, name, pending.file)
+        if in_doubt.remove(key) and is_done:
             return
-    victim = await directory.beside(await store.lookup(directory.located, name))
-    if not may_remove(directory, victim, gate.export.is_posix):
+    victim = await directory.for_path(await store.lookup(directory.resolved, name))
+    if not may_remove(directory, victim, context.export.is_posix):
         raise FileError(Fault.DENIED)
-    with doubts.if_unanswered(key, InDoubtRequest("remove", victim.located.record)):
-        await store.editor.remove(victim.located)
+    with in_doubt.if_unanswered(key, InDoubtRequest("remove", victim.resolved.record)):
+        await store.editor.remove(victim.resolved)
 
 
 async def rename(
-    gate: AccessContext, source: FileAccess, name: str, target: FileAccess, new_name: str
+    context: AccessContext, source: FileAccess, name: str, target: FileAccess, new_name: str
 ) -> None:
-    store, doubts, key = gate.export.store, gate.export.doubts, gate.key_of(source.located, name)
-    request = target.located.place_of(new_name)
-    if doubt := doubts.about(key, request):
-        is_done = await _name_is_of(gate, target, new_name, doubt.file)
-        has_left = not await _name_is_of(gate, source, name, doubt.file)
-        if doubts.settle(key) and has_left:
+    store, in_doubt, key = (
+        context.export.store,
+        context.export.in_doubt,
+        context.in_doubt_key(source.resolved, name),
+    )
+    request = target.resolved.place_of(new_name)
+    if pending := in_doubt.find(key, request):
+        is_done = await _name_is_of(context, target, new_name, pending.file)
+        has_left = not await _name_is_of(context, source, name, pending.file)
+        if in_doubt.remove(key) and has_left:
             if is_done:
                 return
             raise FileError(Fault.NOT_FOUND)  # Whatever has its name now was not meant.
-    moved = await source.beside(await store.lookup(source.located, name))
-    located = moved.located
+    moved = await source.for_path(await store.lookup(source.resolved, name))
+    resolved = moved.resolved
     if not source.decision.lets_remove(moved.decision):
         raise FileError(Fault.DENIED)
-    require_may_add(target, located.entry.is_directory)
-    replaced = await gate.occupant(target.located, new_name)
-    if replaced and replaced.record is located.record:
+    require_may_add(target, resolved.entry.is_directory)
+    replaced = await context.lookup_uncached(target.resolved, new_name)
+    if replaced and replaced.record is resolved.record:
         return  # Two names of one file: POSIX leaves both.
-    if located.entry.is_directory:
-        if any(step.record is located.record for step in target.located.lineage()):
+    if resolved.entry.is_directory:
+        if any(step.record is resolved.record for step in target.resolved.up_to_root()):
             raise FileError(Fault.INVALID)
-        if gate.export.is_posix and target.located.record is not source.located.record:
+        if context.export.is_posix and target.resolved.record is not source.resolved.record:
             moved.require(rights.WRITE_DATA)  # Its `..` entry changes.
     if replaced:
-        if replaced.entry.is_directory != located.entry.is_directory:
+        if replaced.entry.is_directory != resolved.entry.is_directory:
             raise FileError(Fault.EXISTS)
-        if not _may_replace(target, await target.beside(replaced)):
+        if not _may_replace(target, await target.for_path(replaced)):
             raise FileError(Fault.DENIED)
-    with doubts.if_unanswered(key, InDoubtRequest(request, located.record)):
-        await store.editor.rename(located, target.located, new_name, replaced)
-    doubts.settle(gate.key_of(target.located, new_name))
+    with in_doubt.if_unanswered(key, InDoubtRequest(request, resolved.record)):
+        await store.editor.rename(resolved, target.resolved, new_name, replaced)
+    in_doubt.remove(context.in_doubt_key(target.resolved, new_name))
 
 
-async def link(gate: AccessContext, file: FileAccess, directory: FileAccess, name: str) -> None:
-    if file.located.entry.is_directory:
+async def link(context: AccessContext, file: FileAccess, directory: FileAccess, name: str) -> None:
+    if file.resolved.entry.is_directory:
         raise FileError(Fault.IS_DIRECTORY)
     require_may_add(directory, is_directory=False)
     # Windows asks for WRITE_ATTRIBUTES, and Linux for ownership or the right to read and write.
-    if not gate.export.is_posix:
+    if not context.export.is_posix:
         file.require(rights.WRITE_ATTRIBUTES)
     elif not (file.decision.owned or file.decision.is_updatable):
         raise FileError(Fault.NOT_PERMITTED)
-    doubts, key = gate.export.doubts, gate.key_of(directory.located, name)
-    record = file.located.record
-    if doubts.about(key, record):
-        is_done = await _name_is_of(gate, directory, name, record)
-        if doubts.settle(key) and is_done:
+    in_doubt, key = context.export.in_doubt, context.in_doubt_key(directory.resolved, name)
+    record = file.resolved.record
+    if in_doubt.find(key, record):
+        is_done = await _name_is_of(context, directory, name, record)
+        if in_doubt.remove(key) and is_done:
             return
-    with doubts.if_unanswered(key, InDoubtRequest(record)):
-        await gate.export.store.editor.link(file.located, directory.located, name)
+    with in_doubt.if_unanswered(key, InDoubtRequest(record)):
+        await context.export.store.editor.link(file.resolved, directory.resolved, name)
 
 
 async def _name_is_of(
-    gate: AccessContext, directory: FileAccess, name: str, file: FileRecord | None
+    context: AccessContext, directory: FileAccess, name: str, file: FileRecord | None
 ) -> bool:
-    found = await gate.occupant(directory.located, name)
+    found = await context.lookup_uncached(directory.resolved, name)
     return found is not None and found.record is file
 
 
 def may_remove(directory: FileAccess, victim: FileAccess, is_posix: bool) -> bool:
     # Samba lists a folder as the user, to see that it is empty.
-    must_list = is_posix and victim.located.entry.is_directory
+    must_list = is_posix and victim.resolved.entry.is_directory
     return _may_replace(directory, victim) and (not must_list or victim.decision.holds(rights.LIST))
 
 
 def _may_replace(directory: FileAccess, victim: FileAccess) -> bool:
-    is_read_only = victim.located.entry.info.attributes & dos.READ_ONLY
+    is_read_only = victim.resolved.entry.info.attributes & dos.READ_ONLY
     return not is_read_only and directory.decision.lets_remove(victim.decision)

@@ -20,113 +20,123 @@ from gateway.view.operations.authorized_open import OPEN_TO_ALL, AuthorizedFileO
 
 
 async def open_file(
-    gate: AccessContext, record: FileRecord, access: int, deny: int, was_open: bool = False
+    context: AccessContext, record: FileRecord, access: int, deny: int, was_open: bool = False
 ) -> AuthorizedFileOpen:
     require_file(record.kind)
     if access & WRITE:
-        gate.require_writable()
+        context.require_writable()
 
-    async def require(reached: FileAccess) -> None:
-        decision, answers = reached.decision, reached.answers
+    async def require(file_access: FileAccess) -> None:
+        decision, policy = file_access.decision, file_access.policy
         # A file that was made read-only stays open for writing. Its owner could make it writable.
         if was_open and decision.owned and decision.holds(rights.WRITE_DAC):
-            decision = await answers.decision(reached.identity, OPEN_TO_ALL, answers.scopes.plain)
+            decision = await policy.decision(
+                file_access.user_token, OPEN_TO_ALL, policy.scopes.plain
+            )
         _require_access(decision, access)
 
     async def attempt() -> AuthorizedFileOpen:
         # Checked before, since even opening can break a lease or recall a file from tape.
-        reached = await gate.reach(record)
-        await require(reached)
-        grant, entry = await _acquire(gate, reached.located, access, deny)
+        file_access = await context.access_to(record)
+        await require(file_access)
+        authorized, entry = await _acquire(context, file_access.resolved, access, deny)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
-            await require(await reached.beside(replace(reached.located, entry=entry)))
+            await require(await file_access.for_path(replace(file_access.resolved, entry=entry)))
         except BaseException:
-            await grant.close()
+            await authorized.close()
             raise
-        return grant
+        return authorized
 
     return await retry_if_changed(attempt)
 
 
 async def open_new(
-    gate: AccessContext, located: ResolvedPath, access: int, deny: int
+    context: AccessContext, resolved: ResolvedPath, access: int, deny: int
 ) -> AuthorizedFileOpen:
     """Its creator needs no rights, but only while it has the descriptor that it was made with."""
-    grant, entry = await _acquire(gate, located, access, deny, is_new=True)
+    authorized, entry = await _acquire(context, resolved, access, deny, is_new=True)
     try:
-        if entry.subject != located.entry.subject:
-            reached = await gate.reach(located.record)
-            _require_access((await reached.beside(replace(located, entry=entry))).decision, access)
+        if entry.security != resolved.entry.security:
+            file_access = await context.access_to(resolved.record)
+            _require_access(
+                (await file_access.for_path(replace(resolved, entry=entry))).decision, access
+            )
     except BaseException:
-        await grant.close()
+        await authorized.close()
         raise
-    return grant
+    return authorized
 
 
 async def _acquire(
-    gate: AccessContext, located: ResolvedPath, access: int, deny: int, is_new: bool = False
+    context: AccessContext, resolved: ResolvedPath, access: int, deny: int, is_new: bool = False
 ) -> tuple[AuthorizedFileOpen, Entry]:
     """Checks nothing."""
-    check = partial(_require_may_recall, gate.export)
+    check = partial(_require_may_recall, context.export)
     try:
-        use, entry = await gate.export.store.opens.acquire(located, access, deny, is_new, check)
+        reference, entry = await context.export.store.open_files.acquire(
+            resolved, access, deny, is_new, check
+        )
     except FileError as error:
-        located.suspect()
+        resolved.invalidate()
         if error.fault is Fault.NOT_FOUND:  # It has just been moved.
             raise FileError(Fault.CHANGED) from error
         raise
-    return AuthorizedFileOpen(gate, use), entry
+    return AuthorizedFileOpen(context, reference), entry
 
 
-async def _require_may_recall(export: Export, located: ResolvedPath, entry: Entry) -> None:
+async def _require_may_recall(export: Export, resolved: ResolvedPath, entry: Entry) -> None:
     """Refuse an offline file if a rule on any directory that it is linked in denies recalls."""
-    assert located.parent
-    folders = [located.parent]
+    assert resolved.parent
+    directories = [resolved.parent]
     if entry.info.links > 1 and entry.info.attributes & dos.OFFLINE:
-        folders += (folder for folder, _ in await export.store.last_places(entry.record))
-    for folder in folders:
-        if not await export.answers().may_recall(entry.subject, folder.trail()):
+        directories += (directory for directory, _ in await export.store.last_places(entry.record))
+    for directory in directories:
+        if not await export.policy().may_recall(entry.security, directory.components()):
             raise FileError(Fault.DENIED, "the file is offline")
 
 
-async def stat_if_open(gate: AccessContext, record: FileRecord, refusal: FileError) -> Stat:
+async def stat_if_open(context: AccessContext, record: FileRecord, refusal: FileError) -> Stat:
     """As over SMB, whoever has a file open may stat it, whatever became of its name or ACL."""
-    export = gate.export
-    if (record, gate.user) not in export.holders:
+    export = context.export
+    if (record, context.user) not in export.open_counts:
         raise refusal
-    entry = await export.store.opens.inspect(record)
-    return await export.describe(export.answers(), entry, view=gate.view)
+    entry = await export.store.open_files.inspect(record)
+    return await export.stat_of(export.policy(), entry, view=context.view)
 
 
-async def access_even_if_unlinked(gate: AccessContext, record: FileRecord) -> FileAccess:
+async def access_even_if_unlinked(context: AccessContext, record: FileRecord) -> FileAccess:
     """A file that has lost its last name is still there for whoever has it open."""
     try:
-        return await gate.reach(record)
+        return await context.access_to(record)
     except FileError as error:
-        export = gate.export
-        if not (error.fault is Fault.STALE and gate.user and (record, gate.user) in export.holders):
+        export = context.export
+        if not (
+            error.fault is Fault.STALE
+            and context.user
+            and (record, context.user) in export.open_counts
+        ):
             raise
-        entry, answers = await export.store.opens.inspect(record), export.answers()
+        entry, policy = await export.store.open_files.inspect(record), export.policy()
         if entry.info.links:  # It has only left the export.
             raise
     return await FileAccess.at(
-        ResolvedPath(entry, None, ""), await answers.identity(gate.user), answers
+        ResolvedPath(entry, None, ""), await policy.user_token(context.user), policy
     )
 
 
-def remember_stat(gate: AccessContext, record: FileRecord, stat: Stat, by_policy: bool) -> None:
-    if (holder := (record, gate.user)) in gate.export.holders:
-        looks = UnixAttributes(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
-        gate.export.shown[holder] = looks, by_policy
+def remember_stat(context: AccessContext, record: FileRecord, stat: Stat, by_policy: bool) -> None:
+    if (opener := (record, context.user)) in context.export.open_counts:
+        unix_attributes = UnixAttributes(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
+        context.export.last_stats[opener] = unix_attributes, by_policy
 
 
-async def stat_in_outage(gate: AccessContext, record: FileRecord, outage: FileError) -> Stat:
+async def stat_in_outage(context: AccessContext, record: FileRecord, outage: FileError) -> Stat:
     """An open file needs no policy service, not even for the GETATTR that precedes a CLOSE."""
-    export = gate.export
-    if shown := export.shown.get((record, gate.user)):
+    export = context.export
+    if shown := export.last_stats.get((record, context.user)):
         with suppress(FileError):
-            return export.stat(await export.store.opens.inspect(record), *shown, gate.view)
+            return export.stat(await export.store.open_files.inspect(record), *shown, context.view)
     raise outage
 
 

@@ -19,7 +19,7 @@ _NOBODY_NAMES = ("nobody", "nogroup")
 
 @dataclass(frozen=True, slots=True)
 class _Names:
-    answers: PolicyCache
+    policy: PolicyCache
     domain: str
 
     async def who(self, given: Who, is_group: bool) -> Who:
@@ -30,12 +30,12 @@ class _Names:
             name = given
         elif name in _NOBODY_NAMES:
             return NOBODY
-        sid = await self.answers.sid_named(name, is_group)
+        sid = await self.policy.sid_named(name, is_group)
         if sid is None:
             raise FileError(Fault.BAD_OWNER)
-        principal = (await self.answers.principals([sid])).get(sid)
+        principal = (await self.policy.principals([sid])).get(sid)
         if principal and principal.unix_id is not None:
-            is_shared = (await self.answers.sids([principal]))[principal] != sid
+            is_shared = (await self.policy.sids([principal]))[principal] != sid
             return sid if is_shared else principal.unix_id
         return sid
 
@@ -49,9 +49,9 @@ class _Names:
         return found
 
 
-async def without_names(answers: PolicyCache, domain: str, changes: NewAttributes) -> NewAttributes:
+async def without_names(policy: PolicyCache, domain: str, changes: NewAttributes) -> NewAttributes:
     """Each name gives way to its number, or to its SID where it has no number of its own."""
-    names = _Names(answers, domain)
+    names = _Names(policy, domain)
     return replace(
         changes,
         owner=changes.owner and await names.who(changes.owner, is_group=False),
@@ -60,15 +60,15 @@ async def without_names(answers: PolicyCache, domain: str, changes: NewAttribute
     )
 
 
-def require_self(identity: UserToken, owner: Who) -> None:
-    if owner not in (identity.uid, *identity.user_sids):
+def require_self(user_token: UserToken, owner: Who) -> None:
+    if owner not in (user_token.uid, *user_token.user_sids):
         raise FileError(Fault.NOT_PERMITTED)
 
 
-async def own_group(answers: PolicyCache, identity: UserToken, group: Who) -> Sid | None:
+async def own_group(policy: PolicyCache, user_token: UserToken, group: Who) -> Sid | None:
     """None unless it is one of the user's groups."""
     if isinstance(group, str):
-        return Sid(group) if group in identity.group_sids else None
+        return Sid(group) if group in user_token.group_sids else None
     principal = Principal(True, group)
-    sid = (await answers.sids([principal]))[principal]
-    return sid if {sid, member(UNIX_GROUPS, group)} & identity.group_sids else None
+    sid = (await policy.sids([principal]))[principal]
+    return sid if {sid, member(UNIX_GROUPS, group)} & user_token.group_sids else None

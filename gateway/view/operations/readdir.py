@@ -28,18 +28,18 @@ async def visible_entries(
         raise FileError(Fault.DENIED)
     if not directory.may_list:
         return
-    answers, identity = directory.answers, directory.identity
-    scope = scope_in(answers, directory.located)
-    everything = await export.store.listing(directory.located)
+    policy, user_token = directory.policy, directory.user_token
+    scope = scope_in(policy, directory.resolved)
+    everything = await export.store.listing(directory.resolved)
     first = bisect.bisect_right(everything, after, key=lambda entry: entry.position)
     # Batches begin at fixed places, and the page before this one went as far as the batch with
     # the next entry that is shown. So a listing counts each hidden entry once.
     was_seen = after > 0
     for start in range(first - first % _BATCH, len(everything), _BATCH):
         batch = everything[max(start, first) : start + _BATCH]
-        decisions = await answers.decisions(identity, [entry.subject for entry in batch], scope)
-        shown = {subject: decision for subject, decision in decisions.items() if decision.listed}
-        visible = [entry for entry in batch if entry.subject in shown]
+        decisions = await policy.decisions(user_token, [entry.security for entry in batch], scope)
+        shown = {security: decision for security, decision in decisions.items() if decision.listed}
+        visible = [entry for entry in batch if entry.security in shown]
         if is_counted and not was_seen:
             counts.entries_hidden += len(batch) - len(visible)
         was_seen = was_seen and not visible
@@ -48,42 +48,49 @@ async def visible_entries(
 
 
 async def read_directory(
-    gate: AccessContext, directory: FileAccess, cookie: int, with_acls: bool
+    context: AccessContext, directory: FileAccess, cookie: int, with_acls: bool
 ) -> AsyncGenerator[list[DirEntry], None]:
-    export, answers = gate.export, directory.answers
-    scope, tag = scope_in(answers, directory.located), client_cache.NO_TAG
+    export, policy = context.export, directory.policy
+    scope, tag = scope_in(policy, directory.resolved), client_cache.NO_TAG
     if scope.listings_vary:
-        tag = client_cache.cookie_tag(directory.identity.account_digest)
+        tag = client_cache.cookie_tag(directory.user_token.account_digest)
 
-    after, appearance = client_cache.position_in(cookie, tag), export.appearance(answers)
+    after, mapper = client_cache.position_in(cookie, tag), export.mapper(policy)
     async for batch, decisions in visible_entries(export, directory, after, is_counted=True):
-        looks, found = await appearance.looks(answers, decisions), []
+        unix_attributes, found = await mapper.unix_attributes(policy, decisions), []
         acls = {
-            subject: await appearance.acl(answers, subject)
-            for subject, decision in decisions.items()
+            security: await mapper.acl(policy, security)
+            for security, decision in decisions.items()
             if with_acls and decision.holds(rights.READ_CONTROL)
         }
         for entry in batch:
-            name, subject = entry.name, entry.subject
+            name, security = entry.name, entry.security
             if entry.is_directory:
                 stat = _subdirectory_stat(
-                    gate, answers, directory.located.child(entry), looks[subject]
+                    context, policy, directory.resolved.child(entry), unix_attributes[security]
                 )
             else:
-                stat = export.stat(entry, looks[subject], scope.is_uncacheable(name), gate.view)
+                stat = export.stat(
+                    entry, unix_attributes[security], scope.is_uncacheable(name), context.view
+                )
             cookie = client_cache.make_cookie(entry.position, tag)
-            found.append(DirEntry(cookie, name, stat, acls.get(subject)))
+            found.append(DirEntry(cookie, name, stat, acls.get(security)))
         yield found
 
 
 def _subdirectory_stat(
-    gate: AccessContext, answers: PolicyCache, directory: ResolvedPath, looks: UnixAttributes
+    context: AccessContext,
+    policy: PolicyCache,
+    directory: ResolvedPath,
+    unix_attributes: UnixAttributes,
 ) -> Stat:
     """What GETATTR would say, without starting a watch or taking a turn."""
-    export, varies = gate.export, scope_in(answers, directory).listings_vary
-    stat = export.stat(directory.entry, looks, varies, gate.view)
-    turn = export.turns.current(gate.cache, directory.record.number) if varies else 0
+    export, varies = context.export, scope_in(policy, directory).listings_vary
+    stat = export.stat(directory.entry, unix_attributes, varies, context.view)
+    reader = (
+        export.last_readers.current(context.client_cache, directory.record.number) if varies else 0
+    )
     stat.change = directory_change_attribute(
-        stat, answers, export.store.cached_version(directory), turn
+        stat, policy, export.store.cached_version(directory), reader
     )
     return stat
