@@ -27,7 +27,8 @@ def windows_verdicts(descriptor: Descriptor, token: TokenSids) -> Iterator[Verdi
         yield Verdict(rights.ALL, True, None)
         return
     entries = [ace for ace in descriptor.dacl if ace.applies_here]
-    is_owner, undecided = descriptor.owner in token, rights.ALL
+    is_owner = descriptor.owner in token
+    undecided = rights.ALL
     if is_owner and not any(ace.sid == OWNER_RIGHTS for ace in entries):
         undecided &= ~_OWNER_IMPLIED
         yield Verdict(_OWNER_IMPLIED, True, None)

@@ -97,7 +97,8 @@ class Descriptor:
             b"",
             b"" if self.dacl is None else _pack_acl(self.dacl),
         ]
-        offsets, end = [], _HEADER.size
+        offsets = []
+        end = _HEADER.size
         for part in parts:
             offsets.append(end if part else 0)
             end += len(part)
@@ -116,7 +117,8 @@ def _absent_dacl(control: int) -> tuple[Ace, ...] | None:
 def _unpack_acl(data: bytes, start: int) -> tuple[Ace, ...]:
     _, size, count = _ACL.unpack_from(data, start)
     acl = data[start : start + size]
-    aces, offset = [], _ACL.size
+    aces = []
+    offset = _ACL.size
     for _ in range(count):
         ace_type, flags, length, mask = _ACE.unpack_from(acl, offset)
         if length < _ACE.size or offset + length > len(acl):

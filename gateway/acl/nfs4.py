@@ -98,7 +98,8 @@ def _denials(earlier: list[Nfs4Ace], later: list[Nfs4Ace]) -> list[Nfs4Ace]:
 
 def convert(ace: Ace, principals: Principals) -> Nfs4Ace:
     flags = ace.flags & INHERITANCE | (INHERITED if ace.flags & nt.INHERITED else 0)
-    principal, name = principals.get(ace.sid), ""
+    principal = principals.get(ace.sid)
+    name = ""
     if ace.sid in SPECIAL:
         who = SPECIAL[ace.sid]
     elif ace.sid in CREATORS and not ace.applies_here:

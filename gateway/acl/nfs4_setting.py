@@ -34,9 +34,9 @@ def to_windows(
     """
 
     def as_a_client_sees(entry: Nfs4Ace) -> Nfs4Ace:
-        unseen = nfs4.IDENTIFIER_GROUP * (not entry.who.isdigit()) | nfs4.INHERITED * (
-            flags is None
-        )
+        unseen = 0 if entry.who.isdigit() else nfs4.IDENTIFIER_GROUP
+        if flags is None:
+            unseen |= nfs4.INHERITED
         if is_directory:
             return replace(entry, flags=entry.flags & ~unseen)
         unseen |= nfs4.INHERITANCE & ~nt.INHERIT_ONLY  # nfs4_setfacl drops these from files.
@@ -114,7 +114,9 @@ def _unix_id(entry: Nfs4Ace) -> Principal | None:
 def _aces(entry: Nfs4Ace, old: Descriptor, sids: Mapping[Principal, Sid]) -> list[Ace]:
     if entry.type not in (nfs4.ALLOW, nfs4.DENY):
         raise FileError(Fault.BAD_ATTRIBUTE)
-    flags = entry.flags & nfs4.INHERITANCE | nt.INHERITED * bool(entry.flags & nfs4.INHERITED)
+    flags = entry.flags & nfs4.INHERITANCE
+    if entry.flags & nfs4.INHERITED:
+        flags |= nt.INHERITED
     ace = Ace(entry.type, flags, entry.mask & rights.ALL, Sid(entry.who))
     if entry.who in _CREATORS:
         # Windows needs two entries: one for this file's owner, and one for each new file's.

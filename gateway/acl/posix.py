@@ -86,7 +86,9 @@ def with_owners_pinned(descriptor: Descriptor, token: Set[Sid], is_setgid: bool)
     Otherwise Samba names them itself, and gives them the rights of each new file's own owner and
     group.
     """
-    default, owner, group = default_acl(descriptor), descriptor.owner, descriptor.group
+    default = default_acl(descriptor)
+    owner = descriptor.owner
+    group = descriptor.group
     if not (default and owner and group):
         return descriptor
     groups = dict(default.named)

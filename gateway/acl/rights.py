@@ -41,7 +41,7 @@ def expand_generic(mask: int) -> int:
 
 
 def of_mode_bits(rwx: int) -> int:
-    return READ * bool(rwx & 4) | WRITE * bool(rwx & 2) | RUN * bool(rwx & 1)
+    return (READ if rwx & 4 else 0) | (WRITE if rwx & 2 else 0) | (RUN if rwx & 1 else 0)
 
 
 def to_mode_bits(mask: int) -> int:

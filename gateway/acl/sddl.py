@@ -108,7 +108,8 @@ class _Parser:
         return self._bits(aliases.RIGHTS)
 
     def _bits(self, table: Mapping[str, int]) -> int:
-        bits, pattern = 0, "|".join(table)
+        bits = 0
+        pattern = "|".join(table)
         while alias := self._take(pattern):
             bits |= table[alias[0].upper()]
         return bits

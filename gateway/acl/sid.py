@@ -51,7 +51,8 @@ def rid_in(domain: Sid, sid: Sid) -> int | None:
 def unpack_sid(data: bytes, offset: int) -> Sid:
     if offset + 8 > len(data):
         raise ValueError("a SID is cut short")
-    revision, count = data[offset], data[offset + 1]
+    revision = data[offset]
+    count = data[offset + 1]
     if revision != 1 or count > _MAX_SUBAUTHORITIES or offset + 8 + 4 * count > len(data):
         raise ValueError("a SID is malformed")
     authority = int.from_bytes(data[offset + 2 : offset + 8], "big")

@@ -34,7 +34,8 @@ class Vocabulary:
     words: dict[str, int]
 
     def spell(self, bits: int) -> str:
-        chosen, left = [], bits
+        chosen = []
+        left = bits
         for word, meaning in self.words.items():
             if meaning & left and not meaning & ~bits:
                 chosen.append(word)

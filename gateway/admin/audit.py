@@ -91,11 +91,14 @@ class Audit:
         if follow:
             self._followers.add(arrivals)
         try:
-            loop, batch, size = asyncio.get_running_loop(), list[str](), 0
+            loop = asyncio.get_running_loop()
+            batch = list[str]()
+            size = 0
             for line in await loop.run_in_executor(self._thread, self._latest, last):
                 if (size := size + len(line)) > _BATCH_BYTES:
                     yield batch
-                    batch, size = [], len(line)
+                    batch = []
+                    size = len(line)
                 batch.append(line)
             yield batch
             while arrivals in self._followers:

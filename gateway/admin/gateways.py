@@ -30,7 +30,8 @@ class ConnectedGateway:
         self._has_left = False
 
     async def ask(self, errand: pb.AttendResponse, seconds: float = _ERRAND_SECONDS) -> pb.Outcome:
-        number, sent = next(self._ids), pb.AttendResponse()
+        number = next(self._ids)
+        sent = pb.AttendResponse()
         sent.CopyFrom(errand)
         sent.id = number
         self._outcomes[number] = asyncio.get_running_loop().create_future()

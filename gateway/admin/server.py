@@ -24,7 +24,8 @@ from gateway.policy.server.service import PolicyService
 async def serve_policy_and_admin(
     plan: Plan, database: RuleRecords
 ) -> AsyncIterator[ExportPolicies]:
-    config, policy = plan.config, PolicyService()
+    config = plan.config
+    policy = PolicyService()
     async with contextlib.AsyncExitStack() as stack:
         exports = ExportPolicies(policy, lambda: database.outage)
         stack.push_async_callback(exports.close)

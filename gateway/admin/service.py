@@ -43,7 +43,8 @@ class AdminService(AdminServiceServicer):
     ) -> pb.ListExportsResponse:
         response = pb.ListExportsResponse()
         for export_policy in self._exports.values():
-            config, state = export_policy.config, export_policy.state()
+            config = export_policy.config
+            state = export_policy.state()
             response.exports.add(
                 path=config.path, share=str(config.share), acl=config.acl, encrypt=config.encrypt,
                 abe=state.has_abe, outage=state.outage,
@@ -91,7 +92,8 @@ class AdminService(AdminServiceServicer):
         await asyncio.gather(*(export_policy.flush() for export_policy in self._exports.values()))
         self._policy.announce_change()
         await self._audit.changed("flush", "", None, None)
-        gateways, errand = self._gateways.serving(None), Errand(catch_up=self._policy.heartbeat())
+        gateways = self._gateways.serving(None)
+        errand = Errand(catch_up=self._policy.heartbeat())
         await asyncio.gather(*(gateway.ask(errand) for gateway in gateways))
         return pb.FlushIdentitiesResponse(gateways=sorted(gateway.name for gateway in gateways))
 

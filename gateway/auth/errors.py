@@ -32,7 +32,8 @@ def no_kdc(realm: str) -> SignInError:
 
 def explain(code: int, text: str, principal: str, service: str) -> SignInError:
     """`text` is the library's own message."""
-    number, realm = (code - _FIRST_CODE) % 2**32, principal.rpartition("@")[2]
+    number = (code - _FIRST_CODE) % 2**32
+    realm = principal.rpartition("@")[2]
     if number in (_UNREACHABLE, _REALM_UNKNOWN, _UNRESOLVED):
         return no_kdc(realm)
     if number in (_PREAUTH_FAILED, _BAD_INTEGRITY):

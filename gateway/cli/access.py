@@ -72,7 +72,7 @@ def ls(
         print_table(headers, map(_row, entries))
     else:
         for entry in entries:
-            say(entry.name + "/" * (entry.kind == "directory"))
+            say(f"{entry.name}/" if entry.kind == "directory" else entry.name)
 
 
 @click.command()
@@ -115,7 +115,8 @@ def identity(
 ) -> None:
     """Show a user's account and groups, as the gateway sees them."""
     found = admin.GetIdentity(pb.GetIdentityRequest(user=user, path=export, gids=gids))
-    account, uid = found.user.account, _uid(found.user)
+    account = found.user.account
+    uid = _uid(found.user)
     if as_json:
         print_json(found)
     elif not account.sid:

@@ -56,12 +56,14 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
         secrets = await database.secrets()
         await database.forget_removed(_KEEP_REMOVED_SECONDS)
         signer = FilehandleSigner(secrets.handle_key)
-        plan, export_policies = plan_of(config, runs_policy=config.policy.connect is None), None
+        plan = plan_of(config, runs_policy=config.policy.connect is None)
+        export_policies = None
         if config.policy.connect is None:
             rule_database = await enter(open_database(config, "policy service"))
             export_policies = await enter(serve_policy_and_admin(plan, rule_database))
         policy = await enter(connect_policy(config))
-        name, cluster = f"{socket.gethostname()}:{config.nfs.listen[0].port}", None
+        name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
+        cluster = None
         if config.database:
             from gateway.database.postgres.cluster import join_cluster
 
@@ -80,10 +82,8 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
             grace = GracePeriod(database, await database.clients(), config.nfs.lease_seconds)
             instances = StandaloneInstance(grace)
         nfs = ServerState(namespace, state_manager, instances, Denials(), secrets.server_id)
-        reporter, monitored = (
-            ClientReporter(nfs.state_manager),
-            MonitoredGateway(nfs, policy, database),
-        )
+        reporter = ClientReporter(nfs.state_manager)
+        monitored = MonitoredGateway(nfs, policy, database)
         agent = await enter(
             run_agent(name, policy, namespace, reporter, nfs.denials, monitored.status)
         )

@@ -92,7 +92,8 @@ class Exports:
             await self._open.pop().closer.aclose()
 
     async def _add(self, plan: Plan, config: ExportConfig, rules: list[ClientRule]) -> Export:
-        closer, policy = contextlib.AsyncExitStack(), self._policy
+        closer = contextlib.AsyncExitStack()
+        policy = self._policy
         store = await closer.enter_async_context(
             open_store(plan, config, self._database, self._signer, self._cluster)
         )

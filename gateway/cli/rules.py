@@ -149,7 +149,7 @@ def _show(rules: Iterable[Rule], as_json: bool) -> None:
     for one in rules:
         values = (keys_of(one).get(key, "") for key in _KEYS)
         cells = (", ".join(v) or "none" if isinstance(v, list) else v for v in values)
-        rows.append((one.path + " (missing)" * one.missing, *cells))
+        rows.append((f"{one.path} (missing)" if one.missing else one.path, *cells))
     if not rows:
         return say("There are no rules.")
     return print_table(("path", *(key.replace("_", " ") for key in _KEYS)), rows)

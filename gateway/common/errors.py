@@ -1,6 +1,7 @@
 """Errors that cross folders."""
 
 from enum import Enum, auto
+from typing import NamedTuple
 
 
 class CommandError(Exception):
@@ -77,11 +78,18 @@ class UnavailableError(FileError):
         self.is_outage = is_outage
 
 
+class IdAndCreationTime(NamedTuple):
+    """What tells a new file from a later one that reuses its FileId."""
+
+    file_id: int
+    created: int
+
+
 class UnconfirmedError(UnavailableError):
     """A new file was made, and may or may not have lasted. `id_and_creation_time` tells it from any other."""
 
     def __init__(
-        self, detail: str, id_and_creation_time: tuple[int, int], is_outage: bool = True
+        self, detail: str, id_and_creation_time: IdAndCreationTime, is_outage: bool = True
     ) -> None:
         super().__init__(detail, is_outage)
         self.id_and_creation_time = id_and_creation_time

@@ -43,11 +43,15 @@ class FramedProtocol(asyncio.BufferedProtocol, ABC):
         if self._large is None:
             self.split()
         elif self._filled == len(self._large):
-            frame, self._large, self._filled = self._large, None, 0
+            frame = self._large
+            self._large = None
+            self._filled = 0
             self.frame_received(self._large_prefix, frame)
 
     def split(self) -> None:
-        scratch, start, end = self._scratch, 0, self._filled
+        scratch = self._scratch
+        start = 0
+        end = self._filled
         while end - start >= _PREFIX:
             prefix = int.from_bytes(scratch[start : start + _PREFIX], "big")
             size = self.frame_size(prefix)
@@ -60,7 +64,8 @@ class FramedProtocol(asyncio.BufferedProtocol, ABC):
             if not (has_come and self.has_room_for(prefix, size)):
                 break
             if body + size > end:
-                self._large, self._large_prefix = memoryview(bytearray(size)), prefix
+                self._large = memoryview(bytearray(size))
+                self._large_prefix = prefix
                 self._filled = end - body
                 self._large[: self._filled] = scratch[body:end]
                 return

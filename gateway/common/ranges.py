@@ -35,14 +35,16 @@ NOTHING_HELD = HeldState()
 
 def without(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
     """A file can have thousands of each, so not every pair is compared."""
-    gaps, left = merged(Range(start, end, True) for start, end, _ in holes), []
+    gaps = merged(Range(start, end, True) for start, end, _ in holes)
+    left = []
     ends = [gap.end for gap in gaps]
     for start, end, exclusive in ranges:
         index = bisect.bisect_right(ends, start)
         while index < len(gaps) and gaps[index].start < end:
             if start < gaps[index].start:
                 left.append(Range(start, gaps[index].start, exclusive))
-            start, index = ends[index], index + 1
+            start = ends[index]
+            index = index + 1
         if start < end:
             left.append(Range(start, end, exclusive))
     return left

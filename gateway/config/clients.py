@@ -123,7 +123,8 @@ def parse_rule(text: str) -> ClientRule:
             f"{text!r} is not a client rule; write one client and its options, "
             "with no space between them, such as 10.0.0.0/24(rw)"
         )
-    host, options = match["host"].lower(), _parse_options(match["options"] or "")
+    host = match["host"].lower()
+    options = _parse_options(match["options"] or "")
     if host == "*":
         return ClientRule(Form.ANYONE, options)
     if host.startswith("@"):

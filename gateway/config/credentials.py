@@ -99,12 +99,14 @@ def _read_values(path: Path) -> dict[str, _Value]:
         if not line.strip() or line.lstrip().startswith(("#", ";")):
             continue
         written, equals, text = line.partition("=")
-        key, where = written.strip().lower(), f"{path}, line {number}"
+        key = written.strip().lower()
+        where = f"{path}, line {number}"
         if not (equals and key in _KEYS):
             nearest = difflib.get_close_matches(key, _KEYS, n=1) if equals else ()
             remedy = f"did you mean {nearest[0]}?" if nearest else _LAYOUT
             raise SetupError(f"{where}: not a known key and value", remedy)
-        name, value = _KEYS[key], text if key == _VERBATIM else text.strip()
+        name = _KEYS[key]
+        value = text if key == _VERBATIM else text.strip()
         if name != "password" and re.search(r"(?i)\bpass(word)?\s*=", value):
             raise SetupError(f"{where}: the {name} holds a password", "give that a line of its own")
         is_set_off = written != written.rstrip()
@@ -138,7 +140,8 @@ def _account(path: Path, values: dict[str, _Value]) -> tuple[str, str]:
         domain, _, username = text.partition("/")
     else:
         domain, _, username = text.rpartition("\\")
-    username, domain = username.strip(), domain.strip().rstrip("\\")
+    username = username.strip()
+    domain = domain.strip().rstrip("\\")
     if "\\" in username or "%" in username:
         raise SetupError(
             f"{path}, line {line}: the username holds more than a name and a domain",

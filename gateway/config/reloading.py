@@ -47,7 +47,9 @@ def read_again(path: Path, running: Config, runs_policy: bool) -> Plan:
 def _differing_keys(one: BaseModel, other: BaseModel) -> Iterator[str]:
     """Never their values: that of `database` may hold a password."""
     for name, field in type(one).model_fields.items():
-        key, ours, theirs = field.alias or name, getattr(one, name), getattr(other, name)
+        key = field.alias or name
+        ours = getattr(one, name)
+        theirs = getattr(other, name)
         if isinstance(ours, BaseModel) and isinstance(theirs, BaseModel):
             yield from (f"{key}.{inner}" for inner in _differing_keys(ours, theirs))
         elif ours != theirs:

@@ -58,7 +58,8 @@ def write_spare(database: sqlite3.Connection, path: Path) -> None:
 
 def rebuild(path: Path) -> None:
     """Raises sqlite3.Error or OSError, and then leaves the database as it was."""
-    fresh, aside = _written(path, spare_of(path).read_bytes()), path.with_name("damaged.db")
+    fresh = _written(path, spare_of(path).read_bytes())
+    aside = path.with_name("damaged.db")
     with contextlib.closing(sqlite3.connect(fresh)) as new:
         require_sound(new)
         migrate(new, str(spare_of(path)))
@@ -99,18 +100,21 @@ def open_to_read(path: Path, or_empty: bool = False) -> sqlite3.Connection:
 
 def _readable_files(old: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
     """Past a page that cannot be read, it leaps further and further."""
-    last, leap = 0, _FIRST_LEAP
+    last = 0
+    leap = _FIRST_LEAP
     query = "SELECT * FROM files WHERE number > ? ORDER BY number"
     while leap <= _LAST_LEAP:
         try:
             for row in old.execute(query, (last,)):
                 if row[0] > last:
-                    last, leap = row[0], _FIRST_LEAP
+                    last = row[0]
+                    leap = _FIRST_LEAP
                     with contextlib.suppress(*rows.DAMAGE):
                         yield rows.checked_file(row)
             return
         except (sqlite3.Error, UnicodeError):
-            last, leap = last + leap, leap * 2
+            last = last + leap
+            leap = leap * 2
 
 
 def _insert(database: sqlite3.Connection, table: str, row: tuple[Any, ...]) -> None:

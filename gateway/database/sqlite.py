@@ -190,7 +190,8 @@ class SqliteDatabase:
 
     async def _restore_known(self) -> None:
         """The file has been rebuilt, and may lack the rows of handles that are in use."""
-        before, self._openings = self._openings, self._file.openings
+        before = self._openings
+        self._openings = self._file.openings
         rows = [
             (record.number, *_row(export, record))
             for export, known in self._known

@@ -40,7 +40,8 @@ def move(config: Config, path: Path) -> dict[str, int]:
     require_postgres_extra()
     from gateway.database.postgres.copying import copy_in
 
-    state_dir, real = config.state_dir.resolve(), path.resolve()
+    state_dir = config.state_dir.resolve()
+    real = path.resolve()
     with contextlib.ExitStack() as stack:
         for folder in {state_dir, real.parent} if real.name == "state.db" else {state_dir}:
             stack.enter_context(kept_idle(folder))

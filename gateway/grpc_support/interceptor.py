@@ -58,7 +58,8 @@ class RoleInterceptor(grpc.aio.ServerInterceptor):
     async def intercept_service(
         self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any
     ) -> Any:
-        handler, method = await continuation(handler_call_details), handler_call_details.method
+        handler = await continuation(handler_call_details)
+        method = handler_call_details.method
         if handler is None or method.startswith(_OPEN_TO_EVERY_CERTIFICATE):
             return handler
         arity = "stream" if handler.request_streaming else "unary"

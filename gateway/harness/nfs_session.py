@@ -72,7 +72,9 @@ class NfsSession:
             client.client_id, client.sequence, 0, _CHANNEL, _CHANNEL, sessions.CallbackParms(0, [])
         )
         (session,) = self.compound(user, Step(Op.CREATE_SESSION, wanted))
-        self.client_id, self.session_id, self.sequence = client.client_id, session.session_id, 0
+        self.client_id = client.client_id
+        self.session_id = session.session_id
+        self.sequence = 0
 
     def finish_reclaim(self) -> None:
         self.call(ROOT, Step(Op.RECLAIM_COMPLETE, sessions.ReclaimCompleteArgs(False)))

@@ -51,13 +51,14 @@ class NfsUser:
 
     def listing(self, where: str | bytes) -> list[str] | None:
         """Sorted names, with a slash after each directory's."""
-        names, cookie = [], 0
+        names = []
+        cookie = 0
         try:
             while True:
                 page = self.page(where, cookie, 65536, Attr.TYPE)
                 for entry in page.entries:
                     is_directory = self.decode(entry.attributes)[Attr.TYPE] == FileType.DIR
-                    names.append(entry.name.decode() + "/" * is_directory)
+                    names.append(entry.name.decode() + ("/" if is_directory else ""))
                     cookie = entry.cookie
                 if page.at_end:
                     return sorted(names)

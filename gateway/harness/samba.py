@@ -144,7 +144,8 @@ class PrivateSamba:
 
     def processes(self) -> list[int]:
         """Every live process that runs on this server's own configuration file."""
-        mark, found = os.fsencode(f"--configfile={self.config}"), []
+        mark = os.fsencode(f"--configfile={self.config}")
+        found = []
         for command_line in Path("/proc").glob("[0-9]*/cmdline"):
             with contextlib.suppress(OSError):
                 if mark in command_line.read_bytes().split(b"\0"):

@@ -32,7 +32,7 @@ class SmbUser:
             _require_refusal(failure)
             return None
         return sorted(
-            entry.filename + "/" * entry.isDirectory
+            entry.filename + ("/" if entry.isDirectory else "")
             for entry in entries
             if entry.filename not in (".", "..")
         )

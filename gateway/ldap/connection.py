@@ -92,7 +92,8 @@ class Connection:
         raise DirectoryError(f"the service account may not read {name}")
 
     def search(self, base: str, condition: str, attributes: Sequence[str]) -> list[Entry]:
-        found, cookie = list[Entry](), None
+        found = list[Entry]()
+        cookie = None
         with _translated():
             while cookie != b"":
                 self._ldap.search(
@@ -113,7 +114,8 @@ class Connection:
         ]
 
     def _bind(self, context: spnego.ContextProxy, account: str) -> None:
-        ldap, token = self._ldap, context.step()
+        ldap = self._ldap
+        token = context.step()
         for _ in range(_MAX_ROUNDS):
             request = bind_operation(3, ldap3.SASL, None, None, "GSS-SPNEGO", token)
             (result,) = ldap.post_send_single_response(ldap.send("bindRequest", request))

@@ -92,7 +92,8 @@ class Directory:
     def _having(
         self, attribute: str, values: Iterable[object], wanted: Sequence[str]
     ) -> list[Entry]:
-        terms, found = [equals(attribute, value) for value in values], []
+        terms = [equals(attribute, value) for value in values]
+        found = []
         for start in range(0, len(terms), _BATCH):
             found += self._search(f"(|{''.join(terms[start : start + _BATCH])})", wanted)
         return found
@@ -104,7 +105,8 @@ class Directory:
     def _accounts(self, entries: Iterable[Entry]) -> list[Account]:
         found = []
         for entry in entries:
-            kind, sids = _number(entry, "sAMAccountType"), _sids(entry["objectSid"])
+            kind = _number(entry, "sAMAccountType")
+            sids = _sids(entry["objectSid"])
             if kind and sids and entry["sAMAccountName"] and rid_in(self._domain, sids[0]):
                 is_group = kind < _PERSON
                 unix_id = _number(entry, "gidNumber" if is_group else "uidNumber")

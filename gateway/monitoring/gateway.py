@@ -41,7 +41,8 @@ class MonitoredGateway:
         return families.of_gateway(await self.status(), self._policy.heard.is_set())
 
     async def status(self) -> GatewayStatus:
-        exports, instances = await self._exports(), self._nfs.instances.owned()
+        exports = await self._exports()
+        instances = self._nfs.instances.owned()
         status = GatewayStatus(
             version=version(),
             uptime_seconds=counts.uptime,
@@ -61,7 +62,8 @@ class MonitoredGateway:
         return [ExportStatus(path=e.path, outage=o) for e, o in zip(exports, outages, strict=True)]
 
     async def _count_state(self, status: GatewayStatus) -> None:
-        state_manager, steps = self._nfs.state_manager, 0
+        state_manager = self._nfs.state_manager
+        steps = 0
         for client in state_manager.clients.confirmed():
             states = state_manager.states.of_client(client)
             ranges = [len(state.ranges) for state in states if isinstance(state, LockState)]

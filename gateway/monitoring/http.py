@@ -69,7 +69,8 @@ async def _serve_connection(
                     connection.receive_data(await reader.read(MAX_REQUEST_BYTES))
                 if not isinstance(request, h11.Request):
                     return
-                method, page = request.method, await _page_for(request, pages)
+                method = request.method
+                page = await _page_for(request, pages)
             except h11.RemoteProtocolError as error:
                 page = Page(HTTPStatus(error.error_status_hint), "that is no short HTTP request\n")
             if not writer.is_closing():
@@ -100,7 +101,8 @@ def _response(connection: h11.Connection, page: Page, has_body: bool) -> bytes:
 
 
 def _bind(endpoint: Endpoint) -> socket.socket:
-    host, both = endpoint.host, endpoint.host == "::"
+    host = endpoint.host
+    both = endpoint.host == "::"
     if both and not socket.has_dualstack_ipv6():
         host, both = "0.0.0.0", False
     family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -40,7 +40,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
         return [xdr.word(Status.MINOR_VERS_MISMATCH), tag, xdr.word(0)]
     if start.tag.decode(errors="ignore").encode() != start.tag:
         return [xdr.word(Status.INVAL), tag, xdr.word(0)]
-    header = _RPC_REPLY_HEADER + MAX_OVERHEAD * call.flavor.is_kerberos
+    header = _RPC_REPLY_HEADER + (MAX_OVERHEAD if call.flavor.is_kerberos else 0)
     context = CompoundContext(
         server, peer, connection, call.user, call.flavor, start.minor_version, reader, call.size,
         start.count, call.permit, reply_size=header + len(tag) + 8,
@@ -58,7 +58,7 @@ async def run_compound(server: ServerState, peer: Peer, connection: int, call: C
     finally:
         if context.slot:
             context.slot.finish(kept)
-            server.state_manager.clients.renew(context.client)
+            context.clients.renew(context.client)
 
 
 async def _run_operations(context: CompoundContext, reader: Reader) -> tuple[Status, int, Chunks]:
@@ -101,7 +101,8 @@ async def _run_operation(context: CompoundContext, reader: Reader) -> tuple[int,
         status = error.status
         _warnings.warn(f"refused {context.peer.address}: the limit on {error.what} is reached")
     except NfsError as error:
-        status, failure = error.status, error.result or failure
+        status = error.status
+        failure = error.result or failure
     except FileError as error:
         status = operation.busy if error.fault is Fault.BUSY else STATUS_OF[error.fault]
         if status is Status.WRONGSEC and number not in _MAY_RETURN_WRONGSEC:

@@ -11,6 +11,7 @@ from gateway.nfs.manager.state_manager import StateManager
 from gateway.nfs.recovery.grace import GracePeriod
 from gateway.nfs.recovery.instance import ServerInstances
 from gateway.nfs.state.client import Client, Session, Slot
+from gateway.nfs.state.client_table import ClientTable
 from gateway.nfs.state.state_table import Requester, S
 from gateway.nfs.wire.basics import CURRENT_STATEID, StateId
 from gateway.nfs.wire.numbers import Status
@@ -63,6 +64,18 @@ class CompoundContext:
     current_stateid: StateId | None = None
     saved: Node | None = None
     saved_stateid: StateId | None = None
+
+    @property
+    def state_manager(self) -> StateManager:
+        return self.server.state_manager
+
+    @property
+    def clients(self) -> ClientTable:
+        return self.server.state_manager.clients
+
+    @property
+    def lease_seconds(self) -> int:
+        return self.clients.lease_seconds
 
     @property
     def principal(self) -> int | str | None:
@@ -126,7 +139,8 @@ class CompoundContext:
         )
 
     def set_current(self, node: Node | None) -> None:
-        self.current, self.current_stateid = node, None
+        self.current = node
+        self.current_stateid = None
         if node and (use := node.export_use):
             self.client.record_use(use)
 

@@ -113,7 +113,8 @@ class Failover:
         try:
             if not (ownership := await self._cluster.take(address, _SILENCE_SECONDS)):
                 return None
-            state_manager, stored = self._state_manager, await ownership.clients()
+            state_manager = self._state_manager
+            stored = await ownership.clients()
         finally:
             self._taking -= 1
         log.info("took over %s", address)

@@ -49,7 +49,8 @@ class NfsServer:
 async def serve_nfs(
     config: NfsConfig, server: ServerState, kerberos: Authenticator | None
 ) -> AsyncIterator[NfsServer]:
-    tasks, state_manager = BackgroundTasks(), server.state_manager
+    tasks = BackgroundTasks()
+    state_manager = server.state_manager
     setup = _ConnectionSetup(server, kerberos, config.service_name)
     tasks.start(_expire_leases(state_manager.clients))
     try:

@@ -118,7 +118,8 @@ class Connection(FramedProtocol):
             if self._record_seconds > limits.RECORD_SECONDS:
                 self.abort(f"a record was not finished in {limits.RECORD_SECONDS} s")
         if not self._can_write:
-            before, self._unread_bytes = self._unread_bytes, self._transport.get_write_buffer_size()
+            before = self._unread_bytes
+            self._unread_bytes = self._transport.get_write_buffer_size()
             self._unread_seconds = 1 if self._unread_bytes < before else self._unread_seconds + 1
             if self._unread_seconds > limits.UNREAD_SECONDS:
                 self.abort(f"it has read no reply for {limits.UNREAD_SECONDS} s")
@@ -152,8 +153,10 @@ class Connection(FramedProtocol):
             if not prefix & LAST_FRAGMENT:
                 return
             frame = memoryview(self._fragments)
-            self._fragments, self._fragment_count = bytearray(), 0
-        self._permit, self._record_seconds = CallPermit(self._budget), 0
+            self._fragments = bytearray()
+            self._fragment_count = 0
+        self._permit = CallPermit(self._budget)
+        self._record_seconds = 0
         self._server.calls.start(self._answer(frame, permit))
 
     def _admit(self, is_client: bool) -> bool:

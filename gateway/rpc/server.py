@@ -56,7 +56,8 @@ async def serve_rpc(
     max_record: int,
     is_known_client: IsKnownClient = lambda host, port: False,
 ) -> AsyncIterator[RpcServer]:
-    loop, listeners = asyncio.get_running_loop(), list[asyncio.Server]()
+    loop = asyncio.get_running_loop()
+    listeners = list[asyncio.Server]()
     server = ServerContext(program_factory, is_known_client, max_record)
     try:
         server.tasks.start(_tick_connections(server))

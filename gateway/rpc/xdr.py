@@ -79,7 +79,8 @@ class Reader:
         return bool(value)
 
     def opaque(self, limit: int = _UNLIMITED) -> memoryview:
-        size, start = self.word(), self.offset
+        size = self.word()
+        start = self.offset
         if size > limit or size + -size % 4 > self.remaining:
             raise XdrError(f"{size} bytes are too many here")
         self.offset += size + -size % 4

@@ -71,7 +71,8 @@ def _sign_ins(report: Check, exports: Sequence[ExportConfig]) -> dict[Target, li
 async def _check_server(
     report: Check, config: Config, target: Target, exports: Sequence[ExportConfig]
 ) -> None:
-    credentials, reached = target.credentials, report.named("reachability")
+    credentials = target.credentials
+    reached = report.named("reachability")
     secret = "keytab" if credentials.keytab else "password"
     try:
         async with (

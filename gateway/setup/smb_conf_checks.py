@@ -16,7 +16,8 @@ from gateway.setup.translation import acl_kind, user_list
 def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[ExportConfig]) -> None:
     has_one_server = len({export.share.server for export in exports}) == 1
     for export in exports:
-        check, server = report.about(export.path).named("smb.conf"), export.share.server
+        check = report.about(export.path).named("smb.conf")
+        server = export.share.server
         share = conf.share(export.share.name)
         if not (has_one_server or (server.port in conf.ports and _is_this_machine(server))):
             check.warn(f"not compared, as {server} is another server", "run this there too")
@@ -35,7 +36,8 @@ def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[Expor
 
 
 def _compare(report: Check, share: Section, export: ExportConfig) -> None:
-    check, kind = report.named("acl"), acl_kind(share)
+    check = report.named("acl")
+    kind = acl_kind(share)
     if kind == export.acl:
         check.ok(f"the share has {kind} ACLs")
     else:

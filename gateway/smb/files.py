@@ -81,7 +81,9 @@ class SmbOpen:
         self, change: Request, closes: bool = False
     ) -> InfoAndDescriptor:
         """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
-        chain = (*_query_info_and_descriptor(self.handle), change, *[_CLOSE] * closes)
+        chain = [*_query_info_and_descriptor(self.handle), change]
+        if closes:
+            chain.append(_CLOSE)
         described, secured, done, *closed = await self.call(*chain)
         self.is_closed |= any(not reply.status for reply in closed)
         done.check()
@@ -98,7 +100,8 @@ class SmbOpen:
             parts.append(requests.read_data(reply.check())[:size])
             if len(parts[-1]) < size:
                 break
-            offset, length = offset + size, length - size
+            offset = offset + size
+            length = length - size
         return parts[0] if len(parts) == 1 else memoryview(b"".join(parts))
 
     async def change_notify(
@@ -164,7 +167,8 @@ async def inspect_several(tree: Tree, paths: Sequence[str]) -> list[InfoAndDescr
     chain: list[Request] = []
     for path in paths:
         chain += (requests.open_existing(path, _INSPECT, _METADATA_ONLY), *_SMALL_QUERIES, _CLOSE)
-    replies, found = iter(await tree.call(*chain)), list[InfoAndDescriptor | None]()
+    replies = iter(await tree.call(*chain))
+    found = list[InfoAndDescriptor | None]()
     for created, described, secured, closed in zip(*[replies] * 4, strict=True):
         if closed.status and not created.status:
             await SmbOpen(tree, requests.opened_handle(created)).close()

@@ -211,7 +211,8 @@ class FileVersions:
     def _move(self, record: FileRecord, moves_ctime: bool) -> None:
         _, ctime, digest, was_listed = record.version
         if moves_ctime:
-            ctime, digest = _after(ctime), UNSEEN
+            ctime = _after(ctime)
+            digest = UNSEEN
         record.version = Version(_random_bits(63), ctime, digest, was_listed)
         self._activity(record).moved_at = time.monotonic()
 

@@ -4,7 +4,13 @@ import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from gateway.common.errors import Fault, FileError, UnavailableError, UnconfirmedError
+from gateway.common.errors import (
+    Fault,
+    FileError,
+    IdAndCreationTime,
+    UnavailableError,
+    UnconfirmedError,
+)
 from gateway.common.text import RateLimitedLog
 from gateway.smb.status import NtStatus, SmbError, StatusError, UnreachableError
 from gateway.smb.wire.header import Reply
@@ -88,7 +94,7 @@ def require_not_vetoed(path: str, reply: Reply) -> None:
 
 
 @contextmanager
-def unconfirmed(id_and_creation_time: tuple[int, int]) -> Iterator[None]:
+def unconfirmed(id_and_creation_time: IdAndCreationTime) -> Iterator[None]:
     """For the steps from the one that makes a new file last."""
     try:
         yield

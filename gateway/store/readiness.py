@@ -67,7 +67,8 @@ class Readiness:
 
     def retry_until_ready(self, export: ExportConfig) -> None:
         """Go on until it is ready. Another server, or way of watching, is examined anew."""
-        before, self._export = self._export, export
+        before = self._export
+        self._export = export
         if (export.share.server, export.watch) != (before.share.server, before.watch):
             self._is_ready = False
         if self._trying:

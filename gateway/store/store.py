@@ -102,12 +102,14 @@ class Store:
 
     async def last_path(self, record: FileRecord) -> str:
         """Below the export's root, without asking the server. A ? stands for what is not known."""
-        path, step = "", record
+        path = ""
+        step = record
         while step is not self.root_record:
             parent = await self._table.get(step.places[0].parent) if step.places else None
             if parent is None or len(path) > _MAX_PATH:
                 return f"/?{path}"
-            path, step = f"/{step.places[0].name}{path}", parent
+            path = f"/{step.places[0].name}{path}"
+            step = parent
         return path
 
     async def record(self, number: int, nonce: int) -> FileRecord:
@@ -180,17 +182,16 @@ async def open_store(
     """It asks nothing of the server, and gives nothing out until its `readiness` has."""
     target = target_of(export, plan.credentials[export.path])
     number = await database.export_number(key_of(export))
-    fencing, removals = SessionFencing(target, number, cluster), BackgroundTasks()
+    fencing = SessionFencing(target, number, cluster)
+    removals = BackgroundTasks()
     connector, watch_connector = (
         TreeConnector(target, fencing.admit),
         TreeConnector(target, fencing.admit),
     )
     watcher = Watcher(watch_connector)
     # The server limits open files by connection, and they must never crowd out a mere stat.
-    data_connector, bulk_connectors = (
-        TreeConnector(target, fencing.admit),
-        (TreeConnector(target), TreeConnector(target)),
-    )
+    data_connector = TreeConnector(target, fencing.admit)
+    bulk_connectors = (TreeConnector(target), TreeConnector(target))
     open_by_record: dict[FileRecord, OpenFile] = {}
     table = FileTable(
         database,

@@ -40,7 +40,8 @@ class Walk:
         except CannotTellError as error:
             self._report.doubt(folder.shown, "list", str(error))
             return
-        nfs, unlisted = self._nfs.listing(folder), self._nfs.listing(folder, unlisted=True) or {}
+        nfs = self._nfs.listing(folder)
+        unlisted = self._nfs.listing(folder, unlisted=True) or {}
         self._report.folders += 1
         self._report.compare(folder.shown, "list", nfs is not None, smb is not None)
         fingerprint = _fingerprint(smb or nfs or unlisted)

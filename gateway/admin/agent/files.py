@@ -56,7 +56,8 @@ class FileRequests:
             entries = listed
         else:
             return pb.Listing(batch=admin_pb2.ListDirectoryResponse(denied=True))
-        page, may_write = pb.Listing(), any_may_write(node.export.rules)
+        page = pb.Listing()
+        may_write = any_may_write(node.export.rules)
         async with aclosing(entries):
             async for child, decision in entries:
                 if len(page.batch.entries) >= _PAGE and child.position != page.cookie:

@@ -77,7 +77,8 @@ class Explainer:
         )
         by_acl = self._reasons.of(self._security, evaluation.listing_masks, evaluator.to_be_listed)
         if evaluator.scope.has_abe:
-            by_acl.reason, by_acl.path = f"{why}, and {by_acl.reason}", abe.path
+            by_acl.reason = f"{why}, and {by_acl.reason}"
+            by_acl.path = abe.path
             if not by_acl.granted:
                 return by_acl
         if (rule := evaluation.hidden_by) and (hiding := rule.settings.hide):
@@ -103,7 +104,8 @@ class Explainer:
             return finding(False, pb.CAUSE_ATTRIBUTE, "it is marked read-only")
         if not allowed_by(evaluator.share_masks) & rights.DELETE:
             return self._right(rights.DELETE)
-        directory, entry = evaluator.evaluate(self._above[-1]).decision, self._evaluation.decision
+        directory = evaluator.evaluate(self._above[-1]).decision
+        entry = self._evaluation.decision
         if evaluator.is_posix and not directory.holds(rights.WRITE_DATA):
             return self._at_directory(1, rights.WRITE_DATA)
         if evaluator.is_sticky(self._above[-1], directory.owned) and not entry.owned:

@@ -93,7 +93,8 @@ class ReasonFormatter:
         if verdict.entry is None:
             found = finding(True, pb.CAUSE_OWNER, f"the owner always holds {name}")
             return self._naming(found, descriptor.owner)
-        entry, does = verdict.entry, "grants" if verdict.allows else "denies"
+        entry = verdict.entry
+        does = "grants" if verdict.allows else "denies"
         reason = (
             f"entry {descriptor.dacl.index(entry) + 1} of {whose} ACL {does} {name} to "
             f"{self._called(entry.sid)} ({notation.entry_line(entry, self._names)})"
@@ -101,7 +102,8 @@ class ReasonFormatter:
         return self._naming(finding(verdict.allows, pb.CAUSE_ACE, reason), entry.sid)
 
     def _posix(self, descriptor: Descriptor, right: int, granted: bool) -> pb.Finding:
-        name, user = notation.RIGHT_NAMES[right], frozenset(self._user_token.user_sids)
+        name = notation.RIGHT_NAMES[right]
+        user = frozenset(self._user_token.user_sids)
         is_owner = descriptor.owner in user
         if right == rights.WRITE_OWNER:
             return finding(False, pb.CAUSE_OWNER, "on a POSIX share nobody changes an owner")
@@ -132,5 +134,6 @@ class ReasonFormatter:
 
     def _naming(self, found: pb.Finding, sid: Sid | None) -> pb.Finding:
         if sid:
-            found.account.name, found.account.sid = self._names.get(sid, sid), sid
+            found.account.name = self._names.get(sid, sid)
+            found.account.sid = sid
         return found

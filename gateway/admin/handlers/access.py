@@ -34,10 +34,8 @@ class AccessAdmin:
 
     async def explain(self, request: pb.ExplainRequest) -> pb.ExplainResponse:
         export_policy, path = requests.find_export(self._exports, request.path)
-        client, named_user = (
-            requests.parse_client(request.client),
-            await _named_user(export_policy, request),
-        )
+        client = requests.parse_client(request.client)
+        named_user = await _named_user(export_policy, request)
         if client:
             options = (await self._inspect(export_policy, path, [], client)).options
             named_user = await _squashed(export_policy, named_user, options)
@@ -85,10 +83,8 @@ class AccessAdmin:
             named_users = [
                 named_user for named_user in named_users if not named_user.user_token.is_anonymous
             ]
-            seen, response = (
-                await self._inspect(export_policy, path, named_users),
-                pb.ListAccessResponse(),
-            )
+            seen = await self._inspect(export_policy, path, named_users)
+            response = pb.ListAccessResponse()
             for named_user, may in zip(named_users, seen.abilities, strict=True):
                 abilities = {name: getattr(may, name) for name in _ABILITIES}
                 account = requests.account_of(named_user.user_token)

@@ -30,7 +30,8 @@ def apply_sightings(
     rules: Sequence[Rule], sightings: Mapping[Rule, pb.Sighting]
 ) -> tuple[list[Rule], list[Move]]:
     now: dict[tuple[str, bool], Rule] = {}
-    moves, successors = [], {}
+    moves = []
+    successors = {}
     for rule in rules:
         sighting = sightings.get(rule) or pb.Sighting()
         after = _after(rule, sighting)
@@ -42,7 +43,8 @@ def apply_sightings(
 
     # A folder that has brought a rule of its own keeps it, and the other goes on waiting.
     for key, folder in successors.items():
-        waiting, after = now[key], placed(now[key], folder)
+        waiting = now[key]
+        after = placed(now[key], folder)
         is_taken = any(r.file_id == folder.file_id and not r.is_missing for r in now.values())
         if after.key not in now and not is_taken:
             now[after.key] = after

@@ -129,7 +129,8 @@ class RuleAdmin:
                 _warnings.warn(f"cannot keep rules on their folders: {error}")
             # With more folders than a gateway caches, a round is slow, and must not be all it does.
             # A single slow round was only a search for a folder.
-            before, took = took, time.monotonic() - started
+            before = took
+            took = time.monotonic() - started
             await asyncio.sleep(max(_FOLLOW_SECONDS, _REST * min(before, took)))
 
     async def _follow_briefly(self) -> None:

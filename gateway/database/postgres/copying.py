@@ -46,7 +46,9 @@ async def copy_out(address: DatabaseAddress, copy: sqlite3.Connection) -> None:
             query = f"SELECT {_AS_IN_SQLITE.get(table, columns)} FROM {table}"
             if version == 1:
                 query = query.replace(", ".join(Version._fields), str(tuple(rows.MIGRATED))[1:-1])
-            cursor = await connection.cursor(query + " ORDER BY number" * (table in NUMBERED))
+            if table in NUMBERED:
+                query += " ORDER BY number"
+            cursor = await connection.cursor(query)
             while batch := await cursor.fetch(_BATCH):
                 copy.executemany(insert, batch)
         copy.execute("DELETE FROM sqlite_sequence")

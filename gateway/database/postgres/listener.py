@@ -74,7 +74,8 @@ class ChangeListener:
             self._has_news.set()
 
     async def _pass_on(self) -> None:
-        news, self._news = self._news, defaultdict(set)
+        news = self._news
+        self._news = defaultdict(set)
         self._has_news.clear()
         for topic, follower in list(self._followers):
             if topic in news:

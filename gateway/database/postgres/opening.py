@@ -31,11 +31,9 @@ async def open_postgres(
             state_dir, address, await server_id_in(connection, address)
         )
         await migrate(connection, str(address))
-    pool, changes, listener = (
-        Pool(address.url, _CONNECTIONS),
-        ChangeListener(address.url),
-        BackgroundTasks(),
-    )
+    pool = Pool(address.url, _CONNECTIONS)
+    changes = ChangeListener(address.url)
+    listener = BackgroundTasks()
     try:
         listener.start(changes.keep_listening())
         try:

@@ -169,7 +169,8 @@ class PostgresDatabase:
         return True
 
     async def _select(self, condition: str, *values: Any) -> list[FileRecord]:
-        rows, found = await self._pool.fetch(_SELECT_FILES + condition, *values), []
+        rows = await self._pool.fetch(_SELECT_FILES + condition, *values)
+        found = []
         now = time.monotonic()
         for age, *row in rows:
             found.append(record := record_from(*row))

@@ -78,13 +78,15 @@ def _aces(aces: list[Ace]) -> list[Nfs4Ace]:
 
 
 def _dacl(changes: NewAttributes, acl: Acl41) -> None:
-    changes.acl, changes.acl_flags = _aces(acl.entries), acl.flags
+    changes.acl = _aces(acl.entries)
+    changes.acl_flags = acl.flags
 
 
 def _mode_and_umask(changes: NewAttributes, given: ModeAndUmask) -> None:
     if given.umask & ~0o777 or changes.mode is not None:
         raise NfsError(Status.INVAL)
-    changes.mode, changes.umask = _mode(given.mode), given.umask
+    changes.mode = _mode(given.mode)
+    changes.umask = given.umask
 
 
 _SETTABLE: dict[int, tuple[Any, _Store]] = {
@@ -112,7 +114,8 @@ def decode_settable(given: Fattr, minor_version: int, at_create: bool) -> NewAtt
         raise NfsError(Status.ATTRNOTSUPP)
     if bits & ~bits_of(_SETTABLE) or (bits >> Attr.MODE_UMASK & 1 and not at_create):
         raise NfsError(Status.INVAL)
-    changes, reader = NewAttributes(), xdr.Reader(given.values)
+    changes = NewAttributes()
+    reader = xdr.Reader(given.values)
     for number in numbers_in(bits):
         kind, store = _SETTABLE[number]
         if number in _ACL_COUNT_AT:

@@ -102,7 +102,8 @@ def _of_acl(encode: Callable[[Nfs4Acl, bool], bytes]) -> Attribute:
     forms = {by_name: WeakKeyDictionary[Nfs4Acl, bytes]() for by_name in (False, True)}
 
     def encoded(attrs: AttributeValues) -> bytes:
-        known, acl = forms[attrs.by_name], attrs.acl
+        known = forms[attrs.by_name]
+        acl = attrs.acl
         return known.get(acl) or known.setdefault(acl, encode(acl, attrs.by_name))
 
     return Attribute(encoded)
@@ -120,7 +121,9 @@ def _bitmap(bits: int) -> bytes:
 @functools.cache
 def supported(minor_version: int) -> int:
     readable = bits_of(n for n, attribute in ATTRIBUTES.items() if attribute.since <= minor_version)
-    return readable | WRITE_ONLY & ~((minor_version < 2) << Attr.MODE_UMASK)
+    if minor_version < 2:
+        return readable | WRITE_ONLY & ~(1 << Attr.MODE_UMASK)
+    return readable | WRITE_ONLY
 
 
 ATTRIBUTES: dict[int, Attribute] = {

@@ -23,17 +23,23 @@ async def op_read(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadRes
 
 async def op_read_plus(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadPlusResult:
     """Holes before and after the data are sent as holes; those in between, as zeros."""
-    node, (start, count) = _regular(context.node), await _read_range(context, args)
+    node = _regular(context.node)
+    (start, count) = await _read_range(context, args)
     async with open_for_stateid(context, node, args.stateid, READ) as authorized:
         ranges, size = await authorized.allocated_ranges(start, start + count)
         end = max(start, min(start + count, size))
         first, last = (ranges[0][0], ranges[-1][1]) if ranges else (end, end)
         data, _ = await authorized.read(first, last - first) if ranges else (memoryview(b""), False)
-    contents: list[wire.Data | wire.Hole] = [wire.Hole(start, first - start)] * (first > start)
-    contents += [wire.Data(first, data)] * bool(data)
+    contents: list[wire.Data | wire.Hole] = []
+    if first > start:
+        contents.append(wire.Hole(start, first - start))
+    if data:
+        contents.append(wire.Data(first, data))
     if first + len(data) < last:  # It has just been truncated.
         return wire.ReadPlusResult(True, contents)
-    return wire.ReadPlusResult(end >= size, contents + [wire.Hole(last, end - last)] * (end > last))
+    if end > last:
+        contents.append(wire.Hole(last, end - last))
+    return wire.ReadPlusResult(end >= size, contents)
 
 
 async def op_write(context: CompoundContext, args: wire.WriteArgs) -> wire.WriteResult:
@@ -41,10 +47,9 @@ async def op_write(context: CompoundContext, args: wire.WriteArgs) -> wire.Write
         raise NfsError(Status.BADXDR)
     _end_of(args.offset, len(args.data))
     async with open_for_stateid(context, context.node, args.stateid, WRITE) as authorized:
-        count, flushed, verifier = await authorized.write(
-            args.offset, args.data, args.stable != wire.UNSTABLE
-        )
-    return wire.WriteResult(count, wire.FILE_SYNC if flushed else wire.UNSTABLE, verifier)
+        written = await authorized.write(args.offset, args.data, args.stable != wire.UNSTABLE)
+    committed = wire.FILE_SYNC if written.is_flushed else wire.UNSTABLE
+    return wire.WriteResult(written.size, committed, written.verifier)
 
 
 async def op_commit(context: CompoundContext, args: wire.CommitArgs) -> wire.CommitResult:
@@ -82,7 +87,9 @@ async def op_deallocate(context: CompoundContext, args: wire.RangeArgs) -> None:
 
 
 async def op_copy(context: CompoundContext, args: wire.CopyArgs) -> wire.CopyResult:
-    source, target, extent = _regular(context.saved_node), _regular(context.node), args.extent
+    source = _regular(context.saved_node)
+    target = _regular(context.node)
+    extent = args.extent
     if args.source_servers:
         raise NfsError(Status.NOTSUPP)
     if source.file_key == target.file_key:

@@ -33,7 +33,7 @@ async def status_for(
         note_answered(context, number, node, arguments)
         return Status.DELAY
     request = _request(context, number, node, arguments)
-    lease = context.server.state_manager.clients.lease_seconds
+    lease = context.lease_seconds
     if not context.client.retries.count_failure(request, time.monotonic(), lease):
         return Status.DELAY
     place = await context.server.namespace.path_of(node.handle) if node else ""

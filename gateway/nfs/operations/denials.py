@@ -11,14 +11,16 @@ _NAME_AN_ENTRY = (Op.LINK, Op.LOOKUP, Op.REMOVE, Op.SECINFO)
 def note_denial(context: CompoundContext, number: int, arguments: object) -> None:
     if context.session is None:
         return
-    node, name = context.current, b""
+    node = context.current
+    name = b""
     match arguments:
         case opens.OpenArgs(claim=opens.ClaimNull(given)) | names.CreateArgs(name=given):
             name = given
         case files.Name(given) if number in _NAME_AN_ENTRY:
             name = given
         case names.RenameArgs(old=given):
-            node, name = context.saved, given
+            node = context.saved
+            name = given
     handle = node.handle if node and number not in (Op.PUTROOTFH, Op.PUTPUBFH) else b""
     if isinstance(arguments, files.Handle):
         handle = arguments.handle

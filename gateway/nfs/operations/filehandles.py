@@ -40,10 +40,8 @@ async def op_savefh(context: CompoundContext, args: Void) -> None:
 async def op_restorefh(context: CompoundContext, args: Void) -> None:
     if context.saved is None:
         raise NfsError(Status.NOFILEHANDLE)
-    context.current, context.current_stateid = (
-        _checked_for_put(context, context.saved),
-        context.saved_stateid,
-    )
+    context.current = _checked_for_put(context, context.saved)
+    context.current_stateid = context.saved_stateid
 
 
 async def op_lookup(context: CompoundContext, args: wire.Name) -> None:

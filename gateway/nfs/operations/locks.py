@@ -16,10 +16,8 @@ _BEYOND_ALL = 2**64
 
 
 async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
-    state_manager, wanted = (
-        context.server.state_manager,
-        _range(args.type, args.offset, args.length),
-    )
+    state_manager = context.state_manager
+    wanted = _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
     if isinstance(args.locker, wire.OpenToLockOwner):
         open_ = context.state(OpenState, args.locker.open_stateid)
@@ -42,17 +40,13 @@ async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
 
 
 async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
-    state_manager, wanted = (
-        context.server.state_manager,
-        _range(args.type, args.offset, args.length),
-    )
+    state_manager = context.state_manager
+    wanted = _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
     if context.grace.in_grace:
         raise NfsError(Status.GRACE)
-    authorized, owner = (
-        await _open_for_lockt(context),
-        OwnerKey(args.owner.name, context.node.handle),
-    )
+    authorized = await _open_for_lockt(context)
+    owner = OwnerKey(args.owner.name, context.node.handle)
     try:
         await state_manager.test_lock(
             context.client, owner, context.node.file_key, wanted, authorized
@@ -66,7 +60,7 @@ async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
 async def op_locku(context: CompoundContext, args: wire.LockuArgs) -> StateId:
     freed = _range(args.type, args.offset, args.length)
     state = context.state(LockState, args.stateid)
-    context.current_stateid = await context.server.state_manager.unlock(state, freed)
+    context.current_stateid = await context.state_manager.unlock(state, freed)
     return context.current_stateid
 
 

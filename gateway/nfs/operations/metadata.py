@@ -30,22 +30,24 @@ def encoder_for(context: CompoundContext, mask: list[int]) -> AttributeEncoder:
 
 
 def values_for(context: CompoundContext, stat: Stat) -> AttributeValues:
-    lease = context.server.state_manager.clients.lease_seconds
+    lease = context.lease_seconds
     return AttributeValues(stat, context.minor_version, lease, context.wants_names)
 
 
 async def op_access(context: CompoundContext, args: wire.AccessArgs) -> wire.AccessResult:
     rights = await context.node.access()
-    allowed = (
-        wire.ACCESS_READ * rights.read
-        | wire.ACCESS_LOOKUP * rights.lookup
-        | wire.ACCESS_MODIFY * rights.modify
-        | wire.ACCESS_EXTEND * rights.extend
-        | wire.ACCESS_DELETE * rights.delete
-        | wire.ACCESS_EXECUTE * rights.execute
-        | (wire.ACCESS_XATTR_READ | wire.ACCESS_XATTR_LIST) * rights.read_xattrs
-        | wire.ACCESS_XATTR_WRITE * rights.write_xattrs
-    )
+    by_bit = {
+        wire.ACCESS_READ: rights.read,
+        wire.ACCESS_LOOKUP: rights.lookup,
+        wire.ACCESS_MODIFY: rights.modify,
+        wire.ACCESS_EXTEND: rights.extend,
+        wire.ACCESS_DELETE: rights.delete,
+        wire.ACCESS_EXECUTE: rights.execute,
+        wire.ACCESS_XATTR_READ: rights.read_xattrs,
+        wire.ACCESS_XATTR_LIST: rights.read_xattrs,
+        wire.ACCESS_XATTR_WRITE: rights.write_xattrs,
+    }
+    allowed = sum(bit for bit, is_allowed in by_bit.items() if is_allowed)
     supported = args.wanted & _KNOWN_ACCESS[context.minor_version]
     # Linux refuses `ls` and `cd` by this answer alone, so it is all there is to record of them.
     if context.node.kind is Kind.DIRECTORY and supported & wire.ACCESS_READ and not rights.read:

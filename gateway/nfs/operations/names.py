@@ -42,7 +42,8 @@ class ChangeInfoBuilder:
 
 
 async def op_create(context: CompoundContext, args: wire.CreateArgs) -> wire.CreateResult:
-    directory, name = context.node, decode_name(args.name)
+    directory = context.node
+    name = decode_name(args.name)
     if isinstance(args.what, wire.Regular):
         raise NfsError(Status.BADTYPE)
     if type(args.what) not in _KINDS:
@@ -61,7 +62,8 @@ async def op_create(context: CompoundContext, args: wire.CreateArgs) -> wire.Cre
 
 
 async def op_remove(context: CompoundContext, args: Name) -> ChangeInfo:
-    directory, name = context.node, decode_name(args.name)
+    directory = context.node
+    name = decode_name(args.name)
     change_info = await ChangeInfoBuilder.of(directory)
     await directory.editor().remove(name)
     return await change_info.done()
@@ -76,7 +78,9 @@ async def op_rename(context: CompoundContext, args: wire.RenameArgs) -> wire.Ren
 
 
 async def op_link(context: CompoundContext, args: Name) -> ChangeInfo:
-    file, directory, name = context.saved_node, context.node, decode_name(args.name)
+    file = context.saved_node
+    directory = context.node
+    name = decode_name(args.name)
     change_info = await ChangeInfoBuilder.of(directory)
     await directory.editor().link(name, file)
     return await change_info.done()

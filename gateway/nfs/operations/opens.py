@@ -25,11 +25,9 @@ class _OpenOutcome:
 
 
 async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenResult:
-    state_manager, access, node = (
-        context.server.state_manager,
-        _share_access(args.access),
-        context.node,
-    )
+    state_manager = context.state_manager
+    access = _share_access(args.access)
+    node = context.node
     if args.deny & ~wire.SHARE_BOTH or (args.create and not isinstance(args.claim, wire.ClaimNull)):
         raise NfsError(Status.INVAL)
     context.grace.check(context.client, isinstance(args.claim, wire.ClaimPrevious))
@@ -51,13 +49,14 @@ async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenRes
 
 
 async def op_open_downgrade(context: CompoundContext, args: wire.OpenDowngradeArgs) -> StateId:
-    state, access = context.state(OpenState, args.stateid), _share_access(args.access)
-    context.current_stateid = await context.server.state_manager.downgrade(state, access, args.deny)
+    state = context.state(OpenState, args.stateid)
+    access = _share_access(args.access)
+    context.current_stateid = await context.state_manager.downgrade(state, access, args.deny)
     return context.current_stateid
 
 
 async def op_close(context: CompoundContext, args: wire.CloseArgs) -> StateId:
-    await context.server.state_manager.close(context.state(OpenState, args.stateid))
+    await context.state_manager.close(context.state(OpenState, args.stateid))
     context.current_stateid = None
     return INVALID_STATEID
 
@@ -66,7 +65,7 @@ async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire
     statuses: list[int] = []
     for stateid in args.stateids:
         try:
-            context.server.state_manager.states.find(context.client, stateid)
+            context.state_manager.states.find(context.client, stateid)
             statuses.append(Status.OK)
         except NfsError as error:
             statuses.append(error.status)
@@ -74,7 +73,8 @@ async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire
 
 
 async def op_free_stateid(context: CompoundContext, args: StateId) -> None:
-    states, stateid = context.server.state_manager.states, context.stateid(args)
+    states = context.state_manager.states
+    stateid = context.stateid(args)
     if context.client.revoked.pop(stateid.other, None):
         context.grace.mark_outdated(context.client)
         return
@@ -93,7 +93,7 @@ async def _open_by_claim(
     match args.claim:
         case wire.ClaimNull(name):
             # A file that another client is just creating is shared with nobody for a moment.
-            async with context.server.state_manager.file_mutexes[node.file_key, name]:
+            async with context.state_manager.file_mutexes[node.file_key, name]:
                 return await _claim_null(context, decode_name(name), args, access)
         case wire.ClaimFh():
             return _OpenOutcome(node, await _open_existing(context, node, access, args.deny))
@@ -109,9 +109,7 @@ async def _open_existing(
     context: CompoundContext, node: Node, access: int, deny: int, was_open: bool = False
 ) -> AuthorizedOpen:
     require_file(node.kind)
-    await context.server.state_manager.require_shareable(
-        context.client, node.file_key, access, deny
-    )
+    await context.state_manager.require_shareable(context.client, node.file_key, access, deny)
     return await node.open(access, deny, was_open)
 
 
@@ -158,7 +156,7 @@ async def _claim_null(
     if node is None:
         new = NewObject(Kind.FILE, attributes, verifier=verifier)
         try:
-            needed = access | WRITE * bool(attributes.size)
+            needed = access | WRITE if attributes.size else access
             node, authorized = await directory.editor().open_create(name, new, needed, args.deny)
         except FileError as error:
             if error.fault is not Fault.EXISTS or isinstance(how, wire.Guarded):
@@ -172,9 +170,10 @@ async def _claim_null(
             return _OpenOutcome(node, authorized, await change_info.done(), given.mask)
     # RFC 8881 18.16.3: of the attributes, a file that exists takes only a size of zero.
     truncates = attributes.size == 0 and not verifier
-    authorized = await _open_looked_up(context, node, access | WRITE * truncates, args.deny)
+    needed = access | WRITE if truncates else access
+    authorized = await _open_looked_up(context, node, needed, args.deny)
     await _set_initial_size(authorized, 0 if truncates else None, access)
-    mask = given.mask if verifier else bitmap_of(truncates << Attr.SIZE)
+    mask = given.mask if verifier else bitmap_of(1 << Attr.SIZE if truncates else 0)
     return _OpenOutcome(node, authorized, change_info.unchanged(), mask)
 
 

@@ -24,13 +24,15 @@ _RESULT_HEADER = 8
 
 
 async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
-    node, encoder = context.node, encoder_for(context, args.mask)
+    node = context.node
+    encoder = encoder_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
     # Clients ask for much, but most folders are small and need no place among the large replies.
     large_below = max(room - SMALL_REPLY, 0)
     items: list[bytes] = []
-    minor, lease = context.minor_version, context.server.state_manager.clients.lease_seconds
-    previous, by_name = None, context.wants_names
+    minor, lease = context.minor_version, context.lease_seconds
+    previous = None
+    by_name = context.wants_names
     async with aclosing(node.readdir(args.cookie, encoder.needs_acl)) as batches:
         async for batch in batches:
             if items:

@@ -21,7 +21,8 @@ async def op_exchange_id(
     if args.flags & ~known_flags:
         raise NfsError(Status.INVAL)
     agreed = state_protection.negotiate(context, args.protection)
-    server, origin = context.server, str(context.peer.address)
+    server = context.server
+    origin = str(context.peer.address)
     if not server.namespace.admits(context.peer, context.flavor):
         # No error of this operation says "access denied", so a stranger is told at the first
         # filehandle. Until then it can neither pose as a real client nor use up their places.
@@ -50,7 +51,7 @@ async def op_exchange_id(
 async def op_create_session(
     context: CompoundContext, args: wire.CreateSessionArgs
 ) -> wire.CreateSessionResult:
-    clients = context.server.state_manager.clients
+    clients = context.clients
     client = clients.client(args.client_id)
     state_protection.require_machine(context, client)
     if not client.is_confirmed:
@@ -62,7 +63,7 @@ async def op_create_session(
 
 
 async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire.SequenceResult:
-    session = context.server.state_manager.clients.session(args.session_id)
+    session = context.clients.session(args.session_id)
     if session.client.protection and context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
     slot = session.slot(args.slot)
@@ -77,14 +78,16 @@ async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire
         raise NfsError(Status.REP_TOO_BIG_TO_CACHE)
     is_retry = slot.is_retry(args.sequence, context.requester)
     session.bind(context.connection)
-    context.server.state_manager.clients.renew(session.client)
+    context.clients.renew(session.client)
     if is_retry and slot.reply:
         raise CachedReply(slot.reply)
     if is_retry:
         context.is_uncached_retry = True
     else:
         slot.begin(args.sequence, context.requester)
-        context.session, context.slot, context.must_cache = session, slot, args.cache_this
+        context.session = session
+        context.slot = slot
+        context.must_cache = args.cache_this
     highest = len(session.slots) - 1
     # No flag tells of lost locks, only their stateids do. Given ADMIN_STATE_REVOKED, Linux 6.12
     # recovers its opens without end, never frees the lock, and may go on writing without it.
@@ -98,7 +101,7 @@ async def op_bind_conn_to_session(
         raise NfsError(Status.NOT_ONLY_OP)
     if args.direction not in _DIRECTIONS:
         raise NfsError(Status.INVAL)
-    session = context.server.state_manager.clients.session(args.session_id)
+    session = context.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     session.bind(context.connection)
     return wire.BindConnToSession(args.session_id, _DIRECTIONS[args.direction], use_rdma=False)
@@ -112,17 +115,17 @@ async def op_backchannel_ctl(context: CompoundContext, args: wire.CallbackParms)
 
 
 async def op_destroy_session(context: CompoundContext, args: wire.DestroySessionArgs) -> None:
-    session = context.server.state_manager.clients.session(args.session_id)
+    session = context.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     if session is context.session and context.index != context.count - 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
-    context.server.state_manager.clients.destroy_session(session)
+    context.clients.destroy_session(session)
 
 
 async def op_destroy_clientid(context: CompoundContext, args: wire.DestroyClientIdArgs) -> None:
-    clients = context.server.state_manager.clients
+    clients = context.clients
     state_protection.require_machine(context, clients.client(args.client_id))
     clients.destroy_client(args.client_id)
 

@@ -50,7 +50,7 @@ def require_may_replace(context: CompoundContext, claimant: Client) -> None:
 
     So what Kerberos guards is taken from it only once its lease has run out as well.
     """
-    state_manager = context.server.state_manager
+    state_manager = context.state_manager
     previous = state_manager.clients.of_owner(*claimant.name)
     if (
         previous
@@ -72,7 +72,7 @@ def require_may_replace(context: CompoundContext, claimant: Client) -> None:
 def opened_node(context: CompoundContext, handle: bytes) -> Node | None:
     """The file as its opener saw it, if the client holds it open by this handle."""
     file = context.server.namespace.file_key_of(handle)
-    for state in context.server.state_manager.states.of_file(file, OpenState):
+    for state in context.state_manager.states.of_file(file, OpenState):
         if state.client is context.client and state.owner.handle == handle:
             return state.node
     return None

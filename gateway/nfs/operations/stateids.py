@@ -17,7 +17,8 @@ async def open_for_stateid(
     context: CompoundContext, node: Node, given: StateId, access: int
 ) -> AsyncIterator[AuthorizedOpen]:
     """The rights of the caller's own OPEN, or of any for its machine; else a fresh check."""
-    state_manager, stateid = context.server.state_manager, context.stateid(given)
+    state_manager = context.state_manager
+    stateid = context.stateid(given)
     require_file(node.kind)
     if stateid in (ANONYMOUS_STATEID, BYPASS_STATEID):
         if context.grace.in_grace:  # A reservation against this may yet be reclaimed.

@@ -39,7 +39,8 @@ def is_secinfo(context: CompoundContext) -> bool:
 
 def is_cleanup(context: CompoundContext) -> bool:
     """Whether all the rest gives up state, but for the GETATTR that Linux sends with a CLOSE."""
-    (reader, count), numbers = _rest(context), set()
+    (reader, count) = _rest(context)
+    numbers = set()
     try:
         for _ in range(count):
             numbers.add(number := reader.word())

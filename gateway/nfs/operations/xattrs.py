@@ -21,11 +21,9 @@ async def op_getxattr(context: CompoundContext, args: Name) -> wire.Value:
 
 
 async def op_listxattrs(context: CompoundContext, args: wire.ListArgs) -> wire.ListResult:
-    rest, names, room = (
-        sorted(await context.node.xattrs())[args.cookie :],
-        [],
-        args.maxcount - _EMPTY_LIST,
-    )
+    rest = sorted(await context.node.xattrs())[args.cookie :]
+    names = []
+    room = args.maxcount - _EMPTY_LIST
     for name in rest:
         room -= len(xdr.opaque(name))
         if room < 0:

@@ -97,7 +97,9 @@ class GracePeriod:
         if not (self._outdated or self._is_recording):
             return
         async with self._records_mutex:
-            outdated, self._outdated, self._is_recording = self._outdated, {}, True
+            outdated = self._outdated
+            self._outdated = {}
+            self._is_recording = True
             try:
                 due = {key: self._due(key, client) for key, client in outdated.items()}
                 await self._store(due, flush=True)

@@ -45,11 +45,14 @@ class Slot:
         return False
 
     def begin(self, sequence: int, principal: Hashable) -> None:
-        self.sequence, self.principal, self.reply = sequence, principal, None
+        self.sequence = sequence
+        self.principal = principal
+        self.reply = None
         self.is_used = self.is_busy = True
 
     def finish(self, reply: bytes | None) -> None:
-        self.reply, self.is_busy = reply, False
+        self.reply = reply
+        self.is_busy = False
 
 
 @dataclass(slots=True, eq=False)

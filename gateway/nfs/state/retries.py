@@ -28,7 +28,8 @@ class Retries:
         """Count a failure. True once the request has done nothing but fail for `patience`."""
         self._expire(now)
         tries = self._tries.pop(request, None) or _Tries(now, now)
-        tries.last, tries.count = now, tries.count + 1
+        tries.last = now
+        tries.count = tries.count + 1
         if tries.count >= _LEAST_TRIES and now - tries.first >= patience:
             return True
         # One for which there is no room gets its turn when others have ended.

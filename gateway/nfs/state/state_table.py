@@ -136,7 +136,9 @@ class StateTable:
     def held_state(
         self, instance: ServerInstance, file: bytes, besides: LockState | None = None
     ) -> HeldState:
-        access, deny, locks = 0, 0, set[Range]()
+        access = 0
+        deny = 0
+        locks = set[Range]()
         for state in self.of_file(file, OpenState):
             if state.client.instance is instance:
                 access, deny = access | state.access, deny | state.deny
@@ -151,7 +153,8 @@ class StateTable:
 
     def require_room_to_hold(self, state: LockState, ranges: list[Range]) -> None:
         """Holding no more than before is always allowed."""
-        client, more = state.client, max(len(ranges), 1) - state.weight
+        client = state.client
+        more = max(len(ranges), 1) - state.weight
         _require_present(client)
         if more <= 0:
             return

@@ -23,7 +23,8 @@ class IdMap:
     config: IdentityConfig
 
     def ids(self, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
-        found, left = dict[Sid, int](), list(accounts)
+        found = dict[Sid, int]()
+        left = list(accounts)
         for backend in self.backends:
             if left := [account for account in left if account.sid not in found]:
                 found |= backend.ids(self.lookup, left)

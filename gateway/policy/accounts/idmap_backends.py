@@ -68,7 +68,8 @@ class Sssd:
 @functools.lru_cache(maxsize=16)
 def _slices(domain: Sid, span: range, size: int) -> list[int]:
     """The first id for each run of `size` RIDs."""
-    count, taken = len(span) // size, list[int]()
+    count = len(span) // size
+    taken = list[int]()
     for index in range(min(_SSSD_SLICES, count)):
         name = f"{domain}-{index * size}" if index else domain
         number = mmh3.hash(name, _SSSD_SEED, signed=False) % count

@@ -25,7 +25,8 @@ def account_of(idmap: IdMap, user: KerberosUser) -> Sid | None:
     account = user.account_name or name
     if account.endswith("$") or _NOT_IN_A_PERSONS_NAME.intersection(name) or not name.isprintable():
         return None
-    lookup, domain = idmap.lookup, _domain_of(idmap, realm, user.is_of_own_realm)
+    lookup = idmap.lookup
+    domain = _domain_of(idmap, realm, user.is_of_own_realm)
     if domain is None:
         return None
     is_homes_realm = realm.casefold() == lookup.home.dns_name.casefold()
@@ -41,7 +42,8 @@ def account_of(idmap: IdMap, user: KerberosUser) -> Sid | None:
 
 
 def _domain_of(idmap: IdMap, realm: str, is_own: bool) -> Domain | None:
-    lookup, named = idmap.lookup, idmap.config.realms.get(realm)
+    lookup = idmap.lookup
+    named = idmap.config.realms.get(realm)
     if named is None and is_own:
         return lookup.home
     for domain in (lookup.home, lookup.local):

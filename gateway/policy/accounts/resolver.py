@@ -76,7 +76,8 @@ class AccountResolver:
                 self.close()
                 self._directory = home, directory
             shows_unix_ids = bool(lsa.by_sid([member(UNIX_USERS, 0)]))
-            samr, directory = Samr(pipes, local.sid), self._directory[1]
+            samr = Samr(pipes, local.sid)
+            directory = self._directory[1]
             lookup = AccountLookup(lsa, samr, local, home, directory, shows_unix_ids)
             self._idmap = pipes, IdMap(lookup, self._backends, self._config)
         return self._idmap[1]

@@ -68,7 +68,10 @@ def _user_token(
         own_groups = None if rid is None else lookup.samr.groups_of(rid)
         if own_groups is None:
             return ANONYMOUS
-        user_sids, groups, primary, names = [account.sid], own_groups, None, [account.name]
+        user_sids = [account.sid]
+        groups = own_groups
+        primary = None
+        names = [account.name]
     # The uid that Samba runs the account as, whichever one NFS clients know it by.
     on_server = OnServer().ids(lookup, [account]).get(account.sid)
     if on_server is not None:
@@ -100,7 +103,8 @@ def _deny_only(idmap: IdMap, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
 
 def _with_history(idmap: IdMap, directory: Directory, sids: Iterable[Sid]) -> list[Sid]:
     """Samba's controllers store SID history but put none into a token, so it opens nothing."""
-    sids, counts = list(sids), idmap.config.sid_history
+    sids = list(sids)
+    counts = idmap.config.sid_history
     if not counts or (counts == "auto" and directory.is_samba()):
         return sids
     return sids + [old for former in directory.former_sids(sids).values() for old in former]

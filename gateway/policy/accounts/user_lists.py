@@ -14,7 +14,8 @@ RESTRICTING = ("invalid_users", "read_list")
 
 def resolve(idmap: IdMap, export: ExportConfig) -> tuple[UserLists, set[str]]:
     """Also returns what the administrator should be told."""
-    lists, warnings = dict[str, frozenset[Sid]](), set[str]()
+    lists = dict[str, frozenset[Sid]]()
+    warnings = set[str]()
     for key in USER_LISTS:
         found = members(idmap, key, getattr(export, key))
         lists[key] = frozenset[Sid]().union(*found.values())
@@ -39,7 +40,8 @@ def members(idmap: IdMap, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]
 
 def remedy(idmap: IdMap, text: str) -> str:
     """For a name that matches nobody."""
-    name, home = text.removeprefix("@"), idmap.lookup.home.name
+    name = text.removeprefix("@")
+    home = idmap.lookup.home.name
     for spelling in (f"@{name}", f"{home}\\{name}", f"@{home}\\{name}"):
         if _sids(idmap.lookup, spelling, restricts=False):
             return f"write {'the group' if spelling.startswith('@') else 'it'} as {spelling}"

@@ -99,7 +99,9 @@ class PolicyCache:
         self, user_token: UserToken, securities: Iterable[FileSecurity], scope: Scope
     ) -> dict[FileSecurity, Decision]:
         """`scope` is that of the folder that holds the subjects."""
-        found, batches, size = {}, list[list[FileSecurity]](), _BATCH_BYTES
+        found = {}
+        batches = list[list[FileSecurity]]()
+        size = _BATCH_BYTES
         for security in set(securities):
             if known := self._decisions.get((user_token, security, scope)):
                 found[security] = known

@@ -82,7 +82,9 @@ class PolicyClient:
                 self.failure = "it is silent"
             finally:
                 stream.cancel()
-                self._caches, self._outages, self._last_heartbeat = {}, {}, None
+                self._caches = {}
+                self._outages = {}
+                self._last_heartbeat = None
             if self.heard.is_set():
                 log.warning("the policy service does not answer; granting nothing until it does")
                 self.heard.clear()
@@ -90,10 +92,13 @@ class PolicyClient:
 
     def _take(self, heartbeat: pb.WatchResponse) -> None:
         states = {message.export: messages.state_from(message) for message in heartbeat.exports}
-        caches, self._outages, self.mismatch = {}, {}, ""
+        caches = {}
+        self._outages = {}
+        self.mismatch = ""
         self._last_heartbeat = heartbeat
         for export, fingerprint in self._fingerprints.items():
-            state, known = states.get(export), self._caches.get(export)
+            state = states.get(export)
+            known = self._caches.get(export)
             if state is None or state.fingerprint != fingerprint:
                 self.mismatch = f"the policy service has no export {export} of {fingerprint}"
                 self._outages[export] = self.mismatch
@@ -114,7 +119,8 @@ class PolicyClient:
 @contextlib.asynccontextmanager
 async def connect_policy(config: Config) -> AsyncIterator[PolicyClient]:
     async with open_channel(config.policy_address, config.policy.tls) as channel:
-        client, follower = PolicyClient(channel, config.export), BackgroundTasks()
+        client = PolicyClient(channel, config.export)
+        follower = BackgroundTasks()
         follower.start(client.follow())
         try:
             with contextlib.suppress(TimeoutError):

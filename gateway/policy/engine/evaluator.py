@@ -80,7 +80,8 @@ class Evaluator:
         self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
 
     def evaluate(self, security: FileSecurity) -> Evaluation:
-        is_directory, token = security.is_directory, self.user_token.sids
+        is_directory = security.is_directory
+        token = self.user_token.sids
         is_offline = security.attributes & dos.OFFLINE and not is_directory
         denied_by = self._denies_recall if is_offline else None
         if not self._by_share:

@@ -117,7 +117,9 @@ class Scopes:
     def at(self, components: PathComponents) -> Scope:
         if not self._by_path:
             return self.plain
-        path, certain, doubtful = self._export, list[Rule](), list[Rule]()
+        path = self._export
+        certain = list[Rule]()
+        doubtful = list[Rule]()
         for name, file_id in components:
             path += f"/{name}" if name else ""
             for rule in self._by_path.get(path, ()):

@@ -133,7 +133,7 @@ class ExportState:
 
 def export_fingerprint(export: ExportConfig) -> str:
     options = {key: ",".join(sorted(getattr(export, key))) for key in (*USER_LISTS, "hide")}
-    options["read_only"] = "true" * export.is_read_only
-    options["offline"] = "deny" * (export.offline == "deny")
+    options["read_only"] = "true" if export.is_read_only else ""
+    options["offline"] = "deny" if export.offline == "deny" else ""
     words = (f"{key}={value}" for key, value in options.items() if value)
     return " ".join((str(export.share), export.acl, *words))

@@ -52,7 +52,8 @@ _MIN_SHARE_INFO_SECONDS = 10
 class ExportPolicy:
     def __init__(self, plan: Plan, export: ExportConfig, rules_outage: Callable[[], str]) -> None:
         """`rules_outage` says why the rules may be out of date, if they may."""
-        config, credentials = plan.config, plan.credentials[export.path]
+        config = plan.config
+        credentials = plan.credentials[export.path]
         self._rules_outage = rules_outage
         self.path = export.path
         self.max_age = config.cache.max_age_seconds
@@ -192,7 +193,8 @@ class ExportPolicy:
         return self._share_info if time.monotonic() < self._share_info_expires else None
 
     async def _refresh(self) -> None:
-        asked_at, name = time.monotonic(), self.config.share.name
+        asked_at = time.monotonic()
+        name = self.config.share.name
         # The ABE flag comes only in the reply to a TREE_CONNECT.
         tree = await (await self._connector.tree()).sibling(name)
         try:

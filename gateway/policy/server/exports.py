@@ -47,7 +47,8 @@ class ExportPolicies:
 
         try:
             for export in plan.config.export:
-                credentials, one = plan.credentials[export.path], self._current.get(export.path)
+                credentials = plan.credentials[export.path]
+                one = self._current.get(export.path)
                 basis = export_fingerprint(export), export.encrypt, credentials, plan.id_table
                 if not (one and one.basis == basis):
                     export_policy = ExportPolicy(plan, export, self._rules_outage)

@@ -49,7 +49,8 @@ class Samr:
             if error.get_error_code() == _NO_SUCH_USER:
                 return None
             raise
-        handle, level = user["UserHandle"], samr.USER_INFORMATION_CLASS.UserAllInformation
+        handle = user["UserHandle"]
+        level = samr.USER_INFORMATION_CLASS.UserAllInformation
         account = samr.hSamrQueryInformationUser2(self._rpc, handle, level)["Buffer"]["All"]
         groups = samr.hSamrGetGroupsForUser(self._rpc, handle)["Groups"]["Groups"]
         samr.hSamrCloseHandle(self._rpc, handle)
@@ -64,7 +65,8 @@ class Samr:
     def users(self) -> list[str]:
         """The names of the server's own user accounts, disabled ones included."""
         names: list[str] = []
-        position, status = 0, _MORE_ENTRIES
+        position = 0
+        status = _MORE_ENTRIES
         while status == _MORE_ENTRIES:
             try:
                 reply = samr.hSamrEnumerateUsersInDomain(
@@ -81,7 +83,8 @@ class Samr:
 
     def aliases_of(self, sids: Iterable[Sid]) -> set[Sid]:
         """The local and then the built-in groups that hold any of these SIDs."""
-        held, aliases = set(sids), set[Sid]()
+        held = set(sids)
+        aliases = set[Sid]()
         for domain, handle in self._handles.items():
             array = samr.SAMPR_PSID_ARRAY()
             for sid in sorted(held | aliases):

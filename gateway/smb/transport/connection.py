@@ -142,7 +142,9 @@ class Connection(FramedProtocol):
         waiting = _PendingCompound(
             self._loop.create_future(), chain, {}, self.encrypting, on_accepted
         )
-        flags, last, total = header.SIGNED if signer else 0, len(chain) - 1, 0
+        flags = header.SIGNED if signer else 0
+        last = len(chain) - 1
+        total = 0
         extra_credits = 256 if self._credits < _WANTED_CREDITS else 0
         parts: list[bytes | bytearray | memoryview] = []
         for index, request in enumerate(chain):
@@ -150,7 +152,8 @@ class Connection(FramedProtocol):
             self._next_id += charge
             self._credits -= charge
             self._pending[message_id] = waiting, index
-            size, following = HEADER.size + len(request.body) + len(data), 0
+            size = HEADER.size + len(request.body) + len(data)
+            following = 0
             message = bytearray(HEADER.size) + request.body
             if index != last:
                 following = size + -size % 8
@@ -165,12 +168,15 @@ class Connection(FramedProtocol):
             if signer:
                 signer.sign(message, message_id, data)
             parts.append(message)
-            flags, total, extra_credits = flags | header.RELATED, total + (following or size), 0
+            flags = flags | header.RELATED
+            total = total + (following or size)
+            extra_credits = 0
         if self.signer is None:
             self.last_sent = b"".join(parts)
         if self.encrypting and self.sealer:
             data = self.sealer.seal(b"".join((*parts, data)))
-            parts, total = [], len(data)
+            parts = []
+            total = len(data)
         head = b"".join((total.to_bytes(4), *parts))
         self._transport.writelines((head, data) if data else (head,))
         return waiting.done

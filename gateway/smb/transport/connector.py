@@ -65,12 +65,15 @@ class TreeConnector:
 
     def redirect(self, target: Target) -> None:
         """For every later connection. The present one is kept wherever that is safe."""
-        before, self.target = self.target, target
+        before = self.target
+        self.target = target
         if target != before:
             self._retry_at = 0.0
         if not (tree := self._tree):
             return
-        connection, old, new = tree.connection, tree.session.credentials, target.credentials
+        connection = tree.connection
+        old = tree.session.credentials
+        new = target.credentials
         if target.server != before.server or (target.encrypt and not connection.sealer):
             connection.close()
         elif target.encrypt:

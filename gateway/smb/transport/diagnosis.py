@@ -25,7 +25,8 @@ _DOMAIN_FAULTS = (
 
 
 def diagnose(target: Target, error: SmbError) -> SetupError:
-    server, account = target.server, target.credentials.account
+    server = target.server
+    account = target.credentials.account
     status = error.status if isinstance(error, StatusError) else None
     if isinstance(error, NoTicketError):
         return (OutageError if isinstance(error.__cause__, NoKdcError) else SetupError)(*error.args)

@@ -60,7 +60,8 @@ class Session:
                 return done + replies
             # An unlock still works in an expired session, and must not be repeated.
             count = [reply.status for reply in replies].index(_EXPIRED)
-            done, chain = done + replies[:count], chain[count:]
+            done = done + replies[:count]
+            chain = chain[count:]
             if count and chain[0].body.count(PREVIOUS):  # Its handle came from the part before.
                 break
             if renewals == self._renewals:

@@ -116,7 +116,8 @@ def parse_file_info(data: memoryview) -> FileInfo:
 def parse_listing(data: memoryview) -> Iterator[ListedEntry]:
     for record in records(data):
         attributes, length, tag, file_id = unpack(_LISTED, record)
-        name, file_id = _name(record, _LISTED.size, length), file_id % _NO_FILE_ID
+        name = _name(record, _LISTED.size, length)
+        file_id = file_id % _NO_FILE_ID
         if attributes & dos.REPARSE_POINT and tag == _REPARSE_TAG_DFS:
             created, accessed, modified, changed = map(unix_time, unpack(_LISTED_TIMES, record))
             attributes |= dos.DIRECTORY

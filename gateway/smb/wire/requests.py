@@ -78,11 +78,15 @@ def _create(
     options: int,
     lease: bytes = b"",
 ) -> Request:
-    name, offset = encode_name(path), HEADER.size + _CREATE.size
-    buffer, level, lease_offset = name or b"\0", 0, 0
+    name = encode_name(path)
+    offset = HEADER.size + _CREATE.size
+    buffer = name or b"\0"
+    level = 0
+    lease_offset = 0
     if lease:
         buffer = pad8(buffer)
-        level, lease_offset = leases.OPLOCK_LEVEL, offset + len(buffer)
+        level = leases.OPLOCK_LEVEL
+        lease_offset = offset + len(buffer)
     body = _CREATE.pack(
         57, level, _IMPERSONATION, access, attributes, share, disposition, options,
         offset, len(name), lease_offset, len(lease),

@@ -45,11 +45,11 @@ def security(handle: Handle, descriptor: Descriptor) -> Request:
     """Sets the parts that the descriptor has."""
     if descriptor.control & DACL_AUTO_INHERITED:  # The server keeps it only with this one.
         descriptor = replace(descriptor, control=descriptor.control | _AUTO_INHERIT_REQUESTED)
-    parts = (
-        _OWNER * bool(descriptor.owner)
-        | _GROUP * bool(descriptor.group)
-        | _DACL * bool(descriptor.control & DACL_PRESENT)
-    )
+    parts = _DACL if descriptor.control & DACL_PRESENT else 0
+    if descriptor.owner:
+        parts |= _OWNER
+    if descriptor.group:
+        parts |= _GROUP
     return set_info(handle, 0, descriptor.pack(), InfoType.SECURITY, parts)
 
 

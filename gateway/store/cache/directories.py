@@ -94,7 +94,8 @@ class DirectoryCache:
 
     async def release(self, path: str, below: bool) -> None:
         """Close the handles that are kept on a directory, and perhaps those below it."""
-        watches, cached = set(self._watches.values()), self._directories.get(path)
+        watches = set(self._watches.values())
+        cached = self._directories.get(path)
         if below or (self._one_watch and cached in self._watches):
             self.drop_tree(path)
         elif cached:
@@ -192,7 +193,8 @@ class DirectoryCache:
         is_known = name in cached.entries or name in cached.reported
         if is_known or action == NotifyAction.ADDED or not self._one_watch:
             return {smb_name}
-        wanted, listed = smb_name.upper(), map(names.to_smb, cached.entries)
+        wanted = smb_name.upper()
+        listed = map(names.to_smb, cached.entries)
         found = {one for one in listed if one.upper() == wanted}
         return found if found and action != NotifyAction.RENAMED_TO else {smb_name, *found}
 
@@ -220,6 +222,7 @@ class DirectoryCache:
 
     def _expire_in_parent(self, cached: CachedDirectory) -> None:
         directory, _, smb_name = cached.path.rpartition("\\")
-        parent, name = self._directories.get(directory), names.from_smb(smb_name)
+        parent = self._directories.get(directory)
+        name = names.from_smb(smb_name)
         if parent and name:
             parent.expire(name)

@@ -140,7 +140,8 @@ class CachedDirectory:
 
     def invalidate(self) -> None:
         """Anything may have changed."""
-        self._trusted_from, self._complete_until = time.monotonic(), 0.0
+        self._trusted_from = time.monotonic()
+        self._complete_until = 0.0
         self.reported.clear()
         self._displaced.clear()
         self._unclaimed.clear()

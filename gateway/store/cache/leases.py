@@ -161,7 +161,8 @@ class DirectoryLeases:
 
     async def _open(self, tree: Tree, path: str) -> tuple[SmbOpen, asyncio.Future[int]] | None:
         """The handle, and the state that its lease will be broken to."""
-        key, options = secrets.token_bytes(16), requests.BACKUP_INTENT | requests.DIRECTORY_FILE
+        key = secrets.token_bytes(16)
+        options = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
         broken = tree.connection.lease_break(key)
         with suppress(SmbError):
             (reply,) = await tree.call(
@@ -171,7 +172,8 @@ class DirectoryLeases:
             if leases.granted_state(reply) & leases.HANDLE_CACHING:
                 return opened, broken
             await opened.close()
-            self._refusing, target = tree, self._connector.target
+            self._refusing = tree
+            target = self._connector.target
             _warnings.warn(
                 f"{target.server} grants no directory lease on {target.share!r}, so its folders "
                 "are not watched and listings are slow; turn on `oplocks` and `level2 oplocks` "

@@ -69,7 +69,8 @@ def may_be_alias(smb_name: str) -> bool:
 def matcher(path: str, or_below: bool) -> Callable[[str], bool]:
     """Tells whether the server may have taken this SMB path for another, or for a folder above."""
     parts = ("[^\\\\]+" if may_be_alias(part) else re.escape(part) for part in path.split("\\"))
-    pattern = re.compile("\\\\".join(parts) + r"(\\.*)?" * or_below, re.IGNORECASE | re.DOTALL)
+    below = r"(\\.*)?" if or_below else ""
+    pattern = re.compile("\\\\".join(parts) + below, re.IGNORECASE | re.DOTALL)
     return lambda other: bool(pattern.fullmatch(other))
 
 

@@ -100,7 +100,8 @@ def update(record: FileRecord, seen: Observation) -> None:
     room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
     record.places = (seen.place, *others[:room])
     record.created, record.modified = seen.info.created, seen.info.modified
-    record.size, record.removed_from = seen.info.size, None
+    record.size = seen.info.size
+    record.removed_from = None
 
 
 def new_record(old: FileRecord | None, seen: Observation) -> FileRecord:
@@ -129,5 +130,6 @@ def refresh_from_row(record: FileRecord, stored: FileRecord, has_unsaved_removal
     is_news = has_unsaved_removal and record.removed_from in stored.places
     own_report = record.removed_from if is_news else None
     record.created, record.modified, record.size = stored.created, stored.modified, stored.size
-    record.places, record.removed_from = stored.places, stored.removed_from or own_report
+    record.places = stored.places
+    record.removed_from = stored.removed_from or own_report
     record.nfs_metadata, record.seen_at = stored.nfs_metadata, max(record.seen_at, stored.seen_at)

@@ -100,7 +100,9 @@ class FileTable:
 
     async def refresh(self, records: Sequence[FileRecord]) -> None:
         """Take what other gateways have stored of them."""
-        for start in range(0, len(records) * self._database.is_shared, _BATCH):
+        if not self._database.is_shared:
+            return
+        for start in range(0, len(records), _BATCH):
             async with self._rows_mutex:
                 await self._load({record.file_id for record in records[start : start + _BATCH]})
 

@@ -112,7 +112,8 @@ class DirectoryReader:
         self, directory: ResolvedPath, name: str, inspection: InfoAndDescriptor, asked_at: float
     ) -> Entry | None:
         """Take in what was learnt by opening a path, if that led into this directory."""
-        old, info = (await self._cache.of(directory)).entries.get(name), inspection.info
+        old = (await self._cache.of(directory)).entries.get(name)
+        info = inspection.info
         is_known = old and (old.info.file_id, old.info.created) == (info.file_id, info.created)
         if not is_known and await self._scanner.file_id(directory, name) != info.file_id:
             return None
@@ -208,7 +209,9 @@ class DirectoryReader:
             )
             for name, seen in present.items()
         ]
-        entries, unsaved, versions = {}, [], self._table.versions
+        entries = {}
+        unsaved = []
+        versions = self._table.versions
         records = await self._table.identify(observations)
         for (name, seen), observation, record in zip(
             present.items(), observations, records, strict=True
@@ -238,7 +241,8 @@ def _unchanged_record(
     cached: CachedDirectory, name: str, seen: InfoAndDescriptor
 ) -> FileRecord | None:
     """Notifications can be late, so their silence does not outweigh a new birth with a new ACL."""
-    old, info = cached.entries.get(name), seen.info
+    old = cached.entries.get(name)
+    info = seen.info
     is_reborn = old and not info.is_directory and old.record.created != info.created
     if old and is_reborn and old.security.raw_descriptor != seen.descriptor:
         return None

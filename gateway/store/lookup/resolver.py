@@ -124,7 +124,8 @@ class PathResolver:
         """Look outwards from where it last was, unless it has been missing since the last look."""
         if self._not_found.get(record.number, -1.0) >= record.seen_at:
             return None
-        started_at, tried = time.monotonic(), None
+        started_at = time.monotonic()
+        tried = None
         for _ in range(_SEARCHES):  # Whatever it has found may be renamed before it is reached.
             last = await self._directory(record.places[0].parent, depth) if record.places else None
             starts = list((last or await self.root()).up_to_root())
@@ -161,7 +162,9 @@ class PathResolver:
         return resolved
 
     async def _read_root(self) -> ResolvedPath:
-        asked_at, securities, reads = time.monotonic(), [], self._root_reads
+        asked_at = time.monotonic()
+        securities = []
+        reads = self._root_reads
         for path in self._paths:
             async with self._leases.above(path):
                 with translated(path):

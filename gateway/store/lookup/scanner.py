@@ -81,7 +81,9 @@ class DirectoryScanner:
         self, directory: ResolvedPath, cached: CachedDirectory, name: str, seen: InfoAndDescriptor
     ) -> special_files.SpecialFile:
         """Read what the file holds, unless it is known not to have changed."""
-        old, info, known = cached.entries.get(name), seen.info, special_files.PLAIN
+        old = cached.entries.get(name)
+        info = seen.info
+        known = special_files.PLAIN
         if old and (old.info.file_id, old.info.size) == (info.file_id, info.size):
             known = special_files.SpecialFile(old.record.kind, old.target)
             if old.info.modified == info.modified and name not in cached.reported:
@@ -121,7 +123,8 @@ class DirectoryScanner:
         A file under a batch oplock makes Samba 4.17 garble such a compound's reply, which costs
         the connection. That is why these connections carry nothing else.
         """
-        size, results = _NAMES_IN_A_COMPOUND, dict[str, NameResult]()
+        size = _NAMES_IN_A_COMPOUND
+        results = dict[str, NameResult]()
         groups = (listed[start : start + size] for start in range(0, len(listed), size))
 
         async def work_on(connector: TreeConnector) -> None:

@@ -36,7 +36,8 @@ class Searcher:
             missed_at, missed_from, met = self._miss
             if asked_at < missed_at and starts == missed_from and file_id not in met:
                 return None
-            started_at, met = time.monotonic(), set()
+            started_at = time.monotonic()
+            met = set()
             async with aclosing(self._walk(starts)) as walk:
                 async for (index, steps), batch in walk:
                     for item in batch:

@@ -69,6 +69,7 @@ def require_same(directory: ResolvedPath, seen: InfoAndDescriptor) -> None:
 
 def _opening(directory: ResolvedPath) -> Request:
     access = rights.LIST | rights.READ_ATTRIBUTES
-    access |= rights.READ_CONTROL * bool(directory.entry.security.raw_descriptor)
+    if directory.entry.security.raw_descriptor:
+        access |= rights.READ_CONTROL
     options = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
     return requests.open_existing(directory.path, access, options)

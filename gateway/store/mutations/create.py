@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 
 from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, IdAndCreationTime
 from gateway.database.records import Kind, NfsMetadata
 from gateway.smb import files
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
@@ -37,7 +37,7 @@ class NewFile:
 
 async def begin_create(
     tree: Tree, directory: ResolvedPath, name: str, new: NewFile
-) -> tuple[SmbOpen, tuple[int, int]]:
+) -> tuple[SmbOpen, IdAndCreationTime]:
     """The file is doomed until it is finished, so even a lost connection leaves nothing.
 
     Pinning the folder would stand in SMB users' way, so a second request follows at once and asks
@@ -72,7 +72,7 @@ async def begin_create(
     except BaseException:
         await _abandon(opened)
         raise
-    return opened, (made, new.basic_info.created or born.created)
+    return opened, IdAndCreationTime(made, new.basic_info.created or born.created)
 
 
 async def _abandon(opened: SmbOpen) -> None:

@@ -49,9 +49,9 @@ class MetadataEditor:
         basic_info: BasicInfo = NO_BASIC_INFO,
     ) -> None:
         """CHANGED, unless the descriptor and DOS bits that it replaces are those in `resolved`."""
-        access = rights.WRITE_ATTRIBUTES | (rights.WRITE_DAC | rights.WRITE_OWNER) * bool(
-            descriptor
-        )
+        access = rights.WRITE_ATTRIBUTES
+        if descriptor:
+            access |= rights.WRITE_DAC | rights.WRITE_OWNER
         if basic_info.modified is not None:  # A later flush would move the time again.
             with suppress(FileError):  # The verifier tells the writer.
                 await self._open_files.commit(resolved.record)

@@ -49,7 +49,8 @@ class NameEditor:
 
     async def create(self, directory: ResolvedPath, name: str, new: NewFile) -> ResolvedPath:
         path_limits.check_new(directory, name)
-        path, content = names.join(directory.path, name), new.special.content
+        path = names.join(directory.path, name)
+        content = new.special.content
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
         async with self._path_locks.for_change([directory]):
             await self._handles.verify(directory)
@@ -115,7 +116,8 @@ class NameEditor:
     ) -> None:
         assert resolved.parent
         path_limits.check_new(directory, name)
-        path, moved = names.join(directory.path, name), [resolved, *filter(None, [replaced])]
+        path = names.join(directory.path, name)
+        moved = [resolved, *filter(None, [replaced])]
         async with self._with_paths_fixed([resolved.parent, directory], moved):
             for one in moved:
                 await self._prepare_removal(one)
@@ -147,7 +149,8 @@ class NameEditor:
     async def link(self, resolved: ResolvedPath, directory: ResolvedPath, name: str) -> None:
         assert resolved.parent
         path_limits.check_new(directory, name)
-        path, access = names.join(directory.path, name), rights.WRITE_ATTRIBUTES | rights.DELETE
+        path = names.join(directory.path, name)
+        access = rights.WRITE_ATTRIBUTES | rights.DELETE
         async with self._with_paths_fixed([resolved.parent, directory], [resolved]):
             try:
                 async with self._opened_for_name_change(resolved, access) as (opened, _):
@@ -227,7 +230,8 @@ class NameEditor:
     ) -> bool:
         """Move it aside, to be deleted at its last close. `replacement` then takes its name."""
         assert resolved.parent
-        name, own_name = silly_name(resolved.entry.name), resolved.entry.name
+        name = silly_name(resolved.entry.name)
+        own_name = resolved.entry.name
         async with self._opened_for_name_change(resolved) as (opened, seen):
             if resolved.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.call_checked(set_info.delete_on_close(opened.handle))

@@ -36,7 +36,8 @@ _GONE = (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.NO_SUCH_FILE)
 def silly_name(name: str) -> str:
     suffix = PurePosixPath(name).suffix
     suffix = suffix if len(suffix) <= _MAX_SUFFIX else ""
-    stem, ending = name.removesuffix(suffix), f" (deleted {secrets.token_hex(4)}){suffix}"
+    stem = name.removesuffix(suffix)
+    ending = f" (deleted {secrets.token_hex(4)}){suffix}"
     while len(names.to_smb(stem + ending).encode()) > names.MAX_NAME:
         stem = stem[:-1]
     return stem + ending

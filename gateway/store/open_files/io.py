@@ -11,7 +11,7 @@ from gateway.smb.files import SmbOpen
 from gateway.smb.status import NtStatus
 from gateway.smb.wire import fsctl, requests, set_info
 from gateway.store.open_files import sizes
-from gateway.store.open_files.open_file import OpenFile
+from gateway.store.open_files.open_file import OpenFile, Written
 from gateway.store.open_files.table import OpenFiles
 
 # A write this far beyond the end means a hole, and not just writes that overtook each other.
@@ -36,7 +36,7 @@ class FileIo:
                 file.size = await self._size(opened)
         return data, offset + count >= file.size
 
-    async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
+    async def write(self, offset: int, data: memoryview, stable: bool) -> Written:
         """Returns the count, whether the data was flushed, and the write verifier."""
         written = 0
         async with self._writing(offset, offset + len(data), changes=bool(data)) as opened:
@@ -59,7 +59,7 @@ class FileIo:
                     raise UnavailableError(
                         "a write may have been lost before it was flushed", is_outage=False
                     )
-        return written, stable, verifier
+        return Written(written, stable, verifier)
 
     async def resize(self, size: int) -> None:
         file = self._file
@@ -105,7 +105,8 @@ class FileIo:
         async with self._open_files.handle(self._file) as opened:
             info = (await opened.inspect()).info
             size = self._file.size if self._file.is_truncated else info.size
-            end, ranges = min(end, size), None
+            end = min(end, size)
+            ranges = None
             if start < end and info.attributes & dos.SPARSE:
                 (reply,) = await opened.call(
                     fsctl.query_allocated_ranges(opened.handle, start, end)
@@ -184,7 +185,8 @@ class FileIo:
 
     async def _resize_replaced(self, opened: SmbOpen, size: int) -> None:
         """Samba sets no size on a file that another has replaced, but still writes to it."""
-        file, info = self._file, (await opened.inspect()).info
+        file = self._file
+        info = (await opened.inspect()).info
         if size < info.size and info.links:
             raise FileError(Fault.IO, "the server cannot truncate a file that has lost its name")
         lifted = file.locks.blocking_writes(0, max(size, info.size))
@@ -205,7 +207,8 @@ class FileIo:
 
         A change of size needs no range: locks do not stop it.
         """
-        file, locks = self._file, self._file.locks
+        file = self._file
+        locks = self._file.locks
         makes_hole = not exclusive and start - file.size >= _HOLE
         exclusive = exclusive or bool(locks.blocking_writes(start, end))
         async with self._open_files.handle(file, exclusive) as opened:

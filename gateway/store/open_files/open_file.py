@@ -32,11 +32,23 @@ class OpenReference:
     deny: int
 
 
+class Written(NamedTuple):
+    """The outcome of a write."""
+
+    size: int
+    is_flushed: bool
+    verifier: bytes
+
+
 class OpenMode(NamedTuple):
     """How an SMB handle is opened. It can always read, as clients do even to write."""
 
     writes: bool = False
     deny: int = 0
+
+    @property
+    def access(self) -> int:
+        return READ | WRITE if self.writes else READ
 
     @property
     def rights(self) -> int:
@@ -50,7 +62,7 @@ class OpenMode(NamedTuple):
         return self.writes >= other.writes and not other.deny & ~self.deny
 
     def excludes(self, other: "OpenMode") -> bool:
-        return any(a.deny & (READ | WRITE * b.writes) for a, b in ((self, other), (other, self)))
+        return bool(self.deny & other.access or other.deny & self.access)
 
 
 class OpenFile:
@@ -81,7 +93,8 @@ class OpenFile:
     def as_shown(self, info: FileInfo, security: FileSecurity | None, asked_at: float) -> FileInfo:
         """Take in what the server said. None: it has withheld the descriptor."""
         if security and not self.unlinked_changes:
-            self.security, self.attributes = security, info.attributes
+            self.security = security
+            self.attributes = info.attributes
         self.time.observe(info, asked_at)
         size = self.size if self.is_truncated else info.size
         kept = {"attributes": self.attributes, "size": size, **self.unlinked_changes}

@@ -219,7 +219,9 @@ class OpenFiles:
 
     async def _reopen(self, file: OpenFile, resolved: ResolvedPath) -> Entry | None:
         """Give the file the handle that its uses need. None if it had that already."""
-        old, before, wanted = file.opened if file.has_handle else None, file.mode, file.wanted_mode
+        old = file.opened if file.has_handle else None
+        before = file.mode
+        wanted = file.wanted_mode
         if old is None:
             self._handle_lost(file)
             file.opened, entry = await self._open(file, resolved, wanted)

@@ -22,11 +22,15 @@ class WriteTime:
         self._asked_at = 0.0
 
     def wrote(self) -> None:
-        self.own, self.was_shown, self.is_written = time.time_ns() // 100 * 100, False, True
+        self.own = time.time_ns() // 100 * 100
+        self.was_shown = False
+        self.is_written = True
 
     def set(self, modified: int) -> None:
         """A user's own choice, which must outlast the close."""
-        self.own, self.was_shown, self._was_set = modified, True, True
+        self.own = modified
+        self.was_shown = True
+        self._was_set = True
 
     def moved_by_gateway(self, info: FileInfo) -> None:
         self._server_time, self._asked_at = info.modified, time.monotonic()
@@ -34,7 +38,8 @@ class WriteTime:
     def observe(self, info: FileInfo, asked_at: float) -> None:
         if asked_at >= self._asked_at:
             self.own = self.own if info.modified == self._server_time else None
-            self._server_time, self._asked_at = info.modified, asked_at
+            self._server_time = info.modified
+            self._asked_at = asked_at
 
     def show(self, info: FileInfo) -> FileInfo:
         if self.own is None:

@@ -75,7 +75,8 @@ class AccessContext:
         return self.caller.machine, self.view
 
     async def access_to(self, record: FileRecord) -> FileAccess:
-        policy, store = self.export.policy(), self.export.store
+        policy = self.export.policy()
+        store = self.export.store
         user_token = await policy.user_token(self.user) if self.user else ANONYMOUS
         is_root = record is store.root_record
         if user_token.is_anonymous and not is_root:

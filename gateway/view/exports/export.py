@@ -130,30 +130,23 @@ class Export:
         self, entry: Entry, unix_attributes: UnixAttributes, by_policy: bool, view: int
     ) -> Stat:
         """`by_policy`: whether it is uncacheable whatever its own mark says."""
-        record, info, (bits, uid, owner, gid, group) = entry.record, entry.info, unix_attributes
+        record = entry.record
+        info = entry.info
+        (bits, uid, owner, gid, group) = unix_attributes
         if record.kind is _SYMLINK:
             bits = 0o777
         elif record.nfs_metadata.execute is not None:
             bits &= record.nfs_metadata.execute | 0o666
+        file_system = PRIVATE_FILE_SYSTEM if view else self.store.number
+        is_mount_point = record is self.store.root_record and not view
+        mounted_on = self._mounted_on if is_mount_point else record.number
+        change = (change_attribute(record, info, entry.security) + by_policy) % 2**64
+        size = info.size if record.kind in _SIZED else len(entry.target)
+        uncacheable = record.nfs_metadata.uncacheable or by_policy
+        # By position, since READDIR does this for every entry and keywords take over twice as long.
         return Stat(
-            record.kind,
-            self.store.handle(record, view),
-            PRIVATE_FILE_SYSTEM if view else self.store.number,
-            record.number,
-            self._mounted_on if record is self.store.root_record and not view else record.number,
-            (change_attribute(record, info, entry.security) + by_policy) % 2**64,
-            info.size if record.kind in _SIZED else len(entry.target),
-            info.allocated,
-            info.links,
-            bits,
-            uid,
-            gid,
-            info.created,
-            info.accessed,
-            info.modified,
-            record.version.ctime,
-            info.attributes,
-            record.nfs_metadata.uncacheable or by_policy,
-            owner,
-            group,
-        )
+            record.kind, self.store.handle(record, view), file_system, record.number, mounted_on,
+            change, size, info.allocated, info.links, bits, uid, gid,
+            info.created, info.accessed, info.modified, record.version.ctime,
+            info.attributes, uncacheable, owner, group,
+        )  # fmt: skip

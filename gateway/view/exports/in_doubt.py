@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cachetools import TTLCache
 
-from gateway.common.errors import UnavailableError
+from gateway.common.errors import IdAndCreationTime, UnavailableError
 from gateway.database.records import FileRecord
 
 _MOST = 10_000
@@ -21,7 +21,7 @@ class InDoubtRequest(NamedTuple):
     request: object
     file: FileRecord | None = None
     # Of a new file: its FileId and creation time.
-    id_and_creation_time: tuple[int, int] | None = None
+    id_and_creation_time: IdAndCreationTime | None = None
 
 
 class InDoubtRequests:

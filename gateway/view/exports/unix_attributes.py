@@ -39,7 +39,8 @@ class DescriptorMapper:
     async def unix_attributes(
         self, policy: PolicyCache, securities: Iterable[FileSecurity]
     ) -> dict[FileSecurity, UnixAttributes]:
-        found, missing = {}, []
+        found = {}
+        missing = []
         for security in set(securities):
             try:
                 found[security] = self._unix_attributes[security]

@@ -7,7 +7,7 @@ from typing import Protocol
 from gateway.acl.nfs4 import Nfs4Ace
 from gateway.common.ranges import Range
 from gateway.database.records import Kind
-from gateway.store.open_files.open_file import READ, WRITE
+from gateway.store.open_files.open_file import READ, WRITE, Written
 from gateway.view.interface.caller import Peer
 
 __all__ = ["READ", "WRITE", "AuthorizedOpen", "NewAttributes", "NewObject", "Who"]
@@ -62,7 +62,7 @@ class AuthorizedOpen(Protocol):
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
         """Returns the data, and whether the file ends with it."""
 
-    async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
+    async def write(self, offset: int, data: memoryview, stable: bool) -> Written:
         """Returns the count, whether the data was flushed, and the write verifier."""
 
     async def resize(self, size: int) -> None: ...

@@ -21,7 +21,8 @@ class ByUserNode(PseudoNode):
         super().__init__(namespace, caller, PRIVATE_VIEWS, SHARED)
 
     async def stat(self) -> Stat:
-        caller, stat = self._caller, await super().stat()
+        caller = self._caller
+        stat = await super().stat()
         reader = self._namespace.last_readers.record(caller.machine, 0, label_of(caller.user))
         return replace(stat, file_system=PRIVATE_FILE_SYSTEM, change=reader, uncacheable=True)
 

@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing, suppress
 
 from gateway.acl import rights
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, IdAndCreationTime
 from gateway.common.retry import retry_if_changed
 from gateway.config.clients import Flavor
 from gateway.database.records import FileRecord
@@ -108,7 +108,8 @@ class FileNode:
 
     async def access(self) -> Access:
         decision = (await access_even_if_unlinked(self.context, self.record)).decision
-        is_directory, may_change = self.kind is Kind.DIRECTORY, self.context.options.writable
+        is_directory = self.kind is Kind.DIRECTORY
+        may_change = self.context.options.writable
         # Running a program means reading it, so the right to execute is not enough.
         may_run = (
             decision.readable
@@ -258,9 +259,13 @@ class FileEditor:
             if error.fault in (Fault.UNAVAILABLE, Fault.CHANGED):
                 # It stays for the retry, as removing it would fail too.
                 assert resolved.parent
-                key, info = self._context.in_doubt_key(resolved.parent, name), resolved.entry.info
+                key = self._context.in_doubt_key(resolved.parent, name)
+                info = resolved.entry.info
                 self._context.export.in_doubt.add(
-                    key, InDoubtRequest(new, id_and_creation_time=(info.file_id, info.created))
+                    key,
+                    InDoubtRequest(
+                        new, id_and_creation_time=IdAndCreationTime(info.file_id, info.created)
+                    ),
                 )
             elif error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):
@@ -276,17 +281,16 @@ class FileEditor:
 
     async def rename(self, name: str, directory: Node, new_name: str) -> None:
         async def attempt() -> None:
-            source, target = (
-                await self._node.traversable(),
-                await self._sibling(directory).traversable(),
-            )
+            source = await self._node.traversable()
+            target = await self._sibling(directory).traversable()
             await names.rename(self._context, source, name, target, new_name)
 
         await retry_if_changed(attempt)
 
     async def link(self, name: str, file: Node) -> None:
         async def attempt() -> None:
-            directory, linked = await self._node.traversable(), await self._sibling(file).visible()
+            directory = await self._node.traversable()
+            linked = await self._sibling(file).visible()
             await names.link(self._context, linked, directory, name)
 
         await retry_if_changed(attempt)

@@ -68,7 +68,8 @@ class PseudoNode:
         """The pseudo file system takes every flavor."""
 
     async def stat(self) -> Stat:
-        number, since = pseudo_number(self._path), self._namespace.exports_set_at
+        number = pseudo_number(self._path)
+        since = self._namespace.exports_set_at
         stat = Stat(
             kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
             change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,

@@ -11,7 +11,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
 from gateway.policy.model.values import export_fingerprint, file_security
 from gateway.store.open_files.io import FileIo
-from gateway.store.open_files.open_file import READ, WRITE, OpenReference
+from gateway.store.open_files.open_file import READ, WRITE, OpenReference, Written
 from gateway.view.exports.access import AccessContext, scope_in
 from gateway.view.interface.caller import Peer
 from gateway.view.interface.changes import AuthorizedOpen
@@ -51,7 +51,7 @@ class AuthorizedFileOpen:
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
         return await self._io.read(offset, count)
 
-    async def write(self, offset: int, data: memoryview, stable: bool) -> tuple[int, bool, bytes]:
+    async def write(self, offset: int, data: memoryview, stable: bool) -> Written:
         return await self._io.write(offset, data, stable or await self._is_uncacheable())
 
     async def resize(self, size: int) -> None:
@@ -99,12 +99,15 @@ class AuthorizedFileOpen:
         context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
         if context.user is None or context.user != before.user:
             return 0
-        left = READ | WRITE * context.options.writable
+        left = READ | WRITE if context.options.writable else READ
         if export_fingerprint(context.config) != export_fingerprint(before.config):
             policy = self._export.policy()
             user_token = await policy.user_token(context.user)
             decision = await policy.decision(user_token, OPEN_TO_ALL, policy.scopes.plain)
-            left &= READ * decision.readable | WRITE * decision.writable
+            if not decision.readable:
+                left &= ~READ
+            if not decision.writable:
+                left &= ~WRITE
         return left
 
     async def _is_uncacheable(self) -> bool:

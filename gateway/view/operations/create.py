@@ -42,7 +42,8 @@ async def create_object(
         require_may_set_uncacheable(context, is_owner=True)
     if given.owner is not None:
         owners.require_self(directory.user_token, given.owner)
-    owner, group = directory.user_token.user_sids[0], await _group(context, directory, given.group)
+    owner = directory.user_token.user_sids[0]
+    group = await _group(context, directory, given.group)
     nfs_metadata = NfsMetadata(
         uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex()
     )
@@ -56,11 +57,9 @@ async def create_object(
     attributes = with_bits(special.attributes, given.dos_bits) if given.dos_bits else 0
     basic_info = BasicInfo(given.created, given.accessed, given.modified, attributes)
     plan = NewFile(special, descriptor, refine, basic_info, nfs_metadata)
-    store, in_doubt, key = (
-        context.export.store,
-        context.export.in_doubt,
-        context.in_doubt_key(directory.resolved, name),
-    )
+    store = context.export.store
+    in_doubt = context.export.in_doubt
+    key = context.in_doubt_key(directory.resolved, name)
     if pending := in_doubt.find(key, request):
         found = await context.lookup_uncached(directory.resolved, name)
         is_ours = found and _is_as_made(found.entry, pending, plan)
@@ -77,7 +76,8 @@ async def create_object(
 
 def _is_as_made(entry: Entry, pending: InDoubtRequest, plan: NewFile) -> bool:
     """A creator's open is not checked, so the permissions must be the planned ones too."""
-    found, planned = entry.security.descriptor, plan.descriptor
+    found = entry.security.descriptor
+    planned = plan.descriptor
     is_own = found.owner == planned.owner and planned.dacl in (None, found.dacl)
     return is_own and (entry.info.file_id, entry.info.created) == pending.id_and_creation_time
 
@@ -113,7 +113,9 @@ async def _on_windows(
     new: NewObject,
     nfs_metadata: NfsMetadata,
 ) -> tuple[Descriptor, NfsMetadata]:
-    is_directory, mode, token = new.kind is Kind.DIRECTORY, _mode(new), directory.user_token.sids
+    is_directory = new.kind is Kind.DIRECTORY
+    mode = _mode(new)
+    token = directory.user_token.sids
     parent = directory.resolved.entry.security.descriptor
     descriptor = await descriptors.inherited(directory, parent, owner, group, is_directory, mode)
     may_edit = bool(windows_rights(descriptor, token) & rights.WRITE_DAC)
@@ -127,10 +129,8 @@ async def _on_windows(
     shared = mode & descriptors.GROUP_AND_OTHER
     # Where chmod does nothing, a private file could never be opened up.
     if not shared and context.export.chmod == "apply":
-        descriptor, nfs_metadata = (
-            inheritance.made_private(descriptor, token),
-            nfs_metadata._replace(private=0),
-        )
+        descriptor = inheritance.made_private(descriptor, token)
+        nfs_metadata = nfs_metadata._replace(private=0)
     elif directory.resolved.record.nfs_metadata.private is not None and inheritance.is_private(
         descriptor
     ):

@@ -18,7 +18,8 @@ GROUP_AND_OTHER = 0o077
 
 async def with_owners(file_access: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
     """A user may make only themselves the owner, and only one of their groups the group."""
-    descriptor, decision = file_access.resolved.entry.security.descriptor, file_access.decision
+    descriptor = file_access.resolved.entry.security.descriptor
+    decision = file_access.decision
     if owner is not None:
         owners.require_self(file_access.user_token, owner)
         file_access.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
@@ -69,11 +70,9 @@ async def inherited(
 
 async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: int) -> Descriptor:
     """The ACL decides who has access, so a chmod can do only a few things to it."""
-    resolved, decision, token = (
-        file_access.resolved,
-        file_access.decision,
-        file_access.user_token.sids,
-    )
+    resolved = file_access.resolved
+    decision = file_access.decision
+    token = file_access.user_token.sids
     may_edit = decision.holds(rights.WRITE_DAC)
     if not may_edit and not (decision.owned and decision.holds(rights.WRITE_ATTRIBUTES)):
         raise FileError(Fault.NOT_PERMITTED)
@@ -86,10 +85,8 @@ async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: i
     elif is_private and resolved.parent:
         # It takes no right to end up with what a plain create would have given.
         assert descriptor.owner
-        parent, group = (
-            resolved.parent.entry.security.descriptor,
-            descriptor.group or descriptor.owner,
-        )
+        parent = resolved.parent.entry.security.descriptor
+        group = descriptor.group or descriptor.owner
         wanted = descriptor = await inherited(
             file_access, parent, descriptor.owner, group, is_directory, mode
         )

@@ -10,11 +10,9 @@ from gateway.view.operations.create import require_may_add
 
 
 async def remove(context: AccessContext, directory: FileAccess, name: str) -> None:
-    store, in_doubt, key = (
-        context.export.store,
-        context.export.in_doubt,
-        context.in_doubt_key(directory.resolved, name),
-    )
+    store = context.export.store
+    in_doubt = context.export.in_doubt
+    key = context.in_doubt_key(directory.resolved, name)
     if pending := in_doubt.find(key, "remove"):
         is_done = not await _name_is_of(context, directory, name, pending.file)
         if in_doubt.remove(key) and is_done:
@@ -29,11 +27,9 @@ async def remove(context: AccessContext, directory: FileAccess, name: str) -> No
 async def rename(
     context: AccessContext, source: FileAccess, name: str, target: FileAccess, new_name: str
 ) -> None:
-    store, in_doubt, key = (
-        context.export.store,
-        context.export.in_doubt,
-        context.in_doubt_key(source.resolved, name),
-    )
+    store = context.export.store
+    in_doubt = context.export.in_doubt
+    key = context.in_doubt_key(source.resolved, name)
     request = target.resolved.place_of(new_name)
     if pending := in_doubt.find(key, request):
         is_done = await _name_is_of(context, target, new_name, pending.file)
@@ -74,7 +70,8 @@ async def link(context: AccessContext, file: FileAccess, directory: FileAccess, 
         file.require(rights.WRITE_ATTRIBUTES)
     elif not (file.decision.owned or file.decision.is_updatable):
         raise FileError(Fault.NOT_PERMITTED)
-    in_doubt, key = context.export.in_doubt, context.in_doubt_key(directory.resolved, name)
+    in_doubt = context.export.in_doubt
+    key = context.in_doubt_key(directory.resolved, name)
     record = file.resolved.record
     if in_doubt.find(key, record):
         is_done = await _name_is_of(context, directory, name, record)

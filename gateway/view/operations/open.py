@@ -117,7 +117,8 @@ async def access_even_if_unlinked(context: AccessContext, record: FileRecord) ->
             and (record, context.user) in export.open_counts
         ):
             raise
-        entry, policy = await export.store.open_files.inspect(record), export.policy()
+        entry = await export.store.open_files.inspect(record)
+        policy = export.policy()
         if entry.info.links:  # It has only left the export.
             raise
     return await FileAccess.at(

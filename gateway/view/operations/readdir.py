@@ -51,13 +51,16 @@ async def read_directory(
     context: AccessContext, directory: FileAccess, cookie: int, with_acls: bool
 ) -> AsyncGenerator[list[DirEntry], None]:
     export, policy = context.export, directory.policy
-    scope, tag = scope_in(policy, directory.resolved), client_cache.NO_TAG
+    scope = scope_in(policy, directory.resolved)
+    tag = client_cache.NO_TAG
     if scope.listings_vary:
         tag = client_cache.cookie_tag(directory.user_token.account_digest)
 
-    after, mapper = client_cache.position_in(cookie, tag), export.mapper(policy)
+    after = client_cache.position_in(cookie, tag)
+    mapper = export.mapper(policy)
     async for batch, decisions in visible_entries(export, directory, after, is_counted=True):
-        unix_attributes, found = await mapper.unix_attributes(policy, decisions), []
+        unix_attributes = await mapper.unix_attributes(policy, decisions)
+        found = []
         acls = {
             security: await mapper.acl(policy, security)
             for security, decision in decisions.items()
@@ -85,7 +88,8 @@ def _subdirectory_stat(
     unix_attributes: UnixAttributes,
 ) -> Stat:
     """What GETATTR would say, without starting a watch or taking a turn."""
-    export, varies = context.export, scope_in(policy, directory).listings_vary
+    export = context.export
+    varies = scope_in(policy, directory).listings_vary
     stat = export.stat(directory.entry, unix_attributes, varies, context.view)
     reader = (
         export.last_readers.current(context.client_cache, directory.record.number) if varies else 0

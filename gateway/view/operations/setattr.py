@@ -52,20 +52,16 @@ async def set_attributes(
     changes = await owners.without_names(file_access.policy, export.owner_domain, changes)
     shown = await export.stat_of(file_access.policy, entry)
     mode = _effective_mode(context, shown, changes.mode)
-    old, new = (
-        entry.security.descriptor,
-        await _descriptor(context, file_access, shown, changes, mode),
-    )
+    old = entry.security.descriptor
+    new = await _descriptor(context, file_access, shown, changes, mode)
     if export.is_posix and new != old:
         is_setgid = bool(
             resolved.parent and resolved.parent.entry.security.descriptor.group == new.group
         )
         new = posix.with_owners_pinned(new, file_access.user_token.sids, is_setgid)
     basic_info = _basic_info(context, file_access, changes, mode)
-    was, nfs_metadata = (
-        entry.record.nfs_metadata,
-        _nfs_metadata(context, file_access, changes, mode, new),
-    )
+    was = entry.record.nfs_metadata
+    nfs_metadata = _nfs_metadata(context, file_access, changes, mode, new)
 
     await resize()
     descriptor = descriptors.differing_parts(old, new)
@@ -126,7 +122,8 @@ def _require_attributes(context: AccessContext, file_access: FileAccess) -> None
 def _basic_info(
     context: AccessContext, file_access: FileAccess, changes: NewAttributes, mode: int | None
 ) -> BasicInfo:
-    entry, bits = file_access.resolved.entry, dict(changes.dos_bits)
+    entry = file_access.resolved.entry
+    bits = dict(changes.dos_bits)
     is_read_only = entry.info.attributes & dos.READ_ONLY and not entry.is_directory
     if mode and mode & 0o200 and is_read_only:
         bits[dos.READ_ONLY] = False
