@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
 
 def windows_verdicts(descriptor: Descriptor, token: TokenSids) -> Iterator[Verdict]:
-    """MS-DTYP 2.5.3.2: for each right, the first entry that mentions it decides."""
+    """Yield what decides each right: the first entry that mentions it (MS-DTYP 2.5.3.2)."""
     if descriptor.dacl is None:
         yield Verdict(rights.ALL, True, None)
         return
@@ -60,9 +60,10 @@ def posix_rights(descriptor: Descriptor, token: TokenSids, user: Set[Sid]) -> in
 
 
 def posix_owner_entry(descriptor: Descriptor) -> Ace | None:
-    """The owner may have a named entry too, which the kernel ignores.
+    """Return the entry that stands for the owner's mode bits.
 
-    Samba puts the owner's own entry first, but then moves inheritable entries ahead of it.
+    The owner may have a named entry too, which the kernel ignores. Samba puts the owner's own entry
+    first, but then moves inheritable entries ahead of it.
     """
     entries = [ace for ace in descriptor.dacl or () if ace.applies_here and ace.allows]
     first_plain = [ace for ace in entries if not ace.flags & ~INHERITED][:1]
@@ -83,5 +84,5 @@ def first_matching_class(descriptor: Descriptor, token: TokenSids, user: Set[Sid
 def posix_allows_at_once(
     descriptor: Descriptor, token: TokenSids, user: Set[Sid], wanted: int
 ) -> bool:
-    """acl(5): the bits that one system call needs must all come from the same group's entry."""
+    """Return whether one entry has all these rights, as one system call needs (acl(5))."""
     return any(ace.mask & wanted == wanted for ace in first_matching_class(descriptor, token, user))

@@ -38,6 +38,8 @@ _COMPOUND_TYPE = 0x4
 
 @dataclass(frozen=True, slots=True)
 class Ace:
+    """An access control entry (MS-DTYP 2.4.4)."""
+
     type: int
     flags: int
     mask: int
@@ -47,12 +49,15 @@ class Ace:
 
     @property
     def allows(self) -> bool:
-        """An allow entry with a condition or an object type is never taken to hold."""
+        """Whether it grants rights.
+
+        An allow entry with a condition or an object type never does.
+        """
         return self.type == ALLOW
 
     @property
     def denies(self) -> bool:
-        """A deny entry always is, and so is an entry whose type has no known meaning."""
+        """Whether it denies rights, as every deny entry and every entry of an unknown type does."""
         return self.type in _DENYING_TYPES or self.type > _LAST_KNOWN_TYPE
 
     @property
@@ -68,6 +73,8 @@ class Ace:
 
 @dataclass(frozen=True, slots=True)
 class Descriptor:
+    """A security descriptor's owner, group and DACL. None for the DACL allows everything."""
+
     owner: Sid | None
     group: Sid | None
     # None is the NULL DACL, which allows everything; an empty one allows nothing.
@@ -76,7 +83,7 @@ class Descriptor:
 
     @classmethod
     def unpack(cls, data: bytes) -> "Descriptor":
-        """Raises ValueError on anything malformed."""
+        """Parse a self-relative descriptor. Raises ValueError on anything malformed."""
         try:
             revision, control, owner, group, _, dacl = _HEADER.unpack_from(data)
             if revision != 1 or not control & SELF_RELATIVE:

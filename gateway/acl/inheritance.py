@@ -20,7 +20,10 @@ PASSED_ON = nt.OBJECT_INHERIT | nt.CONTAINER_INHERIT
 
 
 def inherit(parent: Descriptor, owner: Sid, group: Sid, is_directory: bool) -> Descriptor:
-    """MS-DTYP 2.5.3.4.4. As in Samba, entries are marked as inherited only under a marked ACL."""
+    """Return the descriptor that a new file inherits (MS-DTYP 2.5.3.4.4).
+
+    As in Samba, entries are marked as inherited only under a marked ACL.
+    """
     automatic = parent.control & nt.DACL_AUTO_INHERITED
     mark = nt.INHERITED if automatic else 0
     creators = {CREATOR_OWNER: owner, CREATOR_GROUP: group}
@@ -43,9 +46,10 @@ def inherit(parent: Descriptor, owner: Sid, group: Sid, is_directory: bool) -> D
 
 
 def without_inheritance(parent: Descriptor, child: Descriptor, mode: int) -> Descriptor:
-    """For a folder that passes nothing on, where Samba would let everybody write.
+    """Return the descriptor of a new file in a directory that passes nothing on.
 
-    The creator gets everything. Whoever has rights on the folder keeps those that the mode allows.
+    Samba would let everybody write. Here the creator gets everything, and whoever has rights on the
+    directory keeps those that the mode allows.
     """
     assert child.owner
     entries = [Ace(nt.ALLOW, 0, rights.ALL, child.owner)]
@@ -60,7 +64,7 @@ def without_inheritance(parent: Descriptor, child: Descriptor, mode: int) -> Des
 
 
 def made_private(inherited: Descriptor, token: TokenSids) -> Descriptor:
-    """The creator keeps just what they would have inherited, and nobody else gets anything."""
+    """Return a descriptor that gives the creator what they would inherit, and others nothing."""
     assert inherited.owner
     entries = []
     for ace in inherited.dacl or ():

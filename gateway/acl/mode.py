@@ -19,10 +19,10 @@ _NOBODY_IN_PARTICULAR = frozenset({SYSTEM, ADMINISTRATORS, CREATOR_OWNER, CREATO
 
 
 def windows_mode(descriptor: Descriptor, principals: Principals, is_directory: bool) -> int:
-    """Each class shows every right that some member of it might hold.
+    """Return the mode for a Windows ACL. Each class shows every right that a member might hold.
 
-    So the mode may overstate who has access, but never makes a file look more private than it
-    is. SYSTEM and Administrators are left out, or every file would be 777.
+    So the mode may overstate who has access, but never makes a file look more private than it is.
+    SYSTEM and Administrators are left out, or every file would be 777.
     """
     owner = {sid for sid in (descriptor.owner, OWNER_RIGHTS) if sid}
     group = {descriptor.group} if descriptor.group else set()

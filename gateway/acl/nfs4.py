@@ -25,6 +25,8 @@ _MODE_RIGHTS = rights.READ_DATA | rights.WRITE_DATA | rights.APPEND_DATA | right
 
 @dataclass(frozen=True, slots=True)
 class Nfs4Ace:
+    """One entry of an NFSv4 ACL."""
+
     type: int
     flags: int
     mask: int
@@ -35,18 +37,21 @@ class Nfs4Ace:
 
 @dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
 class Nfs4Acl:
-    """Compared by identity, which makes it quick to find its encoded form by."""
+    """An NFSv4 ACL. It is compared by identity, so that its encoded form is quick to find."""
 
     flags: int
     entries: tuple[Nfs4Ace, ...]
 
     def without_inherited_marks(self) -> tuple[Nfs4Ace, ...]:
-        """RFC 8881 6.4.3.2: the flag belongs to `dacl` alone, not to `acl`."""
+        """Return the entries for `acl`, which has no inherited flag (RFC 8881 6.4.3.2)."""
         return tuple(replace(ace, flags=ace.flags & ~INHERITED) for ace in self.entries)
 
 
 def from_windows(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
-    """Entry for entry. A SID that has no Unix id is named by its string form."""
+    """Convert a Windows ACL entry for entry.
+
+    A SID without a Unix id is named by its string form.
+    """
     dacl = descriptor.dacl
     if dacl is None:
         dacl = (Ace(nt.ALLOW, 0, rights.ALL, sid.EVERYONE),)
@@ -56,7 +61,7 @@ def from_windows(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
 
 
 def from_posix(descriptor: Descriptor, principals: Principals) -> Nfs4Acl:
-    """Class by class, with deny entries wherever a later class would otherwise add rights."""
+    """Convert a POSIX ACL class by class, with deny entries where a later class gives more."""
     users: list[Nfs4Ace] = []
     groups: list[Nfs4Ace] = []
     others: list[Nfs4Ace] = []

@@ -28,9 +28,10 @@ def to_windows(
     sids: Mapping[Principal, Sid],
     is_directory: bool,
 ) -> Descriptor:
-    """`flags` come with `dacl`, and are None with `acl`, which has no word for inheritance either.
+    """Return the descriptor for an NFSv4 ACL that a client sets, on a share with Windows ACLs.
 
-    An entry that comes back as it was shown is kept whole, with all that NFS cannot express.
+    `flags` come with `dacl`, and are None with `acl`, which has no word for inheritance either. An
+    entry that comes back as it was shown is kept whole, with all that NFS cannot express.
     """
 
     def as_a_client_sees(entry: Nfs4Ace) -> Nfs4Ace:

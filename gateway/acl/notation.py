@@ -4,7 +4,7 @@ r"""The readable form of a descriptor. Whatever reads it raises ValueError with 
     group:LAB\staff
     flags:protected
     deny:LAB\bob:write
-    allow:LAB\staff:modify:files,folders,inherited
+    allow:LAB\staff:modify:files,directories,inherited
 
 In place of entries, `acl:empty` allows nothing and `acl:null` everything. An account may be a SID.
 """
@@ -73,12 +73,18 @@ def entry_from(line: str, sids: Mapping[str, Sid]) -> Ace:
 
 
 def from_lines(lines: Iterable[str], sids: Mapping[str, Sid]) -> Descriptor:
-    """Without entries or an `acl:` line, the result has no DACL and lacks DACL_PRESENT."""
+    """Parse the readable form.
+
+    Without entries or an `acl:` line, the result has no DACL and lacks DACL_PRESENT.
+    """
     return _Reader(sids.get).read(lines).descriptor()
 
 
 def with_entry(dacl: tuple[Ace, ...], ace: Ace) -> tuple[Ace, ...]:
-    """The other entries keep their order, canonical or not, since it decides what they mean."""
+    """Return the DACL with an entry added.
+
+    The others keep their order, which decides their meaning.
+    """
     place = next((i for i, other in enumerate(dacl) if _rank(other) > _rank(ace)), len(dacl))
     if ace in dacl[:place]:
         return dacl
@@ -86,7 +92,7 @@ def with_entry(dacl: tuple[Ace, ...], ace: Ace) -> tuple[Ace, ...]:
 
 
 def _rank(ace: Ace) -> tuple[bool, bool]:
-    """MS-DTYP 2.4.5: explicit entries come before inherited ones, and deny before allow."""
+    """Return an entry's canonical place: explicit before inherited, deny first (MS-DTYP 2.4.5)."""
     return bool(ace.flags & INHERITED), not ace.denies
 
 
@@ -95,13 +101,15 @@ def _rights_of(ace_type: int) -> words.Vocabulary:
 
 
 def _account_text(sid: Sid, names: Mapping[Sid, str]) -> str:
-    """The SID, wherever the name would not be read back as the same account."""
+    """Return an account's name, or its SID if the name would be read back as another's."""
     name = names.get(sid, "")
     readable = name and name == name.strip() and name.isprintable() and ":" not in name
     return name if readable and not is_sid(name) else sid
 
 
 class _Reader:
+    """Collects a descriptor from the lines of the readable form."""
+
     def __init__(self, look_up: Callable[[str], Sid | None]) -> None:
         self._look_up = look_up
         self._seen: set[str] = set()

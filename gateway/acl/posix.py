@@ -15,7 +15,10 @@ from gateway.acl.sid import CREATOR_GROUP, CREATOR_OWNER, EVERYONE, Sid
 
 @dataclass(frozen=True, slots=True)
 class PosixAcl:
-    """Each value is three bits, rwx. SMB shows no mask, only entries with the mask applied."""
+    """A POSIX ACL, each value of which is three bits, rwx.
+
+    SMB shows no mask, only entries with the mask applied.
+    """
 
     owner: int = 0
     group: int = 0
@@ -30,12 +33,15 @@ class PosixAcl:
         return self.owner << 6 | group_class << 3 | self.other
 
     def limited_to(self, mode: int) -> "PosixAcl":
-        """As a new file gets a default ACL."""
+        """Return the access ACL that a file created with this mode gets from this default ACL."""
         named = {sid: bits & mode >> 3 for sid, bits in self.named.items()}
         return PosixAcl(self.owner & mode >> 6, self.group & mode >> 3, self.other & mode, named)
 
     def with_mode(self, mode: int) -> "PosixAcl":
-        """Group bits limit the named entries; those that no entry holds go to the owning group."""
+        """Return the ACL after a chmod.
+
+        The group bits limit the named entries. Those that no entry holds go to the owning group.
+        """
         limited = self.limited_to(mode)
         group = limited.group | (mode & ~limited.mode) >> 3 & 0o7
         return PosixAcl(mode >> 6 & 0o7, group, mode & 0o7, limited.named)
@@ -81,7 +87,7 @@ def is_same(one: Descriptor, other: Descriptor) -> bool:
 
 
 def with_owners_pinned(descriptor: Descriptor, token: Set[Sid], is_setgid: bool) -> Descriptor:
-    """Name a folder's owner and group in its default ACL, with the rights they would have anyway.
+    """Name a directory's owner and group in its default ACL, with the rights they have anyway.
 
     Otherwise Samba names them itself, and gives them the rights of each new file's own owner and
     group.

@@ -9,6 +9,8 @@ from gateway.acl.sid import UNIX_GROUPS, UNIX_USERS, Sid, member, rid_in
 
 @dataclass(frozen=True, slots=True)
 class Principal:
+    """A user or group as Unix knows it: its uid or gid, and its name."""
+
     is_group: bool
     # The uid or gid; None where the SID has none.
     unix_id: int | None

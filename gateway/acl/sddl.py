@@ -26,9 +26,10 @@ def to_sddl(descriptor: Descriptor) -> str:
 
 
 def from_sddl(text: str, domain: Sid) -> Descriptor:
-    """`domain` resolves aliases such as DU. Raises ValueError with the position and the cause.
+    """Parse SDDL. Raises ValueError with the position and the cause.
 
-    Without `D:` the result has no DACL and lacks DACL_PRESENT, which tells it from a NULL DACL.
+    `domain` resolves aliases such as DU. Without `D:` the result has no DACL and lacks
+    DACL_PRESENT, which tells it from a NULL DACL.
     """
     return _Parser(text, domain).descriptor()
 
@@ -50,7 +51,7 @@ def _sid_text(sid: Sid) -> str:
 
 
 class _Parser:
-    """Ignores case, and white space between tokens."""
+    """An SDDL parser that ignores case, and white space between tokens."""
 
     def __init__(self, text: str, domain: Sid) -> None:
         self._text = text

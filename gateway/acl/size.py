@@ -6,7 +6,7 @@ _HEADER_BYTES = 8
 
 
 def packable(dacl: tuple[Ace, ...]) -> tuple[Ace, ...]:
-    """Gives the ACL back, or raises ValueError."""
+    """Return the ACL, or raise ValueError if it is too large."""
     size = _HEADER_BYTES + sum(len(ace.pack()) for ace in dacl)
     if size > MAX_ACL_BYTES:
         raise ValueError(

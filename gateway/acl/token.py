@@ -8,7 +8,7 @@ from gateway.acl.sid import Sid
 
 
 class TokenSids(frozenset[Sid]):
-    """Those that the user holds. The server might give them `deny_only` too, or might not."""
+    """The SIDs in a user's token. The server might add those in `deny_only` too, or might not."""
 
     __slots__ = ("deny_only",)
     deny_only: frozenset[Sid]

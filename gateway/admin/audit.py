@@ -28,6 +28,8 @@ _BATCH_BYTES = 2**20
 
 
 class _Series(RotatingFileHandler):
+    """One log of events, rotated over four files."""
+
     def __init__(self, path: Path, max_bytes: int) -> None:
         super().__init__(path, maxBytes=max_bytes // _FILES, backupCount=_FILES - 1)
         if self.stream and self.stream.tell() and not path.read_bytes().endswith(b"\n"):
@@ -47,7 +49,10 @@ class _Series(RotatingFileHandler):
 
 
 class Audit:
-    """Changes have files of their own, so that no flood of denials can push them out."""
+    """Writes and reads the audit trail.
+
+    Changes have files of their own, so that no flood of denials can push them out.
+    """
 
     def __init__(self, folder: Path, max_bytes: int) -> None:
         try:
@@ -86,7 +91,10 @@ class Audit:
         await self._add(self._denials, "refused", {"by": name, "method": method})
 
     async def read(self, last: int, follow: bool) -> AsyncIterator[list[str]]:
-        """The one thread keeps order, so no event is both read and followed, or neither."""
+        """Yield the last events, and with `follow` each new one.
+
+        The one thread keeps order, so no event is both read and followed, or neither.
+        """
         arrivals: asyncio.Queue[str] = asyncio.Queue()
         if follow:
             self._followers.add(arrivals)

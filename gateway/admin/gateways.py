@@ -1,4 +1,4 @@
-"""The gateways that attend this service, and sending them on errands."""
+"""The gateways that are connected to the admin service, and sending them errands."""
 
 import asyncio
 import itertools
@@ -18,6 +18,8 @@ _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
 
 class ConnectedGateway:
+    """One gateway's Attend stream, with the errands that it has yet to answer."""
+
     def __init__(self, hello: pb.Hello) -> None:
         self.name = hello.name
         self.exports = frozenset(hello.exports)
@@ -64,6 +66,8 @@ class ConnectedGateway:
 
 
 class GatewayRegistry(GatewayServiceServicer):
+    """The GatewayService of gateway.proto, and the list of the gateways that have called it."""
+
     def __init__(self, audit: Audit) -> None:
         self._gateways: list[ConnectedGateway] = []
         self._audit = audit
@@ -88,7 +92,7 @@ class GatewayRegistry(GatewayServiceServicer):
             listener.cancel()
 
     async def ask_one(self, export: str, errand: pb.AttendResponse) -> pb.Outcome:
-        """For what every gateway would answer alike."""
+        """Send an errand to any one gateway of an export, for what all would answer alike."""
         return await min(self._require_serving(export), key=lambda g: g.is_stalled).ask(errand)
 
     async def ask_all(self, export: str | None, errand: pb.AttendResponse) -> list[pb.Outcome]:
@@ -99,13 +103,13 @@ class GatewayRegistry(GatewayServiceServicer):
     async def ask_responsive(
         self, export: str | None, errand: pb.AttendResponse, seconds: float
     ) -> list[pb.Outcome]:
-        """Those that fail are passed over. So are stalled ones, or their errands would pile up."""
+        """Send an errand to every gateway that is not stalled, and return what they answer."""
         asked = (one.ask(errand, seconds) for one in self.serving(export) if not one.is_stalled)
         outcomes = await asyncio.gather(*asked, return_exceptions=True)
         return [outcome for outcome in outcomes if isinstance(outcome, pb.Outcome)]
 
     def serving(self, export: str | None) -> list[ConnectedGateway]:
-        """None stands for any."""
+        """Return the gateways that serve an export, or with None all."""
         return [one for one in self._gateways if export is None or export in one.exports]
 
     def _require_serving(self, export: str | None) -> list[ConnectedGateway]:

@@ -18,6 +18,8 @@ from gateway.policy.server.service import PolicyService
 
 
 class AdminService(AdminServiceServicer):
+    """The AdminService of admin.proto. Each method passes its request to a handler."""
+
     def __init__(
         self,
         policy: PolicyService,

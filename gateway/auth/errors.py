@@ -20,7 +20,7 @@ class SignInError(SetupError):
 
 
 class NoKdcError(SignInError):
-    """It may be over at any moment."""
+    """No KDC answers, which may end at any moment."""
 
 
 def no_kdc(realm: str) -> SignInError:
@@ -31,7 +31,7 @@ def no_kdc(realm: str) -> SignInError:
 
 
 def explain(code: int, text: str, principal: str, service: str) -> SignInError:
-    """`text` is the library's own message."""
+    """Return the cause and remedy of a Kerberos error. `text` is the library's own message."""
     number = (code - _FIRST_CODE) % 2**32
     realm = principal.rpartition("@")[2]
     if number in (_UNREACHABLE, _REALM_UNKNOWN, _UNRESOLVED):

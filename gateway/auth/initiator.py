@@ -12,31 +12,35 @@ __all__ = ["SecurityContext", "SignInError", "new_context"]
 
 
 class SecurityContext(NegotiateProxy):
-    """SPNEGO with one mechanism, where pyspnego would offer both and fall back in silence."""
+    """A SPNEGO context with one mechanism. pyspnego would offer both, and fall back in silence."""
 
     ticket: Ticket | None = None
 
 
 class _Ntlm(SecurityContext):
+    """A context that offers only NTLM."""
+
     @classmethod
     def available_protocols(cls, options: spnego.NegotiateOptions | None = None) -> list[str]:
         return ["ntlm", "negotiate"]
 
 
 class _Kerberos(SecurityContext):
+    """A context that offers only Kerberos, and requires mutual authentication."""
+
     @classmethod
     def available_protocols(cls, options: spnego.NegotiateOptions | None = None) -> list[str]:
         return ["kerberos", "negotiate"]
 
     @property
     def complete(self) -> bool:
-        """Not on the server's word alone: it must have proved that it holds the service's key."""
+        """Whether the server has proved that it holds the service's key. Its word is not enough."""
         is_mutual = bool(self.context_attr & spnego.ContextReq.mutual_auth)
         return super().complete and self._context.complete and is_mutual
 
 
 def new_context(credentials: Credentials, service: str, host: str) -> SecurityContext:
-    """It speaks SPNEGO. Making it and its first step may block on the KDC."""
+    """Return a SPNEGO context for a service. Making it and its first step may block on the KDC."""
     if credentials.keytab is None:
         options = spnego.NegotiateOptions.use_ntlm
         return _Ntlm(credentials.account, credentials.password, host, service, options=options)

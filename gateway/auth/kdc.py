@@ -13,7 +13,7 @@ from gateway.auth.ticket import Ticket
 
 
 def fetch_ticket(keytab: Path, principal: str, service: str, host: str) -> Ticket:
-    """From a new ticket-granting ticket, since none outlives the one that it came from."""
+    """Return a service ticket, from a new ticket-granting ticket, since none outlives that."""
     started = time.time()
     try:
         library = krb5.init_context()
@@ -37,7 +37,7 @@ def fetch_ticket(keytab: Path, principal: str, service: str, host: str) -> Ticke
 
 
 def _add_service_ticket(cache: str, service: str, host: str) -> int:
-    """Returns for how many seconds it is good."""
+    """Add a service ticket to a cache, and return for how many seconds it is good."""
     kerberos = gssapi.MechType.kerberos
     held = gssapi.raw.acquire_cred_from(
         {b"ccache": cache.encode()}, mechs=[kerberos], usage="initiate"

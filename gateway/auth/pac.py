@@ -7,7 +7,7 @@ from impacket.krb5.pac import VALIDATION_INFO
 
 @functools.lru_cache(maxsize=256)
 def account_in(logon_info: bytes) -> tuple[str, str]:
-    """Its name and SID. Raises ValueError."""
+    """Return the account's name and SID from a PAC's logon information. Raises ValueError."""
     try:
         parsed = VALIDATION_INFO()
         parsed.fromString(logon_info)

@@ -9,6 +9,8 @@ _MARGIN_SECONDS = 60
 
 @dataclass(eq=False)
 class Ticket:
+    """A Kerberos ticket for one service, in a credential cache of its own."""
+
     # The cache in memory that holds it, for as long as this object lives.
     cache: str
     # By the wall clock, which goes on while a machine is suspended.
@@ -21,7 +23,7 @@ class Ticket:
 
     @property
     def seconds_until_due(self) -> float:
-        """The second half of its life is what carries the gateway through a KDC's outage."""
+        """The time until it is renewed, at half its life. The rest can outlast a KDC's outage."""
         return self.seconds_left - self.lifetime / 2
 
     @property
@@ -29,5 +31,5 @@ class Ticket:
         return self.seconds_left > min(self.lifetime / 10, _MARGIN_SECONDS)
 
     def discard(self) -> None:
-        """A server does not take it, whatever its times say."""
+        """Stop using it, because a server refuses it whatever its times say."""
         self.lifetime = 0

@@ -27,6 +27,8 @@ _Name = tuple[str, str]
 
 
 class _Account:
+    """One account's tickets, by service."""
+
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
         self._tickets: dict[_Name, Ticket] = {}
@@ -53,7 +55,10 @@ class _Account:
         raise type(error)(error.cause, error.remedy, error.is_refusal)
 
     def _fetcher(self, name: _Name) -> threading.Thread:
-        """A thread of its own, since the library cannot be interrupted."""
+        """Return the thread that asks the KDC.
+
+        It is apart, since the library cannot be interrupted.
+        """
         with self._starting:
             last = self._fetchers.get(name)
             _, retry_at = self._failures.get(name, (None, 0.0))
@@ -111,5 +116,5 @@ _accounts: dict[Credentials, _Account] = {}
 
 
 def ticket_for(credentials: Credentials, service: str, host: str) -> Ticket:
-    """A new one once the last is due, or else the last while it is good. It may block."""
+    """Return a ticket: a new one once the last is due, or else the last. It may block."""
     return _accounts.setdefault(credentials, _Account(credentials)).ticket((service, host))

@@ -28,7 +28,7 @@ from gateway.policy.client.connection import connect_policy
 from gateway.store.filehandles.format import FilehandleSigner
 from gateway.view.interface.reports import Denials
 
-# What looked like a removal may have been a move to a folder that nobody has listed yet.
+# What looked like a removal may have been a move to a directory that nobody has listed yet.
 _KEEP_REMOVED_SECONDS = 30 * 86400
 
 
@@ -46,7 +46,10 @@ async def run_policy_service(config: Config, path: Path) -> AsyncIterator[Runnin
 
 @contextlib.asynccontextmanager
 async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGateway]:
-    """The NFS port opens last, so a client finds every export ready whose server is up."""
+    """Start a gateway's parts in order, and stop them in reverse.
+
+    The NFS port opens last, so a client finds every export ready whose server is up.
+    """
     kerberos = load_keytab(config)
     owner_domain = config.nfs.owner_domain or (kerberos.realm.lower() if kerberos else "")
     async with contextlib.AsyncExitStack() as stack:

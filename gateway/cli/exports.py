@@ -33,6 +33,8 @@ class _Served:
 
 
 class Exports:
+    """Opens, changes and closes a gateway's exports, at start and at a reload."""
+
     def __init__(
         self,
         database: Database,
@@ -55,7 +57,7 @@ class Exports:
     async def preparing(
         self, plan: Plan, known_down: Collection[str] = ()
     ) -> AsyncIterator[Callable[[], None]]:
-        """Tries whatever is new. Nothing changes until what it gives is called.
+        """Try whatever is new, and yield the function that puts it into force.
 
         `known_down` are the paths of exports whose servers are not to be waited for again.
         """
@@ -128,7 +130,10 @@ class Exports:
         await asyncio.gather(*map(flush, exports))
 
     async def _retire(self, leaving: Collection[_Served]) -> None:
-        """Clients' state goes before the store, or its locks would be reported lost."""
+        """Close exports.
+
+        Clients' state goes before the store, or its locks would be reported lost.
+        """
         if not leaving:
             return
         await self._flush([served.export for served in leaving])

@@ -16,6 +16,8 @@ _PRIORITIES = {"CRITICAL": 2, "ERROR": 3, "WARNING": 4, "INFO": 6, "DEBUG": 7}
 
 
 class _Text(logging.Formatter):
+    """Log lines for a terminal or a file."""
+
     def format(self, record: logging.LogRecord) -> str:
         first = f"{record.levelname} {escape_controls(record.getMessage())}"
         # Indented, so that nothing in an exception's message can pass for a record.
@@ -27,13 +29,15 @@ class _Text(logging.Formatter):
 
 
 class _Journal(_Text):
-    """The journal notes the time itself, and takes each line for an entry."""
+    """Log lines for the journal, which notes the time itself and takes each line for an entry."""
 
     def _join(self, record: logging.LogRecord, lines: list[str]) -> str:
         return "\n".join(f"<{_PRIORITIES.get(record.levelname, 6)}>{line}" for line in lines)
 
 
 class _Json(JsonFormatter):
+    """Log lines as JSON objects."""
+
     def add_fields(
         self, fields: dict[str, Any], record: logging.LogRecord, _: dict[str, Any]
     ) -> None:
@@ -47,7 +51,7 @@ class _Json(JsonFormatter):
 
 
 def start_logging(config: LogConfig | None = None) -> None:
-    """It may be called again, with other settings."""
+    """Set the log up. It may be called again, with other settings."""
     config = config or LogConfig()
     handler = logging.StreamHandler()
     text = _Journal if _goes_to_journal() else _Text
@@ -73,7 +77,10 @@ def _exception_lines(record: logging.LogRecord) -> list[str]:
 
 
 def _goes_to_journal() -> bool:
-    """The variable is inherited by programs whose standard error leads elsewhere."""
+    """Return whether standard error is the journal.
+
+    JOURNAL_STREAM alone does not tell, since programs that write elsewhere inherit it.
+    """
     if "JOURNAL_STREAM" not in os.environ:
         return False
     try:

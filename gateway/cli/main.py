@@ -36,6 +36,8 @@ _MODULES = {
 
 
 class _Commands(click.Group):
+    """A click group that imports a command's module only when it is needed."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 

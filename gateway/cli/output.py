@@ -1,4 +1,4 @@
-"""Printing. Whatever goes through here is inert: no control character and no markup acts."""
+"""Printing. No control character or markup in what goes through here has any effect."""
 
 import contextlib
 import json
@@ -41,7 +41,10 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """On standard error, if that is a terminal. Tell it a label, the steps done and their total."""
+    """Show a bar on standard error, if that is a terminal.
+
+    It yields a function that takes a label, the steps done and their total.
+    """
     console = Console(stderr=True)
     label = TextColumn(
         "{task.description}", markup=False, table_column=Column(no_wrap=True, ratio=1)

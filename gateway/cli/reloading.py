@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class RunningPolicyService:
+    """The `Running` of `abegate policy serve`."""
+
     path: Path
     config: Config
     export_policies: ExportPolicies
@@ -35,6 +37,8 @@ class RunningPolicyService:
 
 @dataclass
 class RunningGateway:
+    """The `Running` of `abegate serve`."""
+
     path: Path
     config: Config
     # None if the policy service runs alone.

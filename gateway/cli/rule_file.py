@@ -14,6 +14,8 @@ _Texts = Annotated[tuple[str, ...], BeforeValidator(one_or_several)]
 
 
 class RuleEntry(BaseModel):
+    """One [[rule]] of the file."""
+
     model_config = ConfigDict(extra="forbid")
 
     path: str
@@ -42,7 +44,7 @@ class _RuleFile(BaseModel):
 
 
 def keys_of(rule: pb.Rule) -> dict[str, Any]:
-    """Those of the file that the rule sets."""
+    """Return the keys of the file that a rule sets."""
     settings = rule.settings
     keys: dict[str, Any] = {"path": rule.path}
     if settings.abe:
@@ -66,7 +68,7 @@ def read_rules(path: Path) -> list[pb.Rule]:
 
 
 def rules_text(rules: Iterable[pb.Rule]) -> str:
-    """With escapes for all that does not print, since it may go to a terminal."""
+    """Return rules as TOML. What does not print is escaped, as it may go to a terminal."""
     lines = []
     for rule in rules:
         lines += [

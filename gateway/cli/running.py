@@ -26,15 +26,18 @@ _STOP_SECONDS = 19
 
 
 class Running(Protocol):
+    """A service that has started."""
+
     @property
     def status(self) -> str: ...
 
     async def reload(self) -> None:
-        """If it raises, nothing has changed."""
+        """Read the configuration again. If it raises, nothing has changed."""
 
 
 def _tune_memory() -> None:
-    # Python's defaults would scan every cached entry again and again while a large folder is read.
+    # Python's defaults would scan every cached entry again and again while a large directory is
+    # read.
     gc.freeze()
     gc.set_threshold(5000, 5, 200)
     # glibc's would hand each buffer of 1 MiB back to the kernel, and fault the next one in.
@@ -44,7 +47,7 @@ def _tune_memory() -> None:
 
 
 def _allow_descriptors() -> None:
-    """The usual soft limit of 1,024 is for programs that use select()."""
+    """Raise the limit on open files. The usual 1,024 is for programs that use select()."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 
 class Signals:
+    """Whether a stop or a reload has been asked for."""
+
     def __init__(self) -> None:
         self.wants_reload = False
         self.wants_stop = False
@@ -13,7 +15,10 @@ class Signals:
         self.wake: Callable[[], object] | None = None
 
     def listen(self) -> None:
-        """Not through the event loop, which begins later and ends sooner than the process."""
+        """Install the handlers.
+
+        Not in the event loop, which does not last as long as the process.
+        """
         signal.signal(signal.SIGHUP, self._reload)
         signal.signal(signal.SIGINT, self._stop)
         signal.signal(signal.SIGTERM, self._stop)

@@ -1,4 +1,7 @@
-"""The address that the running task works for. Slow look-ups are shared out by it."""
+"""The address of the NFS client that the running task works for.
+
+Slow account look-ups are queued by it, so that one client cannot hold up the others.
+"""
 
 from contextvars import ContextVar
 

@@ -1,4 +1,4 @@
-"""Errors that cross folders."""
+"""Errors that cross packages."""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -9,7 +9,7 @@ class CommandError(Exception):
 
 
 class SetupError(CommandError):
-    """Something that the administrator must put right."""
+    """A mistake that the administrator must put right, with its cause and remedy."""
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}; {remedy}")
@@ -61,6 +61,8 @@ class Fault(Enum):
 
 
 class FileError(Exception):
+    """The failure of a file operation. `nfs/errors.py` gives each `Fault` its NFS status."""
+
     def __init__(self, fault: Fault, detail: str = "") -> None:
         super().__init__(detail or fault.name)
         self.fault = fault
@@ -86,7 +88,7 @@ class IdAndCreationTime(NamedTuple):
 
 
 class UnconfirmedError(UnavailableError):
-    """A new file was made, and may or may not have lasted. `id_and_creation_time` tells it from any other."""
+    """A create whose last step went unanswered, so that the file may or may not exist."""
 
     def __init__(
         self, detail: str, id_and_creation_time: IdAndCreationTime, is_outage: bool = True

@@ -8,7 +8,10 @@ _SMALL = 65532
 
 
 class FramedProtocol(asyncio.BufferedProtocol, ABC):
-    """Small frames are cut from a scratch buffer; a large one is received straight into its own."""
+    """An asyncio protocol that delivers whole frames, for ONC RPC records and SMB2 messages.
+
+    Small frames are cut from a scratch buffer. A large one is received straight into its own.
+    """
 
     def __init__(self, small: int = _SMALL) -> None:
         self._scratch = memoryview(bytearray(_PREFIX + small))
@@ -25,7 +28,10 @@ class FramedProtocol(asyncio.BufferedProtocol, ABC):
         """Take a whole frame, which is the receiver's to keep and to alter."""
 
     def has_room_for(self, prefix: int, size: int) -> bool:
-        """Asked before a frame gets memory. Whoever says no pauses reading, and later `split`s."""
+        """Return whether a frame may be given memory now.
+
+        A subclass that says no must pause reading, and call `split` when it resumes.
+        """
         return True
 
     @property
@@ -49,6 +55,7 @@ class FramedProtocol(asyncio.BufferedProtocol, ABC):
             self.frame_received(self._large_prefix, frame)
 
     def split(self) -> None:
+        """Deliver every whole frame in the scratch buffer."""
         scratch = self._scratch
         start = 0
         end = self._filled

@@ -7,7 +7,10 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 
 def plain(message: Message) -> Any:
-    """Unlike in protobuf's own JSON, numbers stay numbers and enums are single words."""
+    """Return a message as dicts and lists.
+
+    Unlike in protobuf's own JSON, numbers stay numbers and enums are single words.
+    """
     if isinstance(message, Timestamp):
         return message.ToJsonString()
     return {

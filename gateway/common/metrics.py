@@ -15,6 +15,8 @@ BOUNDS: Final = (0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.
 
 @dataclass(slots=True)
 class Timing:
+    """A histogram of one operation's durations, with a count of each outcome."""
+
     buckets: list[int] = field(default_factory=lambda: [0] * (len(BOUNDS) + 1))
     seconds: float = 0.0
     # By NFS status.
@@ -34,6 +36,8 @@ class CacheUse:
 
 @dataclass(slots=True)
 class Counts:
+    """The counters of one process. docs/monitoring.md describes the metrics made from them."""
+
     started_at: float = field(default_factory=time.monotonic)
     # By the number of the operation, and of a compound's first command.
     nfs: defaultdict[int, Timing] = field(default_factory=lambda: defaultdict(Timing))

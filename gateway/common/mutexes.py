@@ -1,4 +1,4 @@
-"""Locks that asyncio lacks."""
+"""Mutexes that asyncio lacks. In this project a plain "lock" is a byte-range lock."""
 
 import asyncio
 from collections.abc import AsyncIterator, Hashable
@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 
 class SharedMutex:
-    """Many holders at once, or one alone. First come, first served."""
+    """A readers-writer mutex that serves its waiters in order of arrival."""
 
     def __init__(self) -> None:
         self._entry = asyncio.Lock()
@@ -35,7 +35,7 @@ class SharedMutex:
 
 
 class KeyedMutexes:
-    """A lock for each key, which exists only while it is in use."""
+    """A mutex for each key, which exists only while it is in use."""
 
     def __init__(self) -> None:
         self._mutexes: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()

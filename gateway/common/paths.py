@@ -2,7 +2,7 @@
 
 
 def is_within(path: str, directory: str) -> bool:
-    """A folder is within itself."""
+    """Return whether the path is the directory itself or lies below it."""
     return f"{path}/".startswith(f"{directory}/")
 
 

@@ -1,4 +1,4 @@
-"""Locked byte ranges, and share reservations."""
+"""Locked byte ranges and share reservations, and arithmetic on ranges."""
 
 import bisect
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class Range(NamedTuple):
+    """A byte range, locked shared or exclusively."""
+
     start: int
     # The first byte beyond it.
     end: int
@@ -23,7 +25,7 @@ class Range(NamedTuple):
 
 
 class HeldState(NamedTuple):
-    """What some clients hold of one file, all together."""
+    """The share reservations and byte-range locks that a group of clients holds in one file."""
 
     access: int = 0
     deny: int = 0
@@ -34,7 +36,10 @@ NOTHING_HELD = HeldState()
 
 
 def without(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
-    """A file can have thousands of each, so not every pair is compared."""
+    """Return what is left of `ranges` when `holes` are cut out.
+
+    A file can have thousands of each, so not every pair is compared.
+    """
     gaps = merged(Range(start, end, True) for start, end, _ in holes)
     left = []
     ends = [gap.end for gap in gaps]
@@ -51,7 +56,7 @@ def without(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
 
 
 def is_covered(one: Range, by: Sequence[Range]) -> bool:
-    """`by` is as `merged` gives it."""
+    """Return whether one range of the same type contains `one`. `by` must be `merged`."""
     index = bisect.bisect_right(by, one.start, key=lambda other: other.start)
     return bool(index) and by[index - 1].covers(one)
 

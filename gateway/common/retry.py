@@ -10,7 +10,10 @@ _ATTEMPTS = 3
 
 
 async def retry_if_changed(attempt: Callable[[], Awaitable[T]]) -> T:
-    """Check and act again, for as long as the file changes between the two."""
+    """Run a check and its action, and repeat both if the file changed between them.
+
+    After three attempts CHANGED is raised, which the client gets as NFS4ERR_DELAY.
+    """
     for _ in range(_ATTEMPTS - 1):
         try:
             return await attempt()

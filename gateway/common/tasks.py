@@ -14,7 +14,7 @@ R = TypeVar("R")
 
 
 class BackgroundTasks:
-    """Holds tasks that nobody awaits, so that they are neither collected nor fail unseen."""
+    """Tasks that nobody awaits, held so that they are neither collected nor fail unseen."""
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[Any]] = set()
@@ -31,10 +31,12 @@ class BackgroundTasks:
             log.error("a background task failed", exc_info=error)
 
     async def finish(self) -> None:
+        """Wait for all tasks to end."""
         while self._tasks:
             await asyncio.wait(self._tasks)
 
     async def stop(self) -> None:
+        """Cancel all tasks, and wait for them to end."""
         while self._tasks:
             for task in self._tasks:
                 task.cancel()
@@ -42,7 +44,7 @@ class BackgroundTasks:
 
 
 class SingleFlight(Generic[K, R]):
-    """Lets callers who want the same thing at the same time share one attempt."""
+    """Runs one attempt for all callers who ask for the same key at the same time."""
 
     def __init__(self) -> None:
         self._flights: dict[K, asyncio.Task[R]] = {}
@@ -87,7 +89,10 @@ async def map_concurrently(
 
 
 async def prefetch(source: AsyncGenerator[T, None], most: int) -> AsyncGenerator[T, None]:
-    """The same items, fetched while earlier ones are in use. At most so many wait; 0 is any."""
+    """Yield the items of `source`, fetching the next while the last is in use.
+
+    At most `most` items wait, or any number with 0.
+    """
     waiting: asyncio.Queue[list[T]] = asyncio.Queue(most)
     is_wanted = True
 

@@ -11,7 +11,7 @@ def escape_controls(text: str) -> str:
 
 
 class RateLimitedLog:
-    """Logs a warning that a client could trigger at will, at most once a minute."""
+    """Logs each warning at most once a minute, for those that a client can trigger at will."""
 
     def __init__(self, log: logging.Logger) -> None:
         self._log = log

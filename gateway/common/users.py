@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class UnixUser:
+    """The uid and gids of an AUTH_SYS credential (RFC 5531 appendix A)."""
+
     uid: int
     # The primary group first.
     gids: tuple[int, ...]
@@ -12,6 +14,8 @@ class UnixUser:
 
 @dataclass(frozen=True, slots=True)
 class KerberosUser:
+    """The principal behind an RPCSEC_GSS context."""
+
     # As Kerberos writes it, such as alice@EXAMPLE.COM.
     principal: str
     # Whether its realm is that of the gateway's keytab.

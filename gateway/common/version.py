@@ -6,7 +6,10 @@ import importlib.metadata
 
 @functools.cache
 def version() -> str:
-    """Ask at start: an upgrade replaces the files of a process that is running."""
+    """Return the installed version.
+
+    Call it at start, since an upgrade replaces the files of a process that is running.
+    """
     try:
         return importlib.metadata.version("abegate")
     except importlib.metadata.PackageNotFoundError:

@@ -29,6 +29,8 @@ _DATABASE_FILE = re.compile(r"([?&](?:passfile|sslcert|sslkey|sslrootcert|sslcrl
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
+    """A host and a TCP port."""
+
     host: str
     port: int
 
@@ -38,9 +40,11 @@ class Endpoint:
 
 @dataclass(frozen=True, slots=True)
 class ShareAddress:
+    """An smb:// address: a server, a share, and perhaps a directory in it."""
+
     server: Endpoint
     name: str
-    # The exported folder within the share; empty for all of it.
+    # The exported directory within the share; empty for all of it.
     folder: tuple[str, ...] = ()
 
     def __str__(self) -> str:
@@ -49,6 +53,8 @@ class ShareAddress:
 
 @dataclass(frozen=True, slots=True)
 class DatabaseAddress:
+    """A PostgreSQL URL, which prints without its password."""
+
     # It may hold a password.
     url: str = field(repr=False)
     written_in: Path | None = field(default=None, compare=False)
@@ -67,7 +73,7 @@ class DatabaseAddress:
 
 
 def parse_database(text: object, written_in: Path | None = None) -> DatabaseAddress:
-    """The text is never repeated, nor passed on in a form that a library would repeat."""
+    """Parse a PostgreSQL URL. No error repeats it, from here or from a library."""
     if not (isinstance(text, str) and _DATABASE.fullmatch(text)):
         raise ValueError(
             "that is no PostgreSQL URL; write it like postgresql://abegate@db.example.com/abegate, "

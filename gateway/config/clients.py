@@ -33,7 +33,7 @@ _BY_FLAVOR = {"writable", "root_squash", "all_squash"}
 
 
 class Flavor(StrEnum):
-    """How a call says who makes it, and how it is protected."""
+    """An RPC security flavor, by its name in `sec=`."""
 
     SYS = "sys"
     KRB5 = "krb5"
@@ -87,13 +87,15 @@ class Options:
         return next((other for other in self.alternatives if other.flavor is flavor), None)
 
     def nearest(self, flavor: Flavor) -> "Options | None":
-        """Those of this flavor, or else of the first that takes the same credentials."""
+        """Return this flavor's options, or else those of the first with the same credentials."""
         alike = (one for one in self.each if one.flavor.is_kerberos == flavor.is_kerberos)
         return self.under(flavor) or next(alike, None)
 
 
 @dataclass(frozen=True, slots=True)
 class ClientRule:
+    """One entry of `clients`: the hosts that it matches, and their options."""
+
     form: Form
     options: Options
     networks: tuple[Network, ...] = ()
@@ -116,7 +118,7 @@ def any_may_write(rules: Iterable[ClientRule]) -> bool:
 
 
 def parse_rule(text: str) -> ClientRule:
-    """Raises ValueError with the cause and the remedy."""
+    """Parse one entry of `clients`. Raises ValueError with the cause and the remedy."""
     match = _RULE.fullmatch(text.strip())
     if not match:
         raise ValueError(

@@ -41,6 +41,8 @@ _ABSENT = _Value("", 0)
 
 @dataclass(frozen=True, slots=True)
 class Credentials:
+    """An account's name, with its password or keytab."""
+
     username: str
     password: str = field(repr=False)
     domain: str = ""
@@ -80,7 +82,10 @@ def credentials_text(credentials: Credentials) -> str:
 
 
 def exposure_of(path: Path, secret: str) -> str:
-    """A complaint if others can read the file, or else nothing. The gateway's own group may."""
+    """Return a warning if others can read the file, or else nothing.
+
+    The gateway's own group may.
+    """
     if not os.access(path, os.R_OK):
         return ""
     status = path.stat()
@@ -92,7 +97,7 @@ def exposure_of(path: Path, secret: str) -> str:
 
 
 def _read_values(path: Path) -> dict[str, _Value]:
-    """No message repeats a line, as it may be the password."""
+    """Read the file's keys. No message repeats a line, as it may be the password."""
     values: dict[str, _Value] = {}
     lines = read_text(path, "the credentials file", _LAYOUT).split("\n")
     for number, line in enumerate(lines, start=1):
@@ -121,7 +126,7 @@ def _read_values(path: Path) -> dict[str, _Value]:
 
 
 def _hint(path: Path, values: dict[str, _Value]) -> str:
-    """Only a hint, since a password may well hold such characters."""
+    """Return what may be wrong with a password, for when it is refused."""
     for text, line in sorted(values.values(), key=lambda value: value.line):
         if found := [what for what, pattern in _MISTAKES.items() if re.search(pattern, text)]:
             return (
@@ -132,7 +137,7 @@ def _hint(path: Path, values: dict[str, _Value]) -> str:
 
 
 def _account(path: Path, values: dict[str, _Value]) -> tuple[str, str]:
-    """The name and the domain, from DOMAIN\\name, DOMAIN/name, name@domain or a line of each."""
+    r"""The name and the domain, from DOMAIN\name, DOMAIN/name, name@domain or a line of each."""
     (text, line), apart = values.get("username", _ABSENT), values.get("domain", _ABSENT)
     if "@" in text:
         username, _, domain = text.rpartition("@")

@@ -11,7 +11,7 @@ _Ids = dict[str, Annotated[int, Field(ge=0, lt=2**32 - 1, strict=True)]]
 
 
 class IdTable(BaseModel):
-    """Keys are names or SIDs."""
+    """The uids and gids of accounts, by their names or SIDs."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 

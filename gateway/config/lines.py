@@ -7,7 +7,7 @@ from typing import Any
 
 
 def line_of(text: str, location: Sequence[int | str], value: object) -> int | None:
-    """That of the key, or else of the nearest table above it. None if neither is in the text."""
+    """Return the line of a key, or else of the nearest table above it. None if neither is there."""
     lines = text.split("\n")
     depth = _depth(tomllib.loads(text), location)
     if not depth:
@@ -25,7 +25,7 @@ def line_of(text: str, location: Sequence[int | str], value: object) -> int | No
 
 
 def _statements(lines: Sequence[str], count: int) -> tuple[dict[str, Any], int]:
-    """Those that begin in the first so many lines, and the line in which they end."""
+    """Return the statements that begin in the first `count` lines, and the line where they end."""
     while True:
         try:
             return tomllib.loads("\n".join(lines[:count])), count

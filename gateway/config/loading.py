@@ -33,7 +33,7 @@ def load_config(path: Path) -> Config:
 def load_toml(
     path: Path, model: type[M], what: str, remedy: str, verbatim: Container[str] = ()
 ) -> M:
-    """Strings lose the spaces around them, but for those under the `verbatim` keys."""
+    """Read a TOML file against a model. Strings are stripped, but for the `verbatim` keys."""
     text = with_plain_backslashes(read_text(path, what, remedy))
     try:
         values = _trimmed(tomllib.loads(text), verbatim)

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """A configuration, with the credentials and the id table that it names."""
+
     config: Config
     # By the export's path.
     credentials: Mapping[str, Credentials]
@@ -36,7 +38,7 @@ def plan_of(config: Config, runs_policy: bool) -> Plan:
 
 
 def read_again(path: Path, running: Config, runs_policy: bool) -> Plan:
-    """Only the exports are taken from the file."""
+    """Return the plan for a reload. Only the exports are taken from the file."""
     written = load_config(path)
     config = running.model_copy(update={"export": written.export})
     if fixed := list(_differing_keys(config, written)):
@@ -45,7 +47,7 @@ def read_again(path: Path, running: Config, runs_policy: bool) -> Plan:
 
 
 def _differing_keys(one: BaseModel, other: BaseModel) -> Iterator[str]:
-    """Never their values: that of `database` may hold a password."""
+    """Return the keys that differ. Never their values, since `database` may hold a password."""
     for name, field in type(one).model_fields.items():
         key = field.alias or name
         ours = getattr(one, name)

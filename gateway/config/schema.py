@@ -30,7 +30,10 @@ USER_LISTS: Final = ("valid_users", "invalid_users", "read_list", "write_list")
 
 
 def _without_password(text: str) -> str:
-    """Mount options are easily pasted along, and messages repeat what they complain of."""
+    """Refuse a value with a password in it.
+
+    Mount options are easily pasted along, and messages repeat the value that they are about.
+    """
     if re.search(r"(?i)\bpass(word|wd)?\s*=", text):
         raise ValueError("it holds a password; put that in the credentials file instead")
     return text
@@ -99,10 +102,14 @@ _Members = Annotated[tuple[_Member, ...], BeforeValidator(_list_or_sambas_line)]
 
 
 class _Section(BaseModel):
+    """A table of the file."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class NfsConfig(_Section):
+    """[nfs]"""
+
     listen: Annotated[tuple[_Listen, ...], BeforeValidator(one_or_several), Field(min_length=1)] = (
         Endpoint("::", 2049),
     )
@@ -115,18 +122,24 @@ class NfsConfig(_Section):
 
 
 class TlsConfig(_Section):
+    """[policy.tls]"""
+
     certificate: _Handed
     key: _Handed
     ca: _Handed
 
 
 class RolesConfig(_Section):
+    """[policy.roles]"""
+
     gateways: frozenset[str] = frozenset()
     readers: frozenset[str] = frozenset()
     admins: frozenset[str] = frozenset()
 
 
 class PolicyConfig(_Section):
+    """[policy]"""
+
     listen: Annotated[tuple[_Service, ...], BeforeValidator(one_or_several)] = ()
     connect: _Service | None = None
     socket_group: str | None = None
@@ -155,6 +168,8 @@ class PolicyConfig(_Section):
 
 
 class IdentityConfig(_Section):
+    """[identity]"""
+
     unix_groups: Literal["auto", "host", "caller"] = "auto"
     mapping: Annotated[
         tuple[Literal["server", "nss", "rid", "rfc2307", "sssd", "static"], ...],
@@ -187,26 +202,36 @@ class IdentityConfig(_Section):
 
 
 class CacheConfig(_Section):
+    """[cache]"""
+
     max_age_seconds: Annotated[float, Field(ge=1, le=86400)] = 30
     max_entries: Annotated[int, Field(ge=100)] = 200_000
     max_folders: Annotated[int, Field(ge=16)] = 1024
 
 
 class AuditConfig(_Section):
+    """[audit]"""
+
     max_bytes: Annotated[int, Field(ge=2**16)] = 64 * 2**20
 
 
 class MonitoringConfig(_Section):
+    """[monitoring]"""
+
     listen: _Listen | None = None
     policy_listen: _Listen | None = None
 
 
 class LogConfig(_Section):
+    """[log]"""
+
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class ExportConfig(_Section):
+    """One [[export]]."""
+
     path: Annotated[str, _parsed_by(_export_path)]
     share: Annotated[ShareAddress, _parsed_by(addresses.parse_share)]
     credentials: _Path
@@ -227,7 +252,7 @@ class ExportConfig(_Section):
 
     @property
     def is_read_only(self) -> bool:
-        """Samba's shares are read-only by default, and that is what a write list is for."""
+        """Whether only `write_list` may write. Such a list implies it, as Samba's default does."""
         return bool(self.write_list) if self.read_only is None else self.read_only
 
 
@@ -236,6 +261,8 @@ def _database(text: object, info: ValidationInfo) -> DatabaseAddress:
 
 
 class Config(_Section):
+    """The whole file."""
+
     state_dir: _Path = Path("/var/lib/abegate")
     database: Annotated[DatabaseAddress | None, PlainValidator(_database)] = None
     nfs: NfsConfig = NfsConfig()
@@ -249,7 +276,7 @@ class Config(_Section):
 
     @property
     def policy_socket(self) -> Path:
-        """The service always has one, whatever else it listens on."""
+        """The policy service's Unix socket. It always has one, whatever else it listens on."""
         sockets = (address for address in self.policy.addresses if isinstance(address, Path))
         return next(sockets, self.state_dir / "policy.sock")
 

@@ -15,7 +15,7 @@ _MEANT_ESCAPES = re.compile(r'\\[\\"]|\\u[0-9A-Fa-f]{4}|\\U[0-9A-Fa-f]{8}')
 
 
 def read_text(path: Path, what: str, remedy: str) -> str:
-    """In any of the encodings that editors save by default, and with any kind of line ends."""
+    """Read a file in any encoding that editors save by default, and with any kind of line ends."""
     try:
         data = readable(path).read_bytes()
     except OSError as error:
@@ -46,7 +46,7 @@ def with_plain_backslashes(toml: str) -> str:
 
 
 def _encoding_of(data: bytes) -> str:
-    """Without a mark, UTF-16 shows by the NUL in its first character."""
+    """Return a file's encoding. Without a mark, UTF-16 shows by the NUL in its first character."""
     if data.startswith(codecs.BOM_UTF16_LE) or data[1:2] == b"\0":
         return "utf-16-le"
     return "utf-16-be" if data.startswith((codecs.BOM_UTF16_BE, b"\0")) else "utf-8"

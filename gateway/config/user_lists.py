@@ -6,7 +6,7 @@ _WORD = re.compile(r'(?:"[^"]*"|[^\s,;"])+')
 
 
 def split_list(text: str) -> list[str]:
-    """As Samba does: at commas and spaces, outside quotes."""
+    """Split a list as Samba does: at commas and spaces, outside quotes."""
     if text.count('"') % 2:
         raise ValueError(f"{text!r} has a quote that is not closed; close it")
     return [word.replace('"', "") for word in _WORD.findall(text)]

@@ -22,7 +22,10 @@ def require_on_sqlite(state_dir: Path) -> None:
 
 
 def require_on_postgres(state_dir: Path, address: DatabaseAddress, server_id: bytes) -> None:
-    """`server_id` is the database's, and empty if it has none yet."""
+    """Raise unless this database holds the state that was last used.
+
+    `server_id` is the database's, and empty if it has none yet.
+    """
     if note := _read(state_dir):
         if note[1] not in ("", server_id.hex()):
             raise SetupError(

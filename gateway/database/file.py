@@ -20,7 +20,10 @@ _REPAIR_AGAIN_SECONDS = 2
 
 
 class StateFile:
-    """A gateway and a policy service may each have it open, and either may replace it."""
+    """The connection to state.db, which is repaired and reopened when it is found damaged.
+
+    A gateway and a policy service may each have it open, and either may replace it.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -41,7 +44,10 @@ class StateFile:
     def transact(
         self, work: Callable[[sqlite3.Connection], T], flush: bool, is_essential: bool
     ) -> T:
-        """`is_essential`: whether it changes what the spare holds."""
+        """Run `work` in a transaction.
+
+        `is_essential` is whether it changes what the spare holds.
+        """
         try:
             try:
                 return self._attempt(work, flush, is_essential)

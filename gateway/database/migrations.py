@@ -46,7 +46,7 @@ STEPS = (
 
 
 def format_of(connection: sqlite3.Connection, name: str) -> int:
-    """Refuses one that is newer than this release."""
+    """Return the database's format. Refuses one that is newer than this release."""
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if version > len(STEPS):
         raise SetupError(

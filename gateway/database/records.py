@@ -8,6 +8,8 @@ from typing import Final, NamedTuple, Protocol
 
 
 class Kind(IntEnum):
+    """A file's type."""
+
     FILE = 1
     DIRECTORY = 2
     SYMLINK = 3
@@ -16,6 +18,8 @@ class Kind(IntEnum):
 
 
 class ParentAndName(NamedTuple):
+    """One name of a file: its directory's number, and the name in it. Also called a place."""
+
     parent: int
     name: str
 
@@ -27,8 +31,8 @@ class NfsMetadata(NamedTuple):
     uncacheable: bool = False
     # The mode's execute bits, once a create or chmod has set them on an export with Windows ACLs.
     execute: int | None = None
-    # While it is its owner's alone, having been created so or in such a folder: the group and
-    # other bits last asked for. It inherits once it has some and its folder is not private.
+    # While it is its owner's alone, having been created so or in such a directory: the group and
+    # other bits last asked for. It inherits once it has some and its directory is not private.
     private: int | None = None
     # Of the exclusive create that made it, in hexadecimal.
     verifier: str = ""
@@ -38,7 +42,7 @@ NO_NFS_METADATA = NfsMetadata()
 
 
 class Version(NamedTuple):
-    """What stands behind a file's change attribute and ctime. See store/versions.py."""
+    """What stands behind a file's change attribute and ctime. See store/change_attribute.py."""
 
     # Drawn at random for each change.
     change: int = 0
@@ -59,7 +63,7 @@ NO_VERSION = Version()
 
 @dataclass(slots=True, eq=False, weakref_slot=True)
 class FileRecord:
-    """A file for which a handle may have been given out."""
+    """The record of a file for which a filehandle may have been given out."""
 
     # Given by the database and never used again. Clients see it as the inode number.
     number: int
@@ -87,11 +91,15 @@ class FileRecord:
 
 @dataclass(frozen=True, slots=True)
 class Secrets:
+    """The key that signs filehandles, and the server's scope and owner for EXCHANGE_ID."""
+
     handle_key: bytes
     server_id: bytes
 
 
 class RuleRecord(NamedTuple):
+    """One rule, as a row."""
+
     path: str
     file_id: int
     is_missing: bool
@@ -105,6 +113,8 @@ ChangeCallback = Callable[[Set[int] | None], Awaitable[None]]
 
 
 class RuleRecords(Protocol):
+    """The part of the database that the policy service uses."""
+
     @property
     def outage(self) -> str:
         """Why changes may be going unheard. Empty while none is."""
@@ -116,9 +126,9 @@ class RuleRecords(Protocol):
     async def store_rules(
         self, rules: Sequence[RuleRecord], instead_of: Collection[RuleRecord] | None = None
     ) -> bool:
-        """In place of all earlier ones, or not at all. It outlasts a power cut.
+        """Replace all rules at once, and flush.
 
-        False if another policy service has changed them, so that they are not `instead_of`.
+        Returns False if another policy service has changed them, so that they are not `instead_of`.
         """
 
 
@@ -126,7 +136,10 @@ class SessionRecords(Protocol):
     """Which gateway has which SMB sessions."""
 
     async def replace_session(self, export: int, old: int, new: int) -> None:
-        """Fails once this gateway has been taken for dead."""
+        """Record a session in place of an old one.
+
+        Fails once this gateway has been taken for dead.
+        """
 
     async def disown_sessions(self, export: int, sessions: Collection[int]) -> None: ...
 
@@ -136,7 +149,7 @@ class SessionRecords(Protocol):
 
 
 class Database(RuleRecords, Protocol):
-    """Every method raises UnavailableError if the database cannot do as asked."""
+    """All that a gateway stores. Every method raises UnavailableError if it cannot do as asked."""
 
     # Whether other gateways change it too.
     is_shared: bool
@@ -144,15 +157,15 @@ class Database(RuleRecords, Protocol):
     async def secrets(self) -> Secrets: ...
 
     async def export_number(self, key: str) -> int:
-        """The same positive number for the same key, always."""
+        """Return the number of an export's key. It is positive, and never changes."""
 
     def following_files(
         self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback
     ) -> AbstractContextManager[None]:
-        """`known` gives those in memory, in case their rows are lost.
+        """Have `follower` told of other gateways' changes to files, for the length of a block.
 
-        The follower gets the file ids of those that were marked, replaced or removed, or that
-        have a new version.
+        It gets the FileIds of those that were replaced or removed, or have new NFS metadata or a
+        new version. `known` gives the records in memory, in case their rows are lost.
         """
 
     async def file(self, export: int, number: int) -> FileRecord | None: ...
@@ -168,15 +181,15 @@ class Database(RuleRecords, Protocol):
         """
 
     async def update_files(self, records: Sequence[FileRecord]) -> None:
-        """With what was seen of them. Like all changes, it outlasts the process."""
+        """Store what was last seen of these files. Like all changes, it outlasts the process."""
 
     async def store_nfs_metadata(
         self, record: FileRecord, nfs_metadata: NfsMetadata, flush: bool
     ) -> None:
-        """With `flush` it outlasts a power cut too."""
+        """Store a file's NFS metadata. With `flush` it outlasts a power cut too."""
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
-        """Each in place of its record's `stored_version`.
+        """Store each version in place of its record's `stored_version`.
 
         Where another gateway has replaced that meanwhile, neither one's change value is kept.
         """

@@ -2,7 +2,7 @@
 
 What cannot be had again, the key of the filehandles and the rules, is also kept in a small spare
 file. A new database is made of that, and of whatever else can still be read. Callers hold the
-folder's lock.
+directory's lock.
 """
 
 import contextlib
@@ -57,7 +57,10 @@ def write_spare(database: sqlite3.Connection, path: Path) -> None:
 
 
 def rebuild(path: Path) -> None:
-    """Raises sqlite3.Error or OSError, and then leaves the database as it was."""
+    """Make a new database from the spare and the readable rows, and set the old one aside.
+
+    If it raises sqlite3.Error or OSError, the database is as it was.
+    """
     fresh = _written(path, spare_of(path).read_bytes())
     aside = path.with_name("damaged.db")
     with contextlib.closing(sqlite3.connect(fresh)) as new:
@@ -92,14 +95,14 @@ def damage(cause: object) -> sqlite3.DatabaseError:
 
 
 def open_to_read(path: Path, or_empty: bool = False) -> sqlite3.Connection:
-    """Closing it does not fold the log into the file, as closing any other would."""
+    """Open a database read-only, so that closing it does not fold the log into the file."""
     if or_empty and not path.exists():
         return sqlite3.connect(":memory:")
     return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
 
 
 def _readable_files(old: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
-    """Past a page that cannot be read, it leaps further and further."""
+    """Yield the rows of files that can be read, skipping further and further past bad pages."""
     last = 0
     leap = _FIRST_LEAP
     query = "SELECT * FROM files WHERE number > ? ORDER BY number"

@@ -29,7 +29,10 @@ NUMBERED: Final = ("exports", "files")
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """As it is at this moment, with every table of the current format. The file is not changed."""
+    """Yield a snapshot of a state file, with every table of the current format.
+
+    It is not changed.
+    """
     if not os.path.isfile(path):  # noqa: PTH113
         raise SetupError(
             f"cannot find the file {path}", "check the path, and that this user may go there"
@@ -55,7 +58,7 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
 
 @contextlib.contextmanager
 def writing(path: Path, may_replace: bool) -> Iterator[sqlite3.Connection]:
-    """An empty database, which gets its name only when it is whole and on the disk."""
+    """Yield an empty database, which gets its name only when it is whole and on the disk."""
     try:
         _require_room(path, may_replace)
         descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".abegate-")  # Private.

@@ -52,6 +52,8 @@ _FORGET_REMOVED = """
 
 
 class SqliteDatabase:
+    """The `Database` and the `ClientRecords` of a gateway that stands alone."""
+
     is_shared = False
     outage = ""
 
@@ -189,7 +191,7 @@ class SqliteDatabase:
         return result
 
     async def _restore_known(self) -> None:
-        """The file has been rebuilt, and may lack the rows of handles that are in use."""
+        """Store the records in memory again, since a rebuilt file may lack their rows."""
         before = self._openings
         self._openings = self._file.openings
         rows = [
@@ -210,7 +212,7 @@ def _row(export: int, record: FileRecord) -> tuple[object, ...]:
 
 @contextlib.asynccontextmanager
 async def open_sqlite(state_dir: Path, user: str = "gateway") -> AsyncIterator[SqliteDatabase]:
-    """One gateway and one policy service may share the file. Each keeps to its own tables."""
+    """Open state.db. A gateway and a policy service may share it, each with its own tables."""
     with (
         exclusive_use(state_dir, user),
         contextlib.closing(StateFile(state_dir / "state.db")) as file,

@@ -32,7 +32,10 @@ def exclusive_use(state_dir: Path, user: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def kept_idle(state_dir: Path) -> Iterator[None]:
-    """It makes no file, as one of root's would shut out the user that the gateway runs as."""
+    """Keep any gateway or policy service from using `state_dir` during a block.
+
+    It makes no file, as one of root's would shut out the user that the gateway runs as.
+    """
     with contextlib.ExitStack() as stack:
         for user, name in _LOCKS.items():
             try:

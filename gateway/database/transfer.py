@@ -47,7 +47,7 @@ def move(config: Config, path: Path) -> dict[str, int]:
             stack.enter_context(kept_idle(folder))
         source = stack.enter_context(snapshot.reading(path))
         server_id = asyncio.run(copy_in(source, config.database))
-        # The rules of a policy service elsewhere are not this folder's state.
+        # The rules of a policy service elsewhere are not this directory's state.
         if state_dir.is_dir() and (server_id or real.parent == state_dir):
             backend_marker.mark_on_postgres(state_dir, config.database, server_id)
         return snapshot.counts(source)

@@ -15,6 +15,8 @@ from gateway.nfs.wire.numbers import Attr
 
 @dataclass(frozen=True)
 class Answer:
+    """What one user got for one path, from NFS and from SMB."""
+
     path: str
     user: str
     # A directory's names or a file's text; None where access was denied.

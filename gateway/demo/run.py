@@ -52,7 +52,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run_demo(keep: bool, as_json: bool) -> bool:
-    """Returns whether NFS and SMB agreed."""
+    """Run the demo, and return whether NFS and SMB agreed."""
     for number in _STOP_SIGNALS:
         signal.signal(number, _interrupt)
     notes = Console(stderr=as_json, highlight=False, soft_wrap=True)
@@ -90,7 +90,7 @@ def _interrupt(*_: object) -> None:
 
 
 def _adopt_orphans() -> None:
-    """Samba's helpers lose their parents, and a container's init may never collect them."""
+    """Become the reaper of Samba's helpers, which a container's init may never collect."""
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 

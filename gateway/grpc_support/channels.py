@@ -63,7 +63,7 @@ def _client_credentials(tls: TlsConfig | None) -> grpc.ChannelCredentials:
 
 
 def _read(tls: TlsConfig) -> _Pems:
-    """Checked here, because gRPC gives no cause for a file that it cannot use."""
+    """Read and check the TLS files, because gRPC gives no cause for one that it cannot use."""
     pems = _Pems(_contents(tls.ca), _contents(tls.key), _contents(tls.certificate))
     _certificates(tls.ca, pems.ca)
     own = _certificates(tls.certificate, pems.certificate)[0]

@@ -30,7 +30,7 @@ _NO_SIDE_EFFECTS = descriptor_pb2.MethodOptions.NO_SIDE_EFFECTS
 
 
 class RequestError(Exception):
-    """`field` is the part of the request that is at fault, if any is."""
+    """A call's failure, with its gRPC code and any field of the request that is at fault."""
 
     def __init__(self, code: grpc.StatusCode, field: str, cause: str) -> None:
         super().__init__(f"{field}: {cause}" if field else cause)
@@ -48,6 +48,8 @@ def not_found(field: str, cause: str) -> RequestError:
 
 
 class RoleInterceptor(grpc.aio.ServerInterceptor):
+    """Checks each caller's certificate against the roles, and turns errors into gRPC statuses."""
+
     def __init__(self, roles: RolesConfig | None, on_refusal: OnRefusal) -> None:
         """Without `roles` everybody who could connect may call everything."""
         self._roles = roles

@@ -37,7 +37,10 @@ _OPTIONS = [
 async def serve_grpc(
     config: Config, services: Services, on_refusal: OnRefusal
 ) -> AsyncIterator[None]:
-    """TCP has a server of its own, so that no call can be taken for one from the socket."""
+    """Serve on the Unix socket and any TCP addresses, for the length of a block.
+
+    TCP has a server of its own, so that no call can be taken for one from the socket.
+    """
     policy = config.policy
     endpoints = [address for address in policy.addresses if isinstance(address, Endpoint)]
     started: dict[grpc.aio.Server, RoleInterceptor] = {}
@@ -67,7 +70,7 @@ async def serve_grpc(
 
 
 async def _drain(server: grpc.aio.Server, interceptor: RoleInterceptor) -> None:
-    """gRPC alone would wait for the streams too, which never end."""
+    """Stop a server once its calls have ended, without waiting for the endless streams."""
     stopping = asyncio.create_task(server.stop(_DRAIN_SECONDS))
     await asyncio.wait([stopping], timeout=_REPLY_SECONDS)
     while interceptor.calls_in_progress and not stopping.done():
@@ -108,7 +111,10 @@ def _bind(server: grpc.aio.Server, path: Path, group: str | None) -> None:
 
 
 def _claim(path: Path) -> None:
-    """gRPC would take the socket from a running service, and gives no cause when it fails."""
+    """Raise unless the socket's path is free to use.
+
+    gRPC would take the socket from a running service, and gives no cause when it fails.
+    """
     with socket.socket(socket.AF_UNIX) as probe:
         if probe.connect_ex(str(path)) == 0:
             raise SetupError(

@@ -13,6 +13,8 @@ _SECONDS = 60
 
 
 class GatewayProcess:
+    """One run of `abegate`, with its log."""
+
     def __init__(
         self, config: Path, *words: str, environment: dict[str, str] | None = None
     ) -> None:

@@ -26,17 +26,23 @@ ROOT = User(0)
 
 
 class Step(NamedTuple):
+    """One operation of a COMPOUND."""
+
     op: int
     arguments: object = basics.Void()
 
 
 @dataclass
 class Page:
+    """The result of one READDIR."""
+
     entries: list[files.DirectoryEntry]
     at_end: bool
 
 
 class NfsSession:
+    """A client ID and a session, on one connection."""
+
     results: Mapping[int, type] = {
         Op.CLOSE: basics.StateId,
         Op.CREATE_SESSION: sessions.CreateSessionResult,
@@ -84,7 +90,10 @@ class NfsSession:
         self.connection.close()
 
     def call(self, user: User, *steps: Step) -> list[Any]:
-        """The result of each step. Raises NfsError for the first that fails."""
+        """Send a COMPOUND, and return each step's result.
+
+        Raises NfsError for the first that fails.
+        """
         self.sequence += 1
         sequence = sessions.SequenceArgs(self.session_id, self.sequence, 0, 0, False)
         return self.compound(user, Step(Op.SEQUENCE, sequence), *steps)[1:]
@@ -108,7 +117,8 @@ class NfsSession:
         credential = xdr.encode(message.AuthSys(0, b"demo", user.uid, gid, gids))
         header = message.CallHeader(
             numbers.PROGRAM, numbers.VERSION, numbers.COMPOUND_PROCEDURE,
-            message.OpaqueAuth(message.AUTH_SYS, credential), message.OpaqueAuth(message.AUTH_NONE, b""),
+            message.OpaqueAuth(message.AUTH_SYS, credential),
+            message.OpaqueAuth(message.AUTH_NONE, b""),
         )  # fmt: skip
         start = message.CallStart(self._xid, message.CALL, message.RPC_VERSION)
         self.send(xdr.encode(start) + xdr.encode(header) + arguments)

@@ -11,7 +11,7 @@ from gateway.rpc import xdr
 
 
 class NfsUser:
-    """`listing` and `contents` give None where the user is refused."""
+    """File operations as one user. `listing` and `contents` give None where they are refused."""
 
     attribute_types: Mapping[int, Any] = {
         Attr.TYPE: xdr.U32,

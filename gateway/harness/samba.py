@@ -1,4 +1,4 @@
-"""A real Samba on a loopback port, with its own users, that touches nothing outside its folder."""
+"""A real Samba on a loopback port, which touches nothing outside its own directory."""
 
 import contextlib
 import ctypes.util
@@ -45,7 +45,7 @@ read only = no
 
 
 def free_port() -> int:
-    """Below those that Linux gives to outgoing connections, one of which could take it first."""
+    """Return a free port, below those that Linux could give to an outgoing connection first."""
     while True:
         with contextlib.suppress(OSError), socket.socket() as probe:
             probe.bind(("127.0.0.1", port := secrets.choice(range(10_000, 32_768))))
@@ -63,6 +63,8 @@ def wait_for_port(port: int, process: subprocess.Popen[bytes], seconds: float = 
 
 @dataclass(frozen=True)
 class Group:
+    """A Unix group of the private Samba, which may be mapped to a SID."""
+
     gid: int
     members: tuple[str, ...]
     # Whether Samba has a group mapping for it, and so can report its members.
@@ -71,13 +73,16 @@ class Group:
 
 @dataclass
 class PrivateSamba:
-    """Each user also gets a Unix group of their own name and number."""
+    """An smbd with its own configuration, users and shares.
+
+    Each user also gets a Unix group of their own name and number.
+    """
 
     root: Path
     password: str
     users: Mapping[str, int]
     groups: Mapping[str, Group]
-    # Each share's own lines for smb.conf. Its folder is `root / name`.
+    # Each share's own lines for smb.conf. Its directory is `root / name`.
     shares: Mapping[str, str]
     settings: str = ""
     port: int = field(default_factory=free_port)

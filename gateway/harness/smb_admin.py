@@ -16,7 +16,7 @@ from gateway.smb.wire.requests import OWNER_GROUP_DACL, SHARE_ALL
 
 
 class SmbAdmin:
-    """Paths begin with the share."""
+    """File operations as the service account, through impacket. Paths begin with the share."""
 
     def __init__(self, samba: PrivateSamba, host: str = "127.0.0.1", domain: str = "") -> None:
         self.connection = SMBConnection("LAB", host, sess_port=samba.port)

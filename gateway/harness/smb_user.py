@@ -12,7 +12,10 @@ _EVERY_KIND_OF_ENTRY = 0x1_FFFF
 
 
 class SmbUser:
-    """Paths begin with the share. `listing` and `contents` give None where the user is refused."""
+    """File operations as one user. Paths begin with the share.
+
+    `listing` and `contents` give None where the user is refused.
+    """
 
     def __init__(
         self, port: int, name: str, password: str, host: str = "127.0.0.1", domain: str = ""

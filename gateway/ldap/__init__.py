@@ -1,1 +1,4 @@
-"""Asking a domain controller."""
+"""Asking an Active Directory domain about its accounts.
+
+`directory` has the questions, `controllers` finds a server for them, and `connection` signs in.
+"""

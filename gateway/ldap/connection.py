@@ -49,7 +49,7 @@ class _Sealed:
         self._plain.sendall(len(sealed).to_bytes(4) + sealed)
 
     def recv(self, size: int) -> bytes:
-        """A whole buffer, whatever the size: ldap3 takes any amount."""
+        """Return one whole buffer, whatever `size` is. ldap3 takes any amount."""
         length = int.from_bytes(self._exactly(4))
         if length > _MAX_BUFFER:
             raise DirectoryError("a reply is not sealed")
@@ -65,6 +65,8 @@ class _Sealed:
 
 
 class Connection:
+    """An ldap3 connection that is signed in with SPNEGO, and encrypted."""
+
     def __init__(self, host: str, credentials: Credentials) -> None:
         with _translated():
             server = ldap3.Server(host, get_info=ldap3.NONE, connect_timeout=_CONNECT_SECONDS)
@@ -132,7 +134,10 @@ class Connection:
 
 
 def equals(attribute: str, value: object) -> str:
-    """Every byte is escaped: ldap3 would take even a harmless `<=` in a name for an operator."""
+    """Return an equality filter.
+
+    Every byte is escaped, or ldap3 would take `<=` for an operator.
+    """
     escaped = "".join(f"\\{byte:02x}" for byte in str(value).encode())
     return f"({attribute}={escaped})"
 

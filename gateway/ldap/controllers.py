@@ -22,6 +22,8 @@ _RETRY_REFUSED_SECONDS = 60
 
 
 class Controllers:
+    """Sends queries to one of a domain's controllers, and moves to another when that fails."""
+
     def __init__(
         self, dns_name: str, sid: Sid, hosts: Sequence[str], credentials: Credentials
     ) -> None:
@@ -37,7 +39,10 @@ class Controllers:
         self._retry_at = 0.0
 
     def ask(self, question: Callable[[Connection], T]) -> T:
-        """Raises DirectoryError for every failure, so that none can be mistaken for an answer."""
+        """Run a query.
+
+        Raises DirectoryError for every failure, so that none is mistaken for an answer.
+        """
         if self._connection:
             try:
                 return question(self._connection)
@@ -78,7 +83,10 @@ class Controllers:
         raise DirectoryError("; ".join(failures))
 
     def _candidates(self) -> list[str]:
-        """The controllers are often the name servers too, so the last answer serves meanwhile."""
+        """Return the controllers to try.
+
+        They are often the name servers too, so the last answer of DNS serves while it is down.
+        """
         if not self._are_given:
             name = f"_ldap._tcp.dc._msdcs.{self._dns_name}."
             try:

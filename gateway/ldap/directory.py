@@ -21,6 +21,8 @@ _OF_TOKEN = ("tokenGroups", "primaryGroupID", "userAccountControl", _COMPUTED_CO
 
 @dataclass(frozen=True, slots=True)
 class Account:
+    """A user or group, with its uidNumber or gidNumber."""
+
     sid: Sid
     name: str
     is_group: bool
@@ -30,12 +32,16 @@ class Account:
 
 @dataclass(frozen=True, slots=True)
 class Membership:
+    """A user's primary group, and all groups that they are in."""
+
     primary_group: Sid
     # However deeply nested; the primary group is among them.
     groups: frozenset[Sid]
 
 
 class Directory:
+    """The LDAP queries about one domain's accounts."""
+
     def __init__(self, controllers: Controllers, domain: Sid) -> None:
         self._controllers = controllers
         self._domain = domain
@@ -44,14 +50,14 @@ class Directory:
         self._controllers.close()
 
     def accounts(self, attribute: str, values: Iterable[object]) -> list[Account]:
-        """Those that have any of these values."""
+        """Return the accounts in which an attribute has any of these values."""
         return self._accounts(self._having(attribute, values, _OF_ACCOUNT))
 
     def people(self) -> list[Account]:
         return self.accounts("sAMAccountType", [_PERSON])
 
     def membership(self, user: Sid, may_be_machine: bool) -> Membership | None:
-        """None unless the account could sign in right now."""
+        """Return a user's groups. None unless the account could sign in right now."""
         wanted = (*_OF_TOKEN, "sAMAccountType", "accountExpires")
         entry = self._controllers.ask(lambda ldap: ldap.read(f"<SID={user}>", wanted))
         if _number(entry, "sAMAccountType") not in (
@@ -78,7 +84,7 @@ class Directory:
         return Membership(primary, frozenset({primary, *groups}))
 
     def former_sids(self, sids: Iterable[Sid]) -> dict[Sid, list[Sid]]:
-        """The SID history of each."""
+        """Return the SID history of each account."""
         entries = self._having("objectSid", sids, ("objectSid", "sIDHistory"))
         return {_sids(entry["objectSid"])[0]: _sids(entry["sIDHistory"]) for entry in entries}
 

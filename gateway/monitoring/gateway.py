@@ -20,6 +20,8 @@ _STATES_BEFORE_YIELDING = 5000
 
 
 class MonitoredGateway:
+    """The `Monitored` of `abegate serve`."""
+
     def __init__(self, nfs: ServerState, policy: PolicyClient, database: RuleRecords) -> None:
         self.is_draining = False
         self._nfs = nfs

@@ -24,6 +24,8 @@ _SHARE = 0.05
 
 
 class Monitored(Protocol):
+    """A running service, as the probes and the metrics see it."""
+
     is_draining: bool
 
     async def unready_reasons(self) -> list[str]:
@@ -34,6 +36,8 @@ class Monitored(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class _Collected:
+    """Metrics that are already gathered, as a prometheus_client collector."""
+
     metrics: Sequence[Metric]
 
     def collect(self) -> Iterable[Metric]:
@@ -41,6 +45,8 @@ class _Collected:
 
 
 class Monitor:
+    """The three pages, which answer also while the service starts and stops."""
+
     def __init__(self, role: str) -> None:
         self._role = role
         self._monitored: Monitored | None = None
@@ -49,7 +55,7 @@ class Monitor:
 
     @contextlib.contextmanager
     def monitoring(self, monitored: Monitored) -> Iterator[None]:
-        """Enter it once the service is open, and leave it before the service drains."""
+        """Answer for a service during a block, which must end before the service drains."""
         self._monitored = monitored
         try:
             yield

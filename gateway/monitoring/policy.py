@@ -10,6 +10,8 @@ from gateway.policy.server.service import PolicyService
 
 
 class MonitoredPolicyService:
+    """The `Monitored` of `abegate policy serve`."""
+
     def __init__(self, policy: PolicyService, database: RuleRecords) -> None:
         self.is_draining = False
         self._policy = policy

@@ -33,6 +33,7 @@ _MAY_RETURN_WRONGSEC = (Op.LOOKUP, Op.LOOKUPP, Op.OPEN, Op.PUTFH, Op.RESTOREFH)
 
 
 async def run_compound(server: ServerState, peer: Peer, connection: int, call: Call) -> Chunks:
+    """Run one COMPOUND procedure, and return its reply."""
     reader = call.arguments
     start = reader.read(CompoundStart)
     tag = xdr.opaque(start.tag)
@@ -81,6 +82,7 @@ async def _run_operations(context: CompoundContext, reader: Reader) -> tuple[Sta
 
 
 async def _run_operation(context: CompoundContext, reader: Reader) -> tuple[int, Status, Chunks]:
+    """Decode and run the next operation. Returns its number, its status and its result."""
     if reader.remaining < 4:
         return Op.ILLEGAL, Status.BADXDR, []
     number = reader.word()
@@ -134,6 +136,7 @@ def _encoded(result: object) -> Chunks:
 
 
 def _check_position(context: CompoundContext, number: int, operation: Operation) -> None:
+    """Refuse an operation that may not stand at this place in a COMPOUND (RFC 8881 18.46.3)."""
     if number == Op.SEQUENCE:
         if context.index:
             raise NfsError(Status.SEQUENCE_POS)
@@ -147,6 +150,7 @@ def _check_position(context: CompoundContext, number: int, operation: Operation)
 
 
 def _check_size(context: CompoundContext, size: int) -> None:
+    """Refuse a result that the session's reply or its reply cache cannot hold."""
     if context.index == 0:
         return
     if _RESULT_HEADER + size > context.room:

@@ -25,6 +25,8 @@ from gateway.view.namespace import Namespace
 
 @dataclass(frozen=True, slots=True)
 class ServerState:
+    """The parts of the NFS server that every connection shares."""
+
     namespace: Namespace
     state_manager: StateManager
     instances: ServerInstances
@@ -33,7 +35,7 @@ class ServerState:
 
 
 class CachedReply(Exception):
-    """SEQUENCE has found that the request was answered before."""
+    """Raised by SEQUENCE to answer a retry with the first reply (RFC 8881 2.10.6)."""
 
     def __init__(self, reply: bytes) -> None:
         self.reply = reply
@@ -41,6 +43,8 @@ class CachedReply(Exception):
 
 @dataclass(slots=True)
 class CompoundContext:
+    """One COMPOUND in progress: its caller, session, filehandles and stateids (RFC 8881 16.2)."""
+
     server: ServerState
     peer: Peer
     connection: int
@@ -83,6 +87,7 @@ class CompoundContext:
 
     @property
     def wants_names(self) -> bool:
+        """Whether owners are sent as name@domain, and not as numbers (RFC 8881 5.9)."""
         return self.flavor.is_kerberos
 
     @property
@@ -104,12 +109,14 @@ class CompoundContext:
 
     @property
     def node(self) -> Node:
+        """The current filehandle's file."""
         if self.current is None:
             raise NfsError(Status.NOFILEHANDLE)
         return self.current
 
     @property
     def saved_node(self) -> Node:
+        """The saved filehandle's file."""
         if self.saved is None:
             raise NfsError(Status.NOFILEHANDLE)
         if self.saved.is_wrong_flavor:
@@ -139,12 +146,14 @@ class CompoundContext:
         )
 
     def set_current(self, node: Node | None) -> None:
+        """Set the current filehandle, which clears the current stateid."""
         self.current = node
         self.current_stateid = None
         if node and (use := node.export_use):
             self.client.record_use(use)
 
     def stateid(self, given: StateId) -> StateId:
+        """Return the given stateid, or the current one if it stands for that."""
         if given != CURRENT_STATEID:
             return given
         if self.current_stateid is None:

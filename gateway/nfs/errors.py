@@ -5,15 +5,17 @@ from gateway.nfs.wire.numbers import Status
 
 
 class NfsError(Exception):
+    """An operation's failure, with its nfsstat4."""
+
     def __init__(self, status: Status, result: object = None) -> None:
-        """`result` is for the few errors that carry more than their status."""
+        """`result` is for the few errors that carry more than their status, as LOCK4denied."""
         super().__init__(status.name)
         self.status = status
         self.result = result
 
 
 class LimitError(NfsError):
-    """The status alone would not tell an administrator which limit was reached."""
+    """A refusal for a limit of `nfs/limits.py`. `what` names the limit for the log."""
 
     def __init__(self, status: Status, what: str) -> None:
         super().__init__(status)

@@ -37,39 +37,56 @@ _LEAST_SWEEP_SECONDS = 10
 
 
 class AddressOwnership(ClientRecords, HeldStateRecords, Protocol):
+    """One period in which this gateway owns a service address, with the address's records.
+
+    The database calls it a tenure. Every write names its number, and fails once it has ended.
+    """
+
     number: int
     # Once it is set, nothing more is written: the records are for whoever comes next.
     is_over: bool
 
     async def drop_unclaimed(self) -> None:
-        """Forget what was held under earlier tenures."""
+        """Remove the opens and locks of earlier owners, when the grace period has ended."""
 
 
 class Cluster(Protocol):
-    async def join(self) -> None: ...
+    """The database's tables of gateways and service addresses."""
+
+    async def join(self) -> None:
+        """Register this gateway."""
 
     async def renew(self) -> Mapping[int, bool] | None:
-        """Our tenures, and whether each is wanted elsewhere. None if we were taken for dead."""
+        """Say that this gateway is alive.
+
+        Returns its ownerships' numbers, and whether another gateway wants each. None if this
+        gateway was taken for dead.
+        """
 
     async def take(self, address: str, silence: float) -> AddressOwnership | None:
-        """None while a gateway that is alive is being asked to let go."""
+        """Become the owner of an address. None while a live owner is being asked to release it."""
 
     async def release(self, ownership: int) -> None: ...
 
     async def clients_of_vacant(self) -> set[bytes]:
-        """The records of addresses that no gateway has."""
+        """Return the client records of the addresses that no gateway owns."""
 
-    async def sweep(self, silence: float, vacancy: float) -> None: ...
+    async def sweep(self, silence: float, vacancy: float) -> None:
+        """Remove dead gateways, and the state of addresses that have long had no owner."""
 
 
 @dataclass(slots=True, eq=False)
 class _OwnedAddress:
+    """A service address that this gateway owns, with the instance that serves it."""
+
     instance: ServerInstance
     ownership: AddressOwnership
     tasks: BackgroundTasks = field(default_factory=BackgroundTasks)
 
 
 class Failover:
+    """The `ServerInstances` of gateways that share a database: one for each address owned."""
+
     def __init__(self, cluster: Cluster, state_manager: StateManager, namespace: Namespace) -> None:
         self._cluster = cluster
         self._state_manager = state_manager
@@ -168,6 +185,7 @@ class Failover:
         await self._cluster.release(ownership)
 
     async def _hand_over(self, owned: _OwnedAddress) -> None:
+        """Close all state of an address, and release it for another gateway."""
         address = owned.instance.name
         async with self._address_mutexes[address]:
             if self._owned.get(address) is not owned:
@@ -181,7 +199,10 @@ class Failover:
         log.info("let go of %s", address)
 
     async def _keep_sweeping(self) -> None:
-        """After an outage of the database everybody looks dead, and gets time to show otherwise."""
+        """Remove dead gateways from the database, again and again.
+
+        After an outage of the database every gateway looks dead, and gets time to show otherwise.
+        """
         span = max(self._state_manager.clients.lease_seconds, _LEAST_SWEEP_SECONDS)
         while True:
             await asyncio.sleep(span / 4)

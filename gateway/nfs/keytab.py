@@ -7,7 +7,7 @@ from gateway.rpc.call import Authenticator
 
 
 def load_keytab(config: Config) -> Authenticator | None:
-    """None if there is no keytab, and nothing needs one."""
+    """Return the RPCSEC_GSS acceptor. None if there is no keytab, and no export needs one."""
     if keytab := config.nfs.keytab:
         principals = principals_in(keytab)  # First, as it says so if the extra is missing.
         from gateway.rpc.gss.acceptor import Acceptor

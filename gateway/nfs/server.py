@@ -28,12 +28,14 @@ _FINISH_SECONDS = 1
 
 @dataclass(frozen=True, slots=True)
 class NfsServer:
+    """The running NFS server, as a reload and a stop see it."""
+
     _rpc: RpcServer
     _clients: ClientTable
     _timers: BackgroundTasks
 
     def reconsider_peers(self) -> None:
-        """Call when `clients` may have changed."""
+        """Apply a change of the exports' `clients` to the connections that are open."""
         self._rpc.reconsider()
         # They are known under other names than their own. Told BADSESSION, they begin again.
         for client in self._clients.confirmed():
@@ -41,6 +43,7 @@ class NfsServer:
                 self._clients.remove(client)
 
     async def drain(self) -> None:
+        """Take no more calls, and wait for those in progress."""
         await self._timers.stop()  # Nobody can renew a lease any more.
         await self._rpc.drain()
 
@@ -69,6 +72,8 @@ async def serve_nfs(
 
 
 class _ConnectionSetup:
+    """Makes the RPC program for each new connection, bound to its peer."""
+
     def __init__(
         self, server: ServerState, kerberos: Authenticator | None, service_name: str
     ) -> None:
@@ -99,7 +104,10 @@ class _ConnectionSetup:
         )
 
     def _is_client(self, peer: Peer) -> bool:
-        """The port counts, or any user of a client machine could use up that machine's share."""
+        """Return whether any export admits the peer, from the port that it uses.
+
+        The port counts, or any user of a client machine could use up that machine's budget.
+        """
         rules = (export.options_for(peer) for export in self._server.namespace.exports)
         return any(peer.has_port_for(one) for options in rules if options for one in options.each)
 

@@ -153,7 +153,7 @@ def rule_from(message: rules_pb2.Rule) -> Rule:
 
 
 def settings_from(message: rules_pb2.RuleSettings, field: str = "settings") -> Settings:
-    """`field` is where the message stands in a request."""
+    """Return a rule's settings, or raise. `field` is where the message stands in the request."""
     for name, words in (("abe", _ABE), ("offline", _OFFLINE)):
         if getattr(message, name) not in words:
             raise invalid(f"{field}.{name}", f"{getattr(message, name)} is none of its values")

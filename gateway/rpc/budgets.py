@@ -1,4 +1,7 @@
-"""Dividing connections, memory and time among addresses, so that none can take another's."""
+"""Dividing connections, memory and time among addresses, so that none can take another's.
+
+A stranger is an address that no export admits. All strangers share one small budget.
+"""
 
 import logging
 import resource
@@ -15,13 +18,18 @@ _warnings = RateLimitedLog(logging.getLogger(__name__))
 
 @dataclass(eq=False)
 class Budget:
+    """How many calls, large buffers and steps may be in use at once.
+
+    A connection's budget is part of its address's, and that is part of the server's.
+    """
+
     name: str
     steps: StepLimiter
     calls: NestedSemaphore
     # Apart, since a call that holds the one may have to wait for the other.
     large_calls: NestedSemaphore
     large_replies: NestedSemaphore
-    # Keeps an address's share alive for as long as any of its calls is.
+    # Keeps an address's budget alive for as long as any of its calls is.
     parent: "Budget | None" = None
 
     def part(self, name: str, calls: int, large: int, steps: StepLimiter | None = None) -> "Budget":
@@ -58,6 +66,8 @@ class _ConnectionsByAddress:
 
 
 class Budgets:
+    """Admits connections, and gives each its budget."""
+
     def __init__(self) -> None:
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         spare = min(limits.SPARE_DESCRIPTORS, descriptors // 2)
@@ -76,7 +86,7 @@ class Budgets:
         self._of_hosts: WeakValueDictionary[str, Budget] = WeakValueDictionary()
 
     def admit_client(self, host: str, transport: Transport) -> Budget | None:
-        """None if there is no room."""
+        """Return a budget for a client's new connection. None if it is over a limit."""
         self._strangers.discard(host, transport)
         if self._clients.count >= self._most:
             _warnings.warn(f"refusing connections: {self._most} are open, which is the limit")
@@ -91,7 +101,11 @@ class Budgets:
         return budget.for_connection()
 
     def admit_stranger(self, host: str, transport: Transport) -> Budget:
-        """A newcomer may yet prove a client by its name, so whoever has most makes way."""
+        """Return a budget for a stranger's new connection.
+
+        It is never refused, since DNS may yet show it to be a client. Over the limit, the address
+        with the most connections loses its oldest.
+        """
         self._strangers.add(host, transport)
         if self._strangers.count > self._most_strangers:
             crowded, theirs = max(self._strangers.by_host.items(), key=lambda one: len(one[1]))
@@ -106,7 +120,7 @@ class Budgets:
 
 
 class CallPermit:
-    """What one call holds of its connection's share."""
+    """The places that one call holds in its connection's budget."""
 
     __slots__ = ("budget", "held")
 
@@ -115,12 +129,12 @@ class CallPermit:
         self.held: list[NestedSemaphore] = []
 
     async def reserve_reply(self, reply_size: int) -> None:
-        """Call before building a reply of that size."""
+        """Wait until the budget has room for a reply of this size."""
         if reply_size > limits.SMALL_REPLY and self.budget.large_replies not in self.held:
             await self.wait_for(self.budget.large_replies)
 
     async def yield_step(self) -> None:
-        """Call between the steps of a long task."""
+        """Wait for this address's next step. Call it between the steps of a long task."""
         await self.budget.steps.acquire()
 
     async def wait_for(self, semaphore: NestedSemaphore) -> None:

@@ -1,4 +1,4 @@
-"""What a call's credential settles: who is calling, and how the call and its reply are wrapped."""
+"""An authenticated RPC call, and the security flavor's wrapping of its arguments and results."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from gateway.rpc.xdr import Chunks, Reader
 
 @dataclass(slots=True)
 class Call:
+    """What a procedure is given: the caller, and a reader at the start of the arguments."""
+
     # None under AUTH_NONE, whose flavor counts as `sys`.
     user: User | None
     flavor: Flavor
@@ -26,7 +28,7 @@ Procedure = Callable[[Call], Awaitable[Chunks]]
 
 
 class NoReply(Exception):
-    """The call gets no reply."""
+    """Raised for a record that must not be answered, such as a replayed RPCSEC_GSS call."""
 
     def __init__(self, hang_up: bool = False) -> None:
         self.hang_up = hang_up
@@ -34,7 +36,10 @@ class NoReply(Exception):
 
 @dataclass(slots=True)
 class CallSecurity:
-    """This one wraps nothing."""
+    """The caller that a credential proves, and how the call's body is protected.
+
+    This base class wraps nothing, and serves AUTH_NONE and AUTH_SYS.
+    """
 
     user: User | None
     flavor: Flavor
@@ -51,9 +56,14 @@ class CallSecurity:
 
 
 class Authenticator(Protocol):
+    """Verifies RPCSEC_GSS credentials."""
+
     @property
     def realm(self) -> str:
-        """That of its keys. Empty if they have several."""
+        """The realm of the keytab's nfs keys. Empty if they have several."""
 
     async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> CallSecurity:
-        """Raises Refusal, Ignored or XdrError."""
+        """Verify a call's credential. `signed` is the call up to the end of the credential.
+
+        Raises AuthError, NoReply or XdrError.
+        """

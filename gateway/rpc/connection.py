@@ -1,4 +1,4 @@
-"""One TCP connection: record marking (RFC 5531 11), and reading no faster than its share allows."""
+"""One TCP connection: record marking (RFC 5531 11), read no faster than its budget allows."""
 
 import asyncio
 import fcntl
@@ -25,12 +25,14 @@ _warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # Gives the program that serves a connection from this host and port, to this address of ours.
 ProgramFactory = Callable[[str, int, Endpoint], Awaitable[Program]]
-# Whether that is a client by its address alone, before the greeter has asked DNS.
+# Whether that is a client by its address alone, before DNS has been asked.
 IsKnownClient = Callable[[str, int], bool]
 
 
 @dataclass
 class ServerContext:
+    """What all connections of one RPC server share."""
+
     program_factory: ProgramFactory
     is_known_client: IsKnownClient
     max_record: int
@@ -42,6 +44,12 @@ class ServerContext:
 
 
 class Connection(FramedProtocol):
+    """One client's TCP connection, which reads records and writes their replies.
+
+    Reading pauses while its budget has no room for another call. It is aborted if a record comes
+    too slowly or its replies are not read.
+    """
+
     def __init__(self, server: ServerContext) -> None:
         super().__init__(limits.SMALL_CALL)
         self._server = server
@@ -89,14 +97,17 @@ class Connection(FramedProtocol):
         self._transport.abort()
 
     def reconsider(self) -> None:
-        """Its next record counts against the share that it is due now."""
+        """Move to the budget of clients or of strangers, if a reload has changed which it is."""
         if self._program and self._program.is_for_client() != self._is_client:
             self._server.budgets.leave(self._host, self._transport)
             self._admit(not self._is_client)
 
     @property
     def has_delivered(self) -> bool:
-        """Closing on input that is unread resets the connection, with whatever is on its way."""
+        """Whether the peer has acknowledged every reply.
+
+        Closing a socket with unread input resets the connection, and drops what is still unsent.
+        """
         if self._transport.is_closing():
             return True
         descriptor = self._transport.get_extra_info("socket").fileno()
@@ -112,7 +123,7 @@ class Connection(FramedProtocol):
             self._unsent.pop().release()
 
     def tick(self) -> None:
-        """A second has passed. Time in which we do not read is not held against the client."""
+        """Count one second against the timeouts. Time in which reading is paused does not count."""
         if (self.is_in_frame or self._fragment_count) and not self._read_blocker:
             self._record_seconds += 1
             if self._record_seconds > limits.RECORD_SECONDS:
@@ -169,6 +180,7 @@ class Connection(FramedProtocol):
         return bool(budget)
 
     def _has(self, semaphore: NestedSemaphore) -> bool:
+        """Take a place in the semaphore for the incoming call, or else pause reading."""
         if semaphore in self._permit.held:
             return True
         if semaphore.try_acquire():

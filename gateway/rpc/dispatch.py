@@ -1,4 +1,4 @@
-"""From a call's bytes to its reply's."""
+"""Decoding an RPC call, authenticating it, running its procedure and encoding the reply."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -30,7 +30,7 @@ class Program:
 
 
 async def dispatch(program: Program, record: memoryview, permit: CallPermit) -> Chunks:
-    """Raises Ignored for a record that is no call, or must not be answered."""
+    """Return the reply to one record. Raises NoReply if it must get none."""
     reader = Reader(record)
     try:
         start = reader.read(CallStart)

@@ -4,6 +4,8 @@ from typing import Final, NamedTuple
 
 
 class Allowance(NamedTuple):
+    """One limit at each of the four levels of `budgets`."""
+
     connection: int
     address: int
     # All of them together.

@@ -22,6 +22,8 @@ _NO_VERIFIER = bytes(8)
 
 
 class AuthStat(IntEnum):
+    """auth_stat"""
+
     BAD_CREDENTIAL = 1
     REJECTED_CREDENTIAL = 2
     # After either of these, a client makes a new context and tries again.
@@ -30,12 +32,16 @@ class AuthStat(IntEnum):
 
 
 class AuthError(Exception):
+    """A refused credential, which is answered with MSG_DENIED and AUTH_ERROR."""
+
     def __init__(self, auth_stat: AuthStat) -> None:
         super().__init__(auth_stat.name)
         self.auth_stat = auth_stat
 
 
 class AcceptStat(IntEnum):
+    """accept_stat"""
+
     SUCCESS = 0
     PROG_UNAVAIL = 1
     PROG_MISMATCH = 2
@@ -46,12 +52,16 @@ class AcceptStat(IntEnum):
 
 @dataclass(slots=True)
 class OpaqueAuth:
+    """opaque_auth"""
+
     flavor: U32
     body: Annotated[bytes, AtMost(400)]
 
 
 @dataclass(slots=True)
 class AuthSys:
+    """authsys_parms"""
+
     stamp: U32
     machine: Annotated[bytes, AtMost(255)]
     uid: U32
@@ -61,6 +71,8 @@ class AuthSys:
 
 @dataclass(slots=True)
 class CallStart:
+    """The first words of rpc_msg, which are enough to refuse another RPC version."""
+
     xid: U32
     direction: U32
     rpc_version: U32
@@ -68,6 +80,8 @@ class CallStart:
 
 @dataclass(slots=True)
 class CallHeader:
+    """The rest of call_body."""
+
     program: U32
     version: U32
     procedure: U32
@@ -77,6 +91,8 @@ class CallHeader:
 
 @dataclass(slots=True)
 class AcceptedReply:
+    """rpc_msg with an accepted_reply, up to the results."""
+
     xid: U32
     direction: U32
     status: U32

@@ -1,11 +1,11 @@
-"""Things that calls wait in line for."""
+"""The semaphores that budgets are made of."""
 
 import asyncio
 from collections import deque
 
 
 class NestedSemaphore:
-    """A semaphore that can be tried without waiting, and whose places are part of a wider one's."""
+    """A semaphore each of whose places also takes one in a wider semaphore."""
 
     def __init__(self, size: int, within: "NestedSemaphore | None" = None) -> None:
         self._free = size
@@ -19,7 +19,10 @@ class NestedSemaphore:
         return True
 
     async def acquire(self) -> None:
-        """The narrow place comes first, so nobody has more in the wide line than their share."""
+        """Wait for a place here, and then for one in the wider semaphore.
+
+        In that order, so that nobody has more waiters in the wider queue than their own limit.
+        """
         if self._free:
             self._free -= 1
         else:
@@ -57,7 +60,7 @@ class NestedSemaphore:
 
 
 class StepLimiter(NestedSemaphore):
-    """So many steps, and then the event loop serves everybody else before there are more."""
+    """Allows a number of steps in each iteration of the event loop."""
 
     def __init__(self, steps: int) -> None:
         super().__init__(steps)
@@ -76,7 +79,7 @@ class StepLimiter(NestedSemaphore):
             await self._wait_in_queue()
 
     def release(self) -> None:
-        """A step is spent."""
+        """Do nothing, since steps are renewed only by the event loop."""
 
     def _renew(self) -> None:
         self._free = self._steps
@@ -85,4 +88,4 @@ class StepLimiter(NestedSemaphore):
                 waiter.set_result(None)
 
     def _wake_next(self) -> None:
-        """Nor does one that was not used go to another."""
+        """Do nothing, since an unused step does not go to another waiter."""

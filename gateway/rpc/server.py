@@ -24,12 +24,14 @@ _REMEDIES = {
 
 
 class RpcServer:
+    """The listening sockets, and the connections that they have accepted."""
+
     def __init__(self, server: ServerContext, listeners: Sequence[asyncio.Server]) -> None:
         self._server = server
         self._listeners = listeners
 
     def reconsider(self) -> None:
-        """Call when strangers may have become clients, or clients strangers."""
+        """Sort every connection again into clients and strangers, as after a reload."""
         for connection in list(self._server.connections):
             connection.reconsider()
 
@@ -80,7 +82,7 @@ async def serve_rpc(
 
 
 async def _tick_connections(server: ServerContext) -> None:
-    """One clock for all, so that no call has to set a timer."""
+    """Run all connections' timeouts from one clock, so that no call has to set a timer."""
     while True:
         await asyncio.sleep(1)
         for connection in list(server.connections):
@@ -88,7 +90,10 @@ async def _tick_connections(server: ServerContext) -> None:
 
 
 def _bind(endpoint: Endpoint, endpoints: Sequence[Endpoint]) -> socket.socket:
-    """[::] takes IPv4 too, unless an IPv4 address is listed beside it."""
+    """Return a listening socket.
+
+    [::] takes IPv4 too, unless an IPv4 address is listed beside it.
+    """
     host, port = endpoint.host, endpoint.port
     both = host == "::" and not any(":" not in e.host and e.port == port for e in endpoints)
     if both and not socket.has_dualstack_ipv6():

@@ -30,11 +30,15 @@ class XdrError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class Exactly:
+    """The size of a fixed-length opaque."""
+
     size: int
 
 
 @dataclasses.dataclass(frozen=True)
 class AtMost:
+    """The maximum length of an opaque or an array."""
+
     size: int
 
 
@@ -50,6 +54,8 @@ word = _WORD.pack
 
 
 class Reader:
+    """A position in XDR data, from which values are decoded."""
+
     __slots__ = ("data", "offset")
 
     def __init__(self, data: bytes | memoryview) -> None:
@@ -92,6 +98,8 @@ class Reader:
 
 
 class Codec(NamedTuple):
+    """The functions that decode and encode one type."""
+
     read: Callable[[Reader], Any]
     write: Callable[[Any, Chunks], None]
     # For a number or a fixed-length opaque, so that a run of them takes one struct call.

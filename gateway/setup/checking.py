@@ -56,7 +56,7 @@ async def _check_host(report: Check, config: Config) -> None:
 
 
 def _sign_ins(report: Check, exports: Sequence[ExportConfig]) -> dict[Target, list[ExportConfig]]:
-    """Trying a wrong password once for each export could lock the account."""
+    """Sign in once for each account. A wrong password tried for each export could lock it."""
     loaded: dict[Path, Credentials] = {}
     for path in dict.fromkeys(export.credentials for export in exports):
         with report.about(path).trying("credentials") as check:

@@ -24,6 +24,8 @@ _NOT_FOR_EXPORT = {
 
 @dataclass
 class Draft:
+    """The export that `init` would write for one share, with what it found on the way."""
+
     share: str
     # As they go into the file, but for `credentials`.
     keys: dict[str, Any]
@@ -51,7 +53,7 @@ class Draft:
 
     @contextmanager
     def filling_in(self) -> Iterator[None]:
-        """An error leaves the share out."""
+        """Run a block that fills the draft in. An error in it leaves the share out."""
         with self.report.trying("share"):
             yield
 

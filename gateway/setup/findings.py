@@ -17,6 +17,8 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """The outcome of one check, with the remedy if it did not pass."""
+
     outcome: Outcome
     # The export, server or file that it is about.
     subject: str
@@ -41,7 +43,7 @@ class Check:
 
     @contextmanager
     def trying(self, name: str) -> Iterator["Check"]:
-        """An error fails this check, and the next one still runs."""
+        """Run one check in a block. An error fails that check, and the next one still runs."""
         check = self.named(name)
         try:
             yield check

@@ -30,7 +30,10 @@ def draft_from_smb_conf(
 
 
 def warn_of_missing_rights(conf: SmbConf, draft: Draft, account: str) -> None:
-    """Only where it is certain: who is in a group is for `check` to find out."""
+    """Warn if smb.conf certainly denies the service account its rights.
+
+    Who is in a group is for `check` to find out.
+    """
     share = conf.share(draft.share)
     assert share
     needs = [(share, "admin users"), (conf.share("IPC$") or conf.server, "admin users")]
@@ -67,7 +70,10 @@ def local_host(conf: SmbConf) -> str:
 
 
 def name_in_domain(conf: SmbConf) -> str:
-    """What joining a domain registers. A KDC gives no ticket for an address."""
+    """Return the host name that joining a domain registers.
+
+    A KDC gives no ticket for an address.
+    """
     name, realm = conf.server["netbios name"], conf.server["realm"]
     if not (name and realm):
         raise SetupError(

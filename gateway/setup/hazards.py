@@ -23,6 +23,8 @@ _KNOWN_MODULES = {
 
 @dataclass(frozen=True, slots=True)
 class _Case:
+    """One setting of one share, for a hazard to judge."""
+
     share: Section
     export: ExportConfig
     setting: str

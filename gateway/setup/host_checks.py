@@ -75,7 +75,7 @@ def check_state_dir(check: Check, state_dir: Path, is_running: bool) -> None:
 
 
 def require_writable_folder(folder: Path, remedy: str) -> None:
-    """It need not exist, if it can be made."""
+    """Raise unless this user can write in the directory, or make it."""
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise SetupError(f"{nearest} is no folder", remedy)
@@ -84,13 +84,13 @@ def require_writable_folder(folder: Path, remedy: str) -> None:
 
 
 async def check_nfs_port(check: Check, endpoints: Sequence[Endpoint], is_running: bool) -> None:
-    async def never_greet(host: str, port: int, local: Endpoint) -> Program:
+    async def never_answer(host: str, port: int, local: Endpoint) -> Program:
         """A client that waits for the gateway must get no answer from here."""
         return await asyncio.Future[Program]()
 
     where = ", ".join(map(str, endpoints))
     try:
-        async with serve_rpc(endpoints, never_greet, max_record=0):
+        async with serve_rpc(endpoints, never_answer, max_record=0):
             check.ok(f"can listen on {where}")
     except SetupError as error:
         if not (is_running and is_address_in_use(error.__context__)):
@@ -110,7 +110,7 @@ async def check_clients(report: Check, rules: Sequence[ClientRule]) -> None:
 
 
 def _try_database(check: Check, path: Path) -> None:
-    """`immutable` keeps SQLite from making journal files beside it."""
+    """Open state.db to read. `immutable` keeps SQLite from making journal files beside it."""
     try:
         with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?immutable=1", uri=True)) as db:
             format_of(db, str(path))

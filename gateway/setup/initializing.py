@@ -34,6 +34,8 @@ _UNSEEN = (
 
 @dataclass(frozen=True, slots=True)
 class InitOptions:
+    """The options of `abegate init`."""
+
     config_path: Path
     server: str | None
     smb_conf: Path | None

@@ -1,7 +1,7 @@
-"""Looking through a share's folder on this machine for modes that keep some users out.
+"""Looking through a share's directory on this machine for modes that keep some users out.
 
-With `ignore system acls` Samba shows only the Windows ACL, and makes every file open to all.
-Yet the kernel still checks whatever mode a file has from elsewhere, for everyone but root.
+With `ignore system acls` Samba shows only the Windows ACL, and makes every file open to all. Yet
+the kernel still checks whatever mode a file has from elsewhere, for everyone but root.
 """
 
 import errno
@@ -20,7 +20,7 @@ _REMEDY = "put the same limits in the Windows ACLs, and confirm them with `abega
 
 
 def check_modes(check: Check, top: Path) -> bool:
-    """Returns whether there is nothing to report."""
+    """Warn of modes on disk that keep users out. Returns whether there is nothing to report."""
     seen = 0
     try:
         for path, mode in islice(_entries(top.resolve(strict=True)), _MOST_ENTRIES):
@@ -37,7 +37,7 @@ def check_modes(check: Check, top: Path) -> bool:
 
 
 def _entries(top: Path) -> Iterator[tuple[Path, int]]:
-    """Those nearest the top come first."""
+    """Yield the entries below a directory, those nearest the top first."""
     yield top, top.stat().st_mode
     folders = deque([top])
     while folders:

@@ -53,6 +53,6 @@ def _export(draft: Draft, credentials: Path) -> Table:
 
 
 def _comment(place: tomlkit.TOMLDocument | Table, text: str) -> None:
-    """A line break in somebody's text would end the comment."""
+    """Return a TOML comment, with any line break escaped, since that would end it."""
     for line in textwrap.wrap(escape_controls(text), _WIDTH, subsequent_indent="  "):
         place.add(tomlkit.comment(line))

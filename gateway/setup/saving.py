@@ -49,7 +49,7 @@ def save_config(path: Path, text: str, force: bool) -> None:
 
 
 def _save(path: Path, text: str, mode: int, force: bool) -> None:
-    """The file appears whole or not at all, and an old one's mode is never inherited."""
+    """Write a file that appears whole or not at all, and never inherits an old one's mode."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".abegate-") as private:

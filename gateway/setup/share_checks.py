@@ -26,7 +26,10 @@ async def check_share(
     worker: PipeWorker,
     if_limited: Outcome = Outcome.FAILED,
 ) -> None:
-    """`if_limited` is the outcome where `serve` would start, but give users less than is theirs."""
+    """Run the checks of one share.
+
+    `if_limited` is the outcome where `serve` would start, but give users less than is theirs.
+    """
     share, account = export.share, credentials.account
     connector = TreeConnector(Target(share.server, share.name, credentials, export.encrypt))
     with report.trying("share") as check, contextlib.closing(connector):

@@ -50,6 +50,8 @@ class Section:
 
 @dataclass(frozen=True, slots=True)
 class SmbConf:
+    """The server's settings and its shares."""
+
     path: Path
     server: Section
     shares: tuple[Section, ...]
@@ -59,7 +61,7 @@ class SmbConf:
 
     @property
     def ports(self) -> list[int]:
-        """The best first: 139 is meant for NetBIOS."""
+        """The ports that smbd listens on, the best first: 139 is meant for NetBIOS."""
         words = self.server.words("smb ports") or self.server.words("server smb transports")
         numbers = ("445" if word == "tcp" else word.removeprefix("tcp:") for word in words)
         ports = [int(number) for number in numbers if number.isdecimal()]
@@ -83,7 +85,7 @@ def read_smb_conf(path: Path) -> SmbConf:
 
 
 def _key(setting: str) -> str:
-    """Samba ignores case and spaces, and prints a module's options as they were written."""
+    """Return a setting's name without case and spaces, which Samba ignores."""
     return "".join(setting.lower().split())
 
 
@@ -94,7 +96,7 @@ def _is_read_for_some(include: str) -> bool:
 
 def _run_testparm(path: Path) -> tuple[str, str]:
     try:
-        path.open("rb").close()  # testparm gives no cause, and takes a folder for an empty file.
+        path.open("rb").close()  # testparm gives no cause, and takes a directory for an empty file.
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}", "correct --smb-conf") from None
     # Only the trace at level 4 shows an include before its variables are replaced.

@@ -85,7 +85,7 @@ def _differs(check: Check, may_give_more: bool, key: str, wanted: object) -> Non
 
 
 def _is_this_machine(server: Endpoint) -> bool:
-    """Only an address of its own can be bound."""
+    """Return whether the server is this machine, which is so if its address can be bound."""
     try:
         for family, kind, _, _, address in socket.getaddrinfo(server.host, 0):
             with socket.socket(family, kind) as probe:

@@ -14,7 +14,7 @@ _GROUP_MARK = re.compile(r"@|\+&|&\+|\+|&|")
 
 
 def modules(share: Section) -> list[str]:
-    """A module may be written as a path, or with an instance's name after a colon."""
+    """Return a share's VFS modules. Each may be written as a path, or with an instance's name."""
     return [
         word.partition(":")[0].rpartition("/")[2].removesuffix(".so")
         for word in share.words("vfs objects")
@@ -26,7 +26,10 @@ def acl_kind(share: Section) -> Literal["windows", "posix"]:
 
 
 def user_list(share: Section, key: str) -> list[str]:
-    """`key` is the export's name for the list. It is carried over whole or not at all."""
+    """Return a share's list of users for the export's `key`.
+
+    It is carried over whole or not at all.
+    """
     setting = key.replace("_", " ")
     try:
         words = split_list(share[setting])

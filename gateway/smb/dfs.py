@@ -10,12 +10,12 @@ from gateway.smb.wire.info import FileInfo
 
 
 def may_be_link(info: FileInfo) -> bool:
-    """Windows opens a link for its metadata, and only its folder's listing gives the tag."""
+    """Return whether this may be a DFS link. Only its directory's listing gives the reparse tag."""
     return bool(info.attributes & dos.REPARSE_POINT) and info.is_directory
 
 
 async def link_at(tree: Tree, path: str) -> FileInfo | None:
-    """What its folder lists for it, or None if that is no link."""
+    """Return what its directory lists for a DFS link. None if the path is no link."""
     directory, _, name = path.rpartition("\\")
     _, listed = await files.find(tree, directory, name)
     return next((item.dfs_link for item in listed if item.dfs_link), None)
@@ -26,7 +26,7 @@ def remedy(target: str) -> str:
 
 
 async def require_no_link(tree: Tree, share: ShareAddress) -> None:
-    """On the way to an export's folder. Any other trouble shows when that is opened."""
+    """Raise SetupError if the path to an export's directory crosses a DFS link."""
     for depth in range(1, len(share.folder) + 1):
         path = "\\".join(share.folder[:depth])
         try:

@@ -25,19 +25,21 @@ _QUOTA_FILE = "$Extend\\$Quota:$Q:$INDEX_ALLOCATION"
 
 
 class InfoAndDescriptor(NamedTuple):
+    """A file's FileAllInformation and security descriptor, as one compound returns them."""
+
     info: FileInfo
     # None if the server keeps the descriptor from the service account.
     descriptor: bytes | None
 
     @property
     def is_symlink(self) -> bool:
-        """One on Samba's disk. From 4.22 it can be opened itself, but is listed as its target."""
+        """Whether this is a symlink on Samba's disk, opened itself, as it can be from 4.22."""
         return self.descriptor is None and bool(self.info.attributes & dos.REPARSE_POINT)
 
 
 @dataclass(slots=True)
 class SmbOpen:
-    """A handle, which is good only on the connection that opened it."""
+    """An Open, in the terms of MS-SMB2: a handle, which is good only on its own connection."""
 
     tree: Tree
     handle: Handle
@@ -57,11 +59,12 @@ class SmbOpen:
         return replies
 
     async def call_checked(self, *chain: Request) -> None:
+        """Send a compound, and raise StatusError if any request in it fails."""
         for reply in await self.call(*chain):
             reply.check()
 
     async def call_first_may_wait(self, first: Request, *rest: Request) -> list[Reply]:
-        """A compound whose first request may have to wait, as for a lease or the disk.
+        """Send a compound whose first request may have to wait, as for a lease or the disk.
 
         Windows fails such a request unless it is the last (MS-SMB2 3.3.5.2.7), so it is sent again.
         """
@@ -80,7 +83,7 @@ class SmbOpen:
     async def change_returning_previous(
         self, change: Request, closes: bool = False
     ) -> InfoAndDescriptor:
-        """Make a change, and say what the file was just before it. SMB has no compare-and-swap."""
+        """Make a change, and return what the file was just before. SMB has no compare-and-swap."""
         chain = [*_query_info_and_descriptor(self.handle), change]
         if closes:
             chain.append(_CLOSE)
@@ -90,7 +93,7 @@ class SmbOpen:
         return parse_info_and_descriptor(described, secured)
 
     async def read(self, offset: int, length: int) -> memoryview:
-        """Returns fewer bytes than asked for only at the end of the file."""
+        """Read data. Returns fewer bytes than were asked for only at the end of the file."""
         parts: list[memoryview] = []
         while length:
             size = min(length, self.tree.negotiated.max_transfer)
@@ -115,7 +118,7 @@ class SmbOpen:
         return list(info.parse_changes(requests.output(reply))) or None
 
     async def call_and_close(self, last: Request) -> InfoAndDescriptor:
-        """Make a last request, see what the file then is, and close it, in one round trip."""
+        """Make a last request, query the file and close it, in one round trip."""
         done, described, secured, closed = await self.call(last, *QUERY_INFO_AND_DESCRIPTOR, _CLOSE)
         self.is_closed = not closed.status
         done.check()
@@ -123,7 +126,7 @@ class SmbOpen:
         if closed.status and closed.status == secured.status:  # It was failed along with that.
             (closed,) = await self.call(requests.close(self.handle))
         self.is_closed = True
-        closed.check()  # Only now does Samba remove a folder, or find that it cannot.
+        closed.check()  # Only now does Samba remove a directory, or find that it cannot.
         return seen
 
     async def close(self) -> None:
@@ -133,12 +136,16 @@ class SmbOpen:
 
 
 async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
+    """Return what is at a path: CREATE, two QUERY_INFOs and CLOSE, in one compound.
+
+    A symlink on the server's disk is followed.
+    """
     seen = await _inspect(tree, path, _METADATA_ONLY)
     return await _inspect(tree, path, _FOLLOW_SYMLINK) if seen.is_symlink else seen
 
 
 async def is_symlink(tree: Tree, path: str) -> bool:
-    """Even one that leads nowhere, and is not listed."""
+    """Return whether the path is a symlink on the server's disk, even a dangling one."""
     try:
         return (await _inspect(tree, path, _METADATA_ONLY)).is_symlink
     except StatusError:
@@ -160,7 +167,7 @@ async def _inspect(tree: Tree, path: str, options: int) -> InfoAndDescriptor:
 
 
 async def inspect_several(tree: Tree, paths: Sequence[str]) -> list[InfoAndDescriptor | None]:
-    """In one compound, which spares both sides a third of the work.
+    """Inspect several paths in one compound, which spares both sides a third of the work.
 
     One failure may fail all that follows it, so None says only to ask again with `inspect`.
     """
@@ -186,7 +193,7 @@ async def open_file(
 
 
 async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescriptor, Reply]:
-    """What a file is, and the reply to a read, which comes last so that it may wait."""
+    """Inspect a file and read its first bytes. The READ comes last, so that it may wait."""
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE | requests.OPEN_NO_RECALL
     create_request = requests.open_existing(path, rights.READ_DATA | _INSPECT, options)
     created, *inspected, read = await tree.call(
@@ -199,7 +206,11 @@ async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescripto
 async def open_metadata(
     tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
 ) -> tuple[SmbOpen, InfoAndDescriptor]:
-    """A symlink is followed, unless it is to be moved or deleted. That would befall its target."""
+    """Open a file with no right to its data, and say what was opened.
+
+    A symlink on the server's disk is followed, unless DELETE is asked for, which is meant for the
+    symlink itself.
+    """
     if not access & (rights.LIST | rights.TRAVERSE):
         create_request = requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share)
         opened, seen = await _open(tree, create_request)
@@ -257,7 +268,7 @@ async def _query_all(
 
 
 async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[ListedEntry]]:
-    """The directory, and what it lists for a name, which may be in another case or an alias."""
+    """Return a directory, and what it lists for a name in any case or as an 8.3 alias."""
     query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, name, _ONE_CREDIT)
     described, found = await open_run_close(
         tree, _directory_create(directory), _QUERY_FILE_ALL, query
@@ -282,7 +293,7 @@ async def samba_version(tree: Tree) -> tuple[int, int] | None:
 
 
 async def acts_as_root(tree: Tree) -> bool | None:
-    """Whether the account is in the share's `admin users`. None if the server gives no sign.
+    """Return whether the account is in the share's `admin users`. None if there is no sign.
 
     Samba makes up the quota file, which is on no disk, and opens it for root alone.
     """

@@ -12,7 +12,10 @@ _SECONDS = 2
 
 
 async def silent_among(servers: Iterable[Endpoint]) -> set[Endpoint]:
-    """One that refuses or hangs up is not silent: trying it for real takes no time."""
+    """Return the servers that do not answer a NEGOTIATE within two seconds.
+
+    One that refuses or hangs up is not among them, since trying it for real takes no time.
+    """
     asked = list(set(servers))
     found = await asyncio.gather(*map(_is_silent, asked))
     return {server for server, is_silent in zip(asked, found, strict=True) if is_silent}

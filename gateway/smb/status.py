@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class NtStatus(IntEnum):
+    """The NTSTATUS values that the client tells apart, without the prefix STATUS_."""
+
     SUCCESS = 0
     PENDING = 0x103
     NOTIFY_CLEANUP = 0x10B

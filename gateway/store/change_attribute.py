@@ -41,7 +41,7 @@ _random_bits = random.Random().getrandbits
 
 
 class PendingNotify(Enum):
-    """What a watch has said of a name that could not be put down to a file at the time."""
+    """What was reported of a name while it could not be told which file was meant."""
 
     NONE = auto()
     # Notifications were lost.
@@ -63,9 +63,10 @@ def change_attribute(record: FileRecord, info: FileInfo, security: FileSecurity)
 
 
 def digest_of(info: FileInfo, descriptor: bytes) -> int:
-    """It is stored, so another formula would make every file look changed.
+    """Return a hash of what the server says of a file, to tell whether it has changed.
 
-    Left out are the creation time, which can drift, and what merely reading a file can alter.
+    It is stored, so another formula would make every file look changed. Left out are the creation
+    time, which can drift, and what merely reading a file can alter.
     """
     # Samba hides a file by its name, and this one has several.
     bits = info.attributes & (dos.SETTABLE & ~dos.HIDDEN if info.links > 1 else dos.SETTABLE)
@@ -74,9 +75,10 @@ def digest_of(info: FileInfo, descriptor: bytes) -> int:
 
 
 def first_version(info: FileInfo, digest: int, pending: PendingNotify, parent: Version) -> Version:
-    """A file that has just come has the present ctime, however old its dates are.
+    """Return the version of a file that has no record yet.
 
-    One that may have been there all along does not, or the second backup would be a full one.
+    One that has just come gets the present ctime, however old its dates are. One that may have been
+    there all along does not, or the second backup would be a full one.
     """
     is_new = pending is PendingNotify.CHANGED or parent.was_listed
     ctime = time.time_ns() if is_new else _servers_ctime(info)
@@ -91,6 +93,8 @@ def _servers_ctime(info: FileInfo) -> int:
 
 @dataclass(slots=True)
 class _Activity:
+    """What has lately happened to a file whose row says CHANGING."""
+
     moved_at: float = -math.inf
     # When the gateway itself last did something to the file.
     own_at: float = -math.inf
@@ -100,6 +104,8 @@ class _Activity:
 
 
 class FileVersions:
+    """Moves the files' versions, and keeps their rows in the database current."""
+
     def __init__(
         self, database: Database, rows_mutex: asyncio.Lock, is_open: Callable[[FileRecord], bool]
     ) -> None:
@@ -115,26 +121,31 @@ class FileVersions:
         self._passes: asyncio.Task[None] | None = None
 
     def changed(self, record: FileRecord) -> None:
-        """The gateway itself is about to change the file, or has."""
+        """Move the version, because the gateway itself is about to change the file, or has."""
         self.expect_own_notify(record)
         self._move(record, moves_ctime=True)
 
     def nfs_metadata_changed(self, record: FileRecord) -> None:
-        """The gateway has changed what only it knows of the file."""
+        """Move the version for a change that the server does not see."""
         digest = record.version.digest
         self._move(record, moves_ctime=True)
         record.version = record.version._replace(digest=digest)
 
     def expect_own_notify(self, record: FileRecord) -> None:
+        """Note that the server will soon report a change that the gateway made."""
         self._activity(record).own_at = time.monotonic()
 
     def notified(self, record: FileRecord) -> None:
-        """A ctime that moved with every echo would make `tar` and `git` see changes."""
+        """Move the version for a notification.
+
+        The ctime stays if it reports the gateway's own change, or `tar` and `git` would see
+        another.
+        """
         is_own = time.monotonic() < self._activity(record).own_at + _OWN_NOTIFY_SECONDS
         self._move(record, moves_ctime=not is_own)
 
     def may_have_changed(self, record: FileRecord) -> None:
-        """Clients must read it again, but a backup need not."""
+        """Move the change attribute but not the ctime, so that clients read the file again."""
         self._move(record, moves_ctime=False)
 
     def observe(
@@ -145,7 +156,10 @@ class FileVersions:
         asked_at: float,
         pending: PendingNotify,
     ) -> bool:
-        """Take in what the server said. Returns whether to `save` before showing the file."""
+        """Compare what the server said with the version, and move that if they differ.
+
+        Returns whether to `save` before showing the file.
+        """
         old = record.version
         if digest == old.digest and pending is PendingNotify.NONE:
             return record in self._active
@@ -168,17 +182,18 @@ class FileVersions:
     async def observe_unwatched(
         self, record: FileRecord, info: FileInfo, descriptor: bytes, asked_at: float
     ) -> None:
-        """Likewise for a file that no watch reports on."""
+        """`observe` and `save` a file that no watch reports on."""
         if self.observe(record, info, digest_of(info, descriptor), asked_at, PendingNotify.NONE):
             await self.save([record])
 
     async def note_listed(self, directory: FileRecord) -> None:
+        """Note that a directory was read whole, so that any file first seen later is new."""
         if not directory.version.was_listed:
             directory.version = directory.version._replace(was_listed=True)
             await self.save([directory])
 
     def refresh_from_row(self, record: FileRecord, row: Version) -> None:
-        """With a row that another gateway may have changed."""
+        """Merge in a row that another gateway may have changed."""
         if row == record.stored_version:
             return
         own = record.version
@@ -194,7 +209,7 @@ class FileVersions:
             record.version = row
 
     async def save(self, records: Collection[FileRecord]) -> None:
-        """While the database is down this is left for later, and open files go on working."""
+        """Store these records' rows. While the database is down, that is left for later."""
         due = [r for r in records if r in self._storing or self._row_for(r) != r.stored_version]
         if due and (self._is_failing or self._database.outage):
             for record in due:
@@ -229,7 +244,10 @@ class FileVersions:
         return record.version._replace(digest=CHANGING)
 
     def _final(self, record: FileRecord) -> Version:
-        """Another gateway may have shown a later ctime, and have died before storing it."""
+        """Return the version to store when a file has become quiet.
+
+        Another gateway may have shown a later ctime, and have died before storing it.
+        """
         if (activity := self._active[record]).is_shared:
             activity.is_shared = False
             record.version = record.version._replace(ctime=_after(record.version.ctime))
@@ -282,5 +300,5 @@ class FileVersions:
 
 
 def _after(ctime: int) -> int:
-    """The clock may have been set back, or another gateway's may be ahead."""
+    """Return a later ctime, even if the clock was set back or another gateway's is ahead."""
     return max(time.time_ns(), ctime + 1)

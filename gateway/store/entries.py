@@ -1,4 +1,4 @@
-"""What the store hands out."""
+"""The values that the store hands out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,14 +33,14 @@ class Entry:
 
 @dataclass(slots=True, eq=False)
 class ResolvedPath:
-    """An entry with the whole way to it, each step of which was current when it was made."""
+    """An entry with the chain of directories above it, each current when it was resolved."""
 
     entry: Entry
     # None at the export's root.
     parent: "ResolvedPath | None"
     # Within the share, in SMB's form.
     path: str
-    # At the export's root: the folders of the share that lie above it.
+    # At the export's root: the directories of the share that lie above it.
     above: tuple[FileSecurity, ...] = ()
 
     @property
@@ -52,7 +52,7 @@ class ResolvedPath:
         return self.parent.place_of(self.entry.name) if self.parent else None
 
     def invalidate(self) -> None:
-        """The server has contradicted what was cached of this file, or of the way to it."""
+        """Expire the cached entries of this path, because the server has contradicted one."""
         for step in self.up_to_root():
             step.entry.expires = 0.0
 
@@ -63,17 +63,18 @@ class ResolvedPath:
         return ResolvedPath(entry, self, names.join(self.path, entry.name))
 
     def up_to_root(self) -> Iterator["ResolvedPath"]:
+        """Yield this path, and then each directory above it up to the export's root."""
         step: ResolvedPath | None = self
         while step:
             yield step
             step = step.parent
 
     def components(self) -> Iterator[tuple[str, int]]:
-        """What rules are matched against: each name and FileId from the root down."""
+        """Yield each name and FileId from the export's root down, for matching rules."""
         for step in reversed(list(self.up_to_root())):
             yield step.entry.name, step.entry.info.file_id
 
     def ancestor_security(self) -> list[FileSecurity]:
-        """Every directory that must be passed to get here."""
+        """Return the security of every directory that must be traversed to get here."""
         steps = list(self.up_to_root())
         return [*steps[-1].above, *(step.entry.security for step in steps[1:])]

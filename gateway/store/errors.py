@@ -47,7 +47,7 @@ _FAULTS: dict[int, Fault] = {
     NtStatus.OBJECT_NAME_INVALID: Fault.NOT_FOUND,
     NtStatus.OBJECT_NAME_NOT_FOUND: Fault.NOT_FOUND,
     NtStatus.OBJECT_PATH_NOT_FOUND: Fault.NOT_FOUND,
-    # A DFS link has taken the place of a file, or of a folder on the way to it.
+    # A DFS link has taken the place of a file, or of a directory on the way to it.
     NtStatus.PATH_NOT_COVERED: Fault.NOT_FOUND,
     NtStatus.QUOTA_EXCEEDED: Fault.OVER_QUOTA,
     NtStatus.SHARING_VIOLATION: Fault.BUSY,
@@ -63,13 +63,16 @@ NEW_NAME: dict[int, Fault] = {
     NtStatus.OBJECT_NAME_INVALID: Fault.NAME_TOO_LONG,
     NtStatus.PATH_NOT_COVERED: Fault.EXISTS,
 }
-# In bytes. Samba 4.22 makes a folder under a longer name first, so it takes fewer than 255.
+# In bytes. Samba 4.22 makes a directory under a longer name first, so it takes fewer than 255.
 _NEVER_TOO_LONG = 200
 
 
 @contextmanager
 def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterator[None]:
-    """`special` is for statuses that mean something else in this operation."""
+    """Turn an SmbError in the block into a FileError.
+
+    `special` is for statuses that mean something else in this operation.
+    """
     try:
         yield
     except StatusError as error:
@@ -82,7 +85,7 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
 
 
 def require_not_vetoed(path: str, reply: Reply) -> None:
-    """`reply` is to a request that would give a file this name."""
+    """Raise DENIED if the reply shows that the server refuses to give any file this name."""
     is_short = len(path.rpartition("\\")[2].encode()) <= _NEVER_TOO_LONG
     is_invalid = reply.status == NtStatus.OBJECT_NAME_INVALID and is_short
     if is_invalid or reply.status == NtStatus.OBJECT_NAME_NOT_FOUND:
@@ -95,7 +98,7 @@ def require_not_vetoed(path: str, reply: Reply) -> None:
 
 @contextmanager
 def unconfirmed(id_and_creation_time: IdAndCreationTime) -> Iterator[None]:
-    """For the steps from the one that makes a new file last."""
+    """Turn an outage in the last steps of a create into an UnconfirmedError."""
     try:
         yield
     except UnavailableError as error:

@@ -1,8 +1,8 @@
-"""An export's SMB sessions, where several gateways serve it.
+"""Fencing a gateway that was cut off, by ending its SMB sessions.
 
-The sessions of a gateway that was cut off outlive it, with their locks, and a write that is held
-up on one of them could land later. So each is put on record before it is used, for a successor to
-end.
+Its sessions outlive it, with their locks, and a write that is held up on one could land later. So
+each is recorded before it is used. A successor ends it by naming it as PreviousSessionId in a
+SESSION_SETUP (MS-SMB2 3.3.5.5.3).
 """
 
 import asyncio
@@ -21,8 +21,10 @@ log = logging.getLogger(__name__)
 
 
 class SessionFencing:
+    """Records one export's SMB sessions in the database, and ends those of dead gateways."""
+
     def __init__(self, target: Target, export: int, records: SessionRecords | None) -> None:
-        """Without `records` it does nothing."""
+        """Without `records`, as on a gateway that stands alone, it does nothing."""
         self.target = target
         self._export = export
         self._records = records
@@ -32,6 +34,7 @@ class SessionFencing:
         self.tasks = BackgroundTasks()
 
     async def admit(self, connection: Connection, replaced: int) -> None:
+        """Record a new session, in place of the one that it replaced."""
         if self._records:
             self._connections[connection.session_id] = connection
             try:
@@ -47,7 +50,7 @@ class SessionFencing:
             connection.close()
 
     async def disown_lost(self) -> None:
-        """Leave it to another gateway to end those that have lost their connections."""
+        """Mark the sessions that have lost their connections, for another gateway to end."""
         lost = [session for session, one in self._connections.items() if not one.is_open]
         if lost and self._records:
             await self._records.disown_sessions(self._export, lost)
@@ -61,6 +64,7 @@ class SessionFencing:
         self.tasks.start(try_now())
 
     async def require_no_orphans(self) -> None:
+        """End the sessions that dead gateways have left. Raises if that cannot be done."""
         if not self._records:
             return
         async with self._mutex:

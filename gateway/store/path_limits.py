@@ -1,4 +1,4 @@
-"""How far below an export's root a name may lie."""
+"""The limits on a path's depth and length."""
 
 from gateway.common.errors import Fault, FileError
 from gateway.store.encoding import names
@@ -12,6 +12,7 @@ MAX_NEW_PATH = 4095
 
 
 def check(directory: ResolvedPath, name: str) -> None:
+    """Raise unless the name can be looked up in this directory."""
     names.check(name)
     path = names.join(directory.path, name)
     is_too_deep = path.count("\\") >= MAX_DEPTH and len(list(directory.up_to_root())) > MAX_DEPTH
@@ -20,6 +21,7 @@ def check(directory: ResolvedPath, name: str) -> None:
 
 
 def check_new(directory: ResolvedPath, name: str) -> None:
+    """Raise unless the name can be given to a file in this directory."""
     check(directory, name)
     if len(names.join(directory.path, name).encode()) > MAX_NEW_PATH:
         raise FileError(Fault.NAME_TOO_LONG)

@@ -26,6 +26,8 @@ _PROBE_SECONDS = 0.7
 
 
 class Readiness:
+    """Whether an export's share has been reached and examined. Nothing is served until it has."""
+
     def __init__(
         self,
         export: ExportConfig,
@@ -47,7 +49,10 @@ class Readiness:
             raise UnavailableError(f"{self._export.share} has not been reached yet")
 
     async def outage(self) -> str:
-        """It connects again if need be: no client will, while the gateway is called unready."""
+        """Return why the share cannot be used now, or an empty string.
+
+        It connects again if need be, since no client will while the gateway is called unready.
+        """
         try:
             self.require()
             async with asyncio.timeout(_PROBE_SECONDS):
@@ -59,14 +64,14 @@ class Readiness:
         return ""
 
     async def try_now(self) -> None:
-        """Raises SetupError, unless the server is merely down."""
+        """Connect and examine the share. Raises SetupError, unless the server is merely down."""
         try:
             await self._examine(await self._connector.start())
         except (OutageError, UnavailableError) as error:
             log.warning("%s must wait: %s", self._export.path, error)
 
     def retry_until_ready(self, export: ExportConfig) -> None:
-        """Go on until it is ready. Another server, or way of watching, is examined anew."""
+        """Keep trying in the background. A new server or way of watching is examined anew."""
         before = self._export
         self._export = export
         if (export.share.server, export.watch) != (before.share.server, before.watch):
@@ -76,13 +81,13 @@ class Readiness:
         self._trying = self.tasks.start(self._keep_trying())
 
     async def _keep_trying(self) -> None:
-        """No mistake that shows only now may end the service of the other exports."""
+        """Try until it works. No mistake that shows only now may end the other exports' service."""
         while not self._is_ready:
             try:
                 await self._examine(await self._connector.tree())
                 log.info("%s is ready", self._export.path)
             except (SetupError, FileError, SmbError) as error:
-                if not isinstance(error, SmbError):  # The link complains for itself.
+                if not isinstance(error, SmbError):  # The connector logs it.
                     _warnings.warn(f"{self._export.path} must wait: {error}")
                 await asyncio.sleep(_RETRY_SECONDS)
 
@@ -90,7 +95,7 @@ class Readiness:
         export = self._export
         await _check_share(tree, export.share, self._connector.target)
         with translated(""):
-            # Windows will not rename a folder while anything below it is watched.
+            # Windows will not rename a directory while anything below it is watched.
             one_watch = export.watch == "tree" or (
                 export.watch == "auto" and not await files.is_samba(tree)
             )

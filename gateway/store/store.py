@@ -43,6 +43,11 @@ _MAX_PATH = 4096
 
 
 class Store:
+    """The files of one export.
+
+    Its own methods find files. `editor`, `metadata` and `open_files` change them.
+    """
+
     def __init__(
         self,
         number: int,
@@ -81,7 +86,7 @@ class Store:
         return self._connector.target
 
     def configure(self, export: ExportConfig, credentials: Credentials) -> None:
-        """Put it into service, or change it there. Its `key_of` must stay the same."""
+        """Put the store into service, or change its settings. Its `key_of` must stay the same."""
         target = self.fencing.target = target_of(export, credentials)
         if target.encrypt and not self.target.encrypt:
             self._watch_connector.disconnect()  # Watches that have begun would answer in the clear.
@@ -90,6 +95,7 @@ class Store:
         self.readiness.retry_until_ready(export)
 
     def handle(self, record: FileRecord, view: int = 0) -> bytes:
+        """Return a file's filehandle in a view."""
         return self._table.handle(record, view)
 
     async def root(self) -> ResolvedPath:
@@ -101,7 +107,10 @@ class Store:
         return await self._resolver.last_places(record)
 
     async def last_path(self, record: FileRecord) -> str:
-        """Below the export's root, without asking the server. A ? stands for what is not known."""
+        """Return the path below the export's root where a file was last seen, without any SMB.
+
+        A ? stands for what is not known.
+        """
         path = ""
         step = record
         while step is not self.root_record:
@@ -113,6 +122,7 @@ class Store:
         return path
 
     async def record(self, number: int, nonce: int) -> FileRecord:
+        """Return the record that a filehandle names. Raises STALE."""
         # Even a file that is gone must be reachable for CLOSE.
         record = await self._table.get(number) or self.open_files.record(number)
         if record is None or record.nonce != nonce:
@@ -140,7 +150,7 @@ class Store:
         return await self._reader.listing(directory)
 
     async def version(self, directory: ResolvedPath) -> int:
-        """A number that moves whenever anyone's listing of the directory may have changed."""
+        """Return a number that moves whenever anyone's listing may have changed."""
         return await self._reader.version(directory)
 
     def cached_version(self, directory: ResolvedPath) -> int:
@@ -159,11 +169,15 @@ class Store:
         flush: bool = False,
         was: NfsMetadata | None = None,
     ) -> None:
+        """See `FileTable.set_nfs_metadata`."""
         await self._table.set_nfs_metadata(record, nfs_metadata, flush, was)
 
 
 def key_of(export: ExportConfig) -> str:
-    """What handles belong to. Not the server's address, so that they outlast a change of that."""
+    """Return the key that an export's filehandles belong to.
+
+    The server's address is no part of it, so that they outlast a change of that.
+    """
     return "\\".join((export.path, export.share.name.lower(), *export.share.folder))
 
 
@@ -179,7 +193,7 @@ async def open_store(
     signer: FilehandleSigner,
     cluster: SessionRecords | None = None,
 ) -> AsyncIterator[Store]:
-    """It asks nothing of the server, and gives nothing out until its `readiness` has."""
+    """Put a store together. It asks nothing of the server until its `readiness` does."""
     target = target_of(export, plan.credentials[export.path])
     number = await database.export_number(key_of(export))
     fencing = SessionFencing(target, number, cluster)
@@ -227,8 +241,8 @@ async def open_store(
         sweeper = SillyRenameSweeper(connector, watcher.leases, resolver)
         stack.push_async_callback(sweeper.tasks.stop)
         yield Store(
-            number, connector, table, cache, reader, resolver, open_files, readiness, fencing, sweeper,
-            watch_connector, (data_connector, *bulk_connectors),
+            number, connector, table, cache, reader, resolver, open_files, readiness, fencing,
+            sweeper, watch_connector, (data_connector, *bulk_connectors),
         )  # fmt: skip
     finally:
         for one in (connector, data_connector, *bulk_connectors):

@@ -9,6 +9,8 @@ class CannotTellError(Exception):
 
 
 class EntryPath(NamedTuple):
+    """One entry's path, as NFS and SMB each write it."""
+
     # None where NFS has no way to write the name.
     nfs_path: str | None
     # The names from the export's root down, as SMB has them.
@@ -19,11 +21,13 @@ class EntryPath(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """One entry, as either side lists it."""
+
     # "file" or "directory"; over NFS also "symlink", "fifo" or "socket".
     kind: str
     size: int
     offline: bool
-    # Tells a folder from its namesakes, as far as that side can.
+    # Tells a directory from its namesakes, as far as that side can.
     mark: int
     # The rest comes only with a listing over NFS.
     nfs_name: str | None = None

@@ -22,6 +22,8 @@ _BATCH_BYTES = 0xFFFF
 
 
 class ImpacketSession:
+    """The `Session` through impacket."""
+
     library = "impacket"
 
     def __init__(self, server: Endpoint, user: Credentials, must_encrypt: bool) -> None:

@@ -13,6 +13,8 @@ _NO_SUCH_PATH = (grpc.StatusCode.NOT_FOUND, grpc.StatusCode.INVALID_ARGUMENT)
 
 
 class NfsSide:
+    """Lists directories and tests rights as the user, through the admin service."""
+
     def __init__(self, admin: AdminServiceStub, user: str, gids: admin_pb2.Gids | None) -> None:
         self._admin = admin
         self._user = user
@@ -25,13 +27,16 @@ class NfsSide:
         return account.name if account.sid else self._user
 
     def require_folder(self, path: str) -> None:
-        """Lets the service's own complaint through. Later on, a missing folder is a finding."""
+        """Raise the service's own error unless the path is a directory."""
         batches = self._admin.ListDirectory(self._request(path))
         next(batches)
         batches.cancel()
 
     def listing(self, folder: EntryPath, unlisted: bool = False) -> Listing | None:
-        """None if it is refused. With `unlisted`, it has what the user is not shown instead."""
+        """Return the user's listing, or None if it is refused.
+
+        With `unlisted`, what it leaves out.
+        """
         if folder.nfs_path:
             with _unless_missing():
                 batches = list(self._admin.ListDirectory(self._request(folder.nfs_path, unlisted)))
@@ -40,7 +45,7 @@ class NfsSide:
         return None
 
     def rights(self, file: EntryPath) -> frozenset[str]:
-        """For a file that the gateway has not named, since it may still be opened by name."""
+        """Return the user's rights on an unlisted file, which may still be opened by name."""
         if file.nfs_path:
             request = admin_pb2.ExplainRequest(path=file.nfs_path, user=self._user, gids=self._gids)
             with _unless_missing():

@@ -26,7 +26,7 @@ _HARMLESS = (NtStatus.SUCCESS, NtStatus.PENDING, NtStatus.NO_MORE_FILES)
 
 
 class _Connection(SMBConnection):  # type: ignore[misc]
-    """pysmb's public methods hide how a sign-in ended, and open files only to move data."""
+    """A pysmb connection that shows how its sign-in ended, and can send single requests."""
 
     sent_password = False
     sign_in_reply: Any = None
@@ -59,6 +59,8 @@ class _Connection(SMBConnection):  # type: ignore[misc]
 
 
 class PysmbSession:
+    """The `Session` through pysmb."""
+
     library = "pysmb"
 
     def __init__(self, server: Endpoint, user: Credentials) -> None:

@@ -6,6 +6,8 @@ from typing import Literal
 
 @dataclass(frozen=True, slots=True)
 class Difference:
+    """Something that one side gives the user and the other does not."""
+
     path: str
     # "share", "list", "name", "kind", "size", "read" or "write".
     what: str
@@ -16,6 +18,8 @@ class Difference:
 
 @dataclass(frozen=True, slots=True)
 class Undetermined:
+    """Something that could not be compared, and why."""
+
     path: str
     what: str
     reason: str
@@ -23,6 +27,8 @@ class Undetermined:
 
 @dataclass
 class Report:
+    """The outcome of `verify`, as it is printed."""
+
     path: str
     user: str
     library: str
@@ -33,7 +39,7 @@ class Report:
     could_not_tell: list[Undetermined] = field(default_factory=list)
 
     def compare(self, path: str, what: str, nfs: int, smb: int) -> None:
-        """For sizes, and for answers of yes or no."""
+        """Record a difference, if the two sizes or the two answers of yes or no differ."""
         if nfs != smb:
             self.differences.append(
                 Difference(path, what, nfs, smb, "more" if nfs > smb else "less")

@@ -16,6 +16,8 @@ TRIAL_OPTIONS: int = smb_constants.FILE_NON_DIRECTORY_FILE | smb_constants.FILE_
 
 
 class SmbEntry(NamedTuple):
+    """One entry of an SMB listing."""
+
     name: str
     attributes: int
     size: int
@@ -27,17 +29,20 @@ class UnsupportedError(Exception):
 
 
 class Session(Protocol):
-    """Methods raise StatusError for a refusal, and DisconnectedError when there is no answer."""
+    """One user's SMB session.
+
+    Methods raise StatusError for a refusal, and DisconnectedError when there is no answer.
+    """
 
     library: str
 
     def sign_in(self) -> bool:
-        """Whether the server took the user for themselves, and not for a guest."""
+        """Sign in. Returns False if the server took the user for a guest."""
 
     def connect_share(self, name: str) -> None: ...
 
     def entries(self, path: str) -> list[SmbEntry]:
-        """With `.` and `..`. Paths are within the share, with backslashes."""
+        """List a directory, with `.` and `..`. Paths are within the share, with backslashes."""
 
     def try_open(self, path: str, access: int) -> None:
         """Open a file that exists, and close it untouched."""

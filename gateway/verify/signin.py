@@ -16,7 +16,10 @@ _CHECK_ADDRESS = "check that it runs, or give its address with --server"
 
 @contextlib.contextmanager
 def signed_in(share: ShareAddress, user: Credentials, must_encrypt: bool) -> Iterator[SmbSide]:
-    """A password that is refused is not tried again, as each try counts towards a lockout."""
+    """Sign in as the user.
+
+    A refused password is not tried again, as that counts towards a lockout.
+    """
     if not must_encrypt:
         with contextlib.closing(PysmbSession(share.server, user)) as first:
             try:
@@ -41,7 +44,7 @@ def signed_in(share: ShareAddress, user: Credentials, must_encrypt: bool) -> Ite
 
 
 def _enter(session: Session, share: ShareAddress, user: Credentials) -> bool:
-    """Whether the share lets the user in."""
+    """Sign in and connect. Returns whether the share lets the user in."""
     try:
         _sign_in(session, share, user)
         session.connect_share(share.name)

@@ -29,6 +29,8 @@ _SESSION_ENDED = {
 
 
 class SmbSide:
+    """Lists directories and tests rights as the user, on the SMB server itself."""
+
     def __init__(self, session: Session, share: ShareAddress, admitted: bool) -> None:
         self._session = session
         self._share = share
@@ -37,7 +39,7 @@ class SmbSide:
         self.library = session.library
 
     def listing(self, folder: EntryPath) -> Listing | None:
-        """None if it is refused."""
+        """Return the user's listing, or None if it is refused."""
         with self._unless_refused():
             found = self._session.entries(self._path(folder))
             return {entry.name: _entry(entry) for entry in found if entry.name not in (".", "..")}

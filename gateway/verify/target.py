@@ -1,4 +1,4 @@
-"""Finding the share, and the folder in it, behind an NFS path."""
+"""Finding the share, and the directory in it, behind an NFS path."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +13,8 @@ from gateway.verify.entry import EntryPath
 
 @dataclass(frozen=True, slots=True)
 class Target:
+    """The share to compare with, and the directory to start at."""
+
     share: ShareAddress
     must_encrypt: bool
     top: EntryPath

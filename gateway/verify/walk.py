@@ -13,13 +13,15 @@ Progress = Callable[[str, int, int], None]
 
 
 class Walk:
+    """One comparison of a tree, directory by directory."""
+
     def __init__(self, nfs: NfsSide, smb: SmbSide, report: Report, progress: Progress) -> None:
         self._nfs = nfs
         self._smb = smb
         self._report = report
         self._progress = progress
         self._done, self._known = 0, 1
-        # Each folder that is still to do, with the fingerprints of those above it.
+        # Each directory that is still to do, with the fingerprints of those above it.
         self._waiting: list[tuple[EntryPath, frozenset[int]]] = []
 
     def run(self, top: EntryPath) -> None:
@@ -63,7 +65,10 @@ class Walk:
     def _compare_entry(
         self, place: EntryPath, nfs: Entry | None, smb: Entry | None, above: frozenset[int]
     ) -> None:
-        """What a side does not list it may still open by name, so that is compared as well."""
+        """Compare one entry.
+
+        What a side does not list it may still open by name, so that is tried.
+        """
         if nfs and smb and nfs.is_directory != smb.is_directory:
             self._advance(place)
             difference = Difference(place.shown, "kind", nfs.kind, smb.kind, "other")
@@ -103,5 +108,8 @@ def _child(folder: EntryPath, smb_name: str, nfs: Entry | None) -> EntryPath:
 
 
 def _fingerprint(listing: Listing) -> int:
-    """A folder's own id would not do: the roots of two file systems in one share can share it."""
+    """Return what tells a directory from others, to notice loops.
+
+    Its own FileId would not do: the roots of two file systems in one share can have the same.
+    """
     return hash(frozenset((name, e.mark if e.is_directory else 0) for name, e in listing.items()))

@@ -29,7 +29,10 @@ _PSEUDO_EXPORT = 0
 
 
 class Namespace:
-    """Paths here have no trailing slash, so the root's is empty. Each view has them all."""
+    """The server's name space (RFC 8881 7): the exports, and the pseudo directories above them.
+
+    Paths here have no trailing slash, so the root's is empty. Each view has them all.
+    """
 
     def __init__(self, signer: FilehandleSigner) -> None:
         self.last_readers = LastReaders()
@@ -38,7 +41,7 @@ class Namespace:
         self.set_exports(())
 
     def set_exports(self, exports: Sequence[Export]) -> None:
-        # It is the pseudo folders' change attribute, so that clients look at them again.
+        # It is the pseudo directories' change attribute, so that clients look at them again.
         self.exports_set_at = time.time_ns()
         self.exports = exports
         self._by_path = {export.path: export for export in exports}
@@ -51,7 +54,10 @@ class Namespace:
         }
 
     def admits(self, peer: Peer, flavor: Flavor) -> bool:
-        """Linux makes its session with Kerberos if it can, whatever flavor it mounts with."""
+        """Return whether any export admits the peer, whichever flavors it takes.
+
+        Linux makes its session with Kerberos if it can, whatever flavor it mounts with.
+        """
         rules = (export.options_for(peer) for export in self.exports)
         return any(
             options and peer.has_port_for(replace(options, flavor=flavor)) for options in rules
@@ -61,6 +67,7 @@ class Namespace:
         return self.at(caller, "", SHARED)
 
     async def resolve(self, caller: Caller, handle: bytes) -> Node:
+        """Return the node that a filehandle stands for, as the caller sees it."""
         fields = self._signer.verify(handle)
         if fields.export == _PSEUDO_EXPORT and fields.number in self._pseudo_paths:
             return self.at(caller, self._pseudo_paths[fields.number], fields.view)
@@ -72,7 +79,7 @@ class Namespace:
         return self._file(context, await export.store.record(fields.number, fields.nonce))
 
     def at(self, caller: Caller, path: str, view: int) -> Node:
-        """The pseudo folder or the export's root at a path."""
+        """The pseudo directory or the export's root at a path."""
         if export := self._by_path.get(path):
             root = export.store.root_record
             if export.is_wrong_flavor(caller):
@@ -89,6 +96,7 @@ class Namespace:
         raise FileError(Fault.DENIED)
 
     def children(self, caller: Caller, path: str, view: int) -> list[str]:
+        """Return the names in a pseudo directory: those that lead to the caller's exports."""
         paths = [export.path for export in self.exports if export.is_offered(caller, view)]
         if view == SHARED and any(export.options_for(caller.peer) for export in self.exports):
             paths.append(PRIVATE_VIEWS)
@@ -100,7 +108,7 @@ class Namespace:
         return flavors_in(view, (f for export in below for f in export.flavors_for(caller.peer)))
 
     def file_key_of(self, handle: bytes) -> bytes:
-        """What `Node.file` would give."""
+        """Return `Node.file_key` of a filehandle, without resolving it."""
         return self._signer.sign(self._signer.verify(handle)._replace(view=SHARED))
 
     def pseudo_handle(self, path: str, view: int) -> bytes:
@@ -113,13 +121,16 @@ class Namespace:
             return False
 
     async def record_of(self, handle: bytes) -> tuple[Export, FileRecord]:
-        """For administrators: it checks nobody's rights."""
+        """Return a filehandle's export and record, for administrators. It checks no rights."""
         fields = self._signer.verify(handle)
         export = self._export_of(fields)
         return export, await export.store.record(fields.number, fields.nonce)
 
     async def path_of(self, handle: bytes) -> str:
-        """Likewise. It is the shared path, whatever the view."""
+        """Return a filehandle's last known path in the shared view, for logs.
+
+        It checks no rights.
+        """
         try:
             fields = self._signer.verify(handle)
             if fields.export == _PSEUDO_EXPORT:
@@ -130,7 +141,7 @@ class Namespace:
             return "?"
 
     def end_orphaned_sessions(self) -> None:
-        """Those of gateways that have gone. No file is opened until that is done."""
+        """End the SMB sessions of gateways that have gone. No file is opened until that is done."""
         for export in self.exports:
             export.store.fencing.end_orphans()
 
@@ -139,6 +150,7 @@ class Namespace:
             await export.store.fencing.disown_lost()
 
     def disconnect(self) -> None:
+        """Drop every export's SMB connections, so that no request in flight is still answered."""
         for export in self.exports:
             export.store.fencing.disconnect()
 

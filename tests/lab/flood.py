@@ -17,7 +17,8 @@ def record(user=ROOT, procedure=numbers.NULL_PROCEDURE, body=b""):
     credential = xdr.encode(message.AuthSys(0, b"", user.uid, user.uid, list(user.gids)))
     header = message.CallHeader(
         numbers.PROGRAM, numbers.VERSION, procedure,
-        message.OpaqueAuth(message.AUTH_SYS, credential), message.OpaqueAuth(message.AUTH_NONE, b""),
+        message.OpaqueAuth(message.AUTH_SYS, credential),
+        message.OpaqueAuth(message.AUTH_NONE, b""),
     )  # fmt: skip
     return xdr.encode(message.CallStart(1, message.CALL, 2)) + xdr.encode(header) + body
 

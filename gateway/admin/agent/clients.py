@@ -20,6 +20,8 @@ _BEYOND_ALL = 2**64
 
 
 class ClientRequests:
+    """Answers the errands about NFS clients, and turns denials into messages."""
+
     def __init__(self, gateway: str, namespace: Namespace, reporter: ClientReporting) -> None:
         self._gateway = gateway
         self._namespace = namespace
@@ -50,7 +52,10 @@ class ClientRequests:
         )
 
     def _account(self, denial: Denial, path: str) -> str:
-        """Only from the cache, or refusals would be a way to keep the SMB server busy."""
+        """Return a refused user's name, if it is cached.
+
+        Looking it up would make refusals a way to keep the SMB server busy.
+        """
         for export in self._namespace.exports:
             options = export.nearest_options(denial.caller)
             if options and is_within(path, export.path):

@@ -28,6 +28,8 @@ _UNCACHEABLE_FIELDS = {
 
 
 class FileRequests:
+    """Answers the errands that inspect, list and change files."""
+
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace
 
@@ -102,7 +104,7 @@ class FileRequests:
         return await self.inspect(pb.InspectErrand(path=errand.path))
 
     async def _unhidden(self, dotfile: AdminNode, path: str) -> AdminNode:
-        """Only trying tells whether the server hides it by its name."""
+        """Clear a dotfile's hidden bit, or raise if the server hides it by its name anyway."""
         await dotfile.set_dos_attributes(dotfile.dos_attributes_with({dos.HIDDEN: False}))
         node = await walk(self._namespace, path)
         if node.dos_attributes & dos.HIDDEN:

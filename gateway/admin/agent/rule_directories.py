@@ -1,4 +1,4 @@
-"""Finding the folders that rules are on."""
+"""Finding the directories that rules are on."""
 
 from contextlib import suppress
 from weakref import WeakKeyDictionary
@@ -13,6 +13,8 @@ from gateway.view.namespace import Namespace
 
 
 class RuleDirectoryFinder:
+    """Answers the errand that asks where each rule's directory is now."""
+
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace
         # When each had last been seen. One search is enough until it is seen again.
@@ -27,7 +29,10 @@ class RuleDirectoryFinder:
         return found
 
     async def _sighting(self, folder: pb.Folder) -> pb.Sighting:
-        """Another gateway may have seen it move, and a stale cache must not move the rule back."""
+        """Return where one directory is, asking the server before it contradicts the rule's path.
+
+        Another gateway may have seen it move, and a stale cache must not move the rule back.
+        """
         seen = await self._by_cache(folder)
         has_moved = seen.fate == pb.FATE_FOUND and seen.folder.path != folder.path
         is_back = seen.fate == pb.FATE_UNSEEN and seen.folder.handle == folder.handle

@@ -1,4 +1,4 @@
-"""A gateway's standing call to the admin service."""
+"""A gateway's standing Attend call to the admin service."""
 
 import asyncio
 import contextlib
@@ -28,19 +28,23 @@ _RETRY_SECONDS = 0.2
 
 
 class _Stream:
+    """One Attend call, on which several tasks write."""
+
     def __init__(self, channel: grpc.aio.Channel) -> None:
         self.call = GatewayServiceStub(channel).Attend()
         self.is_up = asyncio.Event()
         self._writing = asyncio.Lock()
 
     async def send(self, message: pb.AttendRequest) -> None:
-        """A failure is the reader's to notice."""
+        """Write a message. A failure is ignored, since the task that reads will notice it."""
         async with self._writing:
             with contextlib.suppress(grpc.RpcError, asyncio.InvalidStateError):
                 await self.call.write(message)
 
 
 class Agent:
+    """Keeps a gateway connected to the admin service, runs its errands and reports denials."""
+
     def __init__(
         self,
         name: str,
@@ -73,14 +77,14 @@ class Agent:
                     self.is_connected.set()
                     self.tasks.start(self._run(stream, errand))
             except grpc.RpcError:
-                pass  # The policy client complains for both.
+                pass  # The policy client logs the outage.
             finally:
                 denial_task.cancel()
                 stream.call.cancel()
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def say_hello(self) -> None:
-        """First on every line, and again whenever the exports have changed."""
+        """Tell the service this gateway's exports: first on every stream, and after each reload."""
         hello = pb.Hello(name=self._name, exports=[one.path for one in self._namespace.exports])
         if self._stream:
             await self._stream.send(pb.AttendRequest(hello=hello))

@@ -1,4 +1,4 @@
-"""Putting the evaluator's judgements into words."""
+"""Putting the evaluator's decisions into words."""
 
 from collections.abc import Mapping
 
@@ -16,6 +16,8 @@ from gateway.policy.model.values import Removal
 
 
 class Explainer:
+    """Works out, for one user and one path, what decided each right."""
+
     def __init__(
         self,
         evaluator: Evaluator,
@@ -51,7 +53,7 @@ class Explainer:
         return response
 
     def _first_barrier(self) -> pb.Finding | None:
-        """What keeps the user from getting to the entry at all."""
+        """Return what keeps the user from getting to the entry at all, if anything does."""
         if not self._options.admitted:
             return finding(False, pb.CAUSE_EXPORT_OPTION, "the client is not in `clients`")
         masks = self._evaluator.share_masks

@@ -46,13 +46,15 @@ def finding(granted: bool, cause: "pb.Cause.ValueType", reason: str, path: str =
 
 
 class ReasonFormatter:
+    """Words the reason for one right, naming the ACL entry or the setting."""
+
     def __init__(self, evaluator: Evaluator, names: Mapping[Sid, str]) -> None:
         self._user_token = evaluator.user_token
         self._share = evaluator.share.descriptor
         self._names = names
 
     def of(self, security: FileSecurity, masks: Sequence[RightsMask], wanted: int) -> pb.Finding:
-        """The first limit that withholds any of the rights, or else what grants the first."""
+        """Return the first mask that withholds any of the rights, or else what grants the first."""
         for mask in masks:
             if missing := wanted & ~mask.allowed:
                 return self._by(mask, security.descriptor, missing & -missing)

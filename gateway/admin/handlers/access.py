@@ -28,6 +28,8 @@ _AsUser = pb.ExplainRequest | pb.ListDirectoryRequest | pb.GetIdentityRequest
 
 
 class AccessAdmin:
+    """Answers Explain, ListDirectory, ListAccess and GetIdentity."""
+
     def __init__(self, exports: Mapping[str, ExportPolicy], gateways: GatewayRegistry) -> None:
         self._exports = exports
         self._gateways = gateways

@@ -25,6 +25,8 @@ _NULL_DACL = (Ace(ALLOW, 0, rights.ALL, EVERYONE),)
 
 
 class MetadataAdmin:
+    """Answers GetAttributes, SetAttributes, GetAcl and SetAcl."""
+
     def __init__(
         self, exports: Mapping[str, ExportPolicy], gateways: GatewayRegistry, audit: Audit
     ) -> None:

@@ -21,13 +21,18 @@ _MAX_GIDS = 1024
 
 
 class NamedUser(NamedTuple):
+    """The user whom a request names, with the token that they would get."""
+
     uid: int | None
     gids: tuple[int, ...]
     user_token: UserToken
 
 
 def normal_path(text: str, field: str = "path") -> str:
-    """A path in a private view stands for the shared one."""
+    """Return a path without extra slashes and dots.
+
+    One in a private view becomes the shared one.
+    """
     names = [name for name in text.split("/") if name not in ("", ".")]
     if not text.startswith("/") or ".." in names or "\0" in text:
         raise invalid(field, f"{text!r} is no absolute path without ..; write it like /projects/hr")

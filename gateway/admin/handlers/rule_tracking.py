@@ -1,4 +1,4 @@
-"""Keeping each rule on its folder, by what gateways have seen of it. No I/O."""
+"""Keeping each rule on its directory, by what gateways have seen of it. No I/O."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -12,12 +12,15 @@ _PRECEDENCE = (pb.FATE_FOUND, pb.FATE_UNSEEN, pb.FATE_GONE, pb.FATE_FOREIGN, pb.
 
 
 class Move(NamedTuple):
+    """A change to a rule that its directory's move has caused, for the audit trail."""
+
     action: str
     before: Rule
     after: Rule
 
 
 def best(sightings: Iterable[pb.Sighting]) -> pb.Sighting:
+    """Return the sighting that counts, of several gateways' sightings of one directory."""
     known = [sighting for sighting in sightings if sighting.fate in _PRECEDENCE]
     return min(known, key=lambda sighting: _PRECEDENCE.index(sighting.fate), default=pb.Sighting())
 
@@ -29,6 +32,7 @@ def placed(rule: Rule, folder: pb.Folder) -> Rule:
 def apply_sightings(
     rules: Sequence[Rule], sightings: Mapping[Rule, pb.Sighting]
 ) -> tuple[list[Rule], list[Move]]:
+    """Return the rules after each has followed its directory, and the moves that this made."""
     now: dict[tuple[str, bool], Rule] = {}
     moves = []
     successors = {}
@@ -41,7 +45,7 @@ def apply_sightings(
         if after.is_missing and sighting.HasField("folder"):
             successors[after.key] = sighting.folder
 
-    # A folder that has brought a rule of its own keeps it, and the other goes on waiting.
+    # A directory that has brought a rule of its own keeps it, and the other goes on waiting.
     for key, folder in successors.items():
         waiting = now[key]
         after = placed(now[key], folder)
@@ -49,7 +53,7 @@ def apply_sightings(
         if after.key not in now and not is_taken:
             now[after.key] = after
             moves.append(Move("rule attached", waiting, after))
-            if not waiting.handle:  # Or else its first folder may yet be seen somewhere else.
+            if not waiting.handle:  # Or else its first directory may yet be seen somewhere else.
                 del now[key]
     return list(now.values()), moves
 

@@ -1,4 +1,4 @@
-"""Changing rules, and keeping each on its folder."""
+"""Changing rules, and keeping each on its directory."""
 
 import asyncio
 import contextlib
@@ -40,6 +40,8 @@ _CATCH_UP_SECONDS = 3
 
 
 class RuleAdmin:
+    """Answers the calls on rules, and moves each rule along when its directory is renamed."""
+
     def __init__(
         self, policy: PolicyService, rule_store: RuleStore, gateways: GatewayRegistry, audit: Audit
     ) -> None:
@@ -127,8 +129,8 @@ class RuleAdmin:
                 await self._follow(self._rule_store.rules)
             except FileError as error:
                 _warnings.warn(f"cannot keep rules on their folders: {error}")
-            # With more folders than a gateway caches, a round is slow, and must not be all it does.
-            # A single slow round was only a search for a folder.
+            # With more directories than a gateway caches, a round is slow, and must not be all it
+            # does. A single slow round was only a search for a directory.
             before = took
             took = time.monotonic() - started
             await asyncio.sleep(max(_FOLLOW_SECONDS, _REST * min(before, took)))
@@ -137,7 +139,10 @@ class RuleAdmin:
         await asyncio.wait([self.tasks.start(self._follow(self._rule_store.rules))], timeout=1)
 
     async def _follow_those_near(self, rules: Collection[Rule]) -> None:
-        """One of these folders may have just been renamed, and have a rule under its old path."""
+        """Follow the stored rules that share a path or a FileId with these.
+
+        One of their directories may have just been renamed, and have a rule under its old path.
+        """
         ids, paths = {rule.file_id for rule in rules}, {rule.path for rule in rules}
         await self._follow(
             [r for r in self._rule_store.rules if r.file_id in ids or r.path in paths]
@@ -192,7 +197,7 @@ class RuleAdmin:
     async def _store(
         self, edit: Callable[[Sequence[Rule]], list[Rule]], action: str, field: str
     ) -> tuple[dict[str, Rule], dict[str, Rule]]:
-        """Gives the rule on each path, before and after."""
+        """Store an edit, audit it and let gateways catch up. Returns the rules before and after."""
         before, after = dict[str, Rule](), dict[str, Rule]()
 
         def checked(rules: Sequence[Rule]) -> list[Rule]:
@@ -218,7 +223,7 @@ class RuleAdmin:
         return before, after
 
     async def _named(self, rule: Rule) -> rules_pb2.Rule:
-        """SIDs stay as they are where the server cannot be asked."""
+        """Return a rule's message, with names for its SIDs if the server can be asked."""
         message = messages.rule_message(rule)
         if rule.settings.hide and rule.settings.hide.excepted:
             with contextlib.suppress(FileError, RequestError):

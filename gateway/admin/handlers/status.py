@@ -20,6 +20,8 @@ _SILENCE_SECONDS = 3
 
 
 class StatusAdmin:
+    """Answers GetStatus."""
+
     def __init__(
         self,
         policy: PolicyService,
@@ -74,7 +76,7 @@ async def _ask(gateway: ConnectedGateway) -> pb.GatewayStatus:
 
 
 def _problems(status: pb.GetStatusResponse) -> Iterator[str]:
-    """A gateway that only shares the service's own trouble does not repeat it."""
+    """Yield what is amiss. A gateway that only shares the service's trouble does not repeat it."""
     down = {export.path: export.outage for export in status.exports if export.outage}
     if status.database_outage:
         yield status.database_outage

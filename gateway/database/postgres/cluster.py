@@ -22,7 +22,7 @@ _REPLACE_SESSION = """
 
 
 class PostgresAddressOwnership:
-    """A service address, for as long as this gateway has it."""
+    """The `AddressOwnership` of `nfs/failover.py`. The tables call its number a tenure."""
 
     def __init__(self, pool: Pool, number: int) -> None:
         self.number = number
@@ -63,6 +63,8 @@ class PostgresAddressOwnership:
 
 
 class PostgresCluster:
+    """The `Cluster` of `nfs/failover.py`, and the `SessionRecords` of `records.py`."""
+
     def __init__(self, url: str, name: str) -> None:
         self._pool = Pool(url, _CONNECTIONS)
         # Apart, so that no load can make this gateway look dead.

@@ -58,7 +58,10 @@ async def copy_out(address: DatabaseAddress, copy: sqlite3.Connection) -> None:
 
 
 async def copy_in(source: sqlite3.Connection, address: DatabaseAddress) -> bytes:
-    """Gives the source's server id. A policy service that ran alone has none, but only rules."""
+    """Copy a SQLite state into PostgreSQL, and return its server id.
+
+    A policy service that ran alone has none, but only rules.
+    """
     secrets = source.execute("SELECT * FROM secrets").fetchone()
     async with single_connection(address, seconds=None) as connection, connection.transaction():
         if await connection.fetchval(_OTHERS, APPLICATION):
@@ -107,7 +110,10 @@ async def _copy_handles(
 
 
 def _files(source: sqlite3.Connection) -> Iterator[tuple[Any, ...]]:
-    """A damaged row must stop here, since nothing would repair it on PostgreSQL."""
+    """Yield the rows of files.
+
+    A damaged one raises, since nothing would repair it on PostgreSQL.
+    """
     now = datetime.now(UTC)
     for stored in source.execute("SELECT * FROM files"):
         try:

@@ -17,6 +17,11 @@ _SILENCE_SECONDS = 2
 
 
 class ChangeListener:
+    """Listens for NOTIFY, and calls those who follow each topic.
+
+    After a lost connection it tells them that anything may have changed.
+    """
+
     def __init__(self, url: str) -> None:
         # Why changes may be going unheard. Empty while none is.
         self.outage = "the database has not answered yet"

@@ -16,6 +16,8 @@ _UNATTENDED = """
 
 
 class Member(NamedTuple):
+    """One gateway of the cluster, with the addresses that it owns."""
+
     name: str
     silent_seconds: float
     addresses: list[str]

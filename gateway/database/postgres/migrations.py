@@ -16,7 +16,7 @@ _HAS_FORMAT = """
 
 
 async def format_of(connection: asyncpg.Connection, name: str) -> int:
-    """0 for an empty database. Refuses a format that is newer than this release."""
+    """Return the database's format, or 0 if it is empty. Refuses one newer than this release."""
     # Not by to_regclass, whose cache can miss a table that was made while this waited for a lock.
     if not await connection.fetchval(_HAS_FORMAT):
         return 0
@@ -30,7 +30,7 @@ async def format_of(connection: asyncpg.Connection, name: str) -> int:
 
 
 async def migrate(connection: asyncpg.Connection, name: str) -> None:
-    """Call it in a transaction. Gateways may start at the same moment."""
+    """Bring the schema up to date. Call it in a transaction, as gateways may start together."""
     await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
     if not (version := await format_of(connection, name)):
         await connection.execute("CREATE TABLE format AS SELECT 0 AS version")

@@ -35,7 +35,10 @@ _SETTINGS = {
 
 @contextlib.contextmanager
 def _private_copy(path: str | None) -> Iterator[str | None]:
-    """asyncpg ignores a passfile with group bits, which systemd and Kubernetes give to secrets."""
+    """Yield the path of a copy of a passfile that only this user can read.
+
+    asyncpg ignores one with group bits, which systemd and Kubernetes give to secrets.
+    """
     if not path:
         yield None
         return
@@ -46,7 +49,7 @@ def _private_copy(path: str | None) -> Iterator[str | None]:
 
 
 async def connect(url: str, settings: Mapping[str, str] = {}) -> asyncpg.Connection:
-    """Of several hosts in the URL, the one that takes writes."""
+    """Connect to the host in the URL that takes writes."""
     try:
         with _private_copy(DatabaseAddress(url).options.get("passfile")) as passfile:
             return await asyncpg.connect(
@@ -64,7 +67,10 @@ async def connect(url: str, settings: Mapping[str, str] = {}) -> asyncpg.Connect
 
 @contextlib.asynccontextmanager
 async def transaction(connection: asyncpg.Connection) -> AsyncIterator[None]:
-    """After an error, drop the connection. A silent server would never answer a ROLLBACK."""
+    """Run a block in a transaction. After an error the caller must drop the connection.
+
+    No ROLLBACK is sent, since a silent server would never answer it.
+    """
     await connection.execute("BEGIN")
     yield
     await connection.execute("COMMIT")
@@ -77,7 +83,7 @@ _END_PROCESSES = """
 
 
 class Pool:
-    """Unlike asyncpg's own, it drops a connection that fails, and never waits to reset one."""
+    """A pool of connections. Unlike asyncpg's own, it drops one that fails, and never resets it."""
 
     def __init__(self, url: str, size: int) -> None:
         self.url = url
@@ -90,7 +96,7 @@ class Pool:
     async def connection(
         self, seconds: float | None = _PATIENCE_SECONDS
     ) -> AsyncIterator[asyncpg.Connection]:
-        """Raises UnavailableError, and then a change may or may not have been made."""
+        """Yield a connection. After an UnavailableError, a change may or may not have been made."""
         try:
             async with asyncio.timeout(seconds), self._places:
                 while self._idle and self._idle[-1].is_closed():

@@ -66,7 +66,7 @@ async def single_connection(
 
 
 async def server_id_in(connection: asyncpg.Connection, address: DatabaseAddress) -> bytes:
-    """Empty if no gateway has used the database yet. It changes nothing."""
+    """Return the database's server id, or nothing if no gateway has used it. It changes nothing."""
     if await format_of(connection, str(address)):
         return await connection.fetchval("SELECT server_id FROM secrets") or b""
     if not await connection.fetchval("SELECT has_schema_privilege(current_schema(), 'CREATE')"):
@@ -87,7 +87,7 @@ def _require_suitable(connection: asyncpg.Connection, address: DatabaseAddress) 
 
 
 def _require_files(address: DatabaseAddress) -> None:
-    """asyncpg does not say which file it misses."""
+    """Raise if a file that the URL names cannot be read. asyncpg would not say which."""
     for option in ("passfile", "sslcert", "sslkey", "sslrootcert", "sslcrl"):
         if not (path := address.options.get(option)):
             continue

@@ -71,7 +71,7 @@ _RULES = "SELECT path, file_id, missing, handle, settings FROM rules"
 
 
 class PostgresDatabase:
-    """Every change is flushed."""
+    """The `Database` on PostgreSQL. Every change is flushed."""
 
     is_shared = True
 

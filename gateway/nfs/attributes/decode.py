@@ -109,6 +109,7 @@ _SETTABLE: dict[int, tuple[Any, _Store]] = {
 
 
 def decode_settable(given: Fattr, minor_version: int, at_create: bool) -> NewAttributes:
+    """Decode the fattr4 of a SETATTR, or with `at_create` that of a CREATE or OPEN."""
     bits = bits_in(given.mask)
     if bits & ~encode.supported(minor_version):
         raise NfsError(Status.ATTRNOTSUPP)
@@ -127,7 +128,10 @@ def decode_settable(given: Fattr, minor_version: int, at_create: bool) -> NewAtt
 
 
 def _require_few_entries(array: memoryview) -> None:
-    """Before any is decoded. A count that the data could not hold is left to be bad XDR."""
+    """Refuse an ACL with too many entries, before any is decoded.
+
+    A count that the data could not hold is left to fail as bad XDR.
+    """
     if limits.MAX_ACL_ENTRIES < xdr.Reader(array).word() < len(array):
         raise LimitError(Status.NOSPC, "entries in an ACL")
 

@@ -1,4 +1,4 @@
-"""The table of attributes, and encoding them."""
+"""The table of attributes that a client can read, and encoding them as fattr4."""
 
 import functools
 import struct
@@ -53,7 +53,10 @@ NO_ACL, _NO_USAGE = Nfs4Acl(0, ()), SpaceUsage(0, 0, 0)
 
 @dataclass(slots=True)
 class AttributeValues:
-    """All that attributes are made from. `acl` and `usage` are fetched only when wanted."""
+    """All that one file's attributes are made from.
+
+    `acl` and `usage` are fetched only if they are asked for.
+    """
 
     stat: Stat
     minor_version: int
@@ -65,6 +68,8 @@ class AttributeValues:
 
 
 class Attribute(NamedTuple):
+    """A row of the table: an attribute's encoder, and the minor version that brought it."""
+
     encode: Callable[[AttributeValues], bytes]
     since: int = 1
 
@@ -98,7 +103,10 @@ def _dacl(acl: Nfs4Acl, by_name: bool) -> bytes:
 
 
 def _of_acl(encode: Callable[[Nfs4Acl, bool], bytes]) -> Attribute:
-    """A large folder has only a handful. Each is kept for as long as the view keeps the ACL."""
+    """Return the row of an ACL attribute, which caches its encoded forms.
+
+    A large directory has only a handful of ACLs. Each form lasts while the view keeps the ACL.
+    """
     forms = {by_name: WeakKeyDictionary[Nfs4Acl, bytes]() for by_name in (False, True)}
 
     def encoded(attrs: AttributeValues) -> bytes:
@@ -120,6 +128,7 @@ def _bitmap(bits: int) -> bytes:
 
 @functools.cache
 def supported(minor_version: int) -> int:
+    """Return supported_attrs, as bits."""
     readable = bits_of(n for n, attribute in ATTRIBUTES.items() if attribute.since <= minor_version)
     if minor_version < 2:
         return readable | WRITE_ONLY & ~(1 << Attr.MODE_UMASK)
@@ -193,7 +202,7 @@ _FROM_USAGE = bits_of((Attr.SPACE_AVAIL, Attr.SPACE_FREE, Attr.SPACE_TOTAL))
 
 
 class AttributeEncoder:
-    """The supported part of what a client asked for, ready to be encoded for many files."""
+    """Encodes the supported part of a requested attribute mask, for any number of files."""
 
     def __init__(self, wanted: int, minor_version: int) -> None:
         self.bits = wanted & supported(minor_version)
@@ -203,6 +212,7 @@ class AttributeEncoder:
         self._encoders = [ATTRIBUTES[number].encode for number in numbers_in(self.bits)]
 
     async def complete(self, attrs: AttributeValues, node: Node) -> None:
+        """Fetch the ACL and the space usage into `attrs`, if the mask needs them."""
         if self.needs_acl:
             attrs.acl = await node.acl()
         if self.needs_usage:
@@ -220,5 +230,5 @@ cached_encoder = functools.lru_cache(maxsize=256)(AttributeEncoder)
 
 
 def encode_failure(status: Status) -> bytes:
-    """In a listing, in place of attributes that cannot be had (RFC 8881 5.8.1.12)."""
+    """Return the rdattr_error that READDIR sends for unreadable attributes (RFC 8881 5.8.1.12)."""
     return _bitmap(1 << Attr.RDATTR_ERROR) + xdr.opaque(word(status))

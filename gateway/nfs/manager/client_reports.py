@@ -10,6 +10,8 @@ from gateway.view.interface.reports import ClientReport, OpenReport
 
 
 class ClientReporter:
+    """Lists and evicts NFS clients for the admin service. See `ClientReporting`."""
+
     def __init__(self, state_manager: StateManager) -> None:
         self._state_manager = state_manager
 
@@ -45,5 +47,5 @@ def _open_report(state: OpenState) -> OpenReport:
 
 
 def _public_id(client: Client) -> str:
-    """Whoever knows the real one can act for the client."""
+    """Return a hash of the client ID, since whoever knows the real one can act for the client."""
     return hashlib.blake2b(client.id.to_bytes(8), digest_size=5).hexdigest()

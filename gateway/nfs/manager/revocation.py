@@ -1,4 +1,4 @@
-"""Letting go of state on the SMB server, and taking it from clients who have lost it."""
+"""Releasing state on the SMB server, and revoking it from clients (RFC 8881 8.5)."""
 
 import asyncio
 import time
@@ -20,6 +20,8 @@ _AT_ONCE = 16
 
 
 class StateRevoker:
+    """Ends opens and locks: at a CLOSE, or when their client, export or SMB handle has gone."""
+
     def __init__(self, lease_seconds: int, states: StateTable, file_mutexes: KeyedMutexes) -> None:
         self.clients = ClientTable(lease_seconds, time.monotonic, self._client_gone)
         self._states = states
@@ -28,7 +30,10 @@ class StateRevoker:
         self._is_shutting_down = False
 
     async def expire_instance(self, instance: ServerInstance) -> bool:
-        """Flush and let go of all that its clients hold. False if a call has yet to end."""
+        """Remove an instance's clients, and flush and close all that they hold.
+
+        Returns False if one of their calls has still not ended.
+        """
         clients = self.clients.of_instance(instance)
         slots = [slot for c in clients for session in c.sessions.values() for slot in session.slots]
         for client in clients:
@@ -42,7 +47,7 @@ class StateRevoker:
         return True
 
     async def close_unexported(self, is_gone: Callable[[bytes], bool]) -> None:
-        """Let go of files that are no longer exported. Their holders keep all else."""
+        """Close the files that are no longer exported. Their clients keep all other state."""
         states = (s for client in self.clients.confirmed() for s in self._states.of_client(client))
         opens = [state for state in states if isinstance(state, OpenState) and is_gone(state.file)]
         locked = {file for file in {state.file for state in opens} if self._states.locked(file)}
@@ -56,25 +61,34 @@ class StateRevoker:
         await asyncio.wait([self._tasks.start(map_concurrently(release, opens, _AT_ONCE))])
 
     def begin_shutdown(self) -> None:
-        """The gateway is stopping. Locks that go from now on are for their holders to reclaim."""
+        """Stop revoking locks, so that those that go with the gateway can be reclaimed."""
         self._is_shutting_down = True
 
     async def finish(self) -> None:
+        """Wait until all that is being closed in the background is closed."""
         await self._tasks.finish()
 
     async def evict_expired(self, holders: Iterable[Client]) -> None:
-        """A client outlasts its lease only until it is in somebody's way."""
+        """Remove those of these clients whose leases have expired.
+
+        Such a client is kept as a courtesy only until it is in somebody's way (RFC 8881 8.4.3).
+        """
         if expired := [client for client in set(holders) if self.clients.has_expired(client)]:
             for client in expired:
                 self.clients.remove(client)
             await self._tasks.finish()
 
     async def sync_smb_locks(self, through: OpenState, ranges: list[Range]) -> bool:
-        """Different owners' locks overlap only where both are shared, so they merge."""
+        """Make the file's locks on the SMB server equal `ranges`. False if an SMB user conflicts.
+
+        Different owners' locks overlap only where both are shared, so they can be merged. The SMB2
+        LOCK is sent in `store/open_files/locks.py`.
+        """
         _, authorized = through.authorized_opens[0]
         return await authorized.set_locks(merged(ranges), lambda: self._locks_lost(through.file))
 
     def _locks_lost(self, file: bytes) -> None:
+        """Revoke all NFS locks in a file, because the SMB server no longer holds them."""
         if self._is_shutting_down:
             return
         for client in self._states.revoke_locks(file):
@@ -83,6 +97,7 @@ class StateRevoker:
             self._tasks.start(client.instance.cluster_state.sync(file))
 
     async def close_open(self, state: OpenState, had_locks: bool) -> None:
+        """Release the SMB locks and handles of an open that has left the StateTable."""
         mutex = self._file_mutexes[state.file]
         if had_locks or mutex.locked():
             async with mutex:

@@ -1,4 +1,4 @@
-"""Giving clients opens and locks, in step with what is held for them on the SMB server."""
+"""Granting and releasing opens and byte-range locks."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -16,7 +16,10 @@ from gateway.view.interface.node import Node
 
 
 class LockConflict(Exception):
-    """`holder` is None for an SMB user or another gateway's client, of whom no more is known."""
+    """A byte-range lock that is in the way of a LOCK or LOCKT.
+
+    `holder` is None for an SMB user or another gateway's client, of whom no more is known.
+    """
 
     def __init__(self, holder: LockState | None, held: Range) -> None:
         self.holder = holder
@@ -24,6 +27,13 @@ class LockConflict(Exception):
 
 
 class StateManager:
+    """Grants and releases opens and byte-range locks (RFC 8881 9).
+
+    Three records must agree: the StateTable in memory, the handles and locks on the SMB server,
+    and, with several gateways, the ClusterState in the database. The last two are updated before a
+    client is given its stateid.
+    """
+
     def __init__(self, lease_seconds: int) -> None:
         self.states = StateTable()
         self.file_mutexes = KeyedMutexes()
@@ -31,6 +41,7 @@ class StateManager:
         self.clients = self.revoker.clients
 
     async def require_shareable(self, client: Client, file: bytes, access: int, deny: int) -> None:
+        """Raise NFS4ERR_SHARE_DENIED if an NFS client's reservation conflicts (RFC 8881 9.7)."""
         await self.revoker.evict_expired(
             s.client for s in self.states.sharing_conflicts(file, access, deny)
         )
@@ -46,7 +57,10 @@ class StateManager:
         requester: Requester,
         authorized: AuthorizedOpen,
     ) -> OpenState:
-        """Make an open, or widen the one that this owner has. The grant is kept or closed."""
+        """Record an open, or upgrade the one that this owner has (RFC 8881 9.9).
+
+        `authorized` is either kept with the state or closed, also on failure.
+        """
         file = node.file_key
 
         def widened() -> HeldState:
@@ -80,6 +94,7 @@ class StateManager:
         return state
 
     async def downgrade(self, state: OpenState, access: int, deny: int) -> StateId:
+        """Reduce an open's access and deny bits, here and on the SMB server."""
         if not access or access & ~state.access or deny & ~state.deny:
             raise NfsError(Status.INVAL)
         state.access, state.deny = access, deny
@@ -99,6 +114,7 @@ class StateManager:
         return stateid
 
     async def close(self, state: OpenState) -> None:
+        """End an open, with the locks that were taken under it."""
         had_locks = bool(self.states.locked(state.file))
         self.states.remove(state)
         revoked = state.client.revoked.values()
@@ -109,7 +125,10 @@ class StateManager:
 
     @asynccontextmanager
     async def opening(self, client: Client, may_create: bool) -> AsyncIterator[None]:
-        """Keeps the client on record. No new file may be left behind for want of a database."""
+        """Keep the client's record in the database while an OPEN runs.
+
+        With `may_create` it is stored first, so that a database failure leaves no new file behind.
+        """
         client.opening += 1
         try:
             if may_create:
@@ -120,6 +139,10 @@ class StateManager:
             await client.instance.grace.remove_idle_client(client)
 
     async def lock(self, open_: OpenState, owner: OwnerKey, wanted: Range) -> StateId:
+        """Take a byte-range lock, against NFS clients, other gateways and SMB users in turn.
+
+        Raises LockConflict. `StateRevoker.sync_smb_locks` takes it to the SMB server.
+        """
         client, file = open_.client, open_.file
         await self._evict_lock_holders(client, owner, file, wanted)
         await client.instance.grace.persist_client(client)
@@ -156,6 +179,7 @@ class StateManager:
         wanted: Range,
         authorized: AuthorizedOpen,
     ) -> None:
+        """Raise LockConflict if `lock` would."""
         await self._evict_lock_holders(client, owner, file, wanted)
         self._require_no_nfs_lock(client, owner, file, wanted)
         is_free = await client.instance.cluster_state.is_free(file, HeldState(locks=(wanted,)))
@@ -163,6 +187,7 @@ class StateManager:
             raise LockConflict(None, wanted)
 
     async def unlock(self, state: LockState, freed: Range) -> StateId:
+        """Release a byte range, here and on the SMB server."""
         async with self.file_mutexes[state.file]:
             if not state.is_live:
                 raise NfsError(Status.BAD_STATEID)

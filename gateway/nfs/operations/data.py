@@ -1,4 +1,4 @@
-"""The contents of files."""
+"""The operations on a file's data."""
 
 from gateway.nfs import limits
 from gateway.nfs.context import CompoundContext
@@ -15,6 +15,7 @@ _MAX_COPY = 256 * 2**20
 
 
 async def op_read(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadResult:
+    """READ (RFC 8881 18.22)."""
     start, count = await _read_range(context, args)
     async with open_for_stateid(context, context.node, args.stateid, READ) as authorized:
         data, at_end = await authorized.read(start, count)
@@ -22,7 +23,10 @@ async def op_read(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadRes
 
 
 async def op_read_plus(context: CompoundContext, args: wire.ReadArgs) -> wire.ReadPlusResult:
-    """Holes before and after the data are sent as holes; those in between, as zeros."""
+    """READ_PLUS (RFC 7862 15.10).
+
+    Holes before and after the data are sent as holes, and those in between as zeros.
+    """
     node = _regular(context.node)
     (start, count) = await _read_range(context, args)
     async with open_for_stateid(context, node, args.stateid, READ) as authorized:
@@ -43,6 +47,7 @@ async def op_read_plus(context: CompoundContext, args: wire.ReadArgs) -> wire.Re
 
 
 async def op_write(context: CompoundContext, args: wire.WriteArgs) -> wire.WriteResult:
+    """WRITE (RFC 8881 18.32)."""
     if args.stable > wire.FILE_SYNC:
         raise NfsError(Status.BADXDR)
     _end_of(args.offset, len(args.data))
@@ -53,6 +58,7 @@ async def op_write(context: CompoundContext, args: wire.WriteArgs) -> wire.Write
 
 
 async def op_commit(context: CompoundContext, args: wire.CommitArgs) -> wire.CommitResult:
+    """COMMIT (RFC 8881 18.3). The whole file is flushed, whatever the range."""
     require_file(context.node.kind)
     if args.offset + args.count > 2**64 - 1:
         raise NfsError(Status.INVAL)
@@ -60,6 +66,7 @@ async def op_commit(context: CompoundContext, args: wire.CommitArgs) -> wire.Com
 
 
 async def op_seek(context: CompoundContext, args: wire.SeekArgs) -> wire.SeekResult:
+    """SEEK (RFC 7862 15.11)."""
     if args.what not in (wire.Data.TAG, wire.Hole.TAG):
         raise NfsError(Status.UNION_NOTSUPP)
     async with open_for_stateid(context, _regular(context.node), args.stateid, READ) as authorized:
@@ -75,11 +82,13 @@ async def op_seek(context: CompoundContext, args: wire.SeekArgs) -> wire.SeekRes
 
 
 async def op_allocate(context: CompoundContext, args: wire.RangeArgs) -> None:
+    """ALLOCATE (RFC 7862 15.1)."""
     async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as authorized:
         await authorized.allocate(_end_of(args.offset, args.length))
 
 
 async def op_deallocate(context: CompoundContext, args: wire.RangeArgs) -> None:
+    """DEALLOCATE (RFC 7862 15.4)."""
     async with open_for_stateid(context, _regular(context.node), args.stateid, WRITE) as authorized:
         await authorized.deallocate(
             args.offset, min(args.offset + args.length, limits.MAX_FILE_SIZE)
@@ -87,6 +96,7 @@ async def op_deallocate(context: CompoundContext, args: wire.RangeArgs) -> None:
 
 
 async def op_copy(context: CompoundContext, args: wire.CopyArgs) -> wire.CopyResult:
+    """COPY (RFC 7862 15.2), within one export and always synchronous."""
     source = _regular(context.saved_node)
     target = _regular(context.node)
     extent = args.extent
@@ -106,6 +116,7 @@ async def op_copy(context: CompoundContext, args: wire.CopyArgs) -> wire.CopyRes
 
 
 async def op_clone(context: CompoundContext, args: wire.CloneArgs) -> None:
+    """CLONE (RFC 7862 15.13)."""
     source, target = _regular(context.saved_node), _regular(context.node)
     async with (
         open_for_stateid(context, source, context.stateid_of_saved(args.source), READ) as origin,
@@ -121,13 +132,14 @@ async def op_clone(context: CompoundContext, args: wire.CloneArgs) -> None:
 
 
 def _regular(node: Node) -> Node:
-    """The operations of 4.2 have one error for every other type."""
+    """Require a regular file. The operations of 4.2 have one error for every other type."""
     if node.kind is not Kind.FILE:
         raise NfsError(Status.WRONG_TYPE)
     return node
 
 
 async def _read_range(context: CompoundContext, args: wire.ReadArgs) -> tuple[int, int]:
+    """Return the offset and count that fit the reply, once there is memory for it."""
     room = max(context.room - _REPLY_OVERHEAD, 4) // 4 * 4
     offset = min(args.offset, limits.MAX_FILE_SIZE)
     count = min(args.count, limits.MAX_IO, room, limits.MAX_FILE_SIZE - offset)
@@ -142,7 +154,7 @@ def _end_of(offset: int, length: int) -> int:
 
 
 def _count(extent: wire.CloneArgs, source_size: int) -> int:
-    """Zero stands for all the rest of the source."""
+    """Return how many bytes to copy. A count of zero stands for the rest of the source."""
     if extent.source_offset + extent.count > source_size:
         raise NfsError(Status.INVAL)
     count = extent.count or source_size - extent.source_offset

@@ -1,7 +1,7 @@
-"""How long a client is told to try again. Linux does so for as long as it gets DELAY.
+"""How long a request is answered with NFS4ERR_DELAY. Linux retries for as long as it is.
 
 An outage is waited for without end. Any other failure is that of one request, which may never
-succeed, and so it gets one lease. docs/locks-and-recovery.md lists the causes of each.
+succeed, and so it gets one lease period. docs/locks-and-recovery.md lists the causes of each.
 """
 
 import logging
@@ -26,7 +26,10 @@ _IDENTIFYING_FIELDS = ("name", "old", "handle", "offset", "cookie")
 async def status_for(
     context: CompoundContext, number: int, node: Node | None, arguments: object, error: FileError
 ) -> Status:
-    """For an operation that began at `node`, and that might succeed if it were sent again."""
+    """Return NFS4ERR_DELAY, or NFS4ERR_SERVERFAULT if the request has failed for too long.
+
+    `node` was the current filehandle when the operation began.
+    """
     # Without a session, only an outage of the database is in the way.
     if context.session is None or (isinstance(error, UnavailableError) and error.is_outage):
         _outages.warn(f"clients are told to wait: {error}")
@@ -47,7 +50,7 @@ async def status_for(
 def note_answered(
     context: CompoundContext, number: int, node: Node | None, arguments: object
 ) -> None:
-    """The next failure of this request is its first."""
+    """Forget a request's earlier failures, now that it has had a final answer."""
     if context.session and (retries := context.session.client.retries):
         retries.forget(_request(context, number, node, arguments), time.monotonic())
 

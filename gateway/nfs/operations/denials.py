@@ -9,6 +9,7 @@ _NAME_AN_ENTRY = (Op.LINK, Op.LOOKUP, Op.REMOVE, Op.SECINFO)
 
 
 def note_denial(context: CompoundContext, number: int, arguments: object) -> None:
+    """Queue a refused operation for the audit trail, with the file and name that it was about."""
     if context.session is None:
         return
     node = context.current

@@ -1,4 +1,4 @@
-"""The current and saved filehandles, and moving them by name."""
+"""The operations that set, save and look up filehandles."""
 
 from dataclasses import replace
 
@@ -14,10 +14,12 @@ from gateway.view.interface.node import Node
 
 
 async def op_putrootfh(context: CompoundContext, args: Void) -> None:
+    """PUTROOTFH (RFC 8881 18.21), and PUTPUBFH (18.20), which is the same here."""
     context.set_current(context.server.namespace.root(context.caller))
 
 
 async def op_putfh(context: CompoundContext, args: wire.Handle) -> None:
+    """PUTFH (RFC 8881 18.19)."""
     caller = context.caller
     if context.is_machine_of(context.client):
         opened = state_protection.opened_node(context, args.handle)
@@ -30,14 +32,17 @@ async def op_putfh(context: CompoundContext, args: wire.Handle) -> None:
 
 
 async def op_getfh(context: CompoundContext, args: Void) -> wire.Handle:
+    """GETFH (RFC 8881 18.8)."""
     return wire.Handle(context.node.handle)
 
 
 async def op_savefh(context: CompoundContext, args: Void) -> None:
+    """SAVEFH (RFC 8881 18.28)."""
     context.saved, context.saved_stateid = context.node, context.current_stateid
 
 
 async def op_restorefh(context: CompoundContext, args: Void) -> None:
+    """RESTOREFH (RFC 8881 18.27)."""
     if context.saved is None:
         raise NfsError(Status.NOFILEHANDLE)
     context.current = _checked_for_put(context, context.saved)
@@ -45,22 +50,26 @@ async def op_restorefh(context: CompoundContext, args: Void) -> None:
 
 
 async def op_lookup(context: CompoundContext, args: wire.Name) -> None:
+    """LOOKUP (RFC 8881 18.13)."""
     context.set_current(
         _checked_for_lookup(await lookup_existing(context.node, decode_name(args.name)))
     )
 
 
 async def op_lookupp(context: CompoundContext, args: Void) -> None:
+    """LOOKUPP (RFC 8881 18.14)."""
     context.set_current(_checked_for_lookup(await context.node.parent()))
 
 
 async def op_secinfo(context: CompoundContext, args: wire.Name) -> wire.SecinfoResult:
+    """SECINFO (RFC 8881 18.29)."""
     return _secinfo_result(context, await lookup_existing(context.node, decode_name(args.name)))
 
 
 async def op_secinfo_no_name(
     context: CompoundContext, args: wire.SecinfoNoNameArgs
 ) -> wire.SecinfoResult:
+    """SECINFO_NO_NAME (RFC 8881 18.45)."""
     node = context.node
     if args.style == wire.SECINFO_PARENT:
         node = await node.parent()
@@ -70,7 +79,7 @@ async def op_secinfo_no_name(
 
 
 async def lookup_existing(directory: Node, name: str) -> Node:
-    """A name that no file can have is simply not there."""
+    """Look a name up. One that no file can have gets NFS4ERR_NOENT."""
     try:
         return await directory.lookup(name)
     except FileError as error:

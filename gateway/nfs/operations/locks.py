@@ -1,4 +1,4 @@
-"""Byte-range locks."""
+"""The operations on byte-range locks."""
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
@@ -16,6 +16,7 @@ _BEYOND_ALL = 2**64
 
 
 async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
+    """LOCK (RFC 8881 18.10). It never waits, so a client that wants to must poll."""
     state_manager = context.state_manager
     wanted = _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
@@ -40,6 +41,7 @@ async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
 
 
 async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
+    """LOCKT (RFC 8881 18.11)."""
     state_manager = context.state_manager
     wanted = _range(args.type, args.offset, args.length)
     require_file(context.node.kind)
@@ -58,6 +60,7 @@ async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
 
 
 async def op_locku(context: CompoundContext, args: wire.LockuArgs) -> StateId:
+    """LOCKU (RFC 8881 18.12)."""
     freed = _range(args.type, args.offset, args.length)
     state = context.state(LockState, args.stateid)
     context.current_stateid = await context.state_manager.unlock(state, freed)
@@ -65,7 +68,7 @@ async def op_locku(context: CompoundContext, args: wire.LockuArgs) -> StateId:
 
 
 async def _open_for_lockt(context: CompoundContext) -> AuthorizedOpen:
-    """Only those who could take a lock may learn of others'."""
+    """Open the file, so that only those who could lock it learn of others' locks."""
     try:
         return await context.node.open(READ, 0)
     except FileError as error:

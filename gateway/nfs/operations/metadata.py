@@ -21,6 +21,7 @@ _KNOWN_ACCESS = {1: 0x3F, 2: 0x1FF}
 
 
 def encoder_for(context: CompoundContext, mask: list[int]) -> AttributeEncoder:
+    """Return the encoder for the attribute mask of a GETATTR, READDIR or VERIFY."""
     wanted = bits_in(mask)
     if wanted & encode.WRITE_ONLY:
         raise NfsError(Status.INVAL)
@@ -35,6 +36,7 @@ def values_for(context: CompoundContext, stat: Stat) -> AttributeValues:
 
 
 async def op_access(context: CompoundContext, args: wire.AccessArgs) -> wire.AccessResult:
+    """ACCESS (RFC 8881 18.1, RFC 8276 8.5)."""
     rights = await context.node.access()
     by_bit = {
         wire.ACCESS_READ: rights.read,
@@ -56,21 +58,25 @@ async def op_access(context: CompoundContext, args: wire.AccessArgs) -> wire.Acc
 
 
 async def op_getattr(context: CompoundContext, args: wire.AttributeMask) -> Chunks:
+    """GETATTR (RFC 8881 18.7)."""
     encoder = encoder_for(context, args.mask)
     return [encoder.encode(await _current_values(context, encoder))]
 
 
 async def op_verify(context: CompoundContext, args: Fattr) -> None:
+    """VERIFY (RFC 8881 18.31)."""
     if not await _are_same(context, args):
         raise NfsError(Status.NOT_SAME)
 
 
 async def op_nverify(context: CompoundContext, args: Fattr) -> None:
+    """NVERIFY (RFC 8881 18.15)."""
     if await _are_same(context, args):
         raise NfsError(Status.SAME)
 
 
 async def op_setattr(context: CompoundContext, args: wire.SetAttrArgs) -> wire.AttributeMask:
+    """SETATTR (RFC 8881 18.30)."""
     changes = decode_settable(args.attributes, context.minor_version, at_create=False)
     node = context.node
     editor = node.editor()

@@ -1,4 +1,4 @@
-"""Adding, removing and moving names."""
+"""The operations that add, remove and move names, and READLINK."""
 
 from gateway.common.errors import FileError
 from gateway.nfs.attributes.decode import decode_settable
@@ -20,7 +20,10 @@ _KINDS = {
 
 
 class ChangeInfoBuilder:
-    """Reports how a node's change attribute moved. SMB users may have had a hand in that too."""
+    """Makes a change_info4 from a file's change attribute before and after an operation.
+
+    It is never marked atomic, since SMB users may have changed the file too.
+    """
 
     def __init__(self, node: Node, before: int) -> None:
         self._node = node
@@ -42,6 +45,7 @@ class ChangeInfoBuilder:
 
 
 async def op_create(context: CompoundContext, args: wire.CreateArgs) -> wire.CreateResult:
+    """CREATE (RFC 8881 18.4), of anything but a regular file or a device."""
     directory = context.node
     name = decode_name(args.name)
     if isinstance(args.what, wire.Regular):
@@ -62,6 +66,7 @@ async def op_create(context: CompoundContext, args: wire.CreateArgs) -> wire.Cre
 
 
 async def op_remove(context: CompoundContext, args: Name) -> ChangeInfo:
+    """REMOVE (RFC 8881 18.25)."""
     directory = context.node
     name = decode_name(args.name)
     change_info = await ChangeInfoBuilder.of(directory)
@@ -70,6 +75,7 @@ async def op_remove(context: CompoundContext, args: Name) -> ChangeInfo:
 
 
 async def op_rename(context: CompoundContext, args: wire.RenameArgs) -> wire.RenameResult:
+    """RENAME (RFC 8881 18.26)."""
     source, target = context.saved_node, context.node
     old, new = decode_name(args.old), decode_name(args.new)
     at_source, at_target = await ChangeInfoBuilder.of(source), await ChangeInfoBuilder.of(target)
@@ -78,6 +84,7 @@ async def op_rename(context: CompoundContext, args: wire.RenameArgs) -> wire.Ren
 
 
 async def op_link(context: CompoundContext, args: Name) -> ChangeInfo:
+    """LINK (RFC 8881 18.9)."""
     file = context.saved_node
     directory = context.node
     name = decode_name(args.name)
@@ -87,4 +94,5 @@ async def op_link(context: CompoundContext, args: Name) -> ChangeInfo:
 
 
 async def op_readlink(context: CompoundContext, args: Void) -> wire.LinkTarget:
+    """READLINK (RFC 8881 18.24)."""
     return wire.LinkTarget(await context.node.readlink())

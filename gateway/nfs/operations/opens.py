@@ -1,4 +1,4 @@
-"""Opening and closing files."""
+"""The operations on opens and their stateids."""
 
 from dataclasses import dataclass, field
 
@@ -18,6 +18,8 @@ from gateway.view.interface.node import Kind, Node, require_file
 
 @dataclass(slots=True)
 class _OpenOutcome:
+    """The file that a claim has led to, open, with the parts of OPEN's result that depend on it."""
+
     node: Node
     authorized: AuthorizedOpen
     change: ChangeInfo = field(default_factory=lambda: ChangeInfo(False, 0, 0))
@@ -25,6 +27,10 @@ class _OpenOutcome:
 
 
 async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenResult:
+    """OPEN (RFC 8881 18.16). No delegation is ever granted.
+
+    The caller's rights are checked in `view/operations/open.py`, through `Node.open`.
+    """
     state_manager = context.state_manager
     access = _share_access(args.access)
     node = context.node
@@ -49,6 +55,7 @@ async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenRes
 
 
 async def op_open_downgrade(context: CompoundContext, args: wire.OpenDowngradeArgs) -> StateId:
+    """OPEN_DOWNGRADE (RFC 8881 18.18)."""
     state = context.state(OpenState, args.stateid)
     access = _share_access(args.access)
     context.current_stateid = await context.state_manager.downgrade(state, access, args.deny)
@@ -56,12 +63,14 @@ async def op_open_downgrade(context: CompoundContext, args: wire.OpenDowngradeAr
 
 
 async def op_close(context: CompoundContext, args: wire.CloseArgs) -> StateId:
+    """CLOSE (RFC 8881 18.2)."""
     await context.state_manager.close(context.state(OpenState, args.stateid))
     context.current_stateid = None
     return INVALID_STATEID
 
 
 async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire.Statuses:
+    """TEST_STATEID (RFC 8881 18.48)."""
     statuses: list[int] = []
     for stateid in args.stateids:
         try:
@@ -73,6 +82,7 @@ async def op_test_stateid(context: CompoundContext, args: wire.StateIds) -> wire
 
 
 async def op_free_stateid(context: CompoundContext, args: StateId) -> None:
+    """FREE_STATEID (RFC 8881 18.38)."""
     states = context.state_manager.states
     stateid = context.stateid(args)
     if context.client.revoked.pop(stateid.other, None):
@@ -126,6 +136,7 @@ async def _open_looked_up(
 async def _claim_previous(
     context: CompoundContext, node: Node, access: int, deny: int
 ) -> AuthorizedOpen:
+    """Reopen the current file after a restart (CLAIM_PREVIOUS)."""
     try:
         return await _open_existing(context, node, access, deny, was_open=True)
     except FileError as error:
@@ -141,6 +152,7 @@ async def _claim_previous(
 async def _claim_null(
     context: CompoundContext, name: str, args: wire.OpenArgs, access: int
 ) -> _OpenOutcome:
+    """Open a name in the current directory, creating it if that is asked for (CLAIM_NULL)."""
     directory, how = context.node, args.create
     change_info = await ChangeInfoBuilder.of(directory)
     if how is None:
@@ -205,7 +217,7 @@ def _share_access(given: int) -> int:
 
 
 def _no_delegation(given: int) -> wire.DelegateNone | wire.DelegateNoneExt:
-    """RFC 8881 18.16.3: a client that states a wish must be told why it gets none."""
+    """Return the open_delegation4. A client that states a wish is told why (RFC 8881 18.16.3)."""
     wish = given & wire.WANT_DELEGATION
     reasons = {wire.WANT_NO_DELEGATION: wire.NOT_WANTED, wire.WANT_CANCEL: wire.CANCELLED}
     if not wish:

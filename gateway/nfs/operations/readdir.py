@@ -24,10 +24,12 @@ _RESULT_HEADER = 8
 
 
 async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
+    """READDIR (RFC 8881 18.23). The view has left out what ABE hides from the caller."""
     node = context.node
     encoder = encoder_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
-    # Clients ask for much, but most folders are small and need no place among the large replies.
+    # Clients ask for much, but most directories are small and need no place among the large
+    # replies.
     large_below = max(room - SMALL_REPLY, 0)
     items: list[bytes] = []
     minor, lease = context.minor_version, context.lease_seconds
@@ -68,6 +70,7 @@ def _reply(items: list[bytes], at_end: bool) -> Chunks:
 async def _encode_with_more(
     context: CompoundContext, encoder: AttributeEncoder, entry: DirEntry
 ) -> bytes:
+    """Encode an entry whose attributes did not all come with the listing."""
     try:
         node = await context.node.lookup(entry.name)
         attrs = values_for(context, entry.stat or await node.stat())

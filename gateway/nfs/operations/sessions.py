@@ -1,4 +1,4 @@
-"""Clients and sessions."""
+"""The operations on client IDs and sessions."""
 
 from gateway.nfs.context import CachedReply, CompoundContext
 from gateway.nfs.errors import NfsError
@@ -15,6 +15,7 @@ _DIRECTIONS = {1: _FORE, 2: _BACK, 3: _BOTH, 7: _BOTH}
 async def op_exchange_id(
     context: CompoundContext, args: wire.ExchangeIdArgs
 ) -> wire.ExchangeIdResult:
+    """EXCHANGE_ID (RFC 8881 18.35)."""
     known_flags = wire.EXCHANGE_FLAGS_OF_CLIENTS
     if context.minor_version >= 2:
         known_flags |= wire.FENCE_OPERATIONS
@@ -51,6 +52,7 @@ async def op_exchange_id(
 async def op_create_session(
     context: CompoundContext, args: wire.CreateSessionArgs
 ) -> wire.CreateSessionResult:
+    """CREATE_SESSION (RFC 8881 18.36)."""
     clients = context.clients
     client = clients.client(args.client_id)
     state_protection.require_machine(context, client)
@@ -63,6 +65,7 @@ async def op_create_session(
 
 
 async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire.SequenceResult:
+    """SEQUENCE (RFC 8881 18.46). It renews the lease, and raises CachedReply for a retry."""
     session = context.clients.session(args.session_id)
     if session.client.protection and context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)
@@ -97,6 +100,7 @@ async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire
 async def op_bind_conn_to_session(
     context: CompoundContext, args: wire.BindConnToSession
 ) -> wire.BindConnToSession:
+    """BIND_CONN_TO_SESSION (RFC 8881 18.34)."""
     if context.count > 1:
         raise NfsError(Status.NOT_ONLY_OP)
     if args.direction not in _DIRECTIONS:
@@ -108,13 +112,17 @@ async def op_bind_conn_to_session(
 
 
 async def op_backchannel_ctl(context: CompoundContext, args: wire.CallbackParms) -> None:
-    """No callback is ever sent, so there is nothing to keep, and no GSS handle is taken."""
+    """BACKCHANNEL_CTL (RFC 8881 18.33).
+
+    No callback is ever sent, so there is nothing to keep, and no GSS handle is taken.
+    """
     state_protection.require_machine(context, context.client)
     if any(isinstance(security, wire.CallbackGss) for security in args.security):
         raise NfsError(Status.NOENT)
 
 
 async def op_destroy_session(context: CompoundContext, args: wire.DestroySessionArgs) -> None:
+    """DESTROY_SESSION (RFC 8881 18.37)."""
     session = context.clients.session(args.session_id)
     state_protection.require_machine(context, session.client)
     if session is context.session and context.index != context.count - 1:
@@ -125,12 +133,14 @@ async def op_destroy_session(context: CompoundContext, args: wire.DestroySession
 
 
 async def op_destroy_clientid(context: CompoundContext, args: wire.DestroyClientIdArgs) -> None:
+    """DESTROY_CLIENTID (RFC 8881 18.50)."""
     clients = context.clients
     state_protection.require_machine(context, clients.client(args.client_id))
     clients.destroy_client(args.client_id)
 
 
 async def op_reclaim_complete(context: CompoundContext, args: wire.ReclaimCompleteArgs) -> None:
+    """RECLAIM_COMPLETE (RFC 8881 18.51)."""
     if args.one_file_system:  # That is for file systems that have migrated, and none does.
         _ = context.node
     elif context.client.has_reclaimed:

@@ -28,6 +28,7 @@ _ALLOWED = bits_of(
 
 
 def negotiate(context: CompoundContext, asked: wire.Protection) -> wire.MachineCredential | None:
+    """Return the SP4_MACH_CRED protection that EXCHANGE_ID grants. None for SP4_NONE."""
     if isinstance(asked, wire.SecretStateVerifier):
         raise NfsError(Status.ENCR_ALG_UNSUPP)
     if isinstance(asked, wire.NoProtection):
@@ -41,14 +42,16 @@ def negotiate(context: CompoundContext, asked: wire.Protection) -> wire.MachineC
 
 
 def require_machine(context: CompoundContext, client: Client) -> None:
+    """Raise NFS4ERR_WRONG_CRED if the client's state is protected and this is not its machine."""
     if client.protection and not context.is_machine_of(client):
         raise NfsError(Status.WRONG_CRED)
 
 
 def require_may_replace(context: CompoundContext, claimant: Client) -> None:
-    """Anybody can claim under AUTH_SYS that a machine has restarted.
+    """Keep an AUTH_SYS caller from ending the state that a client holds under Kerberos.
 
-    So what Kerberos guards is taken from it only once its lease has run out as well.
+    Anybody can claim under AUTH_SYS that a machine has restarted. So such state goes only once its
+    lease has run out as well.
     """
     state_manager = context.state_manager
     previous = state_manager.clients.of_owner(*claimant.name)
@@ -70,7 +73,7 @@ def require_may_replace(context: CompoundContext, claimant: Client) -> None:
 
 
 def opened_node(context: CompoundContext, handle: bytes) -> Node | None:
-    """The file as its opener saw it, if the client holds it open by this handle."""
+    """Return the file as its opener saw it, if the client holds it open by this filehandle."""
     file = context.server.namespace.file_key_of(handle)
     for state in context.state_manager.states.of_file(file, OpenState):
         if state.client is context.client and state.owner.handle == handle:

@@ -16,7 +16,11 @@ from gateway.view.interface.node import Node, require_file
 async def open_for_stateid(
     context: CompoundContext, node: Node, given: StateId, access: int
 ) -> AsyncIterator[AuthorizedOpen]:
-    """The rights of the caller's own OPEN, or of any for its machine; else a fresh check."""
+    """Yield the open file through which a READ, WRITE or the like is done.
+
+    That is the caller's own OPEN under this stateid, or for a machine credential anybody's. Failing
+    that, and for a special stateid, the file is opened with a fresh access check.
+    """
     state_manager = context.state_manager
     stateid = context.stateid(given)
     require_file(node.kind)

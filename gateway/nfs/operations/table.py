@@ -28,6 +28,8 @@ from gateway.nfs.wire.numbers import Op, Status
 
 
 class Operation(NamedTuple):
+    """A row of the table: an operation's function, and what the COMPOUND loop must know of it."""
+
     # Returns a wire structure, chunks that are already encoded, or None.
     run: Callable[[CompoundContext, Any], Awaitable[object]]
     arguments: type

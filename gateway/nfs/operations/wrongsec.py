@@ -1,4 +1,4 @@
-"""What follows an operation that puts a filehandle, which decides whether it may succeed."""
+"""Looking ahead in a COMPOUND, to decide which operation gets NFS4ERR_WRONGSEC."""
 
 from gateway.nfs.context import CompoundContext
 from gateway.nfs.wire import files, locks, opens
@@ -18,7 +18,7 @@ _CLEANUP: dict[int, type] = {
 
 
 def needs_flavor(context: CompoundContext) -> bool:
-    """Whether a wrong flavor is an error already here (RFC 8881 2.6.3.1.1)."""
+    """Return whether the running PUTFH must itself refuse a wrong flavor (RFC 8881 2.6.3.1.1)."""
     reader, count = _rest(context)
     try:
         for _ in range(count):
@@ -33,12 +33,16 @@ def needs_flavor(context: CompoundContext) -> bool:
 
 
 def is_secinfo(context: CompoundContext) -> bool:
+    """Return whether the next operation is SECINFO or SECINFO_NO_NAME."""
     reader, count = _rest(context)
     return count > 0 and reader.remaining >= 4 and reader.word() in _SECINFOS
 
 
 def is_cleanup(context: CompoundContext) -> bool:
-    """Whether all the rest gives up state, but for the GETATTR that Linux sends with a CLOSE."""
+    """Return whether the remaining operations only give up state.
+
+    The GETATTR that Linux sends with a CLOSE counts as such.
+    """
     (reader, count) = _rest(context)
     numbers = set()
     try:

@@ -14,6 +14,7 @@ _EMPTY_LIST = 16
 
 
 async def op_getxattr(context: CompoundContext, args: Name) -> wire.Value:
+    """GETXATTR (RFC 8276 8.4.1)."""
     xattrs = await context.node.xattrs()
     if args.name not in xattrs:
         raise NfsError(Status.NOXATTR)
@@ -21,6 +22,7 @@ async def op_getxattr(context: CompoundContext, args: Name) -> wire.Value:
 
 
 async def op_listxattrs(context: CompoundContext, args: wire.ListArgs) -> wire.ListResult:
+    """LISTXATTRS (RFC 8276 8.4.3)."""
     rest = sorted(await context.node.xattrs())[args.cookie :]
     names = []
     room = args.maxcount - _EMPTY_LIST
@@ -35,6 +37,7 @@ async def op_listxattrs(context: CompoundContext, args: wire.ListArgs) -> wire.L
 
 
 async def op_setxattr(context: CompoundContext, args: wire.SetArgs) -> ChangeInfo:
+    """SETXATTR (RFC 8276 8.4.2)."""
     if args.option not in _MUST_EXIST:
         raise NfsError(Status.INVAL)
     change_info = await ChangeInfoBuilder.of(context.node)
@@ -43,6 +46,7 @@ async def op_setxattr(context: CompoundContext, args: wire.SetArgs) -> ChangeInf
 
 
 async def op_removexattr(context: CompoundContext, args: Name) -> ChangeInfo:
+    """REMOVEXATTR (RFC 8276 8.4.4)."""
     change_info = await ChangeInfoBuilder.of(context.node)
     await context.node.editor().set_xattr(args.name, None, must_exist=True)
     return await change_info.done()

@@ -16,6 +16,8 @@ _LEASE = 4
 
 
 class ClientRecords(Protocol):
+    """The database's table of client records. With `flush` a change outlasts a power cut."""
+
     async def clients(self) -> set[bytes]: ...
 
     async def add_client(self, client: bytes, flush: bool = False) -> None: ...
@@ -57,10 +59,12 @@ def key_of(client: RecordedClient) -> bytes:
 
 
 def of_holder(key: bytes, lease_seconds: int) -> bytes:
+    """Return the record that says that a client holds state."""
     return key + lease_seconds.to_bytes(_LEASE)
 
 
 def of_lost_locks(key: bytes, file: bytes, owner: bytes) -> bytes:
+    """Return the record that says that a lock-owner has lost its locks in a file."""
     return key + hashlib.sha256(b"%r %r" % (file, owner)).digest()
 
 
@@ -72,7 +76,7 @@ def by_key(records: Iterable[bytes]) -> dict[bytes, set[bytes]]:
 
 
 def holders(records: Iterable[bytes]) -> set[bytes]:
-    """Their keys."""
+    """Return the keys of the clients that hold state."""
     return {record[:_KEY] for record in records if len(record) <= _KEY + _LEASE}
 
 

@@ -1,4 +1,4 @@
-"""Keeping a record, for other gateways, of what the clients of one address hold of each file."""
+"""The opens and locks of one service address, recorded for other gateways to check against."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -14,17 +14,20 @@ _RETRY_SECONDS = 0.5
 
 
 class HeldStateRecords(Protocol):
+    """The database's table of what each service address holds of each file."""
+
     async def is_free(self, file: bytes, wanted: HeldState) -> bool:
-        """Of what the clients of other addresses hold, or may yet reclaim."""
+        """Return whether nothing conflicts that other addresses' clients hold or may reclaim."""
 
     async def hold(self, file: bytes, held_state: HeldState, is_checked: bool) -> bool:
-        """With `is_checked`, only if it is free."""
+        """Record what this address holds of a file. With `is_checked`, only if it `is_free`."""
 
 
 class ClusterState:
-    """The record grows before a client is given anything, and shrinks after it has let go.
+    """Keeps the database's record of one instance's opens and locks up to date.
 
-    On a gateway that stands alone there are no `records`, and nobody else is ever in the way.
+    The record grows before a client is given anything, and shrinks after it has released it. A
+    gateway that stands alone has no `records`, and then nothing ever conflicts.
     """
 
     def __init__(
@@ -48,7 +51,10 @@ class ClusterState:
     async def reserving(
         self, file: bytes, wanted: Callable[[], HeldState], refusal: Exception
     ) -> AsyncIterator[None]:
-        """For a block that tries to bring about `wanted`. The record ends up as it turns out."""
+        """Record `wanted` and run the block that grants it, or raise `refusal` on a conflict.
+
+        If the block fails, the record goes back to what is really held.
+        """
         if not self._records:
             yield
             return
@@ -62,12 +68,13 @@ class ClusterState:
                 raise
 
     async def sync(self, file: bytes) -> None:
-        """Call when less of the file may be held than before."""
+        """Record what is held of the file now. Call it when that may have become less."""
         if self._records:
             async with self._file_mutexes[file]:
                 await self._write_current(file)
 
     async def keep_retrying(self) -> None:
+        """Write again, until it works, each record whose last write failed."""
         while True:
             await asyncio.sleep(_RETRY_SECONDS)
             for file in list(self._in_doubt):

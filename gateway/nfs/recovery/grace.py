@@ -15,7 +15,10 @@ log = logging.getLogger(__name__)
 
 
 class GracePeriod:
-    """A client is on record only while it holds state, so a restart waits for no idle one."""
+    """One server instance's grace period, and the client records that it rests on.
+
+    A client is on record only while it holds state, so a restart waits for no idle one.
+    """
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class GracePeriod:
         return bool(self._awaited)
 
     def check(self, client: RecordedClient, is_reclaim: bool) -> None:
+        """Raise NFS4ERR_GRACE or NFS4ERR_NO_GRACE, unless this OPEN or LOCK may be served now."""
         if is_reclaim and (client.has_reclaimed or key_of(client) not in self._awaited):
             raise NfsError(Status.NO_GRACE)
         # RFC 8881 18.51.3: a client must finish reclaiming before it asks for anything new.
@@ -55,13 +59,16 @@ class GracePeriod:
             raise NfsError(Status.GRACE)
 
     def require_not_lost(self, client: RecordedClient, file: bytes, owner: bytes) -> None:
-        """RFC 8881 8.4.3: others may have had such a lock since, and its holder may not know."""
+        """Refuse to reclaim a lock that was revoked before the restart (RFC 8881 8.4.3).
+
+        Others may have had it since, and its holder may not know.
+        """
         key = key_of(client)
         if client_records.of_lost_locks(key, file, owner) in self._stored.get(key, ()):
             raise NfsError(Status.RECLAIM_BAD)
 
     async def persist_client(self, client: RecordedClient) -> None:
-        """Call before the client is told of new state."""
+        """Store the client's record. Call it before the client is given new state."""
         await self.persist_revocations()
         key = key_of(client)
         if (record := self._of_holder(key)) not in self._stored.get(key, ()):
@@ -70,6 +77,7 @@ class GracePeriod:
                     await self._store({key: self._due(key, client)}, flush=bool(client.revoked))
 
     async def remove_idle_client(self, client: RecordedClient) -> None:
+        """Remove the client's record if it holds no state."""
         if not client.is_idle:
             return
         async with self._records_mutex:
@@ -79,21 +87,24 @@ class GracePeriod:
                     await self._store({key: set()}, flush=False)
 
     def mark_revoked(self, client: RecordedClient) -> None:
-        """RFC 8881 8.4.3: what was taken from a client it must not reclaim after a restart."""
+        """Note that all of a client's state was revoked, so that it may not reclaim any."""
         self._outdated[key := key_of(client)] = None
         self._awaited.discard(key)
         if not self._awaited:
             self._all_reclaimed.set()
 
     def mark_outdated(self, client: RecordedClient) -> None:
-        """Its records are out of date: it has lost locks, say, or let go of lost ones."""
+        """Note that the client's records must be stored again, as when it has lost locks."""
         key = key_of(client)
         # One that has missed the grace period stays off the record until it has said so.
         if not client.is_gone and (client.has_reclaimed or key in self._awaited):
             self._outdated.setdefault(key, client)
 
     async def persist_revocations(self) -> None:
-        """Until this has succeeded, nothing may go to others. Not even a power cut may undo it."""
+        """Flush every outdated record to the database (RFC 8881 8.4.3).
+
+        Until this has succeeded, revoked state may not be granted to another client.
+        """
         if not (self._outdated or self._is_recording):
             return
         async with self._records_mutex:
@@ -110,6 +121,7 @@ class GracePeriod:
                 self._is_recording = False
 
     async def reclaim_complete(self, client: RecordedClient) -> None:
+        """Take a client's RECLAIM_COMPLETE. The last one that is awaited ends the grace period."""
         if client.states:
             await self.persist_client(client)
         client.has_reclaimed = True
@@ -122,6 +134,7 @@ class GracePeriod:
         await self.remove_idle_client(client)
 
     async def run_grace(self) -> None:
+        """Wait until every client on record has reclaimed or the time is up, and end the period."""
         if self.in_grace:
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._grace_seconds):
@@ -143,7 +156,7 @@ class GracePeriod:
         return client_records.of_holder(key, self._lease_seconds)
 
     def _due(self, key: bytes, client: RecordedClient | None) -> set[bytes]:
-        """The records that a client should have."""
+        """Return the records that a client should have."""
         due = set(self._stored[key]) if key in self._awaited else set()
         if client and not (client.is_idle or client.is_gone):
             due.add(self._of_holder(key))

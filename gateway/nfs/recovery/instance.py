@@ -1,4 +1,4 @@
-"""What clients take for one server: it has its own owner, client records and grace period."""
+"""Server instances: what clients take for one NFS server."""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -12,6 +12,8 @@ from gateway.nfs.recovery.grace import GracePeriod
 
 @dataclass(slots=True, eq=False)
 class ServerInstance:
+    """One server owner (RFC 8881 2.5), with its own client records and grace period."""
+
     # Its address. Empty on a gateway that shares no database, whose addresses are all one.
     name: str
     grace: GracePeriod
@@ -19,15 +21,24 @@ class ServerInstance:
 
 
 class ServerInstances(Protocol):
+    """The instances that this gateway runs: one, or with `Failover` one for each address."""
+
     async def at(self, address: str, may_take: bool) -> ServerInstance:
-        """For a client that has connected to this address."""
+        """Return the instance at the address that a client has connected to.
 
-    def owned(self) -> list[ServerInstance]: ...
+        With `may_take`, it is taken over from another gateway if need be.
+        """
 
-    def running(self) -> contextlib.AbstractAsyncContextManager[None]: ...
+    def owned(self) -> list[ServerInstance]:
+        """Return the instances that run here now."""
+
+    def running(self) -> contextlib.AbstractAsyncContextManager[None]:
+        """Run the instances' timers for the length of a block."""
 
 
 class StandaloneInstance:
+    """The `ServerInstances` of a gateway that shares no database: one for all its addresses."""
+
     def __init__(self, grace: GracePeriod) -> None:
         self._instance = ServerInstance("", grace)
 

@@ -12,6 +12,8 @@ STRANGERS: Final = "strangers"
 
 
 class StateBudget:
+    """A limit on one kind of state, of which each address may use only a part."""
+
     def __init__(self, what: str, total: int) -> None:
         self._what = what
         self._total = total

@@ -1,4 +1,4 @@
-"""Sessions and their reply caches (RFC 8881 2.10.6)."""
+"""A client, its sessions, and their slots and reply caches (RFC 8881 2.4 and 2.10)."""
 
 import time
 from collections.abc import Hashable
@@ -20,6 +20,8 @@ _MIN_MESSAGE = 256
 
 @dataclass(slots=True)
 class Slot:
+    """One slot of a session: its sequence number and its cached reply (RFC 8881 2.10.6.1)."""
+
     sequence: int = 0
     is_used: bool = False
     is_busy: bool = False
@@ -31,7 +33,10 @@ class Slot:
     reply: bytes | None = None
 
     def is_retry(self, sequence: int, principal: Hashable) -> bool:
-        """False for the next request in order. Raises for anything else, and changes nothing."""
+        """Return True for a retry of the last request, and False for the next request in order.
+
+        It raises for anything else, and changes nothing.
+        """
         if self.is_used and sequence == self.sequence:
             if principal != self.principal:
                 raise NfsError(Status.SEQ_FALSE_RETRY)
@@ -57,6 +62,8 @@ class Slot:
 
 @dataclass(slots=True, eq=False)
 class Session:
+    """An NFSv4.1 session, with the slots of its fore channel."""
+
     id: bytes
     client: "Client"
     channel: ChannelAttrs
@@ -77,6 +84,7 @@ class Session:
         return self.slots[number]
 
     def bind(self, connection: int) -> None:
+        """Associate a connection with the session (RFC 8881 2.10.3.1)."""
         if connection not in self.connections:
             self.connections[connection] = None
             if len(self.connections) > limits.MAX_SLOTS:
@@ -89,7 +97,10 @@ def require_usable(offer: ChannelAttrs) -> None:
 
 
 def negotiate_channel(offer: ChannelAttrs, cache_room: int) -> ChannelAttrs:
-    """Never more than the client offered, or Linux gives up on the mount."""
+    """Return the fore channel's attributes, with fewer slots if reply cache is short.
+
+    Never more than the client offered, or Linux gives up on the mount.
+    """
     require_usable(offer)
     if not offer.max_requests or not offer.max_operations:
         raise NfsError(Status.INVAL)
@@ -111,6 +122,8 @@ _MAX_EXPORT_USES = 1024
 
 @dataclass(slots=True, eq=False)
 class Client:
+    """One client ID, with its lease, its sessions and the stateids that it holds."""
+
     id: int
     instance: ServerInstance
     owner: bytes
@@ -143,7 +156,10 @@ class Client:
 
     @property
     def name(self) -> tuple[ServerInstance, bytes]:
-        """A machine that mounts two service addresses is a client of each."""
+        """What identifies the client across its restarts.
+
+        A machine that mounts two service addresses is a client of each.
+        """
         return self.instance, self.owner
 
     @property

@@ -16,6 +16,8 @@ _COURTESY_LEASES = 3
 
 
 class ClientTable:
+    """All clients and sessions, and the rules by which they are made, confirmed and expired."""
+
     def __init__(
         self, lease_seconds: int, clock: Callable[[], float], on_gone: Callable[[Client], None]
     ) -> None:
@@ -38,6 +40,7 @@ class ClientTable:
         address: str,
         protection: wire.MachineCredential | None = None,
     ) -> Client:
+        """Return the client record for an EXCHANGE_ID, by the cases of RFC 8881 18.35.4."""
         known = self._confirmed.get((instance, args.owner))
         if args.flags & wire.UPDATE_CONFIRMED:
             if known is None:
@@ -76,6 +79,7 @@ class ClientTable:
     def create_session(
         self, args: wire.CreateSessionArgs, principal: Hashable
     ) -> wire.CreateSessionResult:
+        """Make a session, and confirm its client if need be (RFC 8881 18.36.4)."""
         client = self.client(args.client_id)
         if client.principal != principal and not client.is_confirmed:
             raise NfsError(Status.CLID_INUSE)
@@ -149,7 +153,11 @@ class ClientTable:
         return list(self._confirmed.values())
 
     def remove_expired(self) -> None:
-        """A client with state is spared a little longer, but SMB users may be waiting for it."""
+        """Remove the clients whose leases have expired (RFC 8881 8.3).
+
+        A client with opens or locks is kept for three lease periods, so that it survives a short
+        outage. It is kept no longer, because its locks also block SMB users.
+        """
         for client in list(self._by_id.values()):
             patience = self.lease_seconds * (_COURTESY_LEASES if client.states else 1)
             if self._clock() - client.renewed_at > patience and self.has_expired(client):

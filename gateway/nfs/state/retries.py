@@ -1,4 +1,4 @@
-"""One client's requests that have failed for reasons of their own, and that it is to send again."""
+"""One client's requests that were answered with NFS4ERR_DELAY, for a cause other than an outage."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ class _Tries:
 
 
 class Retries:
+    """Counts how often and for how long each request has failed."""
+
     def __init__(self) -> None:
         # By the time of the last try.
         self._tries: dict[Hashable, _Tries] = {}
@@ -25,7 +27,7 @@ class Retries:
         return bool(self._tries)
 
     def count_failure(self, request: Hashable, now: float, patience: float) -> bool:
-        """Count a failure. True once the request has done nothing but fail for `patience`."""
+        """Count a failure. Returns True once the request has only failed for `patience` seconds."""
         self._expire(now)
         tries = self._tries.pop(request, None) or _Tries(now, now)
         tries.last = now

@@ -18,14 +18,20 @@ from gateway.view.interface.node import Node
 
 
 class Requester(NamedTuple):
-    """What a user got under one flavor is not theirs under another, which may be weaker."""
+    """The user and security flavor of a request.
+
+    What a user opened under one flavor is not theirs under another, which may be weaker.
+    """
 
     principal: int | str | None
     flavor: Flavor
 
 
 class OwnerKey(NamedTuple):
-    """RFC 8881 9.9: opens of one file by different filehandles are kept apart."""
+    """An open-owner or lock-owner, with the filehandle that it used.
+
+    Opens of one file by different filehandles are kept apart (RFC 8881 9.9).
+    """
 
     name: bytes
     handle: bytes
@@ -33,6 +39,8 @@ class OwnerKey(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class State:
+    """What one stateid stands for (RFC 8881 8.2)."""
+
     client: Client
     owner: OwnerKey
     # The same in every view, so that locks and reservations hold across them.
@@ -51,22 +59,25 @@ class State:
         return self.other in self.client.states
 
     def advance(self) -> StateId:
+        """Increment the seqid, and return the new stateid."""
         self.seqid = self.seqid % (2**32 - 1) + 1  # 0 is never used: it means "the latest".
         return self.stateid
 
 
 @dataclass(slots=True, eq=False)
 class OpenState(State):
+    """One open-owner's open of one file, with its share reservation."""
+
     # As the first opener saw it.
     node: Node
     access: int = 0
     deny: int = 0
-    # With who got each. Users who share an open-owner still have only their own rights.
+    # Each with its opener. Users who share an open-owner still have only their own rights.
     authorized_opens: list[tuple[Requester, AuthorizedOpen]] = field(default_factory=list)
     locks: set["LockState"] = field(default_factory=set)
 
     def authorized_for(self, requester: Requester | None, access: int) -> AuthorizedOpen | None:
-        """With None, anybody's."""
+        """Return the requester's own open that has this access. With None, anybody's."""
         fitting = (
             g for who, g in self.authorized_opens if requester in (who, None) and g.access & access
         )
@@ -75,7 +86,7 @@ class OpenState(State):
 
 @dataclass(slots=True, eq=False)
 class LockState(State):
-    """All that one lock-owner holds in one file."""
+    """All byte-range locks that one lock-owner holds in one file."""
 
     open: OpenState
     ranges: list[Range] = field(default_factory=list)
@@ -89,7 +100,10 @@ class LockState(State):
         return self.open.is_live
 
     def after(self, changed: Range, is_unlock: bool) -> list[Range]:
-        """As in POSIX, a request replaces whatever the owner held of those bytes."""
+        """Return the ranges that a LOCK or LOCKU would leave.
+
+        As in POSIX, a request replaces whatever the owner held of those bytes.
+        """
         return merged(without(self.ranges, [changed]) + ([] if is_unlock else [changed]))
 
 
@@ -100,6 +114,8 @@ S = TypeVar("S", bound=State)
 
 
 class StateTable:
+    """All opens and locks of this gateway, by stateid and by file."""
+
     def __init__(self) -> None:
         self._by_other: dict[bytes, State] = {}
         self._by_file: dict[tuple[bytes, type], dict[tuple[Client, OwnerKey], Any]] = {}
@@ -130,12 +146,14 @@ class StateTable:
         ]
 
     def locked(self, file: bytes, besides: LockState | None = None) -> list[Range]:
+        """Return every locked range in a file."""
         states = self.of_file(file, LockState)
         return [held for state in states if state is not besides for held in state.ranges]
 
     def held_state(
         self, instance: ServerInstance, file: bytes, besides: LockState | None = None
     ) -> HeldState:
+        """Return what an instance's clients hold of a file, for `ClusterState`."""
         access = 0
         deny = 0
         locks = set[Range]()
@@ -152,7 +170,10 @@ class StateTable:
         self._open_budget.require(client.address, Status.NOSPC)
 
     def require_room_to_hold(self, state: LockState, ranges: list[Range]) -> None:
-        """Holding no more than before is always allowed."""
+        """Raise if these ranges would pass a limit on locks.
+
+        No more than before is always allowed.
+        """
         client = state.client
         more = max(len(ranges), 1) - state.weight
         _require_present(client)
@@ -180,7 +201,10 @@ class StateTable:
         return state
 
     def recount(self, state: State) -> None:
-        """Call when its grants or ranges have changed. Each counts, and so does a bare stateid."""
+        """Bring the counts for the limits up to date, after a state's opens or ranges have changed.
+
+        Each of those counts as one, and so does a stateid that has none.
+        """
         assert isinstance(state, OpenState | LockState)
         parts = state.authorized_opens if isinstance(state, OpenState) else state.ranges
         more = (max(len(parts), 1) if state.is_live else 0) - state.weight
@@ -193,6 +217,7 @@ class StateTable:
             self._lock_budget.add(state.client.address, more)
 
     def find(self, client: Client, stateid: StateId, file: bytes | None = None) -> State:
+        """Return the state of a stateid, after the checks of RFC 8881 8.2.4."""
         if stateid.other in client.revoked:
             raise NfsError(Status.ADMIN_REVOKED)
         state = self._by_other.get(stateid.other)
@@ -204,7 +229,7 @@ class StateTable:
         return state
 
     def remove(self, state: State) -> None:
-        """An open takes the locks that were made under it along."""
+        """Remove a state, and with an open the locks that were taken under it."""
         if isinstance(state, OpenState):
             for locks in list(state.locks):
                 self.remove(locks)
@@ -218,7 +243,7 @@ class StateTable:
         self.recount(state)
 
     def revoke_locks(self, file: bytes) -> set[Client]:
-        """Returns those who lost some."""
+        """Revoke every lock in a file, and return the clients that held any."""
         lost = [state for state in self.of_file(file, LockState) if state.ranges]
         for state in lost:
             self.remove(state)

@@ -1,1 +1,4 @@
-"""The protocol's numbers and messages, declared once for both directions."""
+"""The protocol's numbers and XDR types (RFC 7863), declared once for both directions.
+
+Each class names its XDR type. `rpc/xdr.py` derives the codecs from the annotations.
+"""

@@ -15,11 +15,13 @@ OwnerName = Annotated[bytes, AtMost(limits.MAX_OWNER)]
 
 @dataclass(slots=True)
 class Void:
-    pass
+    """void"""
 
 
 @dataclass(slots=True)
 class CompoundStart:
+    """COMPOUND4args, up to the first operation."""
+
     tag: Annotated[bytes, AtMost(limits.MAX_TAG)]
     minor_version: U32
     count: U32
@@ -27,24 +29,32 @@ class CompoundStart:
 
 @dataclass(slots=True)
 class Time:
+    """nfstime4"""
+
     seconds: I64
     nanoseconds: U32
 
 
 @dataclass(slots=True)
 class ModeAndUmask:
+    """mode_umask4 (RFC 8275)"""
+
     mode: U32
     umask: U32
 
 
 @dataclass(slots=True)
 class Fattr:
+    """fattr4"""
+
     mask: Bitmap
     values: bytes
 
 
 @dataclass(slots=True)
 class Ace:
+    """nfsace4"""
+
     type: U32
     flags: U32
     mask: U32
@@ -53,12 +63,16 @@ class Ace:
 
 @dataclass(slots=True)
 class Acl41:
+    """nfsacl41"""
+
     flags: U32
     entries: list[Ace]
 
 
 @dataclass(slots=True)
 class ChangeInfo:
+    """change_info4"""
+
     atomic: bool
     before: U64
     after: U64
@@ -66,12 +80,16 @@ class ChangeInfo:
 
 @dataclass(slots=True)
 class StateId:
+    """stateid4"""
+
     seqid: U32
     other: Annotated[bytes, Exactly(12)]
 
 
 @dataclass(slots=True)
 class StateOwner:
+    """state_owner4"""
+
     client_id: U64
     name: OwnerName
 
@@ -84,7 +102,7 @@ INVALID_STATEID: Final = StateId(2**32 - 1, bytes(12))
 
 
 def bits_in(bitmap: list[int]) -> int:
-    """A bitmap as one integer, in which bit n stands for number n."""
+    """Return a bitmap4 as one integer, in which bit n stands for number n."""
     return sum(word << 32 * index for index, word in enumerate(bitmap))
 
 

@@ -12,6 +12,8 @@ FILE_SYNC: Final = 2
 
 @dataclass(slots=True)
 class ReadArgs:
+    """READ4args and READ_PLUS4args"""
+
     stateid: StateId
     offset: U64
     count: U32
@@ -19,12 +21,16 @@ class ReadArgs:
 
 @dataclass(slots=True)
 class ReadResult:
+    """READ4resok"""
+
     eof: bool
     data: memoryview
 
 
 @dataclass(slots=True)
 class WriteArgs:
+    """WRITE4args"""
+
     stateid: StateId
     offset: U64
     stable: U32
@@ -33,6 +39,8 @@ class WriteArgs:
 
 @dataclass(slots=True)
 class WriteResult:
+    """WRITE4resok"""
+
     count: U32
     committed: U32
     verifier: Verifier
@@ -40,17 +48,23 @@ class WriteResult:
 
 @dataclass(slots=True)
 class CommitArgs:
+    """COMMIT4args"""
+
     offset: U64
     count: U32
 
 
 @dataclass(slots=True)
 class CommitResult:
+    """COMMIT4resok"""
+
     verifier: Verifier
 
 
 @dataclass(slots=True)
 class Data:
+    """data4, as NFS4_CONTENT_DATA"""
+
     TAG: ClassVar[int] = 0
     offset: U64
     data: memoryview
@@ -58,6 +72,8 @@ class Data:
 
 @dataclass(slots=True)
 class Hole:
+    """data_info4, as NFS4_CONTENT_HOLE"""
+
     TAG: ClassVar[int] = 1
     offset: U64
     length: U64
@@ -65,12 +81,16 @@ class Hole:
 
 @dataclass(slots=True)
 class ReadPlusResult:
+    """read_plus_res4"""
+
     eof: bool
     contents: list[Data | Hole]
 
 
 @dataclass(slots=True)
 class SeekArgs:
+    """SEEK4args"""
+
     stateid: StateId
     offset: U64
     what: U32
@@ -78,13 +98,15 @@ class SeekArgs:
 
 @dataclass(slots=True)
 class SeekResult:
+    """seek_res4"""
+
     eof: bool
     offset: U64
 
 
 @dataclass(slots=True)
 class RangeArgs:
-    """Of ALLOCATE and DEALLOCATE."""
+    """ALLOCATE4args and DEALLOCATE4args"""
 
     stateid: StateId
     offset: U64
@@ -93,6 +115,8 @@ class RangeArgs:
 
 @dataclass(slots=True)
 class CloneArgs:
+    """CLONE4args"""
+
     source: StateId
     target: StateId
     source_offset: U64
@@ -102,7 +126,7 @@ class CloneArgs:
 
 @dataclass(slots=True)
 class CopyArgs:
-    """The source servers would follow, but a copy between servers is refused."""
+    """COPY4args, up to the count of source servers, since a copy between servers is refused."""
 
     extent: CloneArgs
     consecutive: bool
@@ -112,6 +136,8 @@ class CopyArgs:
 
 @dataclass(slots=True)
 class CopyResult:
+    """COPY4resok"""
+
     callback: Annotated[list[StateId], AtMost(1)]
     count: U64
     committed: U32

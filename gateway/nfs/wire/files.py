@@ -23,38 +23,52 @@ SECINFO_PARENT: Final = 1
 
 @dataclass(slots=True)
 class Handle:
+    """PUTFH4args and GETFH4resok"""
+
     handle: Filehandle
 
 
 @dataclass(slots=True)
 class Name:
+    """The arguments of LOOKUP, LINK, REMOVE, SECINFO, GETXATTR and REMOVEXATTR."""
+
     name: bytes
 
 
 @dataclass(slots=True)
 class AccessArgs:
+    """ACCESS4args"""
+
     wanted: U32
 
 
 @dataclass(slots=True)
 class AccessResult:
+    """ACCESS4resok"""
+
     supported: U32
     allowed: U32
 
 
 @dataclass(slots=True)
 class AttributeMask:
+    """GETATTR4args, and the attrsset of SETATTR4res"""
+
     mask: Bitmap
 
 
 @dataclass(slots=True)
 class SetAttrArgs:
+    """SETATTR4args"""
+
     stateid: StateId
     attributes: Fattr
 
 
 @dataclass(slots=True)
 class ReadDirArgs:
+    """READDIR4args"""
+
     cookie: U64
     verifier: Verifier
     dircount: U32
@@ -64,7 +78,7 @@ class ReadDirArgs:
 
 @dataclass(slots=True)
 class DirectoryEntry:
-    """In a reply each follows a TRUE, and a FALSE follows the last."""
+    """entry4. In a reply each follows a TRUE, and a FALSE follows the last."""
 
     cookie: U64
     name: bytes
@@ -73,16 +87,22 @@ class DirectoryEntry:
 
 @dataclass(slots=True)
 class SecinfoNoNameArgs:
+    """SECINFO_NO_NAME4args"""
+
     style: U32
 
 
 @dataclass(slots=True)
 class SysFlavor:
+    """secinfo4 for AUTH_SYS"""
+
     TAG: ClassVar[int] = AUTH_SYS
 
 
 @dataclass(slots=True)
 class GssFlavor:
+    """secinfo4 for RPCSEC_GSS"""
+
     TAG: ClassVar[int] = RPCSEC_GSS
     mechanism: bytes
     quality: U32
@@ -91,4 +111,6 @@ class GssFlavor:
 
 @dataclass(slots=True)
 class SecinfoResult:
+    """SECINFO4resok"""
+
     flavors: list[SysFlavor | GssFlavor]

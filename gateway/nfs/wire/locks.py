@@ -15,6 +15,8 @@ TO_THE_END: Final = 2**64 - 1
 
 @dataclass(slots=True)
 class ExistLockOwner:
+    """exist_lock_owner4"""
+
     TAG: ClassVar[int] = 0
     stateid: StateId
     seqid: U32
@@ -22,6 +24,8 @@ class ExistLockOwner:
 
 @dataclass(slots=True)
 class OpenToLockOwner:
+    """open_to_lock_owner4"""
+
     TAG: ClassVar[int] = 1
     open_seqid: U32
     open_stateid: StateId
@@ -31,6 +35,8 @@ class OpenToLockOwner:
 
 @dataclass(slots=True)
 class LockArgs:
+    """LOCK4args"""
+
     type: U32
     reclaim: bool
     offset: U64
@@ -40,6 +46,8 @@ class LockArgs:
 
 @dataclass(slots=True)
 class LockDenied:
+    """LOCK4denied"""
+
     offset: U64
     length: U64
     type: U32
@@ -48,6 +56,8 @@ class LockDenied:
 
 @dataclass(slots=True)
 class LocktArgs:
+    """LOCKT4args"""
+
     type: U32
     offset: U64
     length: U64
@@ -56,6 +66,8 @@ class LocktArgs:
 
 @dataclass(slots=True)
 class LockuArgs:
+    """LOCKU4args"""
+
     type: U32
     seqid: U32
     stateid: StateId

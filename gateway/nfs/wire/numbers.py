@@ -10,6 +10,8 @@ COMPOUND_PROCEDURE: Final = 1
 
 
 class Status(IntEnum):
+    """nfsstat4, without the prefix NFS4ERR_"""
+
     OK = 0
     PERM = 1
     NOENT = 2
@@ -87,6 +89,8 @@ class Status(IntEnum):
 
 
 class Op(IntEnum):
+    """nfs_opnum4, without the prefix OP_"""
+
     ACCESS = 3
     CLOSE = 4
     COMMIT = 5
@@ -164,6 +168,8 @@ class Op(IntEnum):
 
 
 class Attr(IntEnum):
+    """The attribute numbers, without the prefix FATTR4_"""
+
     SUPPORTED_ATTRS = 0
     TYPE = 1
     FH_EXPIRE_TYPE = 2
@@ -226,6 +232,8 @@ class Attr(IntEnum):
 
 
 class FileType(IntEnum):
+    """nfs_ftype4, without the prefix NF4"""
+
     REG = 1
     DIR = 2
     BLK = 3

@@ -24,11 +24,15 @@ SESSION_FLAGS: Final = 0x7
 
 @dataclass(slots=True)
 class NoProtection:
+    """state_protect4_a and state_protect4_r for SP4_NONE"""
+
     TAG: ClassVar[int] = 0
 
 
 @dataclass(slots=True)
 class MachineCredential:
+    """state_protect_ops4, for SP4_MACH_CRED"""
+
     TAG: ClassVar[int] = 1
     must_enforce: Bitmap
     must_allow: Bitmap
@@ -36,6 +40,8 @@ class MachineCredential:
 
 @dataclass(slots=True)
 class SecretStateVerifier:
+    """ssv_sp_parms4, for SP4_SSV"""
+
     TAG: ClassVar[int] = 2
     operations: MachineCredential
     hash_algorithms: Annotated[list[bytes], AtMost(limits.MAX_OFFERS)]
@@ -49,6 +55,8 @@ Protection = NoProtection | MachineCredential | SecretStateVerifier
 
 @dataclass(slots=True)
 class Implementation:
+    """nfs_impl_id4"""
+
     domain: bytes
     name: bytes
     date: Time
@@ -56,6 +64,8 @@ class Implementation:
 
 @dataclass(slots=True)
 class ExchangeIdArgs:
+    """EXCHANGE_ID4args"""
+
     verifier: Verifier
     owner: OwnerName
     flags: U32
@@ -65,6 +75,8 @@ class ExchangeIdArgs:
 
 @dataclass(slots=True)
 class ExchangeIdResult:
+    """EXCHANGE_ID4resok"""
+
     client_id: U64
     sequence: U32
     flags: U32
@@ -77,6 +89,8 @@ class ExchangeIdResult:
 
 @dataclass(slots=True)
 class ChannelAttrs:
+    """channel_attrs4"""
+
     header_padding: U32
     max_request: U32
     max_response: U32
@@ -88,17 +102,23 @@ class ChannelAttrs:
 
 @dataclass(slots=True)
 class CallbackNone:
+    """callback_sec_parms4 for AUTH_NONE"""
+
     TAG: ClassVar[int] = 0
 
 
 @dataclass(slots=True)
 class CallbackSys:
+    """callback_sec_parms4 for AUTH_SYS"""
+
     TAG: ClassVar[int] = 1
     credential: AuthSys
 
 
 @dataclass(slots=True)
 class CallbackGss:
+    """callback_sec_parms4 for RPCSEC_GSS"""
+
     TAG: ClassVar[int] = 6
     service: U32
     handle_from_server: bytes
@@ -107,12 +127,16 @@ class CallbackGss:
 
 @dataclass(slots=True)
 class CallbackParms:
+    """BACKCHANNEL_CTL4args, and the end of CREATE_SESSION4args"""
+
     program: U32
     security: Annotated[list[CallbackNone | CallbackSys | CallbackGss], AtMost(limits.MAX_OFFERS)]
 
 
 @dataclass(slots=True)
 class CreateSessionArgs:
+    """CREATE_SESSION4args"""
+
     client_id: U64
     sequence: U32
     flags: U32
@@ -123,6 +147,8 @@ class CreateSessionArgs:
 
 @dataclass(slots=True)
 class CreateSessionResult:
+    """CREATE_SESSION4resok"""
+
     session_id: SessionId
     sequence: U32
     flags: U32
@@ -132,7 +158,7 @@ class CreateSessionResult:
 
 @dataclass(slots=True)
 class BindConnToSession:
-    """Both the arguments and the result of BIND_CONN_TO_SESSION."""
+    """BIND_CONN_TO_SESSION4args and BIND_CONN_TO_SESSION4resok"""
 
     session_id: SessionId
     direction: U32
@@ -141,16 +167,22 @@ class BindConnToSession:
 
 @dataclass(slots=True)
 class DestroySessionArgs:
+    """DESTROY_SESSION4args"""
+
     session_id: SessionId
 
 
 @dataclass(slots=True)
 class DestroyClientIdArgs:
+    """DESTROY_CLIENTID4args"""
+
     client_id: U64
 
 
 @dataclass(slots=True)
 class SequenceArgs:
+    """SEQUENCE4args"""
+
     session_id: SessionId
     sequence: U32
     slot: U32
@@ -160,6 +192,8 @@ class SequenceArgs:
 
 @dataclass(slots=True)
 class SequenceResult:
+    """SEQUENCE4resok"""
+
     session_id: SessionId
     sequence: U32
     slot: U32
@@ -170,4 +204,6 @@ class SequenceResult:
 
 @dataclass(slots=True)
 class ReclaimCompleteArgs:
+    """RECLAIM_COMPLETE4args"""
+
     one_file_system: bool

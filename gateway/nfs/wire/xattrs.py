@@ -12,11 +12,15 @@ REPLACE: Final = 2
 
 @dataclass(slots=True)
 class Value:
+    """The value in GETXATTR4res"""
+
     value: bytes
 
 
 @dataclass(slots=True)
 class SetArgs:
+    """SETXATTR4args"""
+
     option: U32
     name: bytes
     value: bytes
@@ -24,12 +28,16 @@ class SetArgs:
 
 @dataclass(slots=True)
 class ListArgs:
+    """LISTXATTRS4args"""
+
     cookie: U64
     maxcount: U32
 
 
 @dataclass(slots=True)
 class ListResult:
+    """LISTXATTRS4resok"""
+
     cookie: U64
     names: list[bytes]
     eof: bool

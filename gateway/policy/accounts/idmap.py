@@ -1,4 +1,4 @@
-"""A server's accounts, together with their Unix ids."""
+"""Mapping between a server's accounts and Unix ids, as winbind's idmap does."""
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
@@ -17,12 +17,15 @@ _warnings = RateLimitedLog(logging.getLogger(__name__))
 
 @dataclass(frozen=True, slots=True)
 class IdMap:
+    """A server's accounts, with the configured backends that give them uids and gids."""
+
     lookup: AccountLookup
     # The first that has an id for an account decides.
     backends: Sequence[IdMapBackend]
     config: IdentityConfig
 
     def ids(self, accounts: Iterable[TranslatedName]) -> dict[Sid, int]:
+        """Return the uid or gid of each account that has one."""
         found = dict[Sid, int]()
         left = list(accounts)
         for backend in self.backends:
@@ -31,9 +34,10 @@ class IdMap:
         return found
 
     def holders(self, wanted: Collection[Principal]) -> dict[Principal, TranslatedName]:
-        """An id is an account's only if the way back leads to it, and to no other account.
+        """Return the account of each uid or gid that has exactly one.
 
-        Account names ignore case and Unix names do not, and nothing keeps uidNumbers unique.
+        The account must map back to the id. Account names ignore case and Unix names do not, and
+        nothing keeps uidNumbers unique.
         """
         found: dict[Principal, TranslatedName] = {}
         left = set(wanted)
@@ -54,7 +58,10 @@ class IdMap:
         return found
 
     def principals(self, sids: Collection[Sid]) -> dict[Sid, Principal]:
-        """SIDs that the server does not know are left out."""
+        """Return the Unix id and NFS name of each SID.
+
+        Those that the server does not know are left out.
+        """
         unix = {sid: one for sid in sids if (one := Principal.of_unix_sid(sid))}
         accounts = self.lookup.by_sid(sids)
         ids = self.ids(named for named in accounts.values() if named.sid not in unix)
@@ -69,11 +76,12 @@ class IdMap:
         }
 
     def sids(self, wanted: Collection[Principal]) -> dict[Sid, Principal]:
+        """Return each id's SID: its account's, or else Samba's S-1-22 SID for it."""
         holders = self.holders(wanted)
         return {holders[one].sid if one in holders else one.unix_sid: one for one in wanted}
 
     def by_nfs_name(self, name: str, is_group: bool) -> Sid | None:
-        """The way back from `Principal.name`. The home domain's DNS name may follow it."""
+        """Return the SID behind a `Principal.name`, which the home domain's DNS name may follow."""
         home = self.lookup.home
         bare, at, domain = name.rpartition("@")
         if at and home.dns_name and home.is_called(domain):
@@ -86,7 +94,10 @@ class IdMap:
         return None
 
     def _nfs_name(self, account: TranslatedName | None) -> str:
-        """NFS clients know one domain of names. Anyone outside it goes by number."""
+        """Return an account's name for NFS.
+
+        Empty outside the one domain of names that clients know.
+        """
         home = self.lookup.home
         if account is None or not account.is_real:
             return ""

@@ -17,12 +17,13 @@ _SSSD_SLICES = 100
 
 
 class IdMapBackend(Protocol):
-    def ids(
-        self, lookup: AccountLookup, accounts: Collection[TranslatedName]
-    ) -> dict[Sid, int]: ...
+    """One way of giving accounts uids and gids."""
+
+    def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
+        """Return the id of each account that has one here."""
 
     def candidates(self, lookup: AccountLookup, wanted: Collection[Principal]) -> Iterable[Sid]:
-        """The accounts that might have these ids. `ids` has the last word."""
+        """Return the accounts that might have these ids. `ids` has the last word."""
 
 
 class Rid:
@@ -100,6 +101,8 @@ class Rfc2307:
 
 
 class Static:
+    """The administrator's own table of names or SIDs and their ids."""
+
     def __init__(self, table: IdTable) -> None:
         self._ids = {
             (is_group, name.strip().casefold()): number

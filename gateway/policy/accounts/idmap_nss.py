@@ -1,4 +1,4 @@
-"""Mappings that ask a machine's user database for an account's namesake."""
+"""The idmap backends that look for a Unix user or group of the same name, like idmap_nss."""
 
 import grp
 import pwd
@@ -14,6 +14,8 @@ from gateway.smb.dcerpc.lsa import TranslatedName
 
 
 class _ByName(ABC):
+    """An `IdMapBackend` that tries each spelling of an account's name in a user database."""
+
     def ids(self, lookup: AccountLookup, accounts: Collection[TranslatedName]) -> dict[Sid, int]:
         found: dict[Sid, int] = {}
         for is_group in (False, True):
@@ -49,7 +51,7 @@ class _ByName(ABC):
 
 
 class OnServer(_ByName):
-    """Samba shows its machine's users and groups as the domains S-1-22-1 and S-1-22-2."""
+    """The SMB server's user database, which Samba shows as the domains S-1-22-1 and S-1-22-2."""
 
     def _spellings(self, lookup: AccountLookup, account: TranslatedName) -> list[str]:
         return super()._spellings(lookup, account) if lookup.shows_unix_ids else []

@@ -13,10 +13,10 @@ _MAX_NAME = 512
 
 @dataclass(frozen=True, slots=True)
 class AccountLookup:
-    """The domain's names are asked of a controller, never of the server.
+    """Finds accounts by SID or name: the server's own by LSA, and the domain's by LDAP.
 
     A server that cannot reach its controller says that it knows no such account. Taken for an
-    answer, that would empty `invalid_users`.
+    answer, that would empty `invalid_users`. So the domain's are never asked of the server.
     """
 
     lsa: Lsa
@@ -51,7 +51,10 @@ class AccountLookup:
         return list(map(self._named, accounts))
 
     def find(self, text: str, is_group: bool | None) -> Sid | None:
-        """By SID, name, DOMAIN\\name or name@domain. None for `is_group` takes either kind."""
+        r"""Return the SID for a SID, a name, DOMAIN\name or name@domain.
+
+        None for `is_group` takes either kind.
+        """
         if is_sid(text):
             return Sid(text)
         for domain, name in self._readings(text) if text.isprintable() else ():
@@ -62,7 +65,7 @@ class AccountLookup:
         return next((named.sid for named in by_sign_in_name if not is_group), None)
 
     def users(self) -> list[TranslatedName]:
-        """Disabled ones included."""
+        """Return every user, disabled ones included."""
         found = list(map(self._named, self.directory.people())) if self.directory else []
         if not (self.directory and self.local.sid == self.home.sid):
             found += self.lsa.by_name(self.local.name, self.samr.users()).values()

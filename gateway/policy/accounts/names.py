@@ -9,14 +9,14 @@ from gateway.policy.accounts.idmap import IdMap
 
 
 class FoundUser(NamedTuple):
-    """A user. One of the two may be missing."""
+    """A user's SID and uid. One of the two may be missing."""
 
     sid: Sid | None
     uid: int | None
 
 
 def find_accounts(idmap: IdMap, texts: Iterable[str]) -> dict[str, Sid]:
-    """Users and groups. An @ in front asks for a group. Unknown names are left out."""
+    """Return the SID of each name that is known. An @ in front asks for a group."""
     found = {
         text: idmap.lookup.find(text.removeprefix("@"), text.startswith("@") or None)
         for text in set(texts)
@@ -25,7 +25,7 @@ def find_accounts(idmap: IdMap, texts: Iterable[str]) -> dict[str, Sid]:
 
 
 def find_user(idmap: IdMap, text: str) -> FoundUser | None:
-    """By name, SID or number."""
+    """Return the user with this name, SID or uid."""
     if sid := idmap.lookup.find(text, is_group=False):
         principal = idmap.principals([sid]).get(sid)
         if principal is None or principal.is_group:
@@ -36,7 +36,7 @@ def find_user(idmap: IdMap, text: str) -> FoundUser | None:
 
 
 def name_sids(idmap: IdMap, sids: Sequence[Sid]) -> dict[Sid, str]:
-    """Names that `find_accounts` takes back. A SID that has none stands for itself."""
+    """Return names that `find_accounts` takes back. A SID that has none stands for itself."""
     found = idmap.lookup.by_sid(sids)
     return {
         sid: found[sid].qualified if sid in found and found[sid].is_real else sid for sid in sids
@@ -48,7 +48,7 @@ def domain_sid(idmap: IdMap) -> Sid:
 
 
 def all_users(idmap: IdMap) -> list[FoundUser]:
-    """In the order of their names."""
+    """Return every user, in the order of their names."""
     users = idmap.lookup.users()
     uids = idmap.ids(users)
     return [FoundUser(user.sid, uids.get(user.sid)) for user in users]

@@ -16,6 +16,7 @@ _NOT_IN_A_PERSONS_NAME = frozenset("/\\@")
 
 
 def account_of(idmap: IdMap, user: KerberosUser) -> Sid | None:
+    """Return the SID of a principal's account. None if the principal is anonymous."""
     if text := idmap.config.principals.get(user.principal):
         sid = idmap.lookup.find(text, is_group=False)
         if sid is None:

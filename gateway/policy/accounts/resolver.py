@@ -1,4 +1,4 @@
-"""Where questions about one server's accounts are handed in, and answered off the event loop."""
+"""Running account look-ups off the event loop."""
 
 import logging
 from collections.abc import Callable
@@ -30,6 +30,8 @@ _ALL_BUT_ROOT = range(1, 2**32 - 1)
 
 
 class AccountResolver:
+    """Runs look-ups on a PipeWorker, and keeps the handles and the LDAP connection they use."""
+
     def __init__(
         self,
         worker: PipeWorker,
@@ -53,6 +55,10 @@ class AccountResolver:
     async def ask(
         self, question: Callable[Concatenate[IdMap, P], T], *args: P.args, **keys: P.kwargs
     ) -> T:
+        """Run `question` with the server's IdMap.
+
+        Raises UnavailableError if no answer can be had.
+        """
         try:
             return await self._worker.run(lambda pipes: question(self._open(pipes), *args, **keys))
         except WithheldError:
@@ -62,7 +68,7 @@ class AccountResolver:
             raise UnavailableError(f"cannot look up accounts: {cause}") from error
 
     def close(self) -> None:
-        """Once the worker has stopped."""
+        """Close the LDAP connection. Call it once the worker has stopped."""
         if self._directory and self._directory[1]:
             self._directory[1].close()
 

@@ -26,6 +26,7 @@ from gateway.smb.dcerpc.lsa import TranslatedName
 
 
 def of_user(idmap: IdMap, user: User) -> UserToken:
+    """Return the token of a uid or principal. ANONYMOUS if it has no enabled account."""
     if isinstance(user, KerberosUser):
         sid = principals.account_of(idmap, user)
         may_be_machine = user.principal in idmap.config.principals
@@ -41,6 +42,7 @@ def of_user(idmap: IdMap, user: User) -> UserToken:
 def of_account(
     idmap: IdMap, sid: Sid, gids: Collection[int], may_be_machine: bool = False
 ) -> UserToken:
+    """Return the token of an account. `gids` are the Unix groups that its client claims."""
     account = idmap.lookup.by_sid([sid]).get(sid)
     if account is None or account.is_group:
         return ANONYMOUS
@@ -92,7 +94,7 @@ def _user_token(
 
 
 def _deny_only(idmap: IdMap, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
-    """What a sign-in might add to the token, with the local groups that hold any of it."""
+    """Return the SIDs that a sign-in might add, with the local groups that hold any of them."""
     sids = set(BY_SIGN_IN)
     if not idmap.lookup.is_in_directory(account):
         sids.add(LOCAL_ACCOUNT)
@@ -102,7 +104,10 @@ def _deny_only(idmap: IdMap, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
 
 
 def _with_history(idmap: IdMap, directory: Directory, sids: Iterable[Sid]) -> list[Sid]:
-    """Samba's controllers store SID history but put none into a token, so it opens nothing."""
+    """Add the accounts' SID history, if it counts.
+
+    Samba's controllers store it but put none into a token, so there it opens nothing.
+    """
     sids = list(sids)
     counts = idmap.config.sid_history
     if not counts or (counts == "auto" and directory.is_samba()):

@@ -27,16 +27,25 @@ class Claims:
             self.gids = os.getgrouplist(name, self.primary)
 
     def holds(self, gid: int, name: str) -> bool:
-        """The same number may well mean another group here than on the server."""
+        """Return whether the user is said to be in the server's group of this gid and name.
+
+        The same number may well mean another group on this machine.
+        """
         return gid in self.gids and (not self._is_hosts or _host_name(gid) == name)
 
     def denies(self, gid: int, name: str) -> bool:
-        """A mapped group may bear the name of a Unix group that it does not stand for."""
+        """Return whether this machine knows the group, and says that the user is not in it.
+
+        A mapped group may bear the name of a Unix group that it does not stand for.
+        """
         return self._is_hosts and gid not in self.gids and _host_name(gid) == name
 
 
 def unix_groups(lookup: AccountLookup, groups: Collection[Sid], claims: Claims) -> set[Sid]:
-    """Of a group that is mapped, SAMR has said who is in it. Of the others it says nothing."""
+    """Return the S-1-22-2 SIDs of a user's Unix groups on the server.
+
+    SAMR has said who is in a group that is mapped. For the others `claims` must do.
+    """
     if not lookup.shows_unix_ids:
         return set()
     lsa, local = lookup.lsa, lookup.local
@@ -69,7 +78,7 @@ def unix_groups(lookup: AccountLookup, groups: Collection[Sid], claims: Claims) 
 
 
 def _made_by_winbind(lookup: AccountLookup, names: Mapping[int, str]) -> set[int]:
-    """Who is in those, only the controller and SAMR can say."""
+    """Return the gids that winbind made up. Only the controller and SAMR know their members."""
     if not lookup.home.dns_name:
         return set()
     prefixes = "|".join(map(re.escape, ("BUILTIN", lookup.local.name, lookup.home.name)))

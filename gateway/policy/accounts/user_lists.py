@@ -13,7 +13,7 @@ RESTRICTING = ("invalid_users", "read_list")
 
 
 def resolve(idmap: IdMap, export: ExportConfig) -> tuple[UserLists, set[str]]:
-    """Also returns what the administrator should be told."""
+    """Return an export's user lists as SIDs, and warnings for the administrator."""
     lists = dict[str, frozenset[Sid]]()
     warnings = set[str]()
     for key in USER_LISTS:
@@ -34,12 +34,12 @@ def resolve(idmap: IdMap, export: ExportConfig) -> tuple[UserLists, set[str]]:
 
 
 def members(idmap: IdMap, key: str, texts: Iterable[str]) -> dict[str, set[Sid]]:
-    """A name without an @ is a user's, or nobody's."""
+    """Return the SIDs of each name in a list. A name without an @ is a user's, or nobody's."""
     return {text: _sids(idmap.lookup, text, key in RESTRICTING) for text in texts}
 
 
 def remedy(idmap: IdMap, text: str) -> str:
-    """For a name that matches nobody."""
+    """Return what to do about a name that matches nobody."""
     name = text.removeprefix("@")
     home = idmap.lookup.home.name
     for spelling in (f"@{name}", f"{home}\\{name}", f"@{home}\\{name}"):

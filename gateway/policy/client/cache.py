@@ -46,6 +46,8 @@ _FAILED_REQUEST = (
 
 
 class PolicyCache:
+    """Asks the policy service about one export, and caches its answers for one epoch."""
+
     def __init__(self, stub: "PolicyServiceAsyncStub", state: ExportState) -> None:
         self.state = state
         self.scopes = Scopes(state.export, state.has_abe, state.rules)
@@ -63,7 +65,11 @@ class PolicyCache:
         self._inherited: LRUCache[tuple[bytes, Sid, Sid, bool], Descriptor] = LRUCache(1024)
 
     def for_epoch(self, state: ExportState) -> "PolicyCache":
-        """For a new epoch. Accounts expire by their own clocks, and are slow to look up."""
+        """Return the cache for a new epoch.
+
+        Accounts are carried over unless they were flushed, since they expire by their own clocks
+        and are slow to look up.
+        """
         cache = PolicyCache(self._stub, state)
         cache._address_mutexes = self._address_mutexes
         if state.accounts_epoch == self.state.accounts_epoch:
@@ -73,6 +79,7 @@ class PolicyCache:
         return cache
 
     async def user_token(self, user: User) -> UserToken:
+        """Return the token that the SMB server would give a user."""
         known = self._user_tokens.get(user)
         if known and time.monotonic() < known[1]:
             counts.identities.hits += 1
@@ -83,7 +90,7 @@ class PolicyCache:
         )
 
     def known_user_token(self, user: User) -> UserToken | None:
-        """As last looked up, to name a user by. Never to decide by."""
+        """Return the token as last looked up, to name a user by. Never decide by it."""
         known = self._user_tokens.get(user)
         return known[0] if known else None
 
@@ -98,7 +105,10 @@ class PolicyCache:
     async def decisions(
         self, user_token: UserToken, securities: Iterable[FileSecurity], scope: Scope
     ) -> dict[FileSecurity, Decision]:
-        """`scope` is that of the folder that holds the subjects."""
+        """Return the user's decision for each distinct security, asking for the unknown in batches.
+
+        `scope` is that of the directory that holds the files.
+        """
         found = {}
         batches = list[list[FileSecurity]]()
         size = _BATCH_BYTES
@@ -127,6 +137,7 @@ class PolicyCache:
         return found
 
     async def may_recall(self, security: FileSecurity, directory: PathComponents) -> bool:
+        """Return whether the file may be opened, as far as the rules on offline files go."""
         if not security.attributes & dos.OFFLINE:
             return True
         return (await self.decision(ANONYMOUS, security, self.scopes.at(directory))).recallable
@@ -175,6 +186,7 @@ class PolicyCache:
     async def inherited(
         self, parent: bytes, owner: Sid, group: Sid, is_directory: bool
     ) -> Descriptor:
+        """Return the descriptor that a new file inherits from its parent's."""
         key = parent, owner, group, is_directory
         if known := self._inherited.get(key):
             return known
@@ -191,7 +203,7 @@ class PolicyCache:
 
     @contextlib.asynccontextmanager
     async def _address_mutex(self) -> AsyncIterator[None]:
-        """One thread does an export's look-ups, so an address has only one in its queue."""
+        """Let each client address have one look-up at a time, since one thread does them all."""
         mutex = self._address_mutexes[client_address.get()]
         try:
             async with asyncio.timeout(_CALL_SECONDS):
@@ -206,7 +218,10 @@ class PolicyCache:
             mutex.release()
 
     async def _queued_look_up(self, user: User) -> UserToken:
-        """Shared only once it has begun, or others would wait in this address's line."""
+        """Look a user up, in this address's queue.
+
+        The look-up is shared only once it has begun, or others would wait in that queue too.
+        """
         async with self._address_mutex():
             if known := _unexpired(self._user_tokens, [user]):
                 return known[user]

@@ -25,6 +25,11 @@ _RETRY_SECONDS = 0.2
 
 
 class PolicyClient:
+    """Follows the policy service's Watch stream, and holds a `PolicyCache` for each export.
+
+    When the heartbeat stops, the caches are dropped, and nothing is granted until it is back.
+    """
+
     def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
         self.channel = channel
         self._stub = PolicyServiceStub(channel)
@@ -38,7 +43,7 @@ class PolicyClient:
         self._heartbeat = asyncio.Event()
 
     def current(self, export: str) -> PolicyCache:
-        """The export's policy as it stands. Take it anew for each operation."""
+        """Return the export's current policy. Take it anew for each operation."""
         if export not in self._caches:
             raise UnavailableError(self._outages.get(export, "the policy service does not answer"))
         return self._caches[export]
@@ -49,7 +54,7 @@ class PolicyClient:
         return self._fingerprints.keys() - self._caches.keys()
 
     def expect(self, exports: Sequence[ExportConfig]) -> None:
-        """Any that the service has otherwise, or not at all, must wait from this moment."""
+        """Set the exports to be served. Any that the service has with other settings must wait."""
         self._fingerprints = {export.path: export_fingerprint(export) for export in exports}
         if self._last_heartbeat:
             self._take(self._last_heartbeat)
@@ -69,6 +74,7 @@ class PolicyClient:
             await self._heartbeat.wait()
 
     async def follow(self) -> None:
+        """Read the service's heartbeats for ever, connecting again when they stop."""
         while True:
             stream = self._stub.Watch(pb.WatchRequest())
             try:

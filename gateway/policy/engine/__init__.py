@@ -1,0 +1,5 @@
+"""The decisions, as pure functions.
+
+`share_access` gives the most that a share allows a user. `evaluator` narrows that for one file, and
+decides whether ABE or a rule hides it.
+"""

@@ -1,6 +1,6 @@
-"""The one place where visibility and rights are decided. Pure: all it needs is passed in.
+"""The one place where rights and visibility are decided, Access Based Enumeration included.
 
-A judgement keeps what it was made from, so an explanation cannot disagree with a decision.
+It is pure. An evaluation keeps what it was made from, so `explain` cannot disagree with NFS.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +27,8 @@ _SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
 _TO_READ = rights.READ & ~rights.READ_ATTRIBUTES
 _TO_LIST = rights.LIST | rights.SYNCHRONIZE
 _WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
-# Before this version, Samba checks who may add to a folder without knowing its owner (bug 15648).
+# Before this version, Samba checks who may add to a directory without knowing its owner (bug
+# 15648).
 _OWNER_RIGHTS_COUNT_FROM = (4, 21)
 
 
@@ -41,8 +42,10 @@ class ExportSettings:
 
 
 class Evaluation(NamedTuple):
+    """A decision, with the masks and rules that it was made from."""
+
     decision: Decision
-    # What the rights were narrowed by. The file's own ACL comes first after the share's limits.
+    # What the rights were narrowed by. The file's own ACL comes first after the share's masks.
     masks: list[RightsMask]
     # What ABE goes by, where it is on.
     listing_masks: list[RightsMask]
@@ -59,7 +62,7 @@ def to_write(security: FileSecurity) -> int:
 
 
 class Evaluator:
-    """Decides for one identity, on entries under the same rules."""
+    """Decides for one user, on files under the same rules."""
 
     def __init__(
         self, user_token: UserToken, share: ShareInfo, settings: ExportSettings, scope: Scope
@@ -80,6 +83,10 @@ class Evaluator:
         self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
 
     def evaluate(self, security: FileSecurity) -> Evaluation:
+        """Return what the user may do with a file, and whether a listing shows it.
+
+        Under ABE it is `listed` only if the share and its ACL both give the user the right to read.
+        """
         is_directory = security.is_directory
         token = self.user_token.sids
         is_offline = security.attributes & dos.OFFLINE and not is_directory
@@ -128,11 +135,14 @@ class Evaluator:
         return Evaluation(decision, masks, listing_masks, hidden_by, denied_by)
 
     def is_sticky(self, directory: FileSecurity, owned: bool) -> bool:
-        """SMB does not show the bit, so a world-writable folder is taken to have it."""
+        """Return whether a directory counts as sticky for this user.
+
+        SMB does not show the bit, so a world-writable directory is taken to have it.
+        """
         return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
 
     def _by_samba_version(self, security: FileSecurity, own: RightsMask) -> list[RightsMask]:
-        """`own`, corrected where the server ignores OWNER RIGHTS for adding to a folder."""
+        """Return `own`, corrected where Samba ignores OWNER RIGHTS for adding to a directory."""
         version, token = self.share.samba_version, self.user_token.sids
         if not security.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
             return [own]
@@ -144,6 +154,7 @@ class Evaluator:
         return [own, RightsMask(without_owner | ~_WRITES_DATA, MaskOrigin.OWNER_RIGHTS_IGNORED)]
 
     def _removal(self, directory: FileSecurity, held: int, owned: bool) -> Removal:
+        """Return which of a directory's entries the user may remove."""
         if not self._by_share & rights.DELETE or (self.is_posix and not held & rights.WRITE_DATA):
             return Removal.NONE
         if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1

@@ -15,6 +15,8 @@ _READ_ONLY = rights.ALL & ~rights.CHANGES
 
 
 class MaskOrigin(Enum):
+    """The setting or ACL that a `RightsMask` comes from."""
+
     NO_ACCOUNT = auto()
     INVALID_USERS = auto()
     VALID_USERS = auto()
@@ -33,7 +35,7 @@ class MaskOrigin(Enum):
 
 
 class RightsMask(NamedTuple):
-    """A user holds the rights that every limit allows."""
+    """The rights that one setting or ACL allows. A user holds those that every mask allows."""
 
     allowed: int
     origin: MaskOrigin
@@ -74,7 +76,10 @@ def allowed_by(masks: Iterable[RightsMask]) -> int:
 
 
 def share_masks(user_token: UserToken, share: ShareInfo) -> list[RightsMask]:
-    """They allow nothing to someone whom the server would not let connect."""
+    """Return the masks that the share puts on a user's rights.
+
+    They allow nothing to someone whom the server would not let connect.
+    """
     token, lists = user_token.sids, share.lists
     if user_token.is_anonymous:
         return [RightsMask(0, MaskOrigin.NO_ACCOUNT)]

@@ -1,0 +1,1 @@
+"""What the service and its clients share: tokens and decisions in `values`, and `rules`."""

@@ -1,4 +1,4 @@
-"""Rules, and which of them are in force in a folder. rules.proto explains the fields."""
+"""Rules, and which of them are in force in a directory. rules.proto explains the fields."""
 
 import fnmatch
 from collections.abc import Iterable
@@ -10,11 +10,13 @@ from gateway.common import dos
 
 HIDEABLE: Final = {"hidden": dos.HIDDEN, "system": dos.SYSTEM, "offline": dos.OFFLINE}
 
-# The name and FileId of each folder from an export's root down. The root's name is empty.
+# The name and FileId of each directory from an export's root down. The root's name is empty.
 PathComponents = Iterable[tuple[str, int]]
 
 
 class Hiding(NamedTuple):
+    """A rule's `hide`: the DOS attributes that hide an entry, and who sees it anyway."""
+
     attributes: int
     excepted: frozenset[Sid] = frozenset()
 
@@ -28,7 +30,7 @@ class Hiding(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """None is as in the folder above."""
+    """What a rule sets. None leaves a setting as it is in the directory above."""
 
     abe: Literal["on", "off", "share"] | None = None
     hide: Hiding | None = None
@@ -44,16 +46,21 @@ NO_SETTINGS: Final = Settings()
 
 @dataclass(frozen=True, slots=True)
 class Rule:
+    """Settings on one directory and all below it, held by both its path and its FileId."""
+
     path: str
     settings: Settings
     file_id: int = 0
     is_missing: bool = False
-    # By which a gateway follows the folder. It stays inside the policy service.
+    # By which a gateway follows the directory. It stays inside the policy service.
     handle: bytes = b""
 
     @property
     def key(self) -> tuple[str, bool]:
-        """A path can have one rule on the folder that is there, and one that waits."""
+        """What identifies the rule.
+
+        A path can have one rule on the directory that is there, and one whose directory is missing.
+        """
         return self.path, self.is_missing
 
     def combined(self, other: "Rule | None") -> "Rule":
@@ -61,10 +68,10 @@ class Rule:
 
 
 class Scope:
-    """What holds for the entries of one folder.
+    """The rules in force for the entries of one directory.
 
-    For a moment after a rename or a removal it is not certain which folder a rule is on. It then
-    counts for each that it might be on, but only where it is stricter than what holds without it.
+    For a moment after a rename or a removal it is not certain which directory a rule is on. It is
+    then `doubtful` for each that it might be on, and counts there only if it is stricter.
     """
 
     def __init__(
@@ -86,7 +93,7 @@ class Scope:
         ]
 
     def deciding(self, setting: str, *defaults: Rule) -> list[Rule]:
-        """The innermost rule that has this setting, and any that may be further in."""
+        """Return the innermost certain rule with this setting, and each doubtful one with it."""
 
         def having(rules: Iterable[Rule]) -> list[Rule]:
             return [rule for rule in rules if getattr(rule.settings, setting) is not None]
@@ -100,7 +107,7 @@ class Scope:
 
 
 class Scopes:
-    """One export's rules, by folder. Folders under the same rules get the same object."""
+    """One export's rules, by directory. Directories under the same rules get the same `Scope`."""
 
     def __init__(self, export: str, share_has_abe: bool, rules: tuple[Rule, ...]) -> None:
         self._export = export

@@ -23,6 +23,11 @@ def _digest(data: bytes) -> int:
 
 @dataclass(frozen=True, slots=True)
 class UserToken:
+    """A user's SIDs, as the SMB server would put them in a token (MS-DTYP 2.5.2).
+
+    policy.proto calls it Identity.
+    """
+
     name: str
     user_sids: tuple[Sid, ...]
     group_sids: frozenset[Sid]
@@ -52,7 +57,10 @@ ANONYMOUS: Final = UserToken("anonymous", (), frozenset())
 
 
 class FileSecurity(NamedTuple):
-    """All that a decision depends on in a file. A large folder has only a handful."""
+    """A file's descriptor and DOS attributes: all of it that a decision depends on.
+
+    A large directory has only a handful of distinct ones. policy.proto calls it Entry.
+    """
 
     raw_descriptor: bytes
     attributes: int
@@ -85,6 +93,8 @@ def _parse(raw_descriptor: bytes) -> Descriptor:
 
 
 class Removal(IntEnum):
+    """Which entries of a directory a user may remove."""
+
     NONE = 0
     OWNED = 1
     BY_ENTRY = 2
@@ -93,6 +103,8 @@ class Removal(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Decision:
+    """What one user may do with one file. `listed` is the outcome of ABE and the hiding rules."""
+
     rights: int = 0
     listed: bool = False
     visible: bool = False
@@ -113,6 +125,7 @@ class Decision:
         return self.readable and self.writable and not self.one_way
 
     def lets_remove(self, entry: "Decision") -> bool:
+        """Return whether the user may remove the entry from this directory."""
         if self.removal == Removal.OWNED:
             return entry.owned
         if self.removal == Removal.BY_ENTRY:
@@ -122,6 +135,8 @@ class Decision:
 
 @dataclass(frozen=True, slots=True)
 class ExportState:
+    """One export, as the policy service's heartbeat tells of it."""
+
     export: str
     fingerprint: str
     epoch: int
@@ -132,6 +147,7 @@ class ExportState:
 
 
 def export_fingerprint(export: ExportConfig) -> str:
+    """Return the settings of an export on which a gateway and the policy service must agree."""
     options = {key: ",".join(sorted(getattr(export, key))) for key in (*USER_LISTS, "hide")}
     options["read_only"] = "true" if export.is_read_only else ""
     options["offline"] = "deny" if export.offline == "deny" else ""

@@ -50,6 +50,8 @@ _MIN_SHARE_INFO_SECONDS = 10
 
 
 class ExportPolicy:
+    """One export's share settings, rules and accounts. Its epoch changes whenever they do."""
+
     def __init__(self, plan: Plan, export: ExportConfig, rules_outage: Callable[[], str]) -> None:
         """`rules_outage` says why the rules may be out of date, if they may."""
         config = plan.config
@@ -71,7 +73,7 @@ class ExportPolicy:
             Target(export.share.server, "IPC$", credentials, export.encrypt)
         )
         self._worker = PipeWorker(self._connector)
-        # Its own, or a queue of look-ups could let the share's facts expire for everyone.
+        # Its own, or a queue of look-ups could let the share's settings expire for everyone.
         self._share_worker = PipeWorker(self._connector)
         self._accounts = AccountResolver(
             self._worker, self._connector.target, config.identity, plan.id_table
@@ -84,7 +86,7 @@ class ExportPolicy:
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     async def start(self) -> None:
-        """After an OutageError, `follow` goes on trying."""
+        """Connect and read the share's settings. After an OutageError, `follow` goes on trying."""
         await self._connector.start()
         try:
             await self._refresh()
@@ -101,7 +103,7 @@ class ExportPolicy:
             raise diagnose(target, error) from error
 
     async def follow(self, on_change: Callable[[], None]) -> None:
-        """No server reports a change to a share's ACL or flags, so ask again and again."""
+        """Poll the share's settings for ever, since no server reports a change to them."""
         failing = self._share_info is None
         while True:
             await asyncio.sleep(_RETRY_SECONDS if failing else self.max_age / 3)
@@ -124,7 +126,7 @@ class ExportPolicy:
         self._share_accounts.close()
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
-        """Those of other exports are passed over."""
+        """Take those of the rules that lie in this export."""
         own = tuple(rule for rule in rules if is_within(rule.path, self.path))
         if own != self._rules:
             self._rules, self._epoch = own, secrets.randbits(64)
@@ -152,7 +154,11 @@ class ExportPolicy:
         )
 
     def lifetime(self, usual: float, is_complete: bool) -> float:
-        """A winbind or SSSD that is in trouble just says that it knows no such account."""
+        """Return how long a look-up's answer may be cached.
+
+        In a domain an incomplete one lasts briefly, since a winbind or SSSD that is in trouble just
+        says that it knows no such account.
+        """
         return (
             usual
             if is_complete or not self._accounts.is_in_domain
@@ -162,7 +168,7 @@ class ExportPolicy:
     async def look_up(
         self, question: Callable[Concatenate[IdMap, P], T], *args: P.args, **keys: P.kwargs
     ) -> T:
-        """`question` is from `accounts`."""
+        """Run one of the look-ups of `policy.accounts`."""
         try:
             return await self._accounts.ask(question, *args, **keys)
         except WithheldError as error:
@@ -172,7 +178,10 @@ class ExportPolicy:
             raise RequestError(grpc.StatusCode.FAILED_PRECONDITION, "", str(error)) from error
 
     async def look_up_cached(self, question: Callable[..., T], *args: Hashable) -> T:
-        """For administrators, whose scripts ask the same for file after file. Never for NFS."""
+        """As `look_up`, cached for a few seconds.
+
+        For administrators' scripts, and never for NFS.
+        """
         answer: T | None = self._recent.get((question, args))
         if answer is None:
             answer = self._recent[question, args] = await self.look_up(question, *args)
@@ -183,7 +192,7 @@ class ExportPolicy:
         self.names.clear()
 
     async def flush(self) -> None:
-        """Gateways forget too, once they hear of it."""
+        """Forget all accounts, and start an epoch in which gateways forget them too."""
         with suppress(SmbError, UnavailableError):  # Then the user lists will soon expire anyway.
             await self._refresh()
         self.forget()

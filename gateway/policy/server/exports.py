@@ -25,6 +25,8 @@ class _RunningExport:
 
 
 class ExportPolicies:
+    """Starts, replaces and closes the `ExportPolicy` of each export, at start and at a reload."""
+
     def __init__(self, service: PolicyService, rules_outage: Callable[[], str]) -> None:
         self.service = service
         self._rules_outage = rules_outage
@@ -33,7 +35,7 @@ class ExportPolicies:
 
     @contextlib.asynccontextmanager
     async def preparing(self, plan: Plan) -> AsyncIterator[Callable[[], None]]:
-        """Signs in wherever something is new. Nothing changes until what it gives is called."""
+        """Sign in wherever something is new, and yield the function that puts it into force."""
         wanted: dict[str, _RunningExport] = {}
         fresh: list[_RunningExport] = []
 

@@ -9,6 +9,8 @@ from gateway.policy.model.rules import Hiding, Rule, Settings
 
 
 class RuleStore:
+    """The rules of all exports, in memory and in the database."""
+
     def __init__(self, database: RuleRecords, on_change: Callable[[Iterable[Rule]], None]) -> None:
         self.rules: tuple[Rule, ...] = ()
         self._database = database
@@ -21,7 +23,10 @@ class RuleStore:
             self._take(await self._database.rules())
 
     async def change(self, edit: Callable[[Sequence[Rule]], Collection[Rule]]) -> None:
-        """They are stored before they count. `edit` runs again if another service was first."""
+        """Replace the rules by what `edit` makes of them. They are stored before they count.
+
+        `edit` runs again if another policy service has changed them first.
+        """
         async with self._mutex:
             while set(rules := edit(self.rules)) != set(self.rules):
                 records = list(map(_record, rules))

@@ -26,6 +26,8 @@ _ID_SECONDS = 300
 
 
 class PolicyService(PolicyServiceServicer):
+    """The PolicyService of policy.proto, which describes each method."""
+
     def __init__(self) -> None:
         # Always the same dict, as the admin service shares it.
         self.exports: dict[str, ExportPolicy] = {}

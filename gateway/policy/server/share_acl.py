@@ -17,7 +17,7 @@ _SUPPORTED = "export a share of Samba or Windows"
 
 
 async def read_share_acl(worker: PipeWorker, share: ShareAddress, is_samba: bool) -> Descriptor:
-    """Raises WithheldError where the server answers, and yet the ACL stays unknown."""
+    """Return a share's ACL, by SRVSVC. Raises WithheldError if the server will not tell it."""
 
     def withheld(why: object, remedy: str) -> WithheldError:
         if is_samba:  # Its RPC worker can open the table of share ACLs only as root.

@@ -21,6 +21,8 @@ _FLAVORS = {service: flavor for flavor, service in wire.SERVICES.items()}
 
 
 class Acceptor:
+    """The server side of RPCSEC_GSS: it creates contexts and verifies calls against them."""
+
     def __init__(self, credentials: AcceptorCredentials) -> None:
         self.realm = credentials.realm
         self._keys = credentials
@@ -29,7 +31,7 @@ class Acceptor:
         self._unproven: ContextTable[GssContext] = ContextTable(limits.MAX_UNPROVEN_CONTEXTS)
 
     async def authenticate(self, header: CallHeader, signed: memoryview, host: str) -> CallSecurity:
-        """`signed` is the call up to the end of its credential."""
+        """See `Authenticator.authenticate`."""
         credential = Reader(header.credential.body).read(wire.Credential)
         if credential.gss_proc != GssProc.DATA and header.procedure:
             raise AuthError(AuthStat.BAD_CREDENTIAL)
@@ -74,6 +76,8 @@ class Acceptor:
         return context
 
     def _handshake(self, credential: wire.Credential, host: str) -> CallSecurity:
+        """Handle RPCSEC_GSS_INIT and RPCSEC_GSS_CONTINUE_INIT (RFC 2203 5.2)."""
+
         async def take_token(call: Call) -> Chunks:
             token = call.arguments.read(wire.InitArgs).token
             try:
@@ -106,7 +110,7 @@ class Acceptor:
 
 
 class _GssCallSecurity(CallSecurity):
-    """RFC 2203 5.3.2"""
+    """The wrapping of a call's body under krb5, krb5i or krb5p (RFC 2203 5.3.2)."""
 
     def __init__(
         self, context: GssContext, credential: wire.Credential, verifier: OpaqueAuth, host: str

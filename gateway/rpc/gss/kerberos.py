@@ -31,6 +31,8 @@ _ciphering = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="cipher")
 
 
 class GssAcceptError(Exception):
+    """A failure of GSS_Accept_sec_context, with the status codes for the client."""
+
     def __init__(self, cause: str, major: int = wire.FAILURE, minor: int = 0) -> None:
         super().__init__(cause)
         self.major = major
@@ -38,7 +40,10 @@ class GssAcceptError(Exception):
 
 
 class AcceptorCredentials:
-    """The library reads the keytab for each token, so a replaced one works at once."""
+    """The gateway's nfs keys, as GSS-API credentials.
+
+    The library reads the keytab for each token, so a replaced one works at once.
+    """
 
     def __init__(self, keytab: Path, principals: set[str]) -> None:
         realms = {realm_of(name) for name in principals if name.startswith("nfs/")}
@@ -65,7 +70,7 @@ class AcceptorCredentials:
 
 
 class GssContext:
-    """What one client and the gateway share."""
+    """One GSS-API security context: a user's session key and sequence window."""
 
     def __init__(self) -> None:
         # None until it is established.
@@ -81,11 +86,11 @@ class GssContext:
 
     @property
     def has_expired(self) -> bool:
-        """MIT Kerberos goes on checking and signing messages after the ticket's end."""
+        """Whether the ticket has ended. MIT Kerberos itself goes on signing after that."""
         return time.time() >= self._expires_at
 
     async def accept(self, credentials: AcceptorCredentials, token: bytes) -> bytes:
-        """Returns the token for the client."""
+        """Take the client's token, and return the one to send back."""
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(_accepting, self._accept, credentials, token)
 
@@ -153,7 +158,7 @@ def _account_of(name: raw.Name) -> tuple[str, str]:
 
 
 def realm_of(principal: str) -> str:
-    """A name and a realm may each hold an @, behind a backslash."""
+    """Return a principal's realm. The name and the realm may each hold an escaped @."""
     match = re.fullmatch(r"(?:[^\\@]|\\.)*@(.*)", principal, re.DOTALL)
     return match[1] if match else ""
 

@@ -8,6 +8,8 @@ _SWEEP_SECONDS = 60
 
 
 class TableEntry(Protocol):
+    """What the table needs of a context."""
+
     @property
     def principal(self) -> str: ...
 
@@ -19,7 +21,10 @@ E = TypeVar("E", bound=TableEntry)
 
 
 class ContextTable(Generic[E]):
-    """When it is full, whoever has the most loses the one that they have left unused longest."""
+    """Contexts by their handles, up to a fixed number.
+
+    When it is full, the principal with the most contexts loses its least recently used one.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -31,7 +36,7 @@ class ContextTable(Generic[E]):
         return self._entries.get(handle)
 
     def use(self, handle: bytes, entry: E) -> None:
-        """Add it if it is new."""
+        """Mark a context as just used, adding it if it is new."""
         if handle not in self._entries:
             self._make_room()
             self._entries[handle] = entry

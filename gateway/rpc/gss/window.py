@@ -9,18 +9,23 @@ _ALL = (1 << SIZE) - 1
 
 
 class SequenceCheck(Enum):
+    """What the window makes of a sequence number."""
+
     NEW = auto()
     REPEATED = auto()
     TOO_OLD = auto()
 
 
 class SequenceWindow:
+    """The highest sequence number seen, and a bitmap of those just below it."""
+
     def __init__(self) -> None:
         self._highest = 0
         # Bit n stands for the number that is n below the highest.
         self._seen = 0
 
     def check(self, number: int) -> SequenceCheck:
+        """Record a sequence number, and return whether it is new, a repeat or below the window."""
         if number > self._highest:
             self._seen = (self._seen << min(number - self._highest, SIZE)) & _ALL
             self._highest = number

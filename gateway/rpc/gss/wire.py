@@ -22,6 +22,8 @@ FAILURE: Final = 13 << 16
 
 
 class GssProc(IntEnum):
+    """rpc_gss_proc_t"""
+
     DATA = 0
     INIT = 1
     CONTINUE_INIT = 2
@@ -30,6 +32,8 @@ class GssProc(IntEnum):
 
 @dataclass(slots=True)
 class Credential:
+    """rpc_gss_cred_t"""
+
     version: U32
     gss_proc: U32
     sequence: U32
@@ -39,12 +43,16 @@ class Credential:
 
 @dataclass(slots=True)
 class InitArgs:
+    """rpc_gss_init_arg"""
+
     # Active Directory's tickets list the user's groups, and stay below 64 KiB.
     token: Annotated[bytes, AtMost(2**17)]
 
 
 @dataclass(slots=True)
 class InitResult:
+    """rpc_gss_init_res"""
+
     handle: bytes
     major: U32
     minor: U32

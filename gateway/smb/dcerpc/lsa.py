@@ -21,6 +21,8 @@ _BASIC = 1
 
 
 class SidNameUse(IntEnum):
+    """SID_NAME_USE, as far as it is used."""
+
     USER = 1
     GROUP = 2
     ALIAS = 4
@@ -29,6 +31,8 @@ class SidNameUse(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class TranslatedName:
+    """An account's SID with its name and type."""
+
     sid: Sid
     name: str
     use: SidNameUse
@@ -45,12 +49,14 @@ class TranslatedName:
 
     @property
     def is_real(self) -> bool:
-        """Samba gives an unknown Unix id its own digits as a name."""
+        """Whether it has a name of its own. Samba gives an unknown Unix id its digits as one."""
         return bool(self.name) and self.name != self.sid.rpartition("-")[2]
 
 
 @dataclass(frozen=True, slots=True)
 class Domain:
+    """A domain of accounts: a server's own, or the one that it has joined."""
+
     name: str
     sid: Sid
     # Only Active Directory's have one.
@@ -60,13 +66,16 @@ class Domain:
         return bool(name) and name.casefold() in (self.name.casefold(), self.dns_name.casefold())
 
     def spellings(self, account: str) -> list[str]:
-        """The + is the one other `winbind separator` that is in use."""
+        """Return the names that a Unix machine may give an account of this domain.
+
+        The + is the one other `winbind separator` that is in use.
+        """
         by_domain = f"{account}@{self.dns_name or self.name}"
         return [f"{self.name}\\{account}", by_domain, f"{self.name}+{account}"]
 
 
 class Lsa:
-    """It lasts as long as the pipes do."""
+    """An open policy handle on the server's lsarpc pipe. It lasts as long as the pipes do."""
 
     def __init__(self, pipes: Pipes) -> None:
         self._pipes = pipes
@@ -75,14 +84,14 @@ class Lsa:
         self._policy = lsad.hLsarOpenPolicy2(self._rpc, access)["PolicyHandle"]
 
     def account_domain(self) -> Domain:
-        """Where the server keeps its own accounts."""
+        """Return the domain in which the server keeps its own accounts."""
         level = lsad.POLICY_INFORMATION_CLASS.PolicyAccountDomainInformation
         reply = lsad.hLsarQueryInformationPolicy(self._rpc, self._policy, level)
         domain = reply["PolicyInformation"]["PolicyAccountDomainInfo"]
         return Domain(domain["DomainName"], Sid(domain["DomainSid"].formatCanonical()))
 
     def joined_domain(self) -> Domain | None:
-        """The domain that it is a member or a controller of."""
+        """Return the domain that the server is a member or a controller of, if any."""
         level = lsad.POLICY_INFORMATION_CLASS.PolicyPrimaryDomainInformation
         reply = lsad.hLsarQueryInformationPolicy(self._rpc, self._policy, level)
         domain = reply["PolicyInformation"]["PolicyPrimaryDomainInfo"]
@@ -97,6 +106,7 @@ class Lsa:
         return Domain(domain["Name"], Sid(domain["Sid"].formatCanonical()), dns_name)
 
     def by_sid(self, sids: Sequence[Sid]) -> dict[Sid, TranslatedName]:
+        """Translate SIDs with LsarLookupSids. Unknown ones are left out."""
         found = {}
         answers = self._translate(lsat.hLsarLookupSids, sids, "TranslatedNames", "Names")
         for sid, item, home in answers:
@@ -106,7 +116,10 @@ class Lsa:
         return found
 
     def by_name(self, domain: str, names: Sequence[str]) -> dict[str, TranslatedName]:
-        """Without a domain, a user called "system" comes back as the well-known S-1-5-18."""
+        """Translate names in a domain with LsarLookupNames. Unknown ones are left out.
+
+        Without a domain, a user called "system" comes back as the well-known S-1-5-18.
+        """
         qualified = {f"{domain}\\{name}" if domain else name: name for name in names}
         found = {}
         answers = self._translate(lsat.hLsarLookupNames, list(qualified), "TranslatedSids", "Sids")

@@ -35,7 +35,7 @@ class WithheldError(SmbError, SetupError):
 
 
 def status_of(error: BaseException) -> int | None:
-    """The NTSTATUS or Win32 code that a failed look-up ended in, if in any."""
+    """Return the NTSTATUS or Win32 code that a failed look-up ended in, if any."""
     cause = error.__cause__ or error
     if isinstance(cause, StatusError):
         return cause.status
@@ -52,6 +52,8 @@ def is_denial(error: BaseException) -> bool:
 
 
 class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]
+    """impacket's transport interface, over one named pipe."""
+
     def __init__(self, pipes: "Pipes", name: str) -> None:
         super().__init__("", 0)
         self._pipes = pipes
@@ -97,6 +99,8 @@ class Pipes:
 
 
 class PipeWorker:
+    """The thread on which blocking look-ups run, one at a time, with its pipes."""
+
     def __init__(self, connector: TreeConnector) -> None:
         self._connector = connector
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="smb-pipes")
@@ -104,7 +108,10 @@ class PipeWorker:
         self._pipes: Pipes | None = None
 
     async def run(self, work: Callable[[Pipes], T]) -> T:
-        """Raises SmbError for every failure, so that none can be mistaken for an answer."""
+        """Run a look-up.
+
+        Raises SmbError for every failure, so that none is mistaken for an answer.
+        """
         async with self._mutex:
             if self._pipes:
                 try:

@@ -16,7 +16,10 @@ _DISABLED, _NORMAL, _LOCKED_OUT = 0x1, 0x10, 0x400
 
 
 def connect(pipes: Pipes) -> tuple[Any, Any]:
-    """The pipe and the server's handle. MS-SAMR 3.1.2.1 lets a server keep both to a few."""
+    """Return the samr pipe and the server's handle.
+
+    MS-SAMR 3.1.2.1 lets a server keep both to a few accounts.
+    """
     try:
         rpc = pipes.bound("samr", samr.MSRPC_UUID_SAMR)
         return rpc, samr.hSamrConnect(rpc)["ServerHandle"]
@@ -31,7 +34,10 @@ def connect(pipes: Pipes) -> tuple[Any, Any]:
 
 
 class Samr:
-    """It lasts as long as the pipes do."""
+    """The server's own domain and BUILTIN, open on the samr pipe.
+
+    It lasts as long as the pipes do.
+    """
 
     def __init__(self, pipes: Pipes, domain: Sid) -> None:
         rpc, server = connect(pipes)

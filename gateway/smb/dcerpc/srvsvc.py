@@ -20,14 +20,14 @@ def list_shares(pipes: Pipes) -> dict[str, bool]:
 
 
 def describe(pipes: Pipes, share: str) -> tuple[bytes, bool]:
-    """Its descriptor, which may be empty, and whether it is an administrative share."""
+    """Return a share's descriptor, which may be empty, and whether the share is special."""
     rpc = pipes.bound("srvsvc", srvs.MSRPC_UUID_SRVS)
     row = srvs.hNetrShareGetInfo(rpc, share + "\0", 502)["InfoStruct"]["ShareInfo502"]
     return _descriptor(row), bool(row["shi502_type"] & srvs.STYPE_SPECIAL)
 
 
 def listed_descriptor(pipes: Pipes, share: str) -> bytes:
-    """From the list of shares, which leaves out the unbrowseable ones."""
+    """Return a share's descriptor from NetrShareEnum, which leaves out unbrowseable shares."""
     rpc = pipes.bound("srvsvc", srvs.MSRPC_UUID_SRVS)
     for row in srvs.hNetrShareEnum(rpc, 502)["InfoStruct"]["ShareInfo"]["Level502"]["Buffer"]:
         if row["shi502_netname"].rstrip("\0").casefold() == share.casefold():

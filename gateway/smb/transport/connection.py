@@ -45,6 +45,11 @@ class _PendingCompound:
 
 
 class Connection(FramedProtocol):
+    """Sends compounds and matches their replies, with credits, signing and encryption.
+
+    Once it has failed it stays closed, and every call raises that failure.
+    """
+
     def __init__(self) -> None:
         super().__init__()
         self.session_id = 0
@@ -116,7 +121,10 @@ class Connection(FramedProtocol):
         return replies
 
     def lease_break(self, key: bytes) -> asyncio.Future[int]:
-        """The state that a lease is broken to. Anybody could say so: a break is not signed."""
+        """Return a future of the state that a lease is broken to (MS-SMB2 2.2.23.2).
+
+        A break is not signed, so anybody on the way could have sent it.
+        """
         broken = self._lease_breaks[key] = self._loop.create_future()
         broken.add_done_callback(lambda _: self._lease_breaks.pop(key))
         return broken
@@ -201,7 +209,7 @@ class Connection(FramedProtocol):
         self._credits_changed.set()
 
     def _take_reply(self, frame: memoryview, offset: int, was_sealed: bool) -> int:
-        """Returns its size."""
+        """Verify one reply in a frame, and hand it to its compound. Returns its size."""
         magic, _, _, status, command, granted, flags, size, message_id, _, tree, session, _ = (
             header.unpack(HEADER, frame, offset)
         )
@@ -253,7 +261,7 @@ class Connection(FramedProtocol):
         return len(message)
 
     async def _keep_alive(self) -> None:
-        """Tell a slow request or a quiet watch from a dead server, which answers no ECHO."""
+        """Send SMB2 ECHO when the server is silent, and close the connection if it stays so."""
         while True:
             await asyncio.sleep(SILENCE_SECONDS / 4)
             silence = self._loop.time() - self._last_heard
@@ -264,6 +272,9 @@ class Connection(FramedProtocol):
 
 
 def _ends_session(status: int, is_protected: bool) -> bool:
-    """An expiry makes us send a request again, so a forged one would have it carried out twice."""
+    """Return whether a status must close the connection.
+
+    An expiry makes us send a request again, so a forged one would have it carried out twice.
+    """
     is_unproven_expiry = status == NtStatus.NETWORK_SESSION_EXPIRED and not is_protected
     return is_unproven_expiry or status == NtStatus.USER_SESSION_DELETED

@@ -23,6 +23,11 @@ Admit = Callable[[Connection, int], Awaitable[None]]
 
 
 class TreeConnector:
+    """Gives a connected `Tree` for one share, and connects again when that has been lost.
+
+    Handles do not outlast their connection. After a failure it pauses before the next try.
+    """
+
     def __init__(self, target: Target, admit: Admit | None = None) -> None:
         self.target = target
         self._admit = admit
@@ -40,6 +45,7 @@ class TreeConnector:
         return self._tree
 
     async def tree(self) -> Tree:
+        """Return the tree, connecting first if need be. Raises UnreachableError."""
         if self._tree and self._tree.connection.is_open:
             return self._tree
         async with self._connecting:
@@ -64,7 +70,10 @@ class TreeConnector:
             return self._tree
 
     def redirect(self, target: Target) -> None:
-        """For every later connection. The present one is kept wherever that is safe."""
+        """Use another target for later connections.
+
+        The present one is kept wherever that is safe.
+        """
         before = self.target
         self.target = target
         if target != before:

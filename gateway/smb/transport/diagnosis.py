@@ -25,6 +25,7 @@ _DOMAIN_FAULTS = (
 
 
 def diagnose(target: Target, error: SmbError) -> SetupError:
+    """Return the cause of a failed connection to a share, with its remedy."""
     server = target.server
     account = target.credentials.account
     status = error.status if isinstance(error, StatusError) else None

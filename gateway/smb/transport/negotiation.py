@@ -44,6 +44,8 @@ _VALIDATION = struct.Struct("<I16sHH")
 
 @dataclass(frozen=True, slots=True)
 class Negotiated:
+    """What SMB2 NEGOTIATE has settled for one connection."""
+
     dialect: int
     signing: Signing
     cipher: Cipher | None
@@ -61,6 +63,7 @@ def extend_hash(preauth_hash: bytes, message: bytes | memoryview) -> bytes:
 
 
 async def negotiate(connection: Connection) -> Negotiated:
+    """Send SMB2 NEGOTIATE, and check the server's choices."""
     guid = os.urandom(16)
     (reply,) = await connection.call([_request(guid)])
     if reply.status == NtStatus.NOT_SUPPORTED:
@@ -97,7 +100,8 @@ async def negotiate(connection: Connection) -> Negotiated:
 async def validate(connection: Connection, tree_id: int, negotiated: Negotiated) -> None:
     """Repeat the negotiation under a signature, so that a downgrade on the way shows.
 
-    MS-SMB2 3.2.5.5. SMB 3.1.1 needs none of this: its keys depend on the negotiation.
+    That is FSCTL_VALIDATE_NEGOTIATE_INFO (MS-SMB2 3.2.5.5). SMB 3.1.1 needs none, since its keys
+    depend on the negotiation.
     """
     if negotiated.dialect == SMB_3_1_1:
         return
@@ -139,7 +143,7 @@ def _request(guid: bytes) -> Request:
 
 
 def _contexts(reply: Reply, offset: int, count: int) -> dict[int, int]:
-    """The second word of each context that matters, which is the server's choice."""
+    """Return the server's choice in each negotiate context that matters."""
     choices = {}
     for _ in range(count):
         kind, length = unpack(_CONTEXT, reply.message, offset)

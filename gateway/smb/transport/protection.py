@@ -24,12 +24,16 @@ _nonce = struct.Struct("<QI").pack
 
 
 class Signing(IntEnum):
+    """The signing algorithms (MS-SMB2 2.2.3.1.7)."""
+
     HMAC_SHA256 = 0
     AES_CMAC = 1
     AES_GMAC = 2
 
 
 class Cipher(IntEnum):
+    """The ciphers (MS-SMB2 2.2.3.1.2)."""
+
     AES_128_CCM = 1
     AES_128_GCM = 2
     AES_256_CCM = 3
@@ -55,6 +59,8 @@ def derive_key(key: bytes, label: bytes, context: bytes, size: int = 16) -> byte
 
 
 class Signer:
+    """Signs and verifies one session's messages (MS-SMB2 3.1.4.1 and 3.1.5.1)."""
+
     def __init__(self, algorithm: Signing, key: bytes) -> None:
         self.algorithm = algorithm
         self._key = key
@@ -63,7 +69,7 @@ class Signer:
         self._gmac = aead.AESGCM(key)
 
     def sign(self, message: bytearray, message_id: int, rest: bytes | memoryview = b"") -> None:
-        """`rest` follows the message on the wire."""
+        """Write a message's signature into its header. `rest` follows the message on the wire."""
         if not rest:
             message[SIGNATURE] = self._signature(message, message_id, False)
         elif self._is_gmac:
@@ -76,7 +82,10 @@ class Signer:
             message[SIGNATURE] = self._signature(message + rest, message_id, False)
 
     def verify(self, message: memoryview, message_id: int) -> None:
-        """Blanks the signature in place, to spare a copy of the whole message."""
+        """Raise ProtocolError unless the signature is right.
+
+        It blanks that in place, to spare a copy.
+        """
         claimed = message[SIGNATURE].tobytes()
         message[SIGNATURE] = _BLANK
         if not hmac.compare_digest(claimed, self._signature(message, message_id, True)):
@@ -95,6 +104,8 @@ class Signer:
 
 
 class Sealer:
+    """Encrypts and decrypts one session's messages (MS-SMB2 3.1.4.3)."""
+
     def __init__(self, cipher: Cipher, send_key: bytes, receive_key: bytes, session: int) -> None:
         self.cipher = cipher
         is_gcm = cipher in (Cipher.AES_128_GCM, Cipher.AES_256_GCM)

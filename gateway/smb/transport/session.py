@@ -22,6 +22,8 @@ _LEAST_PAUSE_SECONDS, _MOST_PAUSE_SECONDS = 0.5, 60
 
 
 class Session:
+    """An SMB2 session, which signs in again before its Kerberos ticket ends."""
+
     def __init__(
         self, connection: Connection, credentials: Credentials, host: str, ticket: Ticket | None
     ) -> None:
@@ -80,7 +82,7 @@ class Session:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(self._pause()):
                         await self._expired.wait()
-                if initial := await self._next_opening():
+                if initial := await self._next_initial_token():
                     await self._renew(initial)
         except SmbError as error:
             log.warning("cannot renew a session with %s: %s", self._host, error)
@@ -95,8 +97,11 @@ class Session:
             pause = left / 10 if left > 0 else _MOST_PAUSE_SECONDS
         return min(max(pause, _LEAST_PAUSE_SECONDS), _MOST_PAUSE_SECONDS)
 
-    async def _next_opening(self) -> InitialToken | None:
-        """None while there is nothing better than what the session has."""
+    async def _next_initial_token(self) -> InitialToken | None:
+        """Return the token for a new sign-in.
+
+        None while there is no better ticket than the present.
+        """
         if self._expired.is_set():
             if self._ticket:
                 self._ticket.discard()

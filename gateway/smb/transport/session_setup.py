@@ -1,4 +1,4 @@
-"""Signing in, and deriving the session's keys (MS-SMB2 3.2.5.3)."""
+"""Signing in with SMB2 SESSION_SETUP, and deriving the session's keys (MS-SMB2 3.2.5.3)."""
 
 import asyncio
 import struct
@@ -31,20 +31,22 @@ _MAX_ROUNDS = 4
 
 
 class NoTicketError(SmbError):
-    """Its arguments are the cause and the remedy."""
+    """No Kerberos ticket could be had. Its arguments are the cause and the remedy."""
 
     def __str__(self) -> str:
         return "; ".join(self.args)
 
 
 class InitialToken(NamedTuple):
-    """What a sign-in starts with. It can be used once."""
+    """A security context and its first SPNEGO token. It can be used once."""
 
     context: SecurityContext
     token: bytes
 
 
 async def prepare(credentials: Credentials, host: str) -> InitialToken:
+    """Make the first token of a sign-in, on a thread, since it may wait for the KDC."""
+
     def first_step() -> InitialToken:
         context = new_context(credentials, "cifs", host)
         with _authenticating():
@@ -63,7 +65,7 @@ async def prepare(credentials: Credentials, host: str) -> InitialToken:
 async def sign_in(
     connection: Connection, negotiated: Negotiated, initial: InitialToken, replaces: int = 0
 ) -> bool:
-    """Leave the connection signing. Returns whether the server demands encryption too."""
+    """Make a session, and leave the connection signing. Returns whether it must encrypt too."""
     reply, preauth_hash = await _exchange(connection, initial, negotiated.preauth_hash, replaces)
     with _authenticating():
         key = initial.context.session_key
@@ -76,14 +78,14 @@ async def sign_in(
 
 
 async def sign_in_again(connection: Connection, initial: InitialToken) -> None:
-    """The session keeps its keys, and all that is open in it (MS-SMB2 3.2.5.3.2)."""
+    """Authenticate a session again. It keeps its keys and all that is open (MS-SMB2 3.2.5.3.2)."""
     await _exchange(connection, initial, b"")
 
 
 async def _exchange(
     connection: Connection, initial: InitialToken, preauth_hash: bytes, replaces: int = 0
 ) -> tuple[Reply, bytes]:
-    """Returns the last reply, and the hash of all that came before it."""
+    """Send SESSION_SETUP until it ends. Returns the last reply, and the preauthentication hash."""
     context, token = initial
     with _authenticating():
         for _ in range(_MAX_ROUNDS):

@@ -1,4 +1,4 @@
-"""A signed-in connection to one share."""
+"""SMB2 TREE_CONNECT: a signed-in connection to one share."""
 
 import asyncio
 import struct
@@ -44,6 +44,8 @@ class DfsRedirectError(SmbError):
 
 @dataclass(frozen=True, slots=True)
 class Target:
+    """A share, and how to sign in to it."""
+
     server: Endpoint
     share: str
     credentials: Credentials
@@ -52,6 +54,8 @@ class Target:
 
 @dataclass(frozen=True, slots=True)
 class Tree:
+    """A tree connect (MS-SMB2 2.2.9), through which requests on a share's files are sent."""
+
     connection: Connection
     session: Session
     negotiated: negotiation.Negotiated
@@ -77,15 +81,19 @@ class Tree:
         return await _connect_share(self.session, self.negotiated, self.server, share)
 
     async def referral(self, share: str, path: str) -> str:
-        """The address that a DFS link leads to, or nothing if the server will not say."""
+        """Return the address that a DFS link leads to. Empty if the server will not say."""
         return await _referral(self.session, self.negotiated, self.server, f"{share}\\{path}")
 
     async def disconnect(self) -> None:
+        """Send SMB2 TREE_DISCONNECT."""
         await self.call(_DISCONNECT)
 
 
 async def connect(target: Target, replaces: int = 0) -> Tree:
-    """The server first ends the session that this one `replaces` (MS-SMB2 3.3.5.5.3)."""
+    """Connect, negotiate, sign in and connect to the share.
+
+    The server first ends the session that this one `replaces` (MS-SMB2 3.3.5.5.3).
+    """
     loop = asyncio.get_running_loop()
     initial = await prepare(target.credentials, target.server.host)
     try:

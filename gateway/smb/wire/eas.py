@@ -1,4 +1,4 @@
-"""Querying and setting extended attributes (MS-FSCC 2.4.13 and 2.4.16)."""
+"""Querying and setting extended attributes (MS-FSCC 2.4)."""
 
 import struct
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ _EA = struct.Struct("<IxBH")
 
 
 def query_ea_size(handle: Handle) -> Request:
+    """QUERY_INFO for FileEaInformation, which needs no right to read them."""
     return requests.query_info(handle, InfoType.FILE, _EA_SIZE, 4)
 
 
@@ -22,6 +23,7 @@ def parse_ea_size(reply: Reply) -> int:
 
 
 def query_eas(handle: Handle) -> Request:
+    """QUERY_INFO for FileFullEaInformation."""
     return requests.query_info(handle, InfoType.FILE, _FULL_EA, 65536)
 
 
@@ -40,7 +42,7 @@ def parse_eas(reply: Reply) -> dict[bytes, bytes]:
 
 
 def set_eas(handle: Handle, eas: Mapping[bytes, bytes]) -> Request:
-    """An empty value removes."""
+    """SET_INFO for FileFullEaInformation. An empty value removes."""
     data = b""
     for index, (name, value) in enumerate(eas.items(), start=1):
         body = name + b"\0" + value

@@ -1,4 +1,4 @@
-"""The FSCTLs that SMB2 IOCTL carries, for sparse files and copies (MS-FSCC 2.3, MS-SMB2 2.2.31)."""
+"""The FSCTLs for sparse files and copies, which SMB2 IOCTL carries (MS-SMB2 2.2.31)."""
 
 import struct
 from typing import Final
@@ -18,19 +18,22 @@ _COPIED = struct.Struct("<8xI")
 
 
 def set_sparse(handle: Handle) -> Request:
+    """FSCTL_SET_SPARSE."""
     return requests.ioctl(handle, _SET_SPARSE, b"\1", 0)
 
 
 def set_zero_data(handle: Handle, start: int, end: int) -> Request:
+    """FSCTL_SET_ZERO_DATA."""
     return requests.ioctl(handle, _SET_ZERO_DATA, _PAIR.pack(start, end), 0)
 
 
 def query_allocated_ranges(handle: Handle, start: int, end: int) -> Request:
+    """FSCTL_QUERY_ALLOCATED_RANGES."""
     return requests.ioctl(handle, _QUERY_ALLOCATED_RANGES, _PAIR.pack(start, end - start), 65536)
 
 
 def parse_allocated_ranges(reply: Reply) -> list[tuple[int, int]] | None:
-    """Starts and ends. None if there were too many to tell."""
+    """Return each range's start and end. None if there were too many for one reply."""
     if reply.status == NtStatus.BUFFER_OVERFLOW:
         return None
     data = requests.ioctl_output(reply)
@@ -39,12 +42,14 @@ def parse_allocated_ranges(reply: Reply) -> list[tuple[int, int]] | None:
 
 
 def request_resume_key(handle: Handle) -> Request:
+    """FSCTL_SRV_REQUEST_RESUME_KEY, which names the source of a copy."""
     return requests.ioctl(handle, _REQUEST_RESUME_KEY, b"", 32)
 
 
 def copychunk_write(
     handle: Handle, key_reply: Reply, source: int, target: int, count: int
 ) -> Request:
+    """FSCTL_SRV_COPYCHUNK_WRITE, for as much as one request takes."""
     steps = range(0, min(count, COPY_CHUNK * COPY_CHUNKS), COPY_CHUNK)
     data = struct.pack("<24sI4x", bytes(requests.ioctl_output(key_reply)), len(steps))
     for step in steps:
@@ -59,5 +64,6 @@ def bytes_copied(reply: Reply) -> int:
 def duplicate_extents(
     handle: Handle, origin: Handle, source: int, target: int, count: int
 ) -> Request:
+    """FSCTL_DUPLICATE_EXTENTS_TO_FILE."""
     data = struct.pack("<16sQQQ", origin, source, target, count)
     return requests.ioctl(handle, _DUPLICATE_EXTENTS, data, 0)

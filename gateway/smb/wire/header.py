@@ -21,6 +21,8 @@ _BYTES_PER_CREDIT = 65536
 
 
 class Command(IntEnum):
+    """The SMB2 commands that the client uses."""
+
     NEGOTIATE = 0
     SESSION_SETUP = 1
     TREE_CONNECT = 3
@@ -41,6 +43,8 @@ class Command(IntEnum):
 
 
 class Request:
+    """One SMB2 request, without its header."""
+
     __slots__ = ("body", "command", "credits", "data")
 
     def __init__(
@@ -56,6 +60,8 @@ class Request:
 
 @dataclass(slots=True)
 class Reply:
+    """One SMB2 response."""
+
     status: int
     tree_id: int
     session_id: int
@@ -65,6 +71,7 @@ class Reply:
     is_proven: bool = True
 
     def check(self) -> "Reply":
+        """Return the reply, or raise StatusError if its status is not success."""
         if self.status:
             raise StatusError(self.status)
         return self

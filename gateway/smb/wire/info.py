@@ -33,7 +33,10 @@ _FULL_SIZE = struct.Struct("<QQQII")
 
 
 class FileInfo(NamedTuple):
-    """Times are nanoseconds since 1970. A file that has no id has 0."""
+    """The fields of FileAllInformation.
+
+    Times are nanoseconds since 1970. A file that has no FileId has 0.
+    """
 
     file_id: int
     created: int
@@ -52,6 +55,8 @@ class FileInfo(NamedTuple):
 
 
 class ListedEntry(NamedTuple):
+    """One FileIdFullDirectoryInformation of a QUERY_DIRECTORY."""
+
     name: str
     file_id: int
     is_directory: bool
@@ -61,12 +66,16 @@ class ListedEntry(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Space:
+    """FileFsFullSizeInformation, in bytes."""
+
     total: int
     available: int
     free: int
 
 
 class NotifyAction(IntEnum):
+    """The FILE_ACTION values of a notification."""
+
     ADDED = 1
     REMOVED = 2
     MODIFIED = 3
@@ -76,6 +85,8 @@ class NotifyAction(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class NotifyChange:
+    """One FILE_NOTIFY_INFORMATION."""
+
     action: int
     # Relative to the watched directory.
     path: str
@@ -86,7 +97,7 @@ def unix_time(filetime: int) -> int:
 
 
 def filetime(unix_nanoseconds: int) -> int:
-    """Zero and the negative values have meanings of their own, so the range is clamped."""
+    """Return a FILETIME. The range is clamped, as zero and negative values have other meanings."""
     return min(max(unix_nanoseconds // 100 + _UNIX_EPOCH, 1), 2**63 - 1)
 
 
@@ -98,7 +109,7 @@ def parse_file_info(data: memoryview) -> FileInfo:
     created, accessed, modified, changed, attributes, allocated, size, links, _, file_id = unpack(
         _ALL, data
     )
-    # Samba's times are often all alike, and a large folder then holds one number for the four.
+    # Samba's times are often all alike, and a large directory then holds one number for the four.
     written = unix_time(modified)
     return FileInfo(
         file_id % _NO_FILE_ID,
@@ -152,7 +163,7 @@ def samba_version(data: memoryview) -> tuple[int, int] | None:
 
 
 def records(data: memoryview) -> Iterator[memoryview]:
-    """Each begins with the offset of the next."""
+    """Yield the records of a list in which each begins with NextEntryOffset."""
     while data:
         (following,) = unpack(_NEXT, data)
         if following > len(data):  # To stop here would pass a part off as the whole.

@@ -20,14 +20,17 @@ _BREAK = struct.Struct("<H6x16s4xI12x")
 
 
 def context(key: bytes) -> bytes:
-    """The create context that asks for read and handle caching. The latter is not granted alone."""
+    """Return the create context that asks for read and handle caching.
+
+    Handle caching is not granted alone.
+    """
     name = pad8(_NAME)
     head = _CONTEXT.pack(0, _CONTEXT.size, len(_NAME), _CONTEXT.size + len(name), _LEASE.size)
     return head + name + _LEASE.pack(key, READ_CACHING | HANDLE_CACHING)
 
 
 def granted_state(created: Reply) -> int:
-    """From the reply to a CREATE whose only context was this one."""
+    """Return the lease state from the reply to a CREATE whose only context was a lease."""
     level, offset, length = created.check().fields(_CREATED)
     if level != OPLOCK_LEVEL:
         return NONE
@@ -37,7 +40,7 @@ def granted_state(created: Reply) -> int:
 
 
 def parse_break(message: memoryview) -> tuple[bytes, int] | None:
-    """The lease's key and its new state. None for any other notification."""
+    """Return a lease break's key and new state. None for any other notification."""
     if len(message) < HEADER.size + _BREAK.size:
         return None
     size, key, state = unpack(_BREAK, message, HEADER.size)

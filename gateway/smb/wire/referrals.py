@@ -15,13 +15,13 @@ _WORD = struct.Struct("<H")
 
 
 def request(path: str) -> Request:
-    """It goes to IPC$."""
+    """FSCTL_DFS_GET_REFERRALS, to be sent to IPC$."""
     data = _WORD.pack(_VERSION) + encode_name(path + "\0")
     return requests.ioctl(requests.PREVIOUS, _GET_REFERRALS, data, _MAX_REPLY)
 
 
 def first_target(reply: Reply) -> str:
-    """Such as \\server\\share, or empty if there is none."""
+    """Return the first referral's target, as a UNC path. Empty if there is none."""
     data = requests.ioctl_output(reply)
     entry = data[_HEADER.size :]
     if not unpack(_HEADER, data)[0] or not (layout := _TARGET_OFFSET.get(*unpack(_WORD, entry))):

@@ -1,4 +1,4 @@
-"""Requests on files, and what their replies carry (MS-SMB2 2.2.13 to 2.2.40)."""
+"""The SMB2 requests on files, and what their replies carry (MS-SMB2 2.2.13 to 2.2.40)."""
 
 import struct
 from collections.abc import Sequence
@@ -35,6 +35,8 @@ _EVERY_CHANGE_BUT_READS = 0x1DF
 
 
 class InfoType(IntEnum):
+    """The InfoType of QUERY_INFO and SET_INFO."""
+
     FILE = 1
     FILESYSTEM = 2
     SECURITY = 3
@@ -57,15 +59,20 @@ _OUTPUT = struct.Struct("<2xHI")
 
 
 def open_existing(path: str, access: int, options: int = 0, share: int = SHARE_ALL) -> Request:
+    """SMB2 CREATE with FILE_OPEN (MS-SMB2 2.2.13)."""
     return _create(path, access, 0, share, _OPEN_EXISTING, options)
 
 
 def open_leased(path: str, access: int, options: int, key: bytes) -> Request:
+    """SMB2 CREATE with FILE_OPEN, asking for a lease under this key."""
     return _create(path, access, 0, SHARE_ALL, _OPEN_EXISTING, options, leases.context(key))
 
 
 def create_new(path: str, access: int, options: int, attributes: int) -> Request:
-    """Fails if the name is taken. Nobody else can open the new file until it is closed."""
+    """SMB2 CREATE with FILE_CREATE, which fails if the name is taken.
+
+    Nobody else can open the new file until it is closed.
+    """
     return _create(path, access, attributes, SHARE_NONE, _CREATE_NEW, options)
 
 
@@ -99,14 +106,17 @@ def opened_handle(reply: Reply) -> Handle:
 
 
 def close(handle: Handle) -> Request:
+    """SMB2 CLOSE (MS-SMB2 2.2.15)."""
     return Request(Command.CLOSE, _CLOSE.pack(24, handle))
 
 
 def flush(handle: Handle) -> Request:
+    """SMB2 FLUSH (MS-SMB2 2.2.17)."""
     return Request(Command.FLUSH, struct.pack("<H6x16s", 24, handle))
 
 
 def read(handle: Handle, offset: int, length: int) -> Request:
+    """SMB2 READ (MS-SMB2 2.2.19)."""
     return Request(Command.READ, _READ.pack(49, 0x50, length, offset, handle), length)
 
 
@@ -115,6 +125,7 @@ def read_data(reply: Reply) -> memoryview:
 
 
 def write(handle: Handle, offset: int, data: bytes | memoryview) -> Request:
+    """SMB2 WRITE (MS-SMB2 2.2.21)."""
     body = _WRITE.pack(49, HEADER.size + _WRITE.size, len(data), offset, handle)
     return Request(Command.WRITE, body, len(data), data)
 
@@ -124,12 +135,13 @@ def bytes_written(reply: Reply) -> int:
 
 
 def lock(handle: Handle, ranges: Sequence[Range]) -> Request:
-    """Takes all of the ranges or none, and never waits."""
+    """SMB2 LOCK (MS-SMB2 2.2.26). It takes all of the ranges or none, and never waits."""
     flags = [_FAIL_IMMEDIATELY | (_EXCLUSIVE if one.exclusive else _SHARED) for one in ranges]
     return _locking(handle, ranges, flags)
 
 
 def unlock(handle: Handle, ranges: Sequence[Range]) -> Request:
+    """SMB2 LOCK with SMB2_LOCKFLAG_UNLOCK. Each range must be exactly one that was locked."""
     return _locking(handle, ranges, [_UNLOCK] * len(ranges))
 
 
@@ -141,6 +153,7 @@ def _locking(handle: Handle, ranges: Sequence[Range], flags: Sequence[int]) -> R
 
 
 def ioctl(handle: Handle, code: int, data: bytes, max_output: int) -> Request:
+    """SMB2 IOCTL (MS-SMB2 2.2.31)."""
     offset = HEADER.size + _IOCTL.size
     body = _IOCTL.pack(57, code, handle, offset, len(data), 0, max_output, _IS_FSCTL)
     return Request(Command.IOCTL, body + (data or b"\0"), max(len(data), max_output))
@@ -151,6 +164,7 @@ def ioctl_output(reply: Reply) -> memoryview:
 
 
 def query_directory(handle: Handle, info_class: int, pattern: str, max_output: int) -> Request:
+    """SMB2 QUERY_DIRECTORY (MS-SMB2 2.2.33)."""
     name = encode_name(pattern)
     offset = HEADER.size + _QUERY_DIRECTORY.size
     body = _QUERY_DIRECTORY.pack(33, info_class, 0, handle, offset, len(name), max_output)
@@ -158,6 +172,7 @@ def query_directory(handle: Handle, info_class: int, pattern: str, max_output: i
 
 
 def change_notify(handle: Handle, whole_tree: bool, max_output: int) -> Request:
+    """SMB2 CHANGE_NOTIFY (MS-SMB2 2.2.35)."""
     flags = _WATCH_TREE if whole_tree else 0
     body = _NOTIFY.pack(32, flags, max_output, handle, _EVERY_CHANGE_BUT_READS)
     return Request(Command.CHANGE_NOTIFY, body, max_output)
@@ -166,6 +181,7 @@ def change_notify(handle: Handle, whole_tree: bool, max_output: int) -> Request:
 def query_info(
     handle: Handle, info_type: InfoType, info_class: int, max_output: int, parts: int = 0
 ) -> Request:
+    """SMB2 QUERY_INFO (MS-SMB2 2.2.37)."""
     body = _QUERY_INFO.pack(41, info_type, info_class, max_output, parts, handle)
     return Request(Command.QUERY_INFO, body, max_output)
 
@@ -179,6 +195,7 @@ def output(reply: Reply) -> memoryview:
 def set_info(
     handle: Handle, info_class: int, data: bytes, kind: InfoType = InfoType.FILE, parts: int = 0
 ) -> Request:
+    """SMB2 SET_INFO (MS-SMB2 2.2.39)."""
     offset = HEADER.size + _SET_INFO.size
     body = _SET_INFO.pack(33, kind, info_class, len(data), offset, parts, handle)
     return Request(Command.SET_INFO, body + data, len(data))

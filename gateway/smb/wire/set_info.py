@@ -1,4 +1,4 @@
-"""Requests that change a file (MS-FSCC 2.3 and 2.4), and the replies that need reading."""
+"""SMB2 SET_INFO requests, one for each information class (MS-FSCC 2.4)."""
 
 import struct
 from dataclasses import replace
@@ -20,29 +20,33 @@ def basic(
     modified: int | None = None,
     attributes: int = 0,
 ) -> Request:
-    """None and 0 leave a value alone."""
+    """FileBasicInformation: times and DOS attributes. None and 0 leave a value alone."""
     times = (0 if time is None else filetime(time) for time in (created, accessed, modified))
     return set_info(handle, _BASIC, struct.pack("<qqq8xI4x", *times, attributes))
 
 
 def end_of_file(handle: Handle, size: int) -> Request:
+    """FileEndOfFileInformation: the size."""
     return set_info(handle, _END_OF_FILE, struct.pack("<Q", size))
 
 
 def delete_on_close(handle: Handle, delete: bool = True) -> Request:
+    """FileDispositionInformation."""
     return set_info(handle, _DISPOSITION, bytes([delete]))
 
 
 def rename(handle: Handle, path: str, replace_target: bool) -> Request:
+    """FileRenameInformation."""
     return set_info(handle, _RENAME, _new_name(path, replace_target))
 
 
 def link(handle: Handle, path: str) -> Request:
+    """FileLinkInformation."""
     return set_info(handle, _LINK, _new_name(path, False))
 
 
 def security(handle: Handle, descriptor: Descriptor) -> Request:
-    """Sets the parts that the descriptor has."""
+    """SMB2_0_INFO_SECURITY: sets the parts that the descriptor has."""
     if descriptor.control & DACL_AUTO_INHERITED:  # The server keeps it only with this one.
         descriptor = replace(descriptor, control=descriptor.control | _AUTO_INHERIT_REQUESTED)
     parts = _DACL if descriptor.control & DACL_PRESENT else 0

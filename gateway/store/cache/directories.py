@@ -1,4 +1,4 @@
-"""The folders that are cached: each under a watch, and all within bounds."""
+"""All cached directories of an export."""
 
 import time
 from collections import OrderedDict
@@ -20,6 +20,11 @@ _NAME_REMOVED = (NotifyAction.REMOVED, NotifyAction.RENAMED_FROM)
 
 
 class DirectoryCache:
+    """The cached directories by path, each under a watch, and within the configured bounds.
+
+    On Samba each has a watch of its own. With `one_watch` a single one covers the whole tree.
+    """
+
     def __init__(
         self,
         limits: CacheConfig,
@@ -39,16 +44,18 @@ class DirectoryCache:
         self._opening: SingleFlight[tuple[str, FileRecord], CachedDirectory] = SingleFlight()
 
     def reset(self, one_watch: bool) -> None:
-        """`one_watch` is the root's, over the whole tree."""
+        """Drop everything, and choose the way of watching."""
         self.drop_tree("")
         self._one_watch = one_watch
         self._watcher.leases.are_wanted = not one_watch
 
     def peek(self, path: str, record: FileRecord) -> CachedDirectory | None:
+        """Return a directory if it is cached, without any I/O."""
         cached = self._directories.get(path)
         return cached if cached and cached.record is record else None
 
     async def of(self, directory: ResolvedPath) -> CachedDirectory:
+        """Return a directory's cache, and start its watch if it is new."""
         cached = self.peek(directory.path, directory.record)
         if cached is None or self._is_due_another_try(cached):
             key = directory.path, directory.record
@@ -57,7 +64,7 @@ class DirectoryCache:
         return cached
 
     def trim(self, in_use: CachedDirectory) -> None:
-        """Drop the folders that were used longest ago. The one in use stays, however large."""
+        """Drop the directories that were used longest ago. The one in use stays, however large."""
         entries = sum(len(cached.entries) for cached in self._directories.values())
         for cached in list(self._directories.values()):
             if (
@@ -70,24 +77,28 @@ class DirectoryCache:
                 self._drop(cached)
 
     def file_changed(self, record: FileRecord) -> None:
-        """The gateway itself has changed a file. That must show before any notification comes."""
+        """Mark a file's entries as out of date, after the gateway itself has changed it.
+
+        The change must show before the server's notification comes.
+        """
         for place in record.places:
             if cached := self._by_number.get(place.parent):
                 cached.note_change(place.name, displaced=False)
 
     def expire(self, record: FileRecord) -> None:
-        """It has been found different under one of its names."""
+        """Expire a file's entries, after it was found changed under one of its hard links."""
         for place in record.places:
             if cached := self._by_number.get(place.parent):
                 cached.expire(place.name)
 
     def name_changed(self, place: ParentAndName) -> None:
-        """Likewise for a name that it has taken, freed or given to another file."""
+        """Mark a name as out of date, after the gateway has added, removed or replaced it."""
         if cached := self._by_number.get(place.parent):
             cached.note_change(place.name, displaced=True)
             self._expire_in_parent(cached)
 
     def expect_removal(self, place: ParentAndName) -> None:
+        """Note that the gateway is about to remove a name, so that the notification is known."""
         self._own_removals.expect(place)
         if (cached := self._by_number.get(place.parent)) and place.name in cached.entries:
             cached.note_removal(place.name)
@@ -103,7 +114,8 @@ class DirectoryCache:
         await self._watcher.ended(path, watches - set(self._watches.values()))
 
     def drop_tree(self, path: str) -> None:
-        self._watcher.leases.end(path)  # Another folder may have the path by now.
+        """Drop a directory and all below it, and end their watches and leases."""
+        self._watcher.leases.end(path)  # Another directory may have the path by now.
         prefix = f"{path}\\" if path else ""
         for cached in [f for f in self._directories.values() if f"{f.path}\\".startswith(prefix)]:
             self._drop(cached)
@@ -157,6 +169,7 @@ class DirectoryCache:
         cached.invalidate()
 
     def _on_changes(self, watched: str, changes: list[NotifyChange] | None) -> None:
+        """Apply one CHANGE_NOTIFY response. None stands for STATUS_NOTIFY_ENUM_DIR."""
         if changes is None:
             for cached in self._directories.values():
                 if self._one_watch or cached.path == watched:
@@ -180,7 +193,10 @@ class DirectoryCache:
                     self._drop(cached)
 
     def _matching(self, path: str, or_below: bool = False) -> list[CachedDirectory]:
-        """A watch on a tree reports a path as its user wrote it: in any case, or by 8.3 names."""
+        """Return the cached directories that a reported path may mean.
+
+        A watch on a tree reports a path as its user wrote it: in any case, or by 8.3 names.
+        """
         if not or_below and (cached := self._directories.get(path)):
             return [cached]
         if not self._one_watch:
@@ -189,6 +205,7 @@ class DirectoryCache:
         return [cached for cached in self._directories.values() if may_mean(cached.path)]
 
     def _spellings(self, cached: CachedDirectory, action: int, smb_name: str) -> set[str]:
+        """Return the cached names that a reported name may mean, in any letter case."""
         name = names.from_smb(smb_name)
         is_known = name in cached.entries or name in cached.reported
         if is_known or action == NotifyAction.ADDED or not self._one_watch:
@@ -201,7 +218,8 @@ class DirectoryCache:
     def _apply(self, cached: CachedDirectory, action: int, smb_name: str) -> None:
         name = names.from_smb(smb_name)
         if name is None or (names.may_be_alias(smb_name) and name not in cached.entries):
-            cached.invalidate()  # It is listed under some other name, and there is no telling which.
+            # It is listed under some other name, and there is no telling which.
+            cached.invalidate()
         else:
             entry = cached.notify(name, displaced=action != NotifyAction.MODIFIED)
             if entry and not entry.record.retired:

@@ -1,4 +1,4 @@
-"""What is known of one directory's entries, and how far it can still be trusted. No I/O."""
+"""One cached directory. No I/O."""
 
 import itertools
 import time
@@ -18,6 +18,12 @@ _MAX_REPORTED = 10_000
 
 
 class CachedDirectory:
+    """The known entries of one directory, and which of them notifications have put in doubt.
+
+    Every update carries the time at which the server was asked, so a slow answer never overwrites a
+    newer one, nor clears a notification that came after it was asked for.
+    """
+
     def __init__(self, record: FileRecord, path: str, lifetime: float, is_watched: bool) -> None:
         self.record = record
         self.path = path
@@ -33,7 +39,8 @@ class CachedDirectory:
         self._displaced: set[str] = set()
         # Those that had no entry when the server reported them.
         self._unclaimed: set[str] = set()
-        # By FileId, the folders that the watch has not seen leave, whatever their names are now.
+        # By FileId, the directories that the watch has not seen leave, whatever their names are
+        # now.
         self._subdirectories: dict[int, FileRecord] = {}
         # Names found missing while slower questions are still out, whose answers would revive them.
         self._missing: dict[str, float] = {}
@@ -46,7 +53,7 @@ class CachedDirectory:
 
     @property
     def version(self) -> int:
-        """Moves whenever anyone's listing may have changed."""
+        """A number that moves whenever anyone's listing may have changed."""
         if time.monotonic() >= self._version_expires:
             self._move_version()  # Not every change is reported.
         return self._version
@@ -57,6 +64,7 @@ class CachedDirectory:
         return time.monotonic() < self._complete_until
 
     def fresh(self, name: str) -> Entry | None:
+        """Return a name's entry, if it can be used without asking the server."""
         entry = self.entries.get(name)
         if entry is None or name in self.reported or entry.record.retired:
             return None
@@ -64,7 +72,7 @@ class CachedDirectory:
         return entry if is_fresh else None
 
     def _has_kept(self, name: str, file_id: int) -> bool:
-        """Whether the watch has seen no other file take this name."""
+        """Return whether the watch has seen no other file take this name."""
         entry = self.entries.get(name)
         if not (entry and self.is_watched and entry.asked_at >= self._trusted_from):
             return False
@@ -72,12 +80,17 @@ class CachedDirectory:
         return entry.info.file_id == file_id and not is_displaced
 
     def has_exact_name(self, name: str, file_id: int) -> bool:
-        """Within one second of the clock, so that no run of such answers can keep a name alive."""
+        """Return whether the cache shows that this file has exactly this name.
+
+        An SMB2 CREATE also matches another letter case or an 8.3 alias, so on False the caller must
+        check the name with QUERY_DIRECTORY. Only an entry fetched in the current second counts.
+        Otherwise repeated lookups would keep renewing a name that has since changed.
+        """
         is_kept = self._has_kept(name, file_id)
         return is_kept and int(self.entries[name].asked_at) == int(time.monotonic())
 
     def unchanged_record(self, name: str, info: FileInfo) -> FileRecord | None:
-        """The file that has been here all along, if the watch can vouch for that."""
+        """Return the record of the file at this name, if the watch shows that it never left."""
         if not self._has_kept(name, info.file_id):
             renamed = self._subdirectories.get(info.file_id)
             return renamed if renamed and not renamed.removed_from else None
@@ -86,7 +99,7 @@ class CachedDirectory:
         return entry.record if explained or info.is_directory else None
 
     def pending_notify(self, name: str, file_id: int) -> PendingNotify:
-        """What is known of changes at this name, and has not reached this file's version."""
+        """Return what was reported of this name, and has not yet reached this file's version."""
         entry = self.entries.get(name)
         is_known = entry is not None and entry.info.file_id == file_id
         if name in self._unclaimed or (not is_known and name in self._displaced):
@@ -96,7 +109,7 @@ class CachedDirectory:
 
     @contextmanager
     def querying(self) -> Iterator[float]:
-        """Wraps a question to the server, up to `learn`. Gives the time of asking."""
+        """Wrap a query to the server and the `update` that follows. Yields the time of asking."""
         self._queries += 1
         try:
             yield time.monotonic()
@@ -106,12 +119,16 @@ class CachedDirectory:
                 self._missing.clear()
 
     def listing(self) -> list[Entry]:
-        """In the order of their positions. The list is never altered afterwards."""
+        """Return the entries in the order of their positions.
+
+        The list is never altered afterwards.
+        """
         if self._listing is None:
             self._listing = sorted(self.entries.values(), key=attrgetter("position"))
         return self._listing
 
     def note_change(self, name: str, displaced: bool) -> None:
+        """Mark a name as out of date. With `displaced`, another file may have it now."""
         if displaced:
             self._displaced.add(name)
         self.reported[name] = time.monotonic()
@@ -119,27 +136,33 @@ class CachedDirectory:
             self.invalidate()
 
     def notify(self, name: str, displaced: bool) -> Entry | None:
-        """Like `report`, for the server's own word. Returns the entry that it bears on."""
+        """As `note_change`, for a notification from the server. Returns the name's entry."""
         if name not in self.entries:
             self._unclaimed.add(name)
         self.note_change(name, displaced)
         return self.entries.get(name)
 
     def note_removal(self, name: str) -> None:
-        """Any folder may have been renamed to a name that has no entry yet."""
+        """Note that whichever subdirectory had this name has left.
+
+        Any of them may have been renamed to a name that has no entry yet.
+        """
         if entry := self.entries.get(name):
             self._subdirectories.pop(entry.info.file_id, None)
         else:
             self._subdirectories.clear()
 
     def expire(self, name: str) -> None:
-        """Its times may have moved, which changes nobody's view of this directory."""
+        """Have an entry fetched again because its times may have moved.
+
+        No listing changes by that.
+        """
         if entry := self.entries.get(name):
             entry.expires = 0.0
             self.outdated.add(name)
 
     def invalidate(self) -> None:
-        """Anything may have changed."""
+        """Trust nothing that is cached, as when notifications were lost."""
         self._trusted_from = time.monotonic()
         self._complete_until = 0.0
         self.reported.clear()
@@ -149,7 +172,7 @@ class CachedDirectory:
         self._move_version()
 
     def update(self, name: str, entry: Entry | None, asked_at: float) -> None:
-        """Take what the server said of a name, when asked at that time."""
+        """Store what the server said of a name when it was asked. None: there is no such name."""
         old = self.entries.get(name)
         if (old.asked_at if old else self._missing.get(name, 0.0)) > asked_at:
             return
@@ -175,7 +198,7 @@ class CachedDirectory:
             self._move_version()
 
     def mark_complete(self, found: Set[str], asked_at: float) -> None:
-        """The whole directory has been read, and these names were learnt from it."""
+        """Note that the whole directory has been read, and drop the names that were not in it."""
         for name in (self.entries.keys() | self.reported.keys()) - found:
             self.update(name, None, asked_at)
         if asked_at >= self._trusted_from:

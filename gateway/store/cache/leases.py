@@ -1,12 +1,13 @@
 """Directory leases, by which the server says when the gateway's handles must close.
 
-A Samba that grants them refuses to rename a folder while anything below it is open. But first it
-breaks the handle leases on that folder, and waits. So every folder above a watch or a query is
-leased, and its lease is given up only once they have closed.
+A Samba that grants them refuses to rename a directory while anything below it is open. But first it
+breaks the handle leases on that directory, and waits. So every directory above a watch or a query
+is leased, and its lease is given up only once they have closed.
 
-A lease has a handle of its own, since any change in the folder breaks it to none. Another is then
-opened before that one is closed, so that no rename finds the folder without a lease, and the watch
-misses nothing. An open for attributes alone is the only kind that does not wait for the break.
+A lease has a handle of its own, since any change in the directory breaks it to none. Another is
+then opened before that one is closed, so that no rename finds the directory without a lease, and
+the watch misses nothing. An open for attributes alone is the only kind that does not wait for the
+break.
 """
 
 import asyncio
@@ -34,7 +35,10 @@ _PAUSE_SECONDS = 0.05
 
 
 class DirectoryLease:
-    """On one folder. It is a user of the lease on the folder above."""
+    """An SMB2 lease on one directory, kept while it has users.
+
+    It is itself a user of the lease on the directory above.
+    """
 
     task: asyncio.Task[None]
 
@@ -56,11 +60,13 @@ class DirectoryLease:
             was_ending = self.ending.done()
             self.is_unused.set()
             self.end()
-            if not was_ending:  # Our own next step may be to remove the folder.
+            if not was_ending:  # Our own next step may be to remove the directory.
                 await asyncio.wait([self.task])
 
 
 class DirectoryLeases:
+    """The leases of one export, by path (MS-SMB2 2.2.13.2.10 and 3.2.5.19.2)."""
+
     def __init__(self, connector: TreeConnector) -> None:
         self.are_wanted = False
         self._connector = connector
@@ -71,7 +77,10 @@ class DirectoryLeases:
 
     @asynccontextmanager
     async def above(self, path: str) -> AsyncIterator[None]:
-        """For as long as a brief handle is open at this path. Never nest two of these."""
+        """Lease the directories above a path, while a block has a handle open there.
+
+        Never nest it.
+        """
         lease = None
         if self.are_wanted and (tree := await self._leasing_tree()) and tree is not self._refusing:
             while ending := self._ending_on(path):
@@ -86,7 +95,10 @@ class DirectoryLeases:
                 await lease.release()
 
     def take(self, tree: Tree, path: str) -> DirectoryLease | None:
-        """None where there is no need of one. It may be ending already, and must be released."""
+        """Become a user of a directory's lease. None where none is needed.
+
+        The lease may be ending already, and must be released in any case.
+        """
         if not (path and self.are_wanted and tree.negotiated.has_directory_leases):
             return None
         if (lease := self._by_path.get(path)) is None:
@@ -160,7 +172,7 @@ class DirectoryLeases:
                 await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _open(self, tree: Tree, path: str) -> tuple[SmbOpen, asyncio.Future[int]] | None:
-        """The handle, and the state that its lease will be broken to."""
+        """Open a directory with a lease. Returns the handle, and a future of the lease break."""
         key = secrets.token_bytes(16)
         options = requests.BACKUP_INTENT | requests.DIRECTORY_FILE
         broken = tree.connection.lease_break(key)

@@ -1,7 +1,7 @@
-"""Listening for changes made over SMB.
+"""Watching directories for changes, with SMB2 CHANGE_NOTIFY (MS-SMB2 2.2.35).
 
-Watches have a connection of their own: Samba will not rename a directory on the connection that
-holds something open below it. Where it will not on any connection, they end when a lease says so.
+Watches have a connection of their own, since Samba will not rename a directory on the connection
+that holds something open below it. Where it will not on any connection, a lease break ends them.
 """
 
 import asyncio
@@ -26,6 +26,8 @@ Watch = asyncio.Task[None]
 
 
 class Watcher:
+    """Runs the watches of one export. Each is a directory handle with a CHANGE_NOTIFY pending."""
+
     def __init__(self, connector: TreeConnector) -> None:
         self._connector = connector
         self._tasks = BackgroundTasks()
@@ -35,7 +37,7 @@ class Watcher:
     async def watch(
         self, path: str, file_id: int, whole_tree: bool, on_changes: OnChanges
     ) -> Watch | None:
-        """Returns once the server is listening; None if it will not. `end` stops it."""
+        """Start a watch, and return it once the server is listening. None if it will not."""
         async with self.leases.above(path):
             try:
                 directory, info = await files.open_directory(await self._connector.tree(), path)
@@ -51,7 +53,7 @@ class Watcher:
         return None if watch.done() else watch
 
     def end(self, watch: Watch) -> None:
-        """One that is closing its handle must not be kept from it."""
+        """Stop a watch. One that is already closing its handle is left to finish."""
         if watch in self._listening:
             self._listening.remove(watch)
             watch.cancel()
@@ -93,7 +95,7 @@ class Watcher:
             if error.status not in (NtStatus.DELETE_PENDING, NtStatus.NOTIFY_CLEANUP):
                 _warnings.warn(f"{self._connector.target.server} does not report changes: {error}")
         except SmbError:
-            pass  # The link complains for itself.
+            pass  # The connector logs it.
         finally:
             self._listening.discard(watch)
             if lease:

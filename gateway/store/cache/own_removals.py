@@ -1,4 +1,4 @@
-"""Names that are known to have been freed. Word of that may come when they are taken again."""
+"""Telling which reported removals are no news."""
 
 from typing import Final
 
@@ -13,6 +13,11 @@ _MOST = 10_000
 
 
 class OwnRemovals:
+    """The names that the gateway itself has removed or renamed, whose notifications are due.
+
+    One may come after the name has been given to a new file, which must not be taken for removed.
+    """
+
     def __init__(self) -> None:
         self._awaited: TTLCache[ParentAndName, int] = TTLCache(_MOST, _EXPECT_SECONDS)
         # Samba may report one removal twice: by itself, and from the kernel.
@@ -23,16 +28,19 @@ class OwnRemovals:
         self._renamed[old] = True
 
     def follows_rename(self, place: ParentAndName) -> bool:
-        """Call for each reported removal. Samba 4.25 reports one 0.1 s after every rename."""
+        """Return whether a reported removal only repeats a rename. Call it once for each.
+
+        Samba 4.25 reports one 0.1 s after every rename.
+        """
         return self._renamed.pop(place, False)
 
     def expect(self, place: ParentAndName) -> None:
-        """The gateway itself is about to free the name."""
+        """Note that the gateway is about to remove the name."""
         self._awaited[place] = self._awaited.get(place, 0) + 1
         self._recent[place] = None
 
     def explains(self, place: ParentAndName) -> bool:
-        """Call for each report that the name was freed."""
+        """Return whether a reported removal is the gateway's own. Call it once for each."""
         if awaited := self._awaited.pop(place, 0):
             self._recent[place] = None
             if awaited > 1:

@@ -1,0 +1,1 @@
+"""How to store what SMB cannot hold as it is: `names`, `special_files` and `xattrs`. No I/O."""

@@ -34,6 +34,7 @@ _is_plain = re.compile(
 
 
 def to_smb(name: str) -> str:
+    """Return the name under which the server stores an NFS name."""
     if _is_plain(name):
         return name
     mapped = name.translate(_FORBIDDEN)
@@ -46,7 +47,7 @@ def to_smb(name: str) -> str:
 
 
 def from_smb(smb_name: str) -> str | None:
-    """None for a name that could not be sent back without meaning something else."""
+    """Return the NFS name of a stored one. None if it could not be sent back unchanged."""
     if _is_plain(smb_name):
         return smb_name
     for name in (smb_name.translate(_BACK), smb_name):
@@ -56,6 +57,7 @@ def from_smb(smb_name: str) -> str | None:
 
 
 def check(name: str) -> None:
+    """Raise unless an NFS name can be stored and read back as itself."""
     if not _is_component(name) or from_smb(to_smb(name)) != name or _SNAPSHOT.fullmatch(name):
         raise FileError(Fault.BAD_NAME)
     if len(name.encode("utf-16-le")) > 2 * MAX_NAME:
@@ -63,11 +65,12 @@ def check(name: str) -> None:
 
 
 def may_be_alias(smb_name: str) -> bool:
+    """Return whether a name has the form of an 8.3 short name."""
     return bool(_SHORT_ALIAS.fullmatch(smb_name))
 
 
 def matcher(path: str, or_below: bool) -> Callable[[str], bool]:
-    """Tells whether the server may have taken this SMB path for another, or for a folder above."""
+    """Return a test for the paths that a reported path may mean, in any case or by 8.3 names."""
     parts = ("[^\\\\]+" if may_be_alias(part) else re.escape(part) for part in path.split("\\"))
     below = r"(\\.*)?" if or_below else ""
     pattern = re.compile("\\\\".join(parts) + below, re.IGNORECASE | re.DOTALL)

@@ -1,5 +1,7 @@
-"""Symlinks, FIFOs and sockets, which SMB cannot create, as the small files that Linux's own SMB
-client uses for them under `mfsymlinks` and `sfu`."""
+"""Symlinks, FIFOs and sockets, which SMB cannot create.
+
+They are stored as the small files that Linux's SMB client uses under `mfsymlinks` and `sfu`.
+"""
 
 import hashlib
 import re
@@ -18,6 +20,8 @@ _MARKER_SIZE = 8
 
 
 class SpecialFile(NamedTuple):
+    """A file's kind and symlink target, and the content and DOS bits that stand for them."""
+
     kind: Kind
     target: bytes = b""
 
@@ -41,6 +45,7 @@ PLAIN: Final = SpecialFile(Kind.FILE)
 
 
 def may_be_special(info: FileInfo) -> bool:
+    """Return whether a file's size and attributes make its content worth reading."""
     if info.attributes & (dos.DIRECTORY | dos.OFFLINE):
         return False
     is_marker = info.size == _MARKER_SIZE and bool(info.attributes & dos.SYSTEM)

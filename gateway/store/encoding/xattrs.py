@@ -13,13 +13,13 @@ _MAX_VALUE = 60_000
 
 
 def decode(eas: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
-    """An SMB user can store a name that decodes to none that Linux has. Those are left out."""
+    """Return a file's EAs as xattrs, without any whose name Linux could not have."""
     named = {_name_of(ea): b"" if ea.endswith(_EMPTY) else value for ea, value in eas.items()}
     return {name: value for name, value in named.items() if _is_name(name)}
 
 
 def changes(eas: Mapping[bytes, bytes], name: bytes, value: bytes | None) -> dict[bytes, bytes]:
-    """What to send, to set a value or with None to remove it."""
+    """Return the EAs to send, to set a value or with None to remove it."""
     sent = {ea: b"" for ea in eas if _name_of(ea) == name}
     if value is None:
         return sent

@@ -14,7 +14,9 @@ _SIGNATURE_SIZE = 16
 
 
 class FilehandleFields(NamedTuple):
-    # 0 for the pseudo root and the folders that lead from it to the exports.
+    """What a filehandle holds, besides its signature."""
+
+    # 0 for the pseudo root and the directories that lead from it to the exports.
     export: int
     number: int
     nonce: int = 0
@@ -23,6 +25,8 @@ class FilehandleFields(NamedTuple):
 
 
 class FilehandleSigner:
+    """Makes and verifies filehandles, with the secret key from the database."""
+
     def __init__(self, key: bytes) -> None:
         self._positions = hashlib.blake2b(key=key, digest_size=6, person=b"position")
         self._signatures = hashlib.blake2b(key=key, digest_size=_SIGNATURE_SIZE)
@@ -43,7 +47,7 @@ class FilehandleSigner:
         return FilehandleFields(export, number, nonce, view)
 
     def position(self, name: str) -> int:
-        """Where a name sorts in listings: 48 bits, fixed by the name, and unknown in advance."""
+        """Return where a name sorts in listings: a keyed hash of 48 bits, for READDIR cookies."""
         digest = self._positions.copy()
         digest.update(name.encode())
         return int.from_bytes(digest.digest()) or 1

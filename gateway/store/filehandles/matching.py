@@ -1,7 +1,8 @@
-"""Giving files a lasting identity, which SMB does not.
+"""Deciding whether a file on the server is the one that a record was made for. No I/O.
 
-A FileId is an inode number that the next new file will reuse, and a creation time can be set or
-can drift. Each is evidence, as notifications are; in doubt a file counts as new.
+SMB gives a file no lasting identity. A FileId is an inode number that the next new file will reuse,
+and a creation time can be set or can drift. Each is evidence, as notifications are. In doubt a file
+counts as new, and its old filehandle is stale.
 """
 
 import functools
@@ -29,11 +30,13 @@ new_nonce = functools.partial(random.Random().getrandbits, 63)
 
 @dataclass(slots=True)
 class Observation:
+    """What the server said of one file under one name, with what the cache adds to it."""
+
     place: ParentAndName
     info: FileInfo
     kind: Kind
     asked_at: float
-    # The file that notifications show to have been in this folder all along.
+    # The file that notifications show to have been in this directory all along.
     unchanged_record: FileRecord | None = None
     # For a file that the gateway has just made.
     nfs_metadata: NfsMetadata = NO_NFS_METADATA
@@ -44,7 +47,7 @@ class Observation:
 
 
 def is_same_file(record: FileRecord, seen: Observation) -> bool:
-    """Given that they have the same FileId."""
+    """Return whether a record and an observation with the same FileId are of one file."""
     info = seen.info
     if record.kind is not seen.kind or record.removed_from == seen.place:
         return False
@@ -62,20 +65,25 @@ def is_same_file(record: FileRecord, seen: Observation) -> bool:
 
 
 def _may_have_drifted(info: FileInfo) -> bool:
-    """A folder's times move whenever it is used, but a new one's are all alike."""
+    """Return whether use of a directory may have moved its made-up creation time.
+
+    A directory's times move whenever it is used, but a new one's are all alike.
+    """
     return info.is_directory and info.accessed != info.modified and _may_be_made_up(info)
 
 
 def _may_be_made_up(info: FileInfo) -> bool:
-    """For a file made on its disk, Samba reports the earliest timestamp as the creation time.
+    """Return whether the creation time may be one that Samba derived from the other times.
 
-    Debian 12's build takes the fraction of the second from any of them, the hidden ctime included.
+    For a file made on its disk, Samba reports the earliest timestamp. Debian 12's build takes the
+    fraction of the second from any of them, the hidden ctime included.
     """
     earliest = min(info.accessed, info.modified)
     return earliest - earliest % _SECOND <= info.created <= earliest
 
 
 def is_unchanged(record: FileRecord | None, seen: Observation) -> bool:
+    """Return whether the record already says all that the observation does."""
     return bool(
         record
         and record.created == seen.info.created
@@ -90,12 +98,16 @@ def is_unchanged(record: FileRecord | None, seen: Observation) -> bool:
 
 
 def is_still_true(record: FileRecord, seen: Observation) -> bool:
-    """Of a sighting older than the last: it may show another link, but no earlier move."""
+    """Return whether an observation that is older than the record may still be applied.
+
+    It may show another hard link, but must not undo a directory's move.
+    """
     is_where_it_can_be = record.kind is not Kind.DIRECTORY or seen.place in record.places
     return is_where_it_can_be and is_same_file(record, seen)
 
 
 def update(record: FileRecord, seen: Observation) -> None:
+    """Apply an observation to the record of the same file."""
     others = [place for place in record.places if place not in (seen.place, record.removed_from)]
     room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
     record.places = (seen.place, *others[:room])
@@ -105,6 +117,7 @@ def update(record: FileRecord, seen: Observation) -> None:
 
 
 def new_record(old: FileRecord | None, seen: Observation) -> FileRecord:
+    """Return the record for a file that is new, or that has taken over the FileId of `old`."""
     info = seen.info
     record = FileRecord(
         0,
@@ -119,14 +132,17 @@ def new_record(old: FileRecord | None, seen: Observation) -> FileRecord:
     record.nfs_metadata = seen.nfs_metadata
     record.version = first_version(info, seen.digest, seen.pending_notify, seen.parent)
     record.stored_version = record.version
-    # It may well be the same file after all, and neither of these marks can do harm.
+    # It may well be the same file after all, and neither of these fields can do harm.
     if old and old.kind is seen.kind and seen.place in old.places and not old.removed_from:
         record.nfs_metadata = NfsMetadata(old.nfs_metadata.uncacheable, old.nfs_metadata.execute)
     return record
 
 
 def refresh_from_row(record: FileRecord, stored: FileRecord, has_unsaved_removal: bool) -> None:
-    """With its row, from which a saved removal goes if another gateway moves the file back."""
+    """Update a record from its row, which another gateway may have changed.
+
+    A removal that this gateway has yet to save is kept. A saved one goes if the row has lost it.
+    """
     is_news = has_unsaved_removal and record.removed_from in stored.places
     own_report = record.removed_from if is_news else None
     record.created, record.modified, record.size = stored.created, stored.modified, stored.size

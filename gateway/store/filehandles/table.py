@@ -23,13 +23,15 @@ from gateway.store.filehandles.matching import (
     update,
 )
 
-# No real file has this id. The root keeps its handle whatever folder stands behind it.
+# No real file has this id. The root keeps its handle whatever directory stands behind it.
 _ROOT_ID = 0
 _BATCH = 1000
 _ATTEMPTS = 3
 
 
 class FileTable:
+    """The record of every file that has a filehandle, loaded from the database on demand."""
+
     def __init__(
         self,
         database: Database,
@@ -52,6 +54,7 @@ class FileTable:
         self._unsaved_removals: WeakSet[FileRecord] = WeakSet()
 
     def following(self) -> AbstractContextManager[None]:
+        """Follow other gateways' changes to the rows, for the length of a block."""
         return self._database.following_files(self._export, self._known, self._on_rows_changed)
 
     def handle(self, record: FileRecord, view: int) -> bytes:
@@ -82,7 +85,10 @@ class FileTable:
         return None if record.retired else record
 
     async def identify(self, observations: Sequence[Observation]) -> list[FileRecord | None]:
-        """The file behind each sighting; None where a later one has overtaken it."""
+        """Return the record of each observed file, storing new ones.
+
+        None where a later observation has overtaken it.
+        """
         for closed in [one for one in self._disowned if not self._is_open(one)]:
             self._retire(closed)
         known = [self._by_id.get(seen.info.file_id) for seen in observations]
@@ -99,7 +105,7 @@ class FileTable:
         return [record if record and record.number else None for record in found]
 
     async def refresh(self, records: Sequence[FileRecord]) -> None:
-        """Take what other gateways have stored of them."""
+        """Load what other gateways have stored of these records."""
         if not self._database.is_shared:
             return
         for start in range(0, len(records), _BATCH):
@@ -107,9 +113,9 @@ class FileTable:
                 await self._load({record.file_id for record in records[start : start + _BATCH]})
 
     def note_removal(self, record: FileRecord, place: ParentAndName) -> bool:
-        """It may be gone, or only moved to another directory: the server reports both alike.
+        """Note that the server has reported a name removed. Returns whether to `save_removal`.
 
-        Returns whether the record has changed and should be saved.
+        The file may be gone, or only moved to another directory: both are reported alike.
         """
         if place not in record.places or self._is_open(record):
             return False
@@ -131,7 +137,10 @@ class FileTable:
         flush: bool = False,
         was: NfsMetadata | None = None,
     ) -> None:
-        """Only those that differ from what it `was` given, as others may have changed since."""
+        """Store the fields that differ from `was`.
+
+        Others may have been changed since that was read.
+        """
         changes = {
             name: new
             for name, old, new in zip(
@@ -155,7 +164,7 @@ class FileTable:
         left: ParentAndName | None,
         entered: ParentAndName | None,
     ) -> None:
-        """Take what the gateway itself did to a file, of which there is no doubt."""
+        """Record a change that the gateway made, and any name that the file lost or got."""
         self.versions.changed(record)
         await self.versions.save([record])
         if record.file_id == _ROOT_ID:
@@ -169,7 +178,7 @@ class FileTable:
             await self._database.update_files([record])
 
     async def forget(self, record: FileRecord) -> None:
-        """The gateway itself has deleted its last name."""
+        """Delete a record, because the gateway itself has removed the file's last name."""
         async with self._rows_mutex:
             self._retire(record)
             self.versions.changed(record)  # For those who have it open.
@@ -230,6 +239,7 @@ class FileTable:
         return {file_id: self._by_id.get(file_id) for file_id in file_ids}
 
     def _adopt(self, stored: FileRecord) -> FileRecord:
+        """Return the one object for a row that was just read."""
         record = self._by_number.setdefault(stored.number, stored)
         if record.retired:  # Its row could not be removed.
             return record
@@ -242,7 +252,10 @@ class FileTable:
         return record
 
     def _disown(self, record: FileRecord) -> None:
-        """Another gateway can only guess, and no other file can have the id of one that is open."""
+        """Retire a record whose row another gateway has removed, once it is not open here.
+
+        That gateway can only guess, and no other file can have the FileId of one that is open.
+        """
         if self._is_open(record):
             self._disowned.add(record)
         else:

@@ -1,4 +1,4 @@
-"""DFS links. Each is listed as a folder, as over SMB, but cannot be entered or changed."""
+"""DFS links. Each is listed as a directory, as over SMB, but cannot be entered or changed."""
 
 import logging
 
@@ -18,7 +18,7 @@ from gateway.store.errors import translated
 
 log = logging.getLogger(__name__)
 
-# A link has no ACL on Samba, which lists it for whoever may list its folder.
+# A link has no ACL on Samba, which lists it for whoever may list its directory.
 _LISTED_FOR_ALL = Descriptor(
     None, None, (Ace(ALLOW, 0, rights.READ | rights.TRAVERSE, EVERYONE),)
 ).pack()
@@ -29,7 +29,7 @@ _AT_A_LINK = (NtStatus.PATH_NOT_COVERED, NtStatus.STOPPED_ON_SYMLINK)
 
 
 async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
-    """As `files.inspect`, but a link is marked as one, and need not be one that can be opened."""
+    """As `files.inspect`, but a DFS link is marked as one, even where it cannot be opened."""
     try:
         seen = await files.inspect(tree, path)
     except StatusError as error:
@@ -43,12 +43,17 @@ async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
 
 
 class DfsLinks:
+    """Makes the error for an attempt to enter a DFS link, and logs where the link leads."""
+
     def __init__(self, connector: TreeConnector) -> None:
         self._connector = connector
         self._logged: TTLCache[str, str] = TTLCache(256, _LOG_AGAIN_SECONDS)
 
     async def refusal(self, path: str) -> FileError:
-        """NFS has no status that says more than IO and that clients pass on, so the log must."""
+        """Return the error.
+
+        Clients pass on no status that says more than NFS4ERR_IO, so it is logged.
+        """
         server, share = self._connector.target.server, self._connector.target.share
         shown = escape_controls("/".join((f"smb://{server}", share, *path.split("\\"))))
         cause = f"{shown} is a DFS link, which the gateway does not follow"

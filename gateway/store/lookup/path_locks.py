@@ -1,7 +1,7 @@
-"""Keeping folders where they are while a name in them is changed.
+"""Keeping directories where they are while a name in them is changed.
 
-Samba renames, links and removes by path, even when asked through a handle. A path keeps its
-meaning only while every folder on it is open without delete sharing.
+Samba renames, links and removes by path, even when asked through a handle. A path keeps its meaning
+only while every directory on it is open without delete sharing.
 """
 
 import asyncio
@@ -25,7 +25,10 @@ SHARE_NO_DELETE: Final = 0x3
 
 
 class PathLocks:
-    """The gateway's own changes wait for each other, where the server would refuse one of them."""
+    """Mutexes on files and directories, which order the gateway's own changes of names.
+
+    Without them the server would refuse one change because another has pinned its directory.
+    """
 
     def __init__(self) -> None:
         self._mutexes: WeakValueDictionary[FileRecord, SharedMutex] = WeakValueDictionary()
@@ -33,10 +36,12 @@ class PathLocks:
     def for_change(
         self, directories: Collection[ResolvedPath], moved: Collection[ResolvedPath] = ()
     ) -> AbstractAsyncContextManager[None]:
+        """Lock the `moved` files exclusively, and the paths of the directories shared."""
         passed = {step.record for directory in directories for step in directory.up_to_root()}
         return self._locked(passed, {resolved.record for resolved in moved})
 
     def for_lookup(self, records: Collection[FileRecord]) -> AbstractAsyncContextManager[None]:
+        """Keep the gateway from moving these files during a block."""
         return self._locked(set(records), set())
 
     @asynccontextmanager
@@ -56,7 +61,10 @@ class PathLocks:
 async def pin_directories(
     tree: Tree, paths: Collection[str], held: list[SmbOpen]
 ) -> dict[str, InfoAndDescriptor]:
-    """Says what is at each path. `held` gets the handles, even if some cannot be had."""
+    """Open every directory on these paths without FILE_SHARE_DELETE. Returns what is at each.
+
+    `held` gets the handles, even if some cannot be had.
+    """
     found: dict[str, InfoAndDescriptor] = {}
 
     async def hold(path: str) -> None:

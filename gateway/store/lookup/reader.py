@@ -44,6 +44,7 @@ class OpenFileState(Protocol):
 
 
 def security_from(path: str, inspection: InfoAndDescriptor) -> FileSecurity:
+    """Return a file's security. If its descriptor was withheld, that grants nothing."""
     if inspection.descriptor is None:
         _warnings.warn(
             f"the service account may not read the ACL of {path!r}, so nobody gets access to it; "
@@ -53,6 +54,8 @@ def security_from(path: str, inspection: InfoAndDescriptor) -> FileSecurity:
 
 
 class DirectoryReader:
+    """Reads directories through the cache, and matches what the server says to file records."""
+
     def __init__(
         self,
         connector: TreeConnector,
@@ -72,6 +75,7 @@ class DirectoryReader:
         self._listings: SingleFlight[CachedDirectory, None] = SingleFlight()
 
     async def entry(self, directory: ResolvedPath, name: str, afresh: bool = False) -> Entry | None:
+        """Return the entry of a name, or None. With `afresh` the server is always asked."""
         if directory.entry.info.is_dfs_link:
             raise await self.dfs_links.refusal(directory.path)
         cached = await self._cache.of(directory)
@@ -85,6 +89,7 @@ class DirectoryReader:
         return cached.entries.get(name)
 
     async def listing(self, directory: ResolvedPath) -> list[Entry]:
+        """Return all entries of a directory, asking the server only about what has changed."""
         if directory.entry.info.is_dfs_link:
             raise await self.dfs_links.refusal(directory.path)
         cached = await self._cache.of(directory)
@@ -100,7 +105,10 @@ class DirectoryReader:
         return cached.listing()
 
     async def version(self, directory: ResolvedPath) -> int:
-        """Most reports are of writes, which change no listing; so look before moving it."""
+        """Return the version of a directory's listing, after fetching the names that were reported.
+
+        Most reports are of writes, which change no listing.
+        """
         cached = await self._cache.of(directory)
         if len(cached.reported) > _FEW_NAMES and not cached.is_complete:
             cached.invalidate()
@@ -111,7 +119,7 @@ class DirectoryReader:
     async def update_if_listed(
         self, directory: ResolvedPath, name: str, inspection: InfoAndDescriptor, asked_at: float
     ) -> Entry | None:
-        """Take in what was learnt by opening a path, if that led into this directory."""
+        """Cache a file that was opened by path. None if this directory does not list it so."""
         old = (await self._cache.of(directory)).entries.get(name)
         info = inspection.info
         is_known = old and (old.info.file_id, old.info.created) == (info.file_id, info.created)
@@ -127,7 +135,7 @@ class DirectoryReader:
         asked_at: float,
         nfs_metadata: NfsMetadata = NO_NFS_METADATA,
     ) -> Entry | None:
-        """Take in a file that is known to have this name."""
+        """Cache a file that is known to have this name."""
         cached = await self._cache.of(directory)
         found, _ = await self._identify(
             directory, cached, {name: inspection}, asked_at, nfs_metadata
@@ -156,7 +164,7 @@ class DirectoryReader:
             self._cache.trim(cached)
 
     async def _read_all(self, directory: ResolvedPath, cached: CachedDirectory) -> None:
-        """The server is kept busy with the next names while the last are being filed."""
+        """Read a whole directory. The server works on the next batch while the last is cached."""
         present, failed = set[str](), list[str]()
         with cached.querying() as asked_at:
             async with aclosing(prefetch(self._scanner.query_all(directory), 1)) as batches:
@@ -184,6 +192,7 @@ class DirectoryReader:
         asked_at: float,
         nfs_metadata: NfsMetadata = NO_NFS_METADATA,
     ) -> tuple[dict[str, Entry], dict[str, FileError]]:
+        """Turn the server's results into entries, each with its record and a current version."""
         present = {
             name: seen for name, seen in results.items() if isinstance(seen, InfoAndDescriptor)
         }
@@ -240,7 +249,10 @@ class DirectoryReader:
 def _unchanged_record(
     cached: CachedDirectory, name: str, seen: InfoAndDescriptor
 ) -> FileRecord | None:
-    """Notifications can be late, so their silence does not outweigh a new birth with a new ACL."""
+    """As `CachedDirectory.unchanged_record`, unless creation time and ACL are both new.
+
+    Notifications can be late, so their silence does not outweigh that.
+    """
     old = cached.entries.get(name)
     info = seen.info
     is_reborn = old and not info.is_directory and old.record.created != info.created

@@ -1,4 +1,4 @@
-"""Finding where a file is now."""
+"""From a file's record to its current path."""
 
 import time
 from collections.abc import AsyncGenerator
@@ -26,6 +26,8 @@ _SEARCHES = 3
 
 
 class PathResolver:
+    """Finds where a file is now: at a place where it was seen, or else by a search."""
+
     def __init__(
         self,
         connector: TreeConnector,
@@ -48,7 +50,7 @@ class PathResolver:
         self._not_found: TTLCache[int, float] = TTLCache(10_000, _SEARCH_AGAIN_SECONDS)
 
     async def root(self) -> ResolvedPath:
-        """No watch reports on the root itself, so it is believed only briefly."""
+        """Return the export's root. No watch reports on it, so it is cached only briefly."""
         if self._root and time.monotonic() < self._root.entry.expires:
             return self._root
         return await self._root_reads.run(None, self._read_root)
@@ -57,9 +59,10 @@ class PathResolver:
         self._root, self._root_reads = None, SingleFlight()
 
     async def resolve(self, record: FileRecord) -> ResolvedPath:
+        """Return the file's current path. Raises STALE if it cannot be found."""
         if resolved := await self._find(record, 0, may_search=False):
             return resolved
-        # This gateway may be moving it or a folder above it, or another may have done so.
+        # This gateway may be moving it or a directory above it, or another may have done so.
         ancestry = await self._ancestry(record)
         async with self.path_locks.for_lookup(ancestry):
             await self._table.refresh(ancestry)
@@ -72,7 +75,7 @@ class PathResolver:
     async def places(
         self, record: FileRecord, depth: int = 0, may_search: bool = True
     ) -> AsyncGenerator[ResolvedPath, None]:
-        """Each known name under which the file can still be found."""
+        """Yield each known name under which the file can still be found."""
         for place in record.places if depth < MAX_DEPTH else ():
             directory = await self._directory(place.parent, depth, may_search)
             entry = directory and await self._entry(directory, place.name)
@@ -80,7 +83,7 @@ class PathResolver:
                 yield directory.child(entry)
 
     async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
-        """Each known folder and name of a file, without asking the server about the file."""
+        """Return each known directory and name of a file, without verifying the names."""
         places = [(await self._directory(parent, 0), name) for parent, name in record.places]
         return [(directory, name) for directory, name in places if directory]
 
@@ -121,7 +124,7 @@ class PathResolver:
             return None
 
     async def _search(self, record: FileRecord, depth: int) -> ResolvedPath | None:
-        """Look outwards from where it last was, unless it has been missing since the last look."""
+        """Search outwards from where the file last was, unless a recent search has missed it."""
         if self._not_found.get(record.number, -1.0) >= record.seen_at:
             return None
         started_at = time.monotonic()

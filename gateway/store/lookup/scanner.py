@@ -31,13 +31,15 @@ _ATTEMPTS = 3
 
 
 class DirectoryScanner:
+    """Fetches entries from the server: names by QUERY_DIRECTORY, and the rest by QUERY_INFO."""
+
     def __init__(
         self,
         connector: TreeConnector,
         bulk_connectors: Sequence[TreeConnector],
         leases: DirectoryLeases,
     ) -> None:
-        """Samba serves each connection with one process, so `bulk_connectors` share a large folder."""
+        """`bulk_connectors` share a large directory, as Samba has one process for a connection."""
         self._connector = connector
         self._bulk_connectors = bulk_connectors
         self._leases = leases
@@ -45,6 +47,7 @@ class DirectoryScanner:
     async def query_names(
         self, directory: ResolvedPath, wanted: Sequence[str], known: CachedDirectory
     ) -> dict[str, NameResult]:
+        """Return what the server has under each of these exact names."""
         results = await map_concurrently(
             lambda name: self._query_name(directory, name, known), wanted, _NAMES_IN_FLIGHT
         )
@@ -53,7 +56,7 @@ class DirectoryScanner:
     async def query_all(
         self, directory: ResolvedPath
     ) -> AsyncGenerator[tuple[dict[str, NameResult], float], None]:
-        """A batch at a time, each with the time at which it was asked for."""
+        """Yield all entries, a batch at a time, each with the time at which it was asked for."""
         # All names are fetched at once, since the open directory blocks renames above it.
         async with aclosing(prefetch(self._names_in(directory), 0)) as batches:
             async for listed in batches:
@@ -80,7 +83,7 @@ class DirectoryScanner:
     async def read_special(
         self, directory: ResolvedPath, cached: CachedDirectory, name: str, seen: InfoAndDescriptor
     ) -> special_files.SpecialFile:
-        """Read what the file holds, unless it is known not to have changed."""
+        """Return which kind of special file this is, reading it only if it has changed."""
         old = cached.entries.get(name)
         info = seen.info
         known = special_files.PLAIN
@@ -102,7 +105,7 @@ class DirectoryScanner:
         return known if content is None else special_files.parse(content)
 
     async def _names_in(self, directory: ResolvedPath) -> AsyncGenerator[dict[str, int], None]:
-        """With their FileIds."""
+        """Yield the directory's names with their FileIds, a batch at a time."""
         async with self._leases.above(directory.path):
             with verified_queries.querying(directory):
                 tree = await self._connector.tree()
@@ -118,10 +121,10 @@ class DirectoryScanner:
                     await opened.close()
 
     async def _in_bulk(self, directory: ResolvedPath, listed: list[str]) -> dict[str, NameResult]:
-        """As many as can be had so.
+        """Inspect many names, eight to a compound. Those that fail are left out.
 
-        A file under a batch oplock makes Samba 4.17 garble such a compound's reply, which costs
-        the connection. That is why these connections carry nothing else.
+        A file under a batch oplock makes Samba 4.17 garble such a compound's reply, which costs the
+        connection. That is why these connections carry nothing else.
         """
         size = _NAMES_IN_A_COMPOUND
         results = dict[str, NameResult]()
@@ -144,9 +147,10 @@ class DirectoryScanner:
     async def _query_name(
         self, directory: ResolvedPath, name: str, known: CachedDirectory | None
     ) -> NameResult:
-        """A path also opens another case, an alias or another folder's file, so see what is listed.
+        """Inspect one name, and check with QUERY_DIRECTORY that the directory lists it so.
 
-        There is no need where that has just been done.
+        A path also opens another letter case, an 8.3 alias or a file in a directory that has just
+        been swapped in. The check is left out where `known` shows that it has just been made.
         """
         for _ in range(_ATTEMPTS):
             result = await self._inspect(directory, name)
@@ -184,6 +188,7 @@ class DirectoryScanner:
 
 
 def _usable(directory: ResolvedPath, seen: InfoAndDescriptor) -> InfoAndDescriptor | None:
+    """Return None for a file that cannot be shown: one without a FileId, or a loop."""
     file_id = seen.info.file_id
     # A symlink on the server's disk can lead back up, and NFS has no way to show a loop.
     loops = seen.info.is_directory and any(
@@ -193,7 +198,7 @@ def _usable(directory: ResolvedPath, seen: InfoAndDescriptor) -> InfoAndDescript
 
 
 def _is_path_missing(result: NameResult) -> bool:
-    """A folder above the name may have been moved, and perhaps moved back."""
+    """Return whether the path failed above the name, as when a directory is moved and back."""
     return isinstance(result, FileError) and result.fault is Fault.CHANGED
 
 

@@ -1,4 +1,4 @@
-"""Looking for a file that was moved while nobody was watching where to."""
+"""Searching for a file that was moved, when no notification said where to."""
 
 import asyncio
 import time
@@ -21,6 +21,8 @@ FoundPath = tuple[int, list[str]]
 
 
 class Searcher:
+    """Walks directories on the server in search of a FileId, one search at a time."""
+
     def __init__(self, connector: TreeConnector, leases: DirectoryLeases) -> None:
         self._connector = connector
         self._leases = leases

@@ -1,7 +1,7 @@
-"""Questions whose answers say which file they are about.
+"""Queries whose replies show which directory or file they are about.
 
-A path can lead through another folder for a moment. One handle that tells both which folder it is
-and which file has a name in it leaves no such doubt.
+A path can lead through another directory for a moment. So one compound asks a handle both which
+directory it is, and which file has a name in it.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _ROOM = 4096
 
 @contextmanager
 def querying(directory: ResolvedPath) -> Iterator[None]:
-    """A folder that has just left its path says nothing of the names in it."""
+    """Turn NOT_FOUND of the directory itself into CHANGED, since the name may still exist."""
     try:
         with translated(directory.path):
             yield
@@ -37,7 +37,10 @@ def querying(directory: ResolvedPath) -> Iterator[None]:
 
 
 async def file_id(tree: Tree, directory: ResolvedPath, name: str) -> int | None:
-    """Of what the very directory holds under exactly this name, and not another case or alias."""
+    """Return the FileId under exactly this name in this very directory, or None.
+
+    Another letter case or an 8.3 alias does not count.
+    """
     smb_name = names.to_smb(name)
     query = requests.query_directory(PREVIOUS, info.FILE_ID_FULL_DIRECTORY, smb_name, _ROOM)
     with querying(directory):
@@ -52,7 +55,7 @@ async def file_id(tree: Tree, directory: ResolvedPath, name: str) -> int | None:
 
 
 async def content(tree: Tree, path: str, seen: InfoAndDescriptor) -> bytes | None:
-    """Of a small file. None if what is there now is not what was seen."""
+    """Return a small file's content. None if it is no longer the file that was seen."""
     now, read = await files.read_start(tree, path, seen.info.size)
     if (now.info.file_id, now.descriptor) != (seen.info.file_id, seen.descriptor):
         return None
@@ -60,7 +63,10 @@ async def content(tree: Tree, path: str, seen: InfoAndDescriptor) -> bytes | Non
 
 
 def require_same(directory: ResolvedPath, seen: InfoAndDescriptor) -> None:
-    """A new folder may well have the FileId of a deleted one, so its descriptor counts too."""
+    """Raise CHANGED unless this is the directory that was checked.
+
+    A new one may well have the FileId of a deleted one, so its descriptor counts too.
+    """
     known = directory.entry.info.file_id, directory.entry.security.raw_descriptor
     if (seen.info.file_id, seen.descriptor or b"") != known:
         directory.invalidate()

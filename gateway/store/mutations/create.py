@@ -1,4 +1,4 @@
-"""Making a file, so that it is either finished and in the checked folder, or not there at all."""
+"""Making a file, so that it is either finished and in the checked directory, or not there."""
 
 import asyncio
 from collections.abc import Callable
@@ -26,6 +26,8 @@ from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
 
 @dataclass(frozen=True, slots=True)
 class NewFile:
+    """All that a file is to have when its creation ends."""
+
     special: SpecialFile
     # Set in the same round trip that creates the file.
     descriptor: Descriptor
@@ -38,10 +40,12 @@ class NewFile:
 async def begin_create(
     tree: Tree, directory: ResolvedPath, name: str, new: NewFile
 ) -> tuple[SmbOpen, IdAndCreationTime]:
-    """The file is doomed until it is finished, so even a lost connection leaves nothing.
+    """Create a file with delete-on-close set, and give it its descriptor, content and times.
 
-    Pinning the folder would stand in SMB users' way, so a second request follows at once and asks
-    the folder whether the file is in it. As one compound, the two make Samba 4.17 panic.
+    The caller clears delete-on-close, so until then even a lost connection leaves nothing.
+
+    Pinning the directory would stand in SMB users' way, so a second request follows at once and
+    asks the directory whether the file is in it. As one compound, the two make Samba 4.17 panic.
     """
     is_directory = new.special.kind is Kind.DIRECTORY
     kind = requests.DIRECTORY_FILE if is_directory else requests.NON_DIRECTORY_FILE
@@ -76,7 +80,10 @@ async def begin_create(
 
 
 async def _abandon(opened: SmbOpen) -> None:
-    """Samba deletes whatever has the name, so spare a file that has replaced the new one."""
+    """Delete an unfinished file.
+
+    Samba deletes whatever has the name, so this spares a file that has replaced the new one.
+    """
     with suppress(SmbError):
         _, described = await opened.call(
             set_info.delete_on_close(opened.handle, False), files.QUERY_INFO_AND_DESCRIPTOR[0]
@@ -94,7 +101,7 @@ async def _listed_file_id(tree: Tree, directory: ResolvedPath, name: str) -> int
 
 
 async def undo_create(tree: Tree, path: str, made: InfoAndDescriptor) -> None:
-    """Unless an SMB user has got to the file meanwhile."""
+    """Delete a finished new file, unless an SMB user has opened or changed it meanwhile."""
     with suppress(SmbError):
         opened, seen = await files.open_metadata(tree, path, rights.DELETE, SHARE_NONE)
         try:

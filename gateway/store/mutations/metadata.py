@@ -21,7 +21,7 @@ from gateway.store.open_files.table import OpenFiles
 
 @dataclass(frozen=True, slots=True)
 class BasicInfo:
-    """None and 0 leave a value alone."""
+    """The times and DOS bits to set, as in FileBasicInformation. None and 0 leave one alone."""
 
     created: int | None = None
     accessed: int | None = None
@@ -33,6 +33,8 @@ NO_BASIC_INFO = BasicInfo()
 
 
 class MetadataEditor:
+    """Changes one export's metadata with SMB2 SET_INFO, and reads its extended attributes."""
+
     def __init__(
         self, handles: VerifiedHandles, cache: DirectoryCache, open_files: OpenFiles
     ) -> None:
@@ -48,7 +50,10 @@ class MetadataEditor:
         descriptor: Descriptor | None,
         basic_info: BasicInfo = NO_BASIC_INFO,
     ) -> None:
-        """CHANGED, unless the descriptor and DOS bits that it replaces are those in `resolved`."""
+        """Set a descriptor, times or DOS bits.
+
+        Raises CHANGED unless the descriptor and DOS bits that it replaces are those in `resolved`.
+        """
         access = rights.WRITE_ATTRIBUTES
         if descriptor:
             access |= rights.WRITE_DAC | rights.WRITE_OWNER
@@ -74,7 +79,10 @@ class MetadataEditor:
     def change_unlinked(
         self, record: FileRecord, descriptor: Descriptor, basic_info: BasicInfo
     ) -> None:
-        """Of an open file that has no name, and so cannot be opened for this."""
+        """Change an open file that has no name left.
+
+        It cannot be opened, so this is in memory only.
+        """
         values = {name: value for name, value in asdict(basic_info).items() if value is not None}
         if not basic_info.attributes:
             del values["attributes"]
@@ -91,7 +99,7 @@ class MetadataEditor:
     async def set_xattr(
         self, resolved: ResolvedPath, name: bytes, value: bytes | None, must_exist: bool | None
     ) -> None:
-        """None for the value removes it."""
+        """Set an extended attribute, or with None remove it."""
         async with (
             self._file_mutexes[resolved.record],
             self._handles.opened(resolved, rights.READ_EA | rights.WRITE_EA) as (opened, _),
@@ -105,7 +113,7 @@ class MetadataEditor:
 
 
 async def _set_descriptor(opened: SmbOpen, resolved: ResolvedPath, parts: Descriptor) -> None:
-    """One that somebody else has just set is put back, and the caller starts again from it."""
+    """Set a descriptor. If somebody else had just set one, put theirs back and raise CHANGED."""
     found = (
         await opened.change_returning_previous(set_info.security(opened.handle, parts))
     ).descriptor
@@ -115,7 +123,10 @@ async def _set_descriptor(opened: SmbOpen, resolved: ResolvedPath, parts: Descri
 
 
 async def _set_basic_info(opened: SmbOpen, resolved: ResolvedPath, basic_info: BasicInfo) -> None:
-    """Likewise for the DOS bits, which can only be set all at once."""
+    """Set times and DOS bits. If somebody else had just set the bits, likewise raise CHANGED.
+
+    The bits can only be set all at once.
+    """
     found = (
         await opened.change_returning_previous(set_info.basic(opened.handle, **asdict(basic_info)))
     ).info

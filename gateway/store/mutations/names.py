@@ -1,4 +1,4 @@
-"""Adding, removing and moving names."""
+"""Creating, removing, renaming and linking on the SMB server."""
 
 import asyncio
 import time
@@ -29,6 +29,11 @@ from gateway.store.mutations.verified_handles import VerifiedHandles
 
 
 class NameEditor:
+    """Changes the names in an export's directories, and keeps the cache and the records in step.
+
+    Each method raises CHANGED if a file is no longer the one that the caller checked.
+    """
+
     def __init__(
         self,
         connector: TreeConnector,
@@ -48,6 +53,7 @@ class NameEditor:
         self._sweeper = sweeper
 
     async def create(self, directory: ResolvedPath, name: str, new: NewFile) -> ResolvedPath:
+        """Create a file or directory, and record it. On failure nothing is left behind."""
         path_limits.check_new(directory, name)
         path = names.join(directory.path, name)
         content = new.special.content
@@ -91,6 +97,7 @@ class NameEditor:
         return directory.child(entry)
 
     async def remove(self, resolved: ResolvedPath) -> None:
+        """Remove a name, with FileDispositionInformation."""
         assert resolved.parent
         try:
             async with self._with_paths_fixed([resolved.parent], [resolved]):
@@ -114,6 +121,7 @@ class NameEditor:
         name: str,
         replaced: ResolvedPath | None,
     ) -> None:
+        """Move a name, with FileRenameInformation. `replaced` is the file that has the new name."""
         assert resolved.parent
         path_limits.check_new(directory, name)
         path = names.join(directory.path, name)
@@ -147,6 +155,7 @@ class NameEditor:
             await self._unlinked(replaced, is_last)
 
     async def link(self, resolved: ResolvedPath, directory: ResolvedPath, name: str) -> None:
+        """Add a hard link, with FileLinkInformation."""
         assert resolved.parent
         path_limits.check_new(directory, name)
         path = names.join(directory.path, name)
@@ -169,6 +178,7 @@ class NameEditor:
     async def _with_paths_fixed(
         self, directories: list[ResolvedPath], moved: list[ResolvedPath]
     ) -> AsyncIterator[None]:
+        """Keep the gateway and SMB users from moving these directories during a block."""
         async with (
             self._path_locks.for_change(directories, moved),
             self._handles.pinned(*directories),
@@ -178,13 +188,14 @@ class NameEditor:
     def _opened_for_name_change(
         self, resolved: ResolvedPath, access: int = rights.DELETE
     ) -> AbstractAsyncContextManager[tuple[SmbOpen, InfoAndDescriptor]]:
-        """Nobody else can rename or delete it meanwhile."""
+        """Open a file without FILE_SHARE_DELETE, so that nobody else can rename or delete it."""
         return self._handles.opened(resolved, access, SHARE_NO_DELETE)
 
     async def _require_no_symlink(self, tree: Tree, directory: ResolvedPath, path: str) -> None:
-        """Samba 4.22 would put the file wherever a dangling symlink on its disk leads.
+        """Raise EXISTS if the new name is a dangling symlink on the server's disk.
 
-        An empty folder can be replaced though it is pinned, so it is confirmed last of all.
+        Samba 4.22 would put the file wherever that leads. An empty directory can be replaced though
+        it is pinned, so it is verified last of all.
         """
         is_symlink, _ = await asyncio.gather(
             files.is_symlink(tree, path), self._handles.verify(directory)
@@ -193,10 +204,11 @@ class NameEditor:
             raise FileError(Fault.EXISTS)
 
     async def _replace(self, opened: SmbOpen, replaced: ResolvedPath) -> bool:
-        """Samba 4.17 would replace a file that an SMB user has open and does not share.
+        """Rename an open file onto another. Returns whether that was the other's last name.
 
-        But no server replaces what we hold ourselves, so let go with no round trip in between.
-        Windows may take the two out of order, so a second try waits for the close.
+        The other is opened first, since Samba 4.17 would replace a file that an SMB user does not
+        share. No server replaces what we hold, so it is closed with no round trip before the
+        rename. Windows may take the two out of order, so a second try waits for the close.
         """
         renaming = set_info.rename(opened.handle, replaced.path, True)
         for waits in (False, True):
@@ -216,6 +228,7 @@ class NameEditor:
         return await self._remove_while_open(replaced, opened)
 
     async def _delete(self, resolved: ResolvedPath) -> bool:
+        """Delete a name. Returns whether it was the file's last."""
         try:
             async with self._handles.opened(resolved, rights.DELETE, SHARE_NONE) as (opened, seen):
                 await opened.call_and_close(set_info.delete_on_close(opened.handle))
@@ -228,7 +241,10 @@ class NameEditor:
     async def _remove_while_open(
         self, resolved: ResolvedPath, replacement: SmbOpen | None = None
     ) -> bool:
-        """Move it aside, to be deleted at its last close. `replacement` then takes its name."""
+        """Silly-rename a file that is open, and let `replacement` take its name.
+
+        Returns whether it was the file's last name.
+        """
         assert resolved.parent
         name = silly_name(resolved.entry.name)
         own_name = resolved.entry.name
@@ -266,7 +282,10 @@ class NameEditor:
 
 
 def _is_last_name(opened: SmbOpen, seen: InfoAndDescriptor) -> bool:
-    """A symlink on the server's disk shares the record of its target, which stays."""
+    """Return whether the file goes with this name.
+
+    A symlink on the server's disk shares the record of its target, which stays.
+    """
     return not opened.target and (seen.info.links <= 1 or seen.info.is_directory)
 
 
@@ -290,9 +309,10 @@ async def _silly_rename(
     path: str,
     replacement: SmbOpen | None,
 ) -> None:
-    """One compound moves and dooms it, so that no lost connection comes between the two.
+    """Rename a file to `path` and set delete-on-close, in one compound.
 
-    The heir's rename follows at once, so that no request of ours finds the name free.
+    So no lost connection comes between the two. The replacement's rename is sent at once, so that
+    no request of ours finds the name free.
     """
     moving = set_info.rename(opened.handle, path, False)
     calls = [
@@ -328,7 +348,10 @@ async def _require_named(opened: SmbOpen, path: str, reply: Reply) -> None:
 
 
 def _was_replaced(opened: SmbOpen, seen: InfoAndDescriptor, inspected: list[Reply]) -> bool:
-    """Samba lets a file be replaced while we hold it, and then moves the newcomer in its stead."""
+    """Return whether another file took the name while this one was open.
+
+    Samba allows that, and then renames the newcomer in its stead.
+    """
     return (
         not opened.target
         and files.parse_info_and_descriptor(*inspected).info.links < seen.info.links

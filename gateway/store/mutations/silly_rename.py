@@ -1,7 +1,7 @@
 """Files that are removed or replaced while they are open.
 
-SMB keeps a deleted file's name taken until its last close, so the file gets another name first. A
-recycle bin is given that one, so it is made from the file's own.
+SMB keeps a deleted file's name taken until its last close (STATUS_DELETE_PENDING). So the file is
+first given another name, as the Linux NFS client does in its "silly rename".
 """
 
 import asyncio
@@ -34,6 +34,10 @@ _GONE = (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.NO_SUCH_FILE)
 
 
 def silly_name(name: str) -> str:
+    """Return the name for a file that is deleted while open.
+
+    It is made from the file's own, because it is the name that a recycle bin gets.
+    """
     suffix = PurePosixPath(name).suffix
     suffix = suffix if len(suffix) <= _MAX_SUFFIX else ""
     stem = name.removesuffix(suffix)
@@ -45,6 +49,8 @@ def silly_name(name: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class SillyRenamed:
+    """A file that waits under a silly name for its last close."""
+
     directory: FileRecord
     name: str
     own_name: str
@@ -52,7 +58,10 @@ class SillyRenamed:
 
 
 class SillyRenameSweeper:
-    """Sees each such file go. Samba forgets to delete it if smbd dies, or if its folder moves."""
+    """Checks that each silly-renamed file goes, and deletes it if it has not.
+
+    Samba forgets the deletion if smbd dies, or if the file's directory is moved.
+    """
 
     def __init__(
         self, connector: TreeConnector, leases: DirectoryLeases, resolver: PathResolver
@@ -91,7 +100,10 @@ class SillyRenameSweeper:
         self._waiting.remove(renamed)
 
     async def _delete(self, directory: str, renamed: SillyRenamed) -> None:
-        """One that cannot go, such as a folder that holds a vetoed file, gets its name back."""
+        """Delete the file, or give it its name back if the server refuses.
+
+        Samba refuses a directory that holds a vetoed file.
+        """
         path = names.join(directory, renamed.name)
         if refusal := await self._try(path, renamed, set_info.delete_on_close):
             own = names.join(directory, renamed.own_name)

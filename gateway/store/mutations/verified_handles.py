@@ -28,6 +28,8 @@ from gateway.store.lookup.resolver import PathResolver
 
 
 class VerifiedHandles:
+    """Opens files for a change, and verifies that each is the one whose rights were checked."""
+
     def __init__(
         self,
         connector: TreeConnector,
@@ -46,6 +48,10 @@ class VerifiedHandles:
     async def opened(
         self, resolved: ResolvedPath, access: int, share: int = SHARE_ALL
     ) -> AsyncIterator[tuple[SmbOpen, InfoAndDescriptor]]:
+        """Open a file for the length of a block.
+
+        Raises CHANGED if its FileId or security differs.
+        """
         async with self._changed_if_missing(resolved):
             tree = await self._connector.tree()
             opened, seen = await files.open_metadata(tree, resolved.path, access, share)
@@ -59,7 +65,7 @@ class VerifiedHandles:
 
     @asynccontextmanager
     async def pinned(self, *directories: ResolvedPath) -> AsyncIterator[None]:
-        """Their paths lead to the folders that were checked for as long as this lasts."""
+        """Keep the paths of these directories leading to them, for the length of a block."""
         held: list[SmbOpen] = []
         try:
             async with self._changed_if_missing(*directories):
@@ -72,6 +78,7 @@ class VerifiedHandles:
             await asyncio.gather(*(opened.close() for opened in held))
 
     async def verify(self, directory: ResolvedPath) -> None:
+        """Raise CHANGED unless the path leads to the same directory, with the same security."""
         async with self._changed_if_missing(directory):
             seen = await files.inspect(await self._connector.tree(), directory.path)
         self._require_same(directory, seen)
@@ -108,6 +115,7 @@ class VerifiedHandles:
         left: ParentAndName | None,
         entered: ParentAndName | None,
     ) -> FileInfo | None:
+        """Record a change that was made through this handle, and any move that it made."""
         # The change has been made. If recording it fails, a search will find the file.
         info = None
         with suppress(SmbError, FileError):
@@ -117,7 +125,7 @@ class VerifiedHandles:
 
     @asynccontextmanager
     async def changing(self, resolved: ResolvedPath) -> AsyncIterator[None]:
-        """Around a change of metadata, which the gateway may not outlive."""
+        """Wrap a change of metadata. The version moves first, in case the gateway dies in it."""
         self._table.versions.changed(resolved.record)
         await self._table.versions.save([resolved.record])
         try:

@@ -1,4 +1,4 @@
-"""The data and the locks of one open file."""
+"""Reading, writing, sizing and copying an open file."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -19,12 +19,14 @@ _HOLE = 2**16
 
 
 class FileIo:
+    """The data operations on one open file, through its SMB handle."""
+
     def __init__(self, open_files: OpenFiles, file: OpenFile) -> None:
         self._open_files = open_files
         self._file = file
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
-        """Returns the data, and whether the file ends with it."""
+        """Read with SMB2 READ. Also returns whether the file ends with the data."""
         file = self._file
         async with self._open_files.handle(file) as opened:
             if file.is_truncated:
@@ -37,7 +39,7 @@ class FileIo:
         return data, offset + count >= file.size
 
     async def write(self, offset: int, data: memoryview, stable: bool) -> Written:
-        """Returns the count, whether the data was flushed, and the write verifier."""
+        """Write with SMB2 WRITE, and with `stable` follow it with FLUSH."""
         written = 0
         async with self._writing(offset, offset + len(data), changes=bool(data)) as opened:
             verifier = self._open_files.verifier(opened.tree.connection)
@@ -62,6 +64,7 @@ class FileIo:
         return Written(written, stable, verifier)
 
     async def resize(self, size: int) -> None:
+        """Set the size with FileEndOfFileInformation, and flush."""
         file = self._file
         # Some clients truncate what they have just made, of which no older size can come back.
         if file.is_new and not size:
@@ -81,7 +84,10 @@ class FileIo:
             await self._open_files.flush(file, opened)  # No COMMIT will follow, here or below.
 
     async def allocate(self, end: int) -> None:
-        """SMB reserves space only by growing a file, and Samba only with `strict allocate`."""
+        """Grow the file to at least `end`.
+
+        SMB reserves space only by growing a file, and Samba only with `strict allocate`.
+        """
         async with self._open_files.handle(self._file) as opened:
             missing = end - await self._size(opened)
             if missing <= 0:
@@ -96,12 +102,13 @@ class FileIo:
             await self._open_files.flush(self._file, opened)
 
     async def deallocate(self, start: int, end: int) -> None:
+        """Punch a hole with FSCTL_SET_ZERO_DATA, and flush."""
         async with self._writing(start, end) as opened:
             await _zero(opened, start, min(end, await self._size(opened)))
             await self._open_files.flush(self._file, opened)
 
     async def allocated_ranges(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
-        """The stretches between these offsets that hold data, and the file's size."""
+        """Return the ranges that hold data (FSCTL_QUERY_ALLOCATED_RANGES), and the file's size."""
         async with self._open_files.handle(self._file) as opened:
             info = (await opened.inspect()).info
             size = self._file.size if self._file.is_truncated else info.size
@@ -119,7 +126,7 @@ class FileIo:
     async def copy_from(
         self, other: "FileIo", source: int, target: int, count: int, stable: bool
     ) -> tuple[int, bytes]:
-        """Returns how much was copied, and the write verifier."""
+        """Copy with FSCTL_SRV_COPYCHUNK_WRITE. Returns the count and the write verifier."""
         async with self._open_files.handle(other._file) as origin:
             (key,) = await origin.call(fsctl.request_resume_key(origin.handle))
         copied = 0
@@ -143,6 +150,7 @@ class FileIo:
         return copied, verifier
 
     async def clone_from(self, other: "FileIo", source: int, target: int, count: int) -> None:
+        """Share the other file's blocks, with FSCTL_DUPLICATE_EXTENTS_TO_FILE."""
         async with self._open_files.handle(other._file) as origin:
             if not await files.can_clone(origin.tree):
                 raise FileError(Fault.NOT_SUPPORTED)
@@ -156,7 +164,7 @@ class FileIo:
             await self._open_files.flush(self._file, opened)
 
     async def set_locks(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
-        """Hold exactly these ranges against SMB users. False if one of them is in the way."""
+        """Hold exactly these byte ranges on the SMB server. False if an SMB user conflicts."""
         locks = self._file.locks
         if not ranges and not locks.held:
             return True
@@ -176,7 +184,7 @@ class FileIo:
         return self._file.size if self._file.is_truncated else (await opened.inspect()).info.size
 
     async def _grow(self, opened: SmbOpen, size: int) -> None:
-        """With the handle to itself."""
+        """Grow the file to at least this size. The caller must have the handle exclusively."""
         file = self._file
         is_locked = is_covered(Range(size - 1, size, True), merged(file.locks.held))
         async with sizes.detecting_too_large(opened, size):
@@ -184,7 +192,7 @@ class FileIo:
         file.size = max(file.size, size)
 
     async def _resize_replaced(self, opened: SmbOpen, size: int) -> None:
-        """Samba sets no size on a file that another has replaced, but still writes to it."""
+        """Resize a file that another has replaced. Samba sets no size on one, but writes to it."""
         file = self._file
         info = (await opened.inspect()).info
         if size < info.size and info.links:
@@ -203,9 +211,11 @@ class FileIo:
     async def _writing(
         self, start: int, end: int, changes: bool = True, exclusive: bool = False
     ) -> AsyncIterator[SmbOpen]:
-        """Among NFS users locks are advisory, so our own shared ones are lifted for a write.
+        """Yield the handle for a write to this range, and account for the change.
 
-        A change of size needs no range: locks do not stop it.
+        A shared SMB lock blocks even its holder's writes, but NFS locks are advisory. So the
+        gateway's own are released for the write. A change of size needs no range, as no lock stops
+        it.
         """
         file = self._file
         locks = self._file.locks

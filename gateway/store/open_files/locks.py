@@ -1,7 +1,7 @@
-"""Holding on one SMB handle the union of all NFS locks on a file.
+"""Byte-range locks on the SMB server. This is where an NFS LOCK becomes an SMB2 LOCK.
 
-SMB locks cannot be split, merged or upgraded, only taken and released whole. What can be taken
-before the old is released is; the rest leaves a gap of one compound request.
+SMB locks (MS-SMB2 3.3.5.14) cannot be split, merged or upgraded, only taken and released whole.
+What can be taken before the old is released is. The rest leaves a gap of one compound request.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,13 +17,19 @@ _LAST_END = 2**64 - 1
 
 
 class SmbLocks:
+    """The locks on one file's SMB handle, which are the union of all NFS clients' locks."""
+
     def __init__(self) -> None:
         self.held: list[Range] = []
         self.losses = 0
         self.on_lost: Callable[[], None] = lambda: None
 
     async def set_ranges(self, opened: SmbOpen, wanted: Sequence[Range]) -> bool:
-        """False if an SMB user is in the way. Then all is as before, or else reported lost."""
+        """Hold exactly these ranges.
+
+        Returns False if an SMB user conflicts. The old locks are then held as before, or else
+        reported through `on_lost`.
+        """
         wanted = merged(_clamped(wanted))
         kept = [held for held in self.held if is_covered(held, wanted)]
         dropped = [held for held in self.held if not is_covered(held, wanted)]
@@ -46,22 +52,24 @@ class SmbLocks:
         return False
 
     async def test(self, opened: SmbOpen, wanted: Range) -> bool:
-        """Whether no SMB user holds the parts that are not ours already. Only trying tells."""
+        """Return whether no SMB user holds a conflicting lock. SMB tells that only by trying."""
         trial = without(_clamped([wanted]), self.held)
         if not await _unlock_and_lock(opened, trial):
             return False
         return await _unlock_and_lock(opened, [], after=trial)
 
     def blocking_writes(self, start: int, end: int) -> list[Range]:
-        """A shared lock stops even its own handle from writing."""
+        """Return the shared locks in this range, which block even their own handle's writes."""
         span = Range(start, end, True)
         return [held for held in self.held if not held.exclusive and held.overlaps(span)]
 
     async def unlock_for_write(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
+        """Release these locks until `restore`."""
         await _unlock_and_lock(opened, [], after=ranges)
         self.held = sorted(set(self.held) - set(ranges))
 
     async def restore(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
+        """Take these locks again, or report all as lost if an SMB user has come between."""
         if await _unlock_and_lock(opened, ranges):
             self.held += ranges
         else:
@@ -88,7 +96,7 @@ class SmbLocks:
 
 
 def _clamped(ranges: Sequence[Range]) -> list[Range]:
-    """SMB's length has 64 bits, one too few for every byte."""
+    """Cut ranges to what SMB can lock. Its 64-bit length is one too short for every byte."""
     return [one._replace(end=min(one.end, _LAST_END)) for one in ranges if one.start < _LAST_END]
 
 

@@ -1,4 +1,4 @@
-"""What is known of a file that NFS users have open."""
+"""The state of a file that NFS users have open. No I/O."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -27,6 +27,8 @@ OpenCheck = Callable[[ResolvedPath, Entry], Awaitable[None]]
 
 @dataclass(slots=True, eq=False)
 class OpenReference:
+    """One opener's reference to an open file, with its share access and deny."""
+
     file: "OpenFile"
     access: int
     deny: int
@@ -41,7 +43,10 @@ class Written(NamedTuple):
 
 
 class OpenMode(NamedTuple):
-    """How an SMB handle is opened. It can always read, as clients do even to write."""
+    """The DesiredAccess and ShareAccess of an SMB handle (MS-SMB2 2.2.13).
+
+    It can always read, as NFS clients do even on a file that is open only for writing.
+    """
 
     writes: bool = False
     deny: int = 0
@@ -59,13 +64,17 @@ class OpenMode(NamedTuple):
         return requests.SHARE_ALL & ~self.deny
 
     def covers(self, other: "OpenMode") -> bool:
+        """Return whether a handle of this mode does all that one of the other would."""
         return self.writes >= other.writes and not other.deny & ~self.deny
 
     def excludes(self, other: "OpenMode") -> bool:
+        """Return whether handles of the two modes would be a sharing violation to each other."""
         return bool(self.deny & other.access or other.deny & self.access)
 
 
 class OpenFile:
+    """One open file: its SMB handle, its locks, and the references of all who opened it."""
+
     def __init__(self, record: FileRecord, check_open: OpenCheck) -> None:
         self.record = record
         self.check_open = check_open
@@ -73,7 +82,7 @@ class OpenFile:
         self.opened: SmbOpen | None = None
         self.mode = OpenMode()
         self.locks = SmbLocks()
-        # Reads and writes share it. Whatever changes the handle or its locks has it alone.
+        # Reads and writes share it. Whatever changes the handle or its locks has it exclusively.
         self.handle_mutex = SharedMutex()
         self.size = 0
         self.time = WriteTime()
@@ -91,7 +100,10 @@ class OpenFile:
         self.is_truncated = False
 
     def as_shown(self, info: FileInfo, security: FileSecurity | None, asked_at: float) -> FileInfo:
-        """Take in what the server said. None: it has withheld the descriptor."""
+        """Note what the server said of the file, and return what NFS clients are to be shown.
+
+        `security` is None if the server has withheld the descriptor.
+        """
         if security and not self.unlinked_changes:
             self.security = security
             self.attributes = info.attributes
@@ -102,11 +114,12 @@ class OpenFile:
 
     @property
     def has_handle(self) -> bool:
-        """While it is, the server cannot give its inode number to another file."""
+        """Whether its SMB handle is open. While it is, no other file can get its FileId."""
         return self.opened is not None and self.opened.is_open
 
     @property
     def wanted_mode(self) -> OpenMode:
+        """The mode that its references need, all together."""
         deny = 0
         for reference in self.references:
             deny |= reference.deny

@@ -1,4 +1,4 @@
-"""Growing a file without harm to what others write meanwhile, and meeting the largest size."""
+"""Growing a file without harm to what others write meanwhile, and recognising EFBIG."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -21,10 +21,10 @@ _SPARE = 2**24
 
 
 async def grow(opened: SmbOpen, size: int, is_locked: bool) -> None:
-    """To at least this size. `is_locked`: whether the handle has the last byte to itself already.
+    """Grow a file to at least this size, by writing its last byte under a lock.
 
-    Setting the size would cut off whatever was written beyond it since the size was asked for. A
-    write of the last byte cuts off nothing, and a lock keeps that byte from being anybody else's.
+    Setting the size would cut off whatever was written beyond it since the size was asked for.
+    `is_locked` is whether the handle has an exclusive lock on that byte already.
     """
     if (await opened.inspect()).info.size >= size:
         return
@@ -40,7 +40,10 @@ async def grow(opened: SmbOpen, size: int, is_locked: bool) -> None:
 
 
 async def _write_zero(opened: SmbOpen, offset: int) -> None:
-    """Samba obeys `strict allocate` only in a write that it makes at once, as in a compound."""
+    """Write one zero byte.
+
+    Samba obeys `strict allocate` only in a write that it makes at once, as in a compound.
+    """
     reply, _ = await opened.call_first_may_wait(
         requests.write(opened.handle, offset, b"\0"), files.QUERY_INFO_AND_DESCRIPTOR[0]
     )
@@ -49,7 +52,10 @@ async def _write_zero(opened: SmbOpen, offset: int) -> None:
 
 
 async def call_despite_growth_lock(opened: SmbOpen, request: Request) -> Reply:
-    """The lock that another gateway takes in `grow` is soon gone, so it is waited for."""
+    """Send a request, and repeat it briefly if a lock is in the way.
+
+    The lock may be the one that another gateway takes in `grow`, which is soon gone.
+    """
     for seconds in (*_PAUSE_SECONDS, 0):
         (reply,) = await opened.call(request)
         if reply.status not in _LOCK_CONFLICTS:
@@ -60,9 +66,10 @@ async def call_despite_growth_lock(opened: SmbOpen, request: Request) -> Reply:
 
 @asynccontextmanager
 async def detecting_too_large(opened: SmbOpen, end: int, count: int = 0) -> AsyncIterator[None]:
-    """Around a request that needs room for `count` bytes, and a file that reaches to `end`.
+    """Raise TOO_LARGE for a request in the block that passes the file system's largest size.
 
-    Samba says of a file that would be too large that the disk is full, or the request invalid.
+    Samba says then that the disk is full, or the request invalid. The request needs room for
+    `count` bytes, and a file that reaches to `end`.
     """
     try:
         yield

@@ -1,4 +1,4 @@
-"""Open files. Each has one SMB handle, which carries all NFS users' I/O and locks."""
+"""The table of open files."""
 
 import asyncio
 import time
@@ -32,6 +32,12 @@ _FLUSHES_AT_ONCE = 64
 
 
 class OpenFiles:
+    """Opens, flushes and closes one export's files on the SMB server.
+
+    Each file has one handle, which carries all NFS users' I/O and locks. SMB cannot upgrade or
+    downgrade a handle, so the file is reopened when its references need another mode.
+    """
+
     def __init__(
         self,
         connector: TreeConnector,
@@ -58,7 +64,10 @@ class OpenFiles:
     async def acquire(
         self, resolved: ResolvedPath, access: int, deny: int, is_new: bool, check: OpenCheck
     ) -> tuple[OpenReference, Entry]:
-        """Also returns what the server now says of the very file that was opened."""
+        """Add a reference to a file, opening it if need be.
+
+        Also returns what the server now says of the very file that was opened.
+        """
         await self._fencing.require_no_orphans()
         file = self._table.setdefault(resolved.record, OpenFile(resolved.record, check))
         file.is_new |= is_new and not file.references
@@ -85,7 +94,7 @@ class OpenFiles:
         await self.downgrade(reference.file)
 
     async def downgrade(self, file: OpenFile) -> None:
-        """Hold no more of the file than its remaining uses need, for SMB users' sake."""
+        """Reopen or close a file that needs less access than before, for SMB users' sake."""
         if file.references and file.mode == file.wanted_mode:
             return
         async with file.handle_mutex.exclusive():
@@ -97,6 +106,7 @@ class OpenFiles:
 
     @asynccontextmanager
     async def handle(self, file: OpenFile, exclusive: bool = False) -> AsyncIterator[SmbOpen]:
+        """Yield the file's SMB handle, reopening it first if the connection was lost."""
         losses = file.locks.losses
         if not file.has_handle:  # The connection was lost, and the handle with it.
             async with file.handle_mutex.exclusive():
@@ -109,11 +119,17 @@ class OpenFiles:
                 yield file.opened
 
     def verifier(self, connection: Connection) -> bytes:
-        """Changes whenever data that was written but not flushed may be gone."""
+        """Return the write verifier (RFC 8881 18.32.3).
+
+        It changes if unflushed data may be gone.
+        """
         return ((connection.serial + self._verifier_generation) % 2**64).to_bytes(8)
 
     async def begin_write(self, file: OpenFile) -> None:
-        """A write that fails, or that the gateway does not outlive, may have changed a part."""
+        """Mark the file as changed before a write.
+
+        A write that fails, or in which the gateway dies, may have changed a part.
+        """
         file.time.wrote()
         self.wrote(file)
         await self._versions.save([file.record])
@@ -124,19 +140,22 @@ class OpenFiles:
         self._cache.file_changed(file.record)
 
     def revalidate(self, file: OpenFile) -> None:
-        """SMB users may have written, and the server need not have said so yet, or at all."""
+        """Make clients read a file again, after they have taken a lock in it.
+
+        SMB users may have written, and the server need not have said so yet, or at all.
+        """
         self._versions.may_have_changed(file.record)
         self._cache.file_changed(file.record)
 
     def note_time(self, record: FileRecord, info: FileInfo) -> None:
-        """The mtime has just been set, through another handle."""
+        """Note that the gateway has just set the file's mtime, through another handle."""
         file = self._table.get(record)
         if file and file.time.is_written:
             file.time.set(info.modified)
             file.time.moved_by_gateway(info)
 
     async def flush(self, file: OpenFile, opened: SmbOpen) -> None:
-        """Only if there is anything to flush, since Samba moves the mtime each time."""
+        """Send SMB2 FLUSH, but only after a write, since Samba moves the mtime each time."""
         async with file.flush_mutex:
             if not file.is_dirty:
                 return
@@ -165,7 +184,11 @@ class OpenFiles:
             self._cache.file_changed(file.record)
 
     async def commit(self, record: FileRecord) -> bytes:
-        """A handle is flushed before it is given up, so a file without one has nothing pending."""
+        """Flush the file on the SMB server, and return the write verifier (RFC 8881 18.3).
+
+        A file without an SMB handle needs no FLUSH, since every close flushes first. If the handle
+        was lost with unflushed data, the verifier changes, and the client writes that data again.
+        """
         if file := self._table.get(record):
             async with file.handle_mutex.shared():
                 if file.opened and file.has_handle and file.mode.writes:
@@ -177,7 +200,7 @@ class OpenFiles:
             return self.verifier((await self._connector.tree()).connection)
 
     async def flush_all(self, seconds: float) -> int:
-        """Returns how many files could not be flushed in that time."""
+        """Flush every written file. Returns how many could not be flushed in that time."""
         written = [file for file in self._table.values() if file.time.is_written]
         left = {file for file in written if file.is_dirty}
 
@@ -193,7 +216,7 @@ class OpenFiles:
         return len(left)
 
     async def inspect(self, record: FileRecord) -> Entry:
-        """For a file that has lost its name, and lives on only through the handle."""
+        """Return an open file's entry through its handle, as for one that has no name left."""
         file = self._table.get(record)
         if not (file and file.has_handle):
             raise FileError(Fault.STALE)
@@ -208,7 +231,7 @@ class OpenFiles:
     def change_unlinked(
         self, record: FileRecord, descriptor: bytes, values: Mapping[str, int]
     ) -> None:
-        """Of an open file that has no name. `values` are by the fields of FileInfo."""
+        """Keep new metadata for an open file without a name. `values` are by FileInfo's fields."""
         if not (file := self._table.get(record)):
             raise FileError(Fault.STALE)
         file.unlinked_changes = {"attributes": file.attributes, **file.unlinked_changes, **values}
@@ -218,7 +241,10 @@ class OpenFiles:
         self._versions.changed(record)
 
     async def _reopen(self, file: OpenFile, resolved: ResolvedPath) -> Entry | None:
-        """Give the file the handle that its uses need. None if it had that already."""
+        """Give the file a handle of the mode that its references need.
+
+        None if it had that already.
+        """
         old = file.opened if file.has_handle else None
         before = file.mode
         wanted = file.wanted_mode
@@ -249,6 +275,7 @@ class OpenFiles:
         resolved: ResolvedPath,
         mode: OpenMode,
     ) -> None:
+        """Move the file and its locks from the old handle to a new one."""
         try:
             new = new or (await self._open(file, resolved, mode))[0]
             file.opened, file.mode = new, mode
@@ -305,7 +332,10 @@ class OpenFiles:
             self._cache.file_changed(file.record)
 
     async def _set_time(self, file: OpenFile, opened: SmbOpen, closes: bool = False) -> None:
-        """Samba holds to a time that is set for as long as the handle lasts, whoever writes."""
+        """Set the mtime to that of the last write, unless an SMB user has written since.
+
+        Samba keeps a time that is set for as long as the handle lasts, whoever writes.
+        """
         if file.time.to_set(stays_open=bool(file.references)) is None:
             return
         file.time.observe((await opened.inspect()).info, time.monotonic())
@@ -327,7 +357,7 @@ class OpenFiles:
                 await again.close()
 
     def _handle_lost(self, file: OpenFile) -> None:
-        """The handle is gone. Own up to whatever went with it."""
+        """Account for a handle that has gone: change the verifier, and report its locks lost."""
         if file.is_dirty:
             file.is_dirty = False
             self._verifier_generation += 1

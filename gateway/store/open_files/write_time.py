@@ -12,6 +12,8 @@ from gateway.smb.wire.info import FileInfo
 
 
 class WriteTime:
+    """The mtime to show for one open file: that of its last write, or else the server's."""
+
     def __init__(self) -> None:
         # What is shown in place of the server's time, until somebody else moves that.
         self.own: int | None = None
@@ -27,7 +29,7 @@ class WriteTime:
         self.is_written = True
 
     def set(self, modified: int) -> None:
-        """A user's own choice, which must outlast the close."""
+        """Take a time that a user has set, which must outlast the close."""
         self.own = modified
         self.was_shown = True
         self._was_set = True
@@ -36,6 +38,7 @@ class WriteTime:
         self._server_time, self._asked_at = info.modified, time.monotonic()
 
     def observe(self, info: FileInfo, asked_at: float) -> None:
+        """Note the server's time. If somebody else has moved it, that is shown from now on."""
         if asked_at >= self._asked_at:
             self.own = self.own if info.modified == self._server_time else None
             self._server_time = info.modified
@@ -49,7 +52,10 @@ class WriteTime:
         return info._replace(modified=self.own, changed=changed)
 
     def to_set(self, stays_open: bool) -> int | None:
-        """While readers keep the file open, the time of the last flush is near enough."""
+        """Return the time to set on the server now, if any.
+
+        While readers keep the file open, the time of the last flush is near enough.
+        """
         if (
             self.own is not None
             and stays_open

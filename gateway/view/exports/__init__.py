@@ -1,0 +1,6 @@
+"""An export, and what is kept for it above the store.
+
+`export` admits `peers`, and `access` gives one caller's rights on a file. `unix_attributes` maps
+descriptors to modes, `client_cache` keeps users from seeing each other's cached listings, and
+`in_doubt` remembers changes that the SMB server did not answer.
+"""

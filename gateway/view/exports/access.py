@@ -1,4 +1,4 @@
-"""Reaching a file as a user. Every operation starts here, whatever came before it."""
+"""One caller's access to an export's files. Every operation starts here."""
 
 from collections.abc import Hashable
 from contextlib import aclosing
@@ -18,7 +18,7 @@ from gateway.view.interface.caller import SHARED, Caller, squash
 
 @dataclass(slots=True)
 class FileAccess:
-    """A file that the user can get to, and what they may do there."""
+    """A file's current path, with the policy's decision on what one user may do with it."""
 
     resolved: ResolvedPath
     decision: Decision
@@ -29,20 +29,25 @@ class FileAccess:
     async def at(
         cls, resolved: ResolvedPath, user_token: UserToken, policy: PolicyCache
     ) -> "FileAccess":
-        """The way there must have been checked already."""
+        """Return the user's rights at a path. The right to traverse it must have been checked."""
         scope = scope_in(policy, resolved.parent)
         decision = await policy.decision(user_token, resolved.entry.security, scope)
         return cls(resolved, decision, user_token, policy)
 
     @property
     def may_list(self) -> bool:
-        """With mode r-- Samba can stat no entry, and so lists none."""
+        """Whether READDIR shows any entries.
+
+        With mode r-- Samba can stat none, and so lists none.
+        """
         return self.decision.readable and self.decision.passable
 
     async def for_path(self, resolved: ResolvedPath) -> "FileAccess":
+        """Return the same user's rights on another file, such as an entry of this directory."""
         return await self.at(resolved, self.user_token, self.policy)
 
     async def require_visible(self) -> None:
+        """Raise DENIED unless the user may learn that the file exists, and its attributes."""
         if self.decision.visible or self.resolved.parent is None:
             return
         # What a listing shows anyway is no secret.
@@ -52,12 +57,16 @@ class FileAccess:
         raise FileError(Fault.DENIED)
 
     def require(self, wanted: int, otherwise: Fault = Fault.DENIED) -> None:
+        """Raise unless the user holds every right in the access mask."""
         if not self.decision.holds(wanted):
             raise FileError(otherwise)
 
 
 class AccessContext:
-    """One caller at one export, in one view. There is none for a flavor that it does not take."""
+    """One caller at one export, in one view, after squashing.
+
+    Making one fails if the export does not admit the caller's address, port or flavor.
+    """
 
     def __init__(self, export: Export, caller: Caller, view: int) -> None:
         self.export = export
@@ -71,10 +80,17 @@ class AccessContext:
 
     @property
     def client_cache(self) -> tuple[int, int]:
-        """The same for callers who share a client's cached listings."""
+        """A key that is the same for all callers who share a client's cached listings."""
         return self.caller.machine, self.view
 
     async def access_to(self, record: FileRecord) -> FileAccess:
+        """Find the file's current path, and return the caller's rights on it.
+
+        It requires no right on the file itself: the operation must, with `FileAccess.require`.
+
+        Raises DENIED for an anonymous caller below the export's root, and on a POSIX export if the
+        caller may traverse none of the file's paths. Raises STALE if the file cannot be found.
+        """
         policy = self.export.policy()
         store = self.export.store
         user_token = await policy.user_token(self.user) if self.user else ANONYMOUS
@@ -89,11 +105,14 @@ class AccessContext:
         return await FileAccess.at(resolved, user_token, policy)
 
     def in_doubt_key(self, directory: ResolvedPath, name: str) -> Hashable:
-        """This caller's dealings with a name."""
+        """Return the key under which this caller's unanswered change to a name is kept."""
         return self.client_cache, self.user, directory.place_of(name)
 
     async def lookup_uncached(self, directory: ResolvedPath, name: str) -> ResolvedPath | None:
-        """Asked afresh, since a name that is free leaves nothing to hold and compare."""
+        """Ask the SMB server which file has a name. None if it is free.
+
+        The cache will not do, since a free name leaves no file to open and verify later.
+        """
         try:
             return await self.export.store.lookup(directory, name, afresh=True)
         except FileError as error:
@@ -108,7 +127,10 @@ class AccessContext:
     async def _traversable_path(
         self, record: FileRecord, user_token: UserToken, policy: PolicyCache
     ) -> ResolvedPath:
-        """A hard link in one user's closed folder must not shut others out of theirs."""
+        """Return a hard link of the file that the user can reach.
+
+        A link in one user's closed directory must not shut others out of their own.
+        """
         async with aclosing(self.export.store.places(record)) as places:
             async for resolved in places:
                 if await may_traverse(resolved, user_token, policy):
@@ -117,19 +139,22 @@ class AccessContext:
 
 
 def scope_in(policy: PolicyCache, directory: ResolvedPath | None) -> Scope:
-    """None is what holds an export's root."""
+    """Return the rules in force for a directory's entries.
+
+    With None, those for an export's root.
+    """
     return policy.scopes.at(directory.components() if directory else ())
 
 
 def is_uncacheable_by_policy(policy: PolicyCache, resolved: ResolvedPath) -> bool:
-    """Attribute 88 of a directory or 87 of a file, whatever the entry's own mark says."""
+    """Return whether ABE or a rule sets attribute 88 of a directory, or 87 of a file."""
     if resolved.entry.is_directory:
         return scope_in(policy, resolved).listings_vary
     return scope_in(policy, resolved.parent).is_uncacheable(resolved.entry.name)
 
 
 async def may_traverse(resolved: ResolvedPath, user_token: UserToken, policy: PolicyCache) -> bool:
-    """No rule bears on passing."""
+    """Return whether the user may traverse every directory above. No rule bears on that."""
     decisions = await policy.decisions(
         user_token, resolved.ancestor_security(), policy.scopes.plain
     )

@@ -28,6 +28,8 @@ _SIZED = (Kind.FILE, Kind.DIRECTORY)
 
 
 class Export:
+    """One export: its store, its policy, and the rules on who may mount it."""
+
     def __init__(
         self,
         config: ExportConfig,
@@ -43,7 +45,8 @@ class Export:
         self.last_readers = LastReaders()
         self.in_doubt = InDoubtRequests()
         self.open_counts: Counter[tuple[FileRecord, User | None]] = Counter()
-        # What each was last shown of that, for use while the policy service is down.
+        # What each user was last shown of a file that they have open, for use while the policy
+        # service is down.
         self.last_stats: dict[tuple[FileRecord, User | None], tuple[UnixAttributes, bool]] = {}
         self._policy_client = policy_client
         self._mounted_on = mounted_on
@@ -51,7 +54,10 @@ class Export:
         self.configure(config, rules)
 
     def configure(self, config: ExportConfig, rules: Sequence[ClientRule]) -> None:
-        """`rules` are its `clients`, with their hosts' addresses."""
+        """Put a configuration into force.
+
+        `rules` are its `clients`, with their hosts' addresses.
+        """
         self.config = config
         self.rules = rules
         self.is_posix = config.acl == "posix"
@@ -59,6 +65,7 @@ class Export:
         self.has_shared_path = config.shared_path
 
     def policy(self) -> PolicyCache:
+        """Return the export's current policy. Raises UnavailableError while there is none."""
         return self._policy_client.current(self.path)
 
     async def outage(self) -> str:
@@ -70,6 +77,7 @@ class Export:
         return await self.store.readiness.outage()
 
     def options_for(self, peer: Peer) -> Options | None:
+        """Return the options of the `clients` rule that matches the peer. None if none does."""
         rules, options = peer.options.get(self.path, (None, None))
         if rules is not self.rules:
             options = options_for(self.rules, peer.address, peer.host_name)
@@ -81,16 +89,17 @@ class Export:
         return options.flavors if options else []
 
     def is_wrong_flavor(self, caller: Caller) -> bool:
-        """Whether its client is admitted, but only with another flavor."""
+        """Return whether the caller's client is admitted, but only with another flavor."""
         options = self.options_for(caller.peer)
         return options is not None and options.under(caller.flavor) is None
 
     def nearest_options(self, caller: Caller) -> Options | None:
-        """What would hold once the caller had been steered to another flavor, if need be."""
+        """Return the options that would hold once the caller had changed to an accepted flavor."""
         options = self.options_for(caller.peer)
         return options and options.nearest(caller.flavor)
 
     def is_offered(self, caller: Caller, view: int) -> bool:
+        """Return whether the export exists for this caller in this view."""
         if self.options_for(caller.peer) is None:
             return False
         if view == SHARED:
@@ -100,6 +109,7 @@ class Export:
         return caller.may_enter_views or (user is not None and view == view_of(user))
 
     def admit(self, caller: Caller) -> Options:
+        """Return the caller's options, or raise if its address, flavor or port is refused."""
         peer = caller.peer
         if (preferred := self.options_for(peer)) is None:
             _warnings.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
@@ -123,13 +133,17 @@ class Export:
     async def stat_of(
         self, policy: PolicyCache, entry: Entry, by_policy: bool = False, view: int = SHARED
     ) -> Stat:
+        """Return one entry's attributes, looking up its owner and group if need be."""
         unix_attributes = await self.mapper(policy).unix_attributes(policy, [entry.security])
         return self.stat(entry, unix_attributes[entry.security], by_policy, view)
 
     def stat(
         self, entry: Entry, unix_attributes: UnixAttributes, by_policy: bool, view: int
     ) -> Stat:
-        """`by_policy`: whether it is uncacheable whatever its own mark says."""
+        """Return an entry's attributes.
+
+        `by_policy` is whether a rule or ABE makes it uncacheable.
+        """
         record = entry.record
         info = entry.info
         (bits, uid, owner, gid, group) = unix_attributes

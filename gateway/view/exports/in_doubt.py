@@ -17,6 +17,8 @@ _SECONDS = 600
 
 
 class InDoubtRequest(NamedTuple):
+    """One unanswered change, with the file that it was about."""
+
     # Equal for two requests that ask the same.
     request: object
     file: FileRecord | None = None
@@ -25,7 +27,10 @@ class InDoubtRequest(NamedTuple):
 
 
 class InDoubtRequests:
-    """At most one for each caller and name."""
+    """Creates, removes, renames and links that the SMB server did not answer.
+
+    One is kept for each caller and name, for ten minutes.
+    """
 
     def __init__(self) -> None:
         self._requests: TTLCache[Hashable, InDoubtRequest] = TTLCache(_MOST, _SECONDS)
@@ -34,15 +39,17 @@ class InDoubtRequests:
         self._requests[key] = pending
 
     def find(self, key: Hashable, request: object) -> InDoubtRequest | None:
+        """Return the request in doubt under this key, if it asked the same as this one."""
         pending = self._requests.get(key)
         return pending if pending and pending.request == request else None
 
     def remove(self, key: Hashable) -> bool:
-        """False if another retry has come first."""
+        """Forget a request. Returns False if another retry has come first."""
         return self._requests.pop(key, None) is not None
 
     @contextmanager
     def if_unanswered(self, key: Hashable, pending: InDoubtRequest) -> Iterator[None]:
+        """Run a change, and remember it if the SMB server does not answer."""
         try:
             yield
         except UnavailableError:

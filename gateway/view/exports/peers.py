@@ -17,6 +17,8 @@ _DNS_QUERIES_AT_ONCE = 3
 
 
 class Peers:
+    """The peers of all connections, which get their host names while any rule needs one."""
+
     def __init__(self) -> None:
         self._all: WeakSet[Peer] = WeakSet()
         self._needs_names = False
@@ -24,6 +26,7 @@ class Peers:
         self._dns_queries: SingleFlight[Address, str] = SingleFlight()
 
     async def register(self, host: str, port: int, reached: str = "") -> Peer:
+        """Return the peer of a new connection. `reached` is the service address that it used."""
         self._all.add(peer := Peer(parse_address(host), port, reached=reached))
         if self._needs_names:
             peer.host_name = await self._name_of(peer.address)
@@ -33,7 +36,10 @@ class Peers:
         self._needs_names = _has_wildcard(rules)
 
     async def prepare_for(self, rules: Iterable[ClientRule]) -> None:
-        """Before they count: without its name a peer would fall to `*`, which may allow more."""
+        """Look up the host names that new rules will need, before those come into force.
+
+        Without its name a peer would fall through to `*`, which may allow more.
+        """
         if self._needs_names or not _has_wildcard(rules):
             return
         self._needs_names, peers = True, list(self._all)
@@ -52,6 +58,7 @@ def _has_wildcard(rules: Iterable[ClientRule]) -> bool:
 
 
 async def with_addresses(rule: ClientRule) -> ClientRule:
+    """Return the rule with the addresses of the host that it names."""
     if rule.form is not Form.HOST or not rule.name:
         return rule
     try:
@@ -64,7 +71,10 @@ async def with_addresses(rule: ClientRule) -> ClientRule:
 
 
 async def confirmed_name(address: Address) -> str:
-    """Whoever owns an address can give it any name, so the name must lead back to it."""
+    """Return an address's host name, if that name resolves back to it.
+
+    Whoever owns an address can give it any name in reverse DNS.
+    """
     try:
         loop = asyncio.get_running_loop()
         name, _ = await loop.getnameinfo((str(address), 0), socket.NI_NAMEREQD)

@@ -18,7 +18,7 @@ _SECONDS = 60
 
 
 class UnixAttributes(NamedTuple):
-    """What `ls -l` shows. The fields are as in Stat."""
+    """The mode, owner and group that a descriptor is shown as. The fields are as in Stat."""
 
     mode: int
     uid: int
@@ -28,7 +28,10 @@ class UnixAttributes(NamedTuple):
 
 
 class DescriptorMapper:
-    """For one export, until accounts are flushed."""
+    """Maps one export's descriptors to modes and NFSv4 ACLs, and caches the results.
+
+    It is replaced when accounts are flushed.
+    """
 
     def __init__(self, is_posix: bool, owner_domain: str) -> None:
         self._is_posix = is_posix

@@ -33,25 +33,30 @@ class Peer:
     options: dict[str, tuple[Sequence[ClientRule], Options | None]] = field(default_factory=dict)
 
     def has_port_for(self, options: Options) -> bool:
-        """As in exports(5), a ticket makes the port's word needless."""
+        """Return whether the source port passes `secure`.
+
+        As in exports(5), Kerberos needs no such port.
+        """
         is_privileged = self.port < _FIRST_UNPRIVILEGED_PORT
         return is_privileged or not options.secure or options.flavor.is_kerberos
 
 
 @dataclass(frozen=True, slots=True)
 class Caller:
+    """Who makes one call: from where, as which user and under which security flavor."""
+
     peer: Peer
     # None without a credential.
     user: User | None
     flavor: Flavor
     # Callers with the same number share one client's caches.
     machine: int
-    # A client's machine credential, on an errand in a user's view. It has only its own rights.
+    # For a client's machine credential that acts in a user's view. It has only its own rights.
     may_enter_views: bool = False
 
 
 def squash(user: U | None, options: Options) -> U | UnixUser | None:
-    """None is anonymous."""
+    """Apply root_squash and all_squash, as in exports(5). None is the anonymous user."""
     if user is None:
         return None
     if options.all_squash or (options.root_squash and _is_root(user)):
@@ -70,12 +75,15 @@ def _is_root(user: User) -> bool:
 
 
 def label_of(user: User | None) -> int | str | None:
-    """A uid or a principal, so that neither can pass for the other."""
+    """Return a user's uid or principal. The two types keep one from passing for the other."""
     return user.principal if isinstance(user, KerberosUser) else user.uid if user else None
 
 
 def view_of(user: User) -> int:
-    """Users who chance on the same view share a client's caches, but never each other's rights."""
+    """Return the number of a user's private view, as filehandles carry it.
+
+    Two principals whose hashes collide share a client's caches, but never each other's rights.
+    """
     if isinstance(user, UnixUser):
         return min(user.uid + 1, 2**32 - 1)  # The last uid is nobody's: it is the -1 of chown.
     digest = hashlib.blake2b(user.principal.casefold().encode(), digest_size=4).digest()
@@ -83,12 +91,15 @@ def view_of(user: User) -> int:
 
 
 def uid_in(view: int) -> int | None:
-    """Of a private view's owner. None for a principal."""
+    """Return the uid that owns a private view. None if a principal does."""
     return view - 1 if view < _FIRST_OF_PRINCIPALS else None
 
 
 def flavors_in(view: int, flavors: Iterable[Flavor]) -> list[Flavor]:
-    """Those worth offering, once each: under AUTH_SYS a principal's view would be closed."""
+    """Return the flavors to offer in a view, once each.
+
+    AUTH_SYS is left out of a principal's view, which it could not enter.
+    """
     offered = list(dict.fromkeys(flavors))
     return [f for f in offered if f.is_kerberos or view < _FIRST_OF_PRINCIPALS] or offered
 

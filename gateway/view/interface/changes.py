@@ -1,4 +1,4 @@
-"""The interface through which the front end changes files."""
+"""The values that change files, and the interface of an open file."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +18,10 @@ Who = int | str
 
 @dataclass(slots=True)
 class NewAttributes:
-    """None leaves a value alone. Times are nanoseconds since 1970."""
+    """The attributes to set in a SETATTR or a create.
+
+    None leaves a value alone. Times are nanoseconds since 1970.
+    """
 
     size: int | None = None
     mode: int | None = None
@@ -40,6 +43,8 @@ class NewAttributes:
 
 @dataclass(frozen=True, slots=True)
 class NewObject:
+    """A file, directory, symlink, FIFO or socket that is to be created."""
+
     kind: Kind
     attributes: NewAttributes
     target: bytes = b""
@@ -48,22 +53,23 @@ class NewObject:
 
 
 class AuthorizedOpen(Protocol):
-    """An open file. Its rights were checked when it was opened; `access` says which they are."""
+    """An open file, as one user holds it. Their rights were checked when it was opened."""
 
     @property
-    def access(self) -> int: ...
+    def access(self) -> int:
+        """The share access that was granted: READ, WRITE or both."""
 
     @property
     def deny(self) -> int: ...
 
     async def still_allows(self, peer: Peer, access: int) -> bool:
-        """Whether the export, which may have been reloaded since, leaves its opener that."""
+        """Return whether the export still allows the opener this access, after any reload."""
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
-        """Returns the data, and whether the file ends with it."""
+        """Read data. Also returns whether the file ends with it."""
 
     async def write(self, offset: int, data: memoryview, stable: bool) -> Written:
-        """Returns the count, whether the data was flushed, and the write verifier."""
+        """Write data, and with `stable` flush it."""
 
     async def resize(self, size: int) -> None: ...
 
@@ -72,7 +78,7 @@ class AuthorizedOpen(Protocol):
     async def deallocate(self, start: int, end: int) -> None: ...
 
     async def allocated_ranges(self, start: int, end: int) -> tuple[list[tuple[int, int]], int]:
-        """The stretches between these offsets that hold data, and the file's size."""
+        """Return the ranges between these offsets that hold data, and the file's size."""
 
     async def copy(
         self, other: "AuthorizedOpen", source: int, target: int, count: int
@@ -84,11 +90,15 @@ class AuthorizedOpen(Protocol):
     ) -> None: ...
 
     async def set_locks(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
-        """Hold just these ranges of the file against SMB users. False if one is in the way."""
+        """Hold exactly these byte ranges on the SMB server. False if an SMB user conflicts.
+
+        `on_lost` is called if the server later ceases to hold them.
+        """
 
     async def test_lock(self, wanted: Range) -> bool:
-        """Of locks held by SMB users."""
+        """Return whether no SMB user holds a conflicting lock."""
 
-    async def downgrade(self, access: int, deny: int) -> None: ...
+    async def downgrade(self, access: int, deny: int) -> None:
+        """Keep only these access and deny bits."""
 
     async def close(self) -> None: ...

@@ -30,7 +30,7 @@ __all__ = [
 
 NOBODY: Final = 65534
 # All of /by-user is one file system. Otherwise Linux would mount each part of it by itself, behind
-# folders that root cannot pass to unmount them.
+# directories that root cannot pass to unmount them.
 PRIVATE_FILE_SYSTEM: Final = 2**32
 
 _NOT_A_FILE = {Kind.DIRECTORY: Fault.IS_DIRECTORY, Kind.SYMLINK: Fault.SYMLINK}
@@ -43,13 +43,16 @@ def require_file(kind: Kind) -> None:
 
 @dataclass(slots=True)
 class Stat:
-    """The same for every user who may see it, but for a directory's `change`."""
+    """A file's attributes.
+
+    They are the same for every user who may see it, but for a directory's `change`.
+    """
 
     kind: Kind
     handle: bytes
     file_system: int
     number: int
-    # At an export's root, the number of the pseudo folder that it covers.
+    # At an export's root, the number of the pseudo directory that it covers.
     mounted_on: int
     change: int
     size: int
@@ -71,6 +74,8 @@ class Stat:
 
 
 class DirEntry(NamedTuple):
+    """One entry of a READDIR."""
+
     cookie: int
     name: str
     # None if the attributes cannot be had just now.
@@ -81,6 +86,8 @@ class DirEntry(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Access:
+    """What the caller may do with a file, in the terms of ACCESS (RFC 8881 18.1)."""
+
     read: bool = False
     lookup: bool = False
     execute: bool = False
@@ -93,31 +100,36 @@ class Access:
 
 @dataclass(frozen=True, slots=True)
 class SpaceUsage:
+    """The size of an export's file system, in bytes."""
+
     total: int
     free: int
     available: int
 
 
 class Node(Protocol):
-    """Each method checks the caller's rights itself, and raises FileError."""
+    """One file or directory, as one caller sees it.
+
+    Each method checks the caller's rights itself, and raises FileError.
+    """
 
     @property
     def handle(self) -> bytes: ...
 
     @property
     def file_key(self) -> bytes:
-        """The same for one object in every view."""
+        """A key that is the same for one file in every view, for opens and locks."""
 
     @property
     def kind(self) -> Kind: ...
 
     @property
     def export_use(self) -> ExportUse | None:
-        """None outside the exports."""
+        """Which export this is, and who uses it. None outside the exports."""
 
     @property
     def flavors(self) -> Sequence[Flavor]:
-        """What the caller's client should use here, in order of preference."""
+        """The security flavors that the caller's client should use here, the best first."""
 
     @property
     def is_wrong_flavor(self) -> bool:
@@ -139,34 +151,40 @@ class Node(Protocol):
     async def parent(self) -> "Node": ...
 
     def readdir(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
-        """The entries after `cookie`, a batch at a time. Cookie 0 is the start."""
+        """Yield the entries after `cookie`, a batch at a time. Cookie 0 is the start."""
 
     async def readlink(self) -> bytes: ...
 
     async def xattrs(self) -> dict[bytes, bytes]: ...
 
     async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
-        """With `was_open` the caller held it so before a restart. If it is theirs, that will do."""
+        """Check the caller's rights, and open the file with this share access and deny.
+
+        `was_open` is for a reclaim, in which the file's owner gets back what they had.
+        """
 
     async def commit(self) -> bytes:
         """Flush what was written, and return the write verifier."""
 
     async def matches_create_verifier(self, verifier: bytes) -> bool:
-        """Whether the caller made it, by an exclusive create with this verifier."""
+        """Return whether the caller made the file, by an exclusive create with this verifier."""
 
     def editor(self) -> "Editor":
-        """Raises if the caller may change nothing here."""
+        """Return the interface for changes. Raises READ_ONLY if the caller may make none here."""
 
 
 class Editor(Protocol):
-    """Each method checks the caller's rights itself, and raises FileError."""
+    """The changes that one caller can make to a file, or to the names in a directory.
+
+    Each method checks the caller's rights itself, and raises FileError.
+    """
 
     async def create(self, name: str, new: NewObject) -> Node: ...
 
     async def open_create(
         self, name: str, new: NewObject, access: int, deny: int
     ) -> tuple[Node, AuthorizedOpen]:
-        """Its creator may use a new file whatever its permissions."""
+        """Create a file and open it. Its creator may use it whatever its permissions."""
 
     async def remove(self, name: str) -> None: ...
 
@@ -177,7 +195,7 @@ class Editor(Protocol):
     async def set_attributes(
         self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]
     ) -> None:
-        """`resize` is called once the rest has been found allowed, and before times are set."""
+        """Set attributes. `resize` is called after the checks, and before times are set."""
 
     async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
-        """None for the value removes it."""
+        """Set an extended attribute, or with None remove it."""

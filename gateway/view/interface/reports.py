@@ -18,6 +18,8 @@ _REPEAT_SECONDS = 10
 
 
 class ExportUse(NamedTuple):
+    """That one user has used one export, by its shared path or in a private view."""
+
     export: str
     is_private: bool
     # A uid or a principal. None for squashed root.
@@ -25,17 +27,19 @@ class ExportUse(NamedTuple):
 
 
 def has_several_users(uses: Iterable[ExportUse]) -> bool:
-    """Whether several have used one export by its shared path."""
+    """Return whether several users have used one export by its shared path."""
     users = Counter(one.export for one in uses if not one.is_private and _is_person(one.user))
     return any(count > 1 for count in users.values())
 
 
 def _is_person(user: int | str | None) -> bool:
-    """Root mounts as the machine, host/NAME or NAME$, and counts no more than if squashed."""
+    """Return False for squashed root, and for host/NAME and NAME$, as which root mounts."""
     return "/" not in user and "$@" not in user if isinstance(user, str) else user is not None
 
 
 class OpenReport(NamedTuple):
+    """One open of a client's."""
+
     handle: bytes
     # Uids and principals.
     users: set[int | str | None]
@@ -45,6 +49,8 @@ class OpenReport(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class ClientReport:
+    """One NFS client and all that it holds."""
+
     id: str
     name: bytes
     address: str
@@ -57,17 +63,24 @@ class ClientReport:
 
 
 class ClientReporting(Protocol):
+    """The admin service's access to the NFS clients."""
+
     def reports(self) -> list[ClientReport]: ...
 
     async def evict(self, client_id: str) -> ClientReport | None:
-        """Returns what the client held; None if there is no such client."""
+        """Revoke all of a client's state, and return what it held.
+
+        None if there is no such client.
+        """
 
 
 class Denial(NamedTuple):
+    """One refused operation."""
+
     time: int
     caller: Caller
     operation: str
-    # A file, or with `name` the folder that holds one. Empty for the root.
+    # A file, or with `name` the directory that holds one. Empty for the root.
     handle: bytes
     name: bytes
     # How many before it found no room.
@@ -75,7 +88,7 @@ class Denial(NamedTuple):
 
 
 class Denials:
-    """Refusals on their way to the audit trail. Adding one never waits."""
+    """The queue of refused operations for the audit trail. Adding one never waits."""
 
     def __init__(self) -> None:
         self.waiting: asyncio.Queue[Denial] = asyncio.Queue(_MAX_WAITING)

@@ -1,0 +1,5 @@
+"""The implementations of `Node`.
+
+`file` is anything in an export. `pseudo` is a directory on the way to one, and `by_user` the one
+that holds the private views. `wrongsec` is an export reached with a flavor it does not take.
+"""

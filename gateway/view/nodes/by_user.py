@@ -15,7 +15,7 @@ from gateway.view.nodes.pseudo import PseudoNode, PseudoTree
 
 
 class ByUserNode(PseudoNode):
-    """It lists only the caller's own folder."""
+    """The directory /by-user, which lists only the caller's own private view."""
 
     def __init__(self, namespace: PseudoTree, caller: Caller) -> None:
         super().__init__(namespace, caller, PRIVATE_VIEWS, SHARED)
@@ -40,7 +40,7 @@ class ByUserNode(PseudoNode):
         return []
 
     async def _own_views(self) -> AsyncGenerator[tuple[str, int], None]:
-        """The caller's name and view, by the word of each export's server in turn."""
+        """Yield the caller's account name and view, as each export's server knows them."""
         outage = None
         for export in self._namespace.exports:
             options = export.nearest_options(self._caller)

@@ -46,12 +46,17 @@ from gateway.view.operations.setattr import set_attributes
 
 
 class FileNode:
+    """The `Node` of anything inside an export.
+
+    Each call resolves the file and checks rights anew.
+    """
+
     is_wrong_flavor = False
 
     def __init__(
         self, context: AccessContext, record: FileRecord, mount_point: Callable[[], Node]
     ) -> None:
-        """`mount_point` gives the pseudo folder that holds the export."""
+        """`mount_point` gives the pseudo directory that holds the export."""
         self.context = context
         self._export = context.export
         self._store = context.export.store
@@ -81,7 +86,7 @@ class FileNode:
         return flavors_in(self.context.view, self._export.flavors_for(self.context.caller.peer))
 
     def require_flavor(self) -> None:
-        """There is no `AccessContext` for a flavor that the export does not take."""
+        """Do nothing, since no `AccessContext` can be made for a wrong flavor."""
 
     async def stat(self) -> Stat:
         try:
@@ -192,7 +197,7 @@ class FileNode:
         return await open_file(self.context, self.record, access, deny, was_open)
 
     async def commit(self) -> bytes:
-        """It reveals and changes nothing, and the writer's rights may be gone by now."""
+        """Flush with no access check: it reveals nothing, and the writer's rights may have gone."""
         return await self._store.open_files.commit(self.record)
 
     async def matches_create_verifier(self, verifier: bytes) -> bool:
@@ -205,6 +210,7 @@ class FileNode:
         return FileEditor(self)
 
     async def visible(self) -> FileAccess:
+        """Return the caller's rights on the file. Raises DENIED if they may not even stat it."""
         file_access = await self.context.access_to(self.record)
         await file_access.require_visible()
         return file_access
@@ -215,12 +221,14 @@ class FileNode:
         return await self.context.access_to(self.record)
 
     async def traversable(self) -> FileAccess:
+        """Return the caller's rights on the directory. Raises DENIED if they may not enter it."""
         directory = await self._as_directory()
         if not directory.decision.passable:
             raise FileError(Fault.DENIED)
         return directory
 
     def node_for(self, resolved: ResolvedPath) -> Node:
+        """Return the node of another file in the same export, for the same caller."""
         return FileNode(self.context, resolved.record, self._mount_point)
 
     async def _version(self, directory: FileAccess) -> int:
@@ -232,6 +240,7 @@ class FileNode:
             return await self._store.version((await self.visible()).resolved)
 
     def _record_reader(self, directory: FileAccess) -> int:
+        """Note who reads a directory whose listings differ between users. See `LastReaders`."""
         if not scope_in(directory.policy, directory.resolved).listings_vary:
             return 0
         # New groups make a user somebody else, as far as listings go.
@@ -241,6 +250,8 @@ class FileNode:
 
 
 class FileEditor:
+    """The `Editor` of a `FileNode`. It cannot be made for a client that may only read."""
+
     def __init__(self, node: FileNode) -> None:
         node.context.require_writable()
         self._node = node
@@ -301,7 +312,7 @@ class FileEditor:
         resizes = [resize]
 
         async def resize_once() -> None:
-            """A second time would cut off what has been written since the first."""
+            """Resize on the first attempt only, or a retry would cut off later writes."""
             if resizes:
                 await resizes[0]()
                 resizes.clear()

@@ -1,4 +1,4 @@
-"""The read-only folders that lead from the root to the exports (RFC 8881 7.3)."""
+"""The read-only directories that lead from the root to the exports (RFC 8881 7.3)."""
 
 import zlib
 from collections.abc import AsyncGenerator, Sequence
@@ -47,7 +47,10 @@ class PseudoTree(Protocol):
 
 
 class PseudoNode:
-    """It shows a client only the ways to exports that the client may mount, under any flavor."""
+    """A directory of the pseudo file system.
+
+    It shows a client only the names that lead to exports which it may mount, under any flavor.
+    """
 
     kind = Kind.DIRECTORY
     export_use = None
@@ -65,7 +68,7 @@ class PseudoNode:
         return self._namespace.flavors_below(self._caller, self._path, self._view)
 
     def require_flavor(self) -> None:
-        """The pseudo file system takes every flavor."""
+        """Do nothing, since the pseudo file system takes every flavor."""
 
     async def stat(self) -> Stat:
         number = pseudo_number(self._path)
@@ -136,5 +139,8 @@ class PseudoNode:
 
 
 def pseudo_number(path: str) -> int:
-    """Fixed by the path alone, so that handles outlast a change to the list of exports."""
+    """Return a pseudo directory's fileid.
+
+    It depends on the path alone, so that filehandles outlast a change to the list of exports.
+    """
     return zlib.crc32(path.encode()) or 1

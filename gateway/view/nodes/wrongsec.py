@@ -1,4 +1,4 @@
-"""An export, as a caller finds it who comes with a security flavor that it does not take."""
+"""An export that is reached with a security flavor that it does not take (RFC 8881 2.6)."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -15,7 +15,10 @@ _warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 class WrongSecNode:
-    """It has no way to the store, and tells only which flavors would do."""
+    """A `Node` that answers SECINFO, and refuses all else with NFS4ERR_WRONGSEC.
+
+    It has no reference to the store.
+    """
 
     export_use = None
     is_wrong_flavor = True
@@ -36,7 +39,7 @@ class WrongSecNode:
         self._mount_point = mount_point
 
     async def lookup(self, name: str) -> Node:
-        """Every name is alike, whether it exists or not."""
+        """Return another such node for any name, so that nothing shows whether it exists."""
         names.check(name)
         return WrongSecNode(self._caller, self._export, b"", self.flavors, None)
 

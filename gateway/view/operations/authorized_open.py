@@ -16,13 +16,15 @@ from gateway.view.exports.access import AccessContext, scope_in
 from gateway.view.interface.caller import Peer
 from gateway.view.interface.changes import AuthorizedOpen
 
-# Whatever a user may not do with this file, the share forbids.
+# A file that everybody may use, so that a decision on it shows what the share alone allows.
 OPEN_TO_ALL = file_security(
     Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0
 )
 
 
 class AuthorizedFileOpen:
+    """The `AuthorizedOpen` of a file in an export: one reference to the store's open file."""
+
     def __init__(self, context: AccessContext, reference: OpenReference) -> None:
         self._open_files = context.export.store.open_files
         self._io = FileIo(self._open_files, reference.file)
@@ -94,7 +96,10 @@ class AuthorizedFileOpen:
         await self._open_files.release(self._reference)
 
     async def _access_left(self, peer: Peer) -> int:
-        """Only the export has a say. As ever, a change to the file's own ACL has none."""
+        """Return the access that the reloaded export leaves the opener.
+
+        As over SMB, a change to the file's own ACL does not affect an open.
+        """
         before = self._context
         context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
         if context.user is None or context.user != before.user:
@@ -111,6 +116,7 @@ class AuthorizedFileOpen:
         return left
 
     async def _is_uncacheable(self) -> bool:
+        """Return whether attribute 87 is set, in which case every write is flushed."""
         record = self._reference.file.record
         with suppress(FileError):  # An open file needs no policy service: its last word stands.
             policy = self._export.policy()

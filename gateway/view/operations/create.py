@@ -23,6 +23,7 @@ from gateway.view.operations.setattr import require_may_set_uncacheable, with_bi
 
 
 def require_may_add(directory: FileAccess, is_directory: bool) -> None:
+    """Raise DENIED unless the user holds FILE_ADD_FILE or FILE_ADD_SUBDIRECTORY."""
     if not directory.decision.passable:
         raise FileError(Fault.DENIED)
     directory.require(rights.APPEND_DATA if is_directory else rights.WRITE_DATA)
@@ -31,6 +32,10 @@ def require_may_add(directory: FileAccess, is_directory: bool) -> None:
 async def create_object(
     context: AccessContext, directory: FileAccess, name: str, new: NewObject
 ) -> ResolvedPath:
+    """Check that the user may create, work out the new descriptor, and have the store do it.
+
+    A retry after NFS4ERR_DELAY is given the file that the first attempt made.
+    """
     require_may_add(directory, new.kind is Kind.DIRECTORY)
     given = await owners.without_names(
         directory.policy, context.export.owner_domain, new.attributes
@@ -75,7 +80,10 @@ async def create_object(
 
 
 def _is_as_made(entry: Entry, pending: InDoubtRequest, plan: NewFile) -> bool:
-    """A creator's open is not checked, so the permissions must be the planned ones too."""
+    """Return whether this is the file that an unanswered create made.
+
+    A creator's open is not checked, so its descriptor must be the planned one too.
+    """
     found = entry.security.descriptor
     planned = plan.descriptor
     is_own = found.owner == planned.owner and planned.dacl in (None, found.dacl)
@@ -83,7 +91,7 @@ def _is_as_made(entry: Entry, pending: InDoubtRequest, plan: NewFile) -> bool:
 
 
 async def _group(context: AccessContext, directory: FileAccess, asked_for: Who | None) -> Sid:
-    """The caller's primary group, if the server agrees that it is one of theirs."""
+    """Return the new file's group: the one asked for, or else the caller's primary group."""
     policy, user_token = directory.policy, directory.user_token
     if asked_for is not None:
         if group := await owners.own_group(policy, user_token, asked_for):
@@ -113,6 +121,7 @@ async def _on_windows(
     new: NewObject,
     nfs_metadata: NfsMetadata,
 ) -> tuple[Descriptor, NfsMetadata]:
+    """Return a new file's descriptor and NFS metadata, on an export with Windows ACLs."""
     is_directory = new.kind is Kind.DIRECTORY
     mode = _mode(new)
     token = directory.user_token.sids
@@ -145,6 +154,7 @@ async def _on_windows(
 async def _on_posix(
     directory: FileAccess, owner: Sid, group: Sid, new: NewObject
 ) -> tuple[Descriptor, Callable[[Descriptor], Descriptor]]:
+    """Return a new file's first descriptor on a POSIX export, and a function for its last."""
     is_directory = new.kind is Kind.DIRECTORY
     parent = directory.resolved.entry.security.descriptor
     default = posix.default_acl(parent)
@@ -159,7 +169,7 @@ async def _on_posix(
         )
 
     def refine(created: Descriptor) -> Descriptor:
-        # SMB does not show the setgid bit, but a new file has its folder's group only under it.
+        # SMB does not show the setgid bit, but a new file has its directory's group only under it.
         is_setgid = created.group == parent.group and new.attributes.group is None
         wanted = descriptors.posix_rewritten(final, created, None) if is_setgid else final
         if posix.is_same(descriptors.posix_rewritten(created, wanted, None), wanted):

@@ -17,7 +17,10 @@ GROUP_AND_OTHER = 0o077
 
 
 async def with_owners(file_access: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
-    """A user may make only themselves the owner, and only one of their groups the group."""
+    """Return the descriptor with a new owner or group.
+
+    A user may make only themselves the owner, and only one of their groups the group.
+    """
     descriptor = file_access.resolved.entry.security.descriptor
     decision = file_access.decision
     if owner is not None:
@@ -42,6 +45,7 @@ async def with_acl(
     is_posix: bool,
     is_directory: bool,
 ) -> Descriptor:
+    """Return the descriptor with the NFSv4 ACL in `changes` as its DACL."""
     assert changes.acl is not None
     sids = await policy.sids(nfs4_setting.unix_ids_in(changes.acl))
     if is_posix:
@@ -53,7 +57,10 @@ async def with_acl(
 
 
 def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descriptor:
-    """Always the whole ACL: Samba's named copy of the old group would outlast a chgrp."""
+    """Return the POSIX ACL of `old` under the owners of `new`, with a new mode if one is given.
+
+    The whole ACL is rewritten, since Samba's named copy of the old group would outlast a chgrp.
+    """
     if not (new.owner and new.group):
         raise FileError(Fault.DENIED)
     access = posix.access_acl(old)
@@ -64,12 +71,17 @@ def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descr
 async def inherited(
     directory: FileAccess, parent: Descriptor, owner: Sid, group: Sid, is_directory: bool, mode: int
 ) -> Descriptor:
+    """Return the descriptor that a new file gets from its parent's."""
     child = await directory.policy.inherited(parent.pack(), owner, group, is_directory)
     return child if child.dacl else inheritance.without_inheritance(parent, child, mode)
 
 
 async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: int) -> Descriptor:
-    """The ACL decides who has access, so a chmod can do only a few things to it."""
+    """Return the descriptor after a chmod, on an export with Windows ACLs.
+
+    The ACL decides who has access, so a chmod can only shut out all but the owner, undo that, or
+    let the owner execute.
+    """
     resolved = file_access.resolved
     decision = file_access.decision
     token = file_access.user_token.sids
@@ -100,6 +112,10 @@ async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: i
 
 
 def differing_parts(old: Descriptor, new: Descriptor) -> Descriptor | None:
+    """Return the descriptor to send for a change, without a DACL that is unchanged.
+
+    None if none.
+    """
     if (old.dacl, old.control) != (new.dacl, new.control):
         return new
     return None if old == new else replace(new, dacl=None, control=new.control & ~DACL_PRESENT)

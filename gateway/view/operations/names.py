@@ -10,6 +10,7 @@ from gateway.view.operations.create import require_may_add
 
 
 async def remove(context: AccessContext, directory: FileAccess, name: str) -> None:
+    """Remove a name, if the user may delete what it leads to."""
     store = context.export.store
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
@@ -27,6 +28,7 @@ async def remove(context: AccessContext, directory: FileAccess, name: str) -> No
 async def rename(
     context: AccessContext, source: FileAccess, name: str, target: FileAccess, new_name: str
 ) -> None:
+    """Move a name, if the user may delete it, add to the target and delete what it replaces."""
     store = context.export.store
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(source.resolved, name)
@@ -62,6 +64,7 @@ async def rename(
 
 
 async def link(context: AccessContext, file: FileAccess, directory: FileAccess, name: str) -> None:
+    """Give a file another name, if the user may add to the directory and change the file."""
     if file.resolved.entry.is_directory:
         raise FileError(Fault.IS_DIRECTORY)
     require_may_add(directory, is_directory=False)
@@ -89,7 +92,8 @@ async def _name_is_of(
 
 
 def may_remove(directory: FileAccess, victim: FileAccess, is_posix: bool) -> bool:
-    # Samba lists a folder as the user, to see that it is empty.
+    """Return whether the user may remove an entry from its directory."""
+    # Samba lists a directory as the user, to see that it is empty.
     must_list = is_posix and victim.resolved.entry.is_directory
     return _may_replace(directory, victim) and (not must_list or victim.decision.holds(rights.LIST))
 

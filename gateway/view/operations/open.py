@@ -1,4 +1,4 @@
-"""Opening a file as a user."""
+"""Opening a file as a user. This is where an OPEN is authorised."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -22,6 +22,7 @@ from gateway.view.operations.authorized_open import OPEN_TO_ALL, AuthorizedFileO
 async def open_file(
     context: AccessContext, record: FileRecord, access: int, deny: int, was_open: bool = False
 ) -> AuthorizedFileOpen:
+    """Check the caller's rights on an existing file, and open it on the SMB server."""
     require_file(record.kind)
     if access & WRITE:
         context.require_writable()
@@ -54,7 +55,10 @@ async def open_file(
 async def open_new(
     context: AccessContext, resolved: ResolvedPath, access: int, deny: int
 ) -> AuthorizedFileOpen:
-    """Its creator needs no rights, but only while it has the descriptor that it was made with."""
+    """Open a file that the caller has just created.
+
+    That takes no right, but only while it has the descriptor that it was made with.
+    """
     authorized, entry = await _acquire(context, resolved, access, deny, is_new=True)
     try:
         if entry.security != resolved.entry.security:
@@ -71,7 +75,7 @@ async def open_new(
 async def _acquire(
     context: AccessContext, resolved: ResolvedPath, access: int, deny: int, is_new: bool = False
 ) -> tuple[AuthorizedFileOpen, Entry]:
-    """Checks nothing."""
+    """Open the file in the store, with no check of the caller's rights."""
     check = partial(_require_may_recall, context.export)
     try:
         reference, entry = await context.export.store.open_files.acquire(
@@ -97,7 +101,10 @@ async def _require_may_recall(export: Export, resolved: ResolvedPath, entry: Ent
 
 
 async def stat_if_open(context: AccessContext, record: FileRecord, refusal: FileError) -> Stat:
-    """As over SMB, whoever has a file open may stat it, whatever became of its name or ACL."""
+    """Return the attributes of a file that the caller has open, or else raise `refusal`.
+
+    As over SMB, whoever has a file open may stat it, whatever became of its name or ACL.
+    """
     export = context.export
     if (record, context.user) not in export.open_counts:
         raise refusal
@@ -106,7 +113,7 @@ async def stat_if_open(context: AccessContext, record: FileRecord, refusal: File
 
 
 async def access_even_if_unlinked(context: AccessContext, record: FileRecord) -> FileAccess:
-    """A file that has lost its last name is still there for whoever has it open."""
+    """As `access_to`, but also for a file that the caller has open and that has no name left."""
     try:
         return await context.access_to(record)
     except FileError as error:
@@ -127,13 +134,17 @@ async def access_even_if_unlinked(context: AccessContext, record: FileRecord) ->
 
 
 def remember_stat(context: AccessContext, record: FileRecord, stat: Stat, by_policy: bool) -> None:
+    """Keep an open file's mode and owners, for `stat_in_outage`."""
     if (opener := (record, context.user)) in context.export.open_counts:
         unix_attributes = UnixAttributes(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
         context.export.last_stats[opener] = unix_attributes, by_policy
 
 
 async def stat_in_outage(context: AccessContext, record: FileRecord, outage: FileError) -> Stat:
-    """An open file needs no policy service, not even for the GETATTR that precedes a CLOSE."""
+    """Return an open file's attributes while the policy service is down, or raise `outage`.
+
+    An open file must keep working, and Linux sends a GETATTR with each CLOSE.
+    """
     export = context.export
     if shown := export.last_stats.get((record, context.user)):
         with suppress(FileError):
@@ -142,6 +153,7 @@ async def stat_in_outage(context: AccessContext, record: FileRecord, outage: Fil
 
 
 def _require_access(decision: Decision, access: int) -> None:
+    """Raise DENIED unless the decision allows this share access."""
     needed = {
         READ: decision.readable,
         WRITE: decision.writable,

@@ -19,6 +19,8 @@ _NOBODY_NAMES = ("nobody", "nogroup")
 
 @dataclass(frozen=True, slots=True)
 class _Names:
+    """Resolves name@domain through the policy service."""
+
     policy: PolicyCache
     domain: str
 
@@ -50,7 +52,10 @@ class _Names:
 
 
 async def without_names(policy: PolicyCache, domain: str, changes: NewAttributes) -> NewAttributes:
-    """Each name gives way to its number, or to its SID where it has no number of its own."""
+    """Return the attributes with each name@domain replaced by its uid or gid.
+
+    An account that has no number of its own is given by its SID.
+    """
     names = _Names(policy, domain)
     return replace(
         changes,
@@ -66,7 +71,7 @@ def require_self(user_token: UserToken, owner: Who) -> None:
 
 
 async def own_group(policy: PolicyCache, user_token: UserToken, group: Who) -> Sid | None:
-    """None unless it is one of the user's groups."""
+    """Return a group's SID. None unless it is one of the user's groups."""
     if isinstance(group, str):
         return Sid(group) if group in user_token.group_sids else None
     principal = Principal(True, group)

@@ -1,4 +1,4 @@
-"""Listing a directory as a user."""
+"""Listing a directory as a user. This is where entries that ABE hides are left out."""
 
 import asyncio
 import bisect
@@ -23,7 +23,10 @@ _BATCH = 256
 async def visible_entries(
     export: Export, directory: FileAccess, after: int, is_counted: bool = False
 ) -> AsyncGenerator[tuple[list[Entry], dict[FileSecurity, Decision]], None]:
-    """The entries past a position that the user is shown, a batch at a time, with why."""
+    """Yield the entries past a position that the user is shown, in batches, with their decisions.
+
+    An entry is shown if its decision is `listed`. `policy/engine/evaluator.py` decides that.
+    """
     if not directory.decision.readable:
         raise FileError(Fault.DENIED)
     if not directory.may_list:
@@ -50,6 +53,7 @@ async def visible_entries(
 async def read_directory(
     context: AccessContext, directory: FileAccess, cookie: int, with_acls: bool
 ) -> AsyncGenerator[list[DirEntry], None]:
+    """Yield the user's entries after a cookie, in batches, each with its cookie and attributes."""
     export, policy = context.export, directory.policy
     scope = scope_in(policy, directory.resolved)
     tag = client_cache.NO_TAG
@@ -87,7 +91,7 @@ def _subdirectory_stat(
     directory: ResolvedPath,
     unix_attributes: UnixAttributes,
 ) -> Stat:
-    """What GETATTR would say, without starting a watch or taking a turn."""
+    """Return what GETATTR would, without starting a watch or recording a reader."""
     export = context.export
     varies = scope_in(policy, directory).listings_vary
     stat = export.stat(directory.entry, unix_attributes, varies, context.view)

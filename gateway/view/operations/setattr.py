@@ -1,4 +1,4 @@
-"""Setting a file's attributes as a user."""
+"""SETATTR as a user: checking each change, and working out the descriptor that results."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -17,13 +17,14 @@ from gateway.view.operations import descriptors, owners
 
 
 def with_bits(attributes: int, bits: Mapping[int, bool]) -> int:
+    """Return the FileAttributes that result from setting and clearing these DOS bits."""
     for bit, value in bits.items():
         attributes = attributes | bit if value else attributes & ~bit
     return attributes & dos.SETTABLE or dos.NORMAL
 
 
 def changed_bits(entry: Entry, bits: Mapping[int, bool]) -> int:
-    """The DOS attributes to send; 0 leaves them alone."""
+    """Return the FileAttributes to send for a change of DOS bits. 0 leaves them alone."""
     if entry.record.kind in (Kind.FIFO, Kind.SOCKET) and not bits.get(dos.SYSTEM, True):
         raise FileError(Fault.INVALID, "without the system bit it would be a regular file")
     attributes = entry.info.attributes
@@ -33,7 +34,10 @@ def changed_bits(entry: Entry, bits: Mapping[int, bool]) -> int:
 
 
 def require_may_set_uncacheable(context: AccessContext, is_owner: bool) -> None:
-    """Both drafts' security considerations let a server keep this to the owner or to policy."""
+    """Apply the export's `set_uncacheable` to a change of attribute 87 or 88.
+
+    Both drafts' security considerations let a server keep this to the owner or to policy.
+    """
     allowed = context.export.config.set_uncacheable
     if allowed == "nobody" or (allowed == "owner" and not is_owner):
         raise FileError(Fault.NOT_PERMITTED)
@@ -45,7 +49,7 @@ async def set_attributes(
     changes: NewAttributes,
     resize: Callable[[], Awaitable[None]],
 ) -> None:
-    """Everything is checked before anything is changed."""
+    """Set a file's attributes. Every change is checked before any is made."""
     await file_access.require_visible()
     export, resolved = context.export, file_access.resolved
     entry = resolved.entry
@@ -80,7 +84,10 @@ async def set_attributes(
 
 
 def _effective_mode(context: AccessContext, shown: Stat, mode: int | None) -> int | None:
-    """None for a chmod that changes nothing, which always succeeds. SMB has no setuid bits."""
+    """Return the mode to apply. SMB has no setuid, setgid or sticky bit.
+
+    None for a chmod that changes nothing, which always succeeds.
+    """
     if mode is None or mode & 0o777 == shown.mode or shown.kind is Kind.SYMLINK:
         return None
     if context.export.chmod == "refuse":
@@ -159,7 +166,7 @@ def _nfs_metadata(
         return nfs_metadata._replace(execute=None, private=None) if is_new else nfs_metadata
     if mode is not None and record.kind is not Kind.DIRECTORY:
         nfs_metadata = nfs_metadata._replace(execute=mode & descriptors.EXECUTE_BITS)
-    # Even a chmod that changes nothing now says what is wanted once the folder is opened up.
+    # Even a chmod that changes nothing now says what is wanted once the directory is opened up.
     if changes.mode is not None and nfs_metadata.private is not None and file_access.decision.owned:
         shared = changes.mode & descriptors.GROUP_AND_OTHER
         nfs_metadata = nfs_metadata._replace(
@@ -171,9 +178,9 @@ def _nfs_metadata(
 async def _propagate_to_children(
     context: AccessContext, file_access: FileAccess, directory: ResolvedPath, new: Descriptor
 ) -> None:
-    """A private folder has been opened up, so what merely inherited its privacy follows.
+    """Let what inherited a directory's privacy inherit again, now that it is opened up.
 
-    `cp -pR` fills each folder first and sets its mode last.
+    `cp -pR` fills each directory first and sets its mode last.
     """
     store = context.export.store
     directory = await store.resolve(directory.record)  # With the descriptor that it now has.
