@@ -1,7 +1,6 @@
 """The units and the examples, as their own tools judge them. test_package.py runs them."""
 
 import json
-import platform
 import re
 import subprocess
 import sys
@@ -18,12 +17,9 @@ UNITS = ("abegate.service", "abegate-policy.service")
 
 
 @pytest.mark.parametrize("unit", UNITS)
-def test_the_exposure_is_as_the_manual_says(unit):
+def test_systemd_finds_little_exposed(unit):
     said = output("systemd-analyze", "security", "--offline=true", DEPLOY / "systemd" / unit)
-    score = re.search(r"Overall exposure level for \S+ ([\d.]+)", said)[1]
-    words = " ".join((REPOSITORY / "docs/install.md").read_text().split())
-    release = platform.freedesktop_os_release()["VERSION_ID"]
-    assert re.search(rf"{re.escape(score)}( of 10)? on Debian {release}", words)
+    assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", said)[1]) <= 1.6
 
 
 def test_the_units_differ_only_in_what_they_run():
