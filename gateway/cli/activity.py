@@ -48,9 +48,9 @@ def clients(admin: AdminServiceStub, evict: str | None, as_json: bool) -> None:
         for c in found
     )
     print_table(headers, rows)
-    if state_manager := [(client.id, *row) for client in found for row in _holdings(client)]:
+    if held_rows := [(client.id, *row) for client in found for row in _held_rows(client)]:
         say()
-        print_table(("client", "has", "path", "how"), state_manager)
+        print_table(("client", "has", "path", "how"), held_rows)
     return None
 
 
@@ -70,7 +70,7 @@ def audit(admin: AdminServiceStub, follow: bool, last: int, as_json: bool) -> No
                 say(line if as_json else _in_words(line))
 
 
-def _holdings(client: pb.Client) -> list[tuple[str, str, str]]:
+def _held_rows(client: pb.Client) -> list[tuple[str, str, str]]:
     def users(of: pb.Mount | pb.OpenFile) -> str:
         uids = [f"uid {', '.join(map(str, of.uids))}"] if of.uids else []
         return ", ".join([*uids, *of.principals]) or "no user yet"

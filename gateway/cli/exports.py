@@ -83,7 +83,9 @@ class Exports:
             )
             yield commit
         finally:
-            self.namespace.peers.set_rules(r for e in self.namespace.exports for r in e.rules)
+            self.namespace.peers.set_rules(
+                r for e in self.namespace.exports for r in e.client_rules
+            )
             await self._retire([o for o in self._open if o.export not in self.namespace.exports])
 
     async def flush(self) -> None:

@@ -16,11 +16,11 @@ def parse_member(text: str) -> str:
     """A user's name, a SID, or a group's name after @. Raises ValueError with the remedy."""
     text = text.replace('"', "").strip()
     name = text.lstrip("@+&")
-    nfs_metadata = text.removesuffix(name)
+    prefix = text.removesuffix(name)
     if not name or not name.isprintable():
         raise ValueError(f"{text!r} names nobody; write it like alice or @staff")
-    if nfs_metadata == "&":
+    if prefix == "&":
         raise ValueError(f"netgroups such as {text!r} are not supported; use a Unix group")
     if "%" in name:
         raise ValueError(f"{text!r} has a Samba variable; write out what it stands for")
-    return f"@{name}" if nfs_metadata else name
+    return f"@{name}" if prefix else name

@@ -55,7 +55,7 @@ class Version(NamedTuple):
 
 
 # The server has not been asked since the change.
-UNSEEN: Final = 0
+NOT_YET_QUERIED: Final = 0
 # There may be later versions, which were not stored.
 CHANGING: Final = 1
 NO_VERSION = Version()
@@ -86,7 +86,7 @@ class FileRecord:
     version: Version = NO_VERSION
     seen_at: float = 0.0
     retired: bool = False
-    handle: bytes = b""
+    filehandle: bytes = b""
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,7 +103,7 @@ class RuleRecord(NamedTuple):
     path: str
     file_id: int
     is_missing: bool
-    handle: bytes
+    filehandle: bytes
     # JSON, which the policy service reads.
     settings: str
 

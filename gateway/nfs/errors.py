@@ -1,4 +1,4 @@
-"""The one place where the view's errors become NFS statuses."""
+"""NFS errors, and the usual status for each of the view's faults."""
 
 from gateway.common.errors import Fault
 from gateway.nfs.wire.numbers import Status

@@ -20,7 +20,8 @@ _warnings = RateLimitedLog(logging.getLogger(__name__))
 class Budget:
     """How many calls, large buffers and steps may be in use at once.
 
-    A connection's budget is part of its address's, and that is part of the server's.
+    A connection's budget is part of its address's, and that is part of the server's. A step is
+    reading one record, or one bounded part of a long call.
     """
 
     name: str

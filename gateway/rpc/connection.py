@@ -150,9 +150,9 @@ class Connection(FramedProtocol):
         budget = self._permit.budget
         is_small = size <= limits.SMALL_CALL and prefix & LAST_FRAGMENT
         return (
-            bool(is_small or self._has(budget.large_calls))
-            and self._has(budget.calls)
-            and self._has(budget.steps)
+            bool(is_small or self._acquire_or_pause(budget.large_calls))
+            and self._acquire_or_pause(budget.calls)
+            and self._acquire_or_pause(budget.steps)
         )
 
     def frame_received(self, prefix: int, frame: memoryview) -> None:
@@ -179,7 +179,7 @@ class Connection(FramedProtocol):
             self.abort()
         return bool(budget)
 
-    def _has(self, semaphore: NestedSemaphore) -> bool:
+    def _acquire_or_pause(self, semaphore: NestedSemaphore) -> bool:
         """Take a place in the semaphore for the incoming call, or else pause reading."""
         if semaphore in self._permit.held:
             return True

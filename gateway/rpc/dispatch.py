@@ -25,7 +25,7 @@ class Program:
     # The client's address, for the log.
     host: str
     kerberos: Authenticator | None
-    # Or else for a stranger, whom no export admits. A reload may change it.
+    # Whether any export admits this address. A reload may change it.
     is_for_client: Callable[[], bool]
 
 

@@ -9,7 +9,7 @@ it:
     readiness             Whether the share can be exported yet
     lookup                From a filehandle or a name to a file, through the cache
     cache                 Cached directories, kept fresh by CHANGE_NOTIFY
-    entries, path_limits  The values that it hands out
+    entries, path_limits  The values that it hands out, and the limits on paths
     fencing               Ending the SMB sessions of a gateway that has gone
     filehandles           Their format, and the record of each file that has one
     change_attribute      Each file's change attribute and ctime

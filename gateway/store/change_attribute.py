@@ -4,9 +4,10 @@ The server's times will not do: any client can set them, a write moves them late
 4.23 its ChangeTime is only the mtime. So each file has a version, which moves when the gateway
 changes the file, is notified of a change, or finds the file different.
 
-A file's row holds the version that clients are shown, or else says CHANGING. A run of changes
-costs two updates of the row: CHANGING before the first, and the version once the file is quiet.
-Whoever finds a row CHANGING, after a crash or on another gateway, gives the file a new version.
+A file's row holds the version that clients are shown, or else says CHANGING. A run of changes costs
+two updates of the row: CHANGING before the first, and the version once the file is closed, and has
+not changed for two seconds. Whoever finds a row CHANGING, after a crash or on another gateway,
+gives the file a new version.
 """
 
 import asyncio
@@ -25,7 +26,7 @@ from gateway.common import dos
 from gateway.common.errors import FileError
 from gateway.common.tasks import BackgroundTasks
 from gateway.common.text import RateLimitedLog
-from gateway.database.records import CHANGING, UNSEEN, Database, FileRecord, Version
+from gateway.database.records import CHANGING, NOT_YET_QUERIED, Database, FileRecord, Version
 from gateway.policy.model.values import FileSecurity
 from gateway.smb.wire.info import FileInfo
 
@@ -50,7 +51,7 @@ class PendingNotify(Enum):
 
 
 def change_attribute(record: FileRecord, info: FileInfo, security: FileSecurity) -> int:
-    """Return a file's change attribute (RFC 8881 5.8.1.4), as a number of any size and sign.
+    """Return a file's change attribute (RFC 8881 5.8.1.4), as a hash for `view` to finish.
 
     The server's facts count beside the version, because the version can be newer than they are.
     """
@@ -62,7 +63,7 @@ def change_attribute(record: FileRecord, info: FileInfo, security: FileSecurity)
     )  # fmt: skip
 
 
-def digest_of(info: FileInfo, descriptor: bytes) -> int:
+def metadata_digest(info: FileInfo, descriptor: bytes) -> int:
     """Return a hash of what the server says of a file, to tell whether it has changed.
 
     It is stored, so another formula would make every file look changed. Left out are the creation
@@ -175,7 +176,7 @@ class FileVersions:
             if is_outdated or digest == record.version.digest:
                 return True
         _, ctime, known, was_listed = record.version
-        ctime = max(ctime, _servers_ctime(info)) if known == UNSEEN else _after(ctime)
+        ctime = max(ctime, _servers_ctime(info)) if known == NOT_YET_QUERIED else _after(ctime)
         record.version = Version(_random_bits(63), ctime, digest, was_listed)
         return True
 
@@ -183,7 +184,9 @@ class FileVersions:
         self, record: FileRecord, info: FileInfo, descriptor: bytes, asked_at: float
     ) -> None:
         """`observe` and `save` a file that no watch reports on."""
-        if self.observe(record, info, digest_of(info, descriptor), asked_at, PendingNotify.NONE):
+        if self.observe(
+            record, info, metadata_digest(info, descriptor), asked_at, PendingNotify.NONE
+        ):
             await self.save([record])
 
     async def note_listed(self, directory: FileRecord) -> None:
@@ -227,7 +230,7 @@ class FileVersions:
         _, ctime, digest, was_listed = record.version
         if moves_ctime:
             ctime = _after(ctime)
-            digest = UNSEEN
+            digest = NOT_YET_QUERIED
         record.version = Version(_random_bits(63), ctime, digest, was_listed)
         self._activity(record).moved_at = time.monotonic()
 

@@ -70,7 +70,7 @@ class Store:
         self.fencing = fencing
         handles = VerifiedHandles(connector, table, cache, resolver, reader.dfs_links)
         self.editor = NameEditor(
-            connector, handles, table, cache, reader, resolver.path_locks, sweeper
+            connector, handles, table, cache, reader, resolver.path_mutexes, sweeper
         )
         self.metadata = MetadataEditor(handles, cache, open_files)
         self._connector = connector
@@ -94,16 +94,16 @@ class Store:
             connector.redirect(target)
         self.readiness.retry_until_ready(export)
 
-    def handle(self, record: FileRecord, view: int = 0) -> bytes:
+    def filehandle(self, record: FileRecord, view: int = 0) -> bytes:
         """Return a file's filehandle in a view."""
-        return self._table.handle(record, view)
+        return self._table.filehandle(record, view)
 
     async def root(self) -> ResolvedPath:
         self.readiness.require()
         return await self._resolver.root()
 
     async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
-        self.readiness.require()
+        """See `PathResolver.last_places`. It is for open files, which need no `readiness`."""
         return await self._resolver.last_places(record)
 
     async def last_path(self, record: FileRecord) -> str:
@@ -149,11 +149,11 @@ class Store:
     async def listing(self, directory: ResolvedPath) -> list[Entry]:
         return await self._reader.listing(directory)
 
-    async def version(self, directory: ResolvedPath) -> int:
+    async def listing_version(self, directory: ResolvedPath) -> int:
         """Return a number that moves whenever anyone's listing may have changed."""
-        return await self._reader.version(directory)
+        return await self._reader.listing_version(directory)
 
-    def cached_version(self, directory: ResolvedPath) -> int:
+    def cached_listing_version(self, directory: ResolvedPath) -> int:
         cached = self._cache.peek(directory.path, directory.record)
         return cached.version if cached else 0
 

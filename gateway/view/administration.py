@@ -17,7 +17,7 @@ from gateway.view.exports.export import Export
 from gateway.view.interface.node import Stat
 from gateway.view.operations import descriptors
 from gateway.view.operations.names import may_remove
-from gateway.view.operations.readdir import visible_entries
+from gateway.view.operations.readdir import listed_entries
 from gateway.view.operations.setattr import changed_bits
 
 
@@ -70,8 +70,8 @@ class AdminNode:
         return self._entry.record.kind
 
     @property
-    def handle(self) -> bytes:
-        return self.export.store.handle(self._entry.record)
+    def filehandle(self) -> bytes:
+        return self.export.store.filehandle(self._entry.record)
 
     @property
     def file_id(self) -> int:
@@ -175,7 +175,7 @@ class AdminNode:
         return await FileAccess.at(self._resolved, user_token, policy)
 
     async def _listed(self, directory: FileAccess, after: int) -> "Children":
-        async with aclosing(visible_entries(self.export, directory, after)) as batches:
+        async with aclosing(listed_entries(self.export, directory, after)) as batches:
             async for batch, decisions in batches:
                 for entry in batch:
                     child = AdminNode(self.export, self._resolved.child(entry))

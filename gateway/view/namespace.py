@@ -13,7 +13,7 @@ from gateway.config.schema import PRIVATE_VIEWS
 from gateway.database.records import FileRecord
 from gateway.store.filehandles.format import FilehandleFields, FilehandleSigner
 from gateway.view.exports.access import AccessContext
-from gateway.view.exports.client_cache import LastReaders
+from gateway.view.exports.client_cache import LastUsers
 from gateway.view.exports.export import Export
 from gateway.view.exports.peers import Peers
 from gateway.view.interface.caller import SHARED, Caller, Peer, flavors_in
@@ -35,7 +35,7 @@ class Namespace:
     """
 
     def __init__(self, signer: FilehandleSigner) -> None:
-        self.last_readers = LastReaders()
+        self.last_users = LastUsers()
         self._signer = signer
         self.peers = Peers()
         self.set_exports(())
@@ -66,15 +66,15 @@ class Namespace:
     def root(self, caller: Caller) -> Node:
         return self.at(caller, "", SHARED)
 
-    async def resolve(self, caller: Caller, handle: bytes) -> Node:
+    async def resolve(self, caller: Caller, filehandle: bytes) -> Node:
         """Return the node that a filehandle stands for, as the caller sees it."""
-        fields = self._signer.verify(handle)
+        fields = self._signer.verify(filehandle)
         if fields.export == _PSEUDO_EXPORT and fields.number in self._pseudo_paths:
             return self.at(caller, self._pseudo_paths[fields.number], fields.view)
         export = self._export_of(fields)
         if export.is_wrong_flavor(caller):
             is_root = fields.number == export.store.root_record.number
-            return self._wrong_flavor(export, caller, fields.view, handle, is_root)
+            return self._wrong_flavor(export, caller, fields.view, filehandle, is_root)
         context = AccessContext(export, caller, fields.view)
         return self._file(context, await export.store.record(fields.number, fields.nonce))
 
@@ -84,7 +84,7 @@ class Namespace:
             root = export.store.root_record
             if export.is_wrong_flavor(caller):
                 return self._wrong_flavor(
-                    export, caller, view, export.store.handle(root, view), True
+                    export, caller, view, export.store.filehandle(root, view), True
                 )
             return self._file(AccessContext(export, caller, view), root)
         if path == PRIVATE_VIEWS and self.children(caller, "", SHARED):
@@ -107,35 +107,35 @@ class Namespace:
         below = (export for export in self.exports if is_within(export.path, top))
         return flavors_in(view, (f for export in below for f in export.flavors_for(caller.peer)))
 
-    def file_key_of(self, handle: bytes) -> bytes:
+    def file_key_of(self, filehandle: bytes) -> bytes:
         """Return `Node.file_key` of a filehandle, without resolving it."""
-        return self._signer.sign(self._signer.verify(handle)._replace(view=SHARED))
+        return self._signer.sign(self._signer.verify(filehandle)._replace(view=SHARED))
 
-    def pseudo_handle(self, path: str, view: int) -> bytes:
+    def pseudo_filehandle(self, path: str, view: int) -> bytes:
         return self._signer.sign(FilehandleFields(_PSEUDO_EXPORT, pseudo_number(path), view=view))
 
-    def has_issued(self, handle: bytes) -> bool:
+    def has_issued(self, filehandle: bytes) -> bool:
         try:
-            return bool(self._signer.verify(handle))
+            return bool(self._signer.verify(filehandle))
         except FileError:
             return False
 
-    async def record_of(self, handle: bytes) -> tuple[Export, FileRecord]:
+    async def record_of(self, filehandle: bytes) -> tuple[Export, FileRecord]:
         """Return a filehandle's export and record, for administrators. It checks no rights."""
-        fields = self._signer.verify(handle)
+        fields = self._signer.verify(filehandle)
         export = self._export_of(fields)
         return export, await export.store.record(fields.number, fields.nonce)
 
-    async def path_of(self, handle: bytes) -> str:
+    async def path_of(self, filehandle: bytes) -> str:
         """Return a filehandle's last known path in the shared view, for logs.
 
         It checks no rights.
         """
         try:
-            fields = self._signer.verify(handle)
+            fields = self._signer.verify(filehandle)
             if fields.export == _PSEUDO_EXPORT:
                 return PRIVATE_VIEWS if fields.view else self._pseudo_paths[fields.number]
-            export, record = await self.record_of(handle)
+            export, record = await self.record_of(filehandle)
             return export.path + await export.store.last_path(record)
         except (FileError, KeyError):
             return "?"
@@ -150,7 +150,7 @@ class Namespace:
             await export.store.fencing.disown_lost()
 
     def disconnect(self) -> None:
-        """Drop every export's SMB connections, so that no request in flight is still answered."""
+        """Drop the SMB connections that fencing has recorded, with their requests in flight."""
         for export in self.exports:
             export.store.fencing.disconnect()
 
@@ -165,11 +165,11 @@ class Namespace:
         )
 
     def _wrong_flavor(
-        self, export: Export, caller: Caller, view: int, handle: bytes, is_root: bool
+        self, export: Export, caller: Caller, view: int, filehandle: bytes, is_root: bool
     ) -> Node:
         flavors = flavors_in(view, export.flavors_for(caller.peer))
         above = self._mount_point(export, caller, view) if is_root else None
-        return WrongSecNode(caller, export.path, handle, flavors, above)
+        return WrongSecNode(caller, export.path, filehandle, flavors, above)
 
     def _mount_point(self, export: Export, caller: Caller, view: int) -> Callable[[], Node]:
         return lambda: self.at(caller, export.path.rpartition("/")[0], view)

@@ -15,7 +15,7 @@ from gateway.grpc_support.interceptor import not_found
 from gateway.policy.model.rules import Rule, Settings
 
 ON, DENY = Settings(abe="on"), Settings(offline="deny")
-RULE = Rule("/x/a", ON, file_id=2, handle=b"2")
+RULE = Rule("/x/a", ON, file_id=2, filehandle=b"2")
 
 
 def seen(fate, path=None, file_id=0):
@@ -54,7 +54,7 @@ def test_what_becomes_of_a_rule(sighting, after, actions):
 
 
 def test_a_directory_that_takes_a_path_keeps_its_own_rule():
-    other = Rule("/x/b", DENY, file_id=3, handle=b"3")
+    other = Rule("/x/b", DENY, file_id=3, filehandle=b"3")
     sightings = {RULE: seen(pb.FATE_GONE, "/x/a", 3), other: seen(pb.FATE_FOUND, "/x/a", 3)}
     now, _ = apply_sightings([RULE, other], sightings)
     assert now == [Rule("/x/a", ON, is_missing=True), Rule("/x/a", DENY, 3, False, b"3")]

@@ -80,7 +80,7 @@ def test_hiding_keeps_a_file_out_of_listings_but_readable(excepted, is_listed):
 def test_an_offline_file_that_may_not_be_recalled_is_listed_but_closed():
     decision = decide(allowing(rights.ALL), dos.OFFLINE, Settings(offline="deny"))
     assert decision.listed
-    assert not (decision.readable or decision.writable or decision.recallable)
+    assert (decision.readable, decision.writable, decision.recallable) == (False, False, False)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ class ClientRequests:
         return admin_pb2.EvictClientResponse(client=await self._client(report) if report else None)
 
     async def describe(self, denial: Denial) -> gateway_pb2.Denial:
-        path = await self._namespace.path_of(denial.handle) if denial.handle else ""
+        path = await self._namespace.path_of(denial.filehandle) if denial.filehandle else ""
         if denial.name:
             path += "/" + denial.name.decode(errors="replace")
         user = label_of(denial.caller.user)
@@ -77,7 +77,7 @@ class ClientRequests:
             mounts=_mounts(report),
         )
         for held in report.opens:
-            path = await self._namespace.path_of(held.handle)
+            path = await self._namespace.path_of(held.filehandle)
             client.opens.add(
                 path=path,
                 uids=_only(int, held.users),
@@ -85,9 +85,9 @@ class ClientRequests:
                 access=_ACCESS[held.access],
                 deny=_ACCESS[held.deny],
             )
-        for handle, (start, end, exclusive) in report.locks:
+        for filehandle, (start, end, exclusive) in report.locks:
             client.locks.add(
-                path=await self._namespace.path_of(handle),
+                path=await self._namespace.path_of(filehandle),
                 offset=start,
                 length=0 if end == _BEYOND_ALL else end - start,
                 exclusive=exclusive,

@@ -59,7 +59,7 @@ class FileRequests:
         else:
             return pb.Listing(batch=admin_pb2.ListDirectoryResponse(denied=True))
         page = pb.Listing()
-        may_write = any_may_write(node.export.rules)
+        may_write = any_may_write(node.export.client_rules)
         async with aclosing(entries):
             async for child, decision in entries:
                 if len(page.batch.entries) >= _PAGE and child.position != page.cookie:
@@ -114,7 +114,7 @@ class FileRequests:
     async def _options(self, node: AdminNode, client: str) -> Options | None:
         if client:
             return node.export.options_for(await self._namespace.peers.register(client, 0))
-        return Options(any_may_write(node.export.rules), root_squash=False)
+        return Options(any_may_write(node.export.client_rules), root_squash=False)
 
 
 async def _abilities(

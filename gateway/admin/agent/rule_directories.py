@@ -66,4 +66,4 @@ class RuleDirectoryFinder:
 
 
 def _folder(node: AdminNode) -> pb.Folder:
-    return pb.Folder(path=node.path, handle=node.handle, file_id=node.file_id)
+    return pb.Folder(path=node.path, handle=node.filehandle, file_id=node.file_id)

@@ -113,10 +113,10 @@ class ReasonFormatter:
             reason = "on a POSIX share the owner changes modes and ACLs, and nobody else"
             return self._naming(finding(granted, pb.CAUSE_OWNER, reason), descriptor.owner)
         entries = first_matching_class(descriptor, self._user_token.sids, user)
-        held_state = [entry for entry in entries if entry.mask & right]
-        if not entries or right & NEEDS_NO_MODE_BIT or bool(held_state) != granted:
+        granting = [entry for entry in entries if entry.mask & right]
+        if not entries or right & NEEDS_NO_MODE_BIT or bool(granting) != granted:
             return self._windows(descriptor, right)  # Samba's own check came first.
-        deciding = held_state[:1] or entries
+        deciding = granting[:1] or entries
         classes = " and ".join(self._class(descriptor, entry) for entry in deciding)
         reason = f"the user counts as {classes}, which {'gives' if granted else 'lacks'} {name}"
         return self._naming(finding(granted, pb.CAUSE_ACE, reason), deciding[0].sid)

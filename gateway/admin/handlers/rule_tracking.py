@@ -53,7 +53,9 @@ def apply_sightings(
         if after.key not in now and not is_taken:
             now[after.key] = after
             moves.append(Move("rule attached", waiting, after))
-            if not waiting.handle:  # Or else its first directory may yet be seen somewhere else.
+            if (
+                not waiting.filehandle
+            ):  # Or else its first directory may yet be seen somewhere else.
                 del now[key]
     return list(now.values()), moves
 

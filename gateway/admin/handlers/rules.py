@@ -254,7 +254,9 @@ async def _settings(
 
 
 def _finding(rules: Sequence[Rule]) -> Errand:
-    folders = (gateway_pb2.Folder(path=r.path, handle=r.handle, file_id=r.file_id) for r in rules)
+    folders = (
+        gateway_pb2.Folder(path=r.path, handle=r.filehandle, file_id=r.file_id) for r in rules
+    )
     return Errand(find_folders=gateway_pb2.Folders(folders=folders))
 
 

@@ -139,8 +139,8 @@ class PostgresDatabase:
         rows = sorted((r.number, r.stored_version.change, *new) for r, new in versions.items())
         await self._pool.fetch(_STORE_VERSIONS, *zip(*rows, strict=True))
 
-    async def note_removal(self, record: FileRecord, position: ParentAndName) -> None:
-        await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(position))
+    async def note_removal(self, record: FileRecord, place: ParentAndName) -> None:
+        await self._pool.fetch(_NOTE_REMOVAL, record.number, json.dumps(place))
 
     async def forget_removed(self, older_than: int) -> None:
         while await self._pool.fetch(_FORGET_REMOVED, older_than):

@@ -155,7 +155,7 @@ ATTRIBUTES: dict[int, Attribute] = {
     Attr.CASE_INSENSITIVE: _fixed(word(False)),
     Attr.CASE_PRESERVING: _fixed(word(True)),
     Attr.CHOWN_RESTRICTED: _fixed(word(True)),
-    Attr.FILEHANDLE: Attribute(lambda s: xdr.opaque(s.stat.handle)),
+    Attr.FILEHANDLE: Attribute(lambda s: xdr.opaque(s.stat.filehandle)),
     Attr.FILEID: Attribute(lambda s: _hyper(s.stat.number)),
     # SMB does not count inodes. Zeros are how `df -i` is told so.
     Attr.FILES_AVAIL: _fixed(_hyper(0)),

@@ -1,4 +1,4 @@
-"""Releasing state on the SMB server, and revoking it from clients (RFC 8881 8.5)."""
+"""Keeping the SMB server in step with the StateTable, and revoking state (RFC 8881 8.5)."""
 
 import asyncio
 import time
@@ -20,7 +20,10 @@ _AT_ONCE = 16
 
 
 class StateRevoker:
-    """Ends opens and locks: at a CLOSE, or when their client, export or SMB handle has gone."""
+    """Sets and releases the SMB handles and locks behind NFS state.
+
+    It revokes that state when its client, its export or its SMB handle has gone.
+    """
 
     def __init__(self, lease_seconds: int, states: StateTable, file_mutexes: KeyedMutexes) -> None:
         self.clients = ClientTable(lease_seconds, time.monotonic, self._client_gone)

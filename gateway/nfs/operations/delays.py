@@ -39,7 +39,7 @@ async def status_for(
     lease = context.lease_seconds
     if not context.client.retries.count_failure(request, time.monotonic(), lease):
         return Status.DELAY
-    place = await context.server.namespace.path_of(node.handle) if node else ""
+    place = await context.server.namespace.path_of(node.filehandle) if node else ""
     _failures.warn(
         f"gave up on {Op(number).name} at {place or '/'!r} for {context.peer.address}, "
         f"which has failed for {lease} s: {error}"
@@ -61,4 +61,4 @@ def _request(
     if isinstance(arguments, opens.OpenArgs):
         arguments = arguments.claim
     fields = tuple(getattr(arguments, name, None) for name in _IDENTIFYING_FIELDS)
-    return number, context.principal, node.handle if node else None, hash(fields)
+    return number, context.principal, node.filehandle if node else None, hash(fields)

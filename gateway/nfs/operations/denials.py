@@ -22,7 +22,7 @@ def note_denial(context: CompoundContext, number: int, arguments: object) -> Non
         case names.RenameArgs(old=given):
             node = context.saved
             name = given
-    handle = node.handle if node and number not in (Op.PUTROOTFH, Op.PUTPUBFH) else b""
+    filehandle = node.filehandle if node and number not in (Op.PUTROOTFH, Op.PUTPUBFH) else b""
     if isinstance(arguments, files.Handle):
-        handle = arguments.handle
-    context.server.denials.add(context.caller, Op(number).name, handle, name[: 4 * MAX_NAME])
+        filehandle = arguments.handle
+    context.server.denials.add(context.caller, Op(number).name, filehandle, name[: 4 * MAX_NAME])

@@ -33,7 +33,7 @@ async def op_putfh(context: CompoundContext, args: wire.Handle) -> None:
 
 async def op_getfh(context: CompoundContext, args: Void) -> wire.Handle:
     """GETFH (RFC 8881 18.8)."""
-    return wire.Handle(context.node.handle)
+    return wire.Handle(context.node.filehandle)
 
 
 async def op_savefh(context: CompoundContext, args: Void) -> None:

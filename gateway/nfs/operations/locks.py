@@ -48,7 +48,7 @@ async def op_lockt(context: CompoundContext, args: wire.LocktArgs) -> None:
     if context.grace.in_grace:
         raise NfsError(Status.GRACE)
     authorized = await _open_for_lockt(context)
-    owner = OwnerKey(args.owner.name, context.node.handle)
+    owner = OwnerKey(args.owner.name, context.node.filehandle)
     try:
         await state_manager.test_lock(
             context.client, owner, context.node.file_key, wanted, authorized

@@ -40,7 +40,7 @@ async def op_open(context: CompoundContext, args: wire.OpenArgs) -> wire.OpenRes
     state_manager.states.require_room_to_open(context.client)
     async with state_manager.opening(context.client, may_create=args.create is not None):
         opened = await _open_by_claim(context, node, args, access)
-        owner = OwnerKey(args.owner.name, opened.node.handle)
+        owner = OwnerKey(args.owner.name, opened.node.filehandle)
         state = await state_manager.add_open(
             context.client, owner, opened.node, context.requester, opened.authorized
         )
@@ -116,11 +116,11 @@ async def _open_by_claim(
 
 
 async def _open_existing(
-    context: CompoundContext, node: Node, access: int, deny: int, was_open: bool = False
+    context: CompoundContext, node: Node, access: int, deny: int, is_reclaim: bool = False
 ) -> AuthorizedOpen:
     require_file(node.kind)
     await context.state_manager.require_shareable(context.client, node.file_key, access, deny)
-    return await node.open(access, deny, was_open)
+    return await node.open(access, deny, is_reclaim)
 
 
 async def _open_looked_up(
@@ -138,7 +138,7 @@ async def _claim_previous(
 ) -> AuthorizedOpen:
     """Reopen the current file after a restart (CLAIM_PREVIOUS)."""
     try:
-        return await _open_existing(context, node, access, deny, was_open=True)
+        return await _open_existing(context, node, access, deny, is_reclaim=True)
     except FileError as error:
         if error.fault is not Fault.BUSY:
             raise

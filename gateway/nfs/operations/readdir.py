@@ -28,8 +28,8 @@ async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
     node = context.node
     encoder = encoder_for(context, args.mask)
     room = min(args.maxcount, context.room - _RESULT_HEADER) - _EMPTY_REPLY
-    # Clients ask for much, but most directories are small and need no place among the large
-    # replies.
+    # Clients ask for much, but most directories are small. So memory for a large reply is reserved
+    # only once this one has grown past SMALL_REPLY.
     large_below = max(room - SMALL_REPLY, 0)
     items: list[bytes] = []
     minor, lease = context.minor_version, context.lease_seconds
@@ -50,7 +50,7 @@ async def op_readdir(context: CompoundContext, args: ReadDirArgs) -> Chunks:
                 item = _follows_with_cookie(True, cookie) + xdr.opaque(name.encode()) + encoded
                 room -= len(item)
                 if room < 0:
-                    if cookie == previous:  # Going on from it would skip this entry.
+                    if cookie == previous:  # Two names share a cookie: send both or neither.
                         items.pop()
                     return _reply(items, at_end=False)
                 if room < large_below:

@@ -65,7 +65,7 @@ async def op_create_session(
 
 
 async def op_sequence(context: CompoundContext, args: wire.SequenceArgs) -> wire.SequenceResult:
-    """SEQUENCE (RFC 8881 18.46). It renews the lease, and raises CachedReply for a retry."""
+    """SEQUENCE (RFC 8881 18.46). It raises CachedReply for a retry whose reply was kept."""
     session = context.clients.session(args.session_id)
     if session.client.protection and context.connection not in session.connections:
         raise NfsError(Status.CONN_NOT_BOUND_TO_SESSION)

@@ -72,10 +72,10 @@ def require_may_replace(context: CompoundContext, claimant: Client) -> None:
             raise NfsError(Status.CLID_INUSE)
 
 
-def opened_node(context: CompoundContext, handle: bytes) -> Node | None:
+def opened_node(context: CompoundContext, filehandle: bytes) -> Node | None:
     """Return the file as its opener saw it, if the client holds it open by this filehandle."""
-    file = context.server.namespace.file_key_of(handle)
+    file = context.server.namespace.file_key_of(filehandle)
     for state in context.state_manager.states.of_file(file, OpenState):
-        if state.client is context.client and state.owner.handle == handle:
+        if state.client is context.client and state.owner.filehandle == filehandle:
             return state.node
     return None

@@ -18,7 +18,7 @@ _CLEANUP: dict[int, type] = {
 
 
 def needs_flavor(context: CompoundContext) -> bool:
-    """Return whether the running PUTFH must itself refuse a wrong flavor (RFC 8881 2.6.3.1.1)."""
+    """Return whether this PUTFH or RESTOREFH must refuse a wrong flavor (RFC 8881 2.6.3.1.1)."""
     reader, count = _rest(context)
     try:
         for _ in range(count):

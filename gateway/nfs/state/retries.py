@@ -27,7 +27,7 @@ class Retries:
         return bool(self._tries)
 
     def count_failure(self, request: Hashable, now: float, patience: float) -> bool:
-        """Count a failure. Returns True once the request has only failed for `patience` seconds."""
+        """Count a failure. True once the request has failed five times, over `patience` seconds."""
         self._expire(now)
         tries = self._tries.pop(request, None) or _Tries(now, now)
         tries.last = now

@@ -34,7 +34,7 @@ class OwnerKey(NamedTuple):
     """
 
     name: bytes
-    handle: bytes
+    filehandle: bytes
 
 
 @dataclass(slots=True, eq=False)

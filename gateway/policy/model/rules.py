@@ -53,7 +53,7 @@ class Rule:
     file_id: int = 0
     is_missing: bool = False
     # By which a gateway follows the directory. It stays inside the policy service.
-    handle: bytes = b""
+    filehandle: bytes = b""
 
     @property
     def key(self) -> tuple[str, bool]:

@@ -105,15 +105,20 @@ class Removal(IntEnum):
 class Decision:
     """What one user may do with one file. `listed` is the outcome of ABE and the hiding rules."""
 
+    # The access mask. The names below are those of the protobuf message.
     rights: int = 0
     listed: bool = False
+    # Whether the user may stat it.
     visible: bool = False
     readable: bool = False
+    # Whether the user may traverse the directory.
     passable: bool = False
+    # False for an offline file that a rule keeps closed.
     recallable: bool = False
     writable: bool = False
     owned: bool = False
     removal: int = Removal.NONE
+    # Whether it may be opened to read or to write, but not for both at once.
     one_way: bool = False
 
     def holds(self, wanted: int) -> bool:

@@ -45,7 +45,9 @@ def _record(rule: Rule) -> RuleRecord:
     settings = rule.settings._asdict()
     if hide := rule.settings.hide:
         settings["hide"] = {"attributes": hide.names, "excepted": sorted(hide.excepted)}
-    return RuleRecord(rule.path, rule.file_id, rule.is_missing, rule.handle, json.dumps(settings))
+    return RuleRecord(
+        rule.path, rule.file_id, rule.is_missing, rule.filehandle, json.dumps(settings)
+    )
 
 
 def _rule(record: RuleRecord) -> Rule:
@@ -57,4 +59,4 @@ def _rule(record: RuleRecord) -> Rule:
         stored["offline"],
         None if globs is None else tuple(globs),
     )
-    return Rule(record.path, settings, record.file_id, record.is_missing, record.handle)
+    return Rule(record.path, settings, record.file_id, record.is_missing, record.filehandle)

@@ -104,7 +104,7 @@ class Signer:
 
 
 class Sealer:
-    """Encrypts and decrypts one session's messages (MS-SMB2 3.1.4.3)."""
+    """Encrypts and decrypts one session's messages (MS-SMB2 3.1.4.3 and 3.2.5.1.1.1)."""
 
     def __init__(self, cipher: Cipher, send_key: bytes, receive_key: bytes, session: int) -> None:
         self.cipher = cipher

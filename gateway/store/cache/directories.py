@@ -111,7 +111,7 @@ class DirectoryCache:
             self.drop_tree(path)
         elif cached:
             self._drop(cached)
-        await self._watcher.ended(path, watches - set(self._watches.values()))
+        await self._watcher.wait_closed(path, watches - set(self._watches.values()))
 
     def drop_tree(self, path: str) -> None:
         """Drop a directory and all below it, and end their watches and leases."""

@@ -42,7 +42,7 @@ class CachedDirectory:
         # By FileId, the directories that the watch has not seen leave, whatever their names are
         # now.
         self._subdirectories: dict[int, FileRecord] = {}
-        # Names found missing while slower questions are still out, whose answers would revive them.
+        # Names found missing while older queries are in flight, whose answers could add them again.
         self._missing: dict[str, float] = {}
         self._queries = 0
         self._trusted_from = 0.0

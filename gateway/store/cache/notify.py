@@ -58,7 +58,7 @@ class Watcher:
             self._listening.remove(watch)
             watch.cancel()
 
-    async def ended(self, path: str, watches: Collection[Watch]) -> None:
+    async def wait_closed(self, path: str, watches: Collection[Watch]) -> None:
         """Wait for these ended watches to close, and for the lease at this path."""
         if closing := [*watches, *filter(None, [self.leases.end(path)])]:
             await asyncio.wait(closing)

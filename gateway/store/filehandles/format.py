@@ -36,12 +36,12 @@ class FilehandleSigner:
         body = _BODY.pack(_VERSION, view, export, number, nonce)
         return body + self._signature(body)
 
-    def verify(self, handle: bytes) -> FilehandleFields:
-        if len(handle) != _BODY.size + _SIGNATURE_SIZE or handle[0] != _VERSION:
+    def verify(self, filehandle: bytes) -> FilehandleFields:
+        if len(filehandle) != _BODY.size + _SIGNATURE_SIZE or filehandle[0] != _VERSION:
             raise FileError(Fault.BAD_HANDLE)
-        body = handle[: _BODY.size]
+        body = filehandle[: _BODY.size]
         # It may be forged, or from a state that was lost; STALE makes a client start afresh.
-        if not hmac.compare_digest(handle[_BODY.size :], self._signature(body)):
+        if not hmac.compare_digest(filehandle[_BODY.size :], self._signature(body)):
             raise FileError(Fault.STALE)
         _, view, export, number, nonce = _BODY.unpack(body)
         return FilehandleFields(export, number, nonce, view)

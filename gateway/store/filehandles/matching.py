@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from gateway.database.records import (
     NO_NFS_METADATA,
     NO_VERSION,
-    UNSEEN,
+    NOT_YET_QUERIED,
     FileRecord,
     Kind,
     NfsMetadata,
@@ -41,7 +41,7 @@ class Observation:
     # For a file that the gateway has just made.
     nfs_metadata: NfsMetadata = NO_NFS_METADATA
     # For a file that has no record yet.
-    digest: int = UNSEEN
+    digest: int = NOT_YET_QUERIED
     pending_notify: PendingNotify = PendingNotify.NONE
     parent: Version = NO_VERSION
 

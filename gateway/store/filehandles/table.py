@@ -57,16 +57,16 @@ class FileTable:
         """Follow other gateways' changes to the rows, for the length of a block."""
         return self._database.following_files(self._export, self._known, self._on_rows_changed)
 
-    def handle(self, record: FileRecord, view: int) -> bytes:
+    def filehandle(self, record: FileRecord, view: int) -> bytes:
         if view:
             return self._signer.sign(
                 FilehandleFields(self._export, record.number, record.nonce, view)
             )
-        if not record.handle:
-            record.handle = self._signer.sign(
+        if not record.filehandle:
+            record.filehandle = self._signer.sign(
                 FilehandleFields(self._export, record.number, record.nonce)
             )
-        return record.handle
+        return record.filehandle
 
     async def root(self) -> FileRecord:
         while not (found := await self._database.files_by_id(self._export, [_ROOT_ID])):
@@ -157,7 +157,7 @@ class FileTable:
             self.versions.nfs_metadata_changed(record)
         await self.versions.save([record])
 
-    async def record_own_change(
+    async def note_own_change(
         self,
         record: FileRecord,
         info: FileInfo,

@@ -18,7 +18,7 @@ from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.wire.info import FileInfo
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.cache.directory import CachedDirectory
-from gateway.store.change_attribute import digest_of
+from gateway.store.change_attribute import metadata_digest
 from gateway.store.encoding import special_files
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.filehandles.format import FilehandleSigner
@@ -31,7 +31,7 @@ _warnings = RateLimitedLog(logging.getLogger(__name__))
 
 # A name costs up to two compounds when asked for alone, and a part of one in a listing.
 _FEW_NAMES = 64
-# Filing more at once would leave the server idle, and other users waiting.
+# Caching more at once would leave the server idle, and other users waiting.
 _ENTRIES_BEFORE_YIELDING = 200
 
 
@@ -104,7 +104,7 @@ class DirectoryReader:
             await self._read_names(directory, cached, list({*cached.reported, *cached.outdated}))
         return cached.listing()
 
-    async def version(self, directory: ResolvedPath) -> int:
+    async def listing_version(self, directory: ResolvedPath) -> int:
         """Return the version of a directory's listing, after fetching the names that were reported.
 
         Most reports are of writes, which change no listing.
@@ -212,7 +212,7 @@ class DirectoryReader:
                 asked_at,
                 _unchanged_record(cached, name, seen),
                 nfs_metadata,
-                digest_of(seen.info, seen.descriptor or b""),
+                metadata_digest(seen.info, seen.descriptor or b""),
                 cached.pending_notify(name, seen.info.file_id),
                 directory.record.version,
             )
@@ -235,7 +235,7 @@ class DirectoryReader:
             info, digest = seen.info, observation.digest
             if file := self._open_files.get(record):
                 info = file.as_shown(info, security, asked_at)
-                digest = digest_of(info, security.raw_descriptor)
+                digest = metadata_digest(info, security.raw_descriptor)
             if info.links > 1 and digest != record.version.digest:
                 self._cache.expire(record)  # Under its other names.
             if versions.observe(record, info, digest, asked_at, observation.pending_notify):
@@ -251,11 +251,11 @@ def _unchanged_record(
 ) -> FileRecord | None:
     """As `CachedDirectory.unchanged_record`, unless creation time and ACL are both new.
 
-    Notifications can be late, so their silence does not outweigh that.
+    Notifications can be late, so the lack of one does not prove that it is the same file.
     """
     old = cached.entries.get(name)
     info = seen.info
-    is_reborn = old and not info.is_directory and old.record.created != info.created
-    if old and is_reborn and old.security.raw_descriptor != seen.descriptor:
+    has_new_creation_time = old and not info.is_directory and old.record.created != info.created
+    if old and has_new_creation_time and old.security.raw_descriptor != seen.descriptor:
         return None
     return cached.unchanged_record(name, info)

@@ -16,7 +16,7 @@ from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.errors import translated
 from gateway.store.filehandles.table import FileTable
-from gateway.store.lookup.path_locks import PathLocks
+from gateway.store.lookup.path_mutexes import PathMutexes
 from gateway.store.lookup.reader import DirectoryReader, security_from
 from gateway.store.lookup.search import Searcher
 from gateway.store.path_limits import MAX_DEPTH
@@ -38,7 +38,7 @@ class PathResolver:
         reader: DirectoryReader,
     ) -> None:
         self.root_record = root
-        self.path_locks = PathLocks()
+        self.path_mutexes = PathMutexes()
         self._connector = connector
         self._leases = leases
         self._paths = ["\\".join(root_path[:depth]) for depth in range(len(root_path) + 1)]
@@ -64,7 +64,7 @@ class PathResolver:
             return resolved
         # This gateway may be moving it or a directory above it, or another may have done so.
         ancestry = await self._ancestry(record)
-        async with self.path_locks.for_lookup(ancestry):
+        async with self.path_mutexes.for_lookup(ancestry):
             await self._table.refresh(ancestry)
             if resolved := await self._find(record, 0, may_search=False):
                 return resolved

@@ -115,7 +115,8 @@ class DirectoryScanner:
                     async for batch in files.list_directory(opened):
                         named = ((names.from_smb(one.name), one.file_id) for one in batch)
                         yield {name: file_id for name, file_id in named if name}
-                    # It may have been shut to the caller, and only then filled.
+                    # Its ACL may have been tightened during the listing, and entries added after
+                    # that.
                     verified_queries.require_same(directory, await opened.inspect())
                 finally:
                     await opened.close()

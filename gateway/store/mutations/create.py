@@ -1,4 +1,4 @@
-"""Making a file, so that it is either finished and in the checked directory, or not there."""
+"""The steps of making a file, so that it is never left unfinished or in another directory."""
 
 import asyncio
 from collections.abc import Callable
@@ -44,8 +44,9 @@ async def begin_create(
 
     The caller clears delete-on-close, so until then even a lost connection leaves nothing.
 
-    Pinning the directory would stand in SMB users' way, so a second request follows at once and
-    asks the directory whether the file is in it. As one compound, the two make Samba 4.17 panic.
+    Holding the directory open without FILE_SHARE_DELETE would block SMB users' renames, so a second
+    request follows at once and asks the directory whether the file is in it. As one compound, the
+    two make Samba 4.17 panic.
     """
     is_directory = new.special.kind is Kind.DIRECTORY
     kind = requests.DIRECTORY_FILE if is_directory else requests.NON_DIRECTORY_FILE
@@ -66,8 +67,8 @@ async def begin_create(
     try:
         delete_set.check()
         secured.check()
-        born = info.parse_file_info(requests.output(described))
-        made = born.file_id
+        created_info = info.parse_file_info(requests.output(described))
+        made = created_info.file_id
         # A server may answer the two out of order.
         if made != listed and made != await _listed_file_id(tree, directory, name):
             directory.invalidate()
@@ -76,7 +77,7 @@ async def begin_create(
     except BaseException:
         await _abandon(opened)
         raise
-    return opened, IdAndCreationTime(made, new.basic_info.created or born.created)
+    return opened, IdAndCreationTime(made, new.basic_info.created or created_info.created)
 
 
 async def _abandon(opened: SmbOpen) -> None:

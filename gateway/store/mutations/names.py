@@ -21,7 +21,7 @@ from gateway.store.encoding import names
 from gateway.store.entries import ResolvedPath
 from gateway.store.errors import NEW_NAME, require_not_vetoed, translated, unconfirmed
 from gateway.store.filehandles.table import FileTable
-from gateway.store.lookup.path_locks import SHARE_NO_DELETE, PathLocks
+from gateway.store.lookup.path_mutexes import SHARE_NO_DELETE, PathMutexes
 from gateway.store.lookup.reader import DirectoryReader
 from gateway.store.mutations.create import NewFile, begin_create, undo_create
 from gateway.store.mutations.silly_rename import SillyRenamed, SillyRenameSweeper, silly_name
@@ -41,7 +41,7 @@ class NameEditor:
         table: FileTable,
         cache: DirectoryCache,
         reader: DirectoryReader,
-        path_locks: PathLocks,
+        path_mutexes: PathMutexes,
         sweeper: SillyRenameSweeper,
     ) -> None:
         self._connector = connector
@@ -49,16 +49,20 @@ class NameEditor:
         self._table = table
         self._cache = cache
         self._reader = reader
-        self._path_locks = path_locks
+        self._path_mutexes = path_mutexes
         self._sweeper = sweeper
 
     async def create(self, directory: ResolvedPath, name: str, new: NewFile) -> ResolvedPath:
-        """Create a file or directory, and record it. On failure nothing is left behind."""
+        """Create a file or directory, and record it.
+
+        On failure the file is removed, unless an SMB user has taken it up. After an
+        UnconfirmedError it may exist.
+        """
         path_limits.check_new(directory, name)
         path = names.join(directory.path, name)
         content = new.special.content
         await self._cache.of(directory)  # Its watch must be older than what is learnt below.
-        async with self._path_locks.for_change([directory]):
+        async with self._path_mutexes.for_change([directory]):
             await self._handles.verify(directory)
             try:
                 with translated(path, NEW_NAME):
@@ -180,7 +184,7 @@ class NameEditor:
     ) -> AsyncIterator[None]:
         """Keep the gateway and SMB users from moving these directories during a block."""
         async with (
-            self._path_locks.for_change(directories, moved),
+            self._path_mutexes.for_change(directories, moved),
             self._handles.pinned(*directories),
         ):
             yield
@@ -275,9 +279,7 @@ class NameEditor:
             if is_last:
                 await self._table.forget(record)
             else:
-                await self._table.record_own_change(
-                    record, resolved.entry.info, resolved.place, None
-                )
+                await self._table.note_own_change(record, resolved.entry.info, resolved.place, None)
         self._cache.file_changed(record)
 
 

@@ -1,7 +1,8 @@
 """Handles for making changes, and letting the caches know of them.
 
 Each change goes through a handle, and only if that handle leads to the very file, with the very
-descriptor, that the caller checked. Otherwise the fault is CHANGED, and the caller checks again.
+descriptor, that the caller checked. Otherwise the fault is CHANGED, and the caller checks again. A
+create has no such handle, and verifies its directory before and after.
 """
 
 import asyncio
@@ -21,7 +22,7 @@ from gateway.store.cache.directories import DirectoryCache
 from gateway.store.entries import ResolvedPath
 from gateway.store.errors import translated
 from gateway.store.filehandles.table import FileTable
-from gateway.store.lookup import path_locks
+from gateway.store.lookup import path_mutexes
 from gateway.store.lookup.dfs import DfsLinks
 from gateway.store.lookup.reader import security_from
 from gateway.store.lookup.resolver import PathResolver
@@ -70,7 +71,7 @@ class VerifiedHandles:
         try:
             async with self._changed_if_missing(*directories):
                 paths = {directory.path for directory in directories}
-                seen = await path_locks.pin_directories(await self._connector.tree(), paths, held)
+                seen = await path_mutexes.pin_directories(await self._connector.tree(), paths, held)
             for directory in directories:
                 self._require_same(directory, seen[directory.path])
             yield
@@ -120,7 +121,7 @@ class VerifiedHandles:
         info = None
         with suppress(SmbError, FileError):
             info = (await opened.inspect()).info
-            await self._table.record_own_change(resolved.record, info, left, entered)
+            await self._table.note_own_change(resolved.record, info, left, entered)
         return info
 
     @asynccontextmanager

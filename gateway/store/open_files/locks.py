@@ -36,15 +36,15 @@ class SmbLocks:
         missing = without(wanted, kept)
         late = [one for one in missing if one.exclusive and any(map(one.overlaps, dropped))]
         early = sorted(set(missing) - set(late))
-        if not await _unlock_and_lock(opened, early):
+        if not await _unlock_and_lock(opened, lock=early):
             return False
         self.held = kept + early
-        if await _unlock_and_lock(opened, late, after=dropped):
+        if await _unlock_and_lock(opened, unlock=dropped, lock=late):
             self.held += late
             return True
         was_ours = any(held.exclusive and held.overlaps(one) for held in dropped for one in late)
         self.held = kept
-        if await _unlock_and_lock(opened, dropped, after=early):
+        if await _unlock_and_lock(opened, unlock=early, lock=dropped):
             self.held += dropped
             if not was_ours:
                 return False
@@ -54,9 +54,9 @@ class SmbLocks:
     async def test(self, opened: SmbOpen, wanted: Range) -> bool:
         """Return whether no SMB user holds a conflicting lock. SMB tells that only by trying."""
         trial = without(_clamped([wanted]), self.held)
-        if not await _unlock_and_lock(opened, trial):
+        if not await _unlock_and_lock(opened, lock=trial):
             return False
-        return await _unlock_and_lock(opened, [], after=trial)
+        return await _unlock_and_lock(opened, unlock=trial)
 
     def blocking_writes(self, start: int, end: int) -> list[Range]:
         """Return the shared locks in this range, which block even their own handle's writes."""
@@ -65,12 +65,12 @@ class SmbLocks:
 
     async def unlock_for_write(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
         """Release these locks until `restore`."""
-        await _unlock_and_lock(opened, [], after=ranges)
+        await _unlock_and_lock(opened, unlock=ranges)
         self.held = sorted(set(self.held) - set(ranges))
 
     async def restore(self, opened: SmbOpen, ranges: Sequence[Range]) -> None:
         """Take these locks again, or report all as lost if an SMB user has come between."""
-        if await _unlock_and_lock(opened, ranges):
+        if await _unlock_and_lock(opened, lock=ranges):
             self.held += ranges
         else:
             await self.release_all(opened)
@@ -79,7 +79,7 @@ class SmbLocks:
         """Carry the locks to another handle, and close the old one."""
         shared = [held for held in self.held if not held.exclusive]
         exclusive = [held for held in self.held if held.exclusive]
-        has_shared = await _unlock_and_lock(new, shared)
+        has_shared = await _unlock_and_lock(new, lock=shared)
         await old.close()
         self.held = shared if has_shared else []
         await (self.restore(new, exclusive) if has_shared else self.release_all(new))
@@ -87,7 +87,7 @@ class SmbLocks:
     async def release_all(self, opened: SmbOpen) -> None:
         held = self.held
         self.mark_lost()
-        await _unlock_and_lock(opened, [], after=held)
+        await _unlock_and_lock(opened, unlock=held)
 
     def mark_lost(self) -> None:
         self.held = []
@@ -101,10 +101,10 @@ def _clamped(ranges: Sequence[Range]) -> list[Range]:
 
 
 async def _unlock_and_lock(
-    opened: SmbOpen, ranges: Sequence[Range], after: Sequence[Range] = ()
+    opened: SmbOpen, *, unlock: Sequence[Range] = (), lock: Sequence[Range] = ()
 ) -> bool:
-    """Release `after` and lock `ranges`, in one round trip."""
-    chain = [requests.unlock(opened.handle, after)] if after else []
-    chain += [requests.lock(opened.handle, ranges)] if ranges else []
+    """Send the SMB2 LOCK requests, in one round trip. False if another's lock conflicts."""
+    chain = [requests.unlock(opened.handle, unlock)] if unlock else []
+    chain += [requests.lock(opened.handle, lock)] if lock else []
     replies: list[Reply] = await opened.call(*chain) if chain else []
     return all(reply.status not in _REFUSALS and reply.check() for reply in replies)

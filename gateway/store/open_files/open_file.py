@@ -20,8 +20,8 @@ from gateway.store.open_files.write_time import WriteTime
 READ: Final = 1
 WRITE: Final = 2
 
-# The opener's veto. It is awaited before and after every SMB CREATE for the file's data, also one
-# that reopens it after a lost connection, and raises FileError to refuse.
+# A check from `view`, the same for every user. It is awaited before and after every SMB CREATE for
+# the file's data, also one that reopens it after a lost connection, and raises FileError to refuse.
 OpenCheck = Callable[[ResolvedPath, Entry], Awaitable[None]]
 
 
@@ -90,7 +90,8 @@ class OpenFile:
         self.flush_mutex = asyncio.Lock()
         # Made for this open, and not written since.
         self.is_new = False
-        # As last seen. Samba tells neither of a file that another has replaced, and sets nothing.
+        # As last seen. Once another file has replaced this one, Samba neither returns nor sets
+        # them.
         self.security = file_security(b"", 0)
         self.attributes = 0
         # What its holders have set since it lost its last name, by the fields of FileInfo.

@@ -81,7 +81,8 @@ class OpenFiles:
                 async with file.handle_mutex.exclusive():
                     if entry := await self._reopen(file, resolved):
                         return reference, entry
-            # No other file can have its id, so the name is all there is to confirm.
+            # The open handle keeps its FileId from reuse, so only check that the name still leads
+            # to it.
             assert resolved.parent
             named = await self._reader.entry(resolved.parent, resolved.entry.name, afresh=True)
             return reference, await self._confirm(file, resolved, named)
@@ -342,8 +343,8 @@ class OpenFiles:
         if (modified := file.time.own) is None:
             return
         self._versions.expect_own_notify(file.record)
-        dating = set_info.basic(opened.handle, modified=modified)
-        replaced = (await opened.change_returning_previous(dating, closes)).info
+        set_mtime = set_info.basic(opened.handle, modified=modified)
+        replaced = (await opened.change_returning_previous(set_mtime, closes)).info
         file.time.observe(replaced, time.monotonic())
         if file.time.own is None:  # An SMB user's write came in between.
             path = (await self._resolver.resolve(file.record)).path

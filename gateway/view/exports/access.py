@@ -1,4 +1,4 @@
-"""One caller's access to an export's files. Every operation starts here."""
+"""One caller's access to an export's files. Whatever is not on an open file starts here."""
 
 from collections.abc import Hashable
 from contextlib import aclosing
@@ -79,7 +79,7 @@ class AccessContext:
             raise FileError(Fault.STALE if view == SHARED else Fault.DENIED)
 
     @property
-    def client_cache(self) -> tuple[int, int]:
+    def client_cache_key(self) -> tuple[int, int]:
         """A key that is the same for all callers who share a client's cached listings."""
         return self.caller.machine, self.view
 
@@ -106,12 +106,13 @@ class AccessContext:
 
     def in_doubt_key(self, directory: ResolvedPath, name: str) -> Hashable:
         """Return the key under which this caller's unanswered change to a name is kept."""
-        return self.client_cache, self.user, directory.place_of(name)
+        return self.client_cache_key, self.user, directory.place_of(name)
 
     async def lookup_uncached(self, directory: ResolvedPath, name: str) -> ResolvedPath | None:
         """Ask the SMB server which file has a name. None if it is free.
 
-        The cache will not do, since a free name leaves no file to open and verify later.
+        The cache will not do, since its word that a name is free cannot be verified through a
+        handle.
         """
         try:
             return await self.export.store.lookup(directory, name, afresh=True)

@@ -1,8 +1,8 @@
 """The defence against clients that show one user the listing that they cached for another.
 
-No released Linux obeys attribute 88. So a directory's change attribute moves whenever a different
-user of a machine reads it, and one user's READDIR cookies are refused to another.
-docs/guarantees.md says how far that goes.
+No released Linux obeys uncacheable_dirent_metadata (attribute 88). So a directory's change
+attribute moves whenever a different user of a machine turns to it, and one user's READDIR cookies
+are refused to another. docs/guarantees.md says how far that goes.
 """
 
 import itertools
@@ -19,29 +19,29 @@ _TAG_BITS = 15  # With a position's 48 that leaves the sign bit clear.
 _TAG_MASK = (1 << _TAG_BITS) - 1
 NO_TAG = 0
 
-# The user, and a number that no earlier reader had.
-_LastReader = tuple[Hashable, int]
+# The user, and a number that no earlier user had.
+_LastUser = tuple[Hashable, int]
 
 
-class LastReaders:
-    """Which user last read each directory, in each client's cache."""
+class LastUsers:
+    """Which user last used each directory, in each client's cache."""
 
     def __init__(self) -> None:
-        self._readers: LRUCache[tuple[Hashable, int], _LastReader] = LRUCache(100_000)
-        # Never the same number twice, so a forgotten reader can only cost a fresh listing.
+        self._users: LRUCache[tuple[Hashable, int], _LastUser] = LRUCache(100_000)
+        # Never the same number twice, so a forgotten user can only cost a fresh listing.
         self._numbers = itertools.count(time.time_ns())
 
-    def record(self, cache: Hashable, directory: int, user: Hashable) -> int:
-        """Note a reader. Returns a number that changes whenever the reader does."""
-        reader: _LastReader | None = self._readers.get((cache, directory))
-        if reader is None or reader[0] != user:
-            reader = self._readers[cache, directory] = user, next(self._numbers)
-        return reader[1]
+    def note(self, cache: Hashable, directory: int, user: Hashable) -> int:
+        """Note a user. Returns a number that changes whenever the user does."""
+        last_user: _LastUser | None = self._users.get((cache, directory))
+        if last_user is None or last_user[0] != user:
+            last_user = self._users[cache, directory] = user, next(self._numbers)
+        return last_user[1]
 
     def current(self, cache: Hashable, directory: int) -> int:
-        """Return the number that `record` last gave, or 0."""
-        reader: _LastReader | None = self._readers.get((cache, directory))
-        return reader[1] if reader else 0
+        """Return the number that `note` last gave, or 0."""
+        last_user: _LastUser | None = self._users.get((cache, directory))
+        return last_user[1] if last_user else 0
 
 
 def cookie_tag(account_digest: int) -> int:
@@ -67,11 +67,11 @@ def position_in(cookie: int, tag: int) -> int:
 
 
 def directory_change_attribute(
-    directory: Stat, policy: PolicyCache, version: int, reader: int
+    directory: Stat, policy: PolicyCache, listing_version: int, last_user: int
 ) -> int:
     """Return a directory's change attribute, which must move if a cached listing may be wrong.
 
-    It adds the policy's epoch, the listing's version and the last reader to the value that
+    It adds the policy's epoch, the listing's version and the last user to the value that
     `store/change_attribute.py` gives every file.
     """
-    return hash((directory.change, policy.state.epoch, version, reader)) % 2**64
+    return hash((directory.change, policy.state.epoch, listing_version, last_user)) % 2**64

@@ -15,7 +15,7 @@ from gateway.policy.client.connection import PolicyClient
 from gateway.store.change_attribute import change_attribute
 from gateway.store.entries import Entry
 from gateway.store.store import Store
-from gateway.view.exports.client_cache import LastReaders
+from gateway.view.exports.client_cache import LastUsers
 from gateway.view.exports.in_doubt import InDoubtRequests
 from gateway.view.exports.unix_attributes import DescriptorMapper, UnixAttributes
 from gateway.view.interface.caller import SHARED, Caller, Peer, squash, view_of
@@ -33,7 +33,7 @@ class Export:
     def __init__(
         self,
         config: ExportConfig,
-        rules: Sequence[ClientRule],
+        client_rules: Sequence[ClientRule],
         store: Store,
         policy_client: PolicyClient,
         mounted_on: int,
@@ -42,7 +42,7 @@ class Export:
         self.path = config.path
         self.owner_domain = owner_domain
         self.store = store
-        self.last_readers = LastReaders()
+        self.last_users = LastUsers()
         self.in_doubt = InDoubtRequests()
         self.open_counts: Counter[tuple[FileRecord, User | None]] = Counter()
         # What each user was last shown of a file that they have open, for use while the policy
@@ -51,15 +51,15 @@ class Export:
         self._policy_client = policy_client
         self._mounted_on = mounted_on
         self._mappers: dict[tuple[int, bool], DescriptorMapper] = {}
-        self.configure(config, rules)
+        self.configure(config, client_rules)
 
-    def configure(self, config: ExportConfig, rules: Sequence[ClientRule]) -> None:
+    def configure(self, config: ExportConfig, client_rules: Sequence[ClientRule]) -> None:
         """Put a configuration into force.
 
-        `rules` are its `clients`, with their hosts' addresses.
+        `client_rules` are its `clients`, with their hosts' addresses.
         """
         self.config = config
-        self.rules = rules
+        self.client_rules = client_rules
         self.is_posix = config.acl == "posix"
         self.chmod = config.chmod
         self.has_shared_path = config.shared_path
@@ -78,10 +78,10 @@ class Export:
 
     def options_for(self, peer: Peer) -> Options | None:
         """Return the options of the `clients` rule that matches the peer. None if none does."""
-        rules, options = peer.options.get(self.path, (None, None))
-        if rules is not self.rules:
-            options = options_for(self.rules, peer.address, peer.host_name)
-            peer.options[self.path] = self.rules, options
+        client_rules, options = peer.options.get(self.path, (None, None))
+        if client_rules is not self.client_rules:
+            options = options_for(self.client_rules, peer.address, peer.host_name)
+            peer.options[self.path] = self.client_rules, options
         return options
 
     def flavors_for(self, peer: Peer) -> list[Flavor]:
@@ -131,18 +131,22 @@ class Export:
         return self._mappers[key]
 
     async def stat_of(
-        self, policy: PolicyCache, entry: Entry, by_policy: bool = False, view: int = SHARED
+        self,
+        policy: PolicyCache,
+        entry: Entry,
+        uncacheable_by_policy: bool = False,
+        view: int = SHARED,
     ) -> Stat:
         """Return one entry's attributes, looking up its owner and group if need be."""
         unix_attributes = await self.mapper(policy).unix_attributes(policy, [entry.security])
-        return self.stat(entry, unix_attributes[entry.security], by_policy, view)
+        return self.stat(entry, unix_attributes[entry.security], uncacheable_by_policy, view)
 
     def stat(
-        self, entry: Entry, unix_attributes: UnixAttributes, by_policy: bool, view: int
+        self, entry: Entry, unix_attributes: UnixAttributes, uncacheable_by_policy: bool, view: int
     ) -> Stat:
         """Return an entry's attributes.
 
-        `by_policy` is whether a rule or ABE makes it uncacheable.
+        `uncacheable_by_policy` is whether a rule or ABE makes it uncacheable.
         """
         record = entry.record
         info = entry.info
@@ -154,12 +158,14 @@ class Export:
         file_system = PRIVATE_FILE_SYSTEM if view else self.store.number
         is_mount_point = record is self.store.root_record and not view
         mounted_on = self._mounted_on if is_mount_point else record.number
-        change = (change_attribute(record, info, entry.security) + by_policy) % 2**64
+        # A rule that sets attribute 87 or 88 has changed the attributes too.
+        change = (change_attribute(record, info, entry.security) + uncacheable_by_policy) % 2**64
         size = info.size if record.kind in _SIZED else len(entry.target)
-        uncacheable = record.nfs_metadata.uncacheable or by_policy
+        uncacheable = record.nfs_metadata.uncacheable or uncacheable_by_policy
+        filehandle = self.store.filehandle(record, view)
         # By position, since READDIR does this for every entry and keywords take over twice as long.
         return Stat(
-            record.kind, self.store.handle(record, view), file_system, record.number, mounted_on,
+            record.kind, filehandle, file_system, record.number, mounted_on,
             change, size, info.allocated, info.links, bits, uid, gid,
             info.created, info.accessed, info.modified, record.version.ctime,
             info.attributes, uncacheable, owner, group,

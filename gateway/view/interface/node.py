@@ -45,11 +45,11 @@ def require_file(kind: Kind) -> None:
 class Stat:
     """A file's attributes.
 
-    They are the same for every user who may see it, but for a directory's `change`.
+    Within one view they are the same for every user who may see it, but for a directory's `change`.
     """
 
     kind: Kind
-    handle: bytes
+    filehandle: bytes
     file_system: int
     number: int
     # At an export's root, the number of the pseudo directory that it covers.
@@ -110,11 +110,11 @@ class SpaceUsage:
 class Node(Protocol):
     """One file or directory, as one caller sees it.
 
-    Each method checks the caller's rights itself, and raises FileError.
+    Each method but `commit` checks the caller's rights itself, and raises FileError.
     """
 
     @property
-    def handle(self) -> bytes: ...
+    def filehandle(self) -> bytes: ...
 
     @property
     def file_key(self) -> bytes:
@@ -157,10 +157,10 @@ class Node(Protocol):
 
     async def xattrs(self) -> dict[bytes, bytes]: ...
 
-    async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
+    async def open(self, access: int, deny: int, is_reclaim: bool = False) -> AuthorizedOpen:
         """Check the caller's rights, and open the file with this share access and deny.
 
-        `was_open` is for a reclaim, in which the file's owner gets back what they had.
+        With `is_reclaim`, for CLAIM_PREVIOUS, the file's owner gets back what they had.
         """
 
     async def commit(self) -> bytes:

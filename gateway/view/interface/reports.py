@@ -40,7 +40,7 @@ def _is_person(user: int | str | None) -> bool:
 class OpenReport(NamedTuple):
     """One open of a client's."""
 
-    handle: bytes
+    filehandle: bytes
     # Uids and principals.
     users: set[int | str | None]
     access: int
@@ -81,7 +81,7 @@ class Denial(NamedTuple):
     caller: Caller
     operation: str
     # A file, or with `name` the directory that holds one. Empty for the root.
-    handle: bytes
+    filehandle: bytes
     name: bytes
     # How many before it found no room.
     lost: int
@@ -95,13 +95,15 @@ class Denials:
         self._recent: TTLCache[tuple[object, ...], None] = TTLCache(10_000, _REPEAT_SECONDS)
         self._lost = 0
 
-    def add(self, caller: Caller, operation: str, handle: bytes, name: bytes = b"") -> None:
-        key = caller.peer.address, caller.user, operation, handle, name
+    def add(self, caller: Caller, operation: str, filehandle: bytes, name: bytes = b"") -> None:
+        key = caller.peer.address, caller.user, operation, filehandle, name
         if key in self._recent:
             return
         if self.waiting.full():
             self._lost += 1
             return
         self._recent[key] = None
-        self.waiting.put_nowait(Denial(time.time_ns(), caller, operation, handle, name, self._lost))
+        self.waiting.put_nowait(
+            Denial(time.time_ns(), caller, operation, filehandle, name, self._lost)
+        )
         self._lost = 0

@@ -23,8 +23,8 @@ class ByUserNode(PseudoNode):
     async def stat(self) -> Stat:
         caller = self._caller
         stat = await super().stat()
-        reader = self._namespace.last_readers.record(caller.machine, 0, label_of(caller.user))
-        return replace(stat, file_system=PRIVATE_FILE_SYSTEM, change=reader, uncacheable=True)
+        last_user = self._namespace.last_users.note(caller.machine, 0, label_of(caller.user))
+        return replace(stat, file_system=PRIVATE_FILE_SYSTEM, change=last_user, uncacheable=True)
 
     async def lookup(self, name: str) -> Node:
         names.check(name)

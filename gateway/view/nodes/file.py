@@ -46,10 +46,7 @@ from gateway.view.operations.setattr import set_attributes
 
 
 class FileNode:
-    """The `Node` of anything inside an export.
-
-    Each call resolves the file and checks rights anew.
-    """
+    """The `Node` of anything inside an export. It keeps no rights from one call to the next."""
 
     is_wrong_flavor = False
 
@@ -64,12 +61,12 @@ class FileNode:
         self._mount_point = mount_point
 
     @property
-    def handle(self) -> bytes:
-        return self._store.handle(self.record, self.context.view)
+    def filehandle(self) -> bytes:
+        return self._store.filehandle(self.record, self.context.view)
 
     @property
     def file_key(self) -> bytes:
-        return self._store.handle(self.record)
+        return self._store.filehandle(self.record)
 
     @property
     def kind(self) -> Kind:
@@ -98,17 +95,19 @@ class FileNode:
                 raise
             return await stat_if_open(self.context, self.record, error)
         if self.kind is Kind.DIRECTORY:
-            version = await self._version(file_access)
+            listing_version = await self._listing_version(file_access)
             file_access = await self.visible()  # Starting to watch it may have shown newer times.
         resolved, policy = file_access.resolved, file_access.policy
-        by_policy = is_uncacheable_by_policy(policy, resolved)
-        stat = await self._export.stat_of(policy, resolved.entry, by_policy, self.context.view)
+        uncacheable_by_policy = is_uncacheable_by_policy(policy, resolved)
+        stat = await self._export.stat_of(
+            policy, resolved.entry, uncacheable_by_policy, self.context.view
+        )
         if self.kind is Kind.DIRECTORY:
             stat.change = client_cache.directory_change_attribute(
-                stat, policy, version, self._record_reader(file_access)
+                stat, policy, listing_version, self._note_user(file_access)
             )
         else:
-            remember_stat(self.context, self.record, stat, by_policy)
+            remember_stat(self.context, self.record, stat, uncacheable_by_policy)
         return stat
 
     async def access(self) -> Access:
@@ -150,7 +149,7 @@ class FileNode:
     async def lookup(self, name: str) -> Node:
         async def attempt() -> Node:
             directory = await self.traversable()
-            self._record_reader(directory)
+            self._note_user(directory)
             found = await directory.for_path(await self._store.lookup(directory.resolved, name))
             await found.require_visible()
             return self.node_for(found.resolved)
@@ -167,7 +166,7 @@ class FileNode:
     async def readdir(self, cookie: int, with_acls: bool) -> AsyncGenerator[list[DirEntry], None]:
         async def attempt() -> tuple[list[DirEntry], AsyncGenerator[list[DirEntry], None]]:
             directory = await self._as_directory()
-            self._record_reader(directory)
+            self._note_user(directory)
             batches = read_directory(self.context, directory, cookie, with_acls)
             return await anext(batches, []), batches  # Only the first needs the SMB server.
 
@@ -193,8 +192,8 @@ class FileNode:
 
         return await retry_if_changed(attempt)
 
-    async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
-        return await open_file(self.context, self.record, access, deny, was_open)
+    async def open(self, access: int, deny: int, is_reclaim: bool = False) -> AuthorizedOpen:
+        return await open_file(self.context, self.record, access, deny, is_reclaim)
 
     async def commit(self) -> bytes:
         """Flush with no access check: it reveals nothing, and the writer's rights may have gone."""
@@ -231,21 +230,21 @@ class FileNode:
         """Return the node of another file in the same export, for the same caller."""
         return FileNode(self.context, resolved.record, self._mount_point)
 
-    async def _version(self, directory: FileAccess) -> int:
+    async def _listing_version(self, directory: FileAccess) -> int:
         try:
-            return await self._store.version(directory.resolved)
+            return await self._store.listing_version(directory.resolved)
         except FileError as error:
             if error.fault is not Fault.CHANGED:
                 raise
-            return await self._store.version((await self.visible()).resolved)
+            return await self._store.listing_version((await self.visible()).resolved)
 
-    def _record_reader(self, directory: FileAccess) -> int:
-        """Note who reads a directory whose listings differ between users. See `LastReaders`."""
+    def _note_user(self, directory: FileAccess) -> int:
+        """Note who uses a directory whose listings differ between users. See `LastUsers`."""
         if not scope_in(directory.policy, directory.resolved).listings_vary:
             return 0
         # New groups make a user somebody else, as far as listings go.
-        return self._export.last_readers.record(
-            self.context.client_cache, self.record.number, directory.user_token
+        return self._export.last_users.note(
+            self.context.client_cache_key, self.record.number, directory.user_token
         )
 
 

@@ -10,7 +10,7 @@ from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store.encoding import names
 from gateway.view.exports import client_cache
-from gateway.view.exports.client_cache import LastReaders
+from gateway.view.exports.client_cache import LastUsers
 from gateway.view.exports.export import Export
 from gateway.view.interface.caller import SHARED, Caller, uid_in
 from gateway.view.interface.changes import AuthorizedOpen
@@ -35,7 +35,7 @@ class PseudoTree(Protocol):
 
     exports_set_at: int
     exports: Sequence[Export]
-    last_readers: LastReaders
+    last_users: LastUsers
 
     def at(self, caller: Caller, path: str, view: int) -> Node: ...
 
@@ -43,7 +43,7 @@ class PseudoTree(Protocol):
 
     def flavors_below(self, caller: Caller, path: str, view: int) -> list[Flavor]: ...
 
-    def pseudo_handle(self, path: str, view: int) -> bytes: ...
+    def pseudo_filehandle(self, path: str, view: int) -> bytes: ...
 
 
 class PseudoNode:
@@ -61,7 +61,7 @@ class PseudoNode:
         self._caller = caller
         self._path = path
         self._view = view
-        self.handle = self.file_key = namespace.pseudo_handle(path, view)
+        self.filehandle = self.file_key = namespace.pseudo_filehandle(path, view)
 
     @property
     def flavors(self) -> list[Flavor]:
@@ -74,8 +74,8 @@ class PseudoNode:
         number = pseudo_number(self._path)
         since = self._namespace.exports_set_at
         stat = Stat(
-            kind=self.kind, handle=self.handle, file_system=0, number=number, mounted_on=number,
-            change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
+            kind=self.kind, filehandle=self.filehandle, file_system=0, number=number,
+            mounted_on=number, change=since, size=0, used=0, links=1, mode=0o555, uid=0, gid=0,
             created=since, accessed=since, modified=since, changed=since,
         )  # fmt: skip
         if self._view != SHARED:
@@ -122,7 +122,7 @@ class PseudoNode:
     async def xattrs(self) -> dict[bytes, bytes]:
         return {}
 
-    async def open(self, access: int, deny: int, was_open: bool = False) -> AuthorizedOpen:
+    async def open(self, access: int, deny: int, is_reclaim: bool = False) -> AuthorizedOpen:
         raise FileError(Fault.IS_DIRECTORY)
 
     async def commit(self) -> bytes:

@@ -27,12 +27,12 @@ class WrongSecNode:
         self,
         caller: Caller,
         export: str,
-        handle: bytes,
+        filehandle: bytes,
         flavors: Sequence[Flavor],
         mount_point: Callable[[], Node] | None,
     ) -> None:
         """Only the export's root has a `mount_point`."""
-        self.handle = handle
+        self.filehandle = filehandle
         self.flavors = flavors
         self._caller = caller
         self._export = export

@@ -1,5 +1,5 @@
 """The operations on an export's files. Each checks the caller's rights and then calls the store.
 
-`readdir`, `open`, `create`, `setattr` and `names` are named for what they serve, and `open` gives
-an `authorized_open`. `owners` and `descriptors` work out a file's new security descriptor.
+`readdir`, `open`, `create`, `setattr` and `names` are named for what they serve, and `open_io` for
+what follows an open. `owners` and `descriptors` work out a file's new security descriptor.
 """

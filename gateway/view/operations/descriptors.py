@@ -114,7 +114,7 @@ async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: i
 def differing_parts(old: Descriptor, new: Descriptor) -> Descriptor | None:
     """Return the descriptor to send for a change, without a DACL that is unchanged.
 
-    None if none.
+    None if nothing differs.
     """
     if (old.dacl, old.control) != (new.dacl, new.control):
         return new

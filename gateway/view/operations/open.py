@@ -16,11 +16,11 @@ from gateway.view.exports.access import AccessContext, FileAccess
 from gateway.view.exports.export import Export
 from gateway.view.exports.unix_attributes import UnixAttributes
 from gateway.view.interface.node import Stat, require_file
-from gateway.view.operations.authorized_open import OPEN_TO_ALL, AuthorizedFileOpen
+from gateway.view.operations.open_io import OPEN_TO_ALL, AuthorizedFileOpen
 
 
 async def open_file(
-    context: AccessContext, record: FileRecord, access: int, deny: int, was_open: bool = False
+    context: AccessContext, record: FileRecord, access: int, deny: int, is_reclaim: bool = False
 ) -> AuthorizedFileOpen:
     """Check the caller's rights on an existing file, and open it on the SMB server."""
     require_file(record.kind)
@@ -29,8 +29,9 @@ async def open_file(
 
     async def require(file_access: FileAccess) -> None:
         decision, policy = file_access.decision, file_access.policy
-        # A file that was made read-only stays open for writing. Its owner could make it writable.
-        if was_open and decision.owned and decision.holds(rights.WRITE_DAC):
+        # In a reclaim an owner is checked against the share alone: a file that was made read-only
+        # while open stays writable, and they could change its ACL anyway.
+        if is_reclaim and decision.owned and decision.holds(rights.WRITE_DAC):
             decision = await policy.decision(
                 file_access.user_token, OPEN_TO_ALL, policy.scopes.plain
             )
@@ -133,11 +134,13 @@ async def access_even_if_unlinked(context: AccessContext, record: FileRecord) ->
     )
 
 
-def remember_stat(context: AccessContext, record: FileRecord, stat: Stat, by_policy: bool) -> None:
+def remember_stat(
+    context: AccessContext, record: FileRecord, stat: Stat, uncacheable_by_policy: bool
+) -> None:
     """Keep an open file's mode and owners, for `stat_in_outage`."""
     if (opener := (record, context.user)) in context.export.open_counts:
         unix_attributes = UnixAttributes(stat.mode, stat.uid, stat.owner, stat.gid, stat.group)
-        context.export.last_stats[opener] = unix_attributes, by_policy
+        context.export.last_stats[opener] = unix_attributes, uncacheable_by_policy
 
 
 async def stat_in_outage(context: AccessContext, record: FileRecord, outage: FileError) -> Stat:

@@ -1,4 +1,4 @@
-"""Listing a directory as a user. This is where entries that ABE hides are left out."""
+"""Listing a directory as a user, without the entries that the policy has decided to hide."""
 
 import asyncio
 import bisect
@@ -20,7 +20,7 @@ from gateway.view.interface.node import DirEntry, Stat
 _BATCH = 256
 
 
-async def visible_entries(
+async def listed_entries(
     export: Export, directory: FileAccess, after: int, is_counted: bool = False
 ) -> AsyncGenerator[tuple[list[Entry], dict[FileSecurity, Decision]], None]:
     """Yield the entries past a position that the user is shown, in batches, with their decisions.
@@ -35,18 +35,18 @@ async def visible_entries(
     scope = scope_in(policy, directory.resolved)
     everything = await export.store.listing(directory.resolved)
     first = bisect.bisect_right(everything, after, key=lambda entry: entry.position)
-    # Batches begin at fixed places, and the page before this one went as far as the batch with
-    # the next entry that is shown. So a listing counts each hidden entry once.
+    # For the metric alone, which must count each hidden entry once. Batches begin at fixed indexes,
+    # and the READDIR before this one has counted up to the batch with the next listed entry.
     was_seen = after > 0
     for start in range(first - first % _BATCH, len(everything), _BATCH):
         batch = everything[max(start, first) : start + _BATCH]
         decisions = await policy.decisions(user_token, [entry.security for entry in batch], scope)
         shown = {security: decision for security, decision in decisions.items() if decision.listed}
-        visible = [entry for entry in batch if entry.security in shown]
+        listed = [entry for entry in batch if entry.security in shown]
         if is_counted and not was_seen:
-            counts.entries_hidden += len(batch) - len(visible)
-        was_seen = was_seen and not visible
-        yield visible, shown
+            counts.entries_hidden += len(batch) - len(listed)
+        was_seen = was_seen and not listed
+        yield listed, shown
         await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
 
 
@@ -62,7 +62,7 @@ async def read_directory(
 
     after = client_cache.position_in(cookie, tag)
     mapper = export.mapper(policy)
-    async for batch, decisions in visible_entries(export, directory, after, is_counted=True):
+    async for batch, decisions in listed_entries(export, directory, after, is_counted=True):
         unix_attributes = await mapper.unix_attributes(policy, decisions)
         found = []
         acls = {
@@ -91,14 +91,16 @@ def _subdirectory_stat(
     directory: ResolvedPath,
     unix_attributes: UnixAttributes,
 ) -> Stat:
-    """Return what GETATTR would, without starting a watch or recording a reader."""
+    """Return what GETATTR would, without starting a watch or noting the user."""
     export = context.export
     varies = scope_in(policy, directory).listings_vary
     stat = export.stat(directory.entry, unix_attributes, varies, context.view)
-    reader = (
-        export.last_readers.current(context.client_cache, directory.record.number) if varies else 0
+    last_user = (
+        export.last_users.current(context.client_cache_key, directory.record.number)
+        if varies
+        else 0
     )
     stat.change = directory_change_attribute(
-        stat, policy, export.store.cached_version(directory), reader
+        stat, policy, export.store.cached_listing_version(directory), last_user
     )
     return stat

@@ -86,7 +86,7 @@ async def set_attributes(
 def _effective_mode(context: AccessContext, shown: Stat, mode: int | None) -> int | None:
     """Return the mode to apply. SMB has no setuid, setgid or sticky bit.
 
-    None for a chmod that changes nothing, which always succeeds.
+    None for a symlink, an export that ignores chmod, and a mode that the file has already.
     """
     if mode is None or mode & 0o777 == shown.mode or shown.kind is Kind.SYMLINK:
         return None

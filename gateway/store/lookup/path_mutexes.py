@@ -24,7 +24,7 @@ from gateway.store.entries import ResolvedPath
 SHARE_NO_DELETE: Final = 0x3
 
 
-class PathLocks:
+class PathMutexes:
     """Mutexes on files and directories, which order the gateway's own changes of names.
 
     Without them the server would refuse one change because another has pinned its directory.

@@ -1,4 +1,4 @@
-"""An open file as one caller holds it: its I/O, its locks, and what is left of its rights."""
+"""I/O and locks on a file that one caller has open. The access check is in `open.py`."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -34,8 +34,8 @@ class AuthorizedFileOpen:
         self._export.open_counts[self._opener] += 1
         self._is_under_a_rule = False
         self._context = context
-        # What is left of its access, and under which configuration of the export.
-        self._left = READ | WRITE, context.config
+        # The access that the export allows, and the configuration that this was worked out for.
+        self._allowed = READ | WRITE, context.config
 
     @property
     def access(self) -> int:
@@ -46,9 +46,9 @@ class AuthorizedFileOpen:
         return self._reference.deny
 
     async def still_allows(self, peer: Peer, access: int) -> bool:
-        while (config := self._export.config) is not self._left[1]:
-            self._left = await self._access_left(peer), config
-        return bool(self._left[0] & access)
+        while (config := self._export.config) is not self._allowed[1]:
+            self._allowed = await self._allowed_access(peer), config
+        return bool(self._allowed[0] & access)
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:
         return await self._io.read(offset, count)
@@ -95,8 +95,8 @@ class AuthorizedFileOpen:
             self._export.last_stats.pop(self._opener, None)
         await self._open_files.release(self._reference)
 
-    async def _access_left(self, peer: Peer) -> int:
-        """Return the access that the reloaded export leaves the opener.
+    async def _allowed_access(self, peer: Peer) -> int:
+        """Return the access that the export still allows the opener, after a reload.
 
         As over SMB, a change to the file's own ACL does not affect an open.
         """
@@ -104,23 +104,26 @@ class AuthorizedFileOpen:
         context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
         if context.user is None or context.user != before.user:
             return 0
-        left = READ | WRITE if context.options.writable else READ
+        allowed = READ | WRITE if context.options.writable else READ
         if export_fingerprint(context.config) != export_fingerprint(before.config):
             policy = self._export.policy()
             user_token = await policy.user_token(context.user)
             decision = await policy.decision(user_token, OPEN_TO_ALL, policy.scopes.plain)
             if not decision.readable:
-                left &= ~READ
+                allowed &= ~READ
             if not decision.writable:
-                left &= ~WRITE
-        return left
+                allowed &= ~WRITE
+        return allowed
 
     async def _is_uncacheable(self) -> bool:
-        """Return whether attribute 87 is set, in which case every write is flushed."""
+        """Return whether the file has uncacheable_file_data, so that each write is flushed."""
         record = self._reference.file.record
-        with suppress(FileError):  # An open file needs no policy service: its last word stands.
+        with suppress(FileError):  # Without the policy service, keep its last answer.
             policy = self._export.policy()
-            places = await self._export.store.last_places(record) if policy.scopes.has_globs else ()
+            places = []
+            if policy.scopes.has_globs:
+                self._export.store.readiness.require()
+                places = await self._export.store.last_places(record)
             self._is_under_a_rule = any(
                 scope_in(policy, directory).is_uncacheable(name) for directory, name in places
             )
