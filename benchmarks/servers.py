@@ -34,6 +34,8 @@ EXPORT {{
 
 @dataclass(frozen=True)
 class Server:
+    """One NFS server under measurement, with its process."""
+
     name: str
     port: int
     pid: int

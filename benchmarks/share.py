@@ -21,7 +21,10 @@ _STRANGER = f"S-1-5-21-1-2-3-{_STRANGER_RID}"
 
 @dataclass(frozen=True)
 class Folder:
-    """Alice is shown the files with even numbers, and bob the others."""
+    """A folder of numbered files.
+
+    Alice is shown the files with even numbers, and bob the others.
+    """
 
     name: str
     count: int
@@ -33,6 +36,8 @@ class Folder:
 
 
 class Share:
+    """The measured share, with its folders of many files."""
+
     def __init__(self, samba: PrivateSamba, admin: Admin) -> None:
         self.samba = samba
         self.root: Path = admin.on_disk(SHARE)

@@ -61,12 +61,15 @@ async def _echo_tag(call: Call) -> Chunks:
     return [xdr.opaque(call.arguments.read(CompoundStart).tag)]
 
 
-async def _greet(host: str, port: int, local: object) -> Program:
+async def create_program(host: str, port: int, local: object) -> Program:
     return Program(_PROGRAM, _VERSION, {1: _echo_tag}, host, None, is_for_client=lambda: True)
 
 
 async def _records(data: bytes) -> bool:
-    wire, connection = Wire(), Connection(ServerContext(_greet, lambda *_: True, _MAX_RECORD))
+    wire, connection = (
+        Wire(),
+        Connection(ServerContext(create_program, lambda *_: True, _MAX_RECORD)),
+    )
     connection.connection_made(wire)
     await settle()
     for start in range(0, len(data), _STEP):

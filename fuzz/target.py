@@ -13,6 +13,8 @@ RECORDED: Final = Path(__file__).with_name("recorded.json")
 
 
 class Target(NamedTuple):
+    """A parser to fuzz, with its seeds."""
+
     # Raises on a finding. Returns whether the parser accepted the input, as it must some seed.
     run: Callable[[bytes], bool]
     seeds: Callable[[], list[bytes]]

@@ -142,7 +142,7 @@ async def test_nfs_metadata_is_set_and_cleared_and_outlasts_an_update(database):
         assert (await database.file(1, file.number)).nfs_metadata == nfs_metadata
 
 
-async def test_a_version_is_stored_and_outlasts_a_sighting(database):
+async def test_a_version_is_stored_and_outlasts_an_update(database):
     first, second = Version(1, 2, -(2**63), False), Version(2**63 - 1, 2**62, 2**63 - 1, True)
     await database.add_files(1, [file := record(7, stored_version=first)])
     assert (await database.file(1, file.number)).version == first

@@ -24,30 +24,30 @@ SERVICE = Credentials("gateway", PASSWORD, "CORP")
 
 
 @pytest.fixture
-async def office(domain):
+async def resolver(domain):
     """Opens one on a server, with keys of [identity]."""
     async with AsyncExitStack() as stack:
 
-        async def open_office(server=domain.files, credentials=SERVICE, **keys):
+        async def open_resolver(server=domain.files, credentials=SERVICE, **keys):
             target = Target(
                 Endpoint(getattr(server, "name", "127.0.0.1"), server.port), "IPC$", credentials
             )
             worker = await stack.enter_async_context(signed_in(target.server, credentials))
-            office = AccountResolver(worker, target, IdentityConfig.model_validate(keys))
-            stack.callback(office.close)
-            return office
+            resolver = AccountResolver(worker, target, IdentityConfig.model_validate(keys))
+            stack.callback(resolver.close)
+            return resolver
 
-        yield open_office
+        yield open_resolver
 
 
-async def who(office, user):
+async def who(resolver, user):
     if isinstance(user, str):
         user = KerberosUser(user, user.endswith(f"@{REALM}"))
-    return await office.ask(tokens.of_user, UnixUser(user, ()) if type(user) is int else user)
+    return await resolver.ask(tokens.of_user, UnixUser(user, ()) if type(user) is int else user)
 
 
-async def whose(office, users):
-    return {user: (await who(office, user)).name.removeprefix("CORP\\") for user in users}
+async def whose(resolver, users):
+    return {user: (await who(resolver, user)).name.removeprefix("CORP\\") for user in users}
 
 
 def named(identity):
@@ -55,8 +55,8 @@ def named(identity):
 
 
 @pytest.mark.parametrize("server", ["files", "dc"])
-async def test_a_token_has_every_group_and_no_other(domain, office, server):
-    here = await office(getattr(domain, server))
+async def test_a_token_has_every_group_and_no_other(domain, resolver, server):
+    here = await resolver(getattr(domain, server))
     in_both = {"S-1-1-0", "S-1-5-2", "S-1-5-11", "S-1-5-32-545", domain.sids["Domain Users"]}
     on_server = {domain.sids["serverlocal"]} if server == "files" else set()
     if server == "dc":
@@ -68,7 +68,7 @@ async def test_a_token_has_every_group_and_no_other(domain, office, server):
     assert named(bob) == in_both | his | on_server
 
 
-async def test_only_a_person_of_the_keytabs_realm_is_somebody(domain, office):
+async def test_only_a_person_of_the_keytabs_realm_is_somebody(domain, resolver):
     domain.ldif(
         directory.new_user("ended", accountExpires=130_000_000_000_000_000)
         + directory.new_user("jsmith", userPrincipalName="john.smith@corp.example")
@@ -85,11 +85,11 @@ async def test_only_a_person_of_the_keytabs_realm_is_somebody(domain, office):
     ]
     expected = dict.fromkeys(nobody, "anonymous")
     expected |= {f"ALICE@{REALM}": "alice", f"john.smith@{REALM}": "jsmith"}
-    assert await whose(await office(), expected) == expected
+    assert await whose(await resolver(), expected) == expected
 
 
-async def test_the_configuration_gives_other_principals_accounts(office):
-    here = await office(
+async def test_the_configuration_gives_other_principals_accounts(resolver):
+    here = await resolver(
         realms={"MIT.EXAMPLE": "corp.example", "FAR.EXAMPLE": "FAR", REALM: ""},
         principals={
             f"host/build@{REALM}": "CORP\\bob",
@@ -106,8 +106,8 @@ async def test_the_configuration_gives_other_principals_accounts(office):
     assert await whose(here, expected) == expected
 
 
-async def test_on_a_standalone_samba_the_realm_is_its_own_accounts(office, start_samba):
-    here = await office(start_samba(), Credentials("gateway", site.PASSWORD))
+async def test_on_a_standalone_samba_the_realm_is_its_own_accounts(resolver, start_samba):
+    here = await resolver(start_samba(), Credentials("gateway", site.PASSWORD))
     alice = await who(here, f"alice@{REALM}")
     assert (alice.name, alice.uid) == ("LAB\\alice", site.UIDS["alice"])
     assert alice == await who(here, site.UIDS["alice"])
@@ -115,7 +115,7 @@ async def test_on_a_standalone_samba_the_realm_is_its_own_accounts(office, start
     assert set((await whose(here, [*nobody, "alice@OTHER.EXAMPLE"])).values()) == {"anonymous"}
 
 
-async def test_sid_history_counts_only_where_it_opens_files(domain, admin, folder, office):
+async def test_sid_history_counts_only_where_it_opens_files(domain, admin, folder, resolver):
     old_user, old_group = "S-1-5-21-1-2-3-1105", "S-1-5-21-1-2-3-1106"
     domain.ldif(
         directory.new_user("moved", sIDHistory=old_user)
@@ -126,8 +126,8 @@ async def test_sid_history_counts_only_where_it_opens_files(domain, admin, folde
     over_smb = domain.files.user("moved")
     assert over_smb.listing(folder) == ["new"]
     over_smb.close()
-    assert not {old_user, old_group} & (await who(await office(), f"moved@{REALM}")).sids
-    as_on_windows = await who(await office(sid_history=True), f"moved@{REALM}")
+    assert not {old_user, old_group} & (await who(await resolver(), f"moved@{REALM}")).sids
+    as_on_windows = await who(await resolver(sid_history=True), f"moved@{REALM}")
     assert as_on_windows.user_sids[:2] == (domain.sids["moved"], old_user)
     assert old_group in as_on_windows.group_sids
 
@@ -150,7 +150,9 @@ def by_sssd(sids, lower, upper, size):
 
 
 @pytest.mark.parametrize("kind", ["server", "rid", "rfc2307", "sssd", "sssd-slices", "static"])
-async def test_a_mapping_gives_the_ids_of_the_sites_other_machines(domain, office, tmp_path, kind):
+async def test_a_mapping_gives_the_ids_of_the_sites_other_machines(
+    domain, resolver, tmp_path, kind
+):
     bob, eng = sids = domain.sids["bob"], domain.sids["eng"]
     by_winbind = domain.files.run(f"wbinfo --sid-to-uid {bob}; wbinfo --sid-to-gid {eng}").split()
     table = tmp_path / "ids.toml"
@@ -166,7 +168,7 @@ async def test_a_mapping_gives_the_ids_of_the_sites_other_machines(domain, offic
         ),
         "static": ({"table": table}, (7, 7)),
     }[kind]
-    here = await office(mapping=kind.partition("-")[0], **keys)
+    here = await resolver(mapping=kind.partition("-")[0], **keys)
     expected = {bob: Principal(False, uid), eng: Principal(True, gid)}
     assert await here.ask(IdMap.principals, sids) == expected
     assert await here.ask(IdMap.sids, list(expected.values())) == expected
@@ -177,16 +179,18 @@ async def test_a_mapping_gives_the_ids_of_the_sites_other_machines(domain, offic
     )
 
 
-async def test_the_first_mapping_wins_and_a_shared_uid_is_nobodys(domain, office, tmp_path, caplog):
+async def test_the_first_mapping_wins_and_a_shared_uid_is_nobodys(
+    domain, resolver, tmp_path, caplog
+):
     domain.ldif("".join(directory.new_user(name, uidNumber=30001) for name in ("twin1", "twin2")))
     (tmp_path / "ids.toml").write_text(f'[users]\n"{domain.sids["alice"]}" = 1000\n')
-    here = await office(mapping=["static", "rfc2307"], table=tmp_path / "ids.toml")
+    here = await resolver(mapping=["static", "rfc2307"], table=tmp_path / "ids.toml")
     expected = {1000: "alice", 20001: "anonymous", 20002: "bob", 30001: "anonymous"}
     assert await whose(here, expected) == expected
     assert "CORP\\twin1 and CORP\\twin2 have the same id 30001" in caplog.text
 
 
-async def test_accounts_are_found_as_administrators_write_them(domain, office):
+async def test_accounts_are_found_as_administrators_write_them(domain, resolver):
     spellings = {
         "bob": ("bob", "BOB", "corp\\bob", "bob@corp.example", "corp.example\\bob"),
         "eng": ("eng", "@eng", "@CORP\\eng"),
@@ -194,32 +198,34 @@ async def test_accounts_are_found_as_administrators_write_them(domain, office):
     }
     expected = {text: domain.sids[name] for name, texts in spellings.items() for text in texts}
     unknown = ["@bob", "bob@corp.elsewhere", "FILES\\bob", "b*"]
-    assert await (await office()).ask(names.find_accounts, [*expected, *unknown]) == expected
+    assert await (await resolver()).ask(names.find_accounts, [*expected, *unknown]) == expected
 
 
-async def test_a_controller_that_is_none_is_named_in_the_error(domain, office):
-    here = await office(controllers=[domain.files.name])
+async def test_a_controller_that_is_none_is_named_in_the_error(domain, resolver):
+    here = await resolver(controllers=[domain.files.name])
     with pytest.raises(UnavailableError, match=r"no controller of corp.example answers: files\."):
         await who(here, f"bob@{REALM}")
-    here = await office(controllers=[domain.files.name, domain.dc.name])
+    here = await resolver(controllers=[domain.files.name, domain.dc.name])
     assert (await who(here, f"bob@{REALM}")).name == "CORP\\bob"
 
 
-async def test_a_service_account_outside_the_domain_finds_only_its_own_kind(domain, office, caplog):
+async def test_a_service_account_outside_the_domain_finds_only_its_own_kind(
+    domain, resolver, caplog
+):
     domain.files.run("useradd -u 1500 -M carol; printf 'pw\\npw\\n' | smbpasswd -s -a 'carol'")
     try:
-        here = await office(credentials=Credentials("carol", "pw", "FILES"))
+        here = await resolver(credentials=Credentials("carol", "pw", "FILES"))
         users = [1500, f"carol@{REALM}", domain.unix_id("bob")]
         assert list((await whose(here, users)).values()) == ["FILES\\carol", *["anonymous"] * 2]
         assert "give the gateway an account in the domain" in caplog.text
         # The same name on the server and in the domain is two people.
-        assert await whose(await office(), users[:2]) == {1500: "FILES\\carol", users[1]: "carol"}
+        assert await whose(await resolver(), users[:2]) == {1500: "FILES\\carol", users[1]: "carol"}
     finally:
         domain.files.run("smbpasswd -x carol; userdel -f carol")
 
 
-async def test_user_lists_mean_what_they_mean_to_a_member(domain, office):
-    here, sids = await office(), domain.sids
+async def test_user_lists_mean_what_they_mean_to_a_member(domain, resolver):
+    here, sids = await resolver(), domain.sids
     texts = ["bob", "@eng", "CORP\\bob", "@CORP\\eng", "CORP\\eng", "@serverlocal"]
     qualified = [{sids["bob"]}, {sids["eng"]}, set(), {sids["serverlocal"]}]
     for key, bare in {"valid_users": [set(), set()], "invalid_users": qualified[:2]}.items():
@@ -227,13 +233,13 @@ async def test_user_lists_mean_what_they_mean_to_a_member(domain, office):
     assert await here.ask(user_lists.remedy, "eng") == "write the group as @CORP\\eng"
 
 
-async def test_a_member_with_bare_names_believes_no_gid_of_the_domain(domain, office):
+async def test_a_member_with_bare_names_believes_no_gid_of_the_domain(domain, resolver):
     settings = (
         "admin users = CORP+gateway\nwinbind use default domain = yes\nwinbind separator = +\n"
     )
     with domain.member("bare", {}, settings) as server:
         builtin = int(server.run("wbinfo --sid-to-gid S-1-5-32-544"))
-        here, gids = await office(server), (domain.unix_id("interns"), builtin, 100)
+        here, gids = await resolver(server), (domain.unix_id("interns"), builtin, 100)
         bob = await who(here, UnixUser(domain.unix_id("bob"), gids))
         assert [f"S-1-22-2-{gid}" in bob.sids for gid in gids] == [False, False, True]
         lists = await here.ask(user_lists.members, "valid_users", ["bob", "@eng", "@interns"])

@@ -25,14 +25,14 @@ MISREPORTED, LOST = "changes made but reported as failed", "locks reported lost"
 
 
 @pytest.fixture(scope="module")
-def rig(scratch):
-    with closing(FaultSite(scratch(), lease_seconds=10)) as rig:
-        yield rig
+def lab(scratch):
+    with closing(FaultSite(scratch(), lease_seconds=10)) as lab:
+        yield lab
 
 
 @pytest.fixture
-def work(rig):
-    with Workload(rig, clients=5) as work:
+def work(lab):
+    with Workload(lab, clients=5) as work:
         work.until(lambda: all(writer.lock for writer in work.writers), "locks")
         work.until(lambda: work.counts["locks that held"] and work.counts["refusals"], "probes")
         yield work
@@ -40,8 +40,8 @@ def work(rig):
 
 
 @pytest.fixture
-def faults(rig, work):
-    return Faults(rig, work, Random(0))
+def faults(lab, work):
+    return Faults(lab, work, Random(0))
 
 
 @pytest.mark.parametrize("fault", ["smbd_killed", "smbd_restarted", "smbd_frozen_for_long"])
@@ -82,33 +82,33 @@ def test_a_killed_gateway_gives_locks_back(work, faults):
     assert work.counts["locks reclaimed"]
 
 
-def test_an_overflow_costs_no_word_of_a_tightened_acl(rig, start_gateway):
+def test_an_overflow_costs_no_word_of_a_tightened_acl(lab, start_gateway):
     """With a cache that would otherwise be trusted for an hour."""
-    export = site.export(rig.smb_relay, "abe")
+    export = site.export(lab.smb_relay, "abe")
     bob = start_gateway(export).client("bob")
-    with rig.admin() as admin:
+    with lab.admin() as admin:
         folder = admin.new_folder()
         admin.write(f"{folder}/f", b"", admin.acl("bob"))
         assert bob.listing(folder) == ["f"]
-        before = rig.smb_relay.overflows
-        with rig.smb_relay.without_notifications():
+        before = lab.smb_relay.overflows
+        with lab.smb_relay.without_notifications():
             flood(admin, folder)
             admin.secure(f"{folder}/f", admin.acl("alice"))
             assert bob.listing(folder) == ["f"]
         site.eventually(lambda: bob.listing(folder), [])
-        assert rig.smb_relay.overflows > before
+        assert lab.smb_relay.overflows > before
 
 
-def damage_a_file(rig, writer):
+def damage_a_file(lab, writer):
     (writer.disk / LOCKED).write_bytes(b"damaged")
 
 
-def remove_a_file(rig, writer):
+def remove_a_file(lab, writer):
     (writer.disk / LOCKED).unlink()
 
 
-def widen_an_acl(rig, writer):
-    with rig.admin() as admin:
+def widen_an_acl(lab, writer):
+    with lab.admin() as admin:
         admin.secure(writer.path.replace("main", "abe"), admin.acl("staff:m"))
 
 
@@ -120,12 +120,12 @@ def widen_an_acl(rig, writer):
         (widen_an_acl, "bob"),
     ],
 )
-def test_the_workload_notices(rig, harm, complaint):
+def test_the_workload_notices(lab, harm, complaint):
     def run():
-        with Workload(rig, clients=1) as work:
+        with Workload(lab, clients=1) as work:
             work.advance()
             with work.at_rest():
-                harm(rig, work.main[0])
+                harm(lab, work.main[0])
                 work.main[0].check_disk()
                 work.until(lambda: False, "a complaint")
 
@@ -133,29 +133,29 @@ def test_the_workload_notices(rig, harm, complaint):
         run()
 
 
-def test_a_write_from_a_lost_connection_cannot_land_on_a_later_one(rig):
+def test_a_write_from_a_lost_connection_cannot_land_on_a_later_one(lab):
     """As when one smbd process, or the network, stalls for longer than the gateway waits."""
-    with rig.admin() as admin:
+    with lab.admin() as admin:
         admin.write("/abe/late", b"", admin.acl("alice:m"))
-    alice = rig.gateway.client("alice")
+    alice = lab.gateway.client("alice")
     write = partial(status_of, alice.write, "/main/late", alice.open("/main/late", SHARE_BOTH))
-    cut = rig.smb_relay.cut("WRITE", LATE)
+    cut = lab.smb_relay.cut("WRITE", LATE)
     assert write(b"old") is Status.DELAY
     site.eventually(lambda: write(b"new"), Status.OK)
     cut.deliver.set()
     assert cut.ended.wait(site.PATIENCE_SECONDS)
-    assert (rig.samba.root / "abe/late").read_bytes() == b"new"
+    assert (lab.samba.root / "abe/late").read_bytes() == b"new"
 
 
-def test_a_retry_neither_fails_for_its_own_work_nor_does_it_twice(rig):
+def test_a_retry_neither_fails_for_its_own_work_nor_does_it_twice(lab):
     def is_cut(kind, when, action, *arguments):
-        cut = rig.smb_relay.cut(kind, when)
+        cut = lab.smb_relay.cut(kind, when)
         return status_of(action, *arguments) is Status.DELAY and cut.ended.wait(
             site.PATIENCE_SECONDS
         )
 
-    alice = rig.gateway.client("alice")
-    with rig.admin() as admin:
+    alice = lab.gateway.client("alice")
+    with lab.admin() as admin:
         admin.make_directory("/abe/twice", admin.acl("alice:m", flags=INHERITABLE))
         a, b, c = (f"/main/twice/{name}" for name in "abc")
         for kind, action, *arguments in (
@@ -176,14 +176,14 @@ def test_a_retry_neither_fails_for_its_own_work_nor_does_it_twice(rig):
         assert alice.contents(a) == b"another's"
 
 
-def test_a_retry_takes_nobody_elses_work_for_its_own(rig):
+def test_a_retry_takes_nobody_elses_work_for_its_own(lab):
     def cut_short(kind, when, action, *arguments):
-        cut = rig.smb_relay.cut(kind, when)
+        cut = lab.smb_relay.cut(kind, when)
         assert status_of(action, *arguments) is Status.DELAY
         assert cut.ended.wait(site.PATIENCE_SECONDS)
 
-    here, elsewhere = rig.gateway.client("alice"), rig.gateway.client("alice")
-    with rig.admin() as admin:
+    here, elsewhere = lab.gateway.client("alice"), lab.gateway.client("alice")
+    with lab.admin() as admin:
         admin.make_directory("/abe/rival", admin.acl("alice:m", flags=INHERITABLE))
     a, b, c, lock = (f"/main/rival/{name}" for name in ("a", "b", "c", "lock"))
 
@@ -206,12 +206,12 @@ def test_a_retry_takes_nobody_elses_work_for_its_own(rig):
     assert here.listing("/main/rival") == ["a", "c", "lock.old/"]
 
 
-def test_late_word_of_a_removal_does_not_cost_the_next_file_its_handle(rig):
-    alice, path = rig.gateway.client("alice"), "/main/echo/f"
-    with rig.admin() as admin:
+def test_late_word_of_a_removal_does_not_cost_the_next_file_its_handle(lab):
+    alice, path = lab.gateway.client("alice"), "/main/echo/f"
+    with lab.admin() as admin:
         admin.make_directory("/abe/echo", admin.acl("alice:m", flags=INHERITABLE))
         alice.put(path, b"old")
-        with rig.smb_relay.without_notifications():
+        with lab.smb_relay.without_notifications():
             alice.remove(path)
             alice.put(path, b"new")
             handle = alice.handle(path)

@@ -21,27 +21,27 @@ done; echo $n"""
 
 
 @pytest.fixture
-def rig(scratch):
-    with closing(FaultSite(scratch(), lease_seconds=90)) as rig:
-        yield rig
+def lab(scratch):
+    with closing(FaultSite(scratch(), lease_seconds=90)) as lab:
+        yield lab
 
 
-def test_a_script_runs_on_through_cuts_and_outages(rig, inside):
+def test_a_script_runs_on_through_cuts_and_outages(lab, inside):
     def completes_a_round():
         goal = f"kept{len(list(disk.glob('kept*'))) + 1}"
         site.eventually(lambda: (disk / goal).exists() or shell.guest.has_ended(), True, 90)
         assert not shell.guest.has_ended(), shell.guest.finish()
 
-    with rig.admin() as admin:
+    with lab.admin() as admin:
         admin.make_directory("/abe/d", admin.acl("alice:m", flags=INHERITABLE))
-    shell, disk = inside("/main/d", gateway=rig.nfs_relay), rig.samba.root / "abe/d"
+    shell, disk = inside("/main/d", gateway=lab.nfs_relay), lab.samba.root / "abe/d"
     (shell.guest.job / "sample").write_bytes(sample := Random(0).randbytes(100_000))
     shell.start("alice", ROUNDS)
-    cuts = [(rig.smb_relay, kind) for kind in ("finish", "WRITE", "FLUSH", "rename", "remove")]
-    for relay, kind in (*cuts, (rig.nfs_relay, None)):
+    cuts = [(lab.smb_relay, kind) for kind in ("finish", "WRITE", "FLUSH", "rename", "remove")]
+    for relay, kind in (*cuts, (lab.nfs_relay, None)):
         completes_a_round()
         assert relay.cut(kind, AFTER).ended.wait(60), shell.guest.so_far()
-    for outage in (rig.disk_full, rig.policy_down):
+    for outage in (lab.disk_full, lab.policy_down):
         completes_a_round()
         with outage():
             time.sleep(0.5)

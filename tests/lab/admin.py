@@ -23,6 +23,8 @@ _numbers = itertools.count()
 
 
 class Admin(SmbAdmin):
+    """The service account's own SMB connection, and the share's files on disk."""
+
     def __init__(self, samba, sids=None, **where):
         super().__init__(samba, **where)
         # Samba hangs up on a connection that has no share for a minute.

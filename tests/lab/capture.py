@@ -8,6 +8,8 @@ from tests.lab.site import eventually
 
 
 class Capture:
+    """A running capture of one loopback port."""
+
     def __init__(self, path, port, smb_port):
         self.path = path
         self.port = port

@@ -15,6 +15,8 @@ def _named(name):
 
 
 class Authority:
+    """A CA that issues certificates for gRPC."""
+
     def __init__(self, folder, name="lab authority"):
         self._folder = folder
         self._name = name

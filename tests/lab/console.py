@@ -26,6 +26,8 @@ def run(*words):
 
 
 class Console:
+    """Runs `abegate` commands against one gateway."""
+
     def __init__(self, folder):
         self._config = folder / "abegate.toml"
         self.channel = grpc.insecure_channel(f"unix:{load_config(self._config).policy_socket}")

@@ -133,6 +133,8 @@ class _Contender:
 
 
 class NfsContender(_Contender):
+    """A contender that works through a gateway."""
+
     def __init__(self, name, through, random, port, user):
         super().__init__(name, through, random)
         self.session = RecoveringSession(port, self.counts)
@@ -282,6 +284,8 @@ class NfsContender(_Contender):
 
 
 class SmbContender(_Contender):
+    """A contender that works on the SMB server itself."""
+
     def __init__(self, name, random, admin):
         super().__init__(name, None, random)
         self._admin, self._opened = admin, None

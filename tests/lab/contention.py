@@ -26,7 +26,10 @@ _CACHED_FOLDERS = 16
 
 
 class Contention:
-    """`database` is needed for more than one gateway."""
+    """The gateways, the contenders and their files.
+
+    `database` is needed for more than one gateway.
+    """
 
     def __init__(self, admin, scratch, seed, layout="alone", database=None, clients=4):
         self._random, self._admin = Random(seed), admin

@@ -56,8 +56,11 @@ class _Relay:
 
 
 class SmbRequests(_Relay):
-    """Counts by command. What goes by the clock is left out: keep-alives, looks at the share's
-    root, and the watches' own requests and leases."""
+    """A relay in front of Samba.
+
+    Counts by command. What goes by the clock is left out: keep-alives, looks at the share's root,
+    and the watches' own requests and leases.
+    """
 
     def __init__(self, port):
         self.round_trips = 0
@@ -84,7 +87,10 @@ class SmbRequests(_Relay):
 
 
 class GrpcCalls(_Relay):
-    """Each call begins with one HEADERS frame (RFC 9113 6.2)."""
+    """A relay in front of the policy service.
+
+    Each call begins with one HEADERS frame (RFC 9113 6.2).
+    """
 
     def __init__(self, path):
         self.socket = path.with_suffix(".counted")

@@ -18,7 +18,10 @@ _RPC_VERSION = b"\5\0"
 
 @dataclass
 class Cut:
-    """The server gets the request never (BEFORE), at once (AFTER) or on `deliver` (LATE)."""
+    """One planned break of a connection.
+
+    The server gets the request never (BEFORE), at once (AFTER) or on `deliver` (LATE).
+    """
 
     kind: str | None
     when: str
@@ -28,7 +31,10 @@ class Cut:
 
 
 class Relay:
-    """SMB and ONC RPC both put a length of four bytes before each message."""
+    """A TCP relay that can make cuts.
+
+    SMB and ONC RPC both put a length of four bytes before each message.
+    """
 
     def __init__(self, port):
         self._target = ("127.0.0.1", port)
@@ -105,6 +111,8 @@ class Relay:
 
 
 class SmbRelay(Relay):
+    """A relay that cuts at SMB commands, and can keep notifications back."""
+
     KINDS = ("create", "finish", "remove", "rename", "resize", "WRITE", "FLUSH", "READ", "LOCK")
 
     def __init__(self, port):

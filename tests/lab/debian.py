@@ -49,7 +49,10 @@ def _new_cgroup():
 
 
 class Debian:
-    """`binds` maps the host's folders to their places inside, where they are read-only."""
+    """A booted Debian root.
+
+    `binds` maps the host's folders to their places inside, where they are read-only.
+    """
 
     def __init__(self, scratch, binds):
         self._cgroup, self._console = _new_cgroup(), scratch / "console"

@@ -65,7 +65,10 @@ _SAM = "-H /var/lib/samba/private/sam.ldb"
 
 
 class FileServer(Machine):
-    """Its /etc/samba/smb.conf has `shares`, whose folders are `root / name`."""
+    """A Samba in the domain.
+
+    Its /etc/samba/smb.conf has `shares`, whose folders are `root / name`.
+    """
 
     port = 445
     password = PASSWORD

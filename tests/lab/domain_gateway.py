@@ -25,7 +25,9 @@ class _Process(GatewayProcess):
 
 
 class DomainGateway(site.Gateway):
-    """It listens on 127.0.0.1 and on its machine's address.
+    """A gateway on a machine of the domain.
+
+    It listens on 127.0.0.1 and on its machine's address.
 
     `client(name)` sends the uids of `site`; for others use `Client(gateway.session(), User(uid))`.
     """

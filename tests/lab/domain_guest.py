@@ -23,7 +23,10 @@ mkdir -p /var/lib/nfs/rpc_pipefs; mount -t rpc_pipefs none /var/lib/nfs/rpc_pipe
 
 
 class DomainGuest(kernel.Guest):
-    """It has nfs-common and krb5-user, and knows accounts by the numbers of the rid mapping."""
+    """The real kernel, as a client in the domain.
+
+    It has nfs-common and krb5-user, and knows accounts by the numbers of the rid mapping.
+    """
 
     modules = (*kernel.MODULES, "rpcsec_gss_krb5", "cts")
 

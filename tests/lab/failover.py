@@ -29,6 +29,8 @@ class _Guest(kernel.Guest):
 
 
 class GatewayMachine:
+    """A machine with a gateway and keepalived."""
+
     def __init__(self, cluster, name, address, scratch):
         self.address, self._name, self._switch = address, name, cluster.switch
         self._stack = stack = ExitStack()
@@ -90,6 +92,8 @@ class GatewayMachine:
 
 
 class Cluster:
+    """Two gateway machines, and all that they need."""
+
     def __init__(self, scratch):
         with ExitStack() as stack:
             self.switch = stack.enter_context(closing(Network(scratch() / "switch", {})))

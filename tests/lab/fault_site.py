@@ -24,6 +24,8 @@ _GROUPS = {"staff": site.GROUPS["staff"]}
 
 
 class FaultSite:
+    """A gateway, its Samba and its policy service, each of which can be made to fail."""
+
     def __init__(self, root, lease_seconds):
         self.lease_seconds = lease_seconds
         site.make_reachable(root)

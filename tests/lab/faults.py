@@ -1,4 +1,4 @@
-"""Faults to inflict on a rig while a workload runs. Each ends when all clients work again."""
+"""Faults to inflict while a workload runs. Each ends when all clients work again."""
 
 import itertools
 import math
@@ -21,18 +21,20 @@ _numbers = itertools.count()
 
 
 class Faults:
-    def __init__(self, rig, work, random):
-        self._rig, self._work, self._random = rig, work, random
+    """A method for each fault."""
+
+    def __init__(self, lab, work, random):
+        self._lab, self._work, self._random = lab, work, random
 
     def smbd_killed(self):
-        with self._rig.smbd_down():
+        with self._lab.smbd_down():
             for writer in self._work.main:
                 writer.lose_unflushed()
             self._work.advance(writers=self._work.spare)
         self._work.advance()
 
     def smbd_restarted(self):
-        with self._rig.smbd_down(gently=True):
+        with self._lab.smbd_down(gently=True):
             self._work.advance(writers=self._work.spare)
         self._work.advance()
 
@@ -44,7 +46,7 @@ class Faults:
 
     def smb_connection_cut(self, kind=None, when=None):
         kind = kind or self._random.choice(SmbRelay.KINDS)
-        cut = self._rig.smb_relay.cut(kind, when or self._random.choice([BEFORE, AFTER]))
+        cut = self._lab.smb_relay.cut(kind, when or self._random.choice([BEFORE, AFTER]))
         if kind == "LOCK":  # Writers keep their locks until they rest.
             with self._work.at_rest():
                 pass
@@ -53,18 +55,18 @@ class Faults:
 
     def nfs_connections_cut(self, times=30):
         for _ in range(times):
-            cut = self._rig.nfs_relay.cut(None, self._random.choice([BEFORE, AFTER, AFTER]))
+            cut = self._lab.nfs_relay.cut(None, self._random.choice([BEFORE, AFTER, AFTER]))
             self._work.until(cut.made.is_set, "a request")
         self._work.advance()
 
     def policy_service_down(self):
-        with self._rig.policy_down():
+        with self._lab.policy_down():
             self._work.until_more("told to wait")
             self._work.run_for(1)
         self._work.advance()
 
     def state_disk_full(self):
-        with self._rig.disk_full():
+        with self._lab.disk_full():
             self._work.until_more("told to wait")
             self._work.run_for(2)
         self._work.advance()
@@ -73,13 +75,13 @@ class Faults:
         """Again and again until it is noticed, since SQLite may not need the pages that it hit."""
 
         def is_repaired():
-            if self._rig.repairs() > before:
+            if self._lab.repairs() > before:
                 return True
-            self._rig.damage_database(self._random)
+            self._lab.damage_database(self._random)
             self._work.advance(3)
             return False
 
-        before = self._rig.repairs()
+        before = self._lab.repairs()
         for writer in self._work.writers:
             writer.handles_last_from = math.inf
         self._work.until(is_repaired, "a repair")
@@ -88,12 +90,12 @@ class Faults:
             writer.handles_last_from = time.monotonic()
 
     def gateway_killed(self):
-        self._rig.gateway.restart()
+        self._lab.gateway.restart()
         self._work.advance()
 
     def client_vanishes(self):
         """Its lock holds for a lease, and then goes without any NFS client asking for it."""
-        with self._rig.admin() as admin:
+        with self._lab.admin() as admin:
             name = self._new_file(admin)
             with self._session() as session:
                 alice = Client(session, site.user("alice"))
@@ -102,7 +104,7 @@ class Faults:
                 alice.lock(f"/main/{name}", stateid, 0, 1)
             with admin.opened(f"/abe/{name}", rights.READ | rights.WRITE) as opened:
                 self._work.until(lambda: admin.try_lock(opened, 0, 1), "the lock to go")
-            assert time.monotonic() - last_heard > self._rig.lease_seconds
+            assert time.monotonic() - last_heard > self._lab.lease_seconds
             with closing(Session(socket.create_connection(("127.0.0.1", self._port)))) as back:
                 back.session_id, back.sequence = session.session_id, session.sequence
                 assert outcome(back.call, alice.user) is Status.BADSESSION
@@ -111,7 +113,7 @@ class Faults:
 
     def notifications_lost(self):
         """A tightened ACL stops opens and changes at once, and listings within the cache's age."""
-        with self._rig.admin() as admin, self._session() as session:
+        with self._lab.admin() as admin, self._session() as session:
             bob, folder = Client(session, site.user("bob")), f"told{next(_numbers)}"
             admin.make_directory(f"/abe/{folder}", admin.acl("everyone"))
             attempts = {
@@ -125,7 +127,7 @@ class Faults:
             self._work.until(
                 lambda: bob.listing(f"/main/{folder}") == sorted(attempts), "a listing"
             )
-            with self._rig.smb_relay.without_notifications() as kept:
+            with self._lab.smb_relay.without_notifications() as kept:
                 for name, attempt in attempts.items():
                     admin.secure(f"/abe/{folder}/{name}", admin.acl("alice"))
                     if attempt:
@@ -140,8 +142,8 @@ class Faults:
             admin.remove(f"/abe/{folder}")
 
     def notifications_overflow(self):
-        disk, relay = self._work.main[0].disk.parent, self._rig.smb_relay
-        with self._rig.admin() as admin:
+        disk, relay = self._work.main[0].disk.parent, self._lab.smb_relay
+        with self._lab.admin() as admin:
             before = relay.overflows
             with relay.without_notifications():
                 flood(admin, f"/abe/{disk.name}")
@@ -150,10 +152,10 @@ class Faults:
 
     @property
     def _port(self):
-        return self._rig.gateway.port
+        return self._lab.gateway.port
 
     def _freeze(self, seconds):
-        with self._rig.smbd_frozen():
+        with self._lab.smbd_frozen():
             self._work.run_for(seconds)
             self._work.advance(writers=self._work.spare)
         self._work.advance()

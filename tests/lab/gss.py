@@ -36,15 +36,15 @@ AS_LINUX_ASKS = sessions.MachineCredential(
 
 
 class Denied(Exception):
-    """Its argument is the auth_stat."""
+    """A call refused with AUTH_ERROR. Its argument is the auth_stat."""
 
 
 class Unserved(Exception):
-    """Its argument is the accept_stat."""
+    """A call that was accepted and not run. Its argument is the accept_stat."""
 
 
 class NoContext(Exception):
-    """Its argument is the major status."""
+    """A failed RPCSEC_GSS_INIT. Its argument is the major status."""
 
 
 def words(*values):

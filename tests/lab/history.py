@@ -17,6 +17,8 @@ EMPTY = bytes(CELL)
 
 @dataclass
 class Event:
+    """Something that one user did, with when it began and ended."""
+
     who: str
     what: str
     # The service address, or None for SMB.
@@ -30,6 +32,8 @@ class Event:
 
 @dataclass
 class Edit(Event):
+    """A change to the file."""
+
     # By cell: what it puts there, and whether it leaves the cell within the file.
     values: Mapping[int, bytes] = field(default_factory=dict)
     exists: Mapping[int, bool] = field(default_factory=dict)
@@ -80,6 +84,8 @@ def truncating(end):
 
 
 class History:
+    """All events on one file, and the checks on them."""
+
     def __init__(self, name):
         self.name = name
         # The looks of earlier rounds too: by change attribute, then by contents, the first.

@@ -40,6 +40,8 @@ def selected(labels):
 
 
 class Pod:
+    """A deployment's pod, run in a lab container."""
+
     def __init__(self, container, deployment, secrets):
         template = find("Deployment", deployment)["spec"]["template"]
         self.container, self._labels = container, template["metadata"]["labels"]

@@ -19,7 +19,10 @@ _BATCH_LEVEL = 9
 
 
 class Lease:
-    """Opening the file for its data breaks the lease. Reading its attributes or ACL does not."""
+    """A file that an SMB user holds under a lease.
+
+    Opening the file for its data breaks the lease. Reading its attributes or ACL does not.
+    """
 
     def __init__(self, samba, path):
         self.is_broken = False
@@ -79,7 +82,10 @@ class Lease:
 
 
 class Oplock(Lease):
-    """The older kind, which even reading the file's ACL breaks."""
+    """A file that an SMB user holds under an oplock.
+
+    The older kind, which even reading the file's ACL breaks.
+    """
 
     def _take(self, name):
         request = struct.pack(

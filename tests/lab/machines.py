@@ -93,7 +93,10 @@ def join(namespace):
 
 
 class Network(_Namespaces):
-    """It has no link to the host. `files` go into every machine's /etc."""
+    """A closed network.
+
+    It has no link to the host. `files` go into every machine's /etc.
+    """
 
     def __init__(self, disk, files):
         self.files = files
@@ -109,6 +112,8 @@ class Network(_Namespaces):
 
 
 class Machine(_Namespaces):
+    """A host on a closed network, with its own /etc and processes."""
+
     def __init__(self, network, disk, name, address):
         self.name = name
         self.address = address

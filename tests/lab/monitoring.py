@@ -12,6 +12,8 @@ from gateway.harness.samba import free_port
 
 
 class Probe:
+    """An HTTP client of one process's probes and metrics."""
+
     def __init__(self):
         self.port = free_port()
         self.listen = f"127.0.0.1:{self.port}"

@@ -17,6 +17,8 @@ SYS, KRB5, KRB5I, KRB5P = 1, 390003, 390004, 390005
 
 
 class Session(NfsSession):
+    """An NFS session that can use RPCSEC_GSS too."""
+
     results = {
         **NfsSession.results,
         Op.ACCESS: files.AccessResult,
@@ -63,6 +65,8 @@ def _typed(kind, names):
 
 
 class Client(NfsUser):
+    """One user's operations in a session."""
+
     attribute_types = {
         **_typed(U32, "TYPE MODE NUMLINKS LEASE_TIME RDATTR_ERROR CHANGE_ATTR_TYPE"),
         **_typed(U64, "CHANGE SIZE FILEID MOUNTED_ON_FILEID SPACE_TOTAL SPACE_AVAIL SPACE_USED"),

@@ -28,6 +28,8 @@ def _signal(pids, number):
 
 
 class Postgres:
+    """A private PostgreSQL server, which can be stopped and frozen."""
+
     def __init__(self, root, host="127.0.0.1", port=None, fsync=False):
         self._options = [] if fsync else ["-F"]
         self.root, self.host, self.port = root, host, port or free_port()

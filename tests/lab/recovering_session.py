@@ -21,6 +21,8 @@ class SessionLost(Exception):
 
 
 class RecoveringSession(Session):
+    """A session that connects again, retries and waits out NFS4ERR_DELAY."""
+
     def __init__(self, port, counts, waits=True):
         """Unless it `waits`, DELAY and GRACE are answers like any other."""
         super().__init__(socket.create_connection(("127.0.0.1", port)))

@@ -18,6 +18,8 @@ def account_files(users):
 
 
 class Shell:
+    """Runs commands in the guest as one user."""
+
     def __init__(self, guest, where):
         self.guest = guest
         self.where = where

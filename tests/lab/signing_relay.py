@@ -122,7 +122,9 @@ class _Conversation:
 
 
 class SigningRelay:
-    """It hides Samba's signature. `answer(pipe, opnum)` may give a `response` or a `fault`.
+    """A relay that makes Samba look like another server.
+
+    It hides Samba's signature. `answer(pipe, opnum)` may give a `response` or a `fault`.
 
     `alter_request(command, request)` and `alter_reply(command, request, reply)` may give a message.
     """

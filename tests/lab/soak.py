@@ -48,10 +48,10 @@ def leaks(series):
     return [name for name, amount, allowed in grown if amount > allowed]
 
 
-def _levels(rig):
-    process = Path(f"/proc/{rig.gateway.server.process.pid}")
+def _levels(lab):
+    process = Path(f"/proc/{lab.gateway.server.process.pid}")
     resident_kib = int((process / "status").read_text().partition("VmRSS:")[2].split()[0])
-    return Levels(resident_kib / 1024, len(list((process / "fd").iterdir())), rig.smb_handles())
+    return Levels(resident_kib / 1024, len(list((process / "fd").iterdir())), lab.smb_handles())
 
 
 def _shuffled_for_ever(random):
@@ -59,8 +59,8 @@ def _shuffled_for_ever(random):
         yield from random.sample(FAULTS, len(FAULTS))
 
 
-def _run(rig, work, random, seconds):
-    faults, inflicted, series = Faults(rig, work, random), Counter(), []
+def _run(lab, work, random, seconds):
+    faults, inflicted, series = Faults(lab, work, random), Counter(), []
     started, coming = time.monotonic(), _shuffled_for_ever(random)
     click.echo("seconds  operations  memory MiB  descriptors  SMB handles  faults")
     while time.monotonic() - started < seconds or len(series) < 3:
@@ -72,12 +72,12 @@ def _run(rig, work, random, seconds):
                 getattr(faults, fault)()
             except Exception as failure:
                 failure.add_note(
-                    f"during {lately}; the gateway's log ends:\n{rig.gateway.log[-3000:]}"
+                    f"during {lately}; the gateway's log ends:\n{lab.gateway.log[-3000:]}"
                 )
                 raise
         inflicted.update(lately)
         with work.at_rest():
-            series.append(now := _levels(rig))
+            series.append(now := _levels(lab))
         click.echo(
             f"{time.monotonic() - started:7.0f}  {work.counts['operations']:10}  "
             f"{now.memory_mib:10.1f}  {now.descriptors:11}  {now.smb_handles:11}  {len(lately):6}"
@@ -93,10 +93,10 @@ def soak(minutes, seed, clients):
     """Inflict random faults for MINUTES (20), and fail on wrong data, wider access or a leak."""
     with (
         tempfile.TemporaryDirectory(prefix="abegate-") as root,
-        closing(FaultSite(Path(root), lease_seconds=5)) as rig,
-        Workload(rig, clients, seed, pause=0.05) as work,
+        closing(FaultSite(Path(root), lease_seconds=5)) as lab,
+        Workload(lab, clients, seed, pause=0.05) as work,
     ):
-        inflicted, series = _run(rig, work, Random(seed), minutes * 60)
+        inflicted, series = _run(lab, work, Random(seed), minutes * 60)
     for title, counts in (("Clients", work.counts), ("Faults", inflicted)):
         click.echo(f"\n{title}")
         for name, count in sorted(counts.items()):

@@ -55,6 +55,8 @@ def windows_acl(sids, entries, auto_inherited, owner=None):
 
 
 class ThroughNfs:
+    """Makes each change through the gateway."""
+
     def __init__(self, client, root):
         self.client = client
         self.root = root
@@ -121,6 +123,8 @@ class SmbAccount(Admin):
 
 
 class OverSmb:
+    """Makes each change on the SMB server itself."""
+
     def __init__(self, person, root):
         self.person = person
         self.root = root

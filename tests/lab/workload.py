@@ -48,16 +48,19 @@ class _Runner(threading.Thread):
 
 
 class Workload:
-    """Every fourth writer is on the rig's spare export. Any client's failure is raised here."""
+    """The writers and intruders, each on a thread.
 
-    def __init__(self, rig, clients, seed=0, pause=0.01):
-        random, top, port = Random(seed), f"work{next(_numbers)}", rig.nfs_relay.port
+    Every fourth writer is on the fault site's spare export. Any client's failure is raised here.
+    """
+
+    def __init__(self, lab, clients, seed=0, pause=0.01):
+        random, top, port = Random(seed), f"work{next(_numbers)}", lab.nfs_relay.port
         self.main, self.spare = [], []
         for export, writers, count in (
             ("main", self.main, clients - clients // 4),
             ("spare", self.spare, clients // 4),
         ):
-            with rig.admin(export) as admin:
+            with lab.admin(export) as admin:
                 admin.make_directory(f"/abe/{top}", admin.acl("everyone"))
                 for path in (f"{top}/{number}" for number in range(count)):
                     admin.make_directory(f"/abe/{path}", admin.acl("alice:m", flags=INHERITABLE))

@@ -38,6 +38,8 @@ class Lock:
 
 
 class Writer:
+    """One client that changes its files at random, and checks them against its own copy."""
+
     def __init__(self, port, path, disk, random):
         self.path, self.disk, self._random = path, disk, random
         self.counts = Counter()

@@ -22,9 +22,9 @@ class Line:
 
     def __init__(self):
         self.may_answer, self.reply_size, self.begun = asyncio.Event(), 0, 0
-        self.service = ServerContext(self.greet, lambda host, port: True, MAX_MESSAGE)
+        self.service = ServerContext(self.create_program, lambda host, port: True, MAX_MESSAGE)
 
-    async def greet(self, host, port, local):
+    async def create_program(self, host, port, local):
         return Program(numbers.PROGRAM, numbers.VERSION, {0: self.answer}, host, None, lambda: True)
 
     async def answer(self, call):

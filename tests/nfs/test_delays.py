@@ -50,11 +50,11 @@ def test_more_requests_than_are_counted_at_once_all_end():
 
 
 @pytest.fixture(scope="module")
-def rig(scratch):
-    with closing(FaultSite(scratch(), lease_seconds=LEASE)) as rig:
-        with rig.admin() as admin:
+def lab(scratch):
+    with closing(FaultSite(scratch(), lease_seconds=LEASE)) as lab:
+        with lab.admin() as admin:
             admin.make_directory("/abe/d", admin.acl("alice:m", flags=INHERITABLE))
-        yield rig
+        yield lab
 
 
 def gives_up(gateway, operation, cause, attempt):
@@ -68,23 +68,23 @@ def gives_up(gateway, operation, cause, attempt):
 
 
 @pytest.mark.slow
-def test_a_write_that_breaks_the_connection_each_time_ends(rig):
+def test_a_write_that_breaks_the_connection_each_time_ends(lab):
     def write():
-        rig.smb_relay.cut("WRITE", BEFORE)
+        lab.smb_relay.cut("WRITE", BEFORE)
         alice.write("/main/d/fatal", stateid, b"text")
 
-    alice = rig.gateway.client("alice")
+    alice = lab.gateway.client("alice")
     stateid = alice.create("/main/d/fatal")
-    gives_up(rig.gateway, "WRITE", "connection", write)
+    gives_up(lab.gateway, "WRITE", "connection", write)
     alice.write("/main/d/fatal", stateid, b"text")
 
 
 @pytest.mark.slow
-def test_a_write_that_fails_only_now_and_then_is_never_given_up(rig):
-    alice = rig.gateway.client("alice")
+def test_a_write_that_fails_only_now_and_then_is_never_given_up(lab):
+    alice = lab.gateway.client("alice")
     stateid, until = alice.create("/main/d/lucky"), time.monotonic() + 1.5 * LEASE
     for tries in range(1000):
-        rig.smb_relay.cut("WRITE", BEFORE)
+        lab.smb_relay.cut("WRITE", BEFORE)
         assert status_of(alice.write, "/main/d/lucky", stateid, b"text") is Status.DELAY
         alice.write("/main/d/lucky", stateid, b"text")
         if tries > 10 and time.monotonic() > until:
@@ -92,29 +92,29 @@ def test_a_write_that_fails_only_now_and_then_is_never_given_up(rig):
 
 
 @pytest.mark.slow
-def test_the_wait_for_a_file_that_an_smb_user_does_not_share_ends(rig):
-    alice = rig.gateway.client("alice")
+def test_the_wait_for_a_file_that_an_smb_user_does_not_share_ends(lab):
+    alice = lab.gateway.client("alice")
     alice.put("/main/d/held", b"text")
     test = Step(Op.LOCKT, locks.LocktArgs(locks.WRITE, 0, 1, basics.StateOwner(0, b"l")))
-    with rig.admin() as admin, admin.opened("/abe/d/held", rights.READ, share_mode=0):
+    with lab.admin() as admin, admin.opened("/abe/d/held", rights.READ, share_mode=0):
         gives_up(
-            rig.gateway, "LOCKT", "SHARING_VIOLATION", lambda: alice.call("/main/d/held", test)
+            lab.gateway, "LOCKT", "SHARING_VIOLATION", lambda: alice.call("/main/d/held", test)
         )
 
 
 @pytest.mark.slow
-def test_the_wait_for_a_row_that_the_database_refuses_ends(rig):
-    alice = rig.gateway.client("alice")
+def test_the_wait_for_a_row_that_the_database_refuses_ends(lab):
+    alice = lab.gateway.client("alice")
     assert alice.listing("/main/d") is not None
-    with closing(sqlite3.connect(rig.gateway.folder / "state/state.db")) as database:
+    with closing(sqlite3.connect(lab.gateway.folder / "state/state.db")) as database:
         database.execute(
             "CREATE TRIGGER picky BEFORE INSERT ON files BEGIN SELECT RAISE(FAIL, 'not that'); END"
         )
         try:
-            gives_up(rig.gateway, "CREATE", "not that", lambda: alice.make("/main/d/refused"))
+            gives_up(lab.gateway, "CREATE", "not that", lambda: alice.make("/main/d/refused"))
         finally:
             database.execute("DROP TRIGGER picky")
-    assert not (rig.samba.root / "abe/d/refused").exists()
+    assert not (lab.samba.root / "abe/d/refused").exists()
 
 
 def waited_out(gateway, outage, prepare, work):
@@ -139,7 +139,7 @@ def waited_out(gateway, outage, prepare, work):
 
 
 @pytest.mark.slow
-def test_a_write_outlasts_an_outage_of_the_smb_server(rig):
+def test_a_write_outlasts_an_outage_of_the_smb_server(lab):
     written = bytearray()
 
     def append(alice, opened):
@@ -150,8 +150,8 @@ def test_a_write_outlasts_an_outage_of_the_smb_server(rig):
         stateid = alice.create("/main/d/patient")
         return alice.handle("/main/d/patient"), stateid
 
-    waited_out(rig.gateway, rig.smbd_down, prepare, append)
-    assert (rig.samba.root / "abe/d/patient").read_bytes() == written
+    waited_out(lab.gateway, lab.smbd_down, prepare, append)
+    assert (lab.samba.root / "abe/d/patient").read_bytes() == written
 
 
 def put_files(disk, folder):
@@ -167,9 +167,9 @@ def put_files(disk, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("outage", ["policy_down", "disk_full"])
-def test_a_new_file_outlasts_an_outage(rig, outage):
-    put, is_all_there = put_files(rig.samba.root / "abe/d", "/main/d")
-    waited_out(rig.gateway, getattr(rig, outage), lambda alice: None, put)
+def test_a_new_file_outlasts_an_outage(lab, outage):
+    put, is_all_there = put_files(lab.samba.root / "abe/d", "/main/d")
+    waited_out(lab.gateway, getattr(lab, outage), lambda alice: None, put)
     assert is_all_there()
 
 

@@ -71,7 +71,12 @@ def test_a_samba_of_unknown_version_gives_what_both_rules_give(extended, allowed
     owner = sid.member(sid.UNIX_USERS, 1)
     version = info.samba_version(memoryview(bytes(16) + extended))
     share = ShareInfo(Descriptor(None, None, None), rights.ALL, False, version, UserLists())
-    terms = ExportSettings(False, Rule("", Settings()))
-    judge = Evaluator(UserToken("alice", (owner,), sid.SIGNED_IN), share, terms, Scope(False))
-    subjects = (file_security(folder_of(owner, it).pack(), dos.DIRECTORY) for it in (True, False))
-    assert [judge.evaluate(one).decision.holds(_ADDS) for one in subjects] == [allowed, denied]
+    settings = ExportSettings(False, Rule("", Settings()))
+    evaluator = Evaluator(
+        UserToken("alice", (owner,), sid.SIGNED_IN), share, settings, Scope(False)
+    )
+    securities = (file_security(folder_of(owner, it).pack(), dos.DIRECTORY) for it in (True, False))
+    assert [evaluator.evaluate(one).decision.holds(_ADDS) for one in securities] == [
+        allowed,
+        denied,
+    ]

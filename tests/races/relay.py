@@ -9,7 +9,7 @@ from gateway.smb.wire.header import Command
 
 _PENDING = 0x103
 _UPKEEP = {"NEGOTIATE", "SESSION_SETUP", "TREE_CONNECT", "ECHO", "CHANGE_NOTIFY", "CANCEL"}
-_SETTING = {10: "RENAME", 11: "LINK", 13: "DOOM"}
+_SETTING = {10: "RENAME", 11: "LINK", 13: "DISPOSITION"}
 
 
 def _frames(end):
@@ -46,6 +46,8 @@ class _Pair:
 
 
 class Stepper:
+    """A relay that runs an action before a chosen SMB request."""
+
     def __init__(self, port):
         self._target = ("127.0.0.1", port)
         self._listener = socket.create_server(("127.0.0.1", 0))

@@ -37,7 +37,10 @@ def content(name, is_secret):
 
 
 class Stage:
-    """Builds on the server's disk, which is many times quicker than over SMB."""
+    """The folder in which scenes are built.
+
+    Builds on the server's disk, which is many times quicker than over SMB.
+    """
 
     def __init__(self, admin, share):
         self.admin, self.is_posix = admin, share == "posix"
@@ -64,7 +67,10 @@ class Stage:
 
 
 class Scene:
-    """alice works in top/dir. Nothing in twin/dir or in loose is for her."""
+    """One tree for one race.
+
+    alice works in top/dir. Nothing in twin/dir or in loose is for her.
+    """
 
     def __init__(self, stage, number, subject):
         self._stage, self._admin, self._subject = stage, stage.admin, subject

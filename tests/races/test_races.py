@@ -20,8 +20,8 @@ pytestmark = pytest.mark.slow
 
 SHARES = ("plain", "posix")
 # The windows that SMB leaves: an operation, a change, and the requests that it must come before.
-_CREATING = {("there_and_back", "CREATE DOOM SET_INFO QUERY_INFO")}
-_DELETING = {("replace", "DOOM QUERY_INFO QUERY_INFO CLOSE")}
+_CREATING = {("there_and_back", "CREATE DISPOSITION SET_INFO QUERY_INFO")}
+_DELETING = {("replace", "DISPOSITION QUERY_INFO QUERY_INFO CLOSE")}
 KNOWN = {
     "create": _CREATING,
     "mkdir": _CREATING,
