@@ -2,4 +2,7 @@
 
 `initiator` signs the service account in, with `tickets` that `kdc` fetches by a `keytab`. `pac`
 reads whose an NFS client's ticket is.
+
+Users are signed in without their passwords: by `delegation` in a domain, and by a `private_realm`
+on a standalone Samba. `context` is what all of these have in common.
 """

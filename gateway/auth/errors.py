@@ -1,10 +1,11 @@
-"""Why the service account has no ticket, in words for an administrator."""
+"""Why the service account or a user has no ticket, in words for an administrator."""
 
 from gateway.common.errors import SetupError
 
 # The library's codes are those of RFC 4120 7.5.9 and then its own, counted from here.
 _FIRST_CODE = -1765328384
 _CLIENT_UNKNOWN, _SERVICE_UNKNOWN, _NO_SUCH_CIPHER = 6, 7, 14
+_POLICY, _BAD_OPTION = 12, 13
 _REVOKED, _KEY_EXPIRED, _PREAUTH_FAILED, _BAD_INTEGRITY = 18, 23, 24, 31
 _TICKET_EXPIRED, _NOT_YET_VALID, _SKEW, _REPLY_SKEW = 32, 33, 37, 148
 _REALM_UNKNOWN, _UNREACHABLE, _NO_SUCH_KEY, _NO_PREAUTH, _UNRESOLVED = 154, 156, 181, 210, 220
@@ -21,6 +22,10 @@ class SignInError(SetupError):
 
 class NoKdcError(SignInError):
     """No KDC answers, which may end at any moment."""
+
+
+class NotImpersonatedError(SignInError):
+    """One user gets no ticket, though others may."""
 
 
 def no_kdc(realm: str) -> SignInError:
@@ -75,3 +80,23 @@ def explain(code: int, text: str, principal: str, service: str) -> SignInError:
     return SignInError(
         f"{principal} gets no ticket for {service}: {text}", "check krb5.conf and the KDC's log"
     )
+
+
+def explain_delegation(code: int, text: str, gateway: str, user: str, service: str) -> SignInError:
+    """As `explain`, for a ticket that the service account has asked for in a user's name."""
+    number = (code - _FIRST_CODE) % 2**32
+    if number in (_CLIENT_UNKNOWN, _REVOKED, _KEY_EXPIRED):
+        return NotImpersonatedError(
+            f"the account {user} is unknown, disabled, locked or expired", "enable the account"
+        )
+    if number in (_POLICY, _BAD_OPTION):
+        return NotImpersonatedError(
+            f"the KDC does not let {gateway} act as {user} at {service}",
+            "unless the user is disabled or marked sensitive, let that account delegate to this "
+            "service with any protocol",
+        )
+    if number == _SERVICE_UNKNOWN:  # The account has just had a ticket of its own for the server.
+        return SignInError(
+            f"{gateway} has no service principal name, which delegation needs", "give it any one"
+        )
+    return explain(code, text, gateway, service)

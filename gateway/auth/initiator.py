@@ -8,7 +8,7 @@ from gateway.auth.ticket import Ticket
 from gateway.auth.tickets import ticket_for
 from gateway.config.credentials import Credentials
 
-__all__ = ["SecurityContext", "SignInError", "new_context"]
+__all__ = ["SecurityContext", "SignInError", "kerberos_context", "new_context"]
 
 
 class SecurityContext(NegotiateProxy):
@@ -44,7 +44,11 @@ def new_context(credentials: Credentials, service: str, host: str) -> SecurityCo
     if credentials.keytab is None:
         options = spnego.NegotiateOptions.use_ntlm
         return _Ntlm(credentials.account, credentials.password, host, service, options=options)
-    ticket = ticket_for(credentials, service, host)
+    return kerberos_context(ticket_for(credentials, service, host), service, host)
+
+
+def kerberos_context(ticket: Ticket, service: str, host: str) -> SecurityContext:
+    """Return a SPNEGO context that presents this ticket."""
     context = _Kerberos(spnego.KerberosCCache(ticket.cache), hostname=host, service=service)
     context.ticket = ticket
     return context

@@ -1,5 +1,6 @@
 """A ticket for one service."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -11,11 +12,13 @@ _MARGIN_SECONDS = 60
 class Ticket:
     """A Kerberos ticket for one service, in a credential cache of its own."""
 
-    # The cache in memory that holds it, for as long as this object lives.
+    # The cache in memory that holds it, for as long as this object lives. Empty if none does.
     cache: str
     # By the wall clock, which goes on while a machine is suspended.
     issued_at: float
     lifetime: float = 0
+    # It is renewed at this age, if that comes before half its life.
+    max_age: float = math.inf
 
     @property
     def seconds_left(self) -> float:
@@ -24,7 +27,7 @@ class Ticket:
     @property
     def seconds_until_due(self) -> float:
         """The time until it is renewed, at half its life. The rest can outlast a KDC's outage."""
-        return self.seconds_left - self.lifetime / 2
+        return self.issued_at + min(self.lifetime / 2, self.max_age) - time.time()
 
     @property
     def is_usable(self) -> bool:

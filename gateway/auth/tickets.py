@@ -22,8 +22,8 @@ _RETRY_SECONDS = 0.5
 # try is for a new key that had not reached every controller.
 _RETRY_REFUSED_SECONDS = (60, 3600)
 
-# A service and its host.
-_Name = tuple[str, str]
+# A service, its host, and whether the ticket-granting ticket is to be forwardable.
+_Name = tuple[str, str, bool]
 
 
 class _Account:
@@ -76,7 +76,7 @@ class _Account:
             except SignInError as error:
                 self._failures[name] = error, time.monotonic() + _RETRY_SECONDS
                 if (held := self._tickets.get(name)) and held.is_usable:
-                    _warnings.warn(f"cannot renew the ticket for {'/'.join(name)}: {error}")
+                    _warnings.warn(f"cannot renew the ticket for {'/'.join(name[:2])}: {error}")
 
     def _ask_unless_refused(self, name: _Name) -> Ticket:
         principal, version = self._principal(), self._keytab_version()
@@ -115,6 +115,10 @@ class _Account:
 _accounts: dict[Credentials, _Account] = {}
 
 
-def ticket_for(credentials: Credentials, service: str, host: str) -> Ticket:
+def ticket_for(
+    credentials: Credentials, service: str, host: str, forwardable: bool = False
+) -> Ticket:
     """Return a ticket: a new one once the last is due, or else the last. It may block."""
-    return _accounts.setdefault(credentials, _Account(credentials)).ticket((service, host))
+    return _accounts.setdefault(credentials, _Account(credentials)).ticket(
+        (service, host, forwardable)
+    )
