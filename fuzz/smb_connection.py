@@ -11,7 +11,7 @@ from gateway.config.credentials import Credentials
 from gateway.smb.status import NtStatus, SmbError
 from gateway.smb.transport import tree
 from gateway.smb.transport.connection import Connection
-from gateway.smb.transport.protection import Cipher, Sealer, Signer, Signing
+from gateway.smb.transport.protection import Cipher, Sealer, SessionKeys, Signer, Signing
 from gateway.smb.transport.session_setup import InitialToken
 from gateway.smb.wire import header
 from gateway.smb.wire.header import HEADER, Command, Request
@@ -49,10 +49,10 @@ async def _only_the_truth(data: bytes, cipher: Cipher | None) -> bool:
     connection = Connection()
     connection.connection_made(Wire())
     connection._credits = len(_CHAIN)
-    connection.signer = Signer(Signing.AES_CMAC, _KEY)
+    keys = connection.sessions[1] = SessionKeys(1, Signer(Signing.AES_CMAC, _KEY))
     if cipher:
-        connection.sealer, connection.encrypting = Sealer(cipher, _KEY[::-1], _KEY, 1), True
-    call = asyncio.create_task(connection.call(_CHAIN, 0, lambda: None))
+        keys.sealer, keys.encrypting = Sealer(cipher, _KEY[::-1], _KEY, 1), True
+    call = asyncio.create_task(connection.call(keys, _CHAIN, 0, lambda: None))
     await settle()
     feed(connection, data, step=61)
     connection.connection_lost(None)
@@ -92,10 +92,10 @@ def _transform_seeds() -> list[bytes]:
 async def _handshake(data: bytes) -> bool:
     """Negotiation, sign-in and tree connect, with a server whose every signature is right."""
     context = new_context(_TARGET.credentials, "cifs", _TARGET.server.host)
-    opening, connection = InitialToken(context, context.step() or b""), Connection()
+    initial, connection = InitialToken(context, context.step() or b""), Connection()
     connection.connection_made(Wire())
     with mock.patch.object(Signer, "verify"):
-        connecting = asyncio.create_task(tree._establish(connection, _TARGET, opening, 0))
+        connecting = asyncio.create_task(tree._establish(connection, _TARGET, initial, 0))
         await settle()
         while data and not connecting.done():
             size = 4 + int.from_bytes(data[:4])

@@ -49,7 +49,7 @@ class SmbOpen:
 
     @property
     def is_open(self) -> bool:
-        return self.tree.connection.is_open and not self.is_closed
+        return self.tree.is_open and not self.is_closed
 
     async def call(self, *chain: Request) -> list[Reply]:
         replies = await self.tree.call(*chain)

@@ -13,7 +13,7 @@ from gateway.common.errors import FileError
 from gateway.common.tasks import BackgroundTasks
 from gateway.database.records import SessionRecords
 from gateway.smb.status import DisconnectedError
-from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.session import Session
 from gateway.smb.transport.tree import Target, connect
 from gateway.store.errors import translated
 
@@ -28,30 +28,30 @@ class SessionFencing:
         self.target = target
         self._export = export
         self._records = records
-        self._connections: dict[int, Connection] = {}
+        self._sessions: dict[int, Session] = {}
         self._may_have_orphans = True
         self._mutex = asyncio.Lock()
         self.tasks = BackgroundTasks()
 
-    async def admit(self, connection: Connection, replaced: int) -> None:
+    async def admit(self, session: Session, replaced: int) -> None:
         """Record a new session, in place of the one that it replaced."""
         if self._records:
-            self._connections[connection.session_id] = connection
+            self._sessions[session.keys.id] = session
             try:
-                await self._records.replace_session(self._export, replaced, connection.session_id)
+                await self._records.replace_session(self._export, replaced, session.keys.id)
             except FileError as error:
-                del self._connections[connection.session_id]
+                del self._sessions[session.keys.id]
                 raise DisconnectedError(str(error)) from error
-            if replaced != connection.session_id:
-                self._connections.pop(replaced, None)
+            if replaced != session.keys.id:
+                self._sessions.pop(replaced, None)
 
     def disconnect(self) -> None:
-        for connection in self._connections.values():
-            connection.close()
+        for session in self._sessions.values():
+            session.connection.close()
 
     async def disown_lost(self) -> None:
         """Mark the sessions that have lost their connections, for another gateway to end."""
-        lost = [session for session, one in self._connections.items() if not one.is_open]
+        lost = [number for number, session in self._sessions.items() if not session.is_open]
         if lost and self._records:
             await self._records.disown_sessions(self._export, lost)
 

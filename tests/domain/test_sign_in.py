@@ -130,7 +130,7 @@ async def test_ways_to_name_the_account(keyed, link, name, realm, keys_of):
 async def test_aes_256_takes_the_whole_session_key(keyed, link, path, monkeypatch):
     monkeypatch.setattr(negotiation, "_CIPHERS", (Cipher.AES_256_GCM,))
     tree = await link(keyed(), encrypt=True).start()
-    assert tree.connection.sealer.cipher is Cipher.AES_256_GCM
+    assert tree.session.keys.sealer.cipher is Cipher.AES_256_GCM
     opened, _ = await files.open_file(tree, path, rights.READ_DATA)
     assert await opened.read(0, 4) == b"text"
 

@@ -17,7 +17,7 @@ from gateway.smb.status import (
     SmbError,
     UnreachableError,
 )
-from gateway.smb.transport.protection import TRANSFORM_MAGIC, Sealer, Signer
+from gateway.smb.transport.protection import TRANSFORM_MAGIC, SessionKeys, session_of_transform
 from gateway.smb.wire import header, leases
 from gateway.smb.wire.header import HEADER, Command, Reply, Request
 
@@ -37,6 +37,7 @@ class _PendingCompound:
 
     done: asyncio.Future[list[Reply]]
     requests: Sequence[Request]
+    keys: SessionKeys
     replies: dict[int, Reply]
     sealed: bool
     on_accepted: Callable[[], None] | None
@@ -47,16 +48,14 @@ class _PendingCompound:
 class Connection(FramedProtocol):
     """Sends compounds and matches their replies, with credits, signing and encryption.
 
-    Once it has failed it stays closed, and every call raises that failure.
+    It can carry several sessions. Once it has failed it stays closed, and every call raises that
+    failure.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.session_id = 0
-        self.signer: Signer | None = None
-        self.sealer: Sealer | None = None
-        self.encrypting = False
-        self.last_sent = b""  # Kept only until the session has keys, which are derived from it.
+        # Those that have been signed in, by their ids.
+        self.sessions: dict[int, SessionKeys] = {}
         self._loop = asyncio.get_running_loop()
         # Differs for every connection, in every process.
         self.serial = secrets.randbits(64)
@@ -96,6 +95,7 @@ class Connection(FramedProtocol):
 
     async def call(
         self,
+        keys: SessionKeys,
         chain: Sequence[Request],
         tree_id: int = 0,
         on_accepted: Callable[[], None] | None = None,
@@ -110,10 +110,10 @@ class Connection(FramedProtocol):
         if self._failure:
             raise self._fresh_failure()
         if (command := chain[0].command) is Command.CHANGE_NOTIFY:  # It may wait for ever.
-            return await self._send(chain, tree_id, on_accepted)
+            return await self._send(keys, chain, tree_id, on_accepted)
         began = perf_counter()
         try:
-            replies = await self._send(chain, tree_id, on_accepted)
+            replies = await self._send(keys, chain, tree_id, on_accepted)
         except SmbError:
             counts.smb_failures += 1
             raise
@@ -144,11 +144,15 @@ class Connection(FramedProtocol):
                 await self._credits_changed.wait()
 
     def _send(
-        self, chain: Sequence[Request], tree_id: int, on_accepted: Callable[[], None] | None
+        self,
+        keys: SessionKeys,
+        chain: Sequence[Request],
+        tree_id: int,
+        on_accepted: Callable[[], None] | None,
     ) -> asyncio.Future[list[Reply]]:
-        signer = None if self.encrypting else self.signer
+        signer = None if keys.encrypting else keys.signer
         waiting = _PendingCompound(
-            self._loop.create_future(), chain, {}, self.encrypting, on_accepted
+            self._loop.create_future(), chain, keys, {}, keys.encrypting, on_accepted
         )
         flags = header.SIGNED if signer else 0
         last = len(chain) - 1
@@ -170,7 +174,7 @@ class Connection(FramedProtocol):
                 data = b""
             HEADER.pack_into(
                 message, 0, header.MAGIC, HEADER.size, charge, 0, request.command,
-                charge + extra_credits, flags, following, message_id, 0, tree_id, self.session_id,
+                charge + extra_credits, flags, following, message_id, 0, tree_id, keys.id,
                 b"",
             )  # fmt: skip
             if signer:
@@ -179,10 +183,10 @@ class Connection(FramedProtocol):
             flags = flags | header.RELATED
             total = total + (following or size)
             extra_credits = 0
-        if self.signer is None:
-            self.last_sent = b"".join(parts)
-        if self.encrypting and self.sealer:
-            data = self.sealer.seal(b"".join((*parts, data)))
+        if keys.signer is None:
+            keys.last_sent = b"".join(parts)
+        if keys.encrypting and keys.sealer:
+            data = keys.sealer.seal(b"".join((*parts, data)))
             parts = []
             total = len(data)
         head = b"".join((total.to_bytes(4), *parts))
@@ -196,19 +200,20 @@ class Connection(FramedProtocol):
 
     def frame_received(self, prefix: int, frame: memoryview) -> None:
         try:
-            was_sealed = frame[:4] == TRANSFORM_MAGIC
-            if was_sealed:
-                if self.sealer is None:
+            sealed_by = None
+            if frame[:4] == TRANSFORM_MAGIC:
+                sealed_by = self.sessions.get(session_of_transform(frame))
+                if not (sealed_by and sealed_by.sealer):
                     raise ProtocolError("an encrypted reply came before any key")
-                frame = memoryview(self.sealer.unseal(frame))
+                frame = memoryview(sealed_by.sealer.unseal(frame))
             offset = 0
             while offset < len(frame):
-                offset += self._take_reply(frame, offset, was_sealed)
+                offset += self._take_reply(frame, offset, sealed_by)
         except SmbError as error:
             self.close(error)
         self._credits_changed.set()
 
-    def _take_reply(self, frame: memoryview, offset: int, was_sealed: bool) -> int:
+    def _take_reply(self, frame: memoryview, offset: int, sealed_by: SessionKeys | None) -> int:
         """Verify one reply in a frame, and hand it to its compound. Returns its size."""
         magic, _, _, status, command, granted, flags, size, message_id, _, tree, session, _ = (
             header.unpack(HEADER, frame, offset)
@@ -230,20 +235,28 @@ class Connection(FramedProtocol):
             if chain.on_accepted:
                 chain.on_accepted()
             return len(message)
+        keys = chain.keys
+        if keys.is_ended:
+            del self._pending[message_id]
+            if not chain.done.done():
+                chain.done.set_exception(DisconnectedError("the session has ended"))
+            return len(message)
+        # Another session's key proves nothing of this one's reply.
+        was_sealed = sealed_by is keys
         is_proven = True
         if chain.expired_at is not None and index > chain.expired_at:
             # The rest of such a compound fails with any status, and unsigned, so none is passed on.
             if not status:
                 raise DisconnectedError(_ENDED)
             status = NtStatus.NETWORK_SESSION_EXPIRED
-        elif self.signer:
+        elif keys.signer:
             if status and _ends_session(status, was_sealed or bool(flags & header.SIGNED)):
                 raise DisconnectedError(_ENDED)
             if not was_sealed:
                 if chain.sealed:
                     raise ProtocolError("a reply that should be encrypted is not")
                 try:
-                    self.signer.verify(message, message_id)
+                    keys.signer.verify(message, message_id)
                 except ProtocolError:
                     if status not in _MAY_BE_UNSIGNED:
                         raise
@@ -267,8 +280,10 @@ class Connection(FramedProtocol):
             silence = self._loop.time() - self._last_heard
             if silence > SILENCE_SECONDS:
                 self.close(UnreachableError(f"no answer for {SILENCE_SECONDS:g} seconds"))
-            elif silence > SILENCE_SECONDS / 4 and self.signer and self._credits:
-                self._send([_ECHO], 0, None).cancel()
+            elif silence > SILENCE_SECONDS / 4 and self._credits:
+                live = (keys for keys in self.sessions.values() if not keys.is_ended)
+                if keys := next(live, None):
+                    self._send(keys, [_ECHO], 0, None).cancel()
 
 
 def _ends_session(status: int, is_protected: bool) -> bool:

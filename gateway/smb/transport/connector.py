@@ -4,10 +4,12 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from gateway.smb.status import DisconnectedError, NtStatus, SmbError, StatusError, UnreachableError
-from gateway.smb.transport.connection import Connection
 from gateway.smb.transport.diagnosis import diagnose
+from gateway.smb.transport.session import Session
+from gateway.smb.transport.session_setup import prepare
 from gateway.smb.transport.tree import Target, Tree, connect
 
 log = logging.getLogger(__name__)
@@ -19,7 +21,7 @@ _RETRY_SIGN_IN_SECONDS = 60
 _RETRY_TICKET_SECONDS = 2
 
 # Has a say before a session is used. It also gets the id of the one that was replaced.
-Admit = Callable[[Connection, int], Awaitable[None]]
+Admit = Callable[[Session, int], Awaitable[None]]
 
 
 class TreeConnector:
@@ -32,6 +34,7 @@ class TreeConnector:
         self.target = target
         self._admit = admit
         self._tree: Tree | None = None
+        self._signed_in_as = target.credentials
         self._connecting = asyncio.Lock()
         self._failure = ""
         self._retry_at = 0.0
@@ -46,16 +49,16 @@ class TreeConnector:
 
     async def tree(self) -> Tree:
         """Return the tree, connecting first if need be. Raises UnreachableError."""
-        if self._tree and self._tree.connection.is_open:
+        if self._tree and self._tree.is_open:
             return self._tree
         async with self._connecting:
-            if self._tree and self._tree.connection.is_open:
+            if self._tree and self._tree.is_open:
                 return self._tree
             if time.monotonic() < self._retry_at:
                 raise UnreachableError(self._failure)
             # Left alive, the old session would keep its locks, and a write that is still on its
             # way there could land on top of a later one.
-            lost = self._tree.connection.session_id if self._tree else 0
+            lost = self._tree.session.keys.id if self._tree else 0
             tried = self.target
             try:
                 self._tree = await self._connect(lost)
@@ -80,15 +83,15 @@ class TreeConnector:
             self._retry_at = 0.0
         if not (tree := self._tree):
             return
-        connection = tree.connection
-        old = tree.session.credentials
-        new = target.credentials
-        if target.server != before.server or (target.encrypt and not connection.sealer):
-            connection.close()
+        session = tree.session
+        if target.server != before.server or (target.encrypt and not session.keys.sealer):
+            session.end()
         elif target.encrypt:
-            connection.encrypting = True  # A session that has keys may begin at any request.
+            session.keys.encrypting = True  # A session that has keys may begin at any request.
+        old, new = self._signed_in_as, target.credentials
+        # A session can be renewed only as it was made.
         if (new.account, bool(new.keytab)) == (old.account, bool(old.keytab)):
-            tree.session.credentials = new  # A session can be renewed only as it was made.
+            session.prepare = partial(prepare, new, target.server.host)
 
     def disconnect(self) -> None:
         if self._tree:
@@ -102,12 +105,13 @@ class TreeConnector:
         tree = await connect(target := self.target, replaces)
         try:
             if self._admit:
-                await self._admit(tree.connection, replaces)
+                await self._admit(tree.session, replaces)
             if target != self.target or self._retry_at == float("inf"):
                 raise DisconnectedError("the export has just been changed or closed")
         except BaseException:
             tree.connection.close()
             raise
+        self._signed_in_as = target.credentials
         return tree
 
     def _note_failure(self, error: SmbError) -> None:

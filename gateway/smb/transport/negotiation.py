@@ -8,7 +8,7 @@ from typing import Final
 
 from gateway.smb.status import NtStatus, ProtocolError
 from gateway.smb.transport.connection import Connection
-from gateway.smb.transport.protection import Cipher, Signing
+from gateway.smb.transport.protection import Cipher, SessionKeys, Signing
 from gateway.smb.wire import requests
 from gateway.smb.wire.header import HEADER, Command, Reply, Request, pad8, unpack
 
@@ -65,7 +65,8 @@ def extend_hash(preauth_hash: bytes, message: bytes | memoryview) -> bytes:
 async def negotiate(connection: Connection) -> Negotiated:
     """Send SMB2 NEGOTIATE, and check the server's choices."""
     guid = os.urandom(16)
-    (reply,) = await connection.call([_request(guid)])
+    no_session = SessionKeys()
+    (reply,) = await connection.call(no_session, [_request(guid)])
     if reply.status == NtStatus.NOT_SUPPORTED:
         raise ProtocolError("the server offers nothing newer than SMB 2.0.2")
     mode, dialect, count, server_guid, capabilities, *limits, offset = reply.check().fields(_REPLY)
@@ -91,13 +92,15 @@ async def negotiate(connection: Connection) -> Negotiated:
             *limits, _MAX_TRANSFER if capabilities & _CAP_LARGE_MTU else _MIN_TRANSFER
         ),
         has_directory_leases=dialect >= SMB_3_0 and bool(capabilities & _CAP_DIRECTORY_LEASING),
-        preauth_hash=extend_hash(extend_hash(bytes(64), connection.last_sent), reply.message),
+        preauth_hash=extend_hash(extend_hash(bytes(64), no_session.last_sent), reply.message),
         client_guid=guid,
         server_claims=(capabilities, server_guid, mode, dialect),
     )
 
 
-async def validate(connection: Connection, tree_id: int, negotiated: Negotiated) -> None:
+async def validate(
+    connection: Connection, keys: SessionKeys, tree_id: int, negotiated: Negotiated
+) -> None:
     """Repeat the negotiation under a signature, so that a downgrade on the way shows.
 
     That is FSCTL_VALIDATE_NEGOTIATE_INFO (MS-SMB2 3.2.5.5). SMB 3.1.1 needs none, since its keys
@@ -111,7 +114,7 @@ async def validate(connection: Connection, tree_id: int, negotiated: Negotiated)
     request = requests.ioctl(
         requests.PREVIOUS, _VALIDATE_NEGOTIATE_INFO, offer + _words(*_DIALECTS), _VALIDATION.size
     )
-    (reply,) = await connection.call([request], tree_id)
+    (reply,) = await connection.call(keys, [request], tree_id)
     if reply.status in _TOO_OLD_TO_VALIDATE and reply.is_proven and negotiated.dialect == SMB_2_1:
         return  # A signed refusal shows that the server really is that old.
     if (

@@ -3,6 +3,7 @@
 import hmac
 import itertools
 import struct
+from dataclasses import dataclass
 from enum import IntEnum
 
 from cryptography.exceptions import InvalidTag
@@ -130,3 +131,22 @@ class Sealer:
             return bytearray(self._receive.decrypt(nonce[: self._nonce_size], sealed, rest))
         except InvalidTag:
             raise ProtocolError("a reply cannot be decrypted") from None
+
+
+@dataclass(slots=True, eq=False)
+class SessionKeys:
+    """What a connection needs of one session: its id, and how its messages are protected."""
+
+    id: int = 0
+    signer: Signer | None = None
+    sealer: Sealer | None = None
+    encrypting: bool = False
+    # The last request, kept only until there is a signer, whose key is derived from it.
+    last_sent: bytes = b""
+    # Once it is set, the server may have dropped the keys, and no reply is believed.
+    is_ended: bool = False
+
+
+def session_of_transform(frame: memoryview) -> int:
+    """Return the SessionId of an encrypted frame (MS-SMB2 2.2.41)."""
+    return int(unpack(_TRANSFORM_REST, frame, _TRANSFORM_START.size)[-1])

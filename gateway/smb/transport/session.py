@@ -2,20 +2,22 @@
 
 import asyncio
 import logging
+import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from gateway.auth.ticket import Ticket
-from gateway.config.credentials import Credentials
-from gateway.smb.status import DisconnectedError, NtStatus, SmbError
+from gateway.smb.status import DisconnectedError, NtStatus, SmbError, StatusError
 from gateway.smb.transport.connection import Connection
-from gateway.smb.transport.session_setup import InitialToken, NoTicketError, prepare, sign_in_again
-from gateway.smb.wire.header import Reply, Request
+from gateway.smb.transport.protection import SessionKeys
+from gateway.smb.transport.session_setup import InitialToken, NoTicketError, Prepare, sign_in_again
+from gateway.smb.wire.header import Command, Reply, Request
 from gateway.smb.wire.requests import PREVIOUS
 
 log = logging.getLogger(__name__)
 
 _EXPIRED = int(NtStatus.NETWORK_SESSION_EXPIRED)
+_LOGOFF = Request(Command.LOGOFF, struct.pack("<H2x", 4))
 _MAX_RESENDS = 3
 _DRAIN_SECONDS = 2
 _LEAST_PAUSE_SECONDS, _MOST_PAUSE_SECONDS = 0.5, 60
@@ -25,11 +27,21 @@ class Session:
     """An SMB2 session, which signs in again before its Kerberos ticket ends."""
 
     def __init__(
-        self, connection: Connection, credentials: Credentials, host: str, ticket: Ticket | None
+        self,
+        connection: Connection,
+        keys: SessionKeys,
+        prepare: Prepare,
+        ticket: Ticket | None,
+        name: str,
+        is_shared: bool = False,
     ) -> None:
+        """`name` is for the log. With `is_shared` the connection is to outlast the session."""
         self.connection = connection
-        self.credentials = credentials
-        self._host = host
+        self.keys = keys
+        self.prepare = prepare
+        self._name = name
+        self._is_shared = is_shared
+        self._logging_off: asyncio.Task[None] | None = None
         self._ticket = ticket
         self._renewals = 0
         self._in_flight = 0
@@ -41,6 +53,25 @@ class Session:
         self._keeper = asyncio.create_task(self._stay_signed_in())
         connection.closed.add_done_callback(self._closed)
 
+    @property
+    def is_open(self) -> bool:
+        return self.connection.is_open and not self.keys.is_ended
+
+    def end(self, failure: SmbError | None = None) -> None:
+        """Close all that is open in it, by SMB2 LOGOFF or else with its connection."""
+        if not self._is_shared:
+            self.connection.close(failure)
+        elif self.is_open:
+            self.keys.is_ended = True
+            self.connection.closed.remove_done_callback(self._closed)
+            self._closed()
+            self._logging_off = asyncio.create_task(self._log_off())
+
+    async def wait_ended(self) -> None:
+        """After `end`, wait until the server has closed the session's handles."""
+        if self._logging_off:
+            await asyncio.wait([self._logging_off])
+
     async def call(
         self, chain: Sequence[Request], tree_id: int, on_accepted: Callable[[], None] | None = None
     ) -> list[Reply]:
@@ -48,12 +79,14 @@ class Session:
         done: list[Reply] = []
         weight = on_accepted is None  # Nobody waits for a watch to end.
         for _ in range(1 + _MAX_RESENDS):
-            while not self._ready.is_set() and self.connection.is_open:
+            while not self._ready.is_set() and self.is_open:
                 await self._ready.wait()
+            if self.keys.is_ended:
+                raise DisconnectedError("the session has ended")
             renewals = self._renewals
             self._in_flight += weight
             try:
-                replies = await self.connection.call(chain, tree_id, on_accepted)
+                replies = await self.connection.call(self.keys, chain, tree_id, on_accepted)
             finally:
                 self._in_flight -= weight
                 if not self._in_flight:
@@ -69,12 +102,20 @@ class Session:
             if renewals == self._renewals:
                 self._ready.clear()
                 self._expired.set()
-        self.connection.close(failure := DisconnectedError("the server ended the session"))
+        self.end(failure := DisconnectedError("the server ended the session"))
         raise failure
 
-    def _closed(self, _: asyncio.Future[None]) -> None:
+    def _closed(self, _: object = None) -> None:
         self._keeper.cancel()
         self._ready.set()
+
+    async def _log_off(self) -> None:
+        with suppress(SmbError):  # As every request of an ended session does, whatever its reply.
+            await self.connection.call(self.keys, [_LOGOFF])
+        while self._in_flight:  # Their replies may be encrypted.
+            self._drained.clear()
+            await self._drained.wait()
+        del self.connection.sessions[self.keys.id]
 
     async def _stay_signed_in(self) -> None:
         try:
@@ -85,8 +126,8 @@ class Session:
                 if initial := await self._next_initial_token():
                     await self._renew(initial)
         except SmbError as error:
-            log.warning("cannot renew a session with %s: %s", self._host, error)
-            self.connection.close(DisconnectedError(f"the session has ended: {error}"))
+            log.warning("cannot renew a session %s: %s", self._name, error)
+            self.end(DisconnectedError(f"the session has ended: {error}"))
 
     def _pause(self) -> float | None:
         if self._ticket is None:
@@ -105,10 +146,10 @@ class Session:
         if self._expired.is_set():
             if self._ticket:
                 self._ticket.discard()
-            return await prepare(self.credentials, self._host)
+            return await self.prepare()
         if self._ticket and self._ticket.seconds_until_due <= 0:
             with suppress(NoTicketError):
-                initial = await prepare(self.credentials, self._host)
+                initial = await self.prepare()
                 return None if initial.context.ticket is self._ticket else initial
         return None
 
@@ -119,7 +160,12 @@ class Session:
             with suppress(TimeoutError):  # An open can wait long for another user's oplock.
                 async with asyncio.timeout(_DRAIN_SECONDS):
                     await self._drained.wait()
-        await sign_in_again(self.connection, initial)
+        try:
+            await sign_in_again(self.connection, self.keys, initial)
+        except StatusError:
+            # The server has dropped the keys, and would hang up on a LOGOFF encrypted with them.
+            self.keys.encrypting = False
+            raise
         self._ticket = initial.context.ticket
         self._renewals += 1
         self._expired.clear()

@@ -2,12 +2,14 @@
 
 import asyncio
 import struct
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from gateway.auth.initiator import SecurityContext, SignInError, new_context
+from gateway.auth.context import SignInContext
+from gateway.auth.errors import NotImpersonatedError
+from gateway.auth.initiator import SignInError, new_context
 from gateway.config.credentials import Credentials
 from gateway.smb.status import NtStatus, ProtocolError, SmbError, StatusError
 from gateway.smb.transport.connection import Connection
@@ -18,7 +20,7 @@ from gateway.smb.transport.negotiation import (
     Negotiated,
     extend_hash,
 )
-from gateway.smb.transport.protection import Sealer, Signer, derive_key
+from gateway.smb.transport.protection import Sealer, SessionKeys, Signer, derive_key
 from gateway.smb.wire import header
 from gateway.smb.wire.header import HEADER, Command, Reply, Request
 
@@ -37,18 +39,31 @@ class NoTicketError(SmbError):
         return "; ".join(self.args)
 
 
+class UserRefusedError(SmbError):
+    """A user may have no session, as when their account is disabled. Waiting will not help."""
+
+
 class InitialToken(NamedTuple):
     """A security context and its first SPNEGO token. It can be used once."""
 
-    context: SecurityContext
+    context: SignInContext
     token: bytes
 
 
+# Gives the first token of each of one account's sign-ins.
+Prepare = Callable[[], Awaitable[InitialToken]]
+
+
 async def prepare(credentials: Credentials, host: str) -> InitialToken:
-    """Make the first token of a sign-in, on a thread, since it may wait for the KDC."""
+    """Make the first token of the service account's sign-in."""
+    return await first_token(lambda: new_context(credentials, "cifs", host))
+
+
+async def first_token(make_context: Callable[[], SignInContext]) -> InitialToken:
+    """Make a context and its first token, on a thread, since that may wait for the KDC."""
 
     def first_step() -> InitialToken:
-        context = new_context(credentials, "cifs", host)
+        context = make_context()
         with _authenticating():
             return InitialToken(context, context.step() or b"")
 
@@ -56,6 +71,8 @@ async def prepare(credentials: Credentials, host: str) -> InitialToken:
     thread = ThreadPoolExecutor(1, thread_name_prefix="sign-in")
     try:
         return await asyncio.get_running_loop().run_in_executor(thread, first_step)
+    except NotImpersonatedError as error:
+        raise UserRefusedError(str(error)) from error
     except SignInError as error:
         raise NoTicketError(error.cause, error.remedy) from error
     finally:
@@ -64,34 +81,43 @@ async def prepare(credentials: Credentials, host: str) -> InitialToken:
 
 async def sign_in(
     connection: Connection, negotiated: Negotiated, initial: InitialToken, replaces: int = 0
-) -> bool:
-    """Make a session, and leave the connection signing. Returns whether it must encrypt too."""
-    reply, preauth_hash = await _exchange(connection, initial, negotiated.preauth_hash, replaces)
+) -> tuple[SessionKeys, bool]:
+    """Make a session that signs. Also returns whether the server demands encryption too."""
+    keys = SessionKeys()
+    reply, preauth_hash = await _exchange(
+        connection, keys, initial, negotiated.preauth_hash, replaces
+    )
     with _authenticating():
         key = initial.context.session_key
     if not key:  # Success in place of NTLM's challenge, from somebody who knows no password.
         raise ProtocolError("the sign-in ended before there was a key")
-    signer = _install_keys(connection, negotiated, key, preauth_hash)
+    signer = _install_keys(keys, negotiated, key, preauth_hash)
     # We require signing, so in every dialect this reply is signed, and with it its flags.
     signer.verify(reply.message, *header.unpack(_MESSAGE_ID, reply.message))
-    return bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
+    if connection.sessions.setdefault(keys.id, keys) is not keys:
+        raise ProtocolError("the server gave two sessions one id")
+    return keys, bool(reply.fields(_REPLY)[0] & _ENCRYPT_DATA)
 
 
-async def sign_in_again(connection: Connection, initial: InitialToken) -> None:
+async def sign_in_again(connection: Connection, keys: SessionKeys, initial: InitialToken) -> None:
     """Authenticate a session again. It keeps its keys and all that is open (MS-SMB2 3.2.5.3.2)."""
-    await _exchange(connection, initial, b"")
+    await _exchange(connection, keys, initial, b"")
 
 
 async def _exchange(
-    connection: Connection, initial: InitialToken, preauth_hash: bytes, replaces: int = 0
+    connection: Connection,
+    keys: SessionKeys,
+    initial: InitialToken,
+    preauth_hash: bytes,
+    replaces: int = 0,
 ) -> tuple[Reply, bytes]:
     """Send SESSION_SETUP until it ends. Returns the last reply, and the preauthentication hash."""
     context, token = initial
     with _authenticating():
         for _ in range(_MAX_ROUNDS):
-            (reply,) = await connection.call([_request(token, replaces)])
-            preauth_hash = extend_hash(preauth_hash, connection.last_sent)
-            connection.session_id = connection.session_id or reply.session_id
+            (reply,) = await connection.call(keys, [_request(token, replaces)])
+            preauth_hash = extend_hash(preauth_hash, keys.last_sent)
+            keys.id = keys.id or reply.session_id
             if reply.status != NtStatus.MORE_PROCESSING_REQUIRED:
                 break
             preauth_hash = extend_hash(preauth_hash, reply.message)
@@ -127,12 +153,12 @@ def _request(token: bytes, replaces: int) -> Request:
 
 
 def _install_keys(
-    connection: Connection, negotiated: Negotiated, full_key: bytes, preauth_hash: bytes
+    keys: SessionKeys, negotiated: Negotiated, full_key: bytes, preauth_hash: bytes
 ) -> Signer:
     key = full_key[:16].ljust(16, b"\0")
     if negotiated.dialect == SMB_2_1:
-        connection.signer = Signer(negotiated.signing, key)
-        return connection.signer
+        keys.signer = Signer(negotiated.signing, key)
+        return keys.signer
     if negotiated.dialect == SMB_3_1_1:
         signing = (b"SMBSigningKey\0", preauth_hash)
         sending = (b"SMBC2SCipherKey\0", preauth_hash)
@@ -141,13 +167,13 @@ def _install_keys(
         signing = (b"SMB2AESCMAC\0", b"SmbSign\0")
         sending = (b"SMB2AESCCM\0", b"ServerIn \0")
         receiving = (b"SMB2AESCCM\0", b"ServerOut\0")
-    connection.signer = Signer(negotiated.signing, derive_key(key, *signing))
+    keys.signer = Signer(negotiated.signing, derive_key(key, *signing))
     if cipher := negotiated.cipher:
         source = full_key if cipher.key_size == 32 else key
-        connection.sealer = Sealer(
+        keys.sealer = Sealer(
             cipher,
             derive_key(source, *sending, cipher.key_size),
             derive_key(source, *receiving, cipher.key_size),
-            connection.session_id,
+            keys.id,
         )
-    return connection.signer
+    return keys.signer

@@ -2,9 +2,10 @@
 
 import asyncio
 import struct
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from gateway.common.text import escape_controls
 from gateway.config.addresses import Endpoint
@@ -19,12 +20,13 @@ from gateway.smb.status import (
 )
 from gateway.smb.transport import negotiation
 from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.protection import SessionKeys
 from gateway.smb.transport.session import Session
 from gateway.smb.transport.session_setup import InitialToken, prepare, sign_in
 from gateway.smb.wire import referrals
 from gateway.smb.wire.header import HEADER, Command, Reply, Request, encode_name
 
-_CONNECT_SECONDS = 10
+CONNECT_SECONDS = 10
 _REQUEST = struct.Struct("<H2xHH")
 _REPLY = struct.Struct("<2xBxI4xI")
 _DISCONNECT = Request(Command.TREE_DISCONNECT, struct.pack("<H2x", 4))
@@ -50,6 +52,8 @@ class Target:
     share: str
     credentials: Credentials
     encrypt: bool = False
+    # The local address to connect from, by which Samba can tell the gateway from other clients.
+    source: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,13 +70,17 @@ class Tree:
     # What the share lets the service account do; a read-only share shows here.
     maximal_access: int
 
+    @property
+    def is_open(self) -> bool:
+        return self.session.is_open
+
     async def call(
         self, *chain: Request, on_accepted: Callable[[], None] | None = None
     ) -> list[Reply]:
         replies = await self.session.call(chain, self.tree_id, on_accepted)
         if replies[0].status and replies[0].status == NtStatus.NETWORK_NAME_DELETED:
             failure = DisconnectedError("the server disconnected the share")
-            self.connection.close(failure)
+            self.session.end(failure)
             raise failure
         return replies
 
@@ -94,20 +102,28 @@ async def connect(target: Target, replaces: int = 0) -> Tree:
 
     The server first ends the session that this one `replaces` (MS-SMB2 3.3.5.5.3).
     """
-    loop = asyncio.get_running_loop()
     initial = await prepare(target.credentials, target.server.host)
+    async with connecting(target) as connection:
+        return await _establish(connection, target, initial, replaces)
+
+
+@asynccontextmanager
+async def connecting(target: Target) -> AsyncIterator[Connection]:
+    """Yield a new TCP connection, which is closed if the block fails or takes too long."""
+    loop, server = asyncio.get_running_loop(), target.server
+    source = (target.source, 0) if target.source else None
     try:
-        async with asyncio.timeout(_CONNECT_SECONDS):
+        async with asyncio.timeout(CONNECT_SECONDS):
             _, connection = await loop.create_connection(
-                Connection, target.server.host, target.server.port
+                Connection, server.host, server.port, local_addr=source
             )
             try:
-                return await _establish(connection, target, initial, replaces)
+                yield connection
             except BaseException:
                 connection.close()
                 raise
     except TimeoutError:
-        raise UnreachableError(f"no answer for {_CONNECT_SECONDS} seconds") from None
+        raise UnreachableError(f"no answer for {CONNECT_SECONDS} seconds") from None
     except (OSError, UnicodeError) as error:
         raise UnreachableError(getattr(error, "strerror", None) or str(error)) from error
 
@@ -116,12 +132,21 @@ async def _establish(
     connection: Connection, target: Target, initial: InitialToken, replaces: int
 ) -> Tree:
     negotiated = await negotiation.negotiate(connection)
-    demanded = await sign_in(connection, negotiated, initial, replaces)
+    keys, demanded = await sign_in(connection, negotiated, initial, replaces)
     if demanded or target.encrypt:
-        _start_encrypting(connection)
-    session = Session(connection, target.credentials, target.server.host, initial.context.ticket)
-    tree = await _connect_share(session, negotiated, target.server, target.share)
-    await negotiation.validate(connection, tree.tree_id, negotiated)
+        start_encrypting(keys)
+    host = target.server.host
+    again = partial(prepare, target.credentials, host)
+    session = Session(connection, keys, again, initial.context.ticket, f"with {host}")
+    return await connect_share(session, negotiated, target.server, target.share)
+
+
+async def connect_share(
+    session: Session, negotiated: negotiation.Negotiated, server: Endpoint, share: str
+) -> Tree:
+    """Connect to a share, and make sure that nobody has altered the negotiation."""
+    tree = await _connect_share(session, negotiated, server, share)
+    await negotiation.validate(session.connection, session.keys, tree.tree_id, negotiated)
     return tree
 
 
@@ -137,7 +162,7 @@ async def _connect_share(
         raise DfsRedirectError(target)
     kind, flags, maximal_access = reply.check().fields(_REPLY)
     if flags & _ENCRYPT_DATA:
-        _start_encrypting(connection)
+        start_encrypting(session.keys)
     return Tree(
         connection, session, negotiated, server, reply.tree_id,
         is_disk=kind == _DISK, has_abe=bool(flags & _ABE), maximal_access=maximal_access,
@@ -158,7 +183,8 @@ async def _referral(
     return escape_controls("smb://" + target.lstrip("\\").replace("\\", "/"))
 
 
-def _start_encrypting(connection: Connection) -> None:
-    if connection.sealer is None:
+def start_encrypting(keys: SessionKeys) -> None:
+    """Encrypt a session's requests from the next one on."""
+    if keys.sealer is None:
         raise NoEncryptionError("the server offers no encryption")
-    connection.encrypting = True
+    keys.encrypting = True

@@ -25,6 +25,7 @@ class Command(IntEnum):
 
     NEGOTIATE = 0
     SESSION_SETUP = 1
+    LOGOFF = 2
     TREE_CONNECT = 3
     TREE_DISCONNECT = 4
     CREATE = 5

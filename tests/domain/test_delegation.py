@@ -1,0 +1,116 @@
+"""Users' own sessions with a domain member, by constrained delegation."""
+
+import asyncio
+from contextlib import AsyncExitStack
+
+import pytest
+
+from gateway.acl import rights
+from gateway.auth.delegation import Delegation
+from gateway.config.addresses import Endpoint
+from gateway.config.credentials import Credentials
+from gateway.smb import files
+from gateway.smb.status import StatusError
+from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
+from gateway.smb.transport.tree import Target
+from gateway.smb.transport.user_sessions import PoolLimits, UserSessions
+from tests.lab import directory, site
+from tests.lab.directory import DNS_NAME, ENABLED, REALM
+
+pytestmark = pytest.mark.newer_samba
+
+SENSITIVE, ANY_PROTOCOL = 0x100000, 0x1000000
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _accounts(domain):
+    def service_account(name, has_spn=True, control=ANY_PROTOCOL, server=domain.files.name):
+        attributes = {"msDS-AllowedToDelegateTo": f"cifs/{server}"}
+        attributes |= {"servicePrincipalName": f"abegate/{name}.{DNS_NAME}"} if has_spn else {}
+        return directory.new_user(name, userAccountControl=ENABLED | control, **attributes)
+
+    records = [
+        service_account("delegate"),
+        service_account("no-spn", has_spn=False),
+        service_account("no-transition", control=0),
+        service_account("elsewhere", server=f"bare.{DNS_NAME}"),
+        directory.new_user("sensitive", userAccountControl=ENABLED | SENSITIVE),
+        directory.new_user("temp"),
+        directory.new_group("temps", directory.GLOBAL, "temp"),
+    ]
+    with domain.network.entered():
+        domain.ldif("".join(records))
+
+
+@pytest.fixture
+async def new_pool(domain):
+    async def is_enabled(account):
+        return True  # So that the KDC must refuse.
+
+    async with AsyncExitStack() as stack:
+
+        def make(service_account="delegate", **limits):
+            credentials = Credentials(service_account, "", REALM, domain.keytab(service_account))
+            target = Target(Endpoint(domain.files.name, 445), "abe", credentials)
+            pool = UserSessions(target, Delegation(credentials), is_enabled, PoolLimits(**limits))
+            stack.push_async_callback(pool.close)
+            return pool
+
+        yield make
+
+
+async def may_read(pool, account, path):
+    async with pool.tree(account, "abe") as tree:
+        try:
+            smb_path = path.removeprefix("/abe/").replace("/", "\\")
+            file, _ = await files.open_file(tree, smb_path, rights.READ_DATA)
+        except StatusError:
+            return False
+        await file.close()
+        return True
+
+
+async def test_a_session_has_the_rights_of_a_password_sign_in(admin, folder, smb, new_pool):
+    readers = ("alice", "staff", "eng", "domainlocal", "interns", "juniors", "serverlocal")
+    for reader in readers:
+        admin.write(f"{folder}/{reader}", b"text", admin.acl(reader))
+    pool = new_pool()
+    pairs = [(account, f"{folder}/{reader}") for account in site.PEOPLE for reader in readers]
+    over_smb = {(account, path): smb[account].contents(path) is not None for account, path in pairs}
+    assert {pair: await may_read(pool, *pair) for pair in pairs} == over_smb
+    assert set(over_smb.values()) == {True, False}
+
+
+@pytest.mark.parametrize(
+    ("service_account", "account", "error", "cause"),
+    [
+        ("delegate", "dave", UserRefusedError, "disabled"),
+        ("delegate", "stranger", UserRefusedError, "unknown"),
+        ("delegate", "sensitive", UserRefusedError, "marked sensitive"),
+        ("no-transition", "alice", UserRefusedError, "any protocol"),
+        ("elsewhere", "alice", UserRefusedError, "delegate to this service"),
+        ("no-spn", "alice", NoTicketError, "no service principal name"),
+    ],
+)
+async def test_a_refusal_names_its_cause(new_pool, service_account, account, error, cause):
+    with pytest.raises(error, match=cause):
+        await may_read(new_pool(service_account), account, "/abe/any")
+
+
+async def test_a_lost_group_and_then_the_account_count_at_the_renewal(
+    domain, admin, folder, new_pool
+):
+    path, pool = f"{folder}/f", new_pool(renew_seconds=0.5)
+    admin.sids["temps"] = f"{admin.sids['alice'].rpartition('-')[0]}-{domain.rid('temps')}"
+    admin.write(path, b"text", admin.acl("temps"))
+    async with pool.tree("temp", "abe") as tree, asyncio.timeout(site.PATIENCE_SECONDS):
+        assert await may_read(pool, "temp", path)
+        domain.ldif(directory.change("temps", "delete", "member", directory.dn("temp")))
+        while await may_read(pool, "temp", path):  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        assert tree.is_open
+        domain.ldif(directory.change("temp", "replace", "userAccountControl", directory.DISABLED))
+        while tree.is_open:  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+    with pytest.raises(UserRefusedError):
+        await may_read(pool, "temp", path)
