@@ -25,11 +25,14 @@ LONGEST = (
 def _group(item):
     """Tests that share the domain, a guest or a module's servers, go to the same worker."""
     shared = [name for name in ("domain", "guest") if name in item.fixturenames]
-    return shared[0] if shared else item.module.__name__
+    is_acting = item.path.parent.name == "acting"
+    return shared[0] if shared else "acting" if is_acting else item.module.__name__
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    if site.ACTS_AS_USER:
+        items[:] = [item for item in items if not item.get_closest_marker("as_service")]
     items.sort(key=lambda item: (*LONGEST, _group(item)).index(_group(item)))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))

@@ -47,6 +47,8 @@ class _CauseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Cause.ValueType
     """A DOS attribute of the file."""
     CAUSE_RULE: _Cause.ValueType  # 9
     """A rule."""
+    CAUSE_SERVER: _Cause.ValueType  # 10
+    """The SMB server, which refuses the user's own session what the policy allows."""
 
 class Cause(_Cause, metaclass=_CauseEnumTypeWrapper):
     """What kind of thing decided."""
@@ -71,6 +73,8 @@ CAUSE_ATTRIBUTE: Cause.ValueType  # 8
 """A DOS attribute of the file."""
 CAUSE_RULE: Cause.ValueType  # 9
 """A rule."""
+CAUSE_SERVER: Cause.ValueType  # 10
+"""The SMB server, which refuses the user's own session what the policy allows."""
 Global___Cause: _TypeAlias = Cause  # noqa: Y015
 
 @_typing.final
@@ -825,6 +829,7 @@ class Access(_message.Message):
     READ_FIELD_NUMBER: _builtins.int
     WRITE_FIELD_NUMBER: _builtins.int
     DELETE_FIELD_NUMBER: _builtins.int
+    REFUSED_BY_SERVER_FIELD_NUMBER: _builtins.int
     uid: _builtins.int
     """The user's uid."""
     listed: _builtins.bool
@@ -839,6 +844,10 @@ class Access(_message.Message):
     def account(self) -> Global___Account:
         """The user's account."""
 
+    @_builtins.property
+    def refused_by_server(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of those fields that are false only because the user's own SMB session is refused."""
+
     def __init__(
         self,
         *,
@@ -848,10 +857,11 @@ class Access(_message.Message):
         read: _builtins.bool = ...,
         write: _builtins.bool = ...,
         delete: _builtins.bool = ...,
+        refused_by_server: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "delete", b"delete", "listed", b"listed", "read", b"read", "uid", b"uid", "write", b"write"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "account", b"account", "delete", b"delete", "listed", b"listed", "read", b"read", "refused_by_server", b"refused_by_server", "uid", b"uid", "write", b"write"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
     _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015

@@ -353,6 +353,7 @@ class Abilities(_message.Message):
     READ_FIELD_NUMBER: _builtins.int
     WRITE_FIELD_NUMBER: _builtins.int
     DELETE_FIELD_NUMBER: _builtins.int
+    REFUSED_BY_SERVER_FIELD_NUMBER: _builtins.int
     listed: _builtins.bool
     """See it in a listing."""
     read: _builtins.bool
@@ -361,6 +362,10 @@ class Abilities(_message.Message):
     """Write or add to it."""
     delete: _builtins.bool
     """Remove it."""
+    @_builtins.property
+    def refused_by_server(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of those fields that are false only because the user's own SMB session is refused."""
+
     def __init__(
         self,
         *,
@@ -368,10 +373,11 @@ class Abilities(_message.Message):
         read: _builtins.bool = ...,
         write: _builtins.bool = ...,
         delete: _builtins.bool = ...,
+        refused_by_server: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["delete", b"delete", "listed", b"listed", "read", b"read", "write", b"write"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delete", b"delete", "listed", b"listed", "read", b"read", "refused_by_server", b"refused_by_server", "write", b"write"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -30,6 +30,9 @@ class SignInContext(Protocol):
 class Impersonator(Protocol):
     """Signs in as a user without their password."""
 
+    def ticket_name(self, account: str) -> str:
+        """Return the account's name as the server will read it from a ticket. It may block."""
+
     def new_context(self, account: str, host: str) -> SignInContext:
         """Return a context with a new ticket of this account's, for the SMB server on a host.
 

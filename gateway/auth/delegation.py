@@ -2,6 +2,7 @@
 
 from gateway.auth.context import SignInContext, require_nameable
 from gateway.auth.initiator import kerberos_context
+from gateway.auth.keytab import principal_of
 from gateway.auth.tickets import ticket_for
 from gateway.config.credentials import Credentials
 
@@ -14,6 +15,9 @@ class Delegation:
 
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
+
+    def ticket_name(self, account: str) -> str:
+        return f"{account}@{principal_of(self._credentials).rpartition('@')[2]}"
 
     def new_context(self, account: str, host: str) -> SignInContext:
         require_nameable(account)

@@ -3,7 +3,7 @@
 smbd and the gateway both hold the key of the realm's one service. So the gateway can issue a
 service ticket for any user itself (RFC 4120 5.3), and present it as any client would (RFC 4121).
 The tickets have no PAC, so Samba builds the user's token from its own accounts. They skip Samba's
-check that an account is enabled, which `setup/samba_files.py` puts back.
+check that an account is enabled, which `samba_files.py` puts back.
 
 The types and ciphers are impacket's, so none of this needs the `kerberos` extra.
 """
@@ -64,6 +64,9 @@ class PrivateRealm:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+
+    def ticket_name(self, account: str) -> str:
+        return account
 
     def new_context(self, account: str, host: str) -> "_Context":
         require_nameable(account)

@@ -84,7 +84,11 @@ def who(admin: AdminServiceStub, path: str, everybody: bool, as_json: bool) -> N
     """Show who can see, read, write and delete an entry."""
     batches = admin.ListAccess(pb.ListAccessRequest(path=path))
     users = [user for batch in batches for user in batch.users]
-    shown = [u for u in users if everybody or u.listed or u.read or u.write or u.delete]
+    shown = [
+        u
+        for u in users
+        if everybody or u.listed or u.read or u.write or u.delete or u.refused_by_server
+    ]
     if as_json:
         print_json(shown)
     elif shown:
@@ -100,6 +104,9 @@ def who(admin: AdminServiceStub, path: str, everybody: bool, as_json: bool) -> N
             for u in shown
         )
         print_table(("user", "uid", "see", "read", "write", "delete"), rows)
+        for user in (user for user in shown if user.refused_by_server):
+            refused = ", ".join(user.refused_by_server).replace("listed", "see")
+            say(f"The SMB server, and not the policy, refuses {user.account.name}: {refused}")
     else:
         say(f"None of the server's {len(users)} users.")
 

@@ -13,9 +13,10 @@ from gateway.database.records import Database, SessionRecords
 from gateway.nfs.manager.state_manager import StateManager
 from gateway.policy.client.connection import PolicyClient
 from gateway.smb.probe import silent_among
+from gateway.smb.transport.tree import Target
 from gateway.store.filehandles.format import FilehandleSigner
 from gateway.store.readiness import try_out
-from gateway.store.store import key_of, open_store, target_of
+from gateway.store.store import key_of, open_store
 from gateway.view.exports.export import Export
 from gateway.view.exports.peers import with_addresses
 from gateway.view.namespace import Namespace
@@ -111,7 +112,7 @@ class Exports:
     ) -> None:
         untried = {}
         for export, config in wanted.items():
-            target = target_of(config, plan.credentials[config.path])
+            target = Target.of(config, plan.credentials[config.path])
             is_new = export not in self.namespace.exports or target != export.store.target
             if is_new and config.path not in known_down:
                 untried[export] = target

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials, load_credentials
 from gateway.config.id_table import IdTable, load_id_table
 from gateway.config.loading import load_config
-from gateway.config.schema import Config
+from gateway.config.schema import Config, ExportConfig
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +30,24 @@ class Plan:
 def plan_of(config: Config, runs_policy: bool) -> Plan:
     files = dict.fromkeys(export.credentials for export in config.export)
     found = {file: load_credentials(file) for file in files}
+    for export in config.export:
+        require_way_to_act(export, found[export.credentials])
     table = config.identity.table
     return Plan(
         config,
         {export.path: found[export.credentials] for export in config.export},
         load_id_table(table) if table and runs_policy else None,
     )
+
+
+def require_way_to_act(export: ExportConfig, credentials: Credentials) -> None:
+    """Raise SetupError if the export is to act as its users, and can get no tickets for them."""
+    if export.act_as == "user" and not (export.ticket_key or credentials.keytab):
+        raise SetupError(
+            f"{export.path} cannot sign its users in",
+            "give it a ticket_key for a standalone Samba, or the service account a keytab for "
+            "delegation in a domain",
+        )
 
 
 def read_again(path: Path, running: Config, runs_policy: bool) -> Plan:

@@ -1,5 +1,6 @@
 """The keys of the configuration file. docs/configuration.md describes each."""
 
+import ipaddress
 import os
 import re
 from collections.abc import Callable
@@ -84,6 +85,13 @@ def _service_name(text: str) -> str:
     if not (text.isprintable() and len(text) <= 200):
         raise ValueError(f"{text!r} is no name for a service address; write it like nfs-0")
     return text
+
+
+def _ip_address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address(text))
+    except ValueError:
+        raise ValueError(f"{text!r} is no IP address; write it like 127.0.0.2") from None
 
 
 def _list_or_sambas_line(value: object) -> object:
@@ -237,6 +245,10 @@ class ExportConfig(_Section):
     credentials: _Path
     acl: Literal["windows", "posix"]
     clients: Annotated[tuple[_Rule, ...], Field(min_length=1)]
+    act_as: Literal["service", "user"] = "service"
+    ticket_key: _Handed | None = None
+    source_address: Annotated[str, _parsed_by(_ip_address)] = ""
+    user_source_address: Annotated[str, _parsed_by(_ip_address)] = ""
     chmod: Literal["apply", "ignore", "refuse"] = "apply"
     set_uncacheable: Literal["writers", "owner", "nobody"] = "writers"
     encrypt: bool = False
@@ -254,6 +266,12 @@ class ExportConfig(_Section):
     def is_read_only(self) -> bool:
         """Whether only `write_list` may write. Such a list implies it, as Samba's default does."""
         return bool(self.write_list) if self.read_only is None else self.read_only
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.ticket_key and self.act_as != "user":
+            raise ValueError('ticket_key is of no use to the service account; add act_as = "user"')
+        return self
 
 
 def _database(text: object, info: ValidationInfo) -> DatabaseAddress:

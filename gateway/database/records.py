@@ -135,15 +135,16 @@ class RuleRecords(Protocol):
 class SessionRecords(Protocol):
     """Which gateway has which SMB sessions."""
 
-    async def replace_session(self, export: int, old: int, new: int) -> None:
-        """Record a session in place of an old one.
+    async def replace_session(self, export: int, old: int, new: int, user: str) -> None:
+        """Record a session in place of an old one. `user` is empty for the service account.
 
         Fails once this gateway has been taken for dead.
         """
 
     async def disown_sessions(self, export: int, sessions: Collection[int]) -> None: ...
 
-    async def orphaned_sessions(self, export: int) -> list[int]: ...
+    async def orphaned_sessions(self, export: int) -> list[tuple[int, str]]:
+        """Return the sessions that are to be ended, each with its user."""
 
     async def forget_session(self, export: int, session: int) -> None: ...
 

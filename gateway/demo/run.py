@@ -34,6 +34,9 @@ path = "/{share}"
 share = "smb://127.0.0.1:{smb_port}/{share}"
 credentials = "gateway.cred"
 acl = "windows"
+act_as = "user"
+ticket_key = "{ticket_key}"
+user_source_address = "{address}"
 clients = ["127.0.0.1(rw,insecure)"]
 """
 
@@ -65,7 +68,8 @@ def run_demo(keep: bool, as_json: bool) -> bool:
         with contextlib.closing(SmbAdmin(samba)) as admin:
             tree.build(admin, account_sids(samba))
         facts = {"nfs_port": (port := free_port()), "smb_port": samba.port, "share": tree.SHARE}
-        stack.callback(_start_gateway(root, _CONFIG.format(**facts), samba.password).stop)
+        config = _CONFIG.format(**facts, ticket_key=samba.ticket_key, address=samba.gateway_address)
+        stack.callback(_start_gateway(root, config, samba.password).stop)
 
         answers = _compare(samba, port)
         wrong = sum(not answer.is_right for answer in answers)
@@ -110,7 +114,8 @@ def _samba(root: Path) -> PrivateSamba:
         password=secrets.token_hex(12),
         users={SERVICE_ACCOUNT: 20000, **tree.USERS},
         groups=tree.GROUPS,
-        shares={tree.SHARE: WINDOWS_ACLS + "hide unreadable = yes\nfollow symlinks = no"},
+        shares={tree.SHARE: WINDOWS_ACLS + "hide unreadable = yes"},
+        gateway_address="127.0.0.3",
     )
 
 

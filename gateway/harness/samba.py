@@ -13,6 +13,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from gateway.auth import samba_files
+from gateway.auth.private_realm import new_keytab
 from gateway.common.errors import SetupError
 
 SERVICE_ACCOUNT = "gateway"
@@ -85,12 +87,19 @@ class PrivateSamba:
     # Each share's own lines for smb.conf. Its directory is `root / name`.
     shares: Mapping[str, str]
     settings: str = ""
+    # The address from which it takes the tickets of a gateway that holds `ticket_key`, if any.
+    gateway_address: str = ""
+    keytab: bytes = field(default_factory=new_keytab, repr=False)
     port: int = field(default_factory=free_port)
     _smbd: subprocess.Popen[bytes] | None = None
 
     @property
     def config(self) -> Path:
         return self.root / "smb.conf"
+
+    @property
+    def ticket_key(self) -> Path:
+        return self.root / "abegate" / samba_files.KEYTAB
 
     @property
     def environment(self) -> dict[str, str]:
@@ -180,9 +189,23 @@ class PrivateSamba:
         text = _GLOBAL.format(root=self.root, port=self.port, admin=SERVICE_ACCOUNT) + self.settings
         for name, lines in self.shares.items():
             text += f"\n[{name}]\npath = {self.root / name}\n{lines}\n"
+        if self.gateway_address:
+            text += self._take_tickets()
         self.config.write_text(text)
         for name in ("passwd", "group", "smb.conf"):  # smbd reads them as each user.
             (self.root / name).chmod(0o644)
+
+    def _take_tickets(self) -> str:
+        """Write the files for the gateway's tickets, and return the lines that include them."""
+        (directory := self.ticket_key.parent).mkdir()
+        directory.chmod(0o755)
+        pdbedit = Path(shutil.which("pdbedit", path=_PATH) or "pdbedit")
+        for path, content, mode in samba_files.private_realm_files(
+            directory, self.gateway_address, self.keytab, self.config, pdbedit
+        ):
+            path.write_bytes(content)
+            path.chmod(mode)
+        return samba_files.include_lines(directory)
 
     def _add_accounts(self) -> None:
         for name in self.users:

@@ -14,7 +14,11 @@ from gateway.setup.findings import Check, Outcome
 _MOST_TRIED, _ENOUGH_FOUND = 50, 3
 
 
-async def check_identities(check: Check, resolver: AccountResolver, service_account: str) -> None:
+async def check_identities(
+    check: Check, resolver: AccountResolver, service_account: str
+) -> list[UserToken]:
+    """Report some enabled users, and return them."""
+
     def sample(idmap: IdMap) -> list[UserToken]:
         users = sorted(all_users(idmap), key=lambda user: user.uid is None)[:_MOST_TRIED]
         tried = (tokens.of_account(idmap, user.sid, ()) for user in users if user.sid)
@@ -36,6 +40,7 @@ async def check_identities(check: Check, resolver: AccountResolver, service_acco
             "found no uid with an enabled account but the gateway's own, so users are anonymous",
             "give each user a Unix account on the server, and run `smbpasswd -a` for it",
         )
+    return users
 
 
 async def check_user_lists(check: Check, resolver: AccountResolver, export: ExportConfig) -> None:

@@ -16,6 +16,7 @@ from gateway.setup.account_checks import check_identities, check_user_lists
 from gateway.setup.database_checks import check_database
 from gateway.setup.findings import Check
 from gateway.setup.policy_checks import check_policy
+from gateway.setup.session_checks import check_user_session
 from gateway.setup.share_checks import check_share
 from gateway.setup.signing_in import signed_in
 from gateway.setup.smb_conf import read_smb_conf
@@ -64,7 +65,7 @@ def _sign_ins(report: Check, exports: Sequence[ExportConfig]) -> dict[Target, li
     groups = defaultdict(list)
     for export in exports:
         if credentials := loaded.get(export.credentials):
-            groups[Target(export.share.server, "IPC$", credentials, export.encrypt)].append(export)
+            groups[Target.of(export, credentials, "IPC$")].append(export)
     return groups
 
 
@@ -77,17 +78,22 @@ async def _check_server(
     try:
         async with (
             AsyncExitStack() as stack,
-            signed_in(target.server, credentials, target.encrypt) as worker,
+            signed_in(target.server, credentials, target.encrypt, target.source) as worker,
         ):
             reached.ok("it speaks SMB")
             report.named(secret).ok(f"{credentials.account} can sign in")
             with report.trying("identity look-up") as check:
                 resolver = AccountResolver(worker, target, config.identity)
                 stack.callback(resolver.close)
-                await check_identities(check, resolver, credentials.account)
+                users = await check_identities(check, resolver, credentials.account)
                 for export in exports:
                     with report.about(export.path).trying("user lists") as check:
                         await check_user_lists(check, resolver, export)
+                    if export.act_as == "user":
+                        with report.about(export.path).trying("user's session") as check:
+                            await check_user_session(
+                                check, export, credentials, users, resolver.is_in_domain
+                            )
             for export in exports:
                 await check_share(report.about(export.path), export, credentials, worker)
     except SetupError as error:

@@ -53,6 +53,11 @@ def _varies(case: _Case) -> bool:
     return case.share.varies(case.setting)
 
 
+def _as_service(test: _Test) -> _Test:
+    """Return a test for what does no harm in the user's own session."""
+    return lambda case: case.export.act_as == "service" and test(case)
+
+
 def _is_not(*harmless: str) -> _Test:
     return lambda case: case.value.lower() not in ("", *harmless)
 
@@ -98,21 +103,21 @@ _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
     ("path", _varies, _SAME_FOR_ALL, "export a share with a fixed path"),
     ("veto files", _varies, _SAME_FOR_ALL, "write it without variables"),
     ("dont descend", _varies, _SAME_FOR_ALL, "write it without variables"),
-    ("delete veto files", _deletes_unseen_files,
+    ("delete veto files", _as_service(_deletes_unseen_files),
      "whoever removes a folder over NFS would destroy vetoed files in it with root's rights",
      "turn it off, or make clients `ro`"),
     ("force user", _is_set, "the gateway would check each user's own rights instead", _REMOVE),
     ("guest only", _is_on, "the gateway would check each user's own rights instead", _REMOVE),
-    ("preexec close", _is_on, _BY_SCRIPT, _REMOVE),
-    ("root preexec close", _is_on, _BY_SCRIPT, _REMOVE),
+    ("preexec close", _as_service(_is_on), _BY_SCRIPT, _REMOVE),
+    ("root preexec close", _as_service(_is_on), _BY_SCRIPT, _REMOVE),
     ("nt acl support", _is_off, "the gateway cannot see who may use a file", "turn it on"),
-    ("follow symlinks", _skips_folder_checks,
+    ("follow symlinks", _as_service(_skips_folder_checks),
      "a symlink on the server would lead users past folders that they may not enter",
      "set `follow symlinks = no` on the share"),
-    ("wide links", _leaves_the_share,
+    ("wide links", _as_service(_leaves_the_share),
      "a symlink on the server would lead out of the share with root's rights",
      "set `wide links = no` on the share"),
-    ("vfs objects", _kernel_checks_too,
+    ("vfs objects", _as_service(_kernel_checks_too),
      "the server's kernel checks a POSIX ACL as well, and the gateway only the Windows one",
      "set that module's `ignore system acls`, as in `acl_xattr:ignore system acls = yes`"),
     ("vfs objects", _loads(*_NFS4_ACL_MODULES),
@@ -128,7 +133,8 @@ _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
     ("guest ok", _is_on, "over NFS a uid without an account gets nothing", "give each an account"),
     ("veto files", _is_set, "these names cannot be seen or made over NFS either", _ACCEPT),
     ("dont descend", _is_set, "these folders cannot be listed over NFS either", _ACCEPT),
-    ("hide unwriteable files", _is_on, "over NFS all that a user may read is listed", _ACCEPT),
+    ("hide unwriteable files", _as_service(_is_on),
+     "over NFS all that a user may read is listed", _ACCEPT),
     ("hide new files timeout", _is_not("0"), "new files are missing from NFS listings", _ACCEPT),
     ("create mask", _is_not("0744", "0777"), _NEW_MODES, _ACCEPT),
     ("directory mask", _is_not("0755", "0777"), _NEW_MODES, _ACCEPT),
@@ -142,7 +148,7 @@ _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
     ("locking", _is_off, "locks do not hold between NFS and SMB users", "turn it on"),
     ("ea support", _is_off, "NFS users get no extended attributes", "turn it on"),
     ("msdfs root", _is_on, "the gateway does not follow DFS links", "export their targets too"),
-    ("vfs objects", _loads("recycle"),
+    ("vfs objects", _as_service(_loads("recycle")),
      "files removed over NFS go to the service account's bin, whose folders are made as root; "
      "where SMB users share that bin and may not write to it, their deletions are for good",
      "put %U in `recycle:repository`, or set `recycle:directory_mode = 0777`"),
@@ -150,9 +156,10 @@ _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
 
 # From Samba 4.21 these can be written for one user or group, as in `veto files : bob`.
 _BY_USER = (
-    (Outcome.FAILED, "veto files", _SAME_FOR_ALL),
-    (Outcome.WARNING, "hide files", "over NFS the hidden attribute is the same for all users"),
-)
+    (Outcome.FAILED, "veto files", _SAME_FOR_ALL, ("service",)),
+    (Outcome.WARNING, "hide files", "over NFS the hidden attribute is the same for all users",
+     ("service", "user")),
+)  # fmt: skip
 
 
 def check_settings(report: Check, share: Section, export: ExportConfig) -> bool:
@@ -160,7 +167,8 @@ def check_settings(report: Check, share: Section, export: ExportConfig) -> bool:
     found = list(_hazards(share, export))
     for outcome, setting, detail, remedy in found:
         report.named(setting).report(outcome, detail, remedy)
-    if any(outcome is Outcome.FAILED for outcome, *_ in found) or acl_kind(share) == "posix":
+    obeys_modes = export.act_as == "user" or acl_kind(share) == "posix"
+    if obeys_modes or any(outcome is Outcome.FAILED for outcome, *_ in found):
         return not found
     top = Path(share["path"].replace("%S", share.name), *export.share.folder)
     return check_modes(report.named("ignore system acls"), top) and not found
@@ -171,10 +179,11 @@ def _hazards(share: Section, export: ExportConfig) -> Iterator[tuple[Outcome, st
         for setting, applies, effect, remedy in rows:
             if applies(_Case(share, export, setting)):
                 yield outcome, setting, f"`{setting} = {share[setting]}`: {effect}", remedy
-    for outcome, setting, effect in _BY_USER:
-        for who, value in share.options_of(setting).items():
+    for outcome, setting, effect, ways in _BY_USER:
+        for who, value in share.options_of(setting).items() if export.act_as in ways else ():
             yield outcome, setting, f"`{setting} : {who} = {value}`: {effect}", "use ACLs instead"
-    for module in dict.fromkeys(one for one in modules(share) if one not in _KNOWN_MODULES):
+    unknown = dict.fromkeys(one for one in modules(share) if one not in _KNOWN_MODULES)
+    for module in unknown if export.act_as == "service" else ():
         effect = f"the module {module} is unknown, and sees NFS users as the service account"
         yield Outcome.WARNING, "vfs objects", effect, "see that it decides nothing by the user"
     for include in share.session_includes:

@@ -31,7 +31,7 @@ async def check_share(
     `if_limited` is the outcome where `serve` would start, but give users less than is theirs.
     """
     share, account = export.share, credentials.account
-    connector = TreeConnector(Target(share.server, share.name, credentials, export.encrypt))
+    connector = TreeConnector(Target.of(export, credentials))
     with report.trying("share") as check, contextlib.closing(connector):
         tree = await connector.start()
         if not tree.is_disk:
@@ -41,7 +41,7 @@ async def check_share(
             await read_share_acl(worker, share, await files.samba_version(tree) is not None)
             step.ok("it can be read")
         with report.trying("admin users") as step:
-            await _check_admin(step, tree, account, if_limited)
+            await _check_admin(step, tree, account, if_limited, export.act_as == "service")
         _check_writing(report.named("writing"), tree, export, account, if_limited)
         with report.trying("folder") as step:
             directory = await _open_folder(tree, export)
@@ -54,11 +54,16 @@ def has_writing_clients(export: ExportConfig) -> bool:
     return any_may_write(export.clients)
 
 
-async def _check_admin(check: Check, tree: Tree, account: str, if_limited: Outcome) -> None:
+async def _check_admin(
+    check: Check, tree: Tree, account: str, if_limited: Outcome, acts_for_all: bool
+) -> None:
     remedy = f"add {account} to the share's `admin users`"
     match await files.acts_as_root(tree):
         case True:
-            check.ok(f"{account} acts as root, so only ACLs that SMB shows hold NFS users back")
+            effect = "only ACLs that SMB shows hold NFS users back"
+            check.ok(
+                f"{account} acts as root, so {effect if acts_for_all else 'it sees every ACL'}"
+            )
         case False:
             detail = f"{account} does not act as root, so what it cannot open is missing for all"
             check.report(if_limited, detail, remedy)

@@ -12,9 +12,9 @@ from gateway.smb.transport.tree import Target
 
 @contextlib.asynccontextmanager
 async def signed_in(
-    server: Endpoint, credentials: Credentials, encrypt: bool = False
+    server: Endpoint, credentials: Credentials, encrypt: bool = False, source: str = ""
 ) -> AsyncIterator[PipeWorker]:
-    connector = TreeConnector(Target(server, "IPC$", credentials, encrypt))
+    connector = TreeConnector(Target(server, "IPC$", credentials, encrypt, source))
     worker = PipeWorker(connector)
     try:
         await connector.start()

@@ -5,9 +5,11 @@ import os
 import re
 import subprocess
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from gateway.auth.samba_files import HEADER
 from gateway.common.errors import SetupError
 
 _SECONDS = 30
@@ -91,7 +93,14 @@ def _key(setting: str) -> str:
 
 def _is_read_for_some(include: str) -> bool:
     pattern = _VARIABLE.sub("*", glob.escape(include))
-    return bool(_SESSION_VARIABLE.search(include) and glob.glob(pattern))  # noqa: PTH207
+    found = glob.glob(pattern) if _SESSION_VARIABLE.search(include) else []  # noqa: PTH207
+    return not all(map(_is_the_gateways, found))
+
+
+def _is_the_gateways(path: str) -> bool:
+    with suppress(OSError), Path(path).open("rb") as file:
+        return file.readline() == HEADER.encode()
+    return False
 
 
 def _run_testparm(path: Path) -> tuple[str, str]:

@@ -19,7 +19,7 @@ def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[Expor
         check = report.about(export.path).named("smb.conf")
         server = export.share.server
         share = conf.share(export.share.name)
-        if not (has_one_server or (server.port in conf.ports and _is_this_machine(server))):
+        if not (has_one_server or (server.port in conf.ports and is_this_machine(server))):
             check.warn(f"not compared, as {server} is another server", "run this there too")
         elif share and share.name.casefold() != "homes":
             _compare(check, share, export)
@@ -42,10 +42,12 @@ def _compare(report: Check, share: Section, export: ExportConfig) -> None:
         check.ok(f"the share has {kind} ACLs")
     else:
         check.fail(f"by its `vfs objects` the share has {kind} ACLs", f'set acl = "{kind}"')
-    for key in USER_LISTS:
-        with report.trying(key) as check:
-            _compare_list(check, key, user_list(share, key), export)
-    _compare_read_only(report.named("read_only"), share.is_on("read only"), export)
+    # The server applies its own lists to a user's session, so the export need not repeat them.
+    if export.act_as == "service":
+        for key in USER_LISTS:
+            with report.trying(key) as check:
+                _compare_list(check, key, user_list(share, key), export)
+        _compare_read_only(report.named("read_only"), share.is_on("read only"), export)
     if check_settings(report, share, export):
         report.ok("no other setting changes the outcome")
 
@@ -84,7 +86,7 @@ def _differs(check: Check, may_give_more: bool, key: str, wanted: object) -> Non
     )
 
 
-def _is_this_machine(server: Endpoint) -> bool:
+def is_this_machine(server: Endpoint) -> bool:
     """Return whether the server is this machine, which is so if its address can be bound."""
     try:
         for family, kind, _, _, address in socket.getaddrinfo(server.host, 0):

@@ -28,7 +28,7 @@ class InfoAndDescriptor(NamedTuple):
     """A file's FileAllInformation and security descriptor, as one compound returns them."""
 
     info: FileInfo
-    # None if the server keeps the descriptor from the service account.
+    # None if the server keeps the descriptor from this session.
     descriptor: bytes | None
 
     @property
@@ -43,6 +43,8 @@ class SmbOpen:
 
     tree: Tree
     handle: Handle
+    # The access mask that it was opened with, where that is known.
+    access: int = rights.ALL
     is_closed: bool = False
     # If the handle is that of a symlink on the server's disk: what that leads to.
     target: InfoAndDescriptor | None = None
@@ -84,12 +86,16 @@ class SmbOpen:
         self, change: Request, closes: bool = False
     ) -> InfoAndDescriptor:
         """Make a change, and return what the file was just before. SMB has no compare-and-swap."""
-        chain = [*_query_info_and_descriptor(self.handle), change]
+        query_info, query_descriptor = _query_info_and_descriptor(self.handle)
+        may_read_acl = self.access & rights.READ_CONTROL  # Or its failure might fail the change.
+        chain = [query_info, query_descriptor if may_read_acl else query_info, change]
         if closes:
             chain.append(_CLOSE)
         described, secured, done, *closed = await self.call(*chain)
         self.is_closed |= any(not reply.status for reply in closed)
         done.check()
+        if not may_read_acl:
+            return InfoAndDescriptor(_file_info(described), None)
         return parse_info_and_descriptor(described, secured)
 
     async def read(self, offset: int, length: int) -> memoryview:
@@ -185,11 +191,29 @@ async def inspect_several(tree: Tree, paths: Sequence[str]) -> list[InfoAndDescr
 
 
 async def open_file(
-    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
+    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL, optional: int = 0
 ) -> tuple[SmbOpen, InfoAndDescriptor]:
-    """Open a file for its data, and say what it was that was opened."""
+    """Open a file for its data, and say what it was that was opened.
+
+    If that is refused, it is opened without the rights in `optional`.
+    """
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE
-    return await _open(tree, requests.open_existing(path, access | _INSPECT, options, share))
+    return await _open(tree, path, access, optional, options, share)
+
+
+async def try_open(tree: Tree, path: str, access: int) -> FileInfo | None:
+    """Open a file and close it at once, to have the server check an access mask.
+
+    None if only another's share mode is in the way, which is checked after the access.
+    """
+    create_request = requests.open_existing(path, access | rights.READ_ATTRIBUTES, _FOLLOW_SYMLINK)
+    try:
+        (described,) = await open_run_close(tree, create_request, _QUERY_FILE_ALL)
+    except StatusError as error:
+        if error.status != NtStatus.SHARING_VIOLATION:
+            raise
+        return None
+    return _file_info(described)
 
 
 async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescriptor, Reply]:
@@ -204,33 +228,37 @@ async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescripto
 
 
 async def open_metadata(
-    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL
+    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL, optional: int = 0
 ) -> tuple[SmbOpen, InfoAndDescriptor]:
     """Open a file with no right to its data, and say what was opened.
 
     A symlink on the server's disk is followed, unless DELETE is asked for, which is meant for the
-    symlink itself.
+    symlink itself. `optional` is as for `open_file`.
     """
     if not access & (rights.LIST | rights.TRAVERSE):
-        create_request = requests.open_existing(path, access | _INSPECT, _METADATA_ONLY, share)
-        opened, seen = await _open(tree, create_request)
+        opened, seen = await _open(tree, path, access, optional, _METADATA_ONLY, share)
         if not seen.is_symlink:
             return opened, seen
         try:
-            if access & rights.DELETE:
+            if opened.access & rights.DELETE:
                 opened.target = await _inspect(tree, path, _FOLLOW_SYMLINK)
                 return opened, opened.target
         finally:
             if not opened.target:
                 await opened.close()
-    return await _open(
-        tree, requests.open_existing(path, access | _INSPECT, _FOLLOW_SYMLINK, share)
-    )
+    return await _open(tree, path, access, optional, _FOLLOW_SYMLINK, share)
 
 
-async def _open(tree: Tree, create_request: Request) -> tuple[SmbOpen, InfoAndDescriptor]:
-    created, *replies = await tree.call(create_request, *QUERY_INFO_AND_DESCRIPTOR)
-    opened = SmbOpen(tree, requests.opened_handle(created))
+async def _open(
+    tree: Tree, path: str, access: int, optional: int, options: int, share: int
+) -> tuple[SmbOpen, InfoAndDescriptor]:
+    wanted = access | optional | _INSPECT
+    for asked in dict.fromkeys((wanted, wanted & ~optional | access)):
+        create_request = requests.open_existing(path, asked, options, share)
+        created, *replies = await tree.call(create_request, *QUERY_INFO_AND_DESCRIPTOR)
+        if created.status != NtStatus.ACCESS_DENIED:
+            break
+    opened = SmbOpen(tree, requests.opened_handle(created), asked)
     try:
         return opened, parse_info_and_descriptor(*replies)
     except SmbError:

@@ -1,7 +1,7 @@
 """The files of one export, on the SMB server: cached, watched, and known by lasting filehandles.
 
-It acts as the service account and checks nobody's rights. Each line imports only from those below
-it:
+It checks nobody's rights, and fills its cache as the service account. Each line imports only from
+those below it:
 
     store                 The object that `view` calls, and how its parts are put together
     mutations             Create, remove, rename, link, and changes of metadata
@@ -10,6 +10,7 @@ it:
     lookup                From a filehandle or a name to a file, through the cache
     cache                 Cached directories, kept fresh by CHANGE_NOTIFY
     entries, path_limits  The values that it hands out, and the limits on paths
+    actors                Whose session does a caller's work
     fencing               Ending the SMB sessions of a gateway that has gone
     filehandles           Their format, and the record of each file that has one
     change_attribute      Each file's change attribute and ctime

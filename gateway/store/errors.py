@@ -13,6 +13,7 @@ from gateway.common.errors import (
 )
 from gateway.common.text import RateLimitedLog
 from gateway.smb.status import NtStatus, SmbError, StatusError, UnreachableError
+from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
 from gateway.smb.wire.header import Reply
 
 _warnings = RateLimitedLog(logging.getLogger(__name__))
@@ -80,8 +81,16 @@ def translated(path: str, special: Mapping[int, Fault] | None = None) -> Iterato
             _warnings.warn(f"the SMB server answered {error} for {path!r}")
         fault = (special or {}).get(error.status) or _FAULTS.get(error.status, Fault.IO)
         raise FileError(fault, f"{path!r}: {error}") from error
+    except UserRefusedError as error:
+        raise FileError(Fault.DENIED, str(error)) from error
     except SmbError as error:
-        raise UnavailableError(str(error), isinstance(error, UnreachableError)) from error
+        is_outage = isinstance(error, UnreachableError | NoTicketError)
+        raise UnavailableError(str(error), is_outage) from error
+
+
+def is_servers_answer(error: FileError) -> bool:
+    """Return whether `translated` has made the error of the status of a request."""
+    return isinstance(error.__cause__, StatusError)
 
 
 def require_not_vetoed(path: str, reply: Reply) -> None:

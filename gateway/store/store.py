@@ -1,4 +1,4 @@
-"""The files of one export. The store acts as an administrator and checks nobody's rights."""
+"""The files of one export. The store checks nobody's rights, though the SMB server may."""
 
 import contextlib
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
@@ -20,6 +20,7 @@ from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Target
 from gateway.smb.wire.info import Space
 from gateway.store import path_limits
+from gateway.store.actors import Actor, Actors
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.cache.notify import Watcher
 from gateway.store.entries import Entry, ResolvedPath
@@ -27,6 +28,7 @@ from gateway.store.errors import translated
 from gateway.store.fencing import SessionFencing
 from gateway.store.filehandles.format import FilehandleSigner
 from gateway.store.filehandles.table import FileTable
+from gateway.store.lookup.confirmations import Confirmations
 from gateway.store.lookup.reader import DirectoryReader
 from gateway.store.lookup.resolver import PathResolver
 from gateway.store.lookup.scanner import DirectoryScanner
@@ -45,13 +47,16 @@ _MAX_PATH = 4096
 class Store:
     """The files of one export.
 
-    Its own methods find files. `editor`, `metadata` and `open_files` change them.
+    Its own methods find files. `editor`, `metadata` and `open_files` change them, as one of the
+    `actors`. `confirmations` asks a user's own session about what was found.
     """
 
     def __init__(
         self,
         number: int,
         connector: TreeConnector,
+        actors: Actors,
+        confirmations: Confirmations,
         table: FileTable,
         cache: DirectoryCache,
         reader: DirectoryReader,
@@ -68,9 +73,13 @@ class Store:
         self.open_files = open_files
         self.readiness = readiness
         self.fencing = fencing
-        handles = VerifiedHandles(connector, table, cache, resolver, reader.dfs_links)
+        self.actors = actors
+        self.confirmations = confirmations
+        handles = VerifiedHandles(
+            actors.service, confirmations, table, cache, resolver, reader.dfs_links
+        )
         self.editor = NameEditor(
-            connector, handles, table, cache, reader, resolver.path_mutexes, sweeper
+            handles, table, cache, reader, resolver.path_mutexes, sweeper, open_files
         )
         self.metadata = MetadataEditor(handles, cache, open_files)
         self._connector = connector
@@ -87,11 +96,12 @@ class Store:
 
     def configure(self, export: ExportConfig, credentials: Credentials) -> None:
         """Put the store into service, or change its settings. Its `key_of` must stay the same."""
-        target = self.fencing.target = target_of(export, credentials)
+        target = self.fencing.target = Target.of(export, credentials)
         if target.encrypt and not self.target.encrypt:
             self._watch_connector.disconnect()  # Watches that have begun would answer in the clear.
         for connector in self._connectors:
             connector.redirect(target)
+        self.actors.configure(export, credentials)
         self.readiness.retry_until_ready(export)
 
     def filehandle(self, record: FileRecord, view: int = 0) -> bytes:
@@ -157,10 +167,11 @@ class Store:
         cached = self._cache.peek(directory.path, directory.record)
         return cached.version if cached else 0
 
-    async def space(self) -> Space:
+    async def space(self, actor: Actor) -> Space:
+        """Return the room that an actor has, which a quota may bound."""
         root = await self.root()
         with translated(root.path):
-            return await files.space(await self._connector.tree(), root.path)
+            return await files.space(await actor.tree(), root.path)
 
     async def set_nfs_metadata(
         self,
@@ -181,10 +192,6 @@ def key_of(export: ExportConfig) -> str:
     return "\\".join((export.path, export.share.name.lower(), *export.share.folder))
 
 
-def target_of(export: ExportConfig, credentials: Credentials) -> Target:
-    return Target(export.share.server, export.share.name, credentials, export.encrypt)
-
-
 @contextlib.asynccontextmanager
 async def open_store(
     plan: Plan,
@@ -194,7 +201,7 @@ async def open_store(
     cluster: SessionRecords | None = None,
 ) -> AsyncIterator[Store]:
     """Put a store together. It asks nothing of the server until its `readiness` does."""
-    target = target_of(export, plan.credentials[export.path])
+    target = Target.of(export, plan.credentials[export.path])
     number = await database.export_number(key_of(export))
     fencing = SessionFencing(target, number, cluster)
     removals = BackgroundTasks()
@@ -203,15 +210,15 @@ async def open_store(
         TreeConnector(target, fencing.admit),
     )
     watcher = Watcher(watch_connector)
-    # The server limits open files by connection, and they must never crowd out a mere stat.
     data_connector = TreeConnector(target, fencing.admit)
+    actors = Actors(connector, data_connector, fencing.admit)
     bulk_connectors = (TreeConnector(target), TreeConnector(target))
     open_by_record: dict[FileRecord, OpenFile] = {}
     table = FileTable(
         database,
         signer,
         number,
-        lambda record: record in open_by_record and open_by_record[record].has_handle,
+        lambda record: record in open_by_record and bool(open_by_record[record].open_handles),
     )
 
     def note_removal(record: FileRecord, place: ParentAndName) -> None:
@@ -233,20 +240,24 @@ async def open_store(
         )
         root = await table.root()
         resolver = PathResolver(connector, watcher.leases, export.share.folder, root, table, reader)
+        confirmations = Confirmations(
+            actors.service, plan.config.cache, watcher.leases, resolver.path_mutexes
+        )
         open_files = OpenFiles(
-            data_connector, fencing, open_by_record, resolver, reader, cache, table.versions
+            fencing, open_by_record, resolver, reader, confirmations, cache, table.versions
         )
         readiness = Readiness(export, connector, cache, resolver)
         stack.push_async_callback(readiness.tasks.stop)
-        sweeper = SillyRenameSweeper(connector, watcher.leases, resolver)
+        sweeper = SillyRenameSweeper(watcher.leases, resolver)
         stack.push_async_callback(sweeper.tasks.stop)
         yield Store(
-            number, connector, table, cache, reader, resolver, open_files, readiness, fencing,
-            sweeper, watch_connector, (data_connector, *bulk_connectors),
+            number, connector, actors, confirmations, table, cache, reader, resolver, open_files,
+            readiness, fencing, sweeper, watch_connector, (data_connector, *bulk_connectors),
         )  # fmt: skip
     finally:
         for one in (connector, data_connector, *bulk_connectors):
             one.close()
+        await actors.close()
         await fencing.tasks.stop()
         await watcher.close()
         await removals.finish()

@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from dataclasses import dataclass
 
+from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import FileRecord, Kind
@@ -29,6 +30,8 @@ class Abilities:
     read: bool = False
     write: bool = False
     delete: bool = False
+    # Those of the above, by name, that the policy allows and the user's own session is refused.
+    refused_by_server: tuple[str, ...] = ()
 
 
 class AdminNode:
@@ -110,34 +113,39 @@ class AdminNode:
         if not (file_access := await self._access_for(user_token)):
             return Abilities()
         decision = file_access.decision
-        if not self._resolved.parent:
-            return Abilities(decision.visible, decision.readable, decision.writable)
-        directory = await file_access.for_path(self._resolved.parent)
+        allowed = {
+            "listed": decision.visible,
+            "read": decision.readable,
+            "write": decision.writable,
+        }
+        if self._resolved.parent:
+            directory = await file_access.for_path(self._resolved.parent)
+            allowed["listed"] = directory.may_list and decision.listed
+            allowed["delete"] = may_remove(directory, file_access, self.export.is_posix)
+        refused = [
+            name for name in allowed if allowed[name] and not await _agrees(file_access, name)
+        ]
+        may = allowed | dict.fromkeys(refused, False)
         return Abilities(
-            listed=directory.may_list and decision.listed,
-            read=decision.readable,
-            write=decision.writable,
-            delete=may_remove(directory, file_access, self.export.is_posix),
+            may["listed"], may["read"], may["write"], may.get("delete", False), (*refused,)
         )
 
     async def listed_for(self, user_token: UserToken, after: int) -> "Children | None":
         """Return the entries past a position that READDIR shows the user. None if it refuses."""
         directory = await self._access_for(user_token)
-        if not (directory and directory.decision.readable):
+        if not (directory and directory.decision.readable and await _agrees(directory, "read")):
             return None
         return self._listed(directory, after)
 
     async def unlisted_for(self, user_token: UserToken, after: int) -> "Children":
         """Yield the entries past a position that READDIR keeps from the user."""
-        directory = await self._access_for(user_token)
+        listed = await self.listed_for(user_token, after)
+        shown = {child.name async for child, _ in listed} if listed else set()
         for entry in await self.export.store.listing(self._resolved):
-            if entry.position > after:
+            if entry.position > after and entry.name not in shown:
                 child = AdminNode(self.export, self._resolved.child(entry))
                 file_access = await child._access_for(user_token)
-                if not (
-                    directory and directory.may_list and file_access and file_access.decision.listed
-                ):
-                    yield child, file_access.decision if file_access else Decision()
+                yield child, file_access.decision if file_access else Decision()
 
     def dos_attributes_with(self, bits: Mapping[int, bool]) -> int:
         """Return the value for `set_dos_attributes` that sets and clears these bits."""
@@ -145,7 +153,7 @@ class AdminNode:
 
     async def set_dos_attributes(self, attributes: int) -> None:
         await self.export.store.metadata.change(
-            self._resolved, None, BasicInfo(attributes=attributes)
+            self.export.store.actors.service, self._resolved, None, BasicInfo(attributes=attributes)
         )
 
     async def set_uncacheable(self, value: bool) -> None:
@@ -160,7 +168,9 @@ class AdminNode:
         if security.raw_descriptor != expected:
             raise FileError(Fault.CHANGED)
         if parts := descriptors.differing_parts(security.descriptor, new):
-            await self.export.store.metadata.change(self._resolved, parts)
+            await self.export.store.metadata.change(
+                self.export.store.actors.service, self._resolved, parts
+            )
         # As when an ACL is set over NFS, it alone decides from now on.
         if security.descriptor.dacl != new.dacl:
             await self.export.store.set_nfs_metadata(
@@ -172,7 +182,7 @@ class AdminNode:
         policy = self.export.policy()
         if self.export.is_posix and not await may_traverse(self._resolved, user_token, policy):
             return None
-        return await FileAccess.at(self._resolved, user_token, policy)
+        return await FileAccess.at(self.export, policy, self._resolved, user_token)
 
     async def _listed(self, directory: FileAccess, after: int) -> "Children":
         async with aclosing(listed_entries(self.export, directory, after)) as batches:
@@ -180,6 +190,19 @@ class AdminNode:
                 for entry in batch:
                     child = AdminNode(self.export, self._resolved.child(entry))
                     yield child, decisions[entry.security]
+
+
+async def _agrees(file_access: FileAccess, ability: str) -> bool:
+    """Return whether the actor's session has an ability, as far as opening the file shows."""
+    resolved = file_access.resolved
+    if ability != "listed":
+        wanted = {"read": rights.READ_DATA, "write": rights.WRITE_DATA, "delete": rights.DELETE}
+        return await file_access.is_confirmed(wanted[ability], afresh=True)
+    if not resolved.parent:
+        return await file_access.is_confirmed(0, afresh=True)
+    confirmations, actor = file_access.confirmations, file_access.actor
+    may_list = await confirmations.grants(actor, resolved.parent, rights.LIST, afresh=True)
+    return may_list and bool(await confirmations.listed(actor, resolved.parent, [resolved.entry]))
 
 
 # Entries of a directory, each with one user's rights on it.

@@ -87,7 +87,7 @@ class FileServer(Machine):
         """An [[export]] for every client in the lab. `sec` is as in exports(5): "krb5:krb5p"."""
         clients = [f"{who}(rw,insecure,sec={sec})" for who in ("127.0.0.1", SUBNET)]
         ours = {"share": f"smb://{self.name}/{share}", "clients": clients}
-        return site.export(self, share, path) | ours | keys
+        return site.export(self, share, path, act_as="service") | ours | keys
 
     def user(self, name):
         """A user's own SMB connection, by NTLM. Close it."""

@@ -107,6 +107,9 @@ class Cluster:
             with self.switch.entered():
                 samba = site.new_samba(scratch(), shares, settings=settings)
                 self.samba = stack.enter_context(samba.running())
+                for file in samba.ticket_key.parent.glob("127.0.0.1.conf"):  # With ACT_AS=user.
+                    for address in ("192.0.2.11", "192.0.2.12"):
+                        file.with_name(f"{address}.conf").hardlink_to(file)
                 self.admin = stack.enter_context(closing(Admin(samba)))
                 postgres = stack.enter_context(closing(Postgres(scratch(), SERVERS)))
                 self.database = postgres.new_database()

@@ -5,8 +5,11 @@ import random
 import subprocess
 from dataclasses import dataclass, field
 
+from smb.smb_structs import OperationFailure
+
 from gateway.acl import descriptor, rights, sid
 from gateway.acl.descriptor import Ace, Descriptor
+from gateway.nfs.errors import NfsError
 from tests.lab import site
 
 SIZE = 80
@@ -52,15 +55,58 @@ def build(admin, root, seed, accounts=STANDALONE):
     return tree
 
 
-def compare(tree, nfs, smb):
+def roughen(admin, tree, seed, accounts=STANDALONE):
+    """Add on the server's disk what no descriptor shows: other modes, sticky bits and symlinks."""
+    rng = random.Random(f"rough {seed}")
+    paths = [*tree.directories[1:], *tree.files]
+    for path in rng.sample(paths, len(paths) // 4):
+        found = admin.on_disk(path)
+        os.chown(found, rng.choice([0, *accounts.uids.values()]), rng.choice(accounts.gids))
+        found.chmod(
+            rng.choice([0o770, 0o750, 0o700, 0o755, 0o1777]) & (0o1777 if found.is_dir() else 0o666)
+        )
+    # NFS cannot show a loop, so no link leads to a folder that has links.
+    leaves = [
+        d for d in tree.directories if not any(o.startswith(f"{d}/") for o in tree.directories)
+    ]
+    holders = [directory for directory in tree.directories if directory not in leaves]
+    for number, target in enumerate(rng.sample(tree.files, 8) + rng.sample(leaves, 3)):
+        link = f"{rng.choice(holders)}/link{number}"
+        relative = os.path.relpath(admin.on_disk(target), admin.on_disk(link).parent)
+        admin.on_disk(link).symlink_to(relative)
+        (tree.directories if target in leaves else tree.files).append(link)
+
+
+def compare(tree, nfs, smb, may_hide_links=False):
     """`nfs` and `smb` hold the same users by name."""
     answers = set()
     for name, client in nfs.items():
         for question, paths in (("listing", tree.directories), ("contents", tree.files)):
-            by_samba = {path: getattr(smb[name], question)(path) for path in paths}
-            assert {path: getattr(client, question)(path) for path in paths} == by_samba, name
+            by_samba = {path: _ask(smb[name], question, path) for path in paths}
+            found = {path: _ask(client, question, path) for path in paths}
+            for path in paths if may_hide_links and question == "listing" else ():
+                hidden = {one for one in by_samba[path] or () if one.startswith("link")}
+                for link in hidden - set(found[path] or ()):
+                    target = f"{path}/{link.rstrip('/')}"
+                    if (
+                        _ask(smb[name], "listing" if link[-1] == "/" else "contents", target)
+                        is None
+                    ):
+                        by_samba[path].remove(link)
+            wrong = {p: (found[p], by_samba[p]) for p in paths if found[p] != by_samba[p]}
+            assert not wrong, f"what {name} gets over NFS and over SMB: {wrong}"
             answers |= {(question, answer is None) for answer in by_samba.values()}
     assert len(answers) == 4, "the tree should both allow and refuse both things"
+
+
+def _ask(user, question, path):
+    """A symlink that the user cannot follow may be called missing or refused."""
+    try:
+        return getattr(user, question)(path)
+    except (OperationFailure, NfsError):
+        if "/link" not in path:
+            raise
+        return None
 
 
 def _descriptor(sids, accounts, rng):

@@ -1,10 +1,12 @@
 """The Samba that most tests share, and gateways in front of it."""
 
 import json
+import os
 import socket
 import time
 from contextlib import ExitStack, closing
 
+from gateway.auth.private_realm import new_keytab
 from gateway.harness.gateway_process import GatewayProcess
 from gateway.harness.nfs_session import User
 from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamba, free_port
@@ -21,6 +23,12 @@ GROUPS = {
     "eng": Group(21001, ("bob", "carol")),
     "unmapped": Group(21002, ("alice", "carol"), mapped=False),
 }
+GATEWAY_ADDRESS = "127.0.0.2"
+# With ACT_AS=user every test's gateway acts as its users. Relays connect from this address too.
+ACTS_AS_USER = {"service": False, "user": True}[os.environ.get("ACT_AS", "service")]
+_TICKETS_FROM = "127.0.0.1" if ACTS_AS_USER else ""
+_KEYTAB = new_keytab()
+AS_USER = {"act_as": "user", "ticket_key": "ticket.key"}
 PEOPLE = ("alice", "bob", "carol")
 ABE = "hide unreadable = yes\n"
 SHARES = {
@@ -37,9 +45,11 @@ def make_reachable(root):
             folder.chmod(folder.stat().st_mode | 0o011)
 
 
-def new_samba(root, shares=SHARES, users=UIDS, groups=GROUPS, settings=""):
+def new_samba(
+    root, shares=SHARES, users=UIDS, groups=GROUPS, settings="", tickets_from=_TICKETS_FROM
+):
     make_reachable(root)
-    return PrivateSamba(root, PASSWORD, users, groups, shares, settings)
+    return PrivateSamba(root, PASSWORD, users, groups, shares, settings, tickets_from, _KEYTAB)
 
 
 def user(name):
@@ -50,6 +60,8 @@ def user(name):
 
 
 def export(samba, share, path=None, **keys):
+    if ACTS_AS_USER and "act_as" not in keys:
+        keys = AS_USER | keys
     return {
         "path": path or f"/{share}",
         "share": f"smb://127.0.0.1:{samba.port}/{share}",
@@ -57,6 +69,11 @@ def export(samba, share, path=None, **keys):
         "acl": "posix" if share.startswith("posix") else "windows",
         "clients": ["127.0.0.1(rw,insecure)"],
     } | keys
+
+
+def export_as_user(samba, share, path=None, **keys):
+    """For a Samba that was made with `tickets_from=GATEWAY_ADDRESS`."""
+    return export(samba, share, path, **AS_USER, user_source_address=GATEWAY_ADDRESS, **keys)
 
 
 def _toml(value):
@@ -71,6 +88,9 @@ def write_config(folder, exports, password=PASSWORD, credentials=None, database=
     (folder / "gateway.cred").touch(0o600)
     lines = {"username": SERVICE_ACCOUNT} | (credentials or {"password": password})
     (folder / "gateway.cred").write_text("".join(f"{k}={v}\n" for k, v in lines.items()))
+    if any("ticket_key" in keys for keys in exports):
+        (folder / "ticket.key").touch(0o600)
+        (folder / "ticket.key").write_bytes(_KEYTAB)
     tables = [(f"[{name}]", keys) for name, keys in sections.items()]
     tables += [("[[export]]", keys) for keys in exports]
     text = 'state_dir = "state"\n'

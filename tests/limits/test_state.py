@@ -35,6 +35,7 @@ class FakeOpen:
 
     access: int = 1
     deny: int = 0
+    lock_holder = None
 
     async def set_locks(self, ranges, on_lost):
         return True

@@ -61,8 +61,9 @@ class Stage:
             disk.mkdir()
         if self.is_posix:
             os.chown(disk, site.UIDS[who], site.UIDS[who])
-            disk.chmod(0o777 if who == SERVICE_ACCOUNT else 0o700)
+            disk.chmod(0o1777 if who == SERVICE_ACCOUNT else 0o700)
         else:
+            disk.chmod(0o777 if disk.is_dir() else 0o666)  # As Samba would make it.
             os.setxattr(disk, _ACL, self._stored[who])
 
 

@@ -58,7 +58,7 @@ class Place:
         self.mine = self._sub / "mine"
         admin.write(f"/{share}/sub/mine", b"")
         if share == "posix":
-            self._sub.chmod(0o777)
+            self._sub.chmod(0o1777)
             for path in self._sub.iterdir():
                 path.chmod(0o700)
             os.chown(self._sub / "mine", site.UIDS["alice"], 0)

@@ -2,16 +2,19 @@
 
 import itertools
 import os
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
 import pytest
+from impacket.smb3 import SessionError as RequestError
 
-from gateway.nfs.wire.numbers import Status
+from gateway.harness.nfs_session import Step
+from gateway.nfs.wire import basics, opens
+from gateway.nfs.wire.numbers import Op, Status
 from tests.lab import site
-from tests.lab.admin import Admin
+from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.newer_samba import samba_version
-from tests.lab.nfs import outcome
+from tests.lab.nfs import outcome, status_of
 from tests.races.operations import OPERATIONS
 from tests.races.relay import Stepper
 from tests.races.scene import SECRET, SECRET_SIZE, Scene, Stage
@@ -115,12 +118,32 @@ def test_nothing_forbidden_is_touched(admin, relay, stepped, share, name):
     assert not harm
     assert not isinstance(answer, Status), answer
 
-    known, is_newer = KNOWN.get(name, set()), samba_version() >= (4, 22)  # That leaves fewer.
+    known, has_fewer = KNOWN.get(name, set()), samba_version() >= (4, 22) or site.ACTS_AS_USER
     windows = {}
     # A request of the gateway's own upkeep shifts the steps, so one sweep can pass over a window.
     for _ in range(3):
         windows |= sweep(run, OPERATIONS[name][2].split())
-        if windows.keys() >= known or is_newer:
+        if windows.keys() >= known or has_fewer:
             break
     assert windows.keys() <= known, "\n".join(windows.values())
-    assert windows.keys() == known or is_newer
+    assert windows.keys() == known or has_fewer
+
+
+def test_a_create_follows_a_folder_that_is_renamed_meanwhile(admin, relay, stepped):
+    alice = stepped.client("alice")
+    folder = admin.new_folder("plain", "everyone:f", flags=INHERITABLE)
+    for step in itertools.count():
+        admin.make_directory(old := f"{folder}/{step}")
+        directory, made = alice.handle(old), opens.Guarded(alice.encode({}))
+        owner = basics.StateOwner(alice.session.client_id, b"o")
+        creating = opens.OpenArgs(0, opens.SHARE_BOTH, 0, owner, made, opens.ClaimNull(b"f"))
+
+        def rename(old=old):
+            with suppress(RequestError):  # Samba 4.22 refuses while anything below it is open.
+                admin.rename(old, f"{old}x")
+
+        with relay.deaf(), relay.stepping({step: rename}) as requests:
+            assert status_of(alice.call, directory, Step(Op.OPEN, creating)) is not Status.NOENT
+        if step >= len(requests):
+            break
+    assert step > 2

@@ -166,6 +166,7 @@ async def test_ciphers_cannot_be_taken_out_of_the_negotiation(server, encrypt):
 
 
 @pytest.mark.parametrize("hide", [False, True])
+@pytest.mark.as_service
 async def test_a_guest_session_is_refused(server, hide):
     clear_flags = only(Command.SESSION_SETUP, lambda f: put(f, BODY + 2, 0, 2))
     port = server("map to guest = bad user\nserver signing = auto", "guest ok = yes")

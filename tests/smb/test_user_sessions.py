@@ -13,16 +13,18 @@ from impacket.spnego import SPNEGO_NegTokenResp
 from gateway.acl import rights
 from gateway.auth import private_realm
 from gateway.auth.private_realm import PrivateRealm, new_keytab
+from gateway.common.errors import UnavailableError
 from gateway.common.ranges import Range
 from gateway.harness.smb_user import SmbUser
 from gateway.smb import files
 from gateway.smb.status import DisconnectedError, SmbError, StatusError, UnreachableError
 from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
-from gateway.smb.transport.user_sessions import PoolLimits, UserSessions
+from gateway.smb.transport.user_sessions import PoolLimits
 from gateway.smb.wire import requests
 from tests.lab import site
-from tests.lab.prepared_samba import GATEWAY_ADDRESS, prepare
+from tests.lab.site import GATEWAY_ADDRESS
 from tests.lab.tampering import target
+from tests.lab.user_sessions import Pool
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
 
@@ -35,7 +37,7 @@ SOON = 0.5
 @pytest.fixture(scope="module")
 def samba(scratch):
     with site.new_samba(
-        scratch(), SHARES, USERS, settings="map to guest = bad user"
+        scratch(), SHARES, USERS, settings="map to guest = bad user", tickets_from=GATEWAY_ADDRESS
     ).running() as one:
         for name, uid in USERS.items():
             private_file(one, name, uid, 0, 0o600)
@@ -45,7 +47,7 @@ def samba(scratch):
 
 @pytest.fixture(scope="module")
 def keytab(samba):
-    return prepare(samba)
+    return samba.ticket_key
 
 
 def private_file(samba, name, uid, gid, mode):
@@ -64,7 +66,7 @@ class Accounts:
 
     async def is_enabled(self, account):
         if self.is_down:
-            raise NoTicketError("the policy service does not answer", "start it")
+            raise UnavailableError("the policy service does not answer")
         return account not in self.disabled
 
 
@@ -79,9 +81,7 @@ async def new_pool(samba, keytab, accounts):
 
         def make(source=GATEWAY_ADDRESS, keys=keytab, port=samba.port, encrypt=False, **limits):
             where = replace(target(port, encrypt), source=source)
-            pool = UserSessions(
-                where, PrivateRealm(keys), accounts.is_enabled, PoolLimits(**limits)
-            )
+            pool = Pool(where, PrivateRealm(keys), accounts.is_enabled, PoolLimits(**limits))
             stack.push_async_callback(pool.close)
             return pool
 

@@ -24,7 +24,7 @@ from tests.lab.signing_relay import SMB_2_1, SigningRelay, failed, is_last, unsi
 from tests.lab.site import eventually
 from tests.lab.tampering import connected
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.as_service]
 
 RENAME = 10
 
@@ -140,7 +140,9 @@ async def test_nothing_is_concluded_from_an_unsigned_error(relay):
         with pytest.raises(SmbError, match="FILE_CLOSED"):
             await files.is_samba(tree)
         with pytest.raises(SmbError, match="the negotiation was altered"):
-            await negotiation.validate(tree.connection, tree.tree_id, tree.negotiated)
+            await negotiation.validate(
+                tree.connection, tree.session.keys, tree.tree_id, tree.negotiated
+            )
 
 
 def test_a_symlink_is_read_though_no_read_may_wait_in_a_compound(

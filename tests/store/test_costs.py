@@ -11,7 +11,7 @@ from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.counting_relays import GrpcCalls, SmbRequests
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.as_service]
 
 COUNT = 400
 

@@ -103,4 +103,4 @@ def test_service_returns_after_samba_does(start_samba, start_gateway):
     assert outcome(alice.read, handle, stateid) is Status.DELAY
     samba.start()
     eventually(lambda: outcome(alice.read, handle, stateid), b"text")
-    assert alice.listing("/abe") == ["f"]
+    eventually(lambda: outcome(alice.listing, "/abe"), ["f"])

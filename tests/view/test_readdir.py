@@ -38,6 +38,7 @@ def test_the_change_attribute_moves_only_when_a_machines_user_does(gateway, alic
         assert after[Attr.TIME_MODIFY] == before[Attr.TIME_MODIFY]
 
 
+@pytest.mark.as_service
 def test_without_abe_users_share_the_change_attribute_and_cookies(admin, alice, new_folder):
     folder, bob = new_folder("plain"), Client(alice.session, site.user("bob"))
     fill(admin, folder, 2, "alice")

@@ -207,6 +207,7 @@ def test_owner_rights_alone_add_to_a_folder_as_over_smb(admin, alice, smb, new_f
     assert status_of(alice.make, f"{folder}/nfs") is expected
 
 
+@pytest.mark.as_service
 def test_a_world_writable_folder_is_sticky(admin, alice, bob, new_folder):
     folder = new_folder("posix")
     admin.on_disk(folder).chmod(0o777)

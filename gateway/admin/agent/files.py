@@ -128,6 +128,9 @@ async def _abilities(
         read=may.read,
         write=may.write and options.writable,
         delete=may.delete and options.writable,
+        refused_by_server=[
+            name for name in may.refused_by_server if options.writable or name in ("listed", "read")
+        ],
     )
 
 

@@ -23,6 +23,10 @@ from gateway.view.interface.node import NOBODY
 
 _USERS_AT_ONCE = 20
 _ABILITIES = ("listed", "read", "write", "delete")
+_BY_SERVER = (
+    "the policy allows it, but the SMB server refuses the user's own session, as it does for "
+    "its user lists, a veto, or modes on its disk"
+)
 
 _AsUser = pb.ExplainRequest | pb.ListDirectoryRequest | pb.GetIdentityRequest
 
@@ -49,6 +53,10 @@ class AccessAdmin:
         )
         names = await requests.names_of(export_policy, sids)
         response = Explainer(evaluator, export_policy.path, path, seen, names).findings()
+        for name in seen.abilities[0].refused_by_server:
+            getattr(response, name).CopyFrom(
+                pb.Finding(name=name, granted=False, cause=pb.CAUSE_SERVER, reason=_BY_SERVER)
+            )
         for name in _ABILITIES:  # The gateway may have had another epoch a moment ago.
             if getattr(response, name).granted != getattr(seen.abilities[0], name):
                 raise UnavailableError("the share's settings have just changed; try again")
@@ -90,7 +98,12 @@ class AccessAdmin:
             for named_user, may in zip(named_users, seen.abilities, strict=True):
                 abilities = {name: getattr(may, name) for name in _ABILITIES}
                 account = requests.account_of(named_user.user_token)
-                response.users.add(account=account, uid=named_user.uid, **abilities)
+                response.users.add(
+                    account=account,
+                    uid=named_user.uid,
+                    refused_by_server=may.refused_by_server,
+                    **abilities,
+                )
             yield response
 
     async def identity(self, request: pb.GetIdentityRequest) -> pb.GetIdentityResponse:

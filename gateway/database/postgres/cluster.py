@@ -17,8 +17,8 @@ _RENEW = """
     SELECT tenure, is_wanted FROM renewed LEFT JOIN services ON gateway = id"""
 _REPLACE_SESSION = """
     WITH ended AS (DELETE FROM smb_sessions WHERE export = $1 AND session = $2 AND $2 <> $3)
-    INSERT INTO smb_sessions VALUES ($1, $3, $4)
-    ON CONFLICT (export, session) DO UPDATE SET gateway = $4"""
+    INSERT INTO smb_sessions VALUES ($1, $3, $4, $5)
+    ON CONFLICT (export, session) DO UPDATE SET gateway = $4, account = $5"""
 
 
 class PostgresAddressOwnership:
@@ -99,16 +99,19 @@ class PostgresCluster:
         spans = timedelta(seconds=silence), timedelta(seconds=vacancy)
         await self._pool.fetch("SELECT sweep($1, $2)", *spans)
 
-    async def replace_session(self, export: int, old: int, new: int) -> None:
-        await self._pool.fetch(_REPLACE_SESSION, export, signed(old), signed(new), self._id)
+    async def replace_session(self, export: int, old: int, new: int, user: str) -> None:
+        await self._pool.fetch(_REPLACE_SESSION, export, signed(old), signed(new), self._id, user)
 
     async def disown_sessions(self, export: int, sessions: Collection[int]) -> None:
         statement = "UPDATE smb_sessions SET gateway = NULL WHERE export = $1 AND session = ANY($2)"
         await self._pool.fetch(statement, export, list(map(signed, sessions)))
 
-    async def orphaned_sessions(self, export: int) -> list[int]:
-        statement = "SELECT session FROM smb_sessions WHERE export = $1 AND gateway IS NULL"
-        return [session % 2**64 for (session,) in await self._pool.fetch(statement, export)]
+    async def orphaned_sessions(self, export: int) -> list[tuple[int, str]]:
+        statement = (
+            "SELECT session, account FROM smb_sessions WHERE export = $1 AND gateway IS NULL"
+        )
+        rows = await self._pool.fetch(statement, export)
+        return [(session % 2**64, account) for session, account in rows]
 
     async def forget_session(self, export: int, session: int) -> None:
         statement = "DELETE FROM smb_sessions WHERE export = $1 AND session = $2"

@@ -53,12 +53,12 @@ class StateRevoker:
         """Close the files that are no longer exported. Their clients keep all other state."""
         states = (s for client in self.clients.confirmed() for s in self._states.of_client(client))
         opens = [state for state in states if isinstance(state, OpenState) and is_gone(state.file)]
-        locked = {file for file in {state.file for state in opens} if self._states.locked(file)}
+        locked = self._with_locks(opens)
         for state in opens:
             self._states.remove(state)
 
         async def release(state: OpenState) -> None:
-            await self.close_open(state, had_locks=state.file in locked)
+            await self.close_open(state, had_locks=state in locked)
             await state.client.instance.grace.remove_idle_client(state.client)
 
         await asyncio.wait([self._tasks.start(map_concurrently(release, opens, _AT_ONCE))])
@@ -82,22 +82,27 @@ class StateRevoker:
             await self._tasks.finish()
 
     async def sync_smb_locks(self, through: OpenState, ranges: list[Range]) -> bool:
-        """Make the file's locks on the SMB server equal `ranges`. False if an SMB user conflicts.
+        """Make the locks on an open's SMB handle equal `ranges`. False if an SMB user conflicts.
 
         Different owners' locks overlap only where both are shared, so they can be merged. The SMB2
         LOCK is sent in `store/open_files/locks.py`.
         """
-        _, authorized = through.authorized_opens[0]
-        return await authorized.set_locks(merged(ranges), lambda: self._locks_lost(through.file))
+        holding = (g for _, g in through.authorized_opens if g.lock_holder == through.lock_holder)
+        return await next(holding).set_locks(merged(ranges), lambda: self._locks_lost(through))
 
-    def _locks_lost(self, file: bytes) -> None:
-        """Revoke all NFS locks in a file, because the SMB server no longer holds them."""
+    def _with_locks(self, opens: Iterable[OpenState]) -> set[OpenState]:
+        """Return one of these opens for each SMB handle that has locks."""
+        by_handle = {(state.file, state.lock_holder): state for state in reversed([*opens])}
+        return {state for state in by_handle.values() if self._states.locked(state)}
+
+    def _locks_lost(self, through: OpenState) -> None:
+        """Revoke the NFS locks on an open's SMB handle, because the server no longer holds them."""
         if self._is_shutting_down:
             return
-        for client in self._states.revoke_locks(file):
+        for client in self._states.revoke_locks(through):
             client.instance.grace.mark_outdated(client)
             self._tasks.start(_persist_revocations(client))
-            self._tasks.start(client.instance.cluster_state.sync(file))
+            self._tasks.start(client.instance.cluster_state.sync(through.file))
 
     async def close_open(self, state: OpenState, had_locks: bool) -> None:
         """Release the SMB locks and handles of an open that has left the StateTable."""
@@ -105,22 +110,21 @@ class StateRevoker:
         if had_locks or mutex.locked():
             async with mutex:
                 with suppress(FileError):  # Without the connection the locks are gone anyway.
-                    await self.sync_smb_locks(state, self._states.locked(state.file))
+                    await self.sync_smb_locks(state, self._states.locked(state))
         for _, authorized in state.authorized_opens:
             await authorized.close()
         await state.client.instance.cluster_state.sync(state.file)
 
     def _client_gone(self, client: Client) -> None:
         opens = [state for state in self._states.of_client(client) if isinstance(state, OpenState)]
-        locked = {file for file in {state.file for state in opens} if self._states.locked(file)}
+        locked = self._with_locks(opens)
         for state in opens:
             self._states.remove(state)
 
         async def release() -> None:
             await _persist_revocations(client)
             for state in opens:
-                await self.close_open(state, had_locks=state.file in locked)
-                locked.discard(state.file)
+                await self.close_open(state, had_locks=state in locked)
                 await asyncio.sleep(0)  # Closing one of many opens of a file waits for nothing.
 
         if opens:

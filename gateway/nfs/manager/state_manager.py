@@ -76,7 +76,9 @@ class StateManager:
                     raise NfsError(Status.SHARE_DENIED)
                 self.states.require_room_to_open(client)
                 state = self.states.owned(OpenState, client, owner, file)
-                state = state or self.states.add(OpenState(client, owner, file, node))
+                state = state or self.states.add(
+                    OpenState(client, owner, file, node, authorized.lock_holder)
+                )
                 state.access |= authorized.access
                 state.deny |= authorized.deny
         except BaseException:
@@ -105,7 +107,7 @@ class StateManager:
         if state.is_live:
             before = state.authorized_opens
             state.authorized_opens = list(
-                {(w, g.access, g.deny): (w, g) for w, g in before[::-1]}.values()
+                {(w, g.access, g.deny, g.lock_holder): (w, g) for w, g in before[::-1]}.values()
             )
             self.states.recount(state)
             for _, authorized in set(before) - set(state.authorized_opens):
@@ -115,7 +117,7 @@ class StateManager:
 
     async def close(self, state: OpenState) -> None:
         """End an open, with the locks that were taken under it."""
-        had_locks = bool(self.states.locked(state.file))
+        had_locks = bool(self.states.locked(state))
         self.states.remove(state)
         revoked = state.client.revoked.values()
         if any(isinstance(lost, LockState) and lost.open is state for lost in revoked):
@@ -162,7 +164,7 @@ class StateManager:
                 file, with_lock, LockConflict(None, wanted)
             ):
                 if not await self.revoker.sync_smb_locks(
-                    open_, self.states.locked(file, state) + ranges
+                    state.open, self.states.locked(state.open, state) + ranges
                 ):
                     raise LockConflict(None, wanted)
                 if not (known or open_).is_live:
@@ -194,7 +196,7 @@ class StateManager:
             ranges = state.after(freed, is_unlock=True)
             self.states.require_room_to_hold(state, ranges)
             await self.revoker.sync_smb_locks(
-                state.open, self.states.locked(state.file, state) + ranges
+                state.open, self.states.locked(state.open, state) + ranges
             )
             state.ranges = ranges
             self.states.recount(state)

@@ -1,6 +1,7 @@
 """Open state, share reservations and byte-range locks (RFC 8881 8.2, 9.1 and 9.7)."""
 
 import secrets
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -70,6 +71,8 @@ class OpenState(State):
 
     # As the first opener saw it.
     node: Node
+    # The first opener's, whose SMB handle carries the locks that are taken under it.
+    lock_holder: Hashable
     access: int = 0
     deny: int = 0
     # Each with its opener. Users who share an open-owner still have only their own rights.
@@ -145,10 +148,14 @@ class StateTable:
             (state, held) for state in others for held in state.ranges if held.conflicts(wanted)
         ]
 
-    def locked(self, file: bytes, besides: LockState | None = None) -> list[Range]:
-        """Return every locked range in a file."""
-        states = self.of_file(file, LockState)
+    def locked(self, through: OpenState, besides: LockState | None = None) -> list[Range]:
+        """Return every range that is locked on the same SMB handle as this open's are."""
+        states = self._lock_states(through)
         return [held for state in states if state is not besides for held in state.ranges]
+
+    def _lock_states(self, through: OpenState) -> list[LockState]:
+        states = self.of_file(through.file, LockState)
+        return [state for state in states if state.open.lock_holder == through.lock_holder]
 
     def held_state(
         self, instance: ServerInstance, file: bytes, besides: LockState | None = None
@@ -242,9 +249,9 @@ class StateTable:
         state.client.states.remove(state.other)
         self.recount(state)
 
-    def revoke_locks(self, file: bytes) -> set[Client]:
-        """Revoke every lock in a file, and return the clients that held any."""
-        lost = [state for state in self.of_file(file, LockState) if state.ranges]
+    def revoke_locks(self, through: OpenState) -> set[Client]:
+        """Revoke every lock on this open's SMB handle, and return the clients that held any."""
+        lost = [state for state in self._lock_states(through) if state.ranges]
         for state in lost:
             self.remove(state)
             state.client.revoked[state.other] = state

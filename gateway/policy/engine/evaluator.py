@@ -39,6 +39,8 @@ class ExportSettings:
     is_posix: bool
     # Its `hide` and `offline`, as a rule without a path above all others.
     defaults: Rule
+    # Whether each user's own session has the last word, so that nothing need be refused on a guess.
+    acts_as_user: bool = False
 
 
 class Evaluation(NamedTuple):
@@ -71,6 +73,7 @@ class Evaluator:
         self.share = share
         self.scope = scope
         self.is_posix = settings.is_posix
+        self._guesses = not settings.acts_as_user
         self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
         self.share_masks = share_masks(user_token, share)
         self._by_share = allowed_by(self.share_masks)
@@ -110,7 +113,7 @@ class Evaluator:
             own = RightsMask(posix_rights(security.descriptor, token, user), MaskOrigin.POSIX_ACL)
             pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
             at_once = posix_allows_at_once(security.descriptor, token, user, pair)
-            is_split = _holds(own.allowed, pair) and not at_once
+            is_split = self._guesses and _holds(own.allowed, pair) and not at_once
         passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
         masks = [*self.share_masks, *self._by_samba_version(security, own)]
         if is_split and is_directory:
@@ -139,7 +142,8 @@ class Evaluator:
 
         SMB does not show the bit, so a world-writable directory is taken to have it.
         """
-        return self.is_posix and not owned and bool(access_acl(directory.descriptor).other & 0o2)
+        is_guessed = self.is_posix and self._guesses and not owned
+        return is_guessed and bool(access_acl(directory.descriptor).other & 0o2)
 
     def _by_samba_version(self, security: FileSecurity, own: RightsMask) -> list[RightsMask]:
         """Return `own`, corrected where Samba ignores OWNER RIGHTS for adding to a directory."""

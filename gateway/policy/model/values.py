@@ -156,5 +156,6 @@ def export_fingerprint(export: ExportConfig) -> str:
     options = {key: ",".join(sorted(getattr(export, key))) for key in (*USER_LISTS, "hide")}
     options["read_only"] = "true" if export.is_read_only else ""
     options["offline"] = "deny" if export.offline == "deny" else ""
+    options["act_as"] = "user" if export.act_as == "user" else ""
     words = (f"{key}={value}" for key, value in options.items() if value)
     return " ".join((str(export.share), export.acl, *words))

@@ -61,7 +61,9 @@ class ExportPolicy:
         self.max_age = config.cache.max_age_seconds
         self.config = export
         defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
-        self._settings = ExportSettings(export.acl == "posix", Rule("", defaults))
+        self._settings = ExportSettings(
+            export.acl == "posix", Rule("", defaults), export.act_as == "user"
+        )
         self._rules: tuple[Rule, ...] = ()
         # The gids that NFS clients last sent for each uid.
         self.claims: LRUCache[int, tuple[int, ...]] = LRUCache(10_000)
@@ -69,9 +71,7 @@ class ExportPolicy:
         self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _CACHE_SECONDS))
         self._warned: set[str] = set()
         self._log_again_at = 0.0
-        self._connector = TreeConnector(
-            Target(export.share.server, "IPC$", credentials, export.encrypt)
-        )
+        self._connector = TreeConnector(Target.of(export, credentials, "IPC$"))
         self._worker = PipeWorker(self._connector)
         # Its own, or a queue of look-ups could let the share's settings expire for everyone.
         self._share_worker = PipeWorker(self._connector)

@@ -58,7 +58,7 @@ class PolicyService(PolicyServiceServicer):
     ) -> pb.ResolveIdentityResponse:
         export_policy = self._export(request.export)
         user = messages.user_from(request)
-        if isinstance(user, UnixUser):
+        if isinstance(user, UnixUser) and user.gids:  # Those of NFS clients always have one.
             export_policy.claims[user.uid] = user.gids
         user_token = await export_policy.look_up(tokens.of_user, user)
         return pb.ResolveIdentityResponse(

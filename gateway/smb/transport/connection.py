@@ -1,7 +1,6 @@
 """One TCP connection to an SMB server, with many requests in flight on it."""
 
 import asyncio
-import secrets
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -58,7 +57,6 @@ class Connection(FramedProtocol):
         self.sessions: dict[int, SessionKeys] = {}
         self._loop = asyncio.get_running_loop()
         # Differs for every connection, in every process.
-        self.serial = secrets.randbits(64)
         self.closed: asyncio.Future[None] = self._loop.create_future()
         self._failure: SmbError | None = None
         self._pending: dict[int, tuple[_PendingCompound, int]] = {}

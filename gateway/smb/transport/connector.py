@@ -20,8 +20,9 @@ _RETRY_SIGN_IN_SECONDS = 60
 # A refused ticket counts towards no lockout, but each try asks the KDC for another.
 _RETRY_TICKET_SECONDS = 2
 
-# Has a say before a session is used. It also gets the id of the one that was replaced.
-Admit = Callable[[Session, int], Awaitable[None]]
+# Has a say before a session is used. It also gets the id of the one that was replaced, and the name
+# of the user whose it is, which is empty for the service account.
+Admit = Callable[[Session, int, str], Awaitable[None]]
 
 
 class TreeConnector:
@@ -105,7 +106,7 @@ class TreeConnector:
         tree = await connect(target := self.target, replaces)
         try:
             if self._admit:
-                await self._admit(tree.session, replaces)
+                await self._admit(tree.session, replaces, "")
             if target != self.target or self._retry_at == float("inf"):
                 raise DisconnectedError("the export has just been changed or closed")
         except BaseException:

@@ -39,6 +39,8 @@ class Session:
         self.connection = connection
         self.keys = keys
         self.prepare = prepare
+        # Done once its handles and locks are gone.
+        self.ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._name = name
         self._is_shared = is_shared
         self._logging_off: asyncio.Task[None] | None = None
@@ -66,6 +68,11 @@ class Session:
             self.connection.closed.remove_done_callback(self._closed)
             self._closed()
             self._logging_off = asyncio.create_task(self._log_off())
+
+    @property
+    def is_logged_off(self) -> bool:
+        """Whether `end` has sent its LOGOFF."""
+        return self._logging_off is not None and self._logging_off.done()
 
     async def wait_ended(self) -> None:
         """After `end`, wait until the server has closed the session's handles."""
@@ -106,6 +113,8 @@ class Session:
         raise failure
 
     def _closed(self, _: object = None) -> None:
+        if not self.ended.done():
+            self.ended.set_result(None)
         self._keeper.cancel()
         self._ready.set()
 

@@ -4,12 +4,13 @@ import asyncio
 import struct
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from gateway.common.text import escape_controls
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
+from gateway.config.schema import ExportConfig
 from gateway.smb.status import (
     DisconnectedError,
     NtStatus,
@@ -55,6 +56,17 @@ class Target:
     # The local address to connect from, by which Samba can tell the gateway from other clients.
     source: str = ""
 
+    @classmethod
+    def of(cls, export: ExportConfig, credentials: Credentials, share: str = "") -> "Target":
+        """Return the target for an export's share, or for another one on its server."""
+        share = share or export.share.name
+        return cls(export.share.server, share, credentials, export.encrypt, export.source_address)
+
+    @classmethod
+    def of_users(cls, export: ExportConfig, credentials: Credentials) -> "Target":
+        """Return the target for the sessions of an export's users."""
+        return replace(cls.of(export, credentials), source=export.user_source_address)
+
 
 @dataclass(frozen=True, slots=True)
 class Tree:
@@ -67,7 +79,7 @@ class Tree:
     tree_id: int
     is_disk: bool
     has_abe: bool
-    # What the share lets the service account do; a read-only share shows here.
+    # What the share lets the account do; a read-only share shows here.
     maximal_access: int
 
     @property

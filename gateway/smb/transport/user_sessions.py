@@ -8,12 +8,13 @@ import asyncio
 import logging
 import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
 from gateway.auth.context import Impersonator
+from gateway.common.errors import SetupError, UnavailableError
 from gateway.common.tasks import BackgroundTasks, SingleFlight
 from gateway.common.text import RateLimitedLog, escape_controls
 from gateway.smb.status import (
@@ -25,10 +26,12 @@ from gateway.smb.status import (
     UnreachableError,
 )
 from gateway.smb.transport.connection import Connection
+from gateway.smb.transport.connector import Admit
 from gateway.smb.transport.negotiation import Negotiated, negotiate
 from gateway.smb.transport.session import Session
 from gateway.smb.transport.session_setup import (
     InitialToken,
+    NoTicketError,
     UserRefusedError,
     first_token,
     sign_in,
@@ -69,20 +72,32 @@ class PoolLimits:
     retry_seconds: float = 2
 
 
+@dataclass(frozen=True, slots=True)
+class Account:
+    """A user who may be given a session."""
+
+    sid: str
+    # Without its domain.
+    name: str = field(compare=False)
+    # Asked before every ticket, with the name that it would bear: why there may be none, or "".
+    # Raises UnavailableError if it cannot tell.
+    refusal: Callable[[str], Awaitable[str]] = field(compare=False)
+
+
 @dataclass(eq=False)
 class _SharedConnection:
     """A connection, with the accounts that have or are getting a session on it."""
 
     connection: Connection
     negotiated: Negotiated
-    accounts: set[str] = field(default_factory=set)
+    accounts: set[Account] = field(default_factory=set)
 
 
 @dataclass(eq=False)
 class _User:
     """One account's place in the pool. Its session may have been lost, or not be made yet."""
 
-    account: str
+    account: Account
     session: Session | None = None
     shared: _SharedConnection | None = None
     trees: dict[str, Tree] = field(default_factory=dict)
@@ -104,19 +119,16 @@ class UserSessions:
         self,
         target: Target,
         impersonator: Impersonator,
-        is_enabled: Callable[[str], Awaitable[bool]],
         limits: PoolLimits = PoolLimits(),
+        admit: Admit | None = None,
     ) -> None:
-        """`target` gives the server, the source address and `encrypt`.
-
-        `is_enabled` is asked before every ticket. It raises NoTicketError if it cannot tell.
-        """
+        """`target` gives the server, the source address and `encrypt`."""
         self._target = target
         self._impersonator = impersonator
-        self._is_enabled = is_enabled
+        self._admit = admit
         self._limits = limits
         # The least recently used first.
-        self._users: OrderedDict[str, _User] = OrderedDict()
+        self._users: OrderedDict[Account, _User] = OrderedDict()
         self._connections: list[_SharedConnection] = []
         self._connecting = asyncio.Lock()
         self._attempts: SingleFlight[tuple[_User, str], Tree] = SingleFlight()
@@ -124,27 +136,60 @@ class UserSessions:
         self._tasks = BackgroundTasks()
         self._tasks.start(self._keep_ending_idle())
 
-    @asynccontextmanager
-    async def tree(self, account: str, share: str) -> AsyncIterator[Tree]:
-        """Yield the account's tree connect to a share. Its session is not idle meanwhile.
+    async def tree(self, account: Account, share: str) -> Tree:
+        """Return the account's tree connect to a share.
 
         Raises UserRefusedError if the user may have none, and another SmbError if they may later.
         """
+        with self.holding(account):
+            return await self._tree_of(self._users[account], share)
+
+    async def sign_in(self, account: Account) -> None:
+        """Make the account's session, with no share. Raises as `tree` does."""
+        user = self._user(account)
+        async with user.mutex:
+            with _refusing():
+                await self._sign_in(user)
+
+    @contextmanager
+    def holding(self, account: Account) -> Iterator[None]:
+        """Keep the account's session from being idle. Raises SmbError if the pool is full."""
         user = self._user(account)
         user.holders += 1
         try:
-            yield await self._tree_of(user, share)
+            yield
         finally:
             user.holders -= 1
             user.used_at = time.monotonic()
 
-    async def close(self) -> None:
+    async def end_orphan(self, account: Account, session: int) -> None:
+        """End another gateway's session, by signing in as its user (MS-SMB2 3.3.5.5.3)."""
+        initial = await self._prepare(account)
+        async with connecting(self._target) as connection:
+            with _refusing():
+                await sign_in(connection, await negotiate(connection), initial, session)
+            connection.close()
+
+    def redirect(self, target: Target, impersonator: Impersonator) -> None:
+        """Use new settings from the next sign-in on. Sessions are kept wherever that is safe."""
+        before, self._target, self._impersonator = self._target, target, impersonator
+        if target.server != before.server:
+            for shared in self._connections:
+                shared.connection.close()
+        for user in self._users.values():
+            user.failures.clear()
+            if user.session and target.encrypt and user.session.keys.sealer:
+                user.session.keys.encrypting = True
+            elif user.session and target.encrypt:
+                user.session.end()
+
+    async def aclose(self) -> None:
         self._is_closed = True
         for shared in self._connections:
             shared.connection.close()
         await self._tasks.stop()
 
-    def _user(self, account: str) -> _User:
+    def _user(self, account: Account) -> _User:
         if account not in self._users:
             if len(self._users) >= self._limits.sessions:
                 if not (idle := next(filter(_is_idle, self._users.values()), None)):
@@ -152,6 +197,7 @@ class UserSessions:
                 self._remove(idle)
             self._users[account] = _User(account)
         self._users.move_to_end(account)
+        self._users[account].account = account  # It may have been renamed.
         return self._users[account]
 
     async def _tree_of(self, user: _User, share: str) -> Tree:
@@ -170,14 +216,13 @@ class UserSessions:
     async def _attempt(self, user: _User, share: str) -> Tree:
         async with user.mutex:
             try:
-                user.trees[share] = await self._connect(user, share)
+                with _refusing():
+                    user.trees[share] = await self._connect(user, share)
             except SmbError as error:
-                is_refusal = isinstance(error, StatusError) and error.status in _REFUSALS
-                failure = UserRefusedError(f"the server answers {error}") if is_refusal else error
-                user.failures[share] = failure, time.monotonic() + self._limits.retry_seconds
-                what = f"{user.account} gets no session on smb://{self._target.server}/{share}"
-                _warnings.warn(escape_controls(f"{what}: {failure}"))
-                raise failure from None
+                user.failures[share] = error, time.monotonic() + self._limits.retry_seconds
+                what = f"{user.account.name} gets no session on smb://{self._target.server}/{share}"
+                _warnings.warn(escape_controls(f"{what}: {error}"))
+                raise
             user.failures.pop(share, None)
             return user.trees[share]
 
@@ -197,32 +242,42 @@ class UserSessions:
 
     async def _sign_in(self, user: _User) -> None:
         initial = await self._prepare(user.account)
-        lost = 0
+        lost = replaced = 0
         if user.session:
             await user.session.wait_ended()
+            replaced = user.session.keys.id
             # Left alive, it would keep its locks, and a write on its way there could land late.
-            lost = 0 if user.session.connection.is_open else user.session.keys.id
+            lost = 0 if user.session.connection.is_open else replaced
         self._leave_connection(user)
+        target = self._target
         shared = await self._join_connection(user)
         keys, demanded = await sign_in(shared.connection, shared.negotiated, initial, lost)
-        name = f"of {escape_controls(user.account)} with {self._target.server.host}"
-        again = partial(self._prepare, user.account)
+        name = f"of {escape_controls(user.account.name)} with {target.server.host}"
         user.trees.clear()
         user.session = Session(
-            shared.connection, keys, again, initial.context.ticket, name, is_shared=True
-        )
-        if demanded or self._target.encrypt:
-            try:
+            shared.connection, keys, lambda: self._prepare(user.account), initial.context.ticket,
+            name, is_shared=True,
+        )  # fmt: skip
+        try:
+            if demanded or self._target.encrypt:
                 start_encrypting(keys)
-            except SmbError:
-                user.session.end()
-                raise
+            if self._admit:
+                await self._admit(user.session, replaced, user.account.name)
+            if target.server != self._target.server:
+                shared.connection.close()
+        except BaseException:
+            user.session.end()
+            raise
 
-    async def _prepare(self, account: str) -> InitialToken:
-        if not await self._is_enabled(account):
-            raise UserRefusedError("the account is not enabled")
-        host = self._target.server.host
-        initial = await first_token(partial(self._impersonator.new_context, account, host))
+    async def _prepare(self, account: Account) -> InitialToken:
+        impersonator, host = self._impersonator, self._target.server.host
+        try:
+            name = await asyncio.to_thread(impersonator.ticket_name, account.name)
+            if refusal := await account.refusal(name):
+                raise UserRefusedError(refusal)
+        except (SetupError, UnavailableError) as error:
+            raise NoTicketError(str(error)) from error
+        initial = await first_token(partial(impersonator.new_context, account.name, host))
         assert initial.context.ticket
         initial.context.ticket.max_age = self._limits.renew_seconds
         return initial
@@ -263,6 +318,22 @@ class UserSessions:
             for user in list(filter(_is_idle, self._users.values())):
                 if user.used_at < oldest:
                     self._remove(user)
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    """Turn a status of a sign-in into an error that cannot be taken for that of a file."""
+    try:
+        yield
+    except StatusError as error:
+        if error.status in _REFUSALS:
+            raise UserRefusedError(f"the server answers {error}") from None
+        is_outage = error.status in (
+            NtStatus.NO_LOGON_SERVERS,
+            NtStatus.DOMAIN_CONTROLLER_NOT_FOUND,
+        )
+        failure = UnreachableError if is_outage else DisconnectedError
+        raise failure(f"the server answers {error}") from None
 
 
 def _is_idle(user: _User) -> bool:

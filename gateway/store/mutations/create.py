@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
@@ -11,10 +11,11 @@ from gateway.common.errors import Fault, FileError, IdAndCreationTime
 from gateway.database.records import Kind, NfsMetadata
 from gateway.smb import files
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
-from gateway.smb.status import SmbError
+from gateway.smb.status import NtStatus, SmbError
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import info, requests, set_info
 from gateway.smb.wire.requests import PREVIOUS, SHARE_NONE
+from gateway.store.actors import Actor
 from gateway.store.encoding import names
 from gateway.store.encoding.special_files import SpecialFile
 from gateway.store.entries import ResolvedPath
@@ -22,6 +23,9 @@ from gateway.store.errors import require_not_vetoed
 from gateway.store.lookup import verified_queries
 from gateway.store.lookup.reader import security_from
 from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
+
+_EDITING = rights.WRITE_DAC | rights.WRITE_OWNER
+_WITHHELD_BY_SHARES = _EDITING | rights.DELETE | rights.DELETE_CHILD
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,16 +37,19 @@ class NewFile:
     descriptor: Descriptor
     # Gives a second descriptor from the one that results, where the first cannot be final.
     refine: Callable[[Descriptor], Descriptor] | None
+    # On a share that lets a user change no ACL, neither is set, and the file is as the server makes
+    # it. Where that would be too open, the service account sets this.
+    narrower: Descriptor | None
     basic_info: BasicInfo
     nfs_metadata: NfsMetadata
 
 
 async def begin_create(
-    tree: Tree, directory: ResolvedPath, name: str, new: NewFile
+    actor: Actor, service: Actor, directory: ResolvedPath, name: str, new: NewFile
 ) -> tuple[SmbOpen, IdAndCreationTime]:
     """Create a file with delete-on-close set, and give it its descriptor, content and times.
 
-    The caller clears delete-on-close, so until then even a lost connection leaves nothing.
+    `finish_create` clears delete-on-close, so until then even a lost connection leaves nothing.
 
     Holding the directory open without FILE_SHARE_DELETE would block SMB users' renames, so a second
     request follows at once and asks the directory whether the file is in it. As one compound, the
@@ -53,31 +60,54 @@ async def begin_create(
     path = names.join(directory.path, name)
     # Samba 4.22 would otherwise make the file wherever a dangling symlink on its disk leads.
     options = kind | requests.BACKUP_INTENT | requests.OPEN_REPARSE_POINT
+    tree, service_tree = await actor.tree(), await service.tree()
+    # The share's ACL bounds the access mask even of a file's creator.
+    withheld = 0 if actor.is_service else _WITHHELD_BY_SHARES & ~tree.maximal_access
+    access = rights.ALL & ~withheld
+    narrower = new.narrower if withheld & _EDITING else None
+    steps = []
+    if access & rights.DELETE and not narrower:  # Or the service account could not open it.
+        steps.append(set_info.delete_on_close(PREVIOUS))
+    if withheld & _EDITING:
+        new = replace(new, refine=None)
+    else:
+        steps.append(set_info.security(PREVIOUS, new.descriptor))
     creating = tree.call(
-        requests.create_new(path, rights.ALL, options, new.special.attributes),
-        set_info.delete_on_close(PREVIOUS),
-        set_info.security(PREVIOUS, new.descriptor),
+        requests.create_new(path, access, options, new.special.attributes),
+        *steps,
         files.QUERY_INFO_AND_DESCRIPTOR[0],
     )
-    (created, delete_set, secured, described), listed = await asyncio.gather(
-        creating, _listed_file_id(tree, directory, name)
+    (created, *done, described), listed = await asyncio.gather(
+        creating, _listed_file_id(service_tree, directory, name)
     )
+    if created.status == NtStatus.OBJECT_PATH_NOT_FOUND:  # The directory has just been moved.
+        directory.invalidate()
+        raise FileError(Fault.CHANGED)
     require_not_vetoed(path, created)
-    opened = SmbOpen(tree, requests.opened_handle(created))
+    opened = SmbOpen(tree, requests.opened_handle(created), access)
     try:
-        delete_set.check()
-        secured.check()
+        for reply in done:
+            reply.check()
         created_info = info.parse_file_info(requests.output(described))
         made = created_info.file_id
         # A server may answer the two out of order.
-        if made != listed and made != await _listed_file_id(tree, directory, name):
+        if made != listed and made != await _listed_file_id(service_tree, directory, name):
             directory.invalidate()
             raise FileError(Fault.CHANGED)
+        if narrower:
+            await _narrow(service_tree, path, made, narrower)
         await _fill(opened, new, new.special.content)
     except BaseException:
         await _abandon(opened)
         raise
     return opened, IdAndCreationTime(made, new.basic_info.created or created_info.created)
+
+
+async def finish_create(opened: SmbOpen) -> InfoAndDescriptor:
+    """Clear delete-on-close, and close the new file."""
+    if opened.access & rights.DELETE:
+        return await opened.call_and_close(set_info.delete_on_close(opened.handle, False))
+    return await opened.inspect()
 
 
 async def _abandon(opened: SmbOpen) -> None:
@@ -92,6 +122,16 @@ async def _abandon(opened: SmbOpen) -> None:
         if info.parse_file_info(requests.output(described)).links:
             await opened.call_and_close(set_info.delete_on_close(opened.handle))
     if opened.is_open:
+        await opened.close()
+
+
+async def _narrow(tree: Tree, path: str, file_id: int, descriptor: Descriptor) -> None:
+    opened, seen = await files.open_metadata(tree, path, _EDITING)
+    try:
+        if seen.info.file_id != file_id:
+            raise FileError(Fault.CHANGED)
+        await opened.call_checked(set_info.security(opened.handle, descriptor))
+    finally:
         await opened.close()
 
 

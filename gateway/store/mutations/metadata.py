@@ -1,10 +1,10 @@
 """Changing descriptors, times, DOS bits and extended attributes."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from gateway.acl import rights
-from gateway.acl.descriptor import Descriptor
+from gateway.acl.descriptor import DACL_PRESENT, Descriptor
 from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.mutexes import KeyedMutexes
@@ -12,6 +12,7 @@ from gateway.database.records import FileRecord
 from gateway.smb.files import SmbOpen
 from gateway.smb.wire import set_info
 from gateway.smb.wire.eas import parse_ea_size, parse_eas, query_ea_size, query_eas, set_eas
+from gateway.store.actors import Actor
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.encoding import xattrs
 from gateway.store.entries import ResolvedPath
@@ -46,23 +47,26 @@ class MetadataEditor:
 
     async def change(
         self,
+        actor: Actor,
         resolved: ResolvedPath,
         descriptor: Descriptor | None,
         basic_info: BasicInfo = NO_BASIC_INFO,
     ) -> None:
-        """Set a descriptor, times or DOS bits.
+        """Set the parts that a descriptor has, times or DOS bits.
 
         Raises CHANGED unless the descriptor and DOS bits that it replaces are those in `resolved`.
         """
-        access = rights.WRITE_ATTRIBUTES
-        if descriptor:
-            access |= rights.WRITE_DAC | rights.WRITE_OWNER
+        access = rights.WRITE_ATTRIBUTES if basic_info != NO_BASIC_INFO else 0
+        if descriptor and descriptor.control & DACL_PRESENT:
+            access |= rights.WRITE_DAC
+        if descriptor and (descriptor.owner or descriptor.group):
+            access |= rights.WRITE_OWNER
         if basic_info.modified is not None:  # A later flush would move the time again.
             with suppress(FileError):  # The verifier tells the writer.
                 await self._open_files.commit(resolved.record)
         async with (
             self._file_mutexes[resolved.record],
-            self._handles.opened(resolved, access) as (opened, _),
+            self._handles.opened(actor, resolved, access) as (opened, _),
             self._handles.changing(resolved),
         ):
             if descriptor:
@@ -88,21 +92,26 @@ class MetadataEditor:
             del values["attributes"]
         self._open_files.change_unlinked(record, descriptor.pack(), values)
 
-    async def xattrs(self, resolved: ResolvedPath) -> dict[bytes, bytes]:
+    async def xattrs(self, actor: Actor, resolved: ResolvedPath) -> dict[bytes, bytes]:
         # A newer `ls -l` asks this of every file, and the right to read them breaks leases.
-        async with self._handles.opened(resolved, 0) as (opened, _):
+        async with self._handles.opened(actor, resolved, 0) as (opened, _):
             if not parse_ea_size(*await opened.call(query_ea_size(opened.handle))):
                 return {}
-        async with self._handles.opened(resolved, rights.READ_EA) as (opened, _):
+        async with self._handles.opened(actor, resolved, rights.READ_EA) as (opened, _):
             return xattrs.decode(parse_eas(*await opened.call(query_eas(opened.handle))))
 
     async def set_xattr(
-        self, resolved: ResolvedPath, name: bytes, value: bytes | None, must_exist: bool | None
+        self,
+        actor: Actor,
+        resolved: ResolvedPath,
+        name: bytes,
+        value: bytes | None,
+        must_exist: bool | None,
     ) -> None:
         """Set an extended attribute, or with None remove it."""
         async with (
             self._file_mutexes[resolved.record],
-            self._handles.opened(resolved, rights.READ_EA | rights.WRITE_EA) as (opened, _),
+            self._handles.opened(actor, resolved, rights.READ_EA | rights.WRITE_EA) as (opened, _),
         ):
             eas = parse_eas(*await opened.call(query_eas(opened.handle)))
             if must_exist not in (None, name in xattrs.decode(eas)):
@@ -118,7 +127,13 @@ async def _set_descriptor(opened: SmbOpen, resolved: ResolvedPath, parts: Descri
         await opened.change_returning_previous(set_info.security(opened.handle, parts))
     ).descriptor
     if found and found != resolved.entry.security.raw_descriptor:
-        await opened.call_checked(set_info.security(opened.handle, Descriptor.unpack(found)))
+        theirs = Descriptor.unpack(found)
+        if not parts.control & DACL_PRESENT:
+            theirs = replace(theirs, dacl=None, control=theirs.control & ~DACL_PRESENT)
+        theirs = replace(
+            theirs, owner=parts.owner and theirs.owner, group=parts.group and theirs.group
+        )
+        await opened.call_checked(set_info.security(opened.handle, theirs))
         raise FileError(Fault.CHANGED)
 
 

@@ -10,22 +10,28 @@ from gateway.common.errors import Fault, FileError
 from gateway.smb import files
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import DisconnectedError, NtStatus, StatusError
-from gateway.smb.transport.connector import TreeConnector
-from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import set_info
 from gateway.smb.wire.header import Reply
 from gateway.smb.wire.requests import PREVIOUS, SHARE_NONE
 from gateway.store import path_limits
+from gateway.store.actors import Actor
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.encoding import names
-from gateway.store.entries import ResolvedPath
-from gateway.store.errors import NEW_NAME, require_not_vetoed, translated, unconfirmed
+from gateway.store.entries import Entry, ResolvedPath
+from gateway.store.errors import (
+    NEW_NAME,
+    is_servers_answer,
+    require_not_vetoed,
+    translated,
+    unconfirmed,
+)
 from gateway.store.filehandles.table import FileTable
 from gateway.store.lookup.path_mutexes import SHARE_NO_DELETE, PathMutexes
 from gateway.store.lookup.reader import DirectoryReader
-from gateway.store.mutations.create import NewFile, begin_create, undo_create
+from gateway.store.mutations.create import NewFile, begin_create, finish_create, undo_create
 from gateway.store.mutations.silly_rename import SillyRenamed, SillyRenameSweeper, silly_name
 from gateway.store.mutations.verified_handles import VerifiedHandles
+from gateway.store.open_files.table import OpenFiles
 
 
 class NameEditor:
@@ -36,23 +42,25 @@ class NameEditor:
 
     def __init__(
         self,
-        connector: TreeConnector,
         handles: VerifiedHandles,
         table: FileTable,
         cache: DirectoryCache,
         reader: DirectoryReader,
         path_mutexes: PathMutexes,
         sweeper: SillyRenameSweeper,
+        open_files: OpenFiles,
     ) -> None:
-        self._connector = connector
         self._handles = handles
         self._table = table
         self._cache = cache
         self._reader = reader
         self._path_mutexes = path_mutexes
         self._sweeper = sweeper
+        self._open_files = open_files
 
-    async def create(self, directory: ResolvedPath, name: str, new: NewFile) -> ResolvedPath:
+    async def create(
+        self, actor: Actor, directory: ResolvedPath, name: str, new: NewFile
+    ) -> ResolvedPath:
         """Create a file or directory, and record it.
 
         On failure the file is removed, unless an SMB user has taken it up. After an
@@ -67,27 +75,19 @@ class NameEditor:
             try:
                 with translated(path, NEW_NAME):
                     opened, id_and_creation_time = await begin_create(
-                        await self._connector.tree(), directory, name, new
+                        actor, self._handles.service, directory, name, new
                     )
                     try:
                         self._handles.name_changed(directory, name)
                         asked_at = time.monotonic()
                         with unconfirmed(id_and_creation_time), translated(path):
-                            seen = await opened.call_and_close(
-                                set_info.delete_on_close(opened.handle, False)
-                            )
+                            seen = await finish_create(opened)
                     finally:
                         if opened.is_open:
                             await opened.close()
                 try:
                     with unconfirmed(id_and_creation_time):
-                        entry = await self._reader.update_entry(
-                            directory, name, seen, asked_at, new.nfs_metadata
-                        )
-                        if entry is None:
-                            raise FileError(Fault.STALE, "the new file was moved away at once")
-                        self._table.versions.expect_own_notify(entry.record)
-                        await self._table.set_nfs_metadata(entry.record, new.nfs_metadata)
+                        entry = await self._record_new(actor, directory, name, new, seen, asked_at)
                 except FileError:  # The client will try again, and must find the name free.
                     await undo_create(opened.tree, path, seen)
                     raise
@@ -100,13 +100,35 @@ class NameEditor:
             self._cache.file_changed(entry.record)
         return directory.child(entry)
 
-    async def remove(self, resolved: ResolvedPath) -> None:
+    async def _record_new(
+        self,
+        actor: Actor,
+        directory: ResolvedPath,
+        name: str,
+        new: NewFile,
+        seen: InfoAndDescriptor,
+        asked_at: float,
+    ) -> Entry:
+        path = names.join(directory.path, name)
+        try:
+            seen = await self._handles.confirmations.for_shared_cache(actor, path, seen)
+        except FileError as error:
+            if error.fault is not Fault.NOT_FOUND:  # Or else it has been moved, but it was made.
+                raise
+        entry = await self._reader.update_entry(directory, name, seen, asked_at, new.nfs_metadata)
+        if entry is None:
+            raise FileError(Fault.STALE, "the new file was moved away at once")
+        self._table.versions.expect_own_notify(entry.record)
+        await self._table.set_nfs_metadata(entry.record, new.nfs_metadata)
+        return entry
+
+    async def remove(self, actor: Actor, resolved: ResolvedPath) -> None:
         """Remove a name, with FileDispositionInformation."""
         assert resolved.parent
         try:
             async with self._with_paths_fixed([resolved.parent], [resolved]):
                 await self._prepare_removal(resolved)
-                is_last = await self._delete(resolved)
+                is_last = await self._delete(actor, resolved)
         except FileError as error:
             is_waiting = error.fault is Fault.NOT_EMPTY and self._sweeper.has_any_in(
                 resolved.record
@@ -120,6 +142,7 @@ class NameEditor:
 
     async def rename(
         self,
+        actor: Actor,
         resolved: ResolvedPath,
         directory: ResolvedPath,
         name: str,
@@ -134,22 +157,21 @@ class NameEditor:
             for one in moved:
                 await self._prepare_removal(one)
             try:
-                async with self._opened_for_name_change(resolved) as (opened, seen):
+                async with self._opened_for_name_change(actor, resolved) as (opened, seen):
                     if replaced:
-                        is_last = await self._replace(opened, replaced)
+                        is_last = await self._replace(actor, opened, replaced)
                     else:
                         with translated(path, NEW_NAME):
-                            await self._require_no_symlink(opened.tree, directory, path)
+                            await self._require_no_symlink(directory, path)
                             await _rename_to_free_name(opened, seen, resolved, path)
                     await self._handles.update_record(
                         resolved, opened, resolved.place, directory.place_of(name)
                     )
             except FileError as error:
-                is_refused = error.fault is Fault.DENIED and isinstance(
-                    error.__cause__, StatusError
-                )
-                if is_refused and resolved.entry.is_directory:
-                    # As an administrator, the gateway is refused for hardly any other reason.
+                is_refused = error.fault is Fault.DENIED and is_servers_answer(error)
+                # An administrator is refused for hardly any other reason.
+                is_busy = actor.is_service or self._open_files.has_any_below(resolved)
+                if is_refused and is_busy and resolved.entry.is_directory:
                     raise FileError(Fault.BUSY, "something below it is open") from error
                 raise
             finally:
@@ -158,17 +180,22 @@ class NameEditor:
         if replaced:
             await self._unlinked(replaced, is_last)
 
-    async def link(self, resolved: ResolvedPath, directory: ResolvedPath, name: str) -> None:
+    async def link(
+        self, actor: Actor, resolved: ResolvedPath, directory: ResolvedPath, name: str
+    ) -> None:
         """Add a hard link, with FileLinkInformation."""
         assert resolved.parent
         path_limits.check_new(directory, name)
         path = names.join(directory.path, name)
-        access = rights.WRITE_ATTRIBUTES | rights.DELETE
+        # A link takes neither right on Samba, but only DELETE keeps others from moving the file.
+        opening = self._handles.opened(
+            actor, resolved, 0, SHARE_NO_DELETE, optional=rights.WRITE_ATTRIBUTES | rights.DELETE
+        )
         async with self._with_paths_fixed([resolved.parent, directory], [resolved]):
             try:
-                async with self._opened_for_name_change(resolved, access) as (opened, _):
+                async with opening as (opened, _):
                     with translated(path, NEW_NAME):
-                        await self._require_no_symlink(opened.tree, directory, path)
+                        await self._require_no_symlink(directory, path)
                         (linked,) = await opened.call(set_info.link(opened.handle, path))
                         await _require_named(opened, path, linked)
                     await self._handles.update_record(
@@ -190,24 +217,25 @@ class NameEditor:
             yield
 
     def _opened_for_name_change(
-        self, resolved: ResolvedPath, access: int = rights.DELETE
+        self, actor: Actor, resolved: ResolvedPath
     ) -> AbstractAsyncContextManager[tuple[SmbOpen, InfoAndDescriptor]]:
         """Open a file without FILE_SHARE_DELETE, so that nobody else can rename or delete it."""
-        return self._handles.opened(resolved, access, SHARE_NO_DELETE)
+        return self._handles.opened(actor, resolved, rights.DELETE, SHARE_NO_DELETE)
 
-    async def _require_no_symlink(self, tree: Tree, directory: ResolvedPath, path: str) -> None:
+    async def _require_no_symlink(self, directory: ResolvedPath, path: str) -> None:
         """Raise EXISTS if the new name is a dangling symlink on the server's disk.
 
         Samba 4.22 would put the file wherever that leads. An empty directory can be replaced though
         it is pinned, so it is verified last of all.
         """
         is_symlink, _ = await asyncio.gather(
-            files.is_symlink(tree, path), self._handles.verify(directory)
+            files.is_symlink(await self._handles.service.tree(), path),
+            self._handles.verify(directory),
         )
         if is_symlink:
             raise FileError(Fault.EXISTS)
 
-    async def _replace(self, opened: SmbOpen, replaced: ResolvedPath) -> bool:
+    async def _replace(self, actor: Actor, opened: SmbOpen, replaced: ResolvedPath) -> bool:
         """Rename an open file onto another. Returns whether that was the other's last name.
 
         The other is opened first, since Samba 4.17 would replace a file that an SMB user does not
@@ -216,7 +244,7 @@ class NameEditor:
         """
         renaming = set_info.rename(opened.handle, replaced.path, True)
         for waits in (False, True):
-            async with self._opened_for_name_change(replaced) as (victim, seen):
+            async with self._opened_for_name_change(actor, replaced) as (victim, seen):
                 if victim.target:  # The server would replace what the symlink leads to.
                     break
                 if waits:
@@ -229,21 +257,24 @@ class NameEditor:
                     renamed.check()
                 return _is_last_name(victim, seen)
         # Windows and Samba 4.22 replace nothing that anybody has open.
-        return await self._remove_while_open(replaced, opened)
+        return await self._remove_while_open(actor, replaced, opened)
 
-    async def _delete(self, resolved: ResolvedPath) -> bool:
+    async def _delete(self, actor: Actor, resolved: ResolvedPath) -> bool:
         """Delete a name. Returns whether it was the file's last."""
         try:
-            async with self._handles.opened(resolved, rights.DELETE, SHARE_NONE) as (opened, seen):
+            async with self._handles.opened(actor, resolved, rights.DELETE, SHARE_NONE) as (
+                opened,
+                seen,
+            ):
                 await opened.call_and_close(set_info.delete_on_close(opened.handle))
         except FileError as error:
             if error.fault is not Fault.BUSY:
                 raise
-            return await self._remove_while_open(resolved)
+            return await self._remove_while_open(actor, resolved)
         return _is_last_name(opened, seen)
 
     async def _remove_while_open(
-        self, resolved: ResolvedPath, replacement: SmbOpen | None = None
+        self, actor: Actor, resolved: ResolvedPath, replacement: SmbOpen | None = None
     ) -> bool:
         """Silly-rename a file that is open, and let `replacement` take its name.
 
@@ -252,11 +283,11 @@ class NameEditor:
         assert resolved.parent
         name = silly_name(resolved.entry.name)
         own_name = resolved.entry.name
-        async with self._opened_for_name_change(resolved) as (opened, seen):
+        async with self._opened_for_name_change(actor, resolved) as (opened, seen):
             if resolved.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.call_checked(set_info.delete_on_close(opened.handle))
                 await opened.call_checked(set_info.delete_on_close(opened.handle, False))
-            moved = SillyRenamed(resolved.parent.record, name, own_name, seen.info.file_id)
+            moved = SillyRenamed(actor, resolved.parent.record, name, own_name, seen.info.file_id)
             try:
                 await _silly_rename(
                     opened, seen, resolved, names.join(resolved.parent.path, name), replacement

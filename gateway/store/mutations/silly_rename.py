@@ -17,10 +17,11 @@ from gateway.common.tasks import BackgroundTasks, map_concurrently
 from gateway.database.records import FileRecord
 from gateway.smb import files
 from gateway.smb.status import NtStatus, SmbError, StatusError
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.session_setup import UserRefusedError
 from gateway.smb.wire import set_info
 from gateway.smb.wire.header import Request
 from gateway.smb.wire.requests import Handle
+from gateway.store.actors import Actor
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
 from gateway.store.lookup.resolver import PathResolver
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 _MAX_SUFFIX = 16
 _LOOK_SECONDS = 1
 _LOOKS_AT_ONCE = 8
-_GONE = (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.NO_SUCH_FILE)
+_NO_USE_TRYING = (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.NO_SUCH_FILE, NtStatus.ACCESS_DENIED)
 
 
 def silly_name(name: str) -> str:
@@ -51,6 +52,8 @@ def silly_name(name: str) -> str:
 class SillyRenamed:
     """A file that waits under a silly name for its last close."""
 
+    # Who removed it. Nobody with more rights may finish that.
+    actor: Actor
     directory: FileRecord
     name: str
     own_name: str
@@ -63,10 +66,7 @@ class SillyRenameSweeper:
     Samba forgets the deletion if smbd dies, or if the file's directory is moved.
     """
 
-    def __init__(
-        self, connector: TreeConnector, leases: DirectoryLeases, resolver: PathResolver
-    ) -> None:
-        self._connector = connector
+    def __init__(self, leases: DirectoryLeases, resolver: PathResolver) -> None:
         self._leases = leases
         self._resolver = resolver
         self._waiting: set[SillyRenamed] = set()
@@ -94,8 +94,10 @@ class SillyRenameSweeper:
         except FileError as error:
             if error.fault is not Fault.STALE:
                 return
+        except UserRefusedError as error:
+            log.warning("cannot make sure that %r is deleted: %s", renamed.name, error)
         except SmbError as error:  # DELETE_PENDING, as a rule.
-            if not (isinstance(error, StatusError) and error.status in _GONE):
+            if not (isinstance(error, StatusError) and error.status in _NO_USE_TRYING):
                 return
         self._waiting.remove(renamed)
 
@@ -114,7 +116,9 @@ class SillyRenameSweeper:
     async def _try(
         self, path: str, renamed: SillyRenamed, request: Callable[[Handle], Request]
     ) -> StatusError | None:
-        opened, seen = await files.open_metadata(await self._connector.tree(), path, rights.DELETE)
+        opened, seen = await files.open_metadata(
+            await renamed.actor.tree(), path, rights.DELETE, optional=rights.READ_CONTROL
+        )
         try:
             if seen.info.file_id == renamed.file_id:
                 await opened.call_and_close(request(opened.handle))

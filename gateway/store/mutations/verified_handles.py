@@ -9,20 +9,22 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.database.records import ParentAndName
 from gateway.smb import files
 from gateway.smb.dfs import may_be_link
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import SmbError
-from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.wire.info import FileInfo
 from gateway.smb.wire.requests import SHARE_ALL
+from gateway.store.actors import Actor
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.entries import ResolvedPath
 from gateway.store.errors import translated
 from gateway.store.filehandles.table import FileTable
 from gateway.store.lookup import path_mutexes
+from gateway.store.lookup.confirmations import Confirmations
 from gateway.store.lookup.dfs import DfsLinks
 from gateway.store.lookup.reader import security_from
 from gateway.store.lookup.resolver import PathResolver
@@ -33,13 +35,15 @@ class VerifiedHandles:
 
     def __init__(
         self,
-        connector: TreeConnector,
+        service: Actor,
+        confirmations: Confirmations,
         table: FileTable,
         cache: DirectoryCache,
         resolver: PathResolver,
         dfs_links: DfsLinks,
     ) -> None:
-        self._connector = connector
+        self.service = service
+        self.confirmations = confirmations
         self._table = table
         self._cache = cache
         self._resolver = resolver
@@ -47,17 +51,27 @@ class VerifiedHandles:
 
     @asynccontextmanager
     async def opened(
-        self, resolved: ResolvedPath, access: int, share: int = SHARE_ALL
+        self,
+        actor: Actor,
+        resolved: ResolvedPath,
+        access: int,
+        share: int = SHARE_ALL,
+        optional: int = 0,
     ) -> AsyncIterator[tuple[SmbOpen, InfoAndDescriptor]]:
-        """Open a file for the length of a block.
+        """Open a file for the length of a block, with the `optional` rights if they are granted.
 
         Raises CHANGED if its FileId or security differs.
         """
-        async with self._changed_if_missing(resolved):
-            tree = await self._connector.tree()
-            opened, seen = await files.open_metadata(tree, resolved.path, access, share)
+
+        async def open_metadata() -> tuple[SmbOpen, InfoAndDescriptor]:
+            return await files.open_metadata(
+                await actor.tree(), resolved.path, access, share, optional | rights.READ_CONTROL
+            )
+
+        await self._require_no_dfs_link(resolved)
+        opened, seen = await self.confirmations.at_path(actor, resolved, open_metadata)
         try:
-            self._require_same(resolved, seen)
+            self._require_same(resolved, seen, actor.is_service)
             with translated(resolved.path):
                 yield opened, seen
         finally:
@@ -71,7 +85,7 @@ class VerifiedHandles:
         try:
             async with self._changed_if_missing(*directories):
                 paths = {directory.path for directory in directories}
-                seen = await path_mutexes.pin_directories(await self._connector.tree(), paths, held)
+                seen = await path_mutexes.pin_directories(await self.service.tree(), paths, held)
             for directory in directories:
                 self._require_same(directory, seen[directory.path])
             yield
@@ -81,14 +95,17 @@ class VerifiedHandles:
     async def verify(self, directory: ResolvedPath) -> None:
         """Raise CHANGED unless the path leads to the same directory, with the same security."""
         async with self._changed_if_missing(directory):
-            seen = await files.inspect(await self._connector.tree(), directory.path)
+            seen = await files.inspect(await self.service.tree(), directory.path)
         self._require_same(directory, seen)
+
+    async def _require_no_dfs_link(self, resolved: ResolvedPath) -> None:
+        if resolved.entry.info.is_dfs_link:  # Windows would open the link itself.
+            raise await self._dfs_links.refusal(resolved.path)
 
     @asynccontextmanager
     async def _changed_if_missing(self, *wanted: ResolvedPath) -> AsyncIterator[None]:
         for resolved in wanted:
-            if resolved.entry.info.is_dfs_link:  # Windows would open the link itself.
-                raise await self._dfs_links.refusal(resolved.path)
+            await self._require_no_dfs_link(resolved)
         try:
             with translated(wanted[0].path):
                 yield
@@ -99,13 +116,20 @@ class VerifiedHandles:
                 resolved.invalidate()
             raise FileError(Fault.CHANGED) from error
 
-    def _require_same(self, resolved: ResolvedPath, seen: InfoAndDescriptor) -> None:
+    def _require_same(
+        self, resolved: ResolvedPath, seen: InfoAndDescriptor, is_seen_whole: bool = True
+    ) -> None:
+        """A user may not be shown the descriptor, but then the server has checked it itself."""
         entry = resolved.entry
-        if (seen.info.file_id, may_be_link(seen.info), security_from(resolved.path, seen)) != (
+        is_same = (seen.info.file_id, may_be_link(seen.info)) == (
             entry.info.file_id,
             may_be_link(entry.info),
-            entry.security,
-        ):
+        )
+        if is_seen_whole:
+            is_same &= security_from(resolved.path, seen) == entry.security
+        else:
+            is_same &= seen.descriptor in (None, entry.security.raw_descriptor)
+        if not is_same:
             resolved.invalidate()
             raise FileError(Fault.CHANGED)
 

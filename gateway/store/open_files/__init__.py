@@ -1,5 +1,6 @@
-"""Files that NFS clients have open. Each has one SMB handle, whoever opened it.
+"""Files that NFS clients have open.
 
-`table` opens, reopens, flushes and closes each `open_file`. `io` reads and writes through it, with
-the help of `sizes` and `write_time`. `locks` takes its byte-range locks to the SMB server.
+`table` opens and closes each `open_file`, which has a handle for each actor. `io` reads and writes
+through those, with `sizes` for growing a file and `locks` and `shared_locks` for byte-range locks.
+`flushing` makes writes stable, and `write_time` keeps the mtime.
 """

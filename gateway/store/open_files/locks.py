@@ -17,7 +17,7 @@ _LAST_END = 2**64 - 1
 
 
 class SmbLocks:
-    """The locks on one file's SMB handle, which are the union of all NFS clients' locks."""
+    """The locks on one SMB handle, which are the union of the NFS locks that it carries."""
 
     def __init__(self) -> None:
         self.held: list[Range] = []

@@ -6,33 +6,47 @@ from dataclasses import dataclass
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
+from gateway.common.users import User
 from gateway.config.clients import Options
 from gateway.database.records import FileRecord
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.rules import Scope
 from gateway.policy.model.values import ANONYMOUS, Decision, UserToken
+from gateway.store.actors import Actor
 from gateway.store.entries import ResolvedPath
+from gateway.store.lookup.confirmations import Confirmations
 from gateway.view.exports.export import Export
 from gateway.view.interface.caller import SHARED, Caller, squash
 
 
 @dataclass(slots=True)
 class FileAccess:
-    """A file's current path, with the policy's decision on what one user may do with it."""
+    """A file's current path, with the policy's decision on what one user may do with it.
+
+    `actor` does the work for them. If that is their own session, it must agree with the decision.
+    """
 
     resolved: ResolvedPath
     decision: Decision
     user_token: UserToken
     policy: PolicyCache
+    actor: Actor
+    confirmations: Confirmations
 
     @classmethod
     async def at(
-        cls, resolved: ResolvedPath, user_token: UserToken, policy: PolicyCache
+        cls,
+        export: Export,
+        policy: PolicyCache,
+        resolved: ResolvedPath,
+        user_token: UserToken,
+        user: User | None = None,
     ) -> "FileAccess":
         """Return the user's rights at a path. The right to traverse it must have been checked."""
         scope = scope_in(policy, resolved.parent)
         decision = await policy.decision(user_token, resolved.entry.security, scope)
-        return cls(resolved, decision, user_token, policy)
+        actor = export.actor_for(user_token, user)
+        return cls(resolved, decision, user_token, policy, actor, export.store.confirmations)
 
     @property
     def may_list(self) -> bool:
@@ -44,17 +58,37 @@ class FileAccess:
 
     async def for_path(self, resolved: ResolvedPath) -> "FileAccess":
         """Return the same user's rights on another file, such as an entry of this directory."""
-        return await self.at(resolved, self.user_token, self.policy)
+        scope = scope_in(self.policy, resolved.parent)
+        decision = await self.policy.decision(self.user_token, resolved.entry.security, scope)
+        return FileAccess(
+            resolved, decision, self.user_token, self.policy, self.actor, self.confirmations
+        )
 
-    async def require_visible(self) -> None:
-        """Raise DENIED unless the user may learn that the file exists, and its attributes."""
-        if self.decision.visible or self.resolved.parent is None:
+    async def require_visible(self, is_open: bool = False) -> None:
+        """Raise DENIED unless the user may learn that the file exists, and its attributes.
+
+        The server need not be asked about one that the user has open.
+        """
+        if self.resolved.parent is None:
             return
         # What a listing shows anyway is no secret.
-        if self.decision.listed and (await self.for_path(self.resolved.parent)).decision.readable:
+        is_visible = self.decision.visible or (
+            self.decision.listed and (await self.for_path(self.resolved.parent)).decision.readable
+        )
+        if is_visible and (is_open or await self.confirmations.may_stat(self.actor, self.resolved)):
             return
         # Never NOT_FOUND: the client would cache that for all its users, the owner included.
         raise FileError(Fault.DENIED)
+
+    async def may_enter(self) -> bool:
+        """Return whether the user may look names up in the directory."""
+        return self.decision.passable and await self.confirmations.may_traverse(
+            self.actor, self.resolved
+        )
+
+    async def is_confirmed(self, wanted: int, afresh: bool = False) -> bool:
+        """Return whether the actor can open the file so. It is for what no SMB request will do."""
+        return await self.confirmations.grants(self.actor, self.resolved, wanted, afresh)
 
     def require(self, wanted: int, otherwise: Fault = Fault.DENIED) -> None:
         """Raise unless the user holds every right in the access mask."""
@@ -98,11 +132,20 @@ class AccessContext:
         if user_token.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)
         resolved = await retry_if_changed(lambda: store.resolve(record))
-        if self.export.is_posix and not await may_traverse(resolved, user_token, policy):
-            if is_root:  # Whoever mounts must be able to stat it, though nothing more.
-                return FileAccess(resolved, Decision(), user_token, policy)
-            resolved = await self._traversable_path(record, user_token, policy)
-        return await FileAccess.at(resolved, user_token, policy)
+        if is_root:
+            file_access = await FileAccess.at(self.export, policy, resolved, user_token, self.user)
+            if self.export.is_posix and not await may_traverse(resolved, user_token, policy):
+                file_access.decision = Decision()  # Whoever mounts must still be able to stat it.
+            return file_access
+        has_choice = self.export.acts_as_user and len(record.places) > 1
+        if has_choice or not await self._may_reach(resolved, user_token, policy):
+            resolved = await retry_if_changed(
+                lambda: self._reachable_path(record, user_token, policy)
+            )
+        return await FileAccess.at(self.export, policy, resolved, user_token, self.user)
+
+    def has_open(self, record: FileRecord) -> bool:
+        return (record, self.user) in self.export.open_counts
 
     def in_doubt_key(self, directory: ResolvedPath, name: str) -> Hashable:
         """Return the key under which this caller's unanswered change to a name is kept."""
@@ -125,16 +168,23 @@ class AccessContext:
         if not self.options.writable:
             raise FileError(Fault.READ_ONLY)
 
-    async def _traversable_path(
+    async def _may_reach(
+        self, resolved: ResolvedPath, user_token: UserToken, policy: PolicyCache
+    ) -> bool:
+        return not self.export.is_posix or await may_traverse(resolved, user_token, policy)
+
+    async def _reachable_path(
         self, record: FileRecord, user_token: UserToken, policy: PolicyCache
     ) -> ResolvedPath:
-        """Return a hard link of the file that the user can reach.
+        """Return one of the file's names that the user can reach.
 
         A link in one user's closed directory must not shut others out of their own.
         """
-        async with aclosing(self.export.store.places(record)) as places:
+        store, actor = self.export.store, self.export.actor_for(user_token, self.user)
+        async with aclosing(store.places(record)) as places:
             async for resolved in places:
-                if await may_traverse(resolved, user_token, policy):
+                may_reach = await self._may_reach(resolved, user_token, policy)
+                if may_reach and await store.confirmations.may_stat(actor, resolved):
                     return resolved
         raise FileError(Fault.DENIED)
 
@@ -145,6 +195,11 @@ def scope_in(policy: PolicyCache, directory: ResolvedPath | None) -> Scope:
     With None, those for an export's root.
     """
     return policy.scopes.at(directory.components() if directory else ())
+
+
+def listings_vary(export: Export, policy: PolicyCache, directory: ResolvedPath) -> bool:
+    """Return whether two users may be shown different entries. In their own sessions any may."""
+    return export.acts_as_user or scope_in(policy, directory).listings_vary
 
 
 def is_uncacheable_by_policy(policy: PolicyCache, resolved: ResolvedPath) -> bool:

@@ -12,9 +12,12 @@ from gateway.config.schema import ExportConfig
 from gateway.database.records import FileRecord, Kind
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.client.connection import PolicyClient
+from gateway.policy.model.values import UserToken
+from gateway.store.actors import Actor
 from gateway.store.change_attribute import change_attribute
 from gateway.store.entries import Entry
 from gateway.store.store import Store
+from gateway.view.exports.accounts import UserAccounts
 from gateway.view.exports.client_cache import LastUsers
 from gateway.view.exports.in_doubt import InDoubtRequests
 from gateway.view.exports.unix_attributes import DescriptorMapper, UnixAttributes
@@ -51,6 +54,8 @@ class Export:
         self._policy_client = policy_client
         self._mounted_on = mounted_on
         self._mappers: dict[tuple[int, bool], DescriptorMapper] = {}
+        self._accounts = UserAccounts(self.policy)
+        store.fencing.end_user_session = self._end_user_session
         self.configure(config, client_rules)
 
     def configure(self, config: ExportConfig, client_rules: Sequence[ClientRule]) -> None:
@@ -61,12 +66,21 @@ class Export:
         self.config = config
         self.client_rules = client_rules
         self.is_posix = config.acl == "posix"
+        self.acts_as_user = config.act_as == "user"
         self.chmod = config.chmod
         self.has_shared_path = config.shared_path
 
     def policy(self) -> PolicyCache:
         """Return the export's current policy. Raises UnavailableError while there is none."""
         return self._policy_client.current(self.path)
+
+    def actor_for(self, user_token: UserToken, user: User | None = None) -> Actor:
+        """Return whose SMB session works for a user. `user` is as a request has named them."""
+        return self.store.actors.of(lambda: self._accounts.of(user_token, user))
+
+    async def _end_user_session(self, name: str, session: int) -> None:
+        if account := await self._accounts.named(name):
+            await self.store.actors.end_session(account, session)
 
     async def outage(self) -> str:
         """Why nobody can be served from it. Empty if they can."""

@@ -1,6 +1,6 @@
 """The values that change files, and the interface of an open file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -62,6 +62,10 @@ class AuthorizedOpen(Protocol):
     @property
     def deny(self) -> int: ...
 
+    @property
+    def lock_holder(self) -> Hashable:
+        """Equal for those opens of a file that share an SMB handle, and so its locks."""
+
     async def still_allows(self, peer: Peer, access: int) -> bool:
         """Return whether the export still allows the opener this access, after any reload."""
 
@@ -90,7 +94,7 @@ class AuthorizedOpen(Protocol):
     ) -> None: ...
 
     async def set_locks(self, ranges: Sequence[Range], on_lost: Callable[[], None]) -> bool:
-        """Hold exactly these byte ranges on the SMB server. False if an SMB user conflicts.
+        """Have its `lock_holder` hold exactly these byte ranges. False if an SMB user conflicts.
 
         `on_lost` is called if the server later ceases to hold them.
         """

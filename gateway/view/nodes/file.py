@@ -2,20 +2,22 @@
 
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing, suppress
+from dataclasses import replace
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError, IdAndCreationTime
 from gateway.common.retry import retry_if_changed
 from gateway.config.clients import Flavor
 from gateway.database.records import FileRecord
-from gateway.policy.model.values import Removal
+from gateway.policy.model.values import Decision, Removal
+from gateway.store.actors import Actor
 from gateway.store.entries import ResolvedPath
 from gateway.view.exports import client_cache
 from gateway.view.exports.access import (
     AccessContext,
     FileAccess,
     is_uncacheable_by_policy,
-    scope_in,
+    listings_vary,
 )
 from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.interface.caller import SHARED, flavors_in, label_of
@@ -35,6 +37,7 @@ from gateway.view.operations import names
 from gateway.view.operations.create import create_object
 from gateway.view.operations.open import (
     access_even_if_unlinked,
+    is_unlinked,
     open_file,
     open_new,
     remember_stat,
@@ -111,9 +114,16 @@ class FileNode:
         return stat
 
     async def access(self) -> Access:
-        decision = (await access_even_if_unlinked(self.context, self.record)).decision
+        file_access = await access_even_if_unlinked(self.context, self.record)
+        decision = file_access.decision
         is_directory = self.kind is Kind.DIRECTORY
-        may_change = self.context.options.writable
+        if is_directory:
+            decision = await retry_if_changed(self._confirmed_decision)
+        by_share = 0
+        if decision != Decision():  # Or else the caller may have no account to ask with.
+            by_share = await self._store.confirmations.share_rights(file_access.actor)
+        decision = decision if by_share else Decision()
+        may_change = self.context.options.writable and bool(by_share & rights.WRITE_DATA)
         # Running a program means reading it, so the right to execute is not enough.
         may_run = (
             decision.readable
@@ -138,12 +148,18 @@ class FileNode:
     async def acl(self) -> Nfs4Acl:
         file_access = await access_even_if_unlinked(self.context, self.record)
         file_access.require(rights.READ_CONTROL)
+        if not (is_unlinked(file_access) or await file_access.is_confirmed(rights.READ_CONTROL)):
+            raise FileError(Fault.DENIED)
         mapper = self._export.mapper(file_access.policy)
         return await mapper.acl(file_access.policy, file_access.resolved.entry.security)
 
     async def statfs(self) -> SpaceUsage:
-        await self.visible()
-        space = await self._store.space()
+        file_access = await self.visible()
+        # Whoever mounts asks this, and need have no account.
+        may_ask = file_access.decision.rights and await file_access.is_confirmed(0)
+        space = await self._store.space(
+            file_access.actor if may_ask else self._store.actors.service
+        )
         return SpaceUsage(space.total, space.free, space.available)
 
     async def lookup(self, name: str) -> Node:
@@ -159,7 +175,7 @@ class FileNode:
     async def parent(self) -> Node:
         if self.record is self._store.root_record:
             return self._mount_point()
-        parent = (await self.traversable()).resolved.parent
+        parent = (await retry_if_changed(self.traversable)).resolved.parent
         assert parent
         return self.node_for(parent)
 
@@ -180,7 +196,8 @@ class FileNode:
         if self.kind is not Kind.SYMLINK:
             raise FileError(Fault.WRONG_TYPE)
         file_access = await self.context.access_to(self.record)
-        if not file_access.decision.readable:  # The target is the content of a file on the server.
+        # The target is the content of a file on the server.
+        if not (file_access.decision.readable and await file_access.is_confirmed(rights.READ)):
             raise FileError(Fault.DENIED)
         return file_access.resolved.entry.target
 
@@ -188,7 +205,7 @@ class FileNode:
         async def attempt() -> dict[bytes, bytes]:
             file_access = await self.context.access_to(self.record)
             file_access.require(rights.READ_EA)
-            return await self._store.metadata.xattrs(file_access.resolved)
+            return await self._store.metadata.xattrs(file_access.actor, file_access.resolved)
 
         return await retry_if_changed(attempt)
 
@@ -210,9 +227,25 @@ class FileNode:
 
     async def visible(self) -> FileAccess:
         """Return the caller's rights on the file. Raises DENIED if they may not even stat it."""
-        file_access = await self.context.access_to(self.record)
-        await file_access.require_visible()
-        return file_access
+
+        async def attempt() -> FileAccess:
+            file_access = await self.context.access_to(self.record)
+            await file_access.require_visible(self.context.has_open(self.record))
+            return file_access
+
+        return await retry_if_changed(attempt)
+
+    async def _confirmed_decision(self) -> Decision:
+        """Return the decision on a directory, less what the actor is refused.
+
+        On an ACCESS alone a client lets one user see the names that it has cached for another.
+        """
+        directory = await self.context.access_to(self.record)
+        decision = directory.decision
+        is_readable = decision.readable and await directory.is_confirmed(rights.LIST)
+        if decision.passable and not await directory.may_enter():
+            return Decision(readable=is_readable)
+        return decision if is_readable == decision.readable else replace(decision, readable=False)
 
     async def _as_directory(self) -> FileAccess:
         if self.kind is not Kind.DIRECTORY:
@@ -222,7 +255,7 @@ class FileNode:
     async def traversable(self) -> FileAccess:
         """Return the caller's rights on the directory. Raises DENIED if they may not enter it."""
         directory = await self._as_directory()
-        if not directory.decision.passable:
+        if not await directory.may_enter():
             raise FileError(Fault.DENIED)
         return directory
 
@@ -240,7 +273,7 @@ class FileNode:
 
     def _note_user(self, directory: FileAccess) -> int:
         """Note who uses a directory whose listings differ between users. See `LastUsers`."""
-        if not scope_in(directory.policy, directory.resolved).listings_vary:
+        if not listings_vary(self._export, directory.policy, directory.resolved):
             return 0
         # New groups make a user somebody else, as far as listings go.
         return self._export.last_users.note(
@@ -257,14 +290,14 @@ class FileEditor:
         self._context = node.context
 
     async def create(self, name: str, new: NewObject) -> Node:
-        return self._node.node_for(await self._create(name, new))
+        return self._node.node_for((await self._create(name, new))[0])
 
     async def open_create(
         self, name: str, new: NewObject, access: int, deny: int
     ) -> tuple[Node, AuthorizedOpen]:
-        resolved = await self._create(name, new)
+        resolved, actor = await self._create(name, new)
         try:
-            authorized = await open_new(self._context, resolved, access, deny)
+            authorized = await open_new(self._context, actor, resolved, access, deny)
         except FileError as error:
             if error.fault in (Fault.UNAVAILABLE, Fault.CHANGED):
                 # It stays for the retry, as removing it would fail too.
@@ -279,7 +312,7 @@ class FileEditor:
                 )
             elif error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
                 with suppress(FileError):
-                    await self._context.export.store.editor.remove(resolved)
+                    await self._context.export.store.editor.remove(actor, resolved)
             raise
         return self._node.node_for(resolved), authorized
 
@@ -327,14 +360,15 @@ class FileEditor:
             file_access = await self._context.access_to(self._node.record)
             file_access.require(rights.WRITE_EA)
             await self._context.export.store.metadata.set_xattr(
-                file_access.resolved, name, value, must_exist
+                file_access.actor, file_access.resolved, name, value, must_exist
             )
 
         await retry_if_changed(attempt)
 
-    async def _create(self, name: str, new: NewObject) -> ResolvedPath:
-        async def attempt() -> ResolvedPath:
-            return await create_object(self._context, await self._node.traversable(), name, new)
+    async def _create(self, name: str, new: NewObject) -> tuple[ResolvedPath, Actor]:
+        async def attempt() -> tuple[ResolvedPath, Actor]:
+            directory = await self._node.traversable()
+            return await create_object(self._context, directory, name, new), directory.actor
 
         return await retry_if_changed(attempt)
 

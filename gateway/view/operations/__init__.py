@@ -2,4 +2,5 @@
 
 `readdir`, `open`, `create`, `setattr` and `names` are named for what they serve, and `open_io` for
 what follows an open. `owners` and `descriptors` work out a file's new security descriptor.
+`stand_in` has the few steps that the service account takes for a user who has a session.
 """

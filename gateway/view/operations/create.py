@@ -45,6 +45,10 @@ async def create_object(
         raise FileError(Fault.WRONG_TYPE)
     if any(given.uncacheable.values()):
         require_may_set_uncacheable(context, is_owner=True)
+    if given.acl is not None and not (
+        await directory.confirmations.share_rights(directory.actor) & rights.WRITE_DAC
+    ):
+        raise FileError(Fault.NOT_PERMITTED)
     if given.owner is not None:
         owners.require_self(directory.user_token, given.owner)
     owner = directory.user_token.user_sids[0]
@@ -54,14 +58,20 @@ async def create_object(
     )
     refine = None
     if context.export.is_posix:
-        descriptor, refine = await _on_posix(directory, owner, group, new)
+        descriptor, refine, narrower = await _on_posix(directory, owner, group, new)
     else:
         descriptor, nfs_metadata = await _on_windows(
             context, directory, owner, group, new, nfs_metadata
         )
+        parent = directory.resolved.entry.security.descriptor
+        # Where nothing is inherited, Samba lets everyone in.
+        inherits = await directory.policy.inherited(
+            parent.pack(), owner, group, new.kind is Kind.DIRECTORY
+        )
+        narrower = descriptor if nfs_metadata.private == 0 or not inherits.dacl else None
     attributes = with_bits(special.attributes, given.dos_bits) if given.dos_bits else 0
     basic_info = BasicInfo(given.created, given.accessed, given.modified, attributes)
-    plan = NewFile(special, descriptor, refine, basic_info, nfs_metadata)
+    plan = NewFile(special, descriptor, refine, narrower, basic_info, nfs_metadata)
     store = context.export.store
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
@@ -73,7 +83,7 @@ async def create_object(
         if in_doubt.remove(key) and found and is_ours:
             return found
     try:
-        return await store.editor.create(directory.resolved, name, plan)
+        return await store.editor.create(directory.actor, directory.resolved, name, plan)
     except UnconfirmedError as error:
         in_doubt.add(key, InDoubtRequest(request, id_and_creation_time=error.id_and_creation_time))
         raise
@@ -153,8 +163,8 @@ async def _on_windows(
 
 async def _on_posix(
     directory: FileAccess, owner: Sid, group: Sid, new: NewObject
-) -> tuple[Descriptor, Callable[[Descriptor], Descriptor]]:
-    """Return a new file's first descriptor on a POSIX export, and a function for its last."""
+) -> tuple[Descriptor, Callable[[Descriptor], Descriptor], Descriptor | None]:
+    """Return a new file's `descriptor`, `refine` and `narrower`, on a POSIX export."""
     is_directory = new.kind is Kind.DIRECTORY
     parent = directory.resolved.entry.security.descriptor
     default = posix.default_acl(parent)
@@ -177,4 +187,5 @@ async def _on_posix(
             return Descriptor(None, wanted.group, None, control=0)
         return posix.with_owners_pinned(wanted, directory.user_token.sids, is_setgid)
 
-    return Descriptor(owner, None, None, control=0), refine
+    is_private = not _mode(new) & descriptors.GROUP_AND_OTHER
+    return Descriptor(owner, None, None, control=0), refine, final if is_private else None

@@ -112,10 +112,16 @@ async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: i
 
 
 def differing_parts(old: Descriptor, new: Descriptor) -> Descriptor | None:
-    """Return the descriptor to send for a change, without a DACL that is unchanged.
+    """Return the descriptor to send for a change, since each part takes a right of its own.
 
     None if nothing differs.
     """
-    if (old.dacl, old.control) != (new.dacl, new.control):
-        return new
-    return None if old == new else replace(new, dacl=None, control=new.control & ~DACL_PRESENT)
+    if old == new:
+        return None
+    if (old.dacl, old.control) == (new.dacl, new.control):
+        new = replace(new, dacl=None, control=new.control & ~DACL_PRESENT)
+    return replace(
+        new,
+        owner=None if new.owner == old.owner else new.owner,
+        group=None if new.group == old.group else new.group,
+    )

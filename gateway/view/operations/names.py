@@ -22,7 +22,7 @@ async def remove(context: AccessContext, directory: FileAccess, name: str) -> No
     if not may_remove(directory, victim, context.export.is_posix):
         raise FileError(Fault.DENIED)
     with in_doubt.if_unanswered(key, InDoubtRequest("remove", victim.resolved.record)):
-        await store.editor.remove(victim.resolved)
+        await store.editor.remove(directory.actor, victim.resolved)
 
 
 async def rename(
@@ -59,7 +59,7 @@ async def rename(
         if not _may_replace(target, await target.for_path(replaced)):
             raise FileError(Fault.DENIED)
     with in_doubt.if_unanswered(key, InDoubtRequest(request, resolved.record)):
-        await store.editor.rename(resolved, target.resolved, new_name, replaced)
+        await store.editor.rename(source.actor, resolved, target.resolved, new_name, replaced)
     in_doubt.remove(context.in_doubt_key(target.resolved, new_name))
 
 
@@ -73,6 +73,15 @@ async def link(context: AccessContext, file: FileAccess, directory: FileAccess, 
         file.require(rights.WRITE_ATTRIBUTES)
     elif not (file.decision.owned or file.decision.is_updatable):
         raise FileError(Fault.NOT_PERMITTED)
+    # Samba links with no look at either Windows ACL.
+    needs = (
+        []
+        if context.export.is_posix
+        else [(file, rights.WRITE_ATTRIBUTES), (directory, rights.WRITE_DATA)]
+    )
+    for one, right in needs:
+        if not await one.is_confirmed(right, afresh=True):
+            raise FileError(Fault.DENIED)
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
     record = file.resolved.record
@@ -81,7 +90,7 @@ async def link(context: AccessContext, file: FileAccess, directory: FileAccess, 
         if in_doubt.remove(key) and is_done:
             return
     with in_doubt.if_unanswered(key, InDoubtRequest(record)):
-        await context.export.store.editor.link(file.resolved, directory.resolved, name)
+        await context.export.store.editor.link(file.actor, file.resolved, directory.resolved, name)
 
 
 async def _name_is_of(

@@ -10,12 +10,14 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.database.records import FileRecord
 from gateway.policy.model.values import Decision
+from gateway.store.actors import Actor
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.open_files.open_file import READ, WRITE
 from gateway.view.exports.access import AccessContext, FileAccess
 from gateway.view.exports.export import Export
 from gateway.view.exports.unix_attributes import UnixAttributes
 from gateway.view.interface.node import Stat, require_file
+from gateway.view.operations import stand_in
 from gateway.view.operations.open_io import OPEN_TO_ALL, AuthorizedFileOpen
 
 
@@ -41,7 +43,16 @@ async def open_file(
         # Checked before, since even opening can break a lease or recall a file from tape.
         file_access = await context.access_to(record)
         await require(file_access)
-        authorized, entry = await _acquire(context, file_access.resolved, access, deny)
+        acquire = partial(_acquire, context, file_access.resolved, access, deny)
+        try:
+            authorized, entry = await acquire(file_access.actor)
+        except FileError as error:
+            is_refused = is_reclaim and stand_in.is_refusal(error, file_access.actor)
+            if not (
+                is_refused and await stand_in.may_reclaim(file_access, context.export.is_posix)
+            ):
+                raise
+            authorized, entry = await acquire(context.export.store.actors.service)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
             await require(await file_access.for_path(replace(file_access.resolved, entry=entry)))
@@ -54,15 +65,26 @@ async def open_file(
 
 
 async def open_new(
-    context: AccessContext, resolved: ResolvedPath, access: int, deny: int
+    context: AccessContext, actor: Actor, resolved: ResolvedPath, access: int, deny: int
 ) -> AuthorizedFileOpen:
     """Open a file that the caller has just created.
 
-    That takes no right, but only while it has the descriptor that it was made with.
+    That takes no right, but only while it has the descriptor that it was made with. So for a file
+    such as one of mode 0444 the service account steps in.
     """
-    authorized, entry = await _acquire(context, resolved, access, deny, is_new=True)
+    acquire = partial(_acquire, context, resolved, access, deny, is_new=True)
+    refusal = None
+    try:
+        authorized, entry = await acquire(actor)
+    except FileError as error:
+        if not stand_in.is_refusal(error, actor):
+            raise
+        refusal = error
+        authorized, entry = await acquire(context.export.store.actors.service)
     try:
         if entry.security != resolved.entry.security:
+            if refusal:
+                raise refusal
             file_access = await context.access_to(resolved.record)
             _require_access(
                 (await file_access.for_path(replace(resolved, entry=entry))).decision, access
@@ -74,13 +96,18 @@ async def open_new(
 
 
 async def _acquire(
-    context: AccessContext, resolved: ResolvedPath, access: int, deny: int, is_new: bool = False
+    context: AccessContext,
+    resolved: ResolvedPath,
+    access: int,
+    deny: int,
+    actor: Actor,
+    is_new: bool = False,
 ) -> tuple[AuthorizedFileOpen, Entry]:
-    """Open the file in the store, with no check of the caller's rights."""
+    """Open the file in the store, with no check by the policy of the caller's rights."""
     check = partial(_require_may_recall, context.export)
     try:
         reference, entry = await context.export.store.open_files.acquire(
-            resolved, access, deny, is_new, check
+            actor, resolved, access, deny, is_new, check
         )
     except FileError as error:
         resolved.invalidate()
@@ -107,7 +134,7 @@ async def stat_if_open(context: AccessContext, record: FileRecord, refusal: File
     As over SMB, whoever has a file open may stat it, whatever became of its name or ACL.
     """
     export = context.export
-    if (record, context.user) not in export.open_counts:
+    if not context.has_open(record):
         raise refusal
     entry = await export.store.open_files.inspect(record)
     return await export.stat_of(export.policy(), entry, view=context.view)
@@ -119,19 +146,21 @@ async def access_even_if_unlinked(context: AccessContext, record: FileRecord) ->
         return await context.access_to(record)
     except FileError as error:
         export = context.export
-        if not (
-            error.fault is Fault.STALE
-            and context.user
-            and (record, context.user) in export.open_counts
-        ):
+        if not (error.fault is Fault.STALE and context.user and context.has_open(record)):
             raise
         entry = await export.store.open_files.inspect(record)
         policy = export.policy()
         if entry.info.links:  # It has only left the export.
             raise
+    user_token = await policy.user_token(context.user)
     return await FileAccess.at(
-        ResolvedPath(entry, None, ""), await policy.user_token(context.user), policy
+        export, policy, ResolvedPath(entry, None, ""), user_token, context.user
     )
+
+
+def is_unlinked(file_access: FileAccess) -> bool:
+    entry = file_access.resolved.entry
+    return not (entry.info.links or entry.name or entry.is_directory)
 
 
 def remember_stat(

@@ -1,6 +1,6 @@
 """I/O and locks on a file that one caller has open. The access check is in `open.py`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ class AuthorizedFileOpen:
 
     def __init__(self, context: AccessContext, reference: OpenReference) -> None:
         self._open_files = context.export.store.open_files
-        self._io = FileIo(self._open_files, reference.file)
+        self._io = FileIo(self._open_files, reference.handle)
         self._export = context.export
         self._reference = reference
         self._opener = reference.file.record, context.user
@@ -44,6 +44,10 @@ class AuthorizedFileOpen:
     @property
     def deny(self) -> int:
         return self._reference.deny
+
+    @property
+    def lock_holder(self) -> Hashable:
+        return self._reference.handle.actor
 
     async def still_allows(self, peer: Peer, access: int) -> bool:
         while (config := self._export.config) is not self._allowed[1]:
@@ -86,7 +90,7 @@ class AuthorizedFileOpen:
     async def downgrade(self, access: int, deny: int) -> None:
         self._reference.access &= access
         self._reference.deny &= deny
-        await self._open_files.downgrade(self._reference.file)
+        await self._open_files.downgrade(self._reference.handle)
 
     async def close(self) -> None:
         self._export.open_counts[self._opener] -= 1
@@ -103,6 +107,8 @@ class AuthorizedFileOpen:
         before = self._context
         context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
         if context.user is None or context.user != before.user:
+            return 0
+        if context.config.act_as == "user" != before.config.act_as:  # The server was not asked.
             return 0
         allowed = READ | WRITE if context.options.writable else READ
         if export_fingerprint(context.config) != export_fingerprint(before.config):

@@ -2,7 +2,7 @@
 
 import asyncio
 import bisect
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
@@ -11,7 +11,13 @@ from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.values import Decision, FileSecurity
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.view.exports import client_cache
-from gateway.view.exports.access import AccessContext, FileAccess, scope_in
+from gateway.view.exports.access import (
+    AccessContext,
+    FileAccess,
+    is_uncacheable_by_policy,
+    listings_vary,
+    scope_in,
+)
 from gateway.view.exports.client_cache import directory_change_attribute
 from gateway.view.exports.export import Export
 from gateway.view.exports.unix_attributes import UnixAttributes
@@ -22,12 +28,13 @@ _BATCH = 256
 
 async def listed_entries(
     export: Export, directory: FileAccess, after: int, is_counted: bool = False
-) -> AsyncGenerator[tuple[list[Entry], dict[FileSecurity, Decision]], None]:
+) -> AsyncGenerator[tuple[Sequence[Entry], dict[FileSecurity, Decision]], None]:
     """Yield the entries past a position that the user is shown, in batches, with their decisions.
 
-    An entry is shown if its decision is `listed`. `policy/engine/evaluator.py` decides that.
+    An entry is shown if its decision is `listed`, which `policy/engine/evaluator.py` decides, and
+    the server lists it for the actor.
     """
-    if not directory.decision.readable:
+    if not (directory.decision.readable and await directory.is_confirmed(rights.LIST)):
         raise FileError(Fault.DENIED)
     if not directory.may_list:
         return
@@ -42,7 +49,9 @@ async def listed_entries(
         batch = everything[max(start, first) : start + _BATCH]
         decisions = await policy.decisions(user_token, [entry.security for entry in batch], scope)
         shown = {security: decision for security, decision in decisions.items() if decision.listed}
-        listed = [entry for entry in batch if entry.security in shown]
+        listed = await directory.confirmations.listed(
+            directory.actor, directory.resolved, [one for one in batch if one.security in shown]
+        )
         if is_counted and not was_seen:
             counts.entries_hidden += len(batch) - len(listed)
         was_seen = was_seen and not listed
@@ -57,7 +66,7 @@ async def read_directory(
     export, policy = context.export, directory.policy
     scope = scope_in(policy, directory.resolved)
     tag = client_cache.NO_TAG
-    if scope.listings_vary:
+    if listings_vary(export, policy, directory.resolved):
         tag = client_cache.cookie_tag(directory.user_token.account_digest)
 
     after = client_cache.position_in(cookie, tag)
@@ -81,7 +90,12 @@ async def read_directory(
                     entry, unix_attributes[security], scope.is_uncacheable(name), context.view
                 )
             cookie = client_cache.make_cookie(entry.position, tag)
-            found.append(DirEntry(cookie, name, stat, acls.get(security)))
+            acl = acls.get(security)
+            if acl is not None and not await directory.confirmations.grants(
+                directory.actor, directory.resolved.child(entry), rights.READ_CONTROL
+            ):
+                acl = None
+            found.append(DirEntry(cookie, name, stat, acl))
         yield found
 
 
@@ -93,11 +107,11 @@ def _subdirectory_stat(
 ) -> Stat:
     """Return what GETATTR would, without starting a watch or noting the user."""
     export = context.export
-    varies = scope_in(policy, directory).listings_vary
-    stat = export.stat(directory.entry, unix_attributes, varies, context.view)
+    is_uncacheable = is_uncacheable_by_policy(policy, directory)
+    stat = export.stat(directory.entry, unix_attributes, is_uncacheable, context.view)
     last_user = (
         export.last_users.current(context.client_cache_key, directory.record.number)
-        if varies
+        if listings_vary(export, policy, directory)
         else 0
     )
     stat.change = directory_change_attribute(

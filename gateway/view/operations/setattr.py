@@ -13,7 +13,8 @@ from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
 from gateway.view.exports.access import AccessContext, FileAccess, is_uncacheable_by_policy
 from gateway.view.interface.changes import NewAttributes
 from gateway.view.interface.node import Stat
-from gateway.view.operations import descriptors, owners
+from gateway.view.operations import descriptors, owners, stand_in
+from gateway.view.operations.open import is_unlinked
 
 
 def with_bits(attributes: int, bits: Mapping[int, bool]) -> int:
@@ -50,7 +51,7 @@ async def set_attributes(
     resize: Callable[[], Awaitable[None]],
 ) -> None:
     """Set a file's attributes. Every change is checked before any is made."""
-    await file_access.require_visible()
+    await file_access.require_visible(context.has_open(file_access.resolved.record))
     export, resolved = context.export, file_access.resolved
     entry = resolved.entry
     changes = await owners.without_names(file_access.policy, export.owner_domain, changes)
@@ -67,20 +68,49 @@ async def set_attributes(
     was = entry.record.nfs_metadata
     nfs_metadata = _nfs_metadata(context, file_access, changes, mode, new)
 
-    await resize()
     descriptor = descriptors.differing_parts(old, new)
-    if not (entry.info.links or entry.name or entry.is_directory):
+    is_opening_up = was.private is not None and changes.acl is None and new.dacl != old.dacl
+    is_stored_by_server = bool(descriptor) or basic_info != NO_BASIC_INFO
+    if nfs_metadata != was and not (is_stored_by_server or is_unlinked(file_access)):
+        await _confirm_may_change(file_access)
+
+    await resize()
+    if is_unlinked(file_access):
         export.store.metadata.change_unlinked(entry.record, new, basic_info)
-    elif descriptor or basic_info != NO_BASIC_INFO:
-        await export.store.metadata.change(resolved, descriptor, basic_info)
+    elif is_stored_by_server:
+        await _change(context, file_access, descriptor, basic_info, is_opening_up)
     await export.store.set_nfs_metadata(entry.record, nfs_metadata, bool(changes.uncacheable), was)
-    if (
-        was.private is not None
-        and entry.is_directory
-        and changes.acl is None
-        and new.dacl != old.dacl
-    ):
+    if is_opening_up and entry.is_directory:
         await _propagate_to_children(context, file_access, resolved, new)
+
+
+async def _confirm_may_change(file_access: FileAccess) -> None:
+    """Have the server check a change of what only the gateway stores, such as execute bits."""
+    for right in (rights.WRITE_ATTRIBUTES, rights.WRITE_DAC):
+        if await file_access.is_confirmed(right, afresh=True):
+            return
+    raise FileError(Fault.DENIED)
+
+
+async def _change(
+    context: AccessContext,
+    file_access: FileAccess,
+    parts: Descriptor | None,
+    basic_info: BasicInfo,
+    is_opening_up: bool,
+) -> None:
+    """Make a change as the actor, or as the service account where that may stand in."""
+    store, resolved = context.export.store, file_access.resolved
+    try:
+        await store.metadata.change(file_access.actor, resolved, parts, basic_info)
+    except FileError as error:
+        is_dating = context.export.is_posix and basic_info != NO_BASIC_INFO
+        if not (
+            stand_in.is_refusal(error, file_access.actor)
+            and await stand_in.may_change(file_access, parts, is_dating, is_opening_up)
+        ):
+            raise
+        await store.metadata.change(store.actors.service, resolved, parts, basic_info)
 
 
 def _effective_mode(context: AccessContext, shown: Stat, mode: int | None) -> int | None:
@@ -203,7 +233,9 @@ async def _propagate_to_children(
         if chmod.execute_grant(has.owner) in (has.dacl or ()):
             wanted = chmod.with_owner_execute(wanted, file_access.user_token.sids)
         with suppress(FileError):  # One that cannot be changed stays private, which does no harm.
-            await store.metadata.change(directory.child(entry), wanted)
+            child = await file_access.for_path(directory.child(entry))
+            parts = descriptors.differing_parts(has, wanted)
+            await _change(context, child, parts, NO_BASIC_INFO, is_opening_up=True)
             if not inheritance.is_private(wanted):
                 await store.set_nfs_metadata(
                     entry.record, nfs_metadata._replace(private=None), was=nfs_metadata

@@ -13,8 +13,10 @@ from gateway.auth.private_realm import REALM
 KEYTAB = "smbd.keytab"
 _SCRIPT = "require-enabled-account"
 
+NAMES = (KEYTAB, _SCRIPT)
+HEADER = "# For abegate's own connections. Other clients never read this file.\n"
+
 _SETTINGS = """\
-# For abegate's own connections. Other clients never read this file.
 [global]
 kerberos method = dedicated keytab
 dedicated keytab file = {keytab}
@@ -50,13 +52,16 @@ class SambaFile(NamedTuple):
 
 def include_lines(directory: Path) -> str:
     """Return the lines for the very end of smb.conf. %I is the client's address."""
-    return f"\n[global]\ninclude = {directory}/%I.conf\n"
+    return f"\n[global]\n# Added by abegate. Keep it last.\ninclude = {directory}/%I.conf\n"
 
 
 def private_realm_files(
-    directory: Path, address: str, keytab: bytes, smb_conf: Path, pdbedit: Path
+    directory: Path, address: str, keytab: bytes, smb_conf: Path, pdbedit: Path, more: str = ""
 ) -> list[SambaFile]:
-    """Return the files for a gateway that connects from `address`, and holds this keytab too."""
+    """Return the files for a gateway that connects from `address`, and holds this keytab too.
+
+    `more` is further settings for those connections.
+    """
     script = _REFUSING.format(
         pdbedit=shlex.quote(str(pdbedit)), smb_conf=shlex.quote(str(smb_conf))
     )
@@ -67,5 +72,9 @@ def private_realm_files(
         SambaFile(directory / KEYTAB, keytab, 0o600),
         SambaFile(directory / _SCRIPT, script.encode(), 0o755),
         # Last, so that it never names a missing file. smbd reads it as each user too.
-        SambaFile(directory / f"{address}.conf", settings.encode(), 0o644),
+        SambaFile(
+            directory / f"{address}.conf",
+            f"{HEADER}{settings}{more}\n[global]\n".encode(),
+            0o644,
+        ),
     ]

@@ -1,0 +1,55 @@
+"""Which account's SMB session is a user's own, and whether they may still have one."""
+
+from collections.abc import Callable
+from functools import partial
+
+from gateway.acl.sid import Sid
+from gateway.common.errors import FileError, UnavailableError
+from gateway.common.users import UnixUser, User
+from gateway.policy.client.cache import PolicyCache
+from gateway.policy.model.values import UserToken
+from gateway.store.actors import Account
+
+
+class UserAccounts:
+    """One export's users, as the pool of SMB sessions knows them."""
+
+    def __init__(self, policy: Callable[[], PolicyCache]) -> None:
+        self._policy = policy
+
+    def of(self, user_token: UserToken, user: User | None) -> Account:
+        """Return a token's account. `user` is whose token it is, if a request has named one."""
+        if user is None and user_token.uid is not None:
+            user = UnixUser(user_token.uid, ())
+        sid = next(iter(user_token.user_sids), Sid(""))
+        return Account(sid, user_token.name.rpartition("\\")[2], partial(self._refusal, sid, user))
+
+    async def named(self, name: str) -> Account | None:
+        """Return the account that has this name in the server's own domain."""
+        policy = self._policy()
+        if not (sid := await policy.sid_named(name, is_group=False)):
+            return None
+        principal = (await policy.principals([sid])).get(sid)
+        uid = principal.unix_id if principal else None
+        user = None if uid is None else UnixUser(uid, ())
+        return Account(sid, name, partial(self._refusal, sid, user))
+
+    async def _refusal(self, sid: Sid, user: User | None, ticket_name: str) -> str:
+        """Return why the account may not have a ticket under this name, or an empty string."""
+        try:
+            policy = self._policy()
+            if not sid:
+                return "the caller has no account"
+            # A ticket has only a name, which another domain's user may have too.
+            if await policy.sid_named(ticket_name, is_group=False) != sid:
+                return f"a ticket for {ticket_name} would name another account"
+            if user is None:  # A domain's user without a uid, whom the KDC will check.
+                return ""
+            user_token = await policy.user_token(user)
+        except UnavailableError:
+            raise
+        except FileError as error:
+            return str(error)
+        if sid not in user_token.user_sids:
+            return "the account is not enabled"
+        return "root gets no ticket" if user_token.uid == 0 else ""

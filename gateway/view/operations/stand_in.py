@@ -1,0 +1,58 @@
+"""The steps that the service account takes for a user whose own session was refused them.
+
+Each is one that NFS needs, and whose result the user could have had alone. The list is closed, and
+docs/security.md has it. None rests on a decision of the policy service.
+"""
+
+from gateway.acl import rights
+from gateway.acl.descriptor import Descriptor
+from gateway.common.errors import Fault, FileError
+from gateway.store.actors import Actor
+from gateway.store.errors import is_servers_answer
+from gateway.view.exports.access import FileAccess
+
+
+def is_refusal(error: FileError, actor: Actor) -> bool:
+    """Return whether the server has refused a user's request, in a session that it took.
+
+    That is enough for the first open of a file that the user has just created: over SMB the handle
+    that creates a file can write it.
+    """
+    return error.fault is Fault.DENIED and not actor.is_service and is_servers_answer(error)
+
+
+async def may_reclaim(file: FileAccess, is_posix: bool) -> bool:
+    """Return whether the user may have back an open of their own file, whatever its mode is now.
+
+    Only on a POSIX export is the descriptor's owner surely the one whom the modes obey.
+    """
+    return is_posix and await _may_change_own_acl(file)
+
+
+async def may_change(
+    file: FileAccess, parts: Descriptor | None, is_dating: bool, is_opening_up: bool
+) -> bool:
+    """Return whether it is an owner's chgrp, or their dating of a POSIX file, or an opening up.
+
+    The group must be one of their own. The last gives a file that was created private what a
+    new copy of it would inherit.
+    """
+    if parts and parts.owner:
+        return False
+    if (parts and parts.group) or is_dating:
+        return await _may_change_own_acl(file)
+    if not (is_opening_up and _is_owner(file) and file.resolved.parent):
+        return False
+    directory = await file.for_path(file.resolved.parent)
+    to_add = rights.APPEND_DATA if file.resolved.entry.is_directory else rights.WRITE_DATA
+    may_read = await file.is_confirmed(rights.READ_DATA, afresh=True)
+    return may_read and await directory.is_confirmed(to_add, afresh=True)
+
+
+def _is_owner(file: FileAccess) -> bool:
+    return file.resolved.entry.security.descriptor.owner in file.user_token.user_sids
+
+
+async def _may_change_own_acl(file: FileAccess) -> bool:
+    """Return whether the user could give themselves any right on the file."""
+    return _is_owner(file) and await file.is_confirmed(rights.WRITE_DAC, afresh=True)
