@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import grpc
@@ -47,6 +48,12 @@ def not_found(field: str, cause: str) -> RequestError:
     return RequestError(grpc.StatusCode.NOT_FOUND, field, cause)
 
 
+def _log_if_unexpected(method: str, call: asyncio.Future[Any]) -> None:
+    error = None if call.cancelled() else call.exception()
+    if error and not isinstance(error, RequestError | FileError):
+        log.error("%s failed", method, exc_info=error)
+
+
 class RoleInterceptor(grpc.aio.ServerInterceptor):
     """Checks each caller's certificate against the roles, and turns errors into gRPC statuses."""
 
@@ -71,7 +78,13 @@ class RoleInterceptor(grpc.aio.ServerInterceptor):
         async def answer(request: Any, context: CallContext) -> Any:
             async with self._guarding(method, context):
                 # A change is finished and recorded even if its caller hangs up.
-                return await asyncio.shield(serve(request, context))
+                call = asyncio.ensure_future(serve(request, context))
+                try:
+                    await asyncio.wait([call])
+                except asyncio.CancelledError:
+                    call.add_done_callback(partial(_log_if_unexpected, method))
+                    raise
+                return call.result()
 
         async def stream(request: Any, context: CallContext) -> AsyncIterator[Any]:
             async with (
