@@ -11,6 +11,7 @@ from gateway.common.errors import SetupError
 
 if TYPE_CHECKING:
     from gateway.config.credentials import Credentials
+    from gateway.setup.initializing import InitOptions, Result
 
 _PATH = click.Path(path_type=Path, readable=False)
 
@@ -45,17 +46,23 @@ _PATH = click.Path(path_type=Path, readable=False)
     "--listen", default="[::]:2049", show_default=True, metavar="ADDRESS", help="For NFS clients."
 )
 @click.option("--force", is_flag=True, help="Replace files that exist.")
+@click.option(
+    "--prepare-samba",
+    is_flag=True,
+    help="Also set Samba up, so that the gateway can act as each user. SMB users notice nothing.",
+)
+@click.option("--unprepare-samba", is_flag=True, help="Only undo what --prepare-samba did.")
+@click.option("--dry-run", is_flag=True, help="Say what would be done, and change nothing.")
 @json_option
-def init(user: str | None, as_json: bool, **options: Any) -> None:
+def init(as_json: bool, **options: Any) -> None:
     """Write a configuration from smb.conf, or from a server's share list."""
     from gateway.cli.logs import start_logging
     from gateway.cli.output import print_json, say
     from gateway.setup.initializing import InitOptions, initialize
 
-    if user and options["credentials"]:
-        raise SetupError("the credentials file names the account", "leave out --user")
     start_logging()
-    result = initialize(InitOptions(**options), lambda: _ask_credentials(user))
+    wishes = InitOptions(**options)
+    result = initialize(wishes, _ask_credentials)
     exported = [draft for draft in result.drafts if draft.is_safe]
     left_out = [draft for draft in result.drafts if not draft.is_safe]
     if as_json:
@@ -65,6 +72,9 @@ def init(user: str | None, as_json: bool, **options: Any) -> None:
                 "exports": [draft.keys | {"warnings": draft.remarks} for draft in exported],
                 "left_out": [{"share": one.share, "reasons": one.remarks} for one in left_out],
                 "warnings": result.notes,
+                "steps": [step.description for step in result.steps],
+                "domain_commands": list(result.commands),
+                "dry_run": wishes.dry_run,
             }
         )
     else:
@@ -74,23 +84,44 @@ def init(user: str | None, as_json: bool, **options: Any) -> None:
                 say(f"          {remark}")
         for note in result.notes:
             say(f"warning   {note}")
-        if result.written:
-            say(f"Wrote {' and '.join(map(str, result.written))}. Next, run `abegate check`.")
-    if not result.written:
+        _say_what_was_done(wishes, result)
+    if not (exported or wishes.unprepare_samba):
         remedy = "put right what is listed" if left_out else "add a share of files to the server"
         raise SetupError("no share can be served safely, so nothing was written", remedy)
 
 
-def _ask_credentials(user: str | None) -> "Credentials":
+def _say_what_was_done(options: "InitOptions", result: "Result") -> None:
+    from gateway.cli.output import say
+
+    for step in result.steps:
+        say(f"{'to do' if options.dry_run else 'done':10}{step.description}")
+    if result.commands:
+        say("The domain's administrator must run these on a controller:")
+    for command in result.commands:
+        say(f"    {command}")
+    if options.dry_run:
+        say("Nothing was changed.")
+    elif options.unprepare_samba:
+        say("Samba has none of the gateway's settings now.")
+    elif result.written:
+        say(f"Wrote {' and '.join(map(str, result.written))}. Next, run `abegate check`.")
+    elif any(draft.is_safe for draft in result.drafts):
+        say("Samba is prepared. Next, run `abegate check`.")
+
+
+def _ask_credentials(user: str | None, is_password_optional: bool) -> "Credentials":
     from gateway.config.credentials import Credentials
 
-    if sys.stdin.isatty():
+    if not sys.stdin.isatty():
+        password = sys.stdin.readline().rstrip("\r\n") if user else ""
+    elif is_password_optional:
+        question = f"Password of {user}, or nothing to have it chosen"
+        password = click.prompt(question, "", hide_input=True, show_default=False, err=True)
+    else:
         user = user or click.prompt("Service account", err=True)
         password = click.prompt("Password", hide_input=True, err=True)
-    else:
-        password = sys.stdin.readline().rstrip("\r\n") if user else ""
     domain, _, name = (user or "").strip().rpartition("\\")
-    if not (name and password):
+    if not (name and (password or is_password_optional)):
         raise SetupError(
             "the service account or its password is missing",
             "give --credentials FILE, or --user NAME and the password on standard input",

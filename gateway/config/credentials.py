@@ -76,6 +76,10 @@ def load_credentials(path: Path) -> Credentials:
 
 
 def credentials_text(credentials: Credentials) -> str:
+    if credentials.keytab:
+        return (
+            f"username={credentials.username}@{credentials.domain}\nkeytab={credentials.keytab}\n"
+        )
     password = credentials.password
     key = "password" if password == password.strip() else _VERBATIM
     return f"username={credentials.account}\n{key}={password}\n"

@@ -3,27 +3,33 @@
 import contextlib
 import ipaddress
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.schema import USER_LISTS
 from gateway.setup.drafts import Draft, new_draft
+from gateway.setup.gateway_settings import may_be_written
 from gateway.setup.hazards import check_settings
 from gateway.setup.smb_conf import Section, SmbConf
 from gateway.setup.translation import acl_kind, user_list
 
 
 def draft_from_smb_conf(
-    conf: SmbConf, server: Endpoint, chosen: Sequence[str], clients: Sequence[str]
+    conf: SmbConf,
+    server: Endpoint,
+    chosen: Sequence[str],
+    clients: Sequence[str],
+    acting: Mapping[str, str],
 ) -> list[Draft]:
+    """Return a draft for each share. `acting` has the keys for acting as the users, if it can."""
     for name in chosen:
         if not conf.share(name):
             known = ", ".join(share.name for share in conf.shares) or "none"
             raise SetupError(f"{conf.path} has no share {name}", f"choose from its shares: {known}")
     wanted = {name.casefold() for name in chosen}
     return [
-        _draft(share, server, clients)
+        _draft(share, server, clients, acting)
         for share in conf.shares
         if share.name.casefold() in wanted or not wanted
     ]
@@ -88,15 +94,20 @@ def _may_name(word: str, account: str) -> bool:
     return is_indirect or re.split(r"[\\+]", word)[-1].casefold() == account.casefold()
 
 
-def _draft(share: Section, server: Endpoint, clients: Sequence[str]) -> Draft:
+def _draft(
+    share: Section, server: Endpoint, clients: Sequence[str], acting: Mapping[str, str]
+) -> Draft:
     draft = new_draft(server, share.name, clients)
     if not draft.is_safe:
         return draft
     with draft.filling_in():
         draft.keys["acl"] = acl_kind(share)
-        draft.keys |= {key: members for key in USER_LISTS if (members := user_list(share, key))}
-        if share.is_on("read only") or "write_list" in draft.keys:
-            draft.keys["read_only"] = share.is_on("read only")
+        if acting:
+            draft.keys |= {**acting, **({} if may_be_written(share) else {"read_only": True})}
+        else:
+            draft.keys |= {key: members for key in USER_LISTS if (members := user_list(share, key))}
+            if share.is_on("read only") or "write_list" in draft.keys:
+                draft.keys["read_only"] = share.is_on("read only")
         if share.is_on("strict rename"):
             draft.keys["watch"] = "tree"
         check_settings(draft.report, share, draft.export())

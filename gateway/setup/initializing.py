@@ -1,17 +1,21 @@
 """`init` from start to end. Nothing is written until all is known."""
 
 import asyncio
+import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from gateway.auth import samba_files
 from gateway.auth.keytab import principal_of
 from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint, parse_listen, parse_share
 from gateway.config.clients import parse_rule
 from gateway.config.credentials import Credentials, load_credentials
-from gateway.setup import saving
+from gateway.config.loading import load_config
+from gateway.setup import preparing, samba_tools, saving
 from gateway.setup.drafts import Draft
 from gateway.setup.from_server import draft_from_server
 from gateway.setup.from_smb_conf import (
@@ -20,11 +24,16 @@ from gateway.setup.from_smb_conf import (
     name_in_domain,
     warn_of_missing_rights,
 )
+from gateway.setup.gateway_settings import SERVICE_ADDRESS, USER_ADDRESS, is_in_domain
+from gateway.setup.preparing import Step
 from gateway.setup.rendering import render
-from gateway.setup.smb_conf import read_smb_conf
+from gateway.setup.smb_conf import SmbConf, read_smb_conf
+from gateway.setup.smb_conf_checks import is_this_machine
 
 _SAFE_CLIENTS = ("127.0.0.1(ro)",)
 _ONLY_THIS_MACHINE = "only this machine may mount, and only to read; name others in `clients`"
+_SERVICE_ACCOUNT = "abegate"
+_KEPT = "{} is kept as it is; add --force to have it written anew"
 _UNSEEN = (
     "`valid users`, `invalid users`, `read list`, `write list` and settings such as `force user` "
     "cannot be seen over SMB, so NFS users may get more than SMB users; "
@@ -46,57 +55,192 @@ class InitOptions:
     state_dir: Path
     listen: str
     force: bool
+    user: str | None = None
+    prepare_samba: bool = False
+    unprepare_samba: bool = False
+    dry_run: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Result:
+    """What `init` has done, or with `dry_run` would do."""
+
     drafts: list[Draft]
     notes: list[str]
-    # Empty if no share can be served.
+    # The configuration and its credentials file, unless they are kept or no share can be served.
     written: list[Path]
+    steps: Sequence[Step] = ()
+    # For the domain's administrator to run.
+    commands: Sequence[str] = ()
 
 
-def initialize(options: InitOptions, ask_credentials: Callable[[], Credentials]) -> Result:
+# Asks for the service account, given its name if that is known. With True it need have no password.
+AskCredentials = Callable[[str | None, bool], Credentials]
+
+
+def initialize(options: InitOptions, ask_credentials: AskCredentials) -> Result:
     _require_sense(options)
-    config_path = options.config_path
-    new_credentials = [] if options.credentials else [saving.credentials_beside(config_path)]
-    saving.require_room([config_path, *new_credentials], options.force)
-    credentials = load_credentials(options.credentials) if options.credentials else None
-    if credentials and credentials.keytab:
-        principal_of(credentials)
-    clients = options.clients or _SAFE_CLIENTS
-    notes = [] if options.clients else [_ONLY_THIS_MACHINE]
+    if options.smb_conf and options.unprepare_samba:
+        result = Result([], [], [], preparing.steps_to_undo(read_smb_conf(options.smb_conf)))
+    elif options.smb_conf and options.prepare_samba:
+        result = _preparing_samba(options, read_smb_conf(options.smb_conf), ask_credentials)
+    else:
+        return _leaving_samba_alone(options, ask_credentials)
+    if not options.dry_run:
+        preparing.take(result.steps)
+    return result
+
+
+def _leaving_samba_alone(options: InitOptions, ask_credentials: AskCredentials) -> Result:
+    saving.require_room(_new_files(options), options.force)
+    credentials = _given_credentials(options)
+    clients, notes = _clients(options)
     if options.smb_conf:
         conf = read_smb_conf(options.smb_conf)
-        port = conf.ports[0]
-        if options.server:
-            server = _endpoint(options.server, port)
-        else:
-            has_keytab = credentials and credentials.keytab
-            server = Endpoint(name_in_domain(conf) if has_keytab else local_host(conf), port)
-        drafts = draft_from_smb_conf(conf, server, options.shares, clients)
+        server = _server_in(conf, options, bool(credentials and credentials.keytab))
+        drafts = draft_from_smb_conf(conf, server, options.shares, clients, {})
         for draft in (draft for draft in drafts if draft.is_safe):
-            credentials = credentials or ask_credentials()
+            credentials = credentials or ask_credentials(options.user, False)
             warn_of_missing_rights(conf, draft, credentials.username)
     else:
         server = _endpoint(options.server or "", 445)
-        credentials = credentials or ask_credentials()
+        credentials = credentials or ask_credentials(options.user, False)
         drafts = asyncio.run(
             draft_from_server(server, credentials, options.shares, clients, options.acl)
         )
         notes.append(_UNSEEN)
     if not (credentials and any(draft.is_safe for draft in drafts)):
         return Result(drafts, [], [])
-    named = options.credentials.absolute() if options.credentials else Path(new_credentials[0].name)
+    steps = _saving(options, drafts, notes, credentials)
+    for step in () if options.dry_run else steps:
+        step.take()
+    return Result(drafts, notes, _new_files(options))
+
+
+def _preparing_samba(
+    options: InitOptions, conf: SmbConf, ask_credentials: AskCredentials
+) -> Result:
+    """Plan for exports that act as their users. Run again, it keeps the configuration."""
+    directory = preparing.samba_directory(options.config_path)
+    acting = {"act_as": "user"}
+    if not is_in_domain(conf):
+        acting["ticket_key"] = str(directory / samba_files.KEYTAB)
+    acting |= {"source_address": SERVICE_ADDRESS, "user_source_address": USER_ADDRESS}
+    server = _server_in(conf, options, is_in_domain(conf))
+    if not (is_in_domain(conf) or is_this_machine(server)) or ":" in server.host:
+        raise SetupError(
+            f"{server} is no IPv4 address of this machine",
+            "run this on the Samba server, and have Samba listen on 127.0.0.1",
+        )
+    clients, notes = _clients(options)
+    drafts = draft_from_smb_conf(conf, server, options.shares, clients, acting)
+    names = {draft.share.casefold() for draft in drafts if draft.is_safe}
+    if not names:
+        return Result(drafts, [], [])
+    is_kept = options.config_path.is_file() and not options.force
+    if is_kept:
+        exports = load_config(options.config_path).export
+        names |= {one.share.name.casefold() for one in exports if one.source_address}
+        notes = [_KEPT.format(options.config_path)]
+    credentials, is_saved = _service_account(options, conf, ask_credentials)
+    shares = [share for share in conf.shares if share.name.casefold() in names]
+    steps = preparing.steps_to_prepare(conf, directory, shares, credentials)
+    written = [] if is_kept else [options.config_path]
+    if not is_saved:
+        written.append(saving.credentials_beside(options.config_path))
+    saving.require_room(written[: not is_kept], options.force)
+    # First, so that no account is left with a password that nobody knows.
+    own = _saving(replace(options, force=True), drafts, notes, credentials, written)
+    commands: list[str] = []
+    if credentials.keytab:
+        missing = None if credentials.keytab.exists() else credentials.keytab
+        commands = preparing.domain_commands(conf, credentials.username, server.host, missing)
+    return Result(drafts, notes, written, [*own, *steps], commands)
+
+
+def _service_account(
+    options: InitOptions, conf: SmbConf, ask_credentials: AskCredentials
+) -> tuple[Credentials, bool]:
+    """Return the service account's credentials, and whether a file has them already."""
+    beside = saving.credentials_beside(options.config_path)
+    saved = _given_credentials(options) or (load_credentials(beside) if beside.is_file() else None)
+    name = (options.user or (saved.username if saved else _SERVICE_ACCOUNT)).rpartition("\\")[2]
+    if saved and saved.username.casefold() != name.casefold():
+        saving.require_room([beside], options.force)
+        saved = None
+    if is_in_domain(conf):
+        if saved and not saved.keytab:
+            raise SetupError(
+                "in a domain the service account needs a keytab, not a password",
+                f"give keytab=FILE in {options.credentials or beside}",
+            )
+        keytab = beside.absolute().with_suffix(".keytab")
+        return saved or Credentials(name, "", conf.server["realm"].upper(), keytab), bool(saved)
+    if saved and (options.credentials or not options.force):
+        return saved, True
+    if options.dry_run:
+        return Credentials(name, ""), False
+    is_known = bool(saved) or not samba_tools.has_smb_account(conf.path, name)
+    given = Credentials(name, "")
+    if options.user or not is_known:  # Or else a pipe that stays open would hold it up.
+        given = ask_credentials(name, is_known)
+    if given.password:
+        return given, False
+    return (saved, True) if saved else (replace(given, password=secrets.token_urlsafe(24)), False)
+
+
+def _saving(
+    options: InitOptions,
+    drafts: Sequence[Draft],
+    notes: Sequence[str],
+    credentials: Credentials,
+    paths: Sequence[Path] | None = None,
+) -> list[Step]:
+    """Return the steps that write the credentials file and the configuration, or some of them."""
+    config_path, force = options.config_path, options.force
+    beside = saving.credentials_beside(config_path)
+    named = options.credentials.absolute() if options.credentials else Path(beside.name)
     text = render(drafts, notes, named, options.state_dir.absolute(), options.listen)
     saving.require_loadable(text)
-    for path in new_credentials:
-        saving.save_credentials(path, credentials, options.force)
-    saving.save_config(config_path, text, options.force)
-    return Result(drafts, notes, [config_path, *new_credentials])
+    writers = {
+        beside: partial(saving.save_credentials, beside, credentials, force),
+        config_path: partial(saving.save_config, config_path, text, force),
+    }
+    wanted = _new_files(options) if paths is None else paths
+    return [Step(f"write {path}", write) for path, write in writers.items() if path in wanted]
+
+
+def _new_files(options: InitOptions) -> list[Path]:
+    beside = [] if options.credentials else [saving.credentials_beside(options.config_path)]
+    return [options.config_path, *beside]
+
+
+def _given_credentials(options: InitOptions) -> Credentials | None:
+    credentials = load_credentials(options.credentials) if options.credentials else None
+    if credentials and credentials.keytab:
+        principal_of(credentials)
+    return credentials
+
+
+def _clients(options: InitOptions) -> tuple[Sequence[str], list[str]]:
+    """Return the exports' `clients`, and the notes on them."""
+    return (options.clients, []) if options.clients else (_SAFE_CLIENTS, [_ONLY_THIS_MACHINE])
+
+
+def _server_in(conf: SmbConf, options: InitOptions, has_keytab: bool) -> Endpoint:
+    port = conf.ports[0]
+    if options.server:
+        return _endpoint(options.server, port)
+    return Endpoint(name_in_domain(conf) if has_keytab else local_host(conf), port)
 
 
 def _require_sense(options: InitOptions) -> None:
+    if options.prepare_samba and options.unprepare_samba:
+        raise SetupError("--unprepare-samba undoes --prepare-samba", "give only one of them")
+    if (options.prepare_samba or options.unprepare_samba) and not options.smb_conf:
+        raise SetupError("Samba's file is not named", "give --smb-conf /etc/samba/smb.conf")
+    if options.user and options.credentials:
+        raise SetupError("the credentials file names the account", "leave out --user")
     if not (options.server or options.smb_conf):
         raise SetupError("no shares are named", "give --smb-conf FILE, or --server HOST")
     if options.smb_conf and options.acl:

@@ -15,6 +15,8 @@ _COMMENTS = {
     "path": "What clients mount.",
     "acl": 'Who enforces access on the server: "windows" or "posix".',
     "clients": 'As in exports(5), such as "10.0.0.0/24(rw)".',
+    "act_as": "The work is done in each user's own SMB session.",
+    "source_address": "Samba has the gateway's settings for these two alone.",
     "read_only": "For all but those in write_list.",
     "watch": "The share has `strict rename`.",
 }

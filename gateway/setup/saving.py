@@ -1,6 +1,7 @@
-"""Writing a new configuration and its credentials file."""
+"""Writing a new configuration, its credentials file, and the files for Samba."""
 
 import os
+import shutil
 import tempfile
 import tomllib
 from collections.abc import Iterable
@@ -41,20 +42,41 @@ def require_loadable(text: str) -> None:
 
 
 def save_credentials(path: Path, credentials: Credentials, force: bool) -> None:
-    _save(path, credentials_text(credentials), 0o600, force)
+    save(path, credentials_text(credentials).encode(), 0o600, force)
 
 
 def save_config(path: Path, text: str, force: bool) -> None:
-    _save(path, text, 0o644, force)
+    save(path, text.encode(), 0o644, force)
 
 
-def _save(path: Path, text: str, mode: int, force: bool) -> None:
+def make_folder(path: Path) -> None:
+    """Make a folder and those above it, which all may enter whatever the umask."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir()
+        path.chmod(0o755)
+
+
+def replace_content(path: Path, content: bytes) -> None:
+    """Replace somebody else's file in one step. It keeps its owner, mode and xattrs."""
+    status = path.stat()
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".abegate-") as private:
+        new = Path(shutil.copy2(path, private))
+        with new.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.chown(new, status.st_uid, status.st_gid)
+        new.replace(path)
+
+
+def save(path: Path, content: bytes, mode: int, force: bool) -> None:
     """Write a file that appears whole or not at all, and never inherits an old one's mode."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.absolute().parent)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".abegate-") as private:
             new = Path(private, "new")
-            new.write_text(text, encoding="utf-8")
+            new.write_bytes(content)
             new.chmod(mode)
             if force:
                 new.replace(path)

@@ -25,6 +25,7 @@ BLOCKS = re.findall(r"^```sh\n# ([^\n]+)\n(.*?)^```", PAGE, re.MULTILINE | re.DO
 SAMBA_WITH_A_SHARE = """
 mkdir -m 1777 /srv/projects
 printf '[projects]\\npath = /srv/projects\\nread only = no\\n' >>/etc/samba/smb.conf
+echo 'hide unreadable = yes' >>/etc/samba/smb.conf
 for user in alice:20001 bob:20002; do
     name=${user%:*}
     useradd --uid ${user#*:} $name
@@ -60,7 +61,7 @@ def files(package, scratch):
         files.run(SAMBA_WITH_A_SHARE)
         # Notes the service's state right after the package is installed.
         note = f"{STATE},UnitFileState >state-at-first"
-        note = f"trap '[[ $BASH_COMMAND != useradd* ]] || {note}' DEBUG\n"
+        note = f"trap '[[ $BASH_COMMAND != abegate* ]] || [ -e state-at-first ] || {note}' DEBUG\n"
         files.said = files.run(note + commands("On files"))
         yield files
 
@@ -139,7 +140,7 @@ def test_a_reload_takes_up_new_passwords(files, desk):
     # The first reload mounts a copy, and the next renews it.
     for count, password in enumerate(("second", "third"), start=1):
         files.run(f"""
-            printf '%s\\n' {password} {password} | smbpasswd -s gateway
+            printf '%s\\n' {password} {password} | smbpasswd -s abegate
             sed -i s/^password=.*/password={password}/ /etc/abegate/abegate.cred
             systemctl reload abegate
         """)

@@ -1,6 +1,7 @@
 """Users' own sessions with a domain member, by constrained delegation."""
 
 import asyncio
+import json
 from contextlib import AsyncExitStack
 
 import pytest
@@ -9,13 +10,19 @@ from gateway.acl import rights
 from gateway.auth.delegation import Delegation
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
+from gateway.harness.nfs_session import User
+from gateway.harness.samba import SERVICE_ACCOUNT
 from gateway.smb import files
 from gateway.smb.status import StatusError
 from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
 from gateway.smb.transport.tree import Target
-from gateway.smb.transport.user_sessions import PoolLimits, UserSessions
-from tests.lab import directory, site
+from gateway.smb.transport.user_sessions import PoolLimits
+from tests.lab import directory, random_tree, site
 from tests.lab.directory import DNS_NAME, ENABLED, REALM
+from tests.lab.domain_gateway import by_keytab
+from tests.lab.newer_samba import samba_version
+from tests.lab.nfs import Client
+from tests.lab.user_sessions import Pool
 
 pytestmark = pytest.mark.newer_samba
 
@@ -36,6 +43,11 @@ def _accounts(domain):
         service_account("elsewhere", server=f"bare.{DNS_NAME}"),
         directory.new_user("sensitive", userAccountControl=ENABLED | SENSITIVE),
         directory.new_user("temp"),
+        directory.change(SERVICE_ACCOUNT, "add", "servicePrincipalName", f"abegate/gw.{DNS_NAME}"),
+        directory.change(
+            SERVICE_ACCOUNT, "add", "msDS-AllowedToDelegateTo", f"cifs/{domain.files.name}"
+        ),
+        directory.change(SERVICE_ACCOUNT, "replace", "userAccountControl", ENABLED | ANY_PROTOCOL),
         directory.new_group("temps", directory.GLOBAL, "temp"),
     ]
     with domain.network.entered():
@@ -52,7 +64,7 @@ async def new_pool(domain):
         def make(service_account="delegate", **limits):
             credentials = Credentials(service_account, "", REALM, domain.keytab(service_account))
             target = Target(Endpoint(domain.files.name, 445), "abe", credentials)
-            pool = UserSessions(target, Delegation(credentials), is_enabled, PoolLimits(**limits))
+            pool = Pool(target, Delegation(credentials), is_enabled, PoolLimits(**limits))
             stack.push_async_callback(pool.close)
             return pool
 
@@ -114,3 +126,34 @@ async def test_a_lost_group_and_then_the_account_count_at_the_renewal(
             await asyncio.sleep(0.1)
     with pytest.raises(UserRefusedError):
         await may_read(pool, "temp", path)
+
+
+@pytest.mark.parametrize("share", ["abe", "posix"])
+def test_a_gateway_that_acts_as_its_users_gives_what_samba_gives(
+    domain, admin, smb, start_gateway, new_folder, share
+):
+    tree = random_tree.build(admin, new_folder(share), 0, domain.tree_accounts())
+    random_tree.roughen(admin, tree, 0, domain.tree_accounts())
+    export = domain.files.export(share, act_as="user")
+    gateway = start_gateway(export, credentials=by_keytab(domain))
+    session = gateway.session()
+    users = {name: Client(session, User(domain.unix_id(name))) for name in site.PEOPLE}
+    random_tree.compare(tree, users, smb, samba_version() >= (4, 22))
+    assert "gets a session" in gateway.abegate("check")
+
+
+def test_the_commands_that_init_prints_are_all_that_the_domain_needs(domain, admin, folder):
+    files, etc = domain.files, "/etc/abegate-prepared"
+    options = f"--config {etc}/abegate.toml --smb-conf /etc/samba/smb.conf"
+    wishes = f"--user prepared --share abe --state-dir {etc}/state --listen 127.0.0.1:12049"
+    said = json.loads(files.run(f"abegate init --prepare-samba {options} {wishes} --json"))
+    try:
+        commands = [line for line in said["domain_commands"] if "sensitive" not in line]
+        keytab = domain.dc.run(
+            "\n".join(["set -e; cd /tmp; {", *commands, "} >&2", "base64 abegate.keytab"])
+        )
+        files.run(f"umask 077; base64 -d >{etc}/abegate.keytab <<E\n{keytab}E")
+        checked = files.run(f"abegate check {options}")
+        assert "gets a session, and the share admits them" in checked
+    finally:
+        files.run(f"abegate init --unprepare-samba {options}")

@@ -37,7 +37,9 @@ def init(config, server):
             "shares": ["win"], "acl": None, "clients": (), "credentials": None, "force": False,
             "state_dir": config.parent / "state", "listen": "127.0.0.1:2049",
         }  # fmt: skip
-        return initialize(InitOptions(**wishes | changes), lambda: Credentials("gateway", password))
+        return initialize(
+            InitOptions(**wishes | changes), lambda *_: Credentials("gateway", password)
+        )
 
     return run
 

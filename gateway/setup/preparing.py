@@ -1,0 +1,225 @@
+"""`init --prepare-samba` and its undoing, as steps that can be shown before any is taken."""
+
+import os
+import pwd
+import re
+import shutil
+import stat
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from gateway.auth import samba_files
+from gateway.auth.private_realm import new_keytab
+from gateway.auth.samba_files import SambaFile
+from gateway.common.errors import SetupError
+from gateway.config.credentials import Credentials
+from gateway.setup import gateway_settings, samba_tools, saving
+from gateway.setup.gateway_settings import SERVICE_ADDRESS, USER_ADDRESS, is_in_domain
+from gateway.setup.smb_conf import Section, SmbConf, read_smb_conf
+
+# A line for each account that was made: "unix NAME" or "smb NAME".
+_ACCOUNTS_MADE = "accounts-made"
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One change to this machine."""
+
+    description: str
+    take: Callable[[], object]
+
+
+def samba_directory(config_path: Path) -> Path:
+    return config_path.absolute().parent / "samba"
+
+
+def steps_to_prepare(
+    conf: SmbConf, directory: Path, shares: Sequence[Section], credentials: Credentials
+) -> list[Step]:
+    """Return the steps that are still to take. It changes nothing, and raises if any must fail."""
+    _require_plain_name(credentials.username)
+    _require_root_alone_may_write(directory)
+    smb_conf = conf.path.resolve()
+    before = smb_conf.read_bytes()
+    if (other := gateway_settings.included_directory(before)) not in (None, directory):
+        raise SetupError(
+            f"{conf.path} is prepared for the gateway in {other}",
+            "give that gateway's --config, or first run this with --unprepare-samba",
+        )
+    after = gateway_settings.with_include(before, directory)
+    files = [gateway_settings.service_file(directory, conf, shares, credentials.username)]
+    files += _user_files(conf, directory, shares)
+    _require_valid(conf, before, after, files)
+
+    steps = []
+    if not directory.is_dir():
+        steps.append(Step(f"make {directory}", partial(saving.make_folder, directory)))
+    if not is_in_domain(conf):
+        steps += _account_steps(smb_conf, directory, credentials)
+    for path, content, mode in files:
+        if not (path.is_file() and path.read_bytes() == content):
+            steps.append(Step(f"write {path}", partial(saving.save, path, content, mode, True)))
+    if after != before:
+        if not other:
+            copy = smb_conf.with_name(f"{smb_conf.name}.before-abegate")
+            steps.append(Step(f"copy {smb_conf} to {copy}", partial(shutil.copy2, smb_conf, copy)))
+        ending = f"end {smb_conf} with `include = {directory}/%I.conf`"
+        steps.append(Step(ending, partial(saving.replace_content, smb_conf, after)))
+    return [*steps, _reloading(smb_conf)] if steps else []
+
+
+def steps_to_undo(conf: SmbConf) -> list[Step]:
+    """Return the steps that take back all that preparing did. Later edits of smb.conf stay."""
+    smb_conf = conf.path.resolve()
+    text = smb_conf.read_bytes()
+    if not (directory := gateway_settings.included_directory(text)):
+        return []
+    _require_root_alone_may_write(directory)
+    restore = partial(saving.replace_content, smb_conf, gateway_settings.without_include(text))
+    steps = [Step(f"take the include line out of {smb_conf}", restore), _reloading(smb_conf)]
+    record = directory / _ACCOUNTS_MADE
+    for line in reversed(record.read_text().splitlines() if record.exists() else []):
+        kind, _, name = line.partition(" ")
+        if kind == "smb" and samba_tools.has_smb_account(smb_conf, name):
+            options = f"--configfile={smb_conf}", "--delete", f"--user={name}"
+            deleting = partial(samba_tools.run, "pdbedit", *options)
+            steps.append(Step(f"delete the SMB account {name}", deleting))
+        elif kind == "unix" and _has_unix_account(name):
+            deleting = partial(samba_tools.run, "userdel", name)
+            steps.append(Step(f"delete the Unix account {name}", deleting))
+    own = (f"{SERVICE_ADDRESS}.conf", f"{USER_ADDRESS}.conf", *samba_files.NAMES, _ACCOUNTS_MADE)
+    paths = [directory / name for name in own if (directory / name).exists()]
+    steps += (Step(f"delete {path}", path.unlink) for path in paths)
+    if directory.is_dir() and set(directory.iterdir()) == set(paths):
+        steps.append(Step(f"delete {directory}", directory.rmdir))
+    return steps
+
+
+def take(steps: Sequence[Step]) -> None:
+    if steps and os.geteuid():
+        raise SetupError("only root may change Samba's settings", "run this again under sudo")
+    for step in steps:
+        try:
+            step.take()
+        except OSError as error:
+            raise SetupError(
+                f"cannot {step.description}: {error.strerror}", "put that right, and run this again"
+            ) from None
+
+
+def domain_commands(conf: SmbConf, user: str, server: str, keytab: Path | None) -> list[str]:
+    """Return what the domain's administrator must run. `keytab` is one that is still missing."""
+    commands = [
+        f"samba-tool spn add abegate/{server} {user}",
+        f"samba-tool delegation add-service {user} cifs/{server}",
+        f"samba-tool delegation for-any-protocol {user} on",
+        "samba-tool user sensitive Administrator on  # and every other administrator",
+    ]
+    if not keytab:
+        return commands
+    principal = f"{user}@{conf.server['realm'].upper()}"
+    return [
+        f"samba-tool user create {user} --random-password",
+        f"samba-tool user setexpiry {user} --noexpiry",
+        *commands,
+        f"samba-tool domain exportkeytab {keytab.name} --principal={principal}"
+        f"  # then move it to {keytab} here",
+    ]
+
+
+def _user_files(conf: SmbConf, directory: Path, shares: Sequence[Section]) -> list[SambaFile]:
+    settings = gateway_settings.user_settings(conf, shares)
+    if is_in_domain(conf):
+        content = f"{samba_files.HEADER}{settings}\n[global]\n".encode()
+        return [SambaFile(directory / f"{USER_ADDRESS}.conf", content, 0o644)]
+    key = directory / samba_files.KEYTAB
+    return samba_files.private_realm_files(
+        directory,
+        USER_ADDRESS,
+        key.read_bytes() if key.exists() else new_keytab(),
+        conf.path.resolve(),
+        samba_tools.find("pdbedit"),
+        settings,
+    )
+
+
+def _account_steps(smb_conf: Path, directory: Path, credentials: Credentials) -> Iterator[Step]:
+    name = credentials.username
+
+    def make(kind: str, tool: str, *arguments: str, text: str = "") -> None:
+        samba_tools.run(tool, *arguments, text=text)
+        with (directory / _ACCOUNTS_MADE).open("a") as record:
+            record.write(f"{kind} {name}\n")
+
+    if samba_tools.has_smb_account(smb_conf, name):
+        return
+    if not _has_unix_account(name):
+        # With a group of its own, or a folder of its group would be taken for a setgid one.
+        options = ("--system", "--user-group", "--no-create-home", "--shell=/usr/sbin/nologin")
+        adding = partial(make, "unix", "useradd", *options, name)
+        yield Step(f"make the Unix account {name}", adding)
+    how = (f"--configfile={smb_conf}", "--create", "--password-from-stdin", f"--user={name}")
+    adding = partial(make, "smb", "pdbedit", *how, text=f"{credentials.password}\n" * 2)
+    yield Step(f"make the SMB account {name}", adding)
+
+
+def _reloading(smb_conf: Path) -> Step:
+    return Step("reload Samba", partial(samba_tools.reload, smb_conf))
+
+
+def _has_unix_account(name: str) -> bool:
+    with suppress(KeyError):
+        return bool(pwd.getpwnam(name))
+    return False
+
+
+def _require_plain_name(name: str) -> None:
+    if not re.fullmatch(r"\w[\w.-]*\$?", name) or name.casefold() == "root":
+        raise SetupError(
+            f"the service account cannot be {name!r}",
+            "give it a name of its own, of letters, digits, dots and dashes",
+        )
+
+
+def _require_root_alone_may_write(directory: Path) -> None:
+    """Refuse a place where another user could put settings, which smbd would run as root."""
+    for path in {directory, *directory.parents, directory.resolve(), *directory.resolve().parents}:
+        if not path.exists():
+            continue
+        status = path.stat()
+        # In a sticky folder, such as /tmp, only root can replace what root has made.
+        is_shared = status.st_mode & 0o022 and not status.st_mode & stat.S_ISVTX
+        if status.st_uid or is_shared or (path == directory and status.st_mode & 0o022):
+            raise SetupError(
+                f"others than root may write to {path}, and smbd would obey them as root",
+                "choose a --config in a folder of root's, such as /etc/abegate",
+            )
+
+
+def _require_valid(conf: SmbConf, before: bytes, after: bytes, files: Sequence[SambaFile]) -> None:
+    """Have testparm load what each client would get. SMB users must get what they had."""
+    if conf.server["config backend"].lower() == "registry":
+        raise SetupError("Samba takes its settings from the registry", "prepare it by hand")
+    plain = gateway_settings.without_include(before)
+    with tempfile.TemporaryDirectory() as name:
+        trial = Path(name, "smb.conf")
+
+        def load(text: bytes) -> object:
+            trial.write_bytes(text)
+            found = read_smb_conf(trial)
+            return [
+                (section.name, {k: v for k, v in section.values.items() if k != "include"})
+                for section in (found.server, *found.shares)
+            ]
+
+        if load(after) != load(before):
+            raise SetupError(
+                f"a line at the end of {conf.path} would change its meaning",
+                "see that its last line does not end in a backslash",
+            )
+        for file in (file for file in files if file.path.suffix == ".conf"):
+            load(plain + b"\n" + file.content)

@@ -1,0 +1,157 @@
+"""`init --prepare-samba` on a Samba that has never heard of the gateway."""
+
+import json
+import socket
+import subprocess
+import sys
+from contextlib import closing, contextmanager
+
+import pytest
+from smb.smb_structs import OperationFailure
+
+from gateway.config.credentials import load_credentials
+from gateway.config.loading import load_config
+from gateway.harness.gateway_process import GatewayProcess
+from gateway.harness.samba import free_port
+from gateway.harness.smb_user import SmbUser
+from gateway.setup.gateway_settings import with_include, without_include
+from tests.lab import site
+from tests.lab.nfs import Client, Session
+
+SHARES = {
+    "posix": "",
+    "team": "valid users = @staff\nread only = yes\nwrite list = alice\nhosts allow = 127.0.0.1",
+    "R&D #1": "vfs objects = acl_xattr\nread only = yes",
+}
+with_samba = pytest.mark.newer_samba
+
+
+class Machine:
+    """A Samba server, and the commands that root runs on it."""
+
+    def __init__(self, samba, folder):
+        self.samba, self.config = samba, folder / "etc" / "abegate.toml"
+        self.port, self.state = free_port(), folder / "state"
+        folder.chmod(0o755)
+
+    def abegate(self, *words, typed="", status=0):
+        command = [sys.executable, "-m", "gateway", *map(str, words), "--config", self.config]
+        command += ["--smb-conf", self.samba.config]
+        done = subprocess.run(
+            command, input=typed, env=self.samba.environment, capture_output=True, text=True
+        )
+        assert done.returncode == status, done.stdout + done.stderr
+        return json.loads(done.stdout) if "--json" in words else done.stdout + done.stderr
+
+    def prepare(self, *words, **how):
+        place = "--state-dir", self.state, "--listen", f"127.0.0.1:{self.port}"
+        clients = "--clients", "127.0.0.1(rw,insecure)"
+        return self.abegate("init", "--prepare-samba", *place, *clients, *words, **how)
+
+    def accounts(self):
+        return self.samba.run("pdbedit", "--list", "--smbpasswd-style")
+
+    @contextmanager
+    def serving(self):
+        gateway = GatewayProcess(self.config, "serve")
+        try:
+            with closing(Session(socket.create_connection(("127.0.0.1", self.port)), 2)) as session:
+                session.establish()
+                session.finish_reclaim()
+                yield [Client(session, site.user(name)) for name in site.PEOPLE]
+        finally:
+            assert gateway.stop() == 0
+
+
+@pytest.fixture
+def machine(start_samba, scratch):
+    samba = start_samba(shares=SHARES, settings="admin users =", tickets_from="")
+    for share in SHARES:
+        (samba.root / share / "f").write_text("text")
+        (samba.root / share / "f").chmod(0o666)
+    return Machine(samba, scratch())
+
+
+@with_samba
+def test_it_makes_the_account_serves_every_share_and_is_undone(machine):
+    samba = machine.samba
+    samba.run("pdbedit", "--delete", "--user", "gateway")
+    before = samba.config.read_bytes(), machine.accounts()
+    planned = machine.prepare("--user", "gateway", "--dry-run", "--json")["steps"]
+    assert (samba.config.read_bytes(), machine.accounts()) == before
+    assert not machine.config.parent.exists()
+    assert machine.prepare("--user", "gateway", "--json")["steps"] == planned
+    assert "make the SMB account gateway" in planned
+    assert samba.config.with_name("smb.conf.before-abegate").read_bytes() == before[0]
+    assert [e.path for e in load_config(machine.config).export] == [f"/{name}" for name in SHARES]
+    said = machine.abegate("check")
+    assert "alice gets a session" in said
+
+    with machine.serving() as (alice, bob, carol):
+        alice.put("/team/f", b"hers")
+        assert [one.contents("/team/f") for one in (alice, bob, carol)] == [b"hers", b"hers", None]
+        assert (bob.access("/team/f"), carol.contents("/R&D #1/f")) == (1, b"text")
+    # To every other address the service account is a user like any other.
+    password = load_credentials(machine.config.with_suffix(".cred")).password
+    with closing(SmbUser(samba.port, "gateway", password)) as smb, pytest.raises(OperationFailure):
+        smb.connection.listPath("team", "/")
+
+    key = load_config(machine.config).export[0].ticket_key
+    kept = key.read_bytes(), machine.config.read_bytes(), samba.config.read_bytes()
+    assert machine.prepare("--json")["steps"] == []
+    assert (key.read_bytes(), machine.config.read_bytes(), samba.config.read_bytes()) == kept
+    assert key.stat().st_mode & 0o777 == 0o600
+    machine.abegate("init", "--unprepare-samba")
+    assert (samba.config.read_bytes(), machine.accounts()) == before
+    assert not key.parent.exists()
+
+
+@with_samba
+def test_an_account_is_kept_and_later_edits_of_smb_conf_count(machine):
+    samba, accounts = machine.samba, machine.accounts()
+    assert "password is missing" in machine.prepare("--user", "gateway", status=1)
+    machine.prepare("--user", "gateway", typed="pw\n")
+    text = samba.config.read_text().replace("@staff", "bob")
+    samba.config.write_text(f"{text}[later]\npath = {samba.root / 'posix'}\nvalid users = carol\n")
+    machine.prepare("--force")
+    with machine.serving() as users:
+        assert [one.contents("/team/f") for one in users] == [None, b"text", None]
+        assert [one.contents("/later/f") for one in users] == [None, None, b"text"]
+
+    machine.config.with_name("samba").joinpath("127.0.0.3.conf").unlink()
+    said = machine.abegate("check", status=1)
+    assert "alice gets no session" in said
+    assert "--prepare-samba" in said
+    machine.abegate("init", "--unprepare-samba")
+    assert machine.accounts() == accounts
+    assert "abegate" not in samba.config.read_text().replace(str(samba.root), "")
+
+
+def test_a_bad_place_or_name_changes_nothing(machine):
+    before, home = machine.samba.config.read_bytes(), machine.config.parent.parent
+    assert "cannot be 'root'" in machine.prepare("--user", "root", status=1)
+    assert "cannot be 'a\"b'" in machine.prepare("--user", 'a"b', status=1)
+    machine.config = home / "100%" / "abegate.toml"
+    assert "cannot name the folder" in machine.prepare(status=1)
+    machine.config = home / "etc" / "abegate.toml"
+    home.chmod(0o777)
+    assert f"others than root may write to {home}" in machine.prepare(status=1)
+    assert (machine.samba.config.read_bytes(), list(home.iterdir())) == (before, [])
+
+
+@pytest.mark.parametrize("text", [b"", b"[a]\npath = /a", b"[a]\r\npath = /\xe9\r\n", b"[a]\n\n\n"])
+def test_the_include_line_comes_and_goes_without_a_trace(text, tmp_path):
+    prepared = with_include(text, tmp_path)
+    assert with_include(prepared, tmp_path) == prepared != text
+    assert without_include(prepared) == text
+
+
+@pytest.mark.parametrize(
+    ("added", "expected"),
+    [
+        (b"[b]\n", b"[a]\n[b]\n"),
+        (b"# c\nlog level = 1\n", b"[a]\n\n[global]\n# c\nlog level = 1\n"),
+    ],
+)
+def test_what_was_added_after_the_include_line_stays_in_its_section(added, expected, tmp_path):
+    assert without_include(with_include(b"[a]\n", tmp_path) + added) == expected
