@@ -1,3 +1,4 @@
+import os
 import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -31,6 +32,8 @@ def _group(item):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    if not os.environ.get("LONG"):
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
     if site.ACTS_AS_USER:
         items[:] = [item for item in items if not item.get_closest_marker("as_service")]
     items.sort(key=lambda item: (*LONGEST, _group(item)).index(_group(item)))

@@ -48,7 +48,7 @@ async def check_user_session(
                 failure = failure or _explained(user.name, error, export)
                 continue
             signed_in.append(user.name)
-            with suppress(UserRefusedError):
+            with suppress(SmbError):  # The checks of the share say what else is wrong.
                 await pool.tree(account, export.share.name)
                 check.ok(f"{user.name} gets a session, and the share admits them")
                 return

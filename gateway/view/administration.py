@@ -195,6 +195,9 @@ class AdminNode:
 async def _agrees(file_access: FileAccess, ability: str) -> bool:
     """Return whether the actor's session has an ability, as far as opening the file shows."""
     resolved = file_access.resolved
+    if ability == "write" and resolved.entry.is_directory:  # Samba opens one only to list it.
+        by_share = await file_access.confirmations.share_rights(file_access.actor)
+        return bool(by_share & rights.WRITE_DATA) and await file_access.may_enter()
     if ability != "listed":
         wanted = {"read": rights.READ_DATA, "write": rights.WRITE_DATA, "delete": rights.DELETE}
         return await file_access.is_confirmed(wanted[ability], afresh=True)

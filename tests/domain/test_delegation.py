@@ -24,8 +24,6 @@ from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import Client
 from tests.lab.user_sessions import Pool
 
-pytestmark = pytest.mark.newer_samba
-
 SENSITIVE, ANY_PROTOCOL = 0x100000, 0x1000000
 
 

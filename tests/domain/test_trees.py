@@ -7,6 +7,7 @@ from tests.lab import random_tree, site
 from tests.lab.nfs import Client
 
 
+@pytest.mark.long  # CI has the same with a gateway that acts as its users.
 @pytest.mark.parametrize("share", site.SHARES)
 def test_listings_and_reads_equal_sambas(domain, admin, smb, start_gateway, new_folder, share):
     trees = [

@@ -39,6 +39,8 @@ _NFS_ANSWERS = {
 }
 _SMB_ANSWERS = {
     nt_errors.STATUS_ACCESS_DENIED: Answer.REFUSED,
+    # Of a file that exists, where the kernel refuses the POSIX ACL below a Windows one.
+    nt_errors.STATUS_OBJECT_NAME_NOT_FOUND: Answer.REFUSED,
     nt_errors.STATUS_OBJECT_NAME_COLLISION: Answer.EXISTS,
     nt_errors.STATUS_DIRECTORY_NOT_EMPTY: Answer.NOT_EMPTY,
 }

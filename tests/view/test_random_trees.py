@@ -7,7 +7,7 @@ from tests.lab.nfs import Client
 
 SEEDS = [
     pytest.param(0, marks=pytest.mark.newer_samba),
-    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8)),
+    *(pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.long]) for seed in range(1, 8)),
 ]
 
 

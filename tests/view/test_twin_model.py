@@ -5,6 +5,7 @@ import os
 import subprocess
 from collections import Counter
 from contextlib import ExitStack, closing
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -84,7 +85,8 @@ def folder_acls(draw):
 class Twins:
     """Two like shares, the first of them behind the gateway, and each person's way to them."""
 
-    def __init__(self, kind, gateway, smb):
+    def __init__(self, kind, act_as, gateway, smb):
+        self.act_as = act_as
         self.shares = (kind, f"{kind}-twin")
         self.admin = smb[SERVICE_ACCOUNT]
         self.smb = smb
@@ -263,22 +265,21 @@ _NAMED = [*(f"u:{uid}" for uid in _UIDS), *(f"g:{gid}" for gid in _GIDS)]
 # Samba lets an owner write a new file whatever the default ACL says, and Linux ignores an ACL
 # whose mask has come out empty.
 _DEFAULT_CLASSES = ["d:u::rwx", "d:g::rx"]
-posix_starts = st.tuples(
-    st.sampled_from(_UIDS),
-    st.sampled_from(_GIDS),
-    # None is world-writable, which the gateway takes for sticky.
-    st.sampled_from([0o775, 0o770, 0o771, 0o755, 0o750, 0o575, 0o715]),
-    st.lists(
-        st.tuples(*map(st.sampled_from, (["", "d:"], _NAMED, [":rwx", ":rx", ":-"]))).map("".join),
-        max_size=3,
-    ),
-)
+# None is world-writable, which the service account takes for sticky.
+_MODES = [0o775, 0o770, 0o771, 0o755, 0o750, 0o575, 0o715]
+_ENTRIES = st.tuples(*map(st.sampled_from, (["", "d:"], _NAMED, [":rwx", ":rx", ":-"])))
+
+
+def posix_starts(model):
+    modes = [0o777, 0o1777, 0o1770, *_MODES] if model.twins.act_as == "user" else _MODES
+    chosen = map(st.sampled_from, (_UIDS, _GIDS, modes))
+    return st.tuples(*[st.tuples(*chosen, st.lists(_ENTRIES.map("".join), max_size=3))] * 3)
 
 
 class PosixModel(Model):
     changes = ("put", "write", "mkdir", "remove", "rmdir", "rename", "replace")
 
-    @initialize(starts=st.tuples(*[posix_starts] * 3))
+    @initialize(starts=st.runner().flatmap(posix_starts))
     def start(self, starts):
         for root in self.roots:
             self.admin.on_disk(root).mkdir()
@@ -309,32 +310,35 @@ class PosixModel(Model):
         return status.st_uid, status.st_gid, acl
 
 
-@pytest.fixture(scope="module")
-def twin_site(scratch):
-    """The gateway, and each account's connections to Samba."""
+KINDS = {"user": ("abe", "both-acls", "posix"), "service": tuple(site.SHARES)}
+
+
+@pytest.fixture(scope="module", params=["user", pytest.param("service", marks=pytest.mark.long)])
+def twin_site(request, scratch):
+    """The way of acting, the gateway, and each account's connections to Samba."""
+    act_as, settings = request.param, site.SHARES | {"both-acls": "vfs objects = acl_xattr"}
     shares = {
-        kind + suffix: lines + (USUAL_MODES if kind == "posix" else "")
-        for kind, lines in site.SHARES.items()
+        kind + suffix: settings[kind] + (USUAL_MODES if kind == "posix" else "")
+        for kind in KINDS[act_as]
         for suffix in ("", "-twin")
     }
-    with site.new_samba(scratch(), shares).running() as samba, ExitStack() as stack:
+    samba = site.new_samba(scratch(), shares, tickets_from=site.GATEWAY_ADDRESS)
+    with samba.running(), ExitStack() as stack:
         with closing(Admin(samba)) as admin:
             sids = admin.sids
         accounts = {
             name: stack.enter_context(closing(twin.SmbAccount(samba, name, sids)))
             for name in (SERVICE_ACCOUNT, *site.PEOPLE)
         }
-        exports = [site.export(samba, kind) for kind in site.SHARES]
-        yield stack.enter_context(closing(site.Gateway(scratch(), exports))), accounts
+        export = site.export_as_user if act_as == "user" else partial(site.export, act_as=act_as)
+        exports = [export(samba, kind) for kind in KINDS[act_as]]
+        yield act_as, stack.enter_context(closing(site.Gateway(scratch(), exports))), accounts
 
 
-@pytest.fixture
-def twins(kind, twin_site):
-    return Twins(kind, *twin_site)
-
-
-@pytest.mark.parametrize("kind", site.SHARES)
-def test_random_changes_end_as_they_do_over_smb(twins, kind):
+@pytest.mark.parametrize("index", range(3))
+def test_random_changes_end_as_they_do_over_smb(twin_site, index):
+    kind = KINDS[twin_site[0]][index]
+    twins = Twins(kind, *twin_site)
     model = PosixModel if kind == "posix" else WindowsModel
     unseen = set(itertools.product(model.changes, (Answer.DONE, Answer.REFUSED)))
     # One round is nearly always enough, but what a seed gives depends on hypothesis's version.

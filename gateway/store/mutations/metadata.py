@@ -10,6 +10,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.mutexes import KeyedMutexes
 from gateway.database.records import FileRecord
 from gateway.smb.files import SmbOpen
+from gateway.smb.status import NtStatus, StatusError
 from gateway.smb.wire import set_info
 from gateway.smb.wire.eas import parse_ea_size, parse_eas, query_ea_size, query_eas, set_eas
 from gateway.store.actors import Actor
@@ -123,9 +124,14 @@ class MetadataEditor:
 
 async def _set_descriptor(opened: SmbOpen, resolved: ResolvedPath, parts: Descriptor) -> None:
     """Set a descriptor. If somebody else had just set one, put theirs back and raise CHANGED."""
-    found = (
-        await opened.change_returning_previous(set_info.security(opened.handle, parts))
-    ).descriptor
+    setting = set_info.security(opened.handle, parts)
+    try:
+        found = (await opened.change_returning_previous(setting)).descriptor
+    except StatusError as error:
+        # Samba says this where its kernel refuses the POSIX ACL below a Windows one.
+        if error.status == NtStatus.OBJECT_NAME_NOT_FOUND and (await opened.inspect()).info.links:
+            raise FileError(Fault.DENIED) from None
+        raise
     if found and found != resolved.entry.security.raw_descriptor:
         theirs = Descriptor.unpack(found)
         if not parts.control & DACL_PRESENT:
