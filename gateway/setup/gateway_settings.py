@@ -62,9 +62,13 @@ def included_directory(smb_conf: bytes) -> Path | None:
     return Path(found[1].decode()) if found else None
 
 
-def without_include(smb_conf: bytes) -> bytes:
+def without_include(smb_conf: bytes, directory: Path) -> bytes:
     """Return smb.conf as it was, with whatever has been changed or added since."""
-    before, *after = _BLOCK.split(smb_conf)[::2]
+    # Where the lines around it have been edited, the line alone goes.
+    line = rb"(?im)^[ \t]*include[ \t]*=[ \t]*%s/%%I\.conf[ \t\r]*(?:\n|$)" % re.escape(
+        bytes(directory)
+    )
+    before, *after = (re.sub(line, b"", part) for part in _BLOCK.split(smb_conf)[::2])
     rest = b"".join(after)
     # Settings that follow belong to [global], and must go on doing so.
     is_in_global = re.match(rb"(\s*[#;][^\n]*\n)*\s*[^\s#;\[]", rest)
@@ -80,7 +84,7 @@ def with_include(smb_conf: bytes, directory: Path) -> bytes:
             f"smb.conf cannot name the folder {directory}",
             "choose a --config whose path has no spaces, quotes or % signs",
         )
-    return without_include(smb_conf) + include_lines(directory).encode()
+    return without_include(smb_conf, directory) + include_lines(directory).encode()
 
 
 def _admitting(section: Section, address: str) -> str:

@@ -81,7 +81,9 @@ AskCredentials = Callable[[str | None, bool], Credentials]
 def initialize(options: InitOptions, ask_credentials: AskCredentials) -> Result:
     _require_sense(options)
     if options.smb_conf and options.unprepare_samba:
-        result = Result([], [], [], preparing.steps_to_undo(read_smb_conf(options.smb_conf)))
+        directory = preparing.samba_directory(options.config_path)
+        steps = preparing.steps_to_undo(read_smb_conf(options.smb_conf), directory)
+        result = Result([], [], [], steps)
     elif options.smb_conf and options.prepare_samba:
         result = _preparing_samba(options, read_smb_conf(options.smb_conf), ask_credentials)
     else:
@@ -135,16 +137,24 @@ def _preparing_samba(
     clients, notes = _clients(options)
     drafts = draft_from_smb_conf(conf, server, options.shares, clients, acting)
     names = {draft.share.casefold() for draft in drafts if draft.is_safe}
-    if not names:
-        return Result(drafts, [], [])
     is_kept = options.config_path.is_file() and not options.force
     if is_kept:
         exports = load_config(options.config_path).export
-        names |= {one.share.name.casefold() for one in exports if one.source_address}
+        if not (kept := [one for one in exports if one.source_address == SERVICE_ADDRESS]):
+            saving.require_room([options.config_path], options.force)
+        names = {one.share.name.casefold() for one in kept}
+        drafts = [draft for draft in drafts if draft.share.casefold() in names]
         notes = [_KEPT.format(options.config_path)]
+        if (
+            kept[0].credentials.absolute()
+            != saving.credentials_beside(options.config_path).absolute()
+        ):
+            options = replace(options, credentials=kept[0].credentials)
+    if not any(draft.is_safe for draft in drafts):
+        return Result(drafts, [], [])
     credentials, is_saved = _service_account(options, conf, ask_credentials)
     shares = [share for share in conf.shares if share.name.casefold() in names]
-    steps = preparing.steps_to_prepare(conf, directory, shares, credentials)
+    steps = preparing.steps_to_prepare(conf, directory, shares, credentials, not is_saved)
     written = [] if is_kept else [options.config_path]
     if not is_saved:
         written.append(saving.credentials_beside(options.config_path))
@@ -166,7 +176,7 @@ def _service_account(
     saved = _given_credentials(options) or (load_credentials(beside) if beside.is_file() else None)
     name = (options.user or (saved.username if saved else _SERVICE_ACCOUNT)).rpartition("\\")[2]
     if saved and saved.username.casefold() != name.casefold():
-        saving.require_room([beside], options.force)
+        saving.require_room([options.credentials or beside], options.force)
         saved = None
     if is_in_domain(conf):
         if saved and not saved.keytab:

@@ -38,7 +38,11 @@ def samba_directory(config_path: Path) -> Path:
 
 
 def steps_to_prepare(
-    conf: SmbConf, directory: Path, shares: Sequence[Section], credentials: Credentials
+    conf: SmbConf,
+    directory: Path,
+    shares: Sequence[Section],
+    credentials: Credentials,
+    is_password_new: bool,
 ) -> list[Step]:
     """Return the steps that are still to take. It changes nothing, and raises if any must fail."""
     _require_plain_name(credentials.username)
@@ -53,18 +57,18 @@ def steps_to_prepare(
     after = gateway_settings.with_include(before, directory)
     files = [gateway_settings.service_file(directory, conf, shares, credentials.username)]
     files += _user_files(conf, directory, shares)
-    _require_valid(conf, before, after, files)
+    _require_valid(conf, directory, before, after, files)
 
     steps = []
     if not directory.is_dir():
         steps.append(Step(f"make {directory}", partial(saving.make_folder, directory)))
     if not is_in_domain(conf):
-        steps += _account_steps(smb_conf, directory, credentials)
+        steps += _account_steps(smb_conf, directory, credentials, is_password_new)
     for path, content, mode in files:
         if not (path.is_file() and path.read_bytes() == content):
             steps.append(Step(f"write {path}", partial(saving.save, path, content, mode, True)))
     if after != before:
-        if not other:
+        if gateway_settings.without_include(before, directory) == before:
             copy = smb_conf.with_name(f"{smb_conf.name}.before-abegate")
             steps.append(Step(f"copy {smb_conf} to {copy}", partial(shutil.copy2, smb_conf, copy)))
         ending = f"end {smb_conf} with `include = {directory}/%I.conf`"
@@ -72,18 +76,22 @@ def steps_to_prepare(
     return [*steps, _reloading(smb_conf)] if steps else []
 
 
-def steps_to_undo(conf: SmbConf) -> list[Step]:
-    """Return the steps that take back all that preparing did. Later edits of smb.conf stay."""
+def steps_to_undo(conf: SmbConf, directory: Path) -> list[Step]:
+    """Return the steps that take back all that preparing did. Later edits of smb.conf stay.
+
+    `directory` counts unless smb.conf names another.
+    """
     smb_conf = conf.path.resolve()
     text = smb_conf.read_bytes()
-    if not (directory := gateway_settings.included_directory(text)):
-        return []
+    directory = gateway_settings.included_directory(text) or directory
+    steps = []
+    if (plain := gateway_settings.without_include(text, directory)) != text:
+        restore = partial(saving.replace_content, smb_conf, plain)
+        steps = [Step(f"take the include line out of {smb_conf}", restore), _reloading(smb_conf)]
+    if not directory.is_dir():
+        return steps
     _require_root_alone_may_write(directory)
-    restore = partial(saving.replace_content, smb_conf, gateway_settings.without_include(text))
-    steps = [Step(f"take the include line out of {smb_conf}", restore), _reloading(smb_conf)]
-    record = directory / _ACCOUNTS_MADE
-    for line in reversed(record.read_text().splitlines() if record.exists() else []):
-        kind, _, name = line.partition(" ")
+    for kind, name in reversed(_accounts_made(directory)):
         if kind == "smb" and samba_tools.has_smb_account(smb_conf, name):
             options = f"--configfile={smb_conf}", "--delete", f"--user={name}"
             deleting = partial(samba_tools.run, "pdbedit", *options)
@@ -94,7 +102,7 @@ def steps_to_undo(conf: SmbConf) -> list[Step]:
     own = (f"{SERVICE_ADDRESS}.conf", f"{USER_ADDRESS}.conf", *samba_files.NAMES, _ACCOUNTS_MADE)
     paths = [directory / name for name in own if (directory / name).exists()]
     steps += (Step(f"delete {path}", path.unlink) for path in paths)
-    if directory.is_dir() and set(directory.iterdir()) == set(paths):
+    if set(directory.iterdir()) == set(paths):
         steps.append(Step(f"delete {directory}", directory.rmdir))
     return steps
 
@@ -147,7 +155,9 @@ def _user_files(conf: SmbConf, directory: Path, shares: Sequence[Section]) -> li
     )
 
 
-def _account_steps(smb_conf: Path, directory: Path, credentials: Credentials) -> Iterator[Step]:
+def _account_steps(
+    smb_conf: Path, directory: Path, credentials: Credentials, is_password_new: bool
+) -> Iterator[Step]:
     name = credentials.username
 
     def make(kind: str, tool: str, *arguments: str, text: str = "") -> None:
@@ -155,16 +165,25 @@ def _account_steps(smb_conf: Path, directory: Path, credentials: Credentials) ->
         with (directory / _ACCOUNTS_MADE).open("a") as record:
             record.write(f"{kind} {name}\n")
 
+    how = (f"--configfile={smb_conf}", "--create", "--password-from-stdin", f"--user={name}")
+    typed = f"{credentials.password}\n" * 2
     if samba_tools.has_smb_account(smb_conf, name):
+        if is_password_new and ("smb", name) in _accounts_made(directory):
+            setting = partial(samba_tools.run, "pdbedit", *how, text=typed)
+            yield Step(f"set the password of {name}", setting)
         return
     if not _has_unix_account(name):
         # With a group of its own, or a folder of its group would be taken for a setgid one.
         options = ("--system", "--user-group", "--no-create-home", "--shell=/usr/sbin/nologin")
         adding = partial(make, "unix", "useradd", *options, name)
         yield Step(f"make the Unix account {name}", adding)
-    how = (f"--configfile={smb_conf}", "--create", "--password-from-stdin", f"--user={name}")
-    adding = partial(make, "smb", "pdbedit", *how, text=f"{credentials.password}\n" * 2)
-    yield Step(f"make the SMB account {name}", adding)
+    yield Step(f"make the SMB account {name}", partial(make, "smb", "pdbedit", *how, text=typed))
+
+
+def _accounts_made(directory: Path) -> list[tuple[str, str]]:
+    record = directory / _ACCOUNTS_MADE
+    lines = dict.fromkeys(record.read_text().splitlines() if record.exists() else ())
+    return [(kind, name) for kind, _, name in (line.partition(" ") for line in lines)]
 
 
 def _reloading(smb_conf: Path) -> Step:
@@ -200,11 +219,13 @@ def _require_root_alone_may_write(directory: Path) -> None:
             )
 
 
-def _require_valid(conf: SmbConf, before: bytes, after: bytes, files: Sequence[SambaFile]) -> None:
+def _require_valid(
+    conf: SmbConf, directory: Path, before: bytes, after: bytes, files: Sequence[SambaFile]
+) -> None:
     """Have testparm load what each client would get. SMB users must get what they had."""
     if conf.server["config backend"].lower() == "registry":
         raise SetupError("Samba takes its settings from the registry", "prepare it by hand")
-    plain = gateway_settings.without_include(before)
+    plain = gateway_settings.without_include(before, directory)
     with tempfile.TemporaryDirectory() as name:
         trial = Path(name, "smb.conf")
 

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol
 
+from gateway.acl import rights
 from gateway.auth.context import Impersonator
 from gateway.auth.delegation import Delegation
 from gateway.auth.private_realm import PrivateRealm
@@ -36,6 +37,9 @@ class Actor(Protocol):
         holds something below it.
         """
 
+    async def share_rights(self) -> int:
+        """Return the MaximalAccess of a new TREE_CONNECT: the most that the share now allows."""
+
     def holding_files(self) -> AbstractContextManager[object]:
         """Keep the session of `data_tree` from being ended as idle."""
 
@@ -53,6 +57,9 @@ class _ServiceActor:
 
     async def data_tree(self) -> Tree:
         return await self.data_connector.tree()
+
+    async def share_rights(self) -> int:
+        return rights.ALL
 
     def holding_files(self) -> AbstractContextManager[object]:
         return nullcontext()
@@ -73,6 +80,11 @@ class _UserActor:
 
     async def data_tree(self) -> Tree:
         return await self.data_pool.tree(self.account, self.share)
+
+    async def share_rights(self) -> int:
+        tree = await (await self.tree()).sibling(self.share)
+        await tree.disconnect()
+        return tree.maximal_access
 
     def holding_files(self) -> AbstractContextManager[object]:
         return self.data_pool.holding(self.account)

@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import partial
 
 import pytest
 
@@ -197,6 +198,24 @@ def test_the_shares_lists_hold_without_being_repeated(admin, gateway, new_folder
     assert carol.access("/posix-lists") == 0
     for anybody in (carol, gateway.client("root")):  # As a mount does.
         assert anybody.get("/posix-lists", Attr.SPACE_TOTAL)
+
+
+def test_nobody_stands_in_for_a_user_who_has_just_lost_the_right_to_write(
+    samba, admin, alice, new_folder
+):
+    path = f"{new_folder('posix', mode=0o777)}/f"
+    hers = on_disk(admin, path, "alice", 0o444, "text")
+    setting = partial(samba.run, "sharesec", "posix", "--replace")
+    before = "S-1-1-0:ALLOWED/0/FULL"
+    assert alice.access(path)
+    try:
+        setting(f"{admin.sids['gateway']}:ALLOWED/0/FULL")
+        dating = {Attr.TIME_MODIFY_SET: basics.Time(1, 0)}
+        assert status_of(alice.set, path, dating) is Status.ACCESS
+    finally:
+        setting(before)
+    assert hers.stat().st_mtime > 1
+    alice.set(path, dating)
 
 
 @pytest.mark.parametrize("fault", ["another key", "no key", "another address"])

@@ -11,7 +11,7 @@ from gateway.nfs.wire import basics, data, locks, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import site
 from tests.lab.admin import INHERITABLE
-from tests.lab.nfs import status_of
+from tests.lab.nfs import Client, status_of
 from tests.lab.reloading import is_locked, reload
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
@@ -55,6 +55,17 @@ def test_a_lock_that_two_users_have_shared_leaves_nothing_behind(admin, alice, b
     assert is_locked(admin, path)
     bob.unlock(path, held[bob], 0, 4)
     assert not is_locked(admin, path)
+
+
+def test_a_writer_who_shares_an_open_owner_with_a_reader_writes_under_their_lock(gateway, path):
+    session = gateway.session()
+    alice, bob = (Client(session, site.user(name)) for name in ("alice", "bob"))
+    for user, access in ((alice, opens.SHARE_READ), (bob, opens.SHARE_BOTH)):
+        opening = opens.OpenArgs(0, access, 0, basics.StateOwner(0, b"o"), None, opens.ClaimFh())
+        stateid = user.call(path, Step(Op.OPEN, opening)).stateid
+    bob.lock(path, stateid, 0, 4)
+    bob.write(path, stateid, b"text")
+    assert alice.read(path, stateid) == b"text456789"
 
 
 def test_a_copy_under_another_users_lock_is_left_to_the_client(alice, bob, path):

@@ -143,7 +143,7 @@ def test_a_bad_place_or_name_changes_nothing(machine):
 def test_the_include_line_comes_and_goes_without_a_trace(text, tmp_path):
     prepared = with_include(text, tmp_path)
     assert with_include(prepared, tmp_path) == prepared != text
-    assert without_include(prepared) == text
+    assert without_include(prepared, tmp_path) == text
 
 
 @pytest.mark.parametrize(
@@ -154,4 +154,22 @@ def test_the_include_line_comes_and_goes_without_a_trace(text, tmp_path):
     ],
 )
 def test_what_was_added_after_the_include_line_stays_in_its_section(added, expected, tmp_path):
-    assert without_include(with_include(b"[a]\n", tmp_path) + added) == expected
+    assert without_include(with_include(b"[a]\n", tmp_path) + added, tmp_path) == expected
+
+
+def test_running_it_again_widens_nothing_and_loses_no_password(machine):
+    samba, settings = machine.samba, machine.config.with_name("samba") / "127.0.0.2.conf"
+    samba.run("pdbedit", "--delete", "--user", "gateway")
+    machine.prepare("--user", "gateway", "--share", "team")
+    machine.prepare("--user", "gateway", "--share", "team", "--force", typed="new\n")
+    SmbUser(samba.port, "gateway", "new").close()
+
+    machine.config.with_suffix(".cred").rename(machine.config.with_name("elsewhere"))
+    machine.config.write_text(machine.config.read_text().replace("abegate.cred", "elsewhere"))
+    assert machine.prepare("--json")["steps"] == []
+    assert "[posix]" not in settings.read_text()
+
+    samba.config.write_text(samba.config.read_text().replace("# Added by", "log level = 0\n#"))
+    machine.abegate("init", "--unprepare-samba")
+    assert "include" not in samba.config.read_text()
+    assert not settings.parent.exists()

@@ -1,6 +1,6 @@
 """Granting and releasing opens and byte-range locks."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
 
 from gateway.common.mutexes import KeyedMutexes
@@ -140,16 +140,22 @@ class StateManager:
             client.opening -= 1
             await client.instance.grace.remove_idle_client(client)
 
-    async def lock(self, open_: OpenState, owner: OwnerKey, wanted: Range) -> StateId:
+    async def lock(
+        self, open_: OpenState, owner: OwnerKey, wanted: Range, holder: Hashable = None
+    ) -> StateId:
         """Take a byte-range lock, against NFS clients, other gateways and SMB users in turn.
 
-        Raises LockConflict. `StateRevoker.sync_smb_locks` takes it to the SMB server.
+        Raises LockConflict. `StateRevoker.sync_smb_locks` takes it to the SMB server. An open that
+        has no locks yet takes `holder`, the caller's own, for its `lock_holder`.
         """
         client, file = open_.client, open_.file
         await self._evict_lock_holders(client, owner, file, wanted)
         await client.instance.grace.persist_client(client)
         async with self.file_mutexes[file]:
             self._require_no_nfs_lock(client, owner, file, wanted)
+            is_holder = any(g.lock_holder == holder for _, g in open_.authorized_opens)
+            if is_holder and not any(one.ranges for one in open_.locks):
+                open_.lock_holder = holder
             known = self.states.owned(LockState, client, owner, file)
             state = known or LockState(client, owner, file, open_)
             ranges = state.after(wanted, is_unlock=False)

@@ -34,7 +34,9 @@ async def op_lock(context: CompoundContext, args: wire.LockArgs) -> StateId:
     if not (authorized and await authorized.still_allows(context.peer, access)):
         raise NfsError(Status.ACCESS if open_.access & access else Status.OPENMODE)
     try:
-        context.current_stateid = await state_manager.lock(open_, owner, wanted)
+        context.current_stateid = await state_manager.lock(
+            open_, owner, wanted, authorized.lock_holder
+        )
     except LockConflict as conflict:
         raise (NfsError(Status.RECLAIM_CONFLICT) if args.reclaim else _denied(conflict)) from None
     return context.current_stateid

@@ -71,7 +71,7 @@ class OpenState(State):
 
     # As the first opener saw it.
     node: Node
-    # The first opener's, whose SMB handle carries the locks that are taken under it.
+    # That of the opener whose SMB handle carries the locks that are taken under it.
     lock_holder: Hashable
     access: int = 0
     deny: int = 0

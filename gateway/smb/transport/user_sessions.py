@@ -9,7 +9,7 @@ import logging
 import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -311,12 +311,28 @@ class UserSessions:
             user.session.end()
         self._leave_connection(user)
 
+    async def _replace_lost(self, user: _User) -> None:
+        """Sign in once more, or a session that was cut off would stay, and its record too."""
+        async with user.mutex:
+            is_lost = user.session and not user.session.is_open
+            if is_lost and self._users.get(user.account) is user:
+                with suppress(SmbError, TimeoutError):
+                    async with asyncio.timeout(CONNECT_SECONDS):
+                        await self._sign_in(user)
+
     async def _keep_ending_idle(self) -> None:
         while True:
             await asyncio.sleep(self._limits.idle_seconds / 10)
             oldest = time.monotonic() - self._limits.idle_seconds
             for user in list(filter(_is_idle, self._users.values())):
-                if user.used_at < oldest:
+                session = user.session
+                if user.used_at < oldest and session and not session.connection.is_open:
+                    await self._replace_lost(user)
+                if (
+                    user.used_at < oldest
+                    and _is_idle(user)
+                    and self._users.get(user.account) is user
+                ):
                     self._remove(user)
 
 

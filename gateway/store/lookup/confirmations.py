@@ -68,6 +68,7 @@ class Confirmations:
         self._leases = leases
         self._path_mutexes = path_mutexes
         self._granted: TTLCache[Hashable, bool] = TTLCache(_MAX_CONFIRMED, limits.max_age_seconds)
+        self._share_rights: TTLCache[Actor, int] = TTLCache(_MAX_CONFIRMED, limits.max_age_seconds)
         self._listings: TTLCache[Hashable, _UserListing] = TTLCache(
             limits.max_entries,
             limits.max_age_seconds,
@@ -96,22 +97,25 @@ class Confirmations:
             info = await files.try_open(await actor.tree(), resolved.path, access)
             _require_same(resolved, info.file_id if info else resolved.entry.info.file_id)
 
-        # On a read-only share Samba grants DELETE and WRITE_DAC, and refuses only their use.
-        if access & rights.CHANGES and not await self.share_rights(actor) & rights.WRITE_DATA:
+        # On a read-only share Samba grants these, and refuses only their use.
+        is_unchecked = access & (rights.DELETE | rights.WRITE_DAC | rights.WRITE_OWNER)
+        if is_unchecked and not await self.share_rights(actor, afresh) & rights.WRITE_DATA:
             return False
         return await self._is_granted(actor, resolved, access, ask, afresh)
 
-    async def share_rights(self, actor: Actor) -> int:
+    async def share_rights(self, actor: Actor, afresh: bool = False) -> int:
         """Return the most that the share gives the user, by its lists and its ACL."""
-        if actor.is_service:
-            return rights.ALL
+        if not afresh and (known := self._share_rights.get(actor)):
+            return known
         try:
             with translated(""):
-                return (await actor.tree()).maximal_access
+                found = await actor.share_rights()
         except FileError as error:
             if error.fault is not Fault.DENIED:
                 raise
-            return 0
+            found = 0
+        self._share_rights[actor] = found
+        return found
 
     async def may_traverse(self, actor: Actor, directory: ResolvedPath) -> bool:
         """Return whether the user's session can look names up in the directory.

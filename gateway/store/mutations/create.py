@@ -49,7 +49,8 @@ async def begin_create(
 ) -> tuple[SmbOpen, IdAndCreationTime]:
     """Create a file with delete-on-close set, and give it its descriptor, content and times.
 
-    `finish_create` clears delete-on-close, so until then even a lost connection leaves nothing.
+    `finish_create` clears delete-on-close, so until then even a lost connection leaves nothing,
+    unless the share keeps the user from deleting or the service account must narrow its ACL.
 
     Holding the directory open without FILE_SHARE_DELETE would block SMB users' renames, so a second
     request follows at once and asks the directory whether the file is in it. As one compound, the

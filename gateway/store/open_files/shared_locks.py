@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from gateway.common.ranges import Range, merged, without
 from gateway.smb.files import SmbOpen
+from gateway.smb.status import DisconnectedError
 from gateway.store.open_files.open_file import ActorHandle, OpenFile
 
 
@@ -32,10 +33,12 @@ async def unlocked(lifted: Mapping[ActorHandle, list[Range]]) -> AsyncIterator[N
     """Release each handle's shared ranges for the length of a block."""
 
     async def restore(handle: ActorHandle, opened: SmbOpen) -> None:
-        if opened.is_open:
+        try:
             await handle.locks.restore(opened, lifted[handle])
-        else:
+        except BaseException as error:
             handle.locks.mark_lost()
+            if not isinstance(error, DisconnectedError):
+                raise
 
     async with AsyncExitStack() as stack:
         for handle, ranges in lifted.items():

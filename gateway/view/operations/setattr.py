@@ -107,6 +107,7 @@ async def _change(
         is_dating = context.export.is_posix and basic_info != NO_BASIC_INFO
         if not (
             stand_in.is_refusal(error, file_access.actor)
+            and not basic_info.attributes
             and await stand_in.may_change(file_access, parts, is_dating, is_opening_up)
         ):
             raise
