@@ -11,6 +11,9 @@ from tests.lab import site
 from tests.lab.admin import Admin
 from tests.lab.postgres import Postgres
 
+# Or gRPC's handlers run in each child that a test starts as another user, and can abort it.
+os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

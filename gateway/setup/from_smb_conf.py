@@ -20,7 +20,7 @@ def draft_from_smb_conf(
     server: Endpoint,
     chosen: Sequence[str],
     clients: Sequence[str],
-    acting: Mapping[str, str],
+    acting: Mapping[str, str] | None = None,
 ) -> list[Draft]:
     """Return a draft for each share. `acting` has the keys for acting as the users, if it can."""
     for name in chosen:
@@ -29,7 +29,7 @@ def draft_from_smb_conf(
             raise SetupError(f"{conf.path} has no share {name}", f"choose from its shares: {known}")
     wanted = {name.casefold() for name in chosen}
     return [
-        _draft(share, server, clients, acting)
+        _draft(share, server, clients, acting or {})
         for share in conf.shares
         if share.name.casefold() in wanted or not wanted
     ]

@@ -100,7 +100,7 @@ def _leaving_samba_alone(options: InitOptions, ask_credentials: AskCredentials) 
     if options.smb_conf:
         conf = read_smb_conf(options.smb_conf)
         server = _server_in(conf, options, bool(credentials and credentials.keytab))
-        drafts = draft_from_smb_conf(conf, server, options.shares, clients, {})
+        drafts = draft_from_smb_conf(conf, server, options.shares, clients)
         for draft in (draft for draft in drafts if draft.is_safe):
             credentials = credentials or ask_credentials(options.user, False)
             warn_of_missing_rights(conf, draft, credentials.username)
