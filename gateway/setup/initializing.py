@@ -158,7 +158,8 @@ def _preparing_samba(
     written = [] if is_kept else [options.config_path]
     if not is_saved:
         written.append(saving.credentials_beside(options.config_path))
-    saving.require_room(written[: not is_kept], options.force)
+    if not is_kept:
+        saving.require_room([options.config_path], options.force)
     # First, so that no account is left with a password that nobody knows.
     own = _saving(replace(options, force=True), drafts, notes, credentials, written)
     commands: list[str] = []

@@ -18,7 +18,7 @@ from tests.lab.nfs import Client, outcome, status_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
 
-READ, LOOKUP, MODIFY = 1, 2, 4
+READ, LOOKUP = 1, 2
 
 
 def on_disk(admin, path, owner, mode, text=None):

@@ -114,11 +114,13 @@ class FileNode:
         return stat
 
     async def access(self) -> Access:
-        file_access = await access_even_if_unlinked(self.context, self.record)
-        decision = file_access.decision
         is_directory = self.kind is Kind.DIRECTORY
-        if is_directory:
-            decision = await retry_if_changed(self._confirmed_decision)
+        file_access = await (
+            retry_if_changed(self._confirmed_directory)
+            if is_directory
+            else access_even_if_unlinked(self.context, self.record)
+        )
+        decision = file_access.decision
         by_share = 0
         if decision != Decision():  # Or else the caller may have no account to ask with.
             by_share = await self._store.confirmations.share_rights(file_access.actor)
@@ -235,8 +237,8 @@ class FileNode:
 
         return await retry_if_changed(attempt)
 
-    async def _confirmed_decision(self) -> Decision:
-        """Return the decision on a directory, less what the actor is refused.
+    async def _confirmed_directory(self) -> FileAccess:
+        """Return the caller's rights on the directory, less what the actor is refused.
 
         On an ACCESS alone a client lets one user see the names that it has cached for another.
         """
@@ -244,8 +246,10 @@ class FileNode:
         decision = directory.decision
         is_readable = decision.readable and await directory.is_confirmed(rights.LIST)
         if decision.passable and not await directory.may_enter():
-            return Decision(readable=is_readable)
-        return decision if is_readable == decision.readable else replace(decision, readable=False)
+            directory.decision = Decision(readable=is_readable)
+        elif is_readable != decision.readable:
+            directory.decision = replace(decision, readable=False)
+        return directory
 
     async def _as_directory(self) -> FileAccess:
         if self.kind is not Kind.DIRECTORY:

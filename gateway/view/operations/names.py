@@ -71,17 +71,12 @@ async def link(context: AccessContext, file: FileAccess, directory: FileAccess, 
     # Windows asks for WRITE_ATTRIBUTES, and Linux for ownership or the right to read and write.
     if not context.export.is_posix:
         file.require(rights.WRITE_ATTRIBUTES)
+        # Samba links with no look at either Windows ACL.
+        for one, right in ((file, rights.WRITE_ATTRIBUTES), (directory, rights.WRITE_DATA)):
+            if not await one.is_confirmed(right, afresh=True):
+                raise FileError(Fault.DENIED)
     elif not (file.decision.owned or file.decision.is_updatable):
         raise FileError(Fault.NOT_PERMITTED)
-    # Samba links with no look at either Windows ACL.
-    needs = (
-        []
-        if context.export.is_posix
-        else [(file, rights.WRITE_ATTRIBUTES), (directory, rights.WRITE_DATA)]
-    )
-    for one, right in needs:
-        if not await one.is_confirmed(right, afresh=True):
-            raise FileError(Fault.DENIED)
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
     record = file.resolved.record
