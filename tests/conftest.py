@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from gateway.harness.smb_user import SmbUser
 from tests.lab import site
 from tests.lab.admin import Admin
+from tests.lab.member import DOMAIN
 from tests.lab.postgres import Postgres
 
 # Or gRPC's handlers run in each child that a test starts as another user, and can abort it.
@@ -39,6 +39,8 @@ def pytest_collection_modifyitems(items):
         items[:] = [item for item in items if not item.get_closest_marker("long")]
     if site.ACTS_AS_USER:
         items[:] = [item for item in items if not item.get_closest_marker("as_service")]
+    if DOMAIN:
+        items[:] = [item for item in items if not item.get_closest_marker("standalone")]
     items.sort(key=lambda item: (*LONGEST, _group(item)).index(_group(item)))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(_group(item)))
@@ -56,7 +58,8 @@ def scratch():
 @pytest.fixture(scope="session")
 def samba(scratch):
     with site.new_samba(scratch()).running() as samba:
-        samba.run("pdbedit", "-u", "dave", "--account-control=[D]")
+        if not DOMAIN:
+            samba.run("pdbedit", "-u", "dave", "--account-control=[D]")
         yield samba
 
 
@@ -77,8 +80,7 @@ def smb(samba):
     """Each person's own SMB connection."""
     with ExitStack() as stack:
         yield {
-            name: stack.enter_context(closing(SmbUser(samba.port, name, site.PASSWORD)))
-            for name in site.PEOPLE
+            name: stack.enter_context(closing(site.smb_user(samba, name))) for name in site.PEOPLE
         }
 
 

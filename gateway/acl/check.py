@@ -1,6 +1,6 @@
 """The two kinds of access check. Each gives every right that a token holds on an object."""
 
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator, Set
 from typing import NamedTuple
 
 from gateway.acl import rights
@@ -41,6 +41,21 @@ def windows_verdicts(descriptor: Descriptor, token: TokenSids) -> Iterator[Verdi
 
 def windows_rights(descriptor: Descriptor, token: TokenSids) -> int:
     return sum(verdict.mask for verdict in windows_verdicts(descriptor, token) if verdict.allows)
+
+
+def most_rights(descriptor: Descriptor, held: Set[Sid], maybe_held: Callable[[Sid], bool]) -> int:
+    """The rights of someone who meets every allow entry they might, and no deny they need not."""
+    if descriptor.dacl is None:
+        return rights.ALL
+    granted = denied = 0
+    for ace in descriptor.dacl:
+        if not ace.applies_here:
+            continue
+        if ace.denies:
+            denied |= ace.mask if ace.sid in held and not ace.original else 0
+        elif ace.sid in held or maybe_held(ace.sid):
+            granted |= ace.mask & ~denied
+    return granted
 
 
 def posix_rights(descriptor: Descriptor, token: TokenSids, user: Set[Sid]) -> int:

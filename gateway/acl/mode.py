@@ -1,8 +1,9 @@
 """The mode bits that stand for a Windows ACL."""
 
-from collections.abc import Callable, Set
+from collections.abc import Callable
 
 from gateway.acl import rights
+from gateway.acl.check import most_rights
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.principal import Principals
 from gateway.acl.sid import (
@@ -33,31 +34,16 @@ def windows_mode(descriptor: Descriptor, principals: Principals, is_directory: b
     def is_somebody_else(sid: Sid) -> bool:
         return sid not in owner and sid not in _NOBODY_IN_PARTICULAR
 
-    classes = (
-        _most(descriptor, owner, lambda sid: is_somebody_else(sid) and not is_user(sid)),
-        _most(descriptor, group - _NOBODY_IN_PARTICULAR, is_somebody_else),
-        _most(descriptor, set(), lambda sid: is_somebody_else(sid) and sid not in group),
+    classes: tuple[tuple[set[Sid], Callable[[Sid], bool]], ...] = (
+        (owner, lambda sid: is_somebody_else(sid) and not is_user(sid)),
+        (group - _NOBODY_IN_PARTICULAR, is_somebody_else),
+        (set(), lambda sid: is_somebody_else(sid) and sid not in group),
     )
     mode = 0
-    for mask in classes:
+    for held, maybe_held in classes:
+        mask = most_rights(descriptor, held | SIGNED_IN, maybe_held)
         # Windows ACLs do not check traversal, so whoever may use a directory may pass it.
         if is_directory and mask & (rights.LIST | rights.WRITE_DATA):
             mask |= rights.TRAVERSE
         mode = mode << 3 | rights.to_mode_bits(mask)
     return mode
-
-
-def _most(descriptor: Descriptor, held: Set[Sid], maybe_held: Callable[[Sid], bool]) -> int:
-    """The rights of someone who meets every allow entry they might, and no deny they need not."""
-    if descriptor.dacl is None:
-        return rights.ALL
-    granted = denied = 0
-    for ace in descriptor.dacl:
-        if not ace.applies_here:
-            continue
-        certain = ace.sid in held or ace.sid in SIGNED_IN
-        if ace.denies:
-            denied |= ace.mask if certain and not ace.original else 0
-        elif certain or maybe_held(ace.sid):
-            granted |= ace.mask & ~denied
-    return granted

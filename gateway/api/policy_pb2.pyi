@@ -60,12 +60,18 @@ class Identity(_message.Message):
     UID_FIELD_NUMBER: _builtins.int
     PRIMARY_GROUP_FIELD_NUMBER: _builtins.int
     DENY_ONLY_SIDS_FIELD_NUMBER: _builtins.int
+    HAS_HOSTS_GROUPS_FIELD_NUMBER: _builtins.int
+    RUNS_AS_ROOT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The account as DOMAIN\\name, for people to read."""
     uid: _builtins.int
     """The account's uid, if it has one."""
     primary_group: _builtins.str
     """The SID of the group that new files get unless the client names one; empty if none is known."""
+    has_hosts_groups: _builtins.bool
+    """Whether its Unix groups come from the policy service's own machine, and not from the caller."""
+    runs_as_root: _builtins.bool
+    """Whether the server runs the user's own session as root, as it does for `admin users`."""
     @_builtins.property
     def user_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The SIDs of the user: the account's first, then any that stand for the same user."""
@@ -87,10 +93,12 @@ class Identity(_message.Message):
         uid: _builtins.int | None = ...,
         primary_group: _builtins.str = ...,
         deny_only_sids: _abc.Iterable[_builtins.str] | None = ...,
+        has_hosts_groups: _builtins.bool = ...,
+        runs_as_root: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "name", b"name", "primary_group", b"primary_group", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "has_hosts_groups", b"has_hosts_groups", "name", b"name", "primary_group", b"primary_group", "runs_as_root", b"runs_as_root", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
     _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015
@@ -576,6 +584,7 @@ class Decision(_message.Message):
     OWNED_FIELD_NUMBER: _builtins.int
     REMOVAL_FIELD_NUMBER: _builtins.int
     ONE_WAY_FIELD_NUMBER: _builtins.int
+    IS_UPPER_BOUND_FIELD_NUMBER: _builtins.int
     rights: _builtins.int
     """The rights held, as an access mask (MS-SMB2 2.2.13.1), after the share's own ACL."""
     listed: _builtins.bool
@@ -600,6 +609,10 @@ class Decision(_message.Message):
     """Whether a file cannot be read and written through one open, as under a POSIX ACL that gives
     the two rights to different groups of the user.
     """
+    is_upper_bound: _builtins.bool
+    """Whether this is only the most that the server might allow, as where it hangs on a Unix group
+    whose members are not known. Only for an export that acts as each user.
+    """
     def __init__(
         self,
         *,
@@ -613,10 +626,11 @@ class Decision(_message.Message):
         owned: _builtins.bool = ...,
         removal: Global___Removal.ValueType = ...,
         one_way: _builtins.bool = ...,
+        is_upper_bound: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["listed", b"listed", "one_way", b"one_way", "owned", b"owned", "passable", b"passable", "readable", b"readable", "recallable", b"recallable", "removal", b"removal", "rights", b"rights", "visible", b"visible", "writable", b"writable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_upper_bound", b"is_upper_bound", "listed", b"listed", "one_way", b"one_way", "owned", b"owned", "passable", b"passable", "readable", b"readable", "recallable", b"recallable", "removal", b"removal", "rights", b"rights", "visible", b"visible", "writable", b"writable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

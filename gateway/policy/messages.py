@@ -58,6 +58,8 @@ def user_token_message(user_token: UserToken) -> pb.Identity:
         uid=user_token.uid,
         primary_group=user_token.primary_group or "",
         deny_only_sids=sorted(user_token.deny_only_sids),
+        has_hosts_groups=user_token.has_hosts_groups,
+        runs_as_root=user_token.runs_as_root,
     )
 
 
@@ -69,6 +71,8 @@ def user_token_from(message: pb.Identity) -> UserToken:
         message.uid if message.HasField("uid") else None,
         Sid(message.primary_group) or None,
         frozenset(map(Sid, message.deny_only_sids)),
+        message.has_hosts_groups,
+        message.runs_as_root,
     )
 
 

@@ -48,6 +48,8 @@ class SmbOpen:
     is_closed: bool = False
     # If the handle is that of a symlink on the server's disk: what that leads to.
     target: InfoAndDescriptor | None = None
+    # If the handle may not read the file's attributes: another one that may.
+    for_queries: "SmbOpen | None" = None
 
     @property
     def is_open(self) -> bool:
@@ -78,6 +80,8 @@ class SmbOpen:
         return replies
 
     async def inspect(self) -> InfoAndDescriptor:
+        if self.for_queries:
+            return await self.for_queries.inspect()
         return self.target or parse_info_and_descriptor(
             *await self.call(*_query_info_and_descriptor(self.handle))
         )
@@ -86,6 +90,10 @@ class SmbOpen:
         self, change: Request, closes: bool = False
     ) -> InfoAndDescriptor:
         """Make a change, and return what the file was just before. SMB has no compare-and-swap."""
+        if self.for_queries:  # A compound has only one handle.
+            before = await self.inspect()
+            await self.call_checked(change)
+            return before
         query_info, query_descriptor = _query_info_and_descriptor(self.handle)
         may_read_acl = self.access & rights.READ_CONTROL  # Or its failure might fail the change.
         chain = [query_info, query_descriptor if may_read_acl else query_info, change]
@@ -139,6 +147,8 @@ class SmbOpen:
         self.is_closed = True
         with suppress(SmbError):  # With the connection the handle is gone too.
             await self.tree.call(requests.close(self.handle))
+        if self.for_queries:
+            await self.for_queries.close()
 
 
 async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
@@ -147,7 +157,10 @@ async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
     A symlink on the server's disk is followed.
     """
     seen = await _inspect(tree, path, _METADATA_ONLY)
-    return await _inspect(tree, path, _FOLLOW_SYMLINK) if seen.is_symlink else seen
+    if not seen.is_symlink:
+        return seen
+    seen = await _inspect(tree, path, _FOLLOW_SYMLINK)
+    return seen._replace(info=seen.info._replace(is_by_symlink=True))
 
 
 async def is_symlink(tree: Tree, path: str) -> bool:
@@ -198,22 +211,44 @@ async def open_file(
     If that is refused, it is opened without the rights in `optional`.
     """
     options = requests.BACKUP_INTENT | requests.NON_DIRECTORY_FILE
-    return await _open(tree, path, access, optional, options, share)
+    try:
+        return await _open(tree, path, access, optional, options, share)
+    except StatusError as refusal:
+        if refusal.status != NtStatus.ACCESS_DENIED or access & rights.READ_DATA:
+            raise
+    return await _open_only_to_write(tree, path, access, options, share)
 
 
-async def try_open(tree: Tree, path: str, access: int) -> FileInfo | None:
+async def _open_only_to_write(
+    tree: Tree, path: str, access: int, options: int, share: int
+) -> tuple[SmbOpen, InfoAndDescriptor]:
+    """Open a file whose mode is -w-. With FILE_READ_ATTRIBUTES, Samba would open it to read too."""
+    create_request = requests.open_existing(path, access, options, share)
+    created, identified = await tree.call(create_request, _QUERY_FILE_ID)
+    opened = SmbOpen(tree, requests.opened_handle(created), access)
+    try:
+        opened.for_queries, seen = await open_metadata(tree, path, 0, optional=rights.READ_CONTROL)
+        if seen.info.file_id != info.parse_file_id(requests.output(identified)):
+            raise StatusError(NtStatus.OBJECT_NAME_NOT_FOUND)
+    except BaseException:
+        await opened.close()
+        raise
+    return opened, seen
+
+
+async def try_open(tree: Tree, path: str, access: int) -> int | None:
     """Open a file and close it at once, to have the server check an access mask.
 
-    None if only another's share mode is in the way, which is checked after the access.
+    Returns its FileId, or None if only another's share mode is in the way, which is checked later.
     """
-    create_request = requests.open_existing(path, access | rights.READ_ATTRIBUTES, _FOLLOW_SYMLINK)
+    create_request = requests.open_existing(path, access or rights.READ_ATTRIBUTES, _FOLLOW_SYMLINK)
     try:
-        (described,) = await open_run_close(tree, create_request, _QUERY_FILE_ALL)
+        (identified,) = await open_run_close(tree, create_request, _QUERY_FILE_ID)
     except StatusError as error:
         if error.status != NtStatus.SHARING_VIOLATION:
             raise
         return None
-    return _file_info(described)
+    return info.parse_file_id(requests.output(identified))
 
 
 async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescriptor, Reply]:
@@ -368,6 +403,7 @@ QUERY_INFO_AND_DESCRIPTOR = _query_info_and_descriptor(PREVIOUS)
 # With room for all but the longest paths and ACLs, since the server allocates what is offered.
 _SMALL_QUERIES = _query_info_and_descriptor(PREVIOUS, 4096)
 _QUERY_FILE_ALL = _query_file_all(PREVIOUS)
+_QUERY_FILE_ID = requests.query_info(PREVIOUS, InfoType.FILE, info.FILE_INTERNAL, 8)
 _CLOSE = requests.close(PREVIOUS)
 
 

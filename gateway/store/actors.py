@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from gateway.acl import rights
 from gateway.auth.context import Impersonator
@@ -11,11 +11,21 @@ from gateway.auth.delegation import Delegation
 from gateway.auth.private_realm import PrivateRealm
 from gateway.config.credentials import Credentials
 from gateway.config.schema import ExportConfig
+from gateway.smb import files
 from gateway.smb.transport.connector import Admit, TreeConnector
 from gateway.smb.transport.tree import Target, Tree
 from gateway.smb.transport.user_sessions import Account, UserSessions
 
-__all__ = ["Account", "Actor", "Actors", "impersonator_of"]
+__all__ = ["Account", "Actor", "Actors", "ShareAccess", "impersonator_of"]
+
+
+class ShareAccess(NamedTuple):
+    """What a share makes of an account."""
+
+    # The MaximalAccess of a TREE_CONNECT. 0 if that is refused.
+    most: int = 0
+    # As for those in `admin users`.
+    is_root: bool = False
 
 
 class Actor(Protocol):
@@ -37,8 +47,8 @@ class Actor(Protocol):
         holds something below it.
         """
 
-    async def share_rights(self) -> int:
-        """Return the MaximalAccess of a new TREE_CONNECT: the most that the share now allows."""
+    async def share_access(self) -> ShareAccess:
+        """Return what the share allows now, by a new TREE_CONNECT."""
 
     def holding_files(self) -> AbstractContextManager[object]:
         """Keep the session of `data_tree` from being ended as idle."""
@@ -58,8 +68,8 @@ class _ServiceActor:
     async def data_tree(self) -> Tree:
         return await self.data_connector.tree()
 
-    async def share_rights(self) -> int:
-        return rights.ALL
+    async def share_access(self) -> ShareAccess:
+        return ShareAccess(rights.ALL)
 
     def holding_files(self) -> AbstractContextManager[object]:
         return nullcontext()
@@ -81,10 +91,12 @@ class _UserActor:
     async def data_tree(self) -> Tree:
         return await self.data_pool.tree(self.account, self.share)
 
-    async def share_rights(self) -> int:
+    async def share_access(self) -> ShareAccess:
         tree = await (await self.tree()).sibling(self.share)
-        await tree.disconnect()
-        return tree.maximal_access
+        try:
+            return ShareAccess(tree.maximal_access, bool(await files.acts_as_root(tree)))
+        finally:
+            await tree.disconnect()
 
     def holding_files(self) -> AbstractContextManager[object]:
         return self.data_pool.holding(self.account)

@@ -120,7 +120,7 @@ class AdminNode:
         }
         if self._resolved.parent:
             directory = await file_access.for_path(self._resolved.parent)
-            allowed["listed"] = directory.may_list and decision.listed
+            allowed["listed"] = directory.may_list and await file_access.is_listed()
             allowed["delete"] = may_remove(directory, file_access, self.export.is_posix)
         refused = [
             name for name in allowed if allowed[name] and not await _agrees(file_access, name)
@@ -179,7 +179,7 @@ class AdminNode:
 
     async def _access_for(self, user_token: UserToken) -> FileAccess | None:
         """Return the user's rights by this very path, whatever other hard links there are."""
-        policy = self.export.policy()
+        policy, user_token = self.export.policy(), await self.export.token_on_share(user_token)
         if self.export.is_posix and not await may_traverse(self._resolved, user_token, policy):
             return None
         return await FileAccess.at(self.export, policy, self._resolved, user_token)
@@ -197,7 +197,10 @@ async def _agrees(file_access: FileAccess, ability: str) -> bool:
     resolved = file_access.resolved
     if ability == "write" and resolved.entry.is_directory:  # Samba opens one only to list it.
         by_share = await file_access.confirmations.share_rights(file_access.actor)
-        return bool(by_share & rights.WRITE_DATA) and await file_access.may_enter()
+        if not (by_share & rights.WRITE_DATA and await file_access.may_enter()):
+            return False
+        is_in_doubt = file_access.decision.is_upper_bound
+        return not is_in_doubt or (await file_access.narrowed_by_server(True)).writable
     if ability != "listed":
         wanted = {"read": rights.READ_DATA, "write": rights.WRITE_DATA, "delete": rights.DELETE}
         return await file_access.is_confirmed(wanted[ability], afresh=True)

@@ -21,6 +21,7 @@ SHARES = {
     "full_audit:syslog = no\nfull_audit:prefix = audit of %u\nfull_audit:failure = none\n"
     "full_audit:success = mkdirat renameat unlinkat pwrite pwrite_send pread pread_send",
     "posix-lists": "valid users = gateway alice bob\nread list = bob",
+    "posix-admins": "admin users = gateway carol\n" + site.ABE,
     "change": WINDOWS_ACLS,
     "posix-change": "",
 }

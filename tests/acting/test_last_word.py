@@ -2,12 +2,13 @@
 
 import json
 import os
+import subprocess
 from functools import partial
 
 import pytest
 
 from gateway.api import admin_pb2 as pb
-from gateway.harness.nfs_session import Step
+from gateway.harness.nfs_session import Step, User
 from gateway.nfs.wire import basics, names, opens, xattrs
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from tests.lab import random_tree, site
@@ -18,7 +19,8 @@ from tests.lab.nfs import Client, outcome, status_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
 
-READ, LOOKUP = 1, 2
+READ, LOOKUP, MODIFY, EXTEND = 1, 2, 4, 8
+UNMAPPED = site.GROUPS["unmapped"].gid
 
 
 def on_disk(admin, path, owner, mode, text=None):
@@ -46,8 +48,7 @@ def test_rough_trees_are_as_over_smb(admin, smb, either_gateway, new_folder, sha
     random_tree.roughen(admin, tree, seed)
     session = either_gateway.session()
     users = {name: Client(session, site.user(name)) for name in site.PEOPLE}
-    # See docs/guarantees.md: under ABE this Samba lists a symlink whose target is not readable.
-    random_tree.compare(tree, users, smb, samba_version() >= (4, 22) and share != "plain")
+    random_tree.compare(tree, users, smb)
 
 
 def test_a_mode_below_a_windows_acl_holds_even_with_a_borrowed_filehandle(either_gateway, smb, hr):
@@ -160,6 +161,59 @@ def test_the_server_says_which_folder_is_sticky(admin, alice, bob, new_folder, m
     assert left == ({"moved", "c", "e"} if expected is Status.OK else {*"abcd", "his"})
 
 
+def test_a_unix_group_that_only_the_server_knows_counts(admin, gateway, new_folder):
+    folder, session = new_folder("posix"), gateway.session()
+    for name, mode, text in (("f", 0o660, "text"), ("d", 0o775, None)):
+        os.chown(on_disk(admin, f"{folder}/{name}", "gateway", mode, text), -1, UNMAPPED)
+    alice = Client(session, User(site.UIDS["alice"]))  # She is in it, but her client does not say.
+    bob = Client(session, User(site.UIDS["bob"], [UNMAPPED]))  # His says so wrongly.
+    assert (alice.listing(folder), bob.listing(folder)) == (["d/", "f"], ["d/"])
+    file = alice.handle(f"{folder}/f")
+    assert (alice.contents(file), bob.contents(file)) == (b"text", None)
+    assert (alice.access(file), bob.access(file)) == (READ | MODIFY | EXTEND, 0)
+    assert (alice.access(f"{folder}/d") & MODIFY, bob.access(f"{folder}/d")) == (
+        MODIFY,
+        READ | LOOKUP,
+    )
+    assert [status_of(one.make, f"{folder}/d/new") for one in (bob, alice)] == [
+        Status.ACCESS,
+        Status.OK,
+    ]
+
+
+def test_a_posix_acl_with_an_empty_mask_is_skipped_as_by_the_kernel(admin, alice, smb, new_folder):
+    path = f"{new_folder('posix')}/f"
+    file = on_disk(admin, path, "bob", 0o604, "text")
+    subprocess.run(["setfacl", "-m", f"u:{site.UIDS['alice']}:-,m::-", file], check=True)
+    assert alice.contents(path) == smb["alice"].contents(path) == b"text"
+
+
+def test_admin_users_get_what_they_get_over_smb(admin, gateway, smb, new_folder):
+    folder = new_folder("posix-admins")
+    on_disk(admin, f"{folder}/his", "bob", 0o700)
+    on_disk(admin, path := f"{folder}/his/f", "bob", 0o600, "text")
+    alice, carol = map(gateway.client, ("alice", "carol"))
+    assert carol.contents(path) == smb["carol"].contents(path) == b"text"
+    assert (carol.listing(folder), alice.listing(folder)) == (["his/"], [])
+    assert alice.contents(carol.handle(path)) is None
+    assert gateway.client("gateway").contents(carol.handle(path)) is None  # Though it is one too.
+    with console_of(gateway) as console:
+        hers, refused = (console.explain(path, name).read for name in ("carol", "alice"))
+    assert (hers.granted, hers.cause, refused.granted) == (True, pb.CAUSE_SERVER, False)
+    carol.remove(path)
+
+
+def test_a_file_of_mode_0200_is_written_and_not_read(admin, alice, new_folder):
+    file = on_disk(admin, path := f"{new_folder('posix')}/f", "alice", 0o200, "text")
+    alice.put(path, b"new")
+    stateid = alice.open(path, opens.SHARE_WRITE)
+    alice.write(path, stateid, b"er", 3)
+    assert (alice.get(path, Attr.SIZE), status_of(alice.read, path, stateid)) == (5, Status.ACCESS)
+    alice.close(path, stateid)
+    assert file.read_text() == "newer"
+    assert f"{file.parent.name}/f" not in admin.samba.run("smbstatus", "--locks")
+
+
 def test_the_audit_log_smbstatus_and_the_bin_name_the_user(samba, admin, alice, bob, new_folder):
     folder = new_folder("posix-bin", mode=0o777)
     alice.put(path := f"{folder}/audited", b"text", mode=0o666)
@@ -175,7 +229,7 @@ def test_the_audit_log_smbstatus_and_the_bin_name_the_user(samba, admin, alice, 
     assert (binned.stat().st_uid, (binned / "audited").read_text()) == (site.UIDS["bob"], "text")
     lines = [line.strip().split("|") for line in (samba.root / "log").read_text().splitlines()]
     done = {
-        (line[0], line[1].removesuffix("_send"))
+        (line[0].replace("CORP\\", ""), line[1].removesuffix("_send"))
         for line in lines
         if line[-1].endswith("audited") and line[1:]
     }
@@ -218,6 +272,22 @@ def test_nobody_stands_in_for_a_user_who_has_just_lost_the_right_to_write(
     alice.set(path, dating)
 
 
+def test_a_file_opened_for_a_user_closes_to_them_with_the_share(
+    samba, admin, start_gateway, new_folder
+):
+    export = site.export_as_user(samba, "posix")
+    alice = start_gateway(export, cache={"max_age_seconds": 1}).client("alice")
+    stateid = alice.create(path := f"{new_folder('posix', mode=0o777)}/f", mode=0o444)
+    writing = partial(status_of, alice.write, alice.handle(path), stateid, b"text")
+    assert writing() is Status.OK
+    try:
+        samba.run("sharesec", "posix", "--replace", f"{admin.sids['gateway']}:ALLOWED/0/FULL")
+        site.eventually(writing, Status.ACCESS)
+    finally:
+        samba.run("sharesec", "posix", "--replace", "S-1-1-0:ALLOWED/0/FULL")
+
+
+@pytest.mark.standalone
 @pytest.mark.parametrize("fault", ["another key", "no key", "another address"])
 def test_without_a_session_nobody_gets_the_service_accounts_rights(
     samba, admin, start_gateway, new_folder, fault
@@ -249,7 +319,6 @@ def test_explain_and_who_say_when_it_is_the_server_that_refuses(gateway, hr):
         for found in (refused.listed, refused.read, refused.write, refused.delete):
             assert (found.granted, found.cause) == (False, pb.CAUSE_SERVER)
         said = console("who", f"{hr}/pay")
-    assert (
-        "The SMB server, and not the policy, refuses LAB\\carol: see, read, write, delete" in said
-    )
-    assert "refuses LAB\\alice" not in said
+    refuses = f"The SMB server, and not the policy, refuses {site.WORKGROUP or 'LAB'}\\"
+    assert f"{refuses}carol: see, read, write, delete" in said
+    assert f"{refuses}alice" not in said

@@ -50,9 +50,7 @@ def samba_writes(smb, name, path, is_directory):
 
 
 @pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.long)])
-@pytest.mark.parametrize(
-    "share", ["abe", "plain", pytest.param("posix", marks=pytest.mark.as_service)]
-)
+@pytest.mark.parametrize("share", site.SHARES)
 def test_the_three_agree_with_nfs_and_samba(admin, smb, gateway, abegate, new_folder, share, seed):
     tree, session = random_tree.build(admin, new_folder(share), seed), gateway.session()
     service = abegate.stub

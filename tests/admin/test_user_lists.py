@@ -8,7 +8,6 @@ from smb.smb_structs import OperationFailure
 
 from gateway.api import admin_pb2 as pb
 from gateway.harness.samba import WINDOWS_ACLS
-from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire.numbers import Status
 from tests.lab import site
 from tests.lab.admin import Admin
@@ -81,7 +80,7 @@ def abegate(gateway):
 
 
 def over_smb(server, name, share):
-    with closing(SmbUser(server.port, name, site.PASSWORD)) as user:
+    with closing(site.smb_user(server, name)) as user:
 
         def can_store(path):
             try:

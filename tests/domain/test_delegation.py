@@ -18,13 +18,10 @@ from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
 from gateway.smb.transport.tree import Target
 from gateway.smb.transport.user_sessions import PoolLimits
 from tests.lab import directory, random_tree, site
-from tests.lab.directory import DNS_NAME, ENABLED, REALM
+from tests.lab.directory import ANY_PROTOCOL, DNS_NAME, ENABLED, REALM, SENSITIVE
 from tests.lab.domain_gateway import by_keytab
-from tests.lab.newer_samba import samba_version
 from tests.lab.nfs import Client
 from tests.lab.user_sessions import Pool
-
-SENSITIVE, ANY_PROTOCOL = 0x100000, 0x1000000
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -136,7 +133,7 @@ def test_a_gateway_that_acts_as_its_users_gives_what_samba_gives(
     gateway = start_gateway(export, credentials=by_keytab(domain))
     session = gateway.session()
     users = {name: Client(session, User(domain.unix_id(name))) for name in site.PEOPLE}
-    random_tree.compare(tree, users, smb, samba_version() >= (4, 22))
+    random_tree.compare(tree, users, smb)
     assert "gets a session" in gateway.abegate("check")
 
 

@@ -6,7 +6,6 @@ from contextlib import closing
 import pytest
 from smb.smb_structs import OperationFailure
 
-from gateway.harness.smb_user import SmbUser
 from tests.lab import site
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
@@ -32,7 +31,7 @@ class Tree:
 
     def __init__(self, samba):
         self._top, self.names = samba.root / "posix", ["a", "b", "c"]
-        self.carol = SmbUser(samba.port, "carol", site.PASSWORD)
+        self.carol = site.smb_user(samba, "carol")
         for depth in range(3):
             (folder := self._top.joinpath(*self.names[: depth + 1])).mkdir()
             folder.chmod(0o777)

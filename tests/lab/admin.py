@@ -10,6 +10,7 @@ from gateway.acl.descriptor import Ace, Descriptor
 from gateway.harness.samba import SERVICE_ACCOUNT
 from gateway.harness.smb_admin import SmbAdmin, account_sids
 from gateway.harness.smb_user import split_share
+from tests.lab.member import DOMAIN, WORKGROUP
 
 _WELL_KNOWN = {
     "everyone": sid.EVERYONE,
@@ -22,15 +23,19 @@ INHERITABLE = descriptor.OBJECT_INHERIT | descriptor.CONTAINER_INHERIT
 _numbers = itertools.count()
 
 
+def sids_of(samba):
+    return DOMAIN["sids"] if DOMAIN else account_sids(samba)
+
+
 class Admin(SmbAdmin):
     """The service account's own SMB connection, and the share's files on disk."""
 
     def __init__(self, samba, sids=None, **where):
-        super().__init__(samba, **where)
+        super().__init__(samba, **{"domain": WORKGROUP} | where)
         # Samba hangs up on a connection that has no share for a minute.
         self.connection.connectTree("IPC$")
         self.samba = samba
-        self.sids = (sids or account_sids(samba)) | _WELL_KNOWN
+        self.sids = (sids or sids_of(samba)) | _WELL_KNOWN
 
     def acl(self, text, owner=SERVICE_ACCOUNT, group="staff", flags=0):
         """From words like `alice`, `staff:m` and `-bob:f`: read, modify, full; a minus denies."""

@@ -31,6 +31,7 @@ GROUPS = {
 GID_NUMBERS = {name: site.GROUPS[name].gid for name in ("staff", "eng")}
 GID_NUMBERS |= {"interns": 21010, "Domain Users": 21513}
 ENABLED, DISABLED, _WORKSTATION = 0x200, 0x202, 0x1000
+SENSITIVE, ANY_PROTOCOL = 0x100000, 0x1000000
 _AES_ONLY = 0x18
 
 

@@ -115,8 +115,6 @@ class Domain:
         self.gw = stack.enter_context(self.machine("gw"))
         self._provision()
         self.start_dc()
-        self.files = stack.enter_context(self.member("files", site.SHARES, _ADMIN))
-        self._add_local_group()
         self.gw.receive(self.keytab(NFS_PRINCIPAL), "/etc/krb5.keytab")
 
     def _provision(self):
@@ -142,7 +140,8 @@ class Domain:
             server.wait_until(f"wbinfo --ping-dc && : </dev/tcp/{server.address}/445")
             yield server
 
-    def _add_local_group(self):
+    def add_file_server(self, stack):
+        self.files = stack.enter_context(self.member("files", site.SHARES, _ADMIN))
         self.files.run(
             "net sam createlocalgroup serverlocal\n"
             f"net sam addmem serverlocal '{WORKGROUP}\\domainlocal'"
@@ -215,4 +214,6 @@ class Domain:
 @contextmanager
 def running(root):
     with ExitStack() as stack:
-        yield Domain(root, stack)
+        domain = Domain(root, stack)
+        domain.add_file_server(stack)
+        yield domain

@@ -9,7 +9,9 @@ from pathlib import Path
 
 from tests.lab import kernel, packages, site
 from tests.lab.admin import Admin
-from tests.lab.machines import Network
+from tests.lab.domain import ETC
+from tests.lab.machines import SUBNET, Network
+from tests.lab.member import DOMAIN
 from tests.lab.nfs import Client, Session
 from tests.lab.postgres import Postgres
 from tests.lab.shell import account_files
@@ -23,6 +25,18 @@ def _run(network, script):
         return packages.output("sh", "-ec", script)
 
 
+def _link_to_the_domain(switch):
+    script = f"""ip link add cluster type veth peer name domain netns {switch.pid}
+        ip address add 203.0.113.1/30 dev cluster; ip link set cluster up
+        ip route add 192.0.2.0/24 via 203.0.113.2"""
+    packages.output("sh", "-ec", script)
+    _run(
+        switch,
+        f"""ip address add 203.0.113.2/30 dev domain; ip link set domain up
+        ip route add {SUBNET} via 203.0.113.1; echo 1 >/proc/sys/net/ipv4/ip_forward""",
+    )
+
+
 class _Guest(kernel.Guest):
     def _network(self):
         return "tap,ifname=guest,script=no,downscript=no"
@@ -34,10 +48,14 @@ class GatewayMachine:
     def __init__(self, cluster, name, address, scratch):
         self.address, self._name, self._switch = address, name, cluster.switch
         self._stack = stack = ExitStack()
-        self.network = stack.enter_context(closing(Network(scratch() / name, {})))
+        self.network = stack.enter_context(
+            closing(Network(scratch() / name, ETC if DOMAIN else {}))
+        )
         _run(self._switch, f"ip link add {name} type veth peer name eth0 netns {self.network.pid}")
         self.plug_in()
         _run(self.network, f"ip address add {address}/24 dev eth0; ip link set eth0 up")
+        if DOMAIN:
+            _run(self.network, f"ip route add {SUBNET} via {SERVERS}")
         share = f"smb://{SERVERS}:{cluster.samba.port}/abe"
         export = site.export(cluster.samba, "abe", clients=["192.0.2.0/24(rw,insecure)"])
         export["share"] = share
@@ -103,6 +121,8 @@ class Cluster:
                 ip address add {SERVERS}/24 dev switch; ip link set switch up
                 ip tuntap add guest mode tap; ip link set guest master switch up""",
             )
+            if DOMAIN:
+                _link_to_the_domain(self.switch)
             settings, shares = f"interfaces = 127.0.0.1 {SERVERS}\n", {"abe": site.SHARES["abe"]}
             with self.switch.entered():
                 samba = site.new_samba(scratch(), shares, settings=settings)

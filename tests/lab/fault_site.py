@@ -12,9 +12,8 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 from gateway.harness.gateway_process import GatewayProcess
 from gateway.harness.samba import SERVICE_ACCOUNT
-from gateway.harness.smb_admin import account_sids
 from tests.lab import site
-from tests.lab.admin import Admin
+from tests.lab.admin import Admin, sids_of
 from tests.lab.cutting_relay import Relay, SmbRelay
 
 MAX_AGE_SECONDS = 2
@@ -26,16 +25,18 @@ _GROUPS = {"staff": site.GROUPS["staff"]}
 class FaultSite:
     """A gateway, its Samba and its policy service, each of which can be made to fail."""
 
-    def __init__(self, root, lease_seconds):
+    def __init__(self, root, lease_seconds, crowd=0):
         self.lease_seconds = lease_seconds
+        self.crowd = site.crowd(crowd)
+        users = _USERS | self.crowd
         site.make_reachable(root)
         with ExitStack() as stack:
             enter, shares = stack.enter_context, {"abe": site.SHARES["abe"]}
             self._sambas = {
-                name: enter(site.new_samba(root / name, shares, _USERS, _GROUPS).running())
+                name: enter(site.new_samba(root / name, shares, users, _GROUPS).running())
                 for name in ("main", "spare")
             }
-            self._sids = {name: account_sids(samba) for name, samba in self._sambas.items()}
+            self._sids = {name: sids_of(samba) for name, samba in self._sambas.items()}
             self.samba = self._sambas["main"]
             self.smb_relay = enter(closing(SmbRelay(self.samba.port)))
             exports = [
@@ -62,7 +63,13 @@ class FaultSite:
         return closing(Admin(self._sambas[export], self._sids[export]))
 
     def smb_handles(self):
-        tables = [samba.run("smbstatus", "--locks") for samba in self._sambas.values()]
+        return self._rows_of_smbstatus("--locks")
+
+    def smb_sessions(self):
+        return self._rows_of_smbstatus("--processes")
+
+    def _rows_of_smbstatus(self, table):
+        tables = [samba.run("smbstatus", "--numeric", table) for samba in self._sambas.values()]
         return sum(line[:1].isdigit() for table in tables for line in table.splitlines())
 
     @contextmanager

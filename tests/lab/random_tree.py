@@ -77,22 +77,13 @@ def roughen(admin, tree, seed, accounts=STANDALONE):
         (tree.directories if target in leaves else tree.files).append(link)
 
 
-def compare(tree, nfs, smb, may_hide_links=False):
+def compare(tree, nfs, smb):
     """`nfs` and `smb` hold the same users by name."""
     answers = set()
     for name, client in nfs.items():
         for question, paths in (("listing", tree.directories), ("contents", tree.files)):
             by_samba = {path: _ask(smb[name], question, path) for path in paths}
             found = {path: _ask(client, question, path) for path in paths}
-            for path in paths if may_hide_links and question == "listing" else ():
-                hidden = {one for one in by_samba[path] or () if one.startswith("link")}
-                for link in hidden - set(found[path] or ()):
-                    target = f"{path}/{link.rstrip('/')}"
-                    if (
-                        _ask(smb[name], "listing" if link[-1] == "/" else "contents", target)
-                        is None
-                    ):
-                        by_samba[path].remove(link)
             wrong = {p: (found[p], by_samba[p]) for p in paths if found[p] != by_samba[p]}
             assert not wrong, f"what {name} gets over NFS and over SMB: {wrong}"
             answers |= {(question, answer is None) for answer in by_samba.values()}

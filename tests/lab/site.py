@@ -10,6 +10,8 @@ from gateway.auth.private_realm import new_keytab
 from gateway.harness.gateway_process import GatewayProcess
 from gateway.harness.nfs_session import User
 from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamba, free_port
+from gateway.harness.smb_user import SmbUser
+from tests.lab.member import DOMAIN, WORKGROUP, MemberSamba
 from tests.lab.nfs import Client, Session
 
 PASSWORD = "pw"
@@ -28,7 +30,7 @@ GATEWAY_ADDRESS = "127.0.0.2"
 ACTS_AS_USER = {"service": False, "user": True}[os.environ.get("ACT_AS", "service")]
 _TICKETS_FROM = "127.0.0.1" if ACTS_AS_USER else ""
 _KEYTAB = new_keytab()
-AS_USER = {"act_as": "user", "ticket_key": "ticket.key"}
+AS_USER = {"act_as": "user"} | ({} if DOMAIN else {"ticket_key": "ticket.key"})
 PEOPLE = ("alice", "bob", "carol")
 ABE = "hide unreadable = yes\n"
 SHARES = {
@@ -49,7 +51,14 @@ def new_samba(
     root, shares=SHARES, users=UIDS, groups=GROUPS, settings="", tickets_from=_TICKETS_FROM
 ):
     make_reachable(root)
+    if DOMAIN:
+        return MemberSamba(root, PASSWORD, users, groups, shares, settings)
     return PrivateSamba(root, PASSWORD, users, groups, shares, settings, tickets_from, _KEYTAB)
+
+
+def crowd(size):
+    """The uids of so many more users."""
+    return {f"user{number}": 22000 + number for number in range(size)}
 
 
 def user(name):
@@ -57,6 +66,10 @@ def user(name):
         return User(0)
     gids = [group.gid for group in GROUPS.values() if name in group.members]
     return User(UIDS[name], [UIDS[name], *gids])
+
+
+def smb_user(samba, name):
+    return SmbUser(samba.port, name, PASSWORD, domain=WORKGROUP)
 
 
 def export(samba, share, path=None, **keys):
@@ -86,6 +99,8 @@ def write_config(folder, exports, password=PASSWORD, credentials=None, database=
     """`credentials` are the lines of gateway.cred after the user's name, in place of a password."""
     folder.mkdir(exist_ok=True)
     (folder / "gateway.cred").touch(0o600)
+    if DOMAIN and not credentials:
+        credentials = {"domain": "CORP.EXAMPLE", "keytab": DOMAIN["keytab"]}
     lines = {"username": SERVICE_ACCOUNT} | (credentials or {"password": password})
     (folder / "gateway.cred").write_text("".join(f"{k}={v}\n" for k, v in lines.items()))
     if any("ticket_key" in keys for keys in exports):

@@ -28,9 +28,10 @@ class Levels(NamedTuple):
     memory_mib: float
     descriptors: int
     smb_handles: int
+    smb_sessions: int
 
 
-TOLERANCE = Levels(memory_mib=8, descriptors=4, smb_handles=4)
+TOLERANCE = Levels(memory_mib=8, descriptors=4, smb_handles=4, smb_sessions=4)
 
 
 def growth(series):
@@ -51,7 +52,8 @@ def leaks(series):
 def _levels(lab):
     process = Path(f"/proc/{lab.gateway.server.process.pid}")
     resident_kib = int((process / "status").read_text().partition("VmRSS:")[2].split()[0])
-    return Levels(resident_kib / 1024, len(list((process / "fd").iterdir())), lab.smb_handles())
+    descriptors = len(list((process / "fd").iterdir()))
+    return Levels(resident_kib / 1024, descriptors, lab.smb_handles(), lab.smb_sessions())
 
 
 def _shuffled_for_ever(random):
@@ -62,7 +64,7 @@ def _shuffled_for_ever(random):
 def _run(lab, work, random, seconds):
     faults, inflicted, series = Faults(lab, work, random), Counter(), []
     started, coming = time.monotonic(), _shuffled_for_ever(random)
-    click.echo("seconds  operations  memory MiB  descriptors  SMB handles  faults")
+    click.echo("seconds  operations  memory MiB  descriptors  SMB handles  sessions  faults")
     while time.monotonic() - started < seconds or len(series) < 3:
         due, lately = time.monotonic() + max(seconds / _SAMPLES, _LEAST_SECONDS_APART), []
         while time.monotonic() < due:
@@ -80,7 +82,8 @@ def _run(lab, work, random, seconds):
             series.append(now := _levels(lab))
         click.echo(
             f"{time.monotonic() - started:7.0f}  {work.counts['operations']:10}  "
-            f"{now.memory_mib:10.1f}  {now.descriptors:11}  {now.smb_handles:11}  {len(lately):6}"
+            f"{now.memory_mib:10.1f}  {now.descriptors:11}  {now.smb_handles:11}  "
+            f"{now.smb_sessions:8}  {len(lately):6}"
         )
     return inflicted, series
 
@@ -89,12 +92,13 @@ def _run(lab, work, random, seconds):
 @click.argument("minutes", type=click.FloatRange(min=0), default=20)
 @click.option("--seed", type=int, default=0, help="Chooses the faults and the clients' work.")
 @click.option("--clients", type=click.IntRange(4, 200), default=50, show_default=True)
-def soak(minutes, seed, clients):
+@click.option("--own-users", is_flag=True, help="Give each client an account of its own.")
+def soak(minutes, seed, clients, own_users):
     """Inflict random faults for MINUTES (20), and fail on wrong data, wider access or a leak."""
     with (
         tempfile.TemporaryDirectory(prefix="abegate-") as root,
-        closing(FaultSite(Path(root), lease_seconds=5)) as lab,
-        Workload(lab, clients, seed, pause=0.05) as work,
+        closing(FaultSite(Path(root), max(5, clients // 10), clients * own_users)) as lab,
+        Workload(lab, clients, seed, pause=clients / 1000) as work,
     ):
         inflicted, series = _run(lab, work, Random(seed), minutes * 60)
     for title, counts in (("Clients", work.counts), ("Faults", inflicted)):

@@ -13,7 +13,7 @@ from smb.smb_structs import OperationFailure
 
 from gateway.acl import descriptor, nfs4, rights, sid
 from gateway.acl.descriptor import Descriptor
-from gateway.harness.smb_user import SmbUser, split_share
+from gateway.harness.smb_user import split_share
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Attr, Status
@@ -111,12 +111,12 @@ class SmbAccount(Admin):
     def __init__(self, samba, name, sids):
         self.samba = samba
         self.sids = sids
-        self.pysmb = SmbUser(samba.port, name, site.PASSWORD)
+        self.pysmb = site.smb_user(samba, name)
         # impacket signs SMB 3 in pure Python, many times more slowly.
         self.connection = SMBConnection(
             "LAB", "127.0.0.1", sess_port=samba.port, preferredDialect=smb3structs.SMB2_DIALECT_21
         )
-        self.connection.login(name, site.PASSWORD)
+        self.connection.login(name, site.PASSWORD, site.WORKGROUP)
         self._trees = {}
 
     def close(self):

@@ -7,6 +7,8 @@ from collections import Counter
 from contextlib import contextmanager
 from random import Random
 
+from gateway.harness.nfs_session import User
+from tests.lab import site
 from tests.lab.admin import INHERITABLE
 from tests.lab.intruders import Outsider, Rival
 from tests.lab.recovering_session import PATIENCE_SECONDS
@@ -56,6 +58,8 @@ class Workload:
     def __init__(self, lab, clients, seed=0, pause=0.01):
         random, top, port = Random(seed), f"work{next(_numbers)}", lab.nfs_relay.port
         self.main, self.spare = [], []
+        crowd = {name: User(uid, [uid]) for name, uid in lab.crowd.items()}
+        users = itertools.cycle((crowd or {"alice": site.user("alice")}).items())
         for export, writers, count in (
             ("main", self.main, clients - clients // 4),
             ("spare", self.spare, clients // 4),
@@ -63,9 +67,10 @@ class Workload:
             with lab.admin(export) as admin:
                 admin.make_directory(f"/abe/{top}", admin.acl("everyone"))
                 for path in (f"{top}/{number}" for number in range(count)):
-                    admin.make_directory(f"/abe/{path}", admin.acl("alice:m", flags=INHERITABLE))
-                    disk = admin.on_disk(f"/abe/{path}")
-                    writers.append(Writer(port, f"/{export}/{path}", disk, Random(random.random())))
+                    name, user = next(users)
+                    admin.make_directory(f"/abe/{path}", admin.acl(f"{name}:m", flags=INHERITABLE))
+                    where = f"/{export}/{path}", admin.on_disk(f"/abe/{path}")
+                    writers.append(Writer(port, user, *where, Random(random.random())))
                 if export == "main":
                     rival = Rival(admin, writers, Random(random.random()))
         self.writers = self.main + self.spare

@@ -11,7 +11,6 @@ from gateway.harness.nfs_session import Step
 from gateway.nfs.errors import NfsError
 from gateway.nfs.wire import basics, data, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
-from tests.lab import site
 from tests.lab.nfs import Client, outcome
 from tests.lab.recovering_session import RecoveringSession, SessionLost
 
@@ -40,11 +39,11 @@ class Lock:
 class Writer:
     """One client that changes its files at random, and checks them against its own copy."""
 
-    def __init__(self, port, path, disk, random):
+    def __init__(self, port, user, path, disk, random):
         self.path, self.disk, self._random = path, disk, random
         self.counts = Counter()
         self.session = RecoveringSession(port, self.counts)
-        self.nfs = Client(self.session, site.user("alice"))
+        self.nfs = Client(self.session, user)
         self.files, self.lock = {}, None
         # Damage to the database may cost the handles of older files, while they are not open.
         self.handles_last_from = 0

@@ -15,7 +15,6 @@ from gateway.auth import private_realm
 from gateway.auth.private_realm import PrivateRealm, new_keytab
 from gateway.common.errors import UnavailableError
 from gateway.common.ranges import Range
-from gateway.harness.smb_user import SmbUser
 from gateway.smb import files
 from gateway.smb.status import DisconnectedError, SmbError, StatusError, UnreachableError
 from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
@@ -185,7 +184,7 @@ async def test_smbd_itself_refuses_a_ticket_for(samba, new_pool, monkeypatch, ac
 async def test_other_addresses_get_no_session_by_ticket_and_keep_their_own(samba, new_pool):
     with pytest.raises(SmbError):
         await read(new_pool(source="127.0.0.3"), "alice", "alice")
-    with closing(SmbUser(samba.port, "root", site.PASSWORD)) as root:
+    with closing(site.smb_user(samba, "root")) as root:
         assert root.contents("/posix/root") == b"root"
 
 

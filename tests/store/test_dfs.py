@@ -9,7 +9,6 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.credentials import Credentials
 from gateway.harness.samba import SERVICE_ACCOUNT
-from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire.numbers import Attr, Status
 from gateway.setup.checking import check_everything
 from gateway.setup.findings import Check
@@ -55,7 +54,7 @@ def gateway(samba, scratch):
 
 @BOTH
 def test_a_link_is_listed_but_not_entered(samba, gateway, alice, share):
-    with closing(SmbUser(samba.port, "alice", site.PASSWORD)) as smb:
+    with closing(site.smb_user(samba, "alice")) as smb:
         for folder in (f"/{share}", f"/{share}/links", f"/{share}/large"):
             assert alice.listing(folder) == smb.listing(folder)
     assert alice.listing(f"/{share}/links") == ["deep/"]

@@ -8,7 +8,6 @@ from impacket.smbconnection import SessionError
 
 from gateway.acl import rights
 from gateway.harness.samba import WINDOWS_ACLS
-from gateway.harness.smb_user import SmbUser
 from gateway.nfs.wire import basics
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import site
@@ -60,7 +59,7 @@ def open_folder(admin):
 
 @pytest.fixture
 def over_smb(samba):
-    with closing(SmbUser(samba.port, "alice", site.PASSWORD)) as user:
+    with closing(site.smb_user(samba, "alice")) as user:
         yield user
 
 

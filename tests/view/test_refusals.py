@@ -173,7 +173,6 @@ def test_the_shares_own_acl_counts(start_samba, start_gateway):
     site.eventually(lambda: outcome(alice.contents, handle), None)
 
 
-@pytest.mark.as_service  # See docs/guarantees.md on files that a user may only write.
 def test_two_groups_do_not_add_up_to_one_system_call(admin, alice, smb, new_folder):
     folder = new_folder("posix")
     directory, file = admin.on_disk(f"{folder}/d"), admin.on_disk(f"{folder}/f")

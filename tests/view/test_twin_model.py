@@ -212,6 +212,20 @@ class Model(RuleBasedStateMachine):
             folder = path.rpartition("/")[0]
         self.both(who, "rename", path, self.free_name(folder))
 
+    @precondition(lambda model: model.twins.act_as == "user" and model.paths("file"))
+    @rule(who=people, target=existing("file"), folder=places, content=contents)
+    def use_a_symlink_on_the_disk(self, who, target, folder, content):
+        """It is removed at once, since the model knows no names that share a file."""
+        path = self.free_name(folder)
+        links = [self.admin.on_disk(root + path) for root in self.roots]
+        for root, link in zip(self.roots, links, strict=True):
+            link.symlink_to(os.path.relpath(self.admin.on_disk(root + target), link.parent))
+        self.both(who, "write", path, 0, content)
+        self.both(who, "remove", path)
+        for link in links:
+            link.unlink(missing_ok=True)
+        self.tree = self.on_disk(self.twin_root)
+
     @precondition(lambda model: len(model.paths("file")) > 1)
     @rule(who=people, path=existing("file"), data=st.data())
     def replace(self, who, path, data):
@@ -233,14 +247,22 @@ class Model(RuleBasedStateMachine):
 class WindowsModel(Model):
     changes = ("put", "write", "mkdir", "remove", "rmdir", "rename", "replace", "set_acl")
 
-    @initialize(starts=st.tuples(*[st.tuples(folder_acls(), st.booleans(), people)] * 3))
-    def start(self, starts):
+    @initialize(
+        starts=st.tuples(*[st.tuples(folder_acls(), st.booleans(), people)] * 3), data=st.data()
+    )
+    def start(self, starts, data):
+        choices = [None, 0o770, 0o755, 0o1777] if self.twins.act_as == "user" else [None]
+        modes = {folder: data.draw(st.sampled_from(choices)) for folder in START_FOLDERS}
         for root in self.roots:
             self.admin.make_directory(root, self.admin.acl("everyone", flags=INHERITABLE))
             for folder, start in zip(START_FOLDERS, starts, strict=True):
                 self.admin.make_directory(root + folder, twin.windows_acl(self.admin.sids, *start))
                 self.admin.make_directory(f"{root}{folder}/p")
                 self.admin.write(f"{root}{folder}/old", folder.encode())
+                if mode := modes[folder]:  # Which the Windows ACL may contradict.
+                    found = self.admin.on_disk(f"{root}{folder}/p")
+                    os.chown(found, site.UIDS["carol"], site.GROUPS["staff"].gid)
+                    found.chmod(mode)
         self.begin()
 
     def permissions(self, path):

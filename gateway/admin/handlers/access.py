@@ -23,7 +23,11 @@ from gateway.view.interface.node import NOBODY
 
 _USERS_AT_ONCE = 20
 _ABILITIES = ("listed", "read", "write", "delete")
-_BY_SERVER = (
+_GRANTED_BY_SERVER = (
+    "the ACL does not show it, but the SMB server allows the user's own session, as it does for "
+    "`admin users`, a Unix group that only it knows, or a symlink on its disk"
+)
+_REFUSED_BY_SERVER = (
     "the policy allows it, but the SMB server refuses the user's own session, as it does for "
     "its user lists, a veto, or modes on its disk"
 )
@@ -53,13 +57,18 @@ class AccessAdmin:
         )
         names = await requests.names_of(export_policy, sids)
         response = Explainer(evaluator, export_policy.path, path, seen, names).findings()
-        for name in seen.abilities[0].refused_by_server:
-            getattr(response, name).CopyFrom(
-                pb.Finding(name=name, granted=False, cause=pb.CAUSE_SERVER, reason=_BY_SERVER)
-            )
-        for name in _ABILITIES:  # The gateway may have had another epoch a moment ago.
-            if getattr(response, name).granted != getattr(seen.abilities[0], name):
+        for name in _ABILITIES:
+            found, granted = getattr(response, name), getattr(seen.abilities[0], name)
+            if found.granted == granted:
+                continue
+            is_refused = name in seen.abilities[0].refused_by_server
+            if not (is_refused or (granted and evaluator.settings.acts_as_user)):
+                # The gateway may have had another epoch a moment ago.
                 raise UnavailableError("the share's settings have just changed; try again")
+            reason = _GRANTED_BY_SERVER if granted else _REFUSED_BY_SERVER
+            found.CopyFrom(
+                pb.Finding(name=name, granted=granted, cause=pb.CAUSE_SERVER, reason=reason)
+            )
         response.user.CopyFrom(requests.user_message(named_user, names))
         return response
 
@@ -98,11 +107,13 @@ class AccessAdmin:
             for named_user, may in zip(named_users, seen.abilities, strict=True):
                 abilities = {name: getattr(may, name) for name in _ABILITIES}
                 account = requests.account_of(named_user.user_token)
+                refused = list(may.refused_by_server)
+                if refused:  # Leave out what the policy allowed only as an upper bound.
+                    evaluator = export_policy.evaluator(named_user.user_token, seen.scope)
+                    found = Explainer(evaluator, export_policy.path, path, seen, {}).findings()
+                    refused = [name for name in refused if getattr(found, name).granted]
                 response.users.add(
-                    account=account,
-                    uid=named_user.uid,
-                    refused_by_server=may.refused_by_server,
-                    **abilities,
+                    account=account, uid=named_user.uid, refused_by_server=refused, **abilities
                 )
             yield response
 

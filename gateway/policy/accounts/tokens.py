@@ -89,8 +89,9 @@ def _user_token(
     primary = primary if primary in groups else None
     deny_only = _deny_only(idmap, account.sid, groups)
     return UserToken(
-        account.qualified, tuple(user_sids), frozenset(groups), uid, primary, deny_only
-    )
+        account.qualified, tuple(user_sids), frozenset(groups), uid, primary, deny_only,
+        claims.is_hosts,
+    )  # fmt: skip
 
 
 def _deny_only(idmap: IdMap, account: Sid, groups: set[Sid]) -> frozenset[Sid]:

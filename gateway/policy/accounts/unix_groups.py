@@ -19,10 +19,10 @@ class Claims:
     ) -> None:
         """`names` are those that the user may have on this machine."""
         name = None if uid is None else name_on_host(Principal(False, uid))
-        self._is_hosts = source != "caller" and name in names
+        self.is_hosts = source != "caller" and name in names
         self.gids = () if source == "host" else by_caller
         self.primary: int | None = None
-        if self._is_hosts and name:
+        if self.is_hosts and name:
             self.primary = pwd.getpwnam(name).pw_gid
             self.gids = os.getgrouplist(name, self.primary)
 
@@ -31,14 +31,14 @@ class Claims:
 
         The same number may well mean another group on this machine.
         """
-        return gid in self.gids and (not self._is_hosts or _host_name(gid) == name)
+        return gid in self.gids and (not self.is_hosts or _host_name(gid) == name)
 
     def denies(self, gid: int, name: str) -> bool:
         """Return whether this machine knows the group, and says that the user is not in it.
 
         A mapped group may bear the name of a Unix group that it does not stand for.
         """
-        return self._is_hosts and gid not in self.gids and _host_name(gid) == name
+        return self.is_hosts and gid not in self.gids and _host_name(gid) == name
 
 
 def unix_groups(lookup: AccountLookup, groups: Collection[Sid], claims: Claims) -> set[Sid]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gateway.acl import rights
 from gateway.acl.check import posix_allows_at_once, posix_rights, windows_rights
+from gateway.acl.descriptor import Descriptor
 from gateway.acl.posix import access_acl
 from gateway.common import dos
 from gateway.policy.engine.share_access import (
@@ -41,6 +42,8 @@ class ExportSettings:
     defaults: Rule
     # Whether each user's own session has the last word, so that nothing need be refused on a guess.
     acts_as_user: bool = False
+    # Whether the server is on this machine, whose Unix groups are then its own.
+    is_beside_server: bool = False
 
 
 class Evaluation(NamedTuple):
@@ -71,11 +74,12 @@ class Evaluator:
     ) -> None:
         self.user_token = user_token
         self.share = share
+        self.settings = settings
         self.scope = scope
         self.is_posix = settings.is_posix
         self._guesses = not settings.acts_as_user
         self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
-        self.share_masks = share_masks(user_token, share)
+        self.share_masks = share_masks(user_token, share, self._by_acl(share.descriptor))
         self._by_share = allowed_by(self.share_masks)
         self._hidings = [
             (hiding.attributes, rule)
@@ -100,20 +104,17 @@ class Evaluator:
             )
 
         # Samba decides what to list by the Windows check, even where its kernel decides the rest.
-        by_acl = own = RightsMask(
-            windows_rights(security.descriptor, token), MaskOrigin.WINDOWS_ACL
-        )
+        by_acl, own = self._file_masks(security)
         listing_masks = [*self.share_masks, by_acl]
         passes_abe = not self.scope.has_abe or _holds(allowed_by(listing_masks), self.to_be_listed)
         hidden_by = next((r for bits, r in self._hidings if security.attributes & bits), None)
 
         is_split = False
-        if self.is_posix:
+        if self.is_posix and self._guesses:
             user = frozenset(self.user_token.user_sids)
-            own = RightsMask(posix_rights(security.descriptor, token, user), MaskOrigin.POSIX_ACL)
             pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
             at_once = posix_allows_at_once(security.descriptor, token, user, pair)
-            is_split = self._guesses and _holds(own.allowed, pair) and not at_once
+            is_split = _holds(own.allowed, pair) and not at_once
         passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
         masks = [*self.share_masks, *self._by_samba_version(security, own)]
         if is_split and is_directory:
@@ -144,6 +145,18 @@ class Evaluator:
         """
         is_guessed = self.is_posix and self._guesses and not owned
         return is_guessed and bool(access_acl(directory.descriptor).other & 0o2)
+
+    def _by_acl(self, descriptor: Descriptor) -> int:
+        return windows_rights(descriptor, self.user_token.sids)
+
+    def _file_masks(self, security: FileSecurity) -> tuple[RightsMask, RightsMask]:
+        """Return what Samba's own check allows on a file, and what its kernel leaves of that."""
+        by_acl = RightsMask(self._by_acl(security.descriptor), MaskOrigin.WINDOWS_ACL)
+        if not self.is_posix:
+            return by_acl, by_acl
+        token, user = self.user_token.sids, frozenset(self.user_token.user_sids)
+        allowed = posix_rights(security.descriptor, token, user)
+        return by_acl, RightsMask(allowed, MaskOrigin.POSIX_ACL)
 
     def _by_samba_version(self, security: FileSecurity, own: RightsMask) -> list[RightsMask]:
         """Return `own`, corrected where Samba ignores OWNER RIGHTS for adding to a directory."""

@@ -6,7 +6,6 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from gateway.acl import rights
-from gateway.acl.check import windows_rights
 from gateway.acl.descriptor import Descriptor
 from gateway.acl.sid import Sid
 from gateway.policy.model.values import UserToken
@@ -75,8 +74,8 @@ def allowed_by(masks: Iterable[RightsMask]) -> int:
     return allowed
 
 
-def share_masks(user_token: UserToken, share: ShareInfo) -> list[RightsMask]:
-    """Return the masks that the share puts on a user's rights.
+def share_masks(user_token: UserToken, share: ShareInfo, by_acl: int) -> list[RightsMask]:
+    """Return the masks that the share puts on a user's rights. Its ACL gives them `by_acl`.
 
     They allow nothing to someone whom the server would not let connect.
     """
@@ -88,7 +87,6 @@ def share_masks(user_token: UserToken, share: ShareInfo) -> list[RightsMask]:
     if lists.valid is not None and not token & lists.valid:
         return [RightsMask(0, MaskOrigin.VALID_USERS)]
 
-    by_acl = windows_rights(share.descriptor, token)
     masks = [
         RightsMask(by_acl, MaskOrigin.SHARE_ACL),
         RightsMask(share.ceiling, MaskOrigin.SHARE_SETTING),

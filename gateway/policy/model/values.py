@@ -7,8 +7,8 @@ from enum import IntEnum
 from typing import Final, NamedTuple
 
 from gateway.acl import rights
-from gateway.acl.descriptor import CLOSED, Descriptor
-from gateway.acl.sid import Sid
+from gateway.acl.descriptor import ALLOW, CLOSED, Ace, Descriptor
+from gateway.acl.sid import EVERYONE, Sid
 from gateway.acl.token import TokenSids
 from gateway.common import dos
 from gateway.config.schema import USER_LISTS, ExportConfig
@@ -34,6 +34,8 @@ class UserToken:
     uid: int | None = None
     primary_group: Sid | None = None
     deny_only_sids: frozenset[Sid] = frozenset()
+    has_hosts_groups: bool = False
+    runs_as_root: bool = False
     sids: TokenSids = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
@@ -92,6 +94,12 @@ def _parse(raw_descriptor: bytes) -> Descriptor:
         return CLOSED
 
 
+# A file that everybody may use, so that a decision on it shows what the share alone allows.
+OPEN_TO_ALL: Final = file_security(
+    Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0
+)
+
+
 class Removal(IntEnum):
     """Which entries of a directory a user may remove."""
 
@@ -120,6 +128,8 @@ class Decision:
     removal: int = Removal.NONE
     # Whether it may be opened to read or to write, but not for both at once.
     one_way: bool = False
+    # Whether this is only the most that the user's own session might be allowed.
+    is_upper_bound: bool = False
 
     def holds(self, wanted: int) -> bool:
         return self.rights & wanted == wanted

@@ -62,7 +62,10 @@ class ExportPolicy:
         self.config = export
         defaults = Settings(hide=Hiding.of(export.hide), offline=export.offline)
         self._settings = ExportSettings(
-            export.acl == "posix", Rule("", defaults), export.act_as == "user"
+            export.acl == "posix",
+            Rule("", defaults),
+            export.act_as == "user",
+            export.share.server.is_loopback,
         )
         self._rules: tuple[Rule, ...] = ()
         # The gids that NFS clients last sent for each uid.

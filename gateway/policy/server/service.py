@@ -17,6 +17,7 @@ from gateway.grpc_support.interceptor import CallContext, RequestError, invalid,
 from gateway.policy import messages
 from gateway.policy.accounts import tokens
 from gateway.policy.accounts.idmap import IdMap
+from gateway.policy.engine import upper_bound
 from gateway.policy.model.rules import Rule
 from gateway.policy.model.values import file_security
 from gateway.policy.server.export import ExportPolicy
@@ -119,12 +120,8 @@ class PolicyService(PolicyServiceServicer):
     ) -> pb.EvaluateResponse:
         user_token = messages.user_token_from(request.identity)
         evaluator = self._export(request.export).evaluator(user_token, request.scope)
-        evaluations = (
-            evaluator.evaluate(messages.security_from(entry)) for entry in request.entries
-        )
-        return pb.EvaluateResponse(
-            decisions=[messages.decision_message(evaluation.decision) for evaluation in evaluations]
-        )
+        found = upper_bound.decisions(evaluator, map(messages.security_from, request.entries))
+        return pb.EvaluateResponse(decisions=map(messages.decision_message, found))
 
     async def Watch(
         self, request: pb.WatchRequest, context: CallContext

@@ -10,6 +10,7 @@ from gateway.common import dos
 from gateway.smb.status import ProtocolError
 from gateway.smb.wire.header import decode_name, unpack
 
+FILE_INTERNAL: Final = 6
 FILE_ALL: Final = 18
 FILE_ID_FULL_DIRECTORY: Final = 38
 FS_ATTRIBUTES: Final = 5
@@ -28,6 +29,7 @@ _ALL = struct.Struct("<qqqqI4xQQIB3xQ")
 _LISTED = struct.Struct("<56xIII4xQ")
 _LISTED_TIMES = struct.Struct("<8xqqqq")
 _NOTIFICATION = struct.Struct("<4xII")
+_INTERNAL = struct.Struct("<Q")
 _NEXT = struct.Struct("<I")
 _FULL_SIZE = struct.Struct("<QQQII")
 
@@ -48,6 +50,8 @@ class FileInfo(NamedTuple):
     size: int
     links: int
     is_dfs_link: bool = False
+    # Whether its name is a symlink on Samba's disk, which only 4.22 and later tell.
+    is_by_symlink: bool = False
 
     @property
     def is_directory(self) -> bool:
@@ -122,6 +126,11 @@ def parse_file_info(data: memoryview) -> FileInfo:
         size,
         links,
     )
+
+
+def parse_file_id(data: memoryview) -> int:
+    """Return the FileId in a FileInternalInformation."""
+    return int(unpack(_INTERNAL, data)[0]) % _NO_FILE_ID
 
 
 def parse_listing(data: memoryview) -> Iterator[ListedEntry]:

@@ -22,7 +22,7 @@ from gateway.config.schema import CacheConfig
 from gateway.smb import files
 from gateway.smb.files import InfoAndDescriptor
 from gateway.smb.status import NtStatus, StatusError
-from gateway.store.actors import Actor
+from gateway.store.actors import Actor, ShareAccess
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
 from gateway.store.entries import Entry, ResolvedPath
@@ -68,7 +68,10 @@ class Confirmations:
         self._leases = leases
         self._path_mutexes = path_mutexes
         self._granted: TTLCache[Hashable, bool] = TTLCache(_MAX_CONFIRMED, limits.max_age_seconds)
-        self._share_rights: TTLCache[Actor, int] = TTLCache(_MAX_CONFIRMED, limits.max_age_seconds)
+        self._shares: TTLCache[Actor, ShareAccess] = TTLCache(
+            _MAX_CONFIRMED, limits.max_age_seconds
+        )
+        self._share_reads: SingleFlight[Actor, ShareAccess] = SingleFlight()
         self._listings: TTLCache[Hashable, _UserListing] = TTLCache(
             limits.max_entries,
             limits.max_age_seconds,
@@ -94,8 +97,8 @@ class Confirmations:
         """Return whether the user's session can open the file with this access."""
 
         async def ask() -> None:
-            info = await files.try_open(await actor.tree(), resolved.path, access)
-            _require_same(resolved, info.file_id if info else resolved.entry.info.file_id)
+            file_id = await files.try_open(await actor.tree(), resolved.path, access)
+            _require_same(resolved, resolved.entry.info.file_id if file_id is None else file_id)
 
         # On a read-only share Samba grants these, and refuses only their use.
         is_unchecked = access & (rights.DELETE | rights.WRITE_DAC | rights.WRITE_OWNER)
@@ -105,17 +108,23 @@ class Confirmations:
 
     async def share_rights(self, actor: Actor, afresh: bool = False) -> int:
         """Return the most that the share gives the user, by its lists and its ACL."""
-        if not afresh and (known := self._share_rights.get(actor)):
-            return known
-        try:
-            with translated(""):
-                found = await actor.share_rights()
-        except FileError as error:
-            if error.fault is not Fault.DENIED:
-                raise
-            found = 0
-        self._share_rights[actor] = found
-        return found
+        return (await self.share_access(actor, afresh)).most
+
+    async def share_access(self, actor: Actor, afresh: bool = False) -> ShareAccess:
+        async def ask() -> ShareAccess:
+            try:
+                with translated(""):
+                    found = self._shares[actor] = await actor.share_access()
+            except FileError as error:
+                if error.fault is not Fault.DENIED:
+                    raise
+                self._shares.pop(actor, None)
+                return ShareAccess()
+            return found
+
+        if afresh:
+            return await ask()
+        return self._shares.get(actor) or await self._share_reads.run(actor, ask)
 
     async def may_traverse(self, actor: Actor, directory: ResolvedPath) -> bool:
         """Return whether the user's session can look names up in the directory.

@@ -156,6 +156,7 @@ class NameEditor:
         async with self._with_paths_fixed([resolved.parent, directory], moved):
             for one in moved:
                 await self._prepare_removal(one)
+            began = time.monotonic()
             try:
                 async with self._opened_for_name_change(actor, resolved) as (opened, seen):
                     if replaced:
@@ -170,7 +171,7 @@ class NameEditor:
             except FileError as error:
                 is_refused = error.fault is Fault.DENIED and is_servers_answer(error)
                 # An administrator is refused for hardly any other reason.
-                is_busy = actor.is_service or self._open_files.has_any_below(resolved)
+                is_busy = actor.is_service or self._open_files.had_any_below(resolved, began)
                 if is_refused and is_busy and resolved.entry.is_directory:
                     raise FileError(Fault.BUSY, "something below it is open") from error
                 raise

@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from weakref import WeakSet
 
+from cachetools import LRUCache
+
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import map_concurrently
@@ -65,13 +67,16 @@ class OpenFiles:
         self._cache = cache
         self._versions = versions
         self._sessions: WeakSet[Session] = WeakSet()
+        self._lately_closed: LRUCache[str, float] = LRUCache(1024)
 
     def record(self, number: int) -> FileRecord | None:
         return next((record for record in self._table if record.number == number), None)
 
-    def has_any_below(self, directory: ResolvedPath) -> bool:
-        handles = (handle for file in self._table.values() for handle in file.open_handles)
-        return any(handle.path.startswith(f"{directory.path}\\") for handle in handles)
+    def had_any_below(self, directory: ResolvedPath, since: float) -> bool:
+        """Return whether a file below the directory has been open at any moment since then."""
+        paths = [one.path for file in self._table.values() for one in file.handles.values()]
+        paths += (path for path, closed_at in self._lately_closed.items() if closed_at >= since)
+        return any(path.startswith(f"{directory.path}\\") for path in paths)
 
     async def acquire(
         self,
@@ -270,9 +275,8 @@ class OpenFiles:
             return await files.open_file(tree, path, needed, mode.share_mode, optional)
 
         await file.check_open(resolved, resolved.entry)
-        asked_at = time.monotonic()
+        asked_at, handle.path = time.monotonic(), path
         opened, seen = await self._confirmations.at_path(actor, resolved, open_file)
-        handle.path = path
         if (session := opened.tree.session) not in self._sessions:
             self._sessions.add(session)
             session.ended.add_done_callback(self._session_ended)
@@ -296,6 +300,7 @@ class OpenFiles:
         self._handle_lost(handle)
         if not handle.references and file.handles.get(handle.actor) is handle:
             handle.session_hold.close()
+            self._lately_closed[handle.path] = time.monotonic()
             del file.handles[handle.actor]
             if not file.handles:
                 del self._table[file.record]

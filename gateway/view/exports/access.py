@@ -2,8 +2,9 @@
 
 from collections.abc import Hashable
 from contextlib import aclosing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.common.users import User
@@ -11,9 +12,17 @@ from gateway.config.clients import Options
 from gateway.database.records import FileRecord
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.rules import Scope
-from gateway.policy.model.values import ANONYMOUS, Decision, UserToken
+from gateway.policy.model.values import (
+    ANONYMOUS,
+    OPEN_TO_ALL,
+    Decision,
+    FileSecurity,
+    Removal,
+    UserToken,
+    file_security,
+)
 from gateway.store.actors import Actor
-from gateway.store.entries import ResolvedPath
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.lookup.confirmations import Confirmations
 from gateway.view.exports.export import Export
 from gateway.view.interface.caller import SHARED, Caller, squash
@@ -73,12 +82,24 @@ class FileAccess:
             return
         # What a listing shows anyway is no secret.
         is_visible = self.decision.visible or (
-            self.decision.listed and (await self.for_path(self.resolved.parent)).decision.readable
+            await self.is_listed() and (await self.for_path(self.resolved.parent)).decision.readable
         )
         if is_visible and (is_open or await self.confirmations.may_stat(self.actor, self.resolved)):
             return
         # Never NOT_FOUND: the client would cache that for all its users, the owner included.
         raise FileError(Fault.DENIED)
+
+    async def is_listed(self) -> bool:
+        """Return whether the policy lets a listing show the entry."""
+        security = self.security_as_listed(self.resolved.entry)
+        scope = scope_in(self.policy, self.resolved.parent)
+        return (await self.policy.decision(self.user_token, security, scope)).listed
+
+    def security_as_listed(self, entry: Entry) -> FileSecurity:
+        """Return what ABE goes by. For a symlink on its disk, Samba's own ignores the target."""
+        if entry.info.is_by_symlink and self.policy.state.has_abe and not self.actor.is_service:
+            return file_security(OPEN_TO_ALL.raw_descriptor, entry.security.attributes)
+        return entry.security
 
     async def may_enter(self) -> bool:
         """Return whether the user may look names up in the directory."""
@@ -89,6 +110,18 @@ class FileAccess:
     async def is_confirmed(self, wanted: int, afresh: bool = False) -> bool:
         """Return whether the actor can open the file so. It is for what no SMB request will do."""
         return await self.confirmations.grants(self.actor, self.resolved, wanted, afresh)
+
+    async def narrowed_by_server(self, may_change: bool) -> Decision:
+        """Return the decision, less what the actor cannot open the file for."""
+        decision, is_directory = self.decision, self.resolved.entry.is_directory
+        if decision.readable and not await self.is_confirmed(rights.READ_DATA):
+            decision = replace(decision, readable=False)
+        # Samba opens no directory for those who may not list it.
+        can_ask = may_change and decision.writable and (decision.readable or not is_directory)
+        if can_ask and not await self.is_confirmed(rights.WRITE_DATA):
+            kept = decision.rights & ~rights.CHANGES
+            decision = replace(decision, rights=kept, writable=False, removal=Removal.NONE)
+        return decision
 
     def require(self, wanted: int, otherwise: Fault = Fault.DENIED) -> None:
         """Raise unless the user holds every right in the access mask."""
@@ -127,7 +160,7 @@ class AccessContext:
         """
         policy = self.export.policy()
         store = self.export.store
-        user_token = await policy.user_token(self.user) if self.user else ANONYMOUS
+        user_token = await self.user_token(policy)
         is_root = record is store.root_record
         if user_token.is_anonymous and not is_root:
             raise FileError(Fault.DENIED)
@@ -143,6 +176,11 @@ class AccessContext:
                 lambda: self._reachable_path(record, user_token, policy)
             )
         return await FileAccess.at(self.export, policy, resolved, user_token, self.user)
+
+    async def user_token(self, policy: PolicyCache) -> UserToken:
+        if not self.user:
+            return ANONYMOUS
+        return await self.export.token_on_share(await policy.user_token(self.user), self.user)
 
     def has_open(self, record: FileRecord) -> bool:
         return (record, self.user) in self.export.open_counts

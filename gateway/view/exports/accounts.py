@@ -14,8 +14,9 @@ from gateway.store.actors import Account
 class UserAccounts:
     """One export's users, as the pool of SMB sessions knows them."""
 
-    def __init__(self, policy: Callable[[], PolicyCache]) -> None:
+    def __init__(self, policy: Callable[[], PolicyCache], service_name: Callable[[], str]) -> None:
         self._policy = policy
+        self._service_name = service_name
 
     def of(self, user_token: UserToken, user: User | None) -> Account:
         """Return a token's account. `user` is whose token it is, if a request has named one."""
@@ -40,6 +41,9 @@ class UserAccounts:
             policy = self._policy()
             if not sid:
                 return "the caller has no account"
+            # A client may claim any uid, and this one's session might be root's.
+            if ticket_name.partition("@")[0].casefold() == self._service_name().casefold():
+                return "the service account is nobody's own"
             # A ticket has only a name, which another domain's user may have too.
             if await policy.sid_named(ticket_name, is_group=False) != sid:
                 return f"a ticket for {ticket_name} would name another account"

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.text import RateLimitedLog
@@ -54,7 +55,7 @@ class Export:
         self._policy_client = policy_client
         self._mounted_on = mounted_on
         self._mappers: dict[tuple[int, bool], DescriptorMapper] = {}
-        self._accounts = UserAccounts(self.policy)
+        self._accounts = UserAccounts(self.policy, lambda: store.target.credentials.username)
         store.fencing.end_user_session = self._end_user_session
         self.configure(config, client_rules)
 
@@ -77,6 +78,13 @@ class Export:
     def actor_for(self, user_token: UserToken, user: User | None = None) -> Actor:
         """Return whose SMB session works for a user. `user` is as a request has named them."""
         return self.store.actors.of(lambda: self._accounts.of(user_token, user))
+
+    async def token_on_share(self, user_token: UserToken, user: User | None = None) -> UserToken:
+        """Return a user's token, with what only their own session can tell of it."""
+        if not self.acts_as_user or user_token.is_anonymous:
+            return user_token
+        access = await self.store.confirmations.share_access(self.actor_for(user_token, user))
+        return replace(user_token, runs_as_root=True) if access.is_root else user_token
 
     async def _end_user_session(self, name: str, session: int) -> None:
         if account := await self._accounts.named(name):

@@ -126,6 +126,8 @@ class FileNode:
             by_share = await self._store.confirmations.share_rights(file_access.actor)
         decision = decision if by_share else Decision()
         may_change = self.context.options.writable and bool(by_share & rights.WRITE_DATA)
+        if decision.is_upper_bound and not is_unlinked(file_access):
+            decision = await file_access.narrowed_by_server(may_change)
         # Running a program means reading it, so the right to execute is not enough.
         may_run = (
             decision.readable

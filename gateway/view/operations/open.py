@@ -9,7 +9,7 @@ from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.database.records import FileRecord
-from gateway.policy.model.values import Decision
+from gateway.policy.model.values import OPEN_TO_ALL, Decision
 from gateway.store.actors import Actor
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.open_files.open_file import READ, WRITE
@@ -18,7 +18,7 @@ from gateway.view.exports.export import Export
 from gateway.view.exports.unix_attributes import UnixAttributes
 from gateway.view.interface.node import Stat, require_file
 from gateway.view.operations import stand_in
-from gateway.view.operations.open_io import OPEN_TO_ALL, AuthorizedFileOpen
+from gateway.view.operations.open_io import AuthorizedFileOpen
 
 
 async def open_file(
@@ -43,7 +43,7 @@ async def open_file(
         # Checked before, since even opening can break a lease or recall a file from tape.
         file_access = await context.access_to(record)
         await require(file_access)
-        acquire = partial(_acquire, context, file_access.resolved, access, deny)
+        acquire = partial(_acquire, context, file_access.actor, file_access.resolved, access, deny)
         try:
             authorized, entry = await acquire(file_access.actor)
         except FileError as error:
@@ -72,7 +72,7 @@ async def open_new(
     That takes no right, but only while it has the descriptor that it was made with. So for a file
     such as one of mode 0444 the service account steps in.
     """
-    acquire = partial(_acquire, context, resolved, access, deny, is_new=True)
+    acquire = partial(_acquire, context, actor, resolved, access, deny, is_new=True)
     refusal = None
     try:
         authorized, entry = await acquire(actor)
@@ -97,6 +97,7 @@ async def open_new(
 
 async def _acquire(
     context: AccessContext,
+    own_actor: Actor,
     resolved: ResolvedPath,
     access: int,
     deny: int,
@@ -114,7 +115,7 @@ async def _acquire(
         if error.fault is Fault.NOT_FOUND:  # It has just been moved.
             raise FileError(Fault.CHANGED) from error
         raise
-    return AuthorizedFileOpen(context, reference), entry
+    return AuthorizedFileOpen(context, reference, own_actor), entry
 
 
 async def _require_may_recall(export: Export, resolved: ResolvedPath, entry: Entry) -> None:
@@ -152,7 +153,7 @@ async def access_even_if_unlinked(context: AccessContext, record: FileRecord) ->
         policy = export.policy()
         if entry.info.links:  # It has only left the export.
             raise
-    user_token = await policy.user_token(context.user)
+    user_token = await context.user_token(policy)
     return await FileAccess.at(
         export, policy, ResolvedPath(entry, None, ""), user_token, context.user
     )

@@ -4,28 +4,23 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from gateway.acl import rights
-from gateway.acl.descriptor import ALLOW, Ace, Descriptor
-from gateway.acl.sid import EVERYONE
 from gateway.common.errors import Fault, FileError
 from gateway.common.ranges import Range
-from gateway.policy.model.values import export_fingerprint, file_security
+from gateway.policy.model.values import OPEN_TO_ALL, export_fingerprint
+from gateway.store.actors import Actor
 from gateway.store.open_files.io import FileIo
 from gateway.store.open_files.open_file import READ, WRITE, OpenReference, Written
 from gateway.view.exports.access import AccessContext, scope_in
 from gateway.view.interface.caller import Peer
 from gateway.view.interface.changes import AuthorizedOpen
 
-# A file that everybody may use, so that a decision on it shows what the share alone allows.
-OPEN_TO_ALL = file_security(
-    Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0
-)
-
 
 class AuthorizedFileOpen:
     """The `AuthorizedOpen` of a file in an export: one reference to the store's open file."""
 
-    def __init__(self, context: AccessContext, reference: OpenReference) -> None:
+    def __init__(self, context: AccessContext, reference: OpenReference, own_actor: Actor) -> None:
+        """`own_actor` is the caller's, for whom the service account may have opened the file."""
+        self._own_actor = own_actor
         self._open_files = context.export.store.open_files
         self._io = FileIo(self._open_files, reference.handle)
         self._export = context.export
@@ -52,6 +47,10 @@ class AuthorizedFileOpen:
     async def still_allows(self, peer: Peer, access: int) -> bool:
         while (config := self._export.config) is not self._allowed[1]:
             self._allowed = await self._allowed_access(peer), config
+        is_stood_in_for = self._reference.handle.actor != self._own_actor
+        confirmations = self._export.store.confirmations
+        if is_stood_in_for and not await confirmations.share_rights(self._own_actor):
+            return False  # A handle of their own would have ended with their session.
         return bool(self._allowed[0] & access)
 
     async def read(self, offset: int, count: int) -> tuple[memoryview, bool]:

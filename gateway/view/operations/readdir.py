@@ -49,14 +49,22 @@ async def listed_entries(
         batch = everything[max(start, first) : start + _BATCH]
         decisions = await policy.decisions(user_token, [entry.security for entry in batch], scope)
         shown = {security: decision for security, decision in decisions.items() if decision.listed}
-        listed = await directory.confirmations.listed(
-            directory.actor, directory.resolved, [one for one in batch if one.security in shown]
-        )
+        allowed = [entry for entry in batch if entry.security in shown]
+        if links := [one for one in batch if one.info.is_by_symlink and one.security not in shown]:
+            allowed += await _listed_links(directory, links)
+            allowed.sort(key=lambda entry: entry.position)
+            shown = {entry.security: decisions[entry.security] for entry in allowed}
+        listed = await directory.confirmations.listed(directory.actor, directory.resolved, allowed)
         if is_counted and not was_seen:
             counts.entries_hidden += len(batch) - len(listed)
         was_seen = was_seen and not listed
         yield listed, shown
         await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
+
+
+async def _listed_links(directory: FileAccess, links: Sequence[Entry]) -> list[Entry]:
+    children = [await directory.for_path(directory.resolved.child(link)) for link in links]
+    return [child.resolved.entry for child in children if await child.is_listed()]
 
 
 async def read_directory(
