@@ -263,12 +263,18 @@ async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescripto
 
 
 async def open_metadata(
-    tree: Tree, path: str, access: int, share: int = requests.SHARE_ALL, optional: int = 0
+    tree: Tree,
+    path: str,
+    access: int,
+    share: int = requests.SHARE_ALL,
+    optional: int = 0,
+    for_target: Tree | None = None,
 ) -> tuple[SmbOpen, InfoAndDescriptor]:
     """Open a file with no right to its data, and say what was opened.
 
     A symlink on the server's disk is followed, unless DELETE is asked for, which is meant for the
-    symlink itself. `optional` is as for `open_file`.
+    symlink itself. Its target is then inspected in `for_target`, if the session may not reach it.
+    `optional` is as for `open_file`.
     """
     if not access & (rights.LIST | rights.TRAVERSE):
         opened, seen = await _open(tree, path, access, optional, _METADATA_ONLY, share)
@@ -276,7 +282,7 @@ async def open_metadata(
             return opened, seen
         try:
             if opened.access & rights.DELETE:
-                opened.target = await _inspect(tree, path, _FOLLOW_SYMLINK)
+                opened.target = await _inspect(for_target or tree, path, _FOLLOW_SYMLINK)
                 return opened, opened.target
         finally:
             if not opened.target:

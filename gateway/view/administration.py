@@ -121,7 +121,7 @@ class AdminNode:
         if self._resolved.parent:
             directory = await file_access.for_path(self._resolved.parent)
             allowed["listed"] = directory.may_list and await file_access.is_listed()
-            allowed["delete"] = may_remove(directory, file_access, self.export.is_posix)
+            allowed["delete"] = await may_remove(directory, file_access, self.export.is_posix)
         refused = [
             name for name in allowed if allowed[name] and not await _agrees(file_access, name)
         ]

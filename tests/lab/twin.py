@@ -22,6 +22,7 @@ from tests.lab.admin import Admin
 
 _AUTO_INHERIT_REQUIRED = 0x100  # Samba drops DACL_AUTO_INHERITED unless this comes with it.
 _DACL_ONLY = 4
+_TO_DELETE = rights.DELETE | rights.READ_ATTRIBUTES
 
 
 class Answer(Enum):
@@ -90,7 +91,7 @@ class ThroughNfs:
     def rename(self, old, new):
         self.client.rename(self.root + old, self.root + new)
 
-    rmdir = remove
+    rmdir = unlink = remove
     replace = rename
 
     def set_acl(self, path, entries, auto_inherited):
@@ -153,6 +154,13 @@ class OverSmb:
 
     def remove(self, path):
         self.pysmb.deleteFiles(*self._at(path))
+        return self._whether_gone(path)
+
+    def unlink(self, path):
+        """A symlink itself, which Windows asks for and pysmb does not."""
+        how = smb3structs.FILE_OPEN_REPARSE_POINT | smb3structs.FILE_DELETE_ON_CLOSE
+        with self.person.opened(self.root + path, _TO_DELETE, options=how):
+            pass
         return self._whether_gone(path)
 
     def rmdir(self, path):

@@ -5,6 +5,7 @@ import os
 import subprocess
 from collections import Counter
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -213,15 +214,15 @@ class Model(RuleBasedStateMachine):
         self.both(who, "rename", path, self.free_name(folder))
 
     @precondition(lambda model: model.twins.act_as == "user" and model.paths("file"))
-    @rule(who=people, target=existing("file"), folder=places, content=contents)
-    def use_a_symlink_on_the_disk(self, who, target, folder, content):
+    @rule(who=people, file=existing("file"), folder=places, content=contents)
+    def use_a_symlink_on_the_disk(self, who, file, folder, content):
         """It is removed at once, since the model knows no names that share a file."""
         path = self.free_name(folder)
         links = [self.admin.on_disk(root + path) for root in self.roots]
         for root, link in zip(self.roots, links, strict=True):
-            link.symlink_to(os.path.relpath(self.admin.on_disk(root + target), link.parent))
+            link.symlink_to(os.path.relpath(self.admin.on_disk(root + file), link.parent))
         self.both(who, "write", path, 0, content)
-        self.both(who, "remove", path)
+        self.both(who, "unlink", path)
         for link in links:
             link.unlink(missing_ok=True)
         self.tree = self.on_disk(self.twin_root)
@@ -242,6 +243,10 @@ class Model(RuleBasedStateMachine):
             question = "listing" if content is None else "contents"
             by_samba = getattr(self.twins.smb[who].pysmb, question)(self.twin_root + path)
             assert getattr(self.twins.nfs[who], question)(self.root + path) == by_samba, (who, path)
+
+
+def _is_a_primary_group(sid):
+    return sid.endswith("-513") or sid in {f"S-1-22-2-{uid}" for uid in site.UIDS.values()}
 
 
 class WindowsModel(Model):
@@ -268,7 +273,8 @@ class WindowsModel(Model):
     def permissions(self, path):
         """Without the group: the gateway gives the caller's, and Samba gives Domain Users."""
         found = self.admin.descriptor(path)
-        return found.owner, hex(found.control), found.dacl
+        dacl = [replace(ace, sid="") if _is_a_primary_group(ace.sid) else ace for ace in found.dacl]
+        return found.owner, hex(found.control), dacl
 
     @having("file")
     @rule(who=people, path=existing("file"), acl=file_acls, auto_inherited=st.booleans())
@@ -339,6 +345,7 @@ KINDS = {"user": ("abe", "both-acls", "posix"), "service": tuple(site.SHARES)}
 def twin_site(request, scratch):
     """The way of acting, the gateway, and each account's connections to Samba."""
     act_as, settings = request.param, site.SHARES | {"both-acls": "vfs objects = acl_xattr"}
+    settings |= {"posix": site.ABE} if act_as == "user" else {}  # So symlinks are followed.
     shares = {
         kind + suffix: settings[kind] + (USUAL_MODES if kind == "posix" else "")
         for kind in KINDS[act_as]

@@ -10,6 +10,7 @@ from gateway.common.errors import Fault, FileError
 from gateway.smb import files
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import DisconnectedError, NtStatus, StatusError
+from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import set_info
 from gateway.smb.wire.header import Reply
 from gateway.smb.wire.requests import PREVIOUS, SHARE_NONE
@@ -268,6 +269,8 @@ class NameEditor:
                 seen,
             ):
                 await opened.call_and_close(set_info.delete_on_close(opened.handle))
+                if not actor.is_service and await _is_still_at(opened.tree, resolved.path, seen):
+                    raise FileError(Fault.DENIED, "the server has kept it")
         except FileError as error:
             if error.fault is not Fault.BUSY:
                 raise
@@ -313,6 +316,15 @@ class NameEditor:
             else:
                 await self._table.note_own_change(record, resolved.entry.info, resolved.place, None)
         self._cache.file_changed(record)
+
+
+async def _is_still_at(tree: Tree, path: str, seen: InfoAndDescriptor) -> bool:
+    """Samba 4.17 reports success where its kernel refuses to remove a symlink on its disk."""
+    try:
+        now = (await files.inspect(tree, path)).info
+    except StatusError:
+        return False
+    return (now.file_id, now.created) == (seen.info.file_id, seen.info.created)
 
 
 def _is_last_name(opened: SmbOpen, seen: InfoAndDescriptor) -> bool:

@@ -64,8 +64,9 @@ class VerifiedHandles:
         """
 
         async def open_metadata() -> tuple[SmbOpen, InfoAndDescriptor]:
+            tree, service_tree = await actor.tree(), await self.service.tree()
             return await files.open_metadata(
-                await actor.tree(), resolved.path, access, share, optional | rights.READ_CONTROL
+                tree, resolved.path, access, share, optional | rights.READ_CONTROL, service_tree
             )
 
         await self._require_no_dfs_link(resolved)

@@ -16,13 +16,12 @@ from gateway.policy.model.values import (
     ANONYMOUS,
     OPEN_TO_ALL,
     Decision,
-    FileSecurity,
     Removal,
     UserToken,
     file_security,
 )
 from gateway.store.actors import Actor
-from gateway.store.entries import Entry, ResolvedPath
+from gateway.store.entries import ResolvedPath
 from gateway.store.lookup.confirmations import Confirmations
 from gateway.view.exports.export import Export
 from gateway.view.interface.caller import SHARED, Caller, squash
@@ -91,15 +90,20 @@ class FileAccess:
 
     async def is_listed(self) -> bool:
         """Return whether the policy lets a listing show the entry."""
-        security = self.security_as_listed(self.resolved.entry)
-        scope = scope_in(self.policy, self.resolved.parent)
-        return (await self.policy.decision(self.user_token, security, scope)).listed
+        has_sambas_abe = self.policy.state.has_abe
+        return (await self.on_name_itself() if has_sambas_abe else self.decision).listed
 
-    def security_as_listed(self, entry: Entry) -> FileSecurity:
-        """Return what ABE goes by. For a symlink on its disk, Samba's own ignores the target."""
-        if entry.info.is_by_symlink and self.policy.state.has_abe and not self.actor.is_service:
-            return file_security(OPEN_TO_ALL.raw_descriptor, entry.security.attributes)
-        return entry.security
+    async def on_name_itself(self) -> Decision:
+        """Return the decision, which for a symlink on the server's disk is not its target's.
+
+        Samba shows no ACL for the symlink, so only a user's own session can tell.
+        """
+        entry = self.resolved.entry
+        if self.actor.is_service or not entry.info.is_by_symlink:
+            return self.decision
+        security = file_security(OPEN_TO_ALL.raw_descriptor, entry.security.attributes)
+        scope = scope_in(self.policy, self.resolved.parent)
+        return await self.policy.decision(self.user_token, security, scope)
 
     async def may_enter(self) -> bool:
         """Return whether the user may look names up in the directory."""

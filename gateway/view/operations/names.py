@@ -19,7 +19,7 @@ async def remove(context: AccessContext, directory: FileAccess, name: str) -> No
         if in_doubt.remove(key) and is_done:
             return
     victim = await directory.for_path(await store.lookup(directory.resolved, name))
-    if not may_remove(directory, victim, context.export.is_posix):
+    if not await may_remove(directory, victim, context.export.is_posix):
         raise FileError(Fault.DENIED)
     with in_doubt.if_unanswered(key, InDoubtRequest("remove", victim.resolved.record)):
         await store.editor.remove(directory.actor, victim.resolved)
@@ -42,7 +42,7 @@ async def rename(
             raise FileError(Fault.NOT_FOUND)  # Whatever has its name now was not meant.
     moved = await source.for_path(await store.lookup(source.resolved, name))
     resolved = moved.resolved
-    if not source.decision.lets_remove(moved.decision):
+    if not source.decision.lets_remove(await moved.on_name_itself()):
         raise FileError(Fault.DENIED)
     require_may_add(target, resolved.entry.is_directory)
     replaced = await context.lookup_uncached(target.resolved, new_name)
@@ -56,7 +56,7 @@ async def rename(
     if replaced:
         if replaced.entry.is_directory != resolved.entry.is_directory:
             raise FileError(Fault.EXISTS)
-        if not _may_replace(target, await target.for_path(replaced)):
+        if not await _may_replace(target, await target.for_path(replaced)):
             raise FileError(Fault.DENIED)
     with in_doubt.if_unanswered(key, InDoubtRequest(request, resolved.record)):
         await store.editor.rename(source.actor, resolved, target.resolved, new_name, replaced)
@@ -95,13 +95,15 @@ async def _name_is_of(
     return found is not None and found.record is file
 
 
-def may_remove(directory: FileAccess, victim: FileAccess, is_posix: bool) -> bool:
+async def may_remove(directory: FileAccess, victim: FileAccess, is_posix: bool) -> bool:
     """Return whether the user may remove an entry from its directory."""
     # Samba lists a directory as the user, to see that it is empty.
     must_list = is_posix and victim.resolved.entry.is_directory
-    return _may_replace(directory, victim) and (not must_list or victim.decision.holds(rights.LIST))
+    if must_list and not (await victim.on_name_itself()).holds(rights.LIST):
+        return False
+    return await _may_replace(directory, victim)
 
 
-def _may_replace(directory: FileAccess, victim: FileAccess) -> bool:
+async def _may_replace(directory: FileAccess, victim: FileAccess) -> bool:
     is_read_only = victim.resolved.entry.info.attributes & dos.READ_ONLY
-    return not is_read_only and directory.decision.lets_remove(victim.decision)
+    return not is_read_only and directory.decision.lets_remove(await victim.on_name_itself())
