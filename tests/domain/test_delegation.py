@@ -18,9 +18,11 @@ from gateway.smb.transport.session_setup import NoTicketError, UserRefusedError
 from gateway.smb.transport.tree import Target
 from gateway.smb.transport.user_sessions import PoolLimits
 from tests.lab import directory, random_tree, site
+from tests.lab.admin import INHERITABLE
 from tests.lab.directory import ANY_PROTOCOL, DNS_NAME, ENABLED, REALM, SENSITIVE
 from tests.lab.domain_gateway import by_keytab
 from tests.lab.nfs import Client
+from tests.lab.shell import Shell
 from tests.lab.user_sessions import Pool
 
 
@@ -135,6 +137,25 @@ def test_a_gateway_that_acts_as_its_users_gives_what_samba_gives(
     users = {name: Client(session, User(domain.unix_id(name))) for name in site.PEOPLE}
     random_tree.compare(tree, users, smb)
     assert "gets a session" in gateway.abegate("check")
+
+
+def test_the_kernels_kerberos_users_work_in_their_own_sessions(
+    domain, guest, admin, start_gateway, new_folder
+):
+    folder = new_folder("abe", "staff:m", flags=INHERITABLE)
+    start_gateway(
+        domain.files.export("abe", sec="krb5p", act_as="user"),
+        port=2049,
+        credentials=by_keytab(domain),
+        nfs={"keytab": "/etc/krb5.keytab"},
+    )
+    guest.run("mkdir /mnt/own; mount -t nfs4 -o sec=krb5p gw.corp.example:/abe /mnt/own")
+    shell = Shell(guest, folder.replace("/abe", "/mnt/own"))
+    shell.run("alice", "echo text >ours; echo text >hers")
+    admin.on_disk(f"{folder}/hers").chmod(0o600)  # Which only the server sees.
+    said = shell.run("bob", "flock ours cat ours; try cat hers")
+    assert said.splitlines() == ["text", "Permission denied"]
+    assert admin.on_disk(f"{folder}/ours").stat().st_uid == domain.unix_id("alice")
 
 
 def test_the_commands_that_init_prints_are_all_that_the_domain_needs(domain, admin, folder):

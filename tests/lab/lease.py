@@ -10,6 +10,7 @@ from impacket import smb3structs
 from gateway.acl import rights
 from gateway.harness.smb_admin import SmbAdmin
 from gateway.harness.smb_user import split_share
+from tests.lab.member import WORKGROUP
 
 _READ_WRITE_HANDLE = 7
 _LEASE_LEVEL = 0xFF
@@ -26,7 +27,7 @@ class Lease:
 
     def __init__(self, samba, path):
         self.is_broken = False
-        self._client = SmbAdmin(samba)
+        self._client = SmbAdmin(samba, domain=WORKGROUP)
         self._server = self._client.connection.getSMBServer()
         share, rest = split_share(path)
         self._tree = self._client.connection.connectTree(share)

@@ -9,6 +9,8 @@ from gateway.harness.samba import SERVICE_ACCOUNT, PrivateSamba
 # The accounts' SIDs and the service account's keytab. Empty outside the domain.
 DOMAIN = json.loads(os.environ.get("LAB_DOMAIN", "{}"))
 WORKGROUP = "CORP" if DOMAIN else ""
+# Of interns, and for all other users of Domain Users.
+PRIMARY_GIDS = {"alice": 21010, "": 21513}
 SETTINGS = """\
 netbios name = FILES
 workgroup = CORP

@@ -11,7 +11,7 @@ from gateway.harness.gateway_process import GatewayProcess
 from gateway.harness.nfs_session import User
 from gateway.harness.samba import SERVICE_ACCOUNT, WINDOWS_ACLS, Group, PrivateSamba, free_port
 from gateway.harness.smb_user import SmbUser
-from tests.lab.member import DOMAIN, WORKGROUP, MemberSamba
+from tests.lab.member import DOMAIN, PRIMARY_GIDS, WORKGROUP, MemberSamba
 from tests.lab.nfs import Client, Session
 
 PASSWORD = "pw"
@@ -65,7 +65,8 @@ def user(name):
     if name == "root":
         return User(0)
     gids = [group.gid for group in GROUPS.values() if name in group.members]
-    return User(UIDS[name], [UIDS[name], *gids])
+    primary = PRIMARY_GIDS.get(name, PRIMARY_GIDS[""]) if DOMAIN else UIDS[name]
+    return User(UIDS[name], [primary, *gids])
 
 
 def smb_user(samba, name):
