@@ -37,6 +37,16 @@ class PosixAcl:
         named = {sid: bits & mode >> 3 for sid, bits in self.named.items()}
         return PosixAcl(self.owner & mode >> 6, self.group & mode >> 3, self.other & mode, named)
 
+    def executable_for(self, classes: int) -> "PosixAcl":
+        """Return the ACL in which those may execute who may read, and whose bit is in `classes`."""
+
+        def widened(bits: int, bit: int) -> int:
+            return bits | 1 if classes & bit and bits & 4 else bits
+
+        named = {sid: widened(bits, 0o010) for sid, bits in self.named.items()}
+        group, other = widened(self.group, 0o010), widened(self.other, 0o001)
+        return PosixAcl(widened(self.owner, 0o100), group, other, named)
+
     def with_mode(self, mode: int) -> "PosixAcl":
         """Return the ACL after a chmod.
 

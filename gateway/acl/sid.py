@@ -14,6 +14,7 @@ NETWORK: Final = Sid("S-1-5-2")
 AUTHENTICATED_USERS: Final = Sid("S-1-5-11")
 SYSTEM: Final = Sid("S-1-5-18")
 BUILTIN: Final = Sid("S-1-5-32")
+GUESTS: Final = Sid("S-1-5-32-546")
 ADMINISTRATORS: Final = Sid("S-1-5-32-544")
 # Samba's domains for Unix ids that have no account or group mapping.
 UNIX_USERS: Final = Sid("S-1-22-1")

@@ -62,6 +62,8 @@ class Identity(_message.Message):
     DENY_ONLY_SIDS_FIELD_NUMBER: _builtins.int
     HAS_HOSTS_GROUPS_FIELD_NUMBER: _builtins.int
     RUNS_AS_ROOT_FIELD_NUMBER: _builtins.int
+    SIGNED_IN_FIELD_NUMBER: _builtins.int
+    IS_GUEST_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The account as DOMAIN\\name, for people to read."""
     uid: _builtins.int
@@ -71,7 +73,9 @@ class Identity(_message.Message):
     has_hosts_groups: _builtins.bool
     """Whether its Unix groups come from the policy service's own machine, and not from the caller."""
     runs_as_root: _builtins.bool
-    """Whether the server runs the user's own session as root, as it does for `admin users`."""
+    """Whether the server runs the user as root, as it does for `admin users`."""
+    is_guest: _builtins.bool
+    """Whether it is the server's guest account."""
     @_builtins.property
     def user_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The SIDs of the user: the account's first, then any that stand for the same user."""
@@ -84,6 +88,12 @@ class Identity(_message.Message):
     def deny_only_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """SIDs that the SMB server might give the user. They match deny entries, and grant nothing."""
 
+    @_builtins.property
+    def signed_in(self) -> Global___Identity:
+        """The user who connects, if the share gives them this other identity for its files, as under
+        `force user`. The share's own ACL and lists go by that one.
+        """
+
     def __init__(
         self,
         *,
@@ -95,10 +105,12 @@ class Identity(_message.Message):
         deny_only_sids: _abc.Iterable[_builtins.str] | None = ...,
         has_hosts_groups: _builtins.bool = ...,
         runs_as_root: _builtins.bool = ...,
+        signed_in: Global___Identity | None = ...,
+        is_guest: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "uid", b"uid"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "signed_in", b"signed_in", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "has_hosts_groups", b"has_hosts_groups", "name", b"name", "primary_group", b"primary_group", "runs_as_root", b"runs_as_root", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "has_hosts_groups", b"has_hosts_groups", "is_guest", b"is_guest", "name", b"name", "primary_group", b"primary_group", "runs_as_root", b"runs_as_root", "signed_in", b"signed_in", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
     _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015

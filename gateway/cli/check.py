@@ -17,21 +17,22 @@ from gateway.cli.options import config_option, json_option
     metavar="FILE",
     help="Also compare each export with its share in Samba's file.",
 )
+@click.option("--verbose", is_flag=True, help="Also print each check that passes.")
 @json_option
-def check(config_path: Path, smb_conf: Path | None, as_json: bool) -> None:
+def check(config_path: Path, smb_conf: Path | None, verbose: bool, as_json: bool) -> None:
     """Try everything that `serve` needs, and say how to put right what fails."""
     import asyncio
     from dataclasses import asdict
 
     from gateway.cli.output import print_json, say
     from gateway.setup.checking import check_everything
-    from gateway.setup.findings import Check, Finding, Outcome
+    from gateway.setup.findings import Check, Finding, Outcome, summary
 
     findings: list[Finding] = []
 
     def record(finding: Finding) -> None:
         findings.append(finding)
-        if not as_json:
+        if verbose and not as_json:
             say(f"{finding.outcome:9}{finding.subject}: {finding.check}: {finding.detail}")
             if finding.remedy:
                 say(f"{'':9}remedy: {finding.remedy}")
@@ -42,6 +43,8 @@ def check(config_path: Path, smb_conf: Path | None, as_json: bool) -> None:
     if as_json:
         print_json([asdict(finding) for finding in findings])
     else:
+        for line in () if verbose else summary(findings):
+            say(line)
         say(", ".join(f"{outcome}: {outcomes.count(outcome)}" for outcome in Outcome))
     if Outcome.FAILED in outcomes:
         sys.exit(1)

@@ -6,6 +6,7 @@ import logging
 from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass
 
+from gateway.common.tasks import BackgroundTasks
 from gateway.config.clients import ClientRule
 from gateway.config.reloading import Plan
 from gateway.config.schema import ExportConfig
@@ -15,16 +16,17 @@ from gateway.policy.client.connection import PolicyClient
 from gateway.smb.probe import silent_among
 from gateway.smb.transport.tree import Target
 from gateway.store.filehandles.format import FilehandleSigner
+from gateway.store.opening import key_of, open_store
 from gateway.store.readiness import try_out
-from gateway.store.store import key_of, open_store
 from gateway.view.exports.export import Export
 from gateway.view.exports.peers import with_addresses
 from gateway.view.namespace import Namespace
-from gateway.view.nodes.pseudo import pseudo_number
 
 log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 6
+# With more, none keeps the connection that it was tried on, as each costs Samba a process.
+_FEW_EXPORTS = 8
 
 
 @dataclass(eq=False)
@@ -45,7 +47,7 @@ class Exports:
         state_manager: StateManager,
         owner_domain: str,
     ) -> None:
-        self.namespace = Namespace(signer)
+        self.namespace = Namespace(signer, database)
         self._database = database
         self._signer = signer
         self._policy = policy
@@ -53,6 +55,9 @@ class Exports:
         self._state_manager = state_manager
         self._owner_domain = owner_domain
         self._open: list[_Served] = []
+        self._on_demand = self.namespace.on_demand
+        self._tasks = BackgroundTasks()
+        self._idling: asyncio.Task[None] | None = None
 
     @contextlib.asynccontextmanager
     async def preparing(
@@ -64,10 +69,15 @@ class Exports:
         """
         wanted: dict[Export, tuple[ExportConfig, list[ClientRule]]] = {}
 
+        idle = plan.config.cache.idle_seconds
+
         def commit() -> None:
             for export, (config, rules) in wanted.items():
-                export.configure(config, rules)
-                export.store.configure(config, plan.credentials[config.path])
+                for one in (export, *self._on_demand.below([export])):
+                    one.configure(config, rules)
+                export.store.connections.configure(config, plan.credentials[config.path], idle)
+                export.store.readiness.retry_until_ready(config)
+            self._idling = self._idling or self._tasks.start(self._keep_closing_idle(idle))
             self.namespace.set_exports(list(wanted))
             self._policy.expect(plan.config.export)
 
@@ -93,6 +103,8 @@ class Exports:
         await self._flush([served.export for served in self._open])
 
     async def close(self) -> None:
+        await self._tasks.stop()
+        await self._on_demand.close_below([served.export for served in self._open])
         while self._open:
             await self._open.pop().closer.aclose()
 
@@ -102,8 +114,7 @@ class Exports:
         store = await closer.enter_async_context(
             open_store(plan, config, self._database, self._signer, self._cluster)
         )
-        number = pseudo_number(config.path)
-        export = Export(config, rules, store, policy, number, self._owner_domain)
+        export = Export(config, rules, store, policy, config.path, self._owner_domain)
         self._open.append(_Served(export, closer))
         return export
 
@@ -113,7 +124,9 @@ class Exports:
         untried = {}
         for export, config in wanted.items():
             target = Target.of(config, plan.credentials[config.path])
-            is_new = export not in self.namespace.exports or target != export.store.target
+            is_new = (
+                export not in self.namespace.exports or target != export.store.connections.target
+            )
             if is_new and config.path not in known_down:
                 untried[export] = target
         silent = await silent_among(target.server for target in untried.values())
@@ -124,13 +137,20 @@ class Exports:
                 await try_out(wanted[export], target)
             else:
                 await export.store.readiness.try_now()
+                if len(wanted) > _FEW_EXPORTS:
+                    export.store.disconnect()
+
+    async def _keep_closing_idle(self, idle_seconds: float) -> None:
+        while True:
+            await asyncio.sleep(idle_seconds / 10)
+            await self._on_demand.close_idle(self.namespace.exports)
 
     async def _flush(self, exports: Collection[Export]) -> None:
         async def flush(export: Export) -> None:
             if failed := await export.store.open_files.flush_all(_FLUSH_SECONDS):
                 log.warning("%d of the files of %s could not be flushed", failed, export.path)
 
-        await asyncio.gather(*map(flush, exports))
+        await asyncio.gather(*map(flush, (*exports, *self._on_demand.below(exports))))
 
     async def _retire(self, leaving: Collection[_Served]) -> None:
         """Close exports.
@@ -139,8 +159,9 @@ class Exports:
         """
         if not leaving:
             return
-        await self._flush([served.export for served in leaving])
-        numbers = {served.export.store.number for served in leaving}
+        exports = [served.export for served in leaving]
+        await self._flush(exports)
+        numbers = {one.store.number for one in (*exports, *self._on_demand.below(exports))}
 
         def is_theirs(file: bytes) -> bool:
             return self._signer.verify(file).export in numbers
@@ -149,6 +170,7 @@ class Exports:
             await asyncio.wait_for(
                 self._state_manager.revoker.close_unexported(is_theirs), _FLUSH_SECONDS
             )
+        await self._on_demand.close_below(exports)
         for served in leaving:
             await served.closer.aclose()
             self._open.remove(served)

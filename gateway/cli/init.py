@@ -11,6 +11,7 @@ from gateway.common.errors import SetupError
 
 if TYPE_CHECKING:
     from gateway.config.credentials import Credentials
+    from gateway.setup.drafts import Draft
     from gateway.setup.initializing import InitOptions, Result
 
 _PATH = click.Path(path_type=Path, readable=False)
@@ -45,6 +46,11 @@ _PATH = click.Path(path_type=Path, readable=False)
 @click.option(
     "--listen", default="[::]:2049", show_default=True, metavar="ADDRESS", help="For NFS clients."
 )
+@click.option(
+    "--guests",
+    is_flag=True,
+    help="On shares with `guest ok`, let a uid without an account have what a guest has.",
+)
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 @click.option(
     "--prepare-samba",
@@ -53,8 +59,9 @@ _PATH = click.Path(path_type=Path, readable=False)
 )
 @click.option("--unprepare-samba", is_flag=True, help="Only undo what --prepare-samba did.")
 @click.option("--dry-run", is_flag=True, help="Say what would be done, and change nothing.")
+@click.option("--verbose", is_flag=True, help="Also name each step that was taken.")
 @json_option
-def init(as_json: bool, **options: Any) -> None:
+def init(as_json: bool, verbose: bool, **options: Any) -> None:
     """Write a configuration from smb.conf, or from a server's share list."""
     from gateway.cli.logs import start_logging
     from gateway.cli.output import print_json, say
@@ -79,21 +86,38 @@ def init(as_json: bool, **options: Any) -> None:
         )
     else:
         for draft in (*exported, *left_out):
-            say(f"exported  {draft.keys['path']}" if draft.is_safe else f"left out  {draft.share}")
-            for remark in draft.remarks:
+            say(_line_of(draft))
+            for remark in draft.remarks if draft.is_safe else draft.remarks[1:]:
                 say(f"          {remark}")
         for note in result.notes:
             say(f"warning   {note}")
-        _say_what_was_done(wishes, result)
+        _say_what_was_done(wishes, result, verbose)
     if not (exported or wishes.unprepare_samba):
         remedy = "put right what is listed" if left_out else "add a share of files to the server"
         raise SetupError("no share can be served safely, so nothing was written", remedy)
 
 
-def _say_what_was_done(options: "InitOptions", result: "Result") -> None:
+def _line_of(draft: "Draft") -> str:
+    if not draft.is_safe:
+        return f"left out  {draft.share}: {draft.remarks[0]}"
+    keys = draft.keys
+    traits = {
+        "read-only": keys.get("read_only") and not keys.get("write_list"),
+        f"as {keys.get('force_user')}": keys.get("force_user"),
+        "as the guest account": keys.get("guest_only"),
+        f"in group {keys.get('force_group')}": keys.get("force_group"),
+        "for guests too": keys.get("guests"),
+        "for some hosts": keys.get("hosts_allow") or keys.get("hosts_deny"),
+    }
+    path = keys["path"] + ("/NAME" if keys.get("per_user") else "")
+    said = ", ".join(trait for trait, holds in traits.items() if holds)
+    return f"exported  {path}" + (f" ({said})" if said else "")
+
+
+def _say_what_was_done(options: "InitOptions", result: "Result", verbose: bool) -> None:
     from gateway.cli.output import say
 
-    for step in result.steps:
+    for step in result.steps if verbose or options.dry_run else ():
         say(f"{'to do' if options.dry_run else 'done':10}{step.description}")
     if result.commands:
         say("The domain's administrator must run these on a controller:")
@@ -104,7 +128,9 @@ def _say_what_was_done(options: "InitOptions", result: "Result") -> None:
     elif options.unprepare_samba:
         say("Samba has none of the gateway's settings now.")
     elif result.written:
-        say(f"Wrote {' and '.join(map(str, result.written))}. Next, run `abegate check`.")
+        written = " and ".join(map(str, result.written))
+        prepared = ", and prepared Samba" if options.prepare_samba else ""
+        say(f"Wrote {written}{prepared}. Next, run `abegate check`.")
     elif any(draft.is_safe for draft in result.drafts):
         say("Samba is prepared. Next, run `abegate check`.")
 

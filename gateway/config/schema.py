@@ -22,12 +22,13 @@ from pydantic import (
 from gateway.common.paths import is_within
 from gateway.config import addresses
 from gateway.config.addresses import DatabaseAddress, Endpoint, ShareAddress
-from gateway.config.clients import ClientRule, parse_rule
+from gateway.config.clients import Address, ClientRule, Network, parse_rule
 from gateway.config.unit_credentials import readable
 from gateway.config.user_lists import parse_member, split_list
 
 PRIVATE_VIEWS: Final = "/by-user"
 USER_LISTS: Final = ("valid_users", "invalid_users", "read_list", "write_list")
+MASKS: Final = ("create_mask", "force_create_mode", "directory_mask", "force_directory_mode")
 
 
 def _without_password(text: str) -> str:
@@ -94,6 +95,26 @@ def _ip_address(text: str) -> str:
         raise ValueError(f"{text!r} is no IP address; write it like 127.0.0.2") from None
 
 
+def _network(text: str) -> Network:
+    try:
+        return ipaddress.ip_network(text.strip(), strict=False)
+    except ValueError:
+        raise ValueError(f"{text!r} is no IP network; write it like 10.0.0.0/24") from None
+
+
+def _account(text: str) -> str:
+    name = text.removeprefix("+")
+    if parse_member(name) != name or name.startswith("@"):
+        raise ValueError(f"{text!r} is no plain name; write it like alice or staff")
+    return text
+
+
+def _mode(text: str) -> int:
+    if not re.fullmatch(r"[0-7]{3,5}", text):
+        raise ValueError(f'{text!r} is no mode; write it in octal, like "0664"')
+    return int(text, 8) & 0o777
+
+
 def _list_or_sambas_line(value: object) -> object:
     return split_list(value) if isinstance(value, str) else value
 
@@ -106,6 +127,9 @@ _Listen = Annotated[Endpoint, _parsed_by(addresses.parse_listen)]
 _Host = Annotated[str, _parsed_by(addresses.parse_host)]
 _Rule = Annotated[ClientRule, _parsed_by(parse_rule)]
 _Member = Annotated[str, _parsed_by(parse_member)]
+_Account = Annotated[str, _parsed_by(_account)]
+_Mode = Annotated[int | None, _parsed_by(_mode)]
+_Networks = tuple[Annotated[Network, _parsed_by(_network)], ...]
 _Members = Annotated[tuple[_Member, ...], BeforeValidator(_list_or_sambas_line)]
 
 
@@ -215,6 +239,7 @@ class CacheConfig(_Section):
     max_age_seconds: Annotated[float, Field(ge=1, le=86400)] = 30
     max_entries: Annotated[int, Field(ge=100)] = 200_000
     max_folders: Annotated[int, Field(ge=16)] = 1024
+    idle_seconds: Annotated[float, Field(ge=1, le=86400)] = 300
 
 
 class AuditConfig(_Section):
@@ -261,6 +286,34 @@ class ExportConfig(_Section):
     read_list: _Members = ()
     write_list: _Members = ()
     read_only: bool | None = None
+    hosts_allow: _Networks = ()
+    hosts_deny: _Networks = ()
+    per_user: bool = False
+    snapshots: bool | None = None
+    force_user: _Account = ""
+    force_group: _Account = ""
+    guest_only: bool = False
+    guests: bool = False
+    guest_account: _Account = "nobody"
+    new_files: Literal["client", "share"] = "client"
+    create_mask: _Mode = None
+    force_create_mode: _Mode = None
+    directory_mask: _Mode = None
+    force_directory_mode: _Mode = None
+
+    @property
+    def has_snapshots(self) -> bool:
+        """Whether to offer them. The service account would also reach those closed to users."""
+        return self.act_as == "user" if self.snapshots is None else self.snapshots
+
+    @property
+    def has_masks(self) -> bool:
+        return any(getattr(self, key) is not None for key in MASKS)
+
+    def admits_host(self, address: Address) -> bool:
+        if self.hosts_allow:
+            return any(address in network for network in self.hosts_allow)
+        return not any(address in network for network in self.hosts_deny)
 
     @property
     def is_read_only(self) -> bool:
@@ -271,6 +324,17 @@ class ExportConfig(_Section):
     def _consistent(self) -> Self:
         if self.ticket_key and self.act_as != "user":
             raise ValueError('ticket_key is of no use to the service account; add act_as = "user"')
+        if self.act_as != "user" and (self.per_user or self.new_files == "share"):
+            key = "per_user" if self.per_user else 'new_files = "share"'
+            raise ValueError(f'{key} needs the users\' own sessions; add act_as = "user"')
+        if self.has_masks and self.new_files == "share":
+            raise ValueError('under new_files = "share" the server applies its masks; remove these')
+        if self.hosts_allow and self.hosts_deny:
+            raise ValueError("both hosts_allow and hosts_deny are set; keep one")
+        if self.guests and self.per_user:
+            raise ValueError("a guest has no folder of their own; remove guests")
+        if self.guests and self.encrypt and self.act_as == "user":
+            raise ValueError("SMB cannot encrypt a guest's session; remove guests or encrypt")
         return self
 
 

@@ -33,6 +33,7 @@ class NfsMetadata(NamedTuple):
     execute: int | None = None
     # While it is its owner's alone, having been created so or in such a directory: the group and
     # other bits last asked for. It inherits once it has some and its directory is not private.
+    # On a POSIX export: the group and other bits that the share would have given it.
     private: int | None = None
     # Of the exclusive create that made it, in hexadecimal.
     verifier: str = ""
@@ -159,6 +160,9 @@ class Database(RuleRecords, Protocol):
 
     async def export_number(self, key: str) -> int:
         """Return the number of an export's key. It is positive, and never changes."""
+
+    async def export_key(self, number: int) -> str | None:
+        """Return the key that has this number, if any has."""
 
     def following_files(
         self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback

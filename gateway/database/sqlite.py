@@ -83,6 +83,11 @@ class SqliteDatabase:
 
         return await self._transact(read_or_make, is_essential=True)
 
+    async def export_key(self, number: int) -> str | None:
+        query = "SELECT key FROM exports WHERE number = ?"
+        row = await self._transact(lambda db: db.execute(query, (number,)).fetchone())
+        return str(row[0]) if row else None
+
     @contextlib.contextmanager
     def following_files(
         self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback

@@ -91,6 +91,8 @@ class PrivateSamba:
     gateway_address: str = ""
     keytab: bytes = field(default_factory=new_keytab, repr=False)
     port: int = field(default_factory=free_port)
+    # Users' home folders. Everybody else has /.
+    homes: Mapping[str, Path] = field(default_factory=dict)
     _smbd: subprocess.Popen[bytes] | None = None
 
     @property
@@ -181,7 +183,10 @@ class PrivateSamba:
         accounts = {"root": 0, "nobody": 65534, **self.users}
         groups = {name: Group(uid, ()) for name, uid in accounts.items()} | dict(self.groups)
         (self.root / "passwd").write_text(
-            "".join(f"{name}:x:{uid}:{uid}::/:/bin/false\n" for name, uid in accounts.items())
+            "".join(
+                f"{name}:x:{uid}:{uid}::{self.homes.get(name, '/')}:/bin/false\n"
+                for name, uid in accounts.items()
+            )
         )
         (self.root / "group").write_text(
             "".join(f"{name}:x:{g.gid}:{','.join(g.members)}\n" for name, g in groups.items())

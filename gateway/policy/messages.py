@@ -60,6 +60,8 @@ def user_token_message(user_token: UserToken) -> pb.Identity:
         deny_only_sids=sorted(user_token.deny_only_sids),
         has_hosts_groups=user_token.has_hosts_groups,
         runs_as_root=user_token.runs_as_root,
+        is_guest=user_token.is_guest,
+        signed_in=user_token_message(user_token.signed_in) if user_token.signed_in else None,
     )
 
 
@@ -73,6 +75,8 @@ def user_token_from(message: pb.Identity) -> UserToken:
         frozenset(map(Sid, message.deny_only_sids)),
         message.has_hosts_groups,
         message.runs_as_root,
+        message.is_guest,
+        user_token_from(message.signed_in) if message.HasField("signed_in") else None,
     )
 
 

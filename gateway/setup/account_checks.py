@@ -3,7 +3,7 @@
 import itertools
 
 from gateway.config.schema import USER_LISTS, ExportConfig
-from gateway.policy.accounts import tokens, user_lists
+from gateway.policy.accounts import forcing, tokens, user_lists
 from gateway.policy.accounts.idmap import IdMap
 from gateway.policy.accounts.names import all_users
 from gateway.policy.accounts.resolver import AccountResolver
@@ -60,3 +60,25 @@ async def check_user_lists(check: Check, resolver: AccountResolver, export: Expo
     for key, text, remedy in faults:
         outcome = Outcome.FAILED if key in user_lists.RESTRICTING else Outcome.WARNING
         check.report(outcome, f"{text} in `{key}` matches nobody", remedy)
+
+
+async def check_forced_accounts(
+    check: Check, resolver: AccountResolver, export: ExportConfig
+) -> None:
+    def unknown(idmap: IdMap) -> list[str]:
+        group = export.force_group.removeprefix("+")
+        has_guests = export.guests or export.guest_only
+        is_missing = {
+            "force_user": export.force_user
+            and forcing.forced_user(idmap, export.force_user).is_anonymous,
+            "force_group": group and not idmap.lookup.find(group, is_group=True),
+            "guest_account": has_guests and forcing.guest(idmap, export.guest_account).is_anonymous,
+        }
+        return [key for key in is_missing if is_missing[key]]
+
+    if export.force_user or export.force_group or export.guests or export.guest_only:
+        for key in await resolver.ask(unknown):
+            check.fail(
+                f"the server knows no {getattr(export, key)}, so `{key}` lets nobody in",
+                "make that account on the server, or correct the name",
+            )

@@ -12,7 +12,7 @@ from gateway.config.loading import load_config
 from gateway.config.schema import Config, ExportConfig
 from gateway.policy.accounts.resolver import AccountResolver
 from gateway.setup import host_checks
-from gateway.setup.account_checks import check_identities, check_user_lists
+from gateway.setup.account_checks import check_forced_accounts, check_identities, check_user_lists
 from gateway.setup.database_checks import check_database
 from gateway.setup.findings import Check
 from gateway.setup.policy_checks import check_policy
@@ -89,6 +89,8 @@ async def _check_server(
                 for export in exports:
                     with report.about(export.path).trying("user lists") as check:
                         await check_user_lists(check, resolver, export)
+                    with report.about(export.path).trying("forced accounts") as check:
+                        await check_forced_accounts(check, resolver, export)
                     if export.act_as == "user":
                         with report.about(export.path).trying("user's session") as check:
                             await check_user_session(

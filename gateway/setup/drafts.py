@@ -14,7 +14,6 @@ from gateway.config.schema import ExportConfig
 from gateway.setup.findings import Check, Finding, Outcome
 
 _NOT_FOR_EXPORT = {
-    "homes": "it is a different folder for each user",
     "printers": "it holds printers",
     "print$": "it holds printer drivers",
     "ipc$": "it holds no files",
@@ -48,8 +47,12 @@ class Draft:
     def export(self) -> ExportConfig:
         try:
             return ExportConfig.model_validate(self.keys | {"credentials": "."})
-        except ValidationError:
-            raise _unusable_name() from None
+        except ValidationError as error:
+            (key, *_), message = error.errors()[0]["loc"] or ("",), error.errors()[0]["msg"]
+            if key in ("path", "share"):
+                raise _unusable_name() from None
+            cause, _, remedy = message.removeprefix("Value error, ").rpartition("; ")
+            raise SetupError(cause, remedy) from None
 
     @contextmanager
     def filling_in(self) -> Iterator[None]:
@@ -64,7 +67,7 @@ def new_draft(server: Endpoint, share: str, clients: Sequence[str]) -> Draft:
     draft = Draft(share, keys | {"clients": list(clients)})
     with draft.filling_in():
         if reason := _NOT_FOR_EXPORT.get(share.casefold()):
-            raise SetupError(reason, "export an ordinary share with a fixed path instead")
+            raise SetupError(reason, "export an ordinary share of files instead")
         if not share.isprintable() or draft.export().share.name != share:
             raise _unusable_name()
     return draft

@@ -1,6 +1,6 @@
 """What a check found."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -67,3 +67,18 @@ class Check:
 
     def report(self, outcome: Outcome, detail: str, remedy: str = "") -> None:
         self.record(Finding(outcome, self.subject, self.name, detail, remedy))
+
+
+def summary(findings: Sequence[Finding]) -> Iterator[str]:
+    """Yield one line for each subject, and below it what is wrong. The worst come last."""
+    by_subject: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_subject.setdefault(finding.subject, []).append(finding)
+    rank = list(Outcome).index
+    worst = {name: max((f.outcome for f in own), key=rank) for name, own in by_subject.items()}
+    for subject in sorted(worst, key=lambda subject: rank(worst[subject])):
+        yield f"{worst[subject]:9}{subject}"
+        for finding in by_subject[subject]:
+            if finding.outcome is not Outcome.OK:
+                yield f"{'':9}{finding.check}: {finding.detail}"
+                yield f"{'':9}remedy: {finding.remedy}"

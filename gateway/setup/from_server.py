@@ -37,7 +37,7 @@ async def draft_from_server(
             with draft.filling_in():
                 if not listed.get(draft.share, True):
                     raise SetupError("it is no ordinary share of files", "choose another")
-                if draft.share.casefold() == credentials.username.casefold():
+                if draft.share.casefold() in ("homes", credentials.username.casefold()):
                     raise SetupError("it may be the service account's home", "choose another")
             if draft.is_safe:
                 _choose_acl(draft, acl)

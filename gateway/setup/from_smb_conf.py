@@ -10,9 +10,9 @@ from gateway.config.addresses import Endpoint
 from gateway.config.schema import USER_LISTS
 from gateway.setup.drafts import Draft, new_draft
 from gateway.setup.gateway_settings import may_be_written
-from gateway.setup.hazards import check_settings
+from gateway.setup.hazards import NEEDS_OWN_SESSIONS, check_settings
 from gateway.setup.smb_conf import Section, SmbConf
-from gateway.setup.translation import acl_kind, user_list
+from gateway.setup.translation import acl_kind, keys_of, user_list
 
 
 def draft_from_smb_conf(
@@ -21,6 +21,7 @@ def draft_from_smb_conf(
     chosen: Sequence[str],
     clients: Sequence[str],
     acting: Mapping[str, str] | None = None,
+    guests: bool = False,
 ) -> list[Draft]:
     """Return a draft for each share. `acting` has the keys for acting as the users, if it can."""
     for name in chosen:
@@ -29,7 +30,7 @@ def draft_from_smb_conf(
             raise SetupError(f"{conf.path} has no share {name}", f"choose from its shares: {known}")
     wanted = {name.casefold() for name in chosen}
     return [
-        _draft(share, server, clients, acting or {})
+        _draft(conf, share, server, clients, acting or {}, guests)
         for share in conf.shares
         if share.name.casefold() in wanted or not wanted
     ]
@@ -95,12 +96,19 @@ def _may_name(word: str, account: str) -> bool:
 
 
 def _draft(
-    share: Section, server: Endpoint, clients: Sequence[str], acting: Mapping[str, str]
+    conf: SmbConf,
+    share: Section,
+    server: Endpoint,
+    clients: Sequence[str],
+    acting: Mapping[str, str],
+    guests: bool,
 ) -> Draft:
     draft = new_draft(server, share.name, clients)
     if not draft.is_safe:
         return draft
     with draft.filling_in():
+        if share.is_per_user and not acting:
+            raise SetupError(*NEEDS_OWN_SESSIONS)
         draft.keys["acl"] = acl_kind(share)
         if acting:
             draft.keys |= {**acting, **({} if may_be_written(share) else {"read_only": True})}
@@ -108,6 +116,9 @@ def _draft(
             draft.keys |= {key: members for key in USER_LISTS if (members := user_list(share, key))}
             if share.is_on("read only") or "write_list" in draft.keys:
                 draft.keys["read_only"] = share.is_on("read only")
+        draft.keys |= keys_of(conf.server, share, bool(acting))
+        if guests and share.is_on("guest ok") and not share.is_per_user:
+            draft.keys["guests"] = True
         if share.is_on("strict rename"):
             draft.keys["watch"] = "tree"
         check_settings(draft.report, share, draft.export())

@@ -5,17 +5,19 @@ addresses, so that the users' sessions keep every list and veto that smb.conf ha
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Final
 
-from gateway.auth.samba_files import HEADER, SambaFile, include_lines
+from gateway.auth.samba_files import include_lines
 from gateway.common.errors import SetupError
 from gateway.setup.smb_conf import Section, SmbConf
 
 SERVICE_ADDRESS: Final = "127.0.0.2"
 USER_ADDRESS: Final = "127.0.0.3"
 
+# With these the service account would be somebody else.
+_FOR_USERS_ALONE = ("force user", "force group")
 _BLOCK = re.compile(
     rb"\r?\n\[global\]\r?\n# Added by abegate[^\n]*\n[ \t]*include = (.*)/%I\.conf(?:\r?\n|$)"
 )
@@ -26,30 +28,39 @@ def is_in_domain(conf: SmbConf) -> bool:
     return conf.server["security"].lower() == "ads" or "member" in role or "active dir" in role
 
 
-def service_file(directory: Path, conf: SmbConf, shares: Iterable[Section], user: str) -> SambaFile:
-    """Return the file that lets the service account, and nobody else, act as root in the shares."""
+def service_settings(conf: SmbConf, shares: Iterable[Section], user: str) -> dict[str, str]:
+    """Return by section what lets the service account, and nobody else, act as root in shares."""
     if is_in_domain(conf):
         user = f"{conf.server['workgroup']}{conf.server['winbind separator'] or chr(92)}{user}"
     own = f'admin users = "{user}"\nvalid users = "{user}"\ninvalid users =\n'
-    text = HEADER + "[global]\n" + _admitting(conf.server, SERVICE_ADDRESS)
+    everywhere = _admitting(conf.server, SERVICE_ADDRESS)
     # Samba sends a share's ACL only to an administrator of [IPC$].
-    text += f"\n[IPC$]\npath = /tmp\n{own}{_admitting(conf.server, SERVICE_ADDRESS)}"
-    for share in shares:
-        text += f"\n[{share.name}]\n{own}{_admitting(share, SERVICE_ADDRESS)}"
+    sections = {"global": everywhere, "IPC$": f"path = /tmp\n{own}{everywhere}"}
+    for share in (share for share in shares if not share.is_per_user):
+        text = own + _admitting(share, SERVICE_ADDRESS)
         if may_be_written(share):  # No user gets more of a share than the service account has.
             text += f'write list = "{user}"\n'
-    return SambaFile(directory / f"{SERVICE_ADDRESS}.conf", f"{text}\n[global]\n".encode(), 0o644)
+        text += "".join(f"{setting} =\n" for setting in _FOR_USERS_ALONE if share[setting])
+        text += "guest only = no\n" * share.is_on("guest only")
+        sections[share.name] = text
+    return sections
 
 
-def user_settings(conf: SmbConf, shares: Iterable[Section]) -> str:
-    """Return what lets the users' connections past `hosts allow`. `clients` takes its place."""
-    ipc = conf.share("IPC$")
-    sections = (conf.server, *([ipc] if ipc else []), *shares)
-    return "".join(
-        f"\n[{section.name}]\n{lines}"
-        for section in sections
-        if (lines := _admitting(section, USER_ADDRESS))
-    )
+def user_settings(conf: SmbConf, shares: Iterable[Section]) -> dict[str, str]:
+    """Return by section what differs for the users' connections. It changes nobody's rights."""
+    # The export's own `hosts_allow` and `hosts_deny` take the place of Samba's.
+    own = (conf.server, *filter(None, [conf.share("IPC$")]))
+    sections = {one.name: _admitting(one, USER_ADDRESS) for one in own}
+    for share in shares:
+        sections[share.name] = _admitting(share, USER_ADDRESS)
+        # The attribute is stored anyway, and no new file should look as if it could be executed.
+        if share.is_on("map archive") and share.is_on("store dos attributes"):
+            sections[share.name] += "map archive = no\n"
+    return sections
+
+
+def text_of(sections: Mapping[str, str]) -> str:
+    return "".join(f"\n[{name}]\n{lines}" for name, lines in sections.items() if lines)
 
 
 def may_be_written(share: Section) -> bool:

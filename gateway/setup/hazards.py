@@ -7,14 +7,19 @@ from pathlib import Path
 from gateway.config.clients import any_may_write
 from gateway.config.schema import ExportConfig
 from gateway.setup.findings import Check, Outcome
+from gateway.setup.hosts import host_names
 from gateway.setup.modes_on_disk import check_modes
 from gateway.setup.smb_conf import Section
-from gateway.setup.translation import WINDOWS_ACL_MODULES, acl_kind, modules
+from gateway.setup.translation import NFS4_ACL_MODULES, WINDOWS_ACL_MODULES, acl_kind, modules
 
-_NFS4_ACL_MODULES = {"zfsacl", "nfs4acl_xattr", "gpfs", "aixacl2"}
+NEEDS_OWN_SESSIONS = (
+    "it is a different folder for each user",
+    "run `abegate init --prepare-samba`, so that the gateway can act as each of them",
+)
+
 # Those that have a row below, and those that decide nothing by who the user is.
 _KNOWN_MODULES = {
-    *WINDOWS_ACL_MODULES, *_NFS4_ACL_MODULES, "recycle",
+    *WINDOWS_ACL_MODULES, *NFS4_ACL_MODULES, "recycle",
     "aio_fork", "aio_pthread", "audit", "btrfs", "catia", "commit", "crossrename", "dfs_samba4",
     "dirsort", "extd_audit", "fileid", "fruit", "full_audit", "io_uring", "offline", "preopen",
     "readahead", "shadow_copy2", "streams_depot", "streams_xattr", "time_audit", "xattr_tdb",
@@ -53,6 +58,26 @@ def _varies(case: _Case) -> bool:
     return case.share.varies(case.setting)
 
 
+def _varies_by_client(case: _Case) -> bool:
+    return case.share.varies_by_client(case.setting)
+
+
+def _is_per_user_unsaid(case: _Case) -> bool:
+    return case.share.is_per_user and not case.export.per_user
+
+
+def _has_host_names(case: _Case) -> bool:
+    return bool(set(host_names(case.share)) & set(case.share.words(case.setting)))
+
+
+def _lacks_guests(case: _Case) -> bool:
+    return _is_on(case) and not (case.export.guests or case.export.per_user)
+
+
+def _lacks_snapshots(case: _Case) -> bool:
+    return _loads("shadow_copy2")(case) and case.export.snapshots is None
+
+
 def _as_service(test: _Test) -> _Test:
     """Return a test for what does no harm in the user's own session."""
     return lambda case: case.export.act_as == "service" and test(case)
@@ -89,25 +114,34 @@ def _blocks_renames(case: _Case) -> bool:
 
 
 _REMOVE = "remove it, or do not export this share"
+_PREPARE = "run `abegate init --prepare-samba`"
 _ACCEPT = "remove it, or accept that"
 _SAME_FOR_ALL = "every user would get what the service account gets"
 _BY_SCRIPT = "the script that admits users would see only the service account"
-_NEW_MODES = "new files get the mode that the NFS client asks for"
-_HOSTS = "it is not applied to NFS clients", "see that `clients` admits no other hosts"
+_WITH_VARIABLES = (
+    "path", "veto files", "dont descend", "force user", "force group",
+    "valid users", "invalid users", "read list", "write list",
+)  # fmt: skip
+_BY_CLIENT = "Samba would see the gateway, and not the NFS client", "write it without that variable"
+_HOSTS = (
+    "only addresses are carried over, so a name admits nobody, and one that bars may bar all",
+    "write addresses, or correct `hosts_allow` or `hosts_deny` in the export",
+)
 
 # NFS users could reach what SMB users cannot, or the share cannot be served at all.
 _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
     ("available", _is_off, "Samba does not serve the share", "give it a `path`, and turn this on"),
     ("printable", _is_on, "it is a printer", "export a share of files"),
     ("msdfs proxy", _is_set, "it only points to another share", "export that one"),
-    ("path", _varies, _SAME_FOR_ALL, "export a share with a fixed path"),
-    ("veto files", _varies, _SAME_FOR_ALL, "write it without variables"),
-    ("dont descend", _varies, _SAME_FOR_ALL, "write it without variables"),
+    ("path", _is_per_user_unsaid, _SAME_FOR_ALL, f"{_PREPARE} with --force"),
+    *((setting, _varies_by_client, *_BY_CLIENT) for setting in _WITH_VARIABLES),
+    ("veto files", _as_service(_varies), _SAME_FOR_ALL, "write it without variables"),
+    ("dont descend", _as_service(_varies), _SAME_FOR_ALL, "write it without variables"),
     ("delete veto files", _as_service(_deletes_unseen_files),
      "whoever removes a folder over NFS would destroy vetoed files in it with root's rights",
      "turn it off, or make clients `ro`"),
-    ("force user", _is_set, "the gateway would check each user's own rights instead", _REMOVE),
-    ("guest only", _is_on, "the gateway would check each user's own rights instead", _REMOVE),
+    ("force user", _as_service(_varies), _SAME_FOR_ALL, _PREPARE),
+    ("force group", _as_service(_varies), _SAME_FOR_ALL, _PREPARE),
     ("preexec close", _as_service(_is_on), _BY_SCRIPT, _REMOVE),
     ("root preexec close", _as_service(_is_on), _BY_SCRIPT, _REMOVE),
     ("nt acl support", _is_off, "the gateway cannot see who may use a file", "turn it on"),
@@ -120,27 +154,25 @@ _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
     ("vfs objects", _as_service(_kernel_checks_too),
      "the server's kernel checks a POSIX ACL as well, and the gateway only the Windows one",
      "set that module's `ignore system acls`, as in `acl_xattr:ignore system acls = yes`"),
-    ("vfs objects", _loads(*_NFS4_ACL_MODULES),
-     "the file system checks NFSv4 ACLs by rules that the gateway does not follow",
-     "do not export this share"),
+    ("vfs objects", _as_service(_loads(*NFS4_ACL_MODULES)),
+     "the file system checks NFSv4 ACLs by rules that the gateway does not follow", _PREPARE),
 )  # fmt: skip
 
 _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
-    ("hosts allow", _is_set, *_HOSTS),
-    ("hosts deny", _is_set, *_HOSTS),
-    ("force group", _is_set, "NFS users and their new files do not get that group",
-     "put the users in the group, and make the folders setgid"),
-    ("guest ok", _is_on, "over NFS a uid without an account gets nothing", "give each an account"),
-    ("veto files", _is_set, "these names cannot be seen or made over NFS either", _ACCEPT),
-    ("dont descend", _is_set, "these folders cannot be listed over NFS either", _ACCEPT),
+    ("hosts allow", _has_host_names, *_HOSTS),
+    ("hosts deny", _has_host_names, *_HOSTS),
+    ("guest ok", _lacks_guests, "over NFS a uid without an account gets nothing",
+     "to make such uids guests, give `init` --guests, or set guests = true on the export"),
+    ("vfs objects", _loads("zfsacl", "ixnas", "gpfs", "aixacl2"),
+     "the gateway is untested with this module for NFSv4 ACLs", "confirm it with `abegate verify`"),
+    ("vfs objects", _as_service(_lacks_snapshots),
+     "snapshots are not offered, since the service account also reaches those closed to users",
+     "set snapshots = true on the export if all users may enter them, or else to false"),
     ("hide unwriteable files", _as_service(_is_on),
      "over NFS all that a user may read is listed", _ACCEPT),
     ("hide new files timeout", _is_not("0"), "new files are missing from NFS listings", _ACCEPT),
-    ("create mask", _is_not("0744", "0777"), _NEW_MODES, _ACCEPT),
-    ("directory mask", _is_not("0755", "0777"), _NEW_MODES, _ACCEPT),
-    ("force create mode", _is_not("0000"), _NEW_MODES, _ACCEPT),
-    ("force directory mode", _is_not("0000"), _NEW_MODES, _ACCEPT),
-    ("inherit owner", _is_not("no"), "files made over NFS belong to their creator", _ACCEPT),
+    ("inherit permissions", _as_service(_is_on), "new files do not follow their folder", _PREPARE),
+    ("inherit owner", _as_service(_is_not("no")), "new files belong to their creator", _PREPARE),
     ("change notify", _is_off, "changes made over SMB show late", "turn it on"),
     ("kernel change notify", _is_off, "changes made on the server's disk show late", "turn it on"),
     ("strict rename", _blocks_renames, "a watched folder blocks the rename of its parent",
@@ -156,9 +188,8 @@ _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
 
 # From Samba 4.21 these can be written for one user or group, as in `veto files : bob`.
 _BY_USER = (
-    (Outcome.FAILED, "veto files", _SAME_FOR_ALL, ("service",)),
-    (Outcome.WARNING, "hide files", "over NFS the hidden attribute is the same for all users",
-     ("service", "user")),
+    (Outcome.FAILED, "veto files", _SAME_FOR_ALL),
+    (Outcome.WARNING, "hide files", "over NFS the hidden attribute is the same for all users"),
 )  # fmt: skip
 
 
@@ -179,8 +210,8 @@ def _hazards(share: Section, export: ExportConfig) -> Iterator[tuple[Outcome, st
         for setting, applies, effect, remedy in rows:
             if applies(_Case(share, export, setting)):
                 yield outcome, setting, f"`{setting} = {share[setting]}`: {effect}", remedy
-    for outcome, setting, effect, ways in _BY_USER:
-        for who, value in share.options_of(setting).items() if export.act_as in ways else ():
+    for outcome, setting, effect in _BY_USER:
+        for who, value in share.options_of(setting).items() if export.act_as == "service" else ():
             yield outcome, setting, f"`{setting} : {who} = {value}`: {effect}", "use ACLs instead"
     unknown = dict.fromkeys(one for one in modules(share) if one not in _KNOWN_MODULES)
     for module in unknown if export.act_as == "service" else ():

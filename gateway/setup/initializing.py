@@ -59,6 +59,7 @@ class InitOptions:
     prepare_samba: bool = False
     unprepare_samba: bool = False
     dry_run: bool = False
+    guests: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,7 +101,7 @@ def _leaving_samba_alone(options: InitOptions, ask_credentials: AskCredentials) 
     if options.smb_conf:
         conf = read_smb_conf(options.smb_conf)
         server = _server_in(conf, options, bool(credentials and credentials.keytab))
-        drafts = draft_from_smb_conf(conf, server, options.shares, clients)
+        drafts = draft_from_smb_conf(conf, server, options.shares, clients, guests=options.guests)
         for draft in (draft for draft in drafts if draft.is_safe):
             credentials = credentials or ask_credentials(options.user, False)
             warn_of_missing_rights(conf, draft, credentials.username)
@@ -135,7 +136,7 @@ def _preparing_samba(
             "run this on the Samba server, and have Samba listen on 127.0.0.1",
         )
     clients, notes = _clients(options)
-    drafts = draft_from_smb_conf(conf, server, options.shares, clients, acting)
+    drafts = draft_from_smb_conf(conf, server, options.shares, clients, acting, options.guests)
     names = {draft.share.casefold() for draft in drafts if draft.is_safe}
     is_kept = options.config_path.is_file() and not options.force
     if is_kept:
@@ -254,6 +255,8 @@ def _require_sense(options: InitOptions) -> None:
         raise SetupError("the credentials file names the account", "leave out --user")
     if not (options.server or options.smb_conf):
         raise SetupError("no shares are named", "give --smb-conf FILE, or --server HOST")
+    if options.guests and not options.smb_conf:
+        raise SetupError("only smb.conf says which shares take guests", "give --smb-conf FILE")
     if options.smb_conf and options.acl:
         raise SetupError("smb.conf says which kind of ACL each share has", "leave out --acl")
     if options.credentials and options.credentials.resolve() == options.config_path.resolve():

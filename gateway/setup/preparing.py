@@ -6,7 +6,7 @@ import re
 import shutil
 import stat
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,7 @@ from gateway.auth.private_realm import new_keytab
 from gateway.auth.samba_files import SambaFile
 from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials
-from gateway.setup import gateway_settings, samba_tools, saving
+from gateway.setup import gateway_settings, registry, samba_tools, saving
 from gateway.setup.gateway_settings import SERVICE_ADDRESS, USER_ADDRESS, is_in_domain
 from gateway.setup.smb_conf import Section, SmbConf, read_smb_conf
 
@@ -55,10 +55,13 @@ def steps_to_prepare(
             "give that gateway's --config, or first run this with --unprepare-samba",
         )
     after = gateway_settings.with_include(before, directory)
-    files = [gateway_settings.service_file(directory, conf, shares, credentials.username)]
-    files += _user_files(conf, directory, shares)
-    _require_valid(conf, directory, before, after, files)
-
+    in_registry = {name.casefold() for name in registry.sections_in(conf)}
+    files = _files(conf, directory, shares, credentials.username, in_registry)
+    including = [share.name for share in shares if share.name.casefold() in in_registry]
+    if registry.replaces_smb_conf(conf):
+        after, including = before, ["global", *including]
+    else:
+        _require_valid(conf, directory, before, after, files)
     steps = []
     if not directory.is_dir():
         steps.append(Step(f"make {directory}", partial(saving.make_folder, directory)))
@@ -73,6 +76,13 @@ def steps_to_prepare(
             steps.append(Step(f"copy {smb_conf} to {copy}", partial(shutil.copy2, smb_conf, copy)))
         ending = f"end {smb_conf} with `include = {directory}/%I.conf`"
         steps.append(Step(ending, partial(saving.replace_content, smb_conf, after)))
+    for section in including:
+        wanted = str(registry.file_of(directory, "%I", section))
+        has = registry.includes_of(conf, section)
+        if has[-1:] != [wanted]:
+            includes = [*(one for one in has if one != wanted), wanted]
+            setting = partial(registry.set_includes, conf, section, includes)
+            steps.append(Step(f"have [{section}] in the registry include {wanted}", setting))
     return [*steps, _reloading(smb_conf)] if steps else []
 
 
@@ -87,7 +97,14 @@ def steps_to_undo(conf: SmbConf, directory: Path) -> list[Step]:
     steps = []
     if (plain := gateway_settings.without_include(text, directory)) != text:
         restore = partial(saving.replace_content, smb_conf, plain)
-        steps = [Step(f"take the include line out of {smb_conf}", restore), _reloading(smb_conf)]
+        steps = [Step(f"take the include line out of {smb_conf}", restore)]
+    for section in registry.sections_in(conf):
+        has = registry.includes_of(conf, section)
+        others = [one for one in has if one != str(registry.file_of(directory, "%I", section))]
+        if others != has:
+            setting = partial(registry.set_includes, conf, section, others)
+            steps.append(Step(f"take the include out of [{section}] in the registry", setting))
+    steps += [_reloading(smb_conf)] if steps else []
     if not directory.is_dir():
         return steps
     _require_root_alone_may_write(directory)
@@ -101,6 +118,7 @@ def steps_to_undo(conf: SmbConf, directory: Path) -> list[Step]:
             steps.append(Step(f"delete the Unix account {name}", deleting))
     own = (f"{SERVICE_ADDRESS}.conf", f"{USER_ADDRESS}.conf", *samba_files.NAMES, _ACCOUNTS_MADE)
     paths = [directory / name for name in own if (directory / name).exists()]
+    paths += sorted(directory.glob("127.0.0.?.share-*.conf"))
     steps += (Step(f"delete {path}", path.unlink) for path in paths)
     if set(directory.iterdir()) == set(paths):
         steps.append(Step(f"delete {directory}", directory.rmdir))
@@ -139,19 +157,33 @@ def domain_commands(conf: SmbConf, user: str, server: str, keytab: Path | None) 
     ]
 
 
-def _user_files(conf: SmbConf, directory: Path, shares: Sequence[Section]) -> list[SambaFile]:
-    settings = gateway_settings.user_settings(conf, shares)
+def _files(
+    conf: SmbConf, directory: Path, shares: Sequence[Section], user: str, in_registry: Set[str]
+) -> list[SambaFile]:
+    """Return the gateway's files. Each share of the registry has its own."""
+    files, texts = [], {}
+    for address, sections in (
+        (SERVICE_ADDRESS, gateway_settings.service_settings(conf, shares, user)),
+        (USER_ADDRESS, gateway_settings.user_settings(conf, shares)),
+    ):
+        for share in (share for share in shares if share.name.casefold() in in_registry):
+            content = samba_files.HEADER + sections.pop(share.name, "")
+            path = registry.file_of(directory, address, share.name)
+            files.append(SambaFile(path, content.encode(), 0o644))
+        texts[address] = gateway_settings.text_of(sections)
+    for address in texts if is_in_domain(conf) else [SERVICE_ADDRESS]:
+        content = f"{samba_files.HEADER}[global]\n{texts[address]}\n[global]\n"
+        files.append(SambaFile(directory / f"{address}.conf", content.encode(), 0o644))
     if is_in_domain(conf):
-        content = f"{samba_files.HEADER}{settings}\n[global]\n".encode()
-        return [SambaFile(directory / f"{USER_ADDRESS}.conf", content, 0o644)]
+        return files
     key = directory / samba_files.KEYTAB
-    return samba_files.private_realm_files(
+    return files + samba_files.private_realm_files(
         directory,
         USER_ADDRESS,
         key.read_bytes() if key.exists() else new_keytab(),
         conf.path.resolve(),
         samba_tools.find("pdbedit"),
-        settings,
+        texts[USER_ADDRESS],
     )
 
 
@@ -223,8 +255,6 @@ def _require_valid(
     conf: SmbConf, directory: Path, before: bytes, after: bytes, files: Sequence[SambaFile]
 ) -> None:
     """Have testparm load what each client would get. SMB users must get what they had."""
-    if conf.server["config backend"].lower() == "registry":
-        raise SetupError("Samba takes its settings from the registry", "prepare it by hand")
     plain = gateway_settings.without_include(before, directory)
     with tempfile.TemporaryDirectory() as name:
         trial = Path(name, "smb.conf")

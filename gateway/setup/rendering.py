@@ -18,6 +18,9 @@ _COMMENTS = {
     "act_as": "The work is done in each user's own SMB session.",
     "source_address": "Samba has the gateway's settings for these two alone.",
     "read_only": "For all but those in write_list.",
+    "per_user": "Each user has a folder of their own in it, under their name.",
+    "new_files": "They get the modes and owners that they would over SMB.",
+    "guests": "A uid without an account has what a guest has.",
     "watch": "The share has `strict rename`.",
 }
 

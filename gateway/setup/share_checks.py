@@ -30,6 +30,8 @@ async def check_share(
 
     `if_limited` is the outcome where `serve` would start, but give users less than is theirs.
     """
+    if export.per_user:  # The service account has no part in it.
+        return
     share, account = export.share, credentials.account
     connector = TreeConnector(Target.of(export, credentials))
     with report.trying("share") as check, contextlib.closing(connector):

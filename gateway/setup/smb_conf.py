@@ -16,6 +16,7 @@ _SECONDS = 30
 _VARIABLE = re.compile(r"%[A-Za-z]")
 # All but the share's name, the host's name and Samba's version differ between connections.
 _SESSION_VARIABLE = re.compile(r"%(?![Shv])[A-Za-z]")
+_USER_VARIABLE = re.compile(r"%[UuGgHD]")
 _TRACED_INCLUDE = re.compile(r"^\s*doing parameter (?:include|config ?file) = (.*)$", re.I | re.M)
 
 
@@ -48,6 +49,15 @@ class Section:
 
     def varies(self, setting: str) -> bool:
         return bool(_SESSION_VARIABLE.search(self[setting]))
+
+    def varies_by_client(self, setting: str) -> bool:
+        """Return whether it has a variable that the user alone does not decide."""
+        return bool(_SESSION_VARIABLE.search(_USER_VARIABLE.sub("", self[setting])))
+
+    @property
+    def is_per_user(self) -> bool:
+        """Whether it is another folder for each user."""
+        return self.name.casefold() == "homes" or bool(_USER_VARIABLE.search(self["path"]))
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,14 +3,19 @@
 import json
 import socket
 from collections.abc import Sequence
+from typing import Any
 
 from gateway.config.addresses import Endpoint
-from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.config.schema import MASKS, USER_LISTS, ExportConfig
+from gateway.setup.drafts import Draft
 from gateway.setup.findings import Check, Outcome
 from gateway.setup.hazards import check_settings
 from gateway.setup.share_checks import has_writing_clients
 from gateway.setup.smb_conf import Section, SmbConf
-from gateway.setup.translation import acl_kind, user_list
+from gateway.setup.translation import acl_kind, keys_of, user_list
+
+_FOR_NEW = ("new_files", *MASKS)
+_ANY_EXPORT = {"path": "/a", "share": "smb://a/a", "acl": "posix", "clients": ["*"]}
 
 
 def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[ExportConfig]) -> None:
@@ -21,12 +26,12 @@ def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[Expor
         share = conf.share(export.share.name)
         if not (has_one_server or (server.port in conf.ports and is_this_machine(server))):
             check.warn(f"not compared, as {server} is another server", "run this there too")
-        elif share and share.name.casefold() != "homes":
-            _compare(check, share, export)
+        elif share:
+            _compare(check, conf.server, share, export)
         elif conf.share("homes"):
             check.fail(
                 f"{export.share.name} can only come from [homes], which differs for each user",
-                "export a share that has a section of its own",
+                "export [homes] itself, with per_user = true",
             )
         else:
             check.fail(
@@ -35,7 +40,7 @@ def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[Expor
             )
 
 
-def _compare(report: Check, share: Section, export: ExportConfig) -> None:
+def _compare(report: Check, server: Section, share: Section, export: ExportConfig) -> None:
     check = report.named("acl")
     kind = acl_kind(share)
     if kind == export.acl:
@@ -48,8 +53,31 @@ def _compare(report: Check, share: Section, export: ExportConfig) -> None:
             with report.trying(key) as check:
                 _compare_list(check, key, user_list(share, key), export)
         _compare_read_only(report.named("read_only"), share.is_on("read only"), export)
+    with report.trying("settings"):
+        _compare_keys(report, keys_of(server, share, export.act_as == "user"), share, export)
     if check_settings(report, share, export):
         report.ok("no other setting changes the outcome")
+
+
+def _compare_keys(
+    report: Check, keys: dict[str, Any], share: Section, export: ExportConfig
+) -> None:
+    """Report where the export has not what `init` would carry over."""
+    wanted = Draft(share.name, {**_ANY_EXPORT, "act_as": export.act_as, **keys}).export()
+    for key in ("force_user", "force_group", "guest_only", "hosts_allow", "hosts_deny", *_FOR_NEW):
+        if getattr(wanted, key) == getattr(export, key):
+            continue
+        # A user's own session is forced by the server, whatever the export says.
+        is_forcing = key in ("force_user", "guest_only") and export.act_as == "service"
+        is_extra_group = key == "force_group" and export.force_group and export.act_as == "service"
+        outcome = Outcome.FAILED if is_forcing or is_extra_group else Outcome.WARNING
+        remedy = f"set {key} = {json.dumps(keys[key])}" if key in keys else f"remove {key}"
+        report.named(key).report(outcome, "it differs from smb.conf", remedy)
+    if export.guests and not share.is_on("guest ok"):
+        report.named("guests").fail("the share takes no guests", "remove guests")
+    if export.guests and export.guest_account != wanted.guest_account:
+        remedy = f'set guest_account = "{wanted.guest_account}"'
+        report.named("guest_account").fail("it differs from smb.conf", remedy)
 
 
 def _compare_list(check: Check, key: str, members: list[str], export: ExportConfig) -> None:

@@ -9,7 +9,7 @@ from gateway.acl import rights
 from gateway.common import dos
 from gateway.smb.status import DisconnectedError, NtStatus, ProtocolError, SmbError, StatusError
 from gateway.smb.transport.tree import Tree
-from gateway.smb.wire import info, requests
+from gateway.smb.wire import info, requests, snapshots
 from gateway.smb.wire.header import Reply, Request
 from gateway.smb.wire.info import FileInfo, ListedEntry, NotifyChange, Space
 from gateway.smb.wire.requests import PREVIOUS, Handle, InfoType
@@ -345,6 +345,15 @@ async def find(tree: Tree, directory: str, name: str) -> tuple[FileInfo, list[Li
     if found.status in (NtStatus.NO_MORE_FILES, NtStatus.NO_SUCH_FILE):
         return _file_info(described), []
     return _file_info(described), list(info.parse_listing(requests.output(found)))
+
+
+async def snapshots_of(tree: Tree, directory: str) -> list[str]:
+    """Return the names of a directory's snapshots. There are none where the server keeps none."""
+    room = min(_LISTING_BATCH, tree.negotiated.max_transfer)
+    request = requests.ioctl(PREVIOUS, snapshots.ENUMERATE, b"", room)
+    create_request = requests.open_existing(directory, rights.READ_ATTRIBUTES, _DIRECTORY)
+    (reply,) = await open_run_close(tree, create_request, request)
+    return [] if reply.status else snapshots.parse_names(requests.ioctl_output(reply))
 
 
 async def space(tree: Tree, path: str) -> Space:

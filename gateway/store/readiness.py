@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
 from gateway.common.errors import FileError, OutageError, SetupError, UnavailableError
 from gateway.common.tasks import BackgroundTasks, SingleFlight
@@ -13,9 +14,7 @@ from gateway.smb import dfs, files
 from gateway.smb.status import SmbError
 from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.tree import Target, Tree
-from gateway.store.cache.directories import DirectoryCache
 from gateway.store.errors import translated
-from gateway.store.lookup.resolver import PathResolver
 
 log = logging.getLogger(__name__)
 _warnings = RateLimitedLog(log)
@@ -32,14 +31,16 @@ class Readiness:
         self,
         export: ExportConfig,
         connector: TreeConnector,
-        cache: DirectoryCache,
-        resolver: PathResolver,
+        begin: Callable[[bool], Awaitable[int]],
     ) -> None:
+        """`begin` empties the cache, with one watch or many, and gives the root's FileId."""
         self._export = export
         self._connector = connector
-        self._cache = cache
-        self._resolver = resolver
-        self._is_ready = False
+        self._begin = begin
+        # The service account has no use for a share that is another for each user.
+        self._is_ready = export.per_user
+        # Whether it is without a connection on purpose, for lack of use.
+        self.is_idle = False
         self._trying: asyncio.Task[None] | None = None
         self.tasks = BackgroundTasks()
         self._probes: SingleFlight[None, Tree] = SingleFlight()
@@ -55,6 +56,8 @@ class Readiness:
         """
         try:
             self.require()
+            if self.is_idle or self._export.per_user:  # The policy service follows the server.
+                return ""
             async with asyncio.timeout(_PROBE_SECONDS):
                 await self._probes.run(None, self._connector.tree)
         except (UnavailableError, SmbError) as error:
@@ -65,6 +68,8 @@ class Readiness:
 
     async def try_now(self) -> None:
         """Connect and examine the share. Raises SetupError, unless the server is merely down."""
+        if self._export.per_user:
+            return
         try:
             await self._examine(await self._connector.start())
         except (OutageError, UnavailableError) as error:
@@ -75,7 +80,7 @@ class Readiness:
         before = self._export
         self._export = export
         if (export.share.server, export.watch) != (before.share.server, before.watch):
-            self._is_ready = False
+            self._is_ready = export.per_user
         if self._trying:
             self._trying.cancel()
         self._trying = self.tasks.start(self._keep_trying())
@@ -99,20 +104,17 @@ class Readiness:
             one_watch = export.watch == "tree" or (
                 export.watch == "auto" and not await files.is_samba(tree)
             )
-        self._cache.reset(one_watch)
-        self._resolver.expire_root()
-        await _check_root(export.share, self._root_id())
+        await _check_root(export.share, self._begin(one_watch))
         self._is_ready = True
-
-    async def _root_id(self) -> int:
-        return (await self._resolver.root()).entry.info.file_id
 
 
 async def try_out(export: ExportConfig, target: Target) -> None:
     """As `try_now`, on a connection of its own, for an export that is being served."""
-    connector = TreeConnector(target)
+    connector = TreeConnector(replace(target, share="IPC$") if export.per_user else target)
     try:
         tree = await connector.start()
+        if export.per_user:
+            return
         await _check_share(tree, export.share, target)
         await _check_root(export.share, _id_of(tree, "\\".join(export.share.folder)))
     except (OutageError, UnavailableError) as error:

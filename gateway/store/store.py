@@ -1,31 +1,23 @@
 """The files of one export. The store checks nobody's rights, though the SMB server may."""
 
-import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+import time
+from collections.abc import AsyncGenerator, Sequence
+from dataclasses import dataclass
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import BackgroundTasks
-from gateway.config.credentials import Credentials
-from gateway.config.reloading import Plan
-from gateway.config.schema import ExportConfig
-from gateway.database.records import (
-    Database,
-    FileRecord,
-    NfsMetadata,
-    ParentAndName,
-    SessionRecords,
-)
+from gateway.config.schema import CacheConfig
+from gateway.database.records import Database, FileRecord, NfsMetadata, ParentAndName
 from gateway.smb import files
-from gateway.smb.transport.connector import TreeConnector
-from gateway.smb.transport.tree import Target
+from gateway.smb.transport.connector import Connector
 from gateway.smb.wire.info import Space
 from gateway.store import path_limits
 from gateway.store.actors import Actor, Actors
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.cache.notify import Watcher
+from gateway.store.connections import ShareConnections
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.errors import translated
-from gateway.store.fencing import SessionFencing
 from gateway.store.filehandles.format import FilehandleSigner
 from gateway.store.filehandles.table import FileTable
 from gateway.store.lookup.confirmations import Confirmations
@@ -44,8 +36,30 @@ from gateway.store.readiness import Readiness
 _MAX_PATH = 4096
 
 
+@dataclass(frozen=True, slots=True)
+class StoreBasis:
+    """All that a store is made from. `opening.py` has one for each kind of store."""
+
+    # Its filehandles belong to this.
+    key: str
+    database: Database
+    signer: FilehandleSigner
+    limits: CacheConfig
+    # The export's, like `readiness`. Its home folders and snapshots have none of their own.
+    connections: ShareConnections
+    readiness: Readiness
+    actors: Actors
+    # What fills the cache and watches it.
+    connector: Connector
+    watch_connector: Connector
+    bulk_connectors: Sequence[Connector]
+    folder: tuple[str, ...]
+    root_name: str = ""
+    is_snapshot: bool = False
+
+
 class Store:
-    """The files of one export.
+    """The files of one export, home folder or snapshot.
 
     Its own methods find files. `editor`, `metadata` and `open_files` change them, as one of the
     `actors`. `confirmations` asks a user's own session about what was found.
@@ -53,63 +67,82 @@ class Store:
 
     def __init__(
         self,
+        basis: StoreBasis,
         number: int,
-        connector: TreeConnector,
-        actors: Actors,
-        confirmations: Confirmations,
         table: FileTable,
-        cache: DirectoryCache,
-        reader: DirectoryReader,
-        resolver: PathResolver,
-        open_files: OpenFiles,
-        readiness: Readiness,
-        fencing: SessionFencing,
-        sweeper: SillyRenameSweeper,
-        watch_connector: TreeConnector,
-        other_connectors: Sequence[TreeConnector],
+        root: FileRecord,
+        open_by_record: dict[FileRecord, OpenFile],
     ) -> None:
+        self.basis = basis
         self.number = number
-        self.root_record = resolver.root_record
-        self.open_files = open_files
-        self.readiness = readiness
-        self.fencing = fencing
-        self.actors = actors
-        self.confirmations = confirmations
+        self.root_record = root
+        self.connections = basis.connections
+        self.readiness = basis.readiness
+        self.actors = basis.actors
+        self.used_at = time.monotonic()
+        self._table = table
+        self._removals = BackgroundTasks()
+        self._watcher = Watcher(basis.watch_connector)
+        connector, service, leases = basis.connector, basis.actors.service, self._watcher.leases
+        cache = self._cache = DirectoryCache(
+            basis.limits, self._watcher, self._note_removal, table.versions.notified,
+            basis.is_snapshot,
+        )  # fmt: skip
+        scanner = DirectoryScanner(connector, basis.bulk_connectors, leases)
+        reader = self._reader = DirectoryReader(
+            connector, scanner, cache, table, basis.signer, open_by_record
+        )
+        resolver = self._resolver = PathResolver(
+            connector, leases, basis.folder, root, table, reader, basis.root_name
+        )
+        self.confirmations = Confirmations(service, basis.limits, leases, resolver.path_mutexes)
+        self.open_files = OpenFiles(
+            self.connections.fencing, open_by_record, resolver, reader, self.confirmations, cache,
+            table.versions,
+        )  # fmt: skip
+        self._sweeper = SillyRenameSweeper(leases, resolver)
         handles = VerifiedHandles(
-            actors.service, confirmations, table, cache, resolver, reader.dfs_links
+            service, self.confirmations, table, cache, resolver, reader.dfs_links
         )
         self.editor = NameEditor(
-            handles, table, cache, reader, resolver.path_mutexes, sweeper, open_files
+            handles, table, cache, reader, resolver.path_mutexes, self._sweeper, self.open_files
         )
-        self.metadata = MetadataEditor(handles, cache, open_files)
-        self._connector = connector
-        self._watch_connector = watch_connector
-        self._connectors = (connector, watch_connector, *other_connectors)
-        self._table = table
-        self._cache = cache
-        self._reader = reader
-        self._resolver = resolver
+        self.metadata = MetadataEditor(handles, cache, self.open_files)
 
     @property
-    def target(self) -> Target:
-        return self._connector.target
+    def is_idle(self) -> bool:
+        """Whether nothing is open, and nothing has been asked for `cache.idle_seconds`."""
+        is_unused = time.monotonic() - self.used_at > self.basis.limits.idle_seconds
+        return is_unused and self.open_files.is_empty and self._sweeper.is_idle
 
-    def configure(self, export: ExportConfig, credentials: Credentials) -> None:
-        """Put the store into service, or change its settings. Its `key_of` must stay the same."""
-        target = self.fencing.target = Target.of(export, credentials)
-        if target.encrypt and not self.target.encrypt:
-            self._watch_connector.disconnect()  # Watches that have begun would answer in the clear.
-        for connector in self._connectors:
-            connector.redirect(target)
-        self.actors.configure(export, credentials)
-        self.readiness.retry_until_ready(export)
+    def reset(self, one_watch: bool) -> None:
+        """Empty the cache, and choose the way of watching."""
+        self._cache.reset(one_watch)
+        self._resolver.expire_root()
+
+    async def begin(self, one_watch: bool) -> int:
+        """As `reset`, for `Readiness`. Returns the root's FileId."""
+        self.reset(one_watch)
+        return (await self._resolver.root()).entry.info.file_id
+
+    def disconnect(self) -> None:
+        """Empty an export's cache and close its connections, until it is next used."""
+        self._cache.drop_tree("")
+        self.connections.disconnect()
+        self.readiness.is_idle = True
+
+    async def close(self) -> None:
+        self.open_files.is_closed = True
+        await self._sweeper.tasks.stop()
+        await self._watcher.close()
+        await self._removals.finish()
 
     def filehandle(self, record: FileRecord, view: int = 0) -> bytes:
         """Return a file's filehandle in a view."""
         return self._table.filehandle(record, view)
 
     async def root(self) -> ResolvedPath:
-        self.readiness.require()
+        self._use()
         return await self._resolver.root()
 
     async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
@@ -140,11 +173,11 @@ class Store:
         return record
 
     async def resolve(self, record: FileRecord) -> ResolvedPath:
-        self.readiness.require()
+        self._use()
         return await self._resolver.resolve(record)
 
     def places(self, record: FileRecord) -> AsyncGenerator[ResolvedPath, None]:
-        self.readiness.require()
+        self._use()
         return self._resolver.places(record)
 
     async def lookup(
@@ -173,6 +206,15 @@ class Store:
         with translated(root.path):
             return await files.space(await actor.tree(), root.path)
 
+    async def snapshots(self, actor: Actor, directory: ResolvedPath) -> list[str]:
+        """Return the names of the snapshots that the server lists for an actor."""
+
+        async def ask() -> list[str]:
+            return await files.snapshots_of(await actor.tree(), directory.path)
+
+        async with self._watcher.leases.above(directory.path):
+            return await self.confirmations.at_path(actor, directory, ask)
+
     async def set_nfs_metadata(
         self,
         record: FileRecord,
@@ -183,82 +225,10 @@ class Store:
         """See `FileTable.set_nfs_metadata`."""
         await self._table.set_nfs_metadata(record, nfs_metadata, flush, was)
 
+    def _use(self) -> None:
+        self.readiness.require()
+        self.used_at, self.readiness.is_idle = time.monotonic(), False
 
-def key_of(export: ExportConfig) -> str:
-    """Return the key that an export's filehandles belong to.
-
-    The server's address is no part of it, so that they outlast a change of that.
-    """
-    return "\\".join((export.path, export.share.name.lower(), *export.share.folder))
-
-
-@contextlib.asynccontextmanager
-async def open_store(
-    plan: Plan,
-    export: ExportConfig,
-    database: Database,
-    signer: FilehandleSigner,
-    cluster: SessionRecords | None = None,
-) -> AsyncIterator[Store]:
-    """Put a store together. It asks nothing of the server until its `readiness` does."""
-    target = Target.of(export, plan.credentials[export.path])
-    number = await database.export_number(key_of(export))
-    fencing = SessionFencing(target, number, cluster)
-    removals = BackgroundTasks()
-    connector, watch_connector = (
-        TreeConnector(target, fencing.admit),
-        TreeConnector(target, fencing.admit),
-    )
-    watcher = Watcher(watch_connector)
-    data_connector = TreeConnector(target, fencing.admit)
-    actors = Actors(connector, data_connector, fencing.admit)
-    bulk_connectors = (TreeConnector(target), TreeConnector(target))
-    open_by_record: dict[FileRecord, OpenFile] = {}
-    table = FileTable(
-        database,
-        signer,
-        number,
-        lambda record: record in open_by_record and bool(open_by_record[record].open_handles),
-    )
-
-    def note_removal(record: FileRecord, place: ParentAndName) -> None:
-        if table.note_removal(record, place):
-            removals.start(table.save_removal(record))
-
-    stack = contextlib.AsyncExitStack()
-    try:
-        stack.enter_context(table.following())
-        stack.push_async_callback(table.versions.close)
-        cache = DirectoryCache(plan.config.cache, watcher, note_removal, table.versions.notified)
-        reader = DirectoryReader(
-            connector,
-            DirectoryScanner(connector, bulk_connectors, watcher.leases),
-            cache,
-            table,
-            signer,
-            open_by_record,
-        )
-        root = await table.root()
-        resolver = PathResolver(connector, watcher.leases, export.share.folder, root, table, reader)
-        confirmations = Confirmations(
-            actors.service, plan.config.cache, watcher.leases, resolver.path_mutexes
-        )
-        open_files = OpenFiles(
-            fencing, open_by_record, resolver, reader, confirmations, cache, table.versions
-        )
-        readiness = Readiness(export, connector, cache, resolver)
-        stack.push_async_callback(readiness.tasks.stop)
-        sweeper = SillyRenameSweeper(watcher.leases, resolver)
-        stack.push_async_callback(sweeper.tasks.stop)
-        yield Store(
-            number, connector, actors, confirmations, table, cache, reader, resolver, open_files,
-            readiness, fencing, sweeper, watch_connector, (data_connector, *bulk_connectors),
-        )  # fmt: skip
-    finally:
-        for one in (connector, data_connector, *bulk_connectors):
-            one.close()
-        await actors.close()
-        await fencing.tasks.stop()
-        await watcher.close()
-        await removals.finish()
-        await stack.aclose()
+    def _note_removal(self, record: FileRecord, place: ParentAndName) -> None:
+        if self._table.note_removal(record, place):
+            self._removals.start(self._table.save_removal(record))

@@ -61,7 +61,8 @@ class AdminNode:
     @property
     def path(self) -> str:
         """The NFS path, in the shared view."""
-        return self.export.path + "/".join(name for name, _ in self._resolved.components())
+        _, *below = self._resolved.components()
+        return self.export.path + "".join(f"/{name}" for name, _ in below)
 
     @property
     def position(self) -> int:

@@ -2,25 +2,29 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from gateway.common.errors import Fault, FileError
 from gateway.common.paths import is_within, names_below
 from gateway.common.text import RateLimitedLog
 from gateway.config.clients import Flavor
 from gateway.config.schema import PRIVATE_VIEWS
-from gateway.database.records import FileRecord
+from gateway.database.records import Database, FileRecord
 from gateway.store.filehandles.format import FilehandleFields, FilehandleSigner
 from gateway.view.exports.access import AccessContext
 from gateway.view.exports.client_cache import LastUsers
-from gateway.view.exports.export import Export
+from gateway.view.exports.export import Export, pseudo_number
+from gateway.view.exports.on_demand import OnDemandExports
 from gateway.view.exports.peers import Peers
 from gateway.view.interface.caller import SHARED, Caller, Peer, flavors_in
 from gateway.view.interface.node import Node
 from gateway.view.nodes.by_user import ByUserNode
 from gateway.view.nodes.file import FileNode
-from gateway.view.nodes.pseudo import PseudoNode, pseudo_number
+from gateway.view.nodes.homes import HomesNode
+from gateway.view.nodes.pseudo import PseudoNode
+from gateway.view.nodes.snapshots import NONCE_BIT, SnapshotsNode
 from gateway.view.nodes.wrongsec import WrongSecNode
 
 _warnings = RateLimitedLog(logging.getLogger(__name__))
@@ -34,7 +38,8 @@ class Namespace:
     Paths here have no trailing slash, so the root's is empty. Each view has them all.
     """
 
-    def __init__(self, signer: FilehandleSigner) -> None:
+    def __init__(self, signer: FilehandleSigner, database: Database) -> None:
+        self.on_demand = OnDemandExports(database)
         self.last_users = LastUsers()
         self._signer = signer
         self.peers = Peers()
@@ -46,9 +51,10 @@ class Namespace:
         self.exports = exports
         self._by_path = {export.path: export for export in exports}
         self._by_number = {export.store.number: export for export in exports}
+        of_homes = (f"{export.path}/" for export in exports if export.config.per_user)
         self._pseudo_paths = {
             pseudo_number(path[:end]): path[:end]
-            for path in (*self._by_path, f"{PRIVATE_VIEWS}/")
+            for path in (*self._by_path, *of_homes, f"{PRIVATE_VIEWS}/")
             for end in range(len(path))
             if path[end] == "/"
         }
@@ -71,22 +77,39 @@ class Namespace:
         fields = self._signer.verify(filehandle)
         if fields.export == _PSEUDO_EXPORT and fields.number in self._pseudo_paths:
             return self.at(caller, self._pseudo_paths[fields.number], fields.view)
-        export = self._export_of(fields)
+        export = await self._export_of(fields)
         if export.is_wrong_flavor(caller):
             is_root = fields.number == export.store.root_record.number
             return self._wrong_flavor(export, caller, fields.view, filehandle, is_root)
         context = AccessContext(export, caller, fields.view)
-        return self._file(context, await export.store.record(fields.number, fields.nonce))
+        record = await export.store.record(fields.number, fields.nonce & ~NONCE_BIT)
+        if fields.nonce & NONCE_BIT:
+            return SnapshotsNode(self, context, record)
+        return self.node_of(context, record)
+
+    def node_of(self, context: AccessContext, record: FileRecord) -> Node:
+        return FileNode(self, context, record)
+
+    def root_of(self, export: Export, caller: Caller, view: int) -> Node:
+        root = export.store.root_record
+        has_homes = export.config.per_user and not export.parent
+        if export.is_wrong_flavor(caller):
+            handle = export.store.filehandle(root, view)
+            handle = self.pseudo_filehandle(export.path, view) if has_homes else handle
+            return self._wrong_flavor(export, caller, view, handle, True)
+        context = AccessContext(export, caller, view)
+        return HomesNode(self, context) if has_homes else self.node_of(context, root)
+
+    def above(self, export: Export, caller: Caller, view: int) -> Node:
+        """Return the directory that holds an export's root."""
+        if (live := export.parent) and export.store.basis.is_snapshot:
+            return SnapshotsNode(self, AccessContext(live, caller, view), live.store.root_record)
+        return self.at(caller, export.path.rpartition("/")[0], view)
 
     def at(self, caller: Caller, path: str, view: int) -> Node:
         """The pseudo directory or the export's root at a path."""
         if export := self._by_path.get(path):
-            root = export.store.root_record
-            if export.is_wrong_flavor(caller):
-                return self._wrong_flavor(
-                    export, caller, view, export.store.filehandle(root, view), True
-                )
-            return self._file(AccessContext(export, caller, view), root)
+            return self.root_of(export, caller, view)
         if path == PRIVATE_VIEWS and self.children(caller, "", SHARED):
             return ByUserNode(self, caller)
         if self.children(caller, path, view):
@@ -123,8 +146,8 @@ class Namespace:
     async def record_of(self, filehandle: bytes) -> tuple[Export, FileRecord]:
         """Return a filehandle's export and record, for administrators. It checks no rights."""
         fields = self._signer.verify(filehandle)
-        export = self._export_of(fields)
-        return export, await export.store.record(fields.number, fields.nonce)
+        export = await self._export_of(fields)
+        return export, await export.store.record(fields.number, fields.nonce & ~NONCE_BIT)
 
     async def path_of(self, filehandle: bytes) -> str:
         """Return a filehandle's last known path in the shared view, for logs.
@@ -143,33 +166,24 @@ class Namespace:
     def end_orphaned_sessions(self) -> None:
         """End the SMB sessions of gateways that have gone. No file is opened until that is done."""
         for export in self.exports:
-            export.store.fencing.end_orphans()
+            export.store.connections.fencing.end_orphans()
 
     async def disown_lost_sessions(self) -> None:
         for export in self.exports:
-            await export.store.fencing.disown_lost()
+            await export.store.connections.fencing.disown_lost()
 
     def disconnect(self) -> None:
         """Drop the SMB connections that fencing has recorded, with their requests in flight."""
         for export in self.exports:
-            export.store.fencing.disconnect()
+            export.store.connections.fencing.disconnect()
 
-    def _export_of(self, fields: FilehandleFields) -> Export:
-        if fields.export not in self._by_number:
-            raise FileError(Fault.STALE)
-        return self._by_number[fields.export]
-
-    def _file(self, context: AccessContext, record: FileRecord) -> Node:
-        return FileNode(
-            context, record, self._mount_point(context.export, context.caller, context.view)
-        )
+    async def _export_of(self, fields: FilehandleFields) -> Export:
+        known = self._by_number.get(fields.export)
+        return known or await self.on_demand.by_number(fields.export, self.exports)
 
     def _wrong_flavor(
         self, export: Export, caller: Caller, view: int, filehandle: bytes, is_root: bool
     ) -> Node:
         flavors = flavors_in(view, export.flavors_for(caller.peer))
-        above = self._mount_point(export, caller, view) if is_root else None
+        above = partial(self.above, export, caller, view) if is_root else None
         return WrongSecNode(caller, export.path, filehandle, flavors, above)
-
-    def _mount_point(self, export: Export, caller: Caller, view: int) -> Callable[[], Node]:
-        return lambda: self.at(caller, export.path.rpartition("/")[0], view)

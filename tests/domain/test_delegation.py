@@ -136,7 +136,7 @@ def test_a_gateway_that_acts_as_its_users_gives_what_samba_gives(
     session = gateway.session()
     users = {name: Client(session, User(domain.unix_id(name))) for name in site.PEOPLE}
     random_tree.compare(tree, users, smb)
-    assert "gets a session" in gateway.abegate("check")
+    assert "gets a session" in gateway.abegate("check --verbose")
 
 
 def test_the_kernels_kerberos_users_work_in_their_own_sessions(
@@ -169,7 +169,7 @@ def test_the_commands_that_init_prints_are_all_that_the_domain_needs(domain, adm
             "\n".join(["set -e; cd /tmp; {", *commands, "} >&2", "base64 abegate.keytab"])
         )
         files.run(f"umask 077; base64 -d >{etc}/abegate.keytab <<E\n{keytab}E")
-        checked = files.run(f"abegate check {options}")
+        checked = files.run(f"abegate check --verbose {options}")
         assert "gets a session, and the share admits them" in checked
     finally:
         files.run(f"abegate init --unprepare-samba {options}")

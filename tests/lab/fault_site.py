@@ -16,7 +16,6 @@ from tests.lab import site
 from tests.lab.admin import Admin, sids_of
 from tests.lab.cutting_relay import Relay, SmbRelay
 
-MAX_AGE_SECONDS = 2
 _PAGE = 4096
 _USERS = {name: site.UIDS[name] for name in (SERVICE_ACCOUNT, "alice", "bob")}
 _GROUPS = {"staff": site.GROUPS["staff"]}
@@ -28,6 +27,8 @@ class FaultSite:
     def __init__(self, root, lease_seconds, crowd=0):
         self.lease_seconds = lease_seconds
         self.crowd = site.crowd(crowd)
+        # Every user's account is looked up anew within it, so a crowd keeps the default.
+        self.max_age_seconds = 30 if crowd else 2
         users = _USERS | self.crowd
         site.make_reachable(root)
         with ExitStack() as stack:
@@ -48,7 +49,7 @@ class FaultSite:
             sections = {
                 "policy": {"connect": f"unix:{root}/policy.sock"},
                 "nfs": {"lease_seconds": lease_seconds},
-                "cache": {"max_age_seconds": MAX_AGE_SECONDS},
+                "cache": {"max_age_seconds": self.max_age_seconds},
                 "audit": {"max_bytes": 2**22},
             }
             config = site.write_config(self._disk, exports, **sections)

@@ -13,7 +13,6 @@ from gateway.nfs.wire.numbers import Status
 from gateway.smb.transport.connection import SILENCE_SECONDS
 from tests.lab import site
 from tests.lab.cutting_relay import AFTER, BEFORE, SmbRelay
-from tests.lab.fault_site import MAX_AGE_SECONDS
 from tests.lab.nfs import Client, Session, outcome, status_of
 from tests.lab.recovering_session import RecoveringSession
 
@@ -132,7 +131,7 @@ class Faults:
                     admin.secure(f"/abe/{folder}/{name}", admin.acl("alice"))
                     if attempt:
                         assert status_of(attempt, f"/main/{folder}/{name}") is Status.ACCESS, name
-                bound = time.monotonic() + MAX_AGE_SECONDS
+                bound = time.monotonic() + self._lab.max_age_seconds
                 self._work.until(lambda: session.call(bob.user) or time.monotonic() > bound, "time")
                 assert bob.listing(f"/main/{folder}") == []
                 assert kept

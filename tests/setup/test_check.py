@@ -211,7 +211,7 @@ def test_the_command(server, configure, abegate, tmp_path):
     found = abegate("check", "--json", "--config", configure(export(server, "win")))
     assert {finding["outcome"] for finding in found} == {"ok"}
     said = abegate("check", "--config", tmp_path / "\x1b[2J", "--smb-conf", tmp_path, status=1)
-    assert "failed   gateway: configuration: cannot read" in said
-    assert "failed   Samba: smb.conf: cannot read" in said
+    assert "failed   gateway\n         configuration: cannot read" in said
+    assert "failed   Samba\n         smb.conf: cannot read" in said
     assert "remedy: create it" in said
     assert "\x1b" not in said

@@ -67,7 +67,7 @@ def test_from_smb_conf(server, config, abegate, check):
         "init", *place(config), "--smb-conf", server.config, *chosen, "--clients", CLIENTS,
         "--user", "gateway", typed="pw\n",
     )  # fmt: skip
-    assert "left out  homes\n          it is a different folder for each user" in said
+    assert "left out  homes: it is a different folder for each user" in said
     assert "# Left out laser: `printable = Yes`" in config.read_text()
     exports = {export.path: export for export in load_config(config).export}
     assert list(exports) == ["/win", "/posix", "/lists", "/R&D #1"]
@@ -149,9 +149,9 @@ def test_bad_input_writes_nothing(init, config, changes, message):
 
 
 def test_no_safe_share_writes_nothing(config, abegate, smb_conf):
-    conf = smb_conf("[a]\npath = /srv/a\nforce user = \x1b[2Jbob\n")
+    conf = smb_conf("[a]\npath = /srv/a\nmsdfs proxy = \x1b[2Jbob\n")
     said = abegate("init", "--config", config, "--smb-conf", conf, status=1)
-    assert "`force user = \\x1b[2Jbob`" in said
+    assert "`msdfs proxy = \\x1b[2Jbob`" in said
     assert "nothing was written" in said
     assert not config.parent.exists()
 

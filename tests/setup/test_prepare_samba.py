@@ -1,22 +1,15 @@
 """`init --prepare-samba` on a Samba that has never heard of the gateway."""
 
-import json
-import socket
-import subprocess
-import sys
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pytest
 from smb.smb_structs import OperationFailure
 
 from gateway.config.credentials import load_credentials
 from gateway.config.loading import load_config
-from gateway.harness.gateway_process import GatewayProcess
-from gateway.harness.samba import free_port
 from gateway.harness.smb_user import SmbUser
 from gateway.setup.gateway_settings import with_include, without_include
-from tests.lab import site
-from tests.lab.nfs import Client, Session
+from tests.lab.samba_machine import Machine
 
 SHARES = {
     "posix": "",
@@ -24,43 +17,6 @@ SHARES = {
     "R&D #1": "vfs objects = acl_xattr\nread only = yes",
 }
 with_samba = pytest.mark.newer_samba
-
-
-class Machine:
-    """A Samba server, and the commands that root runs on it."""
-
-    def __init__(self, samba, folder):
-        self.samba, self.config = samba, folder / "etc" / "abegate.toml"
-        self.port, self.state = free_port(), folder / "state"
-        folder.chmod(0o755)
-
-    def abegate(self, *words, typed="", status=0):
-        command = [sys.executable, "-m", "gateway", *map(str, words), "--config", self.config]
-        command += ["--smb-conf", self.samba.config]
-        done = subprocess.run(
-            command, input=typed, env=self.samba.environment, capture_output=True, text=True
-        )
-        assert done.returncode == status, done.stdout + done.stderr
-        return json.loads(done.stdout) if "--json" in words else done.stdout + done.stderr
-
-    def prepare(self, *words, **how):
-        place = "--state-dir", self.state, "--listen", f"127.0.0.1:{self.port}"
-        clients = "--clients", "127.0.0.1(rw,insecure)"
-        return self.abegate("init", "--prepare-samba", *place, *clients, *words, **how)
-
-    def accounts(self):
-        return self.samba.run("pdbedit", "--list", "--smbpasswd-style")
-
-    @contextmanager
-    def serving(self):
-        gateway = GatewayProcess(self.config, "serve")
-        try:
-            with closing(Session(socket.create_connection(("127.0.0.1", self.port)), 2)) as session:
-                session.establish()
-                session.finish_reclaim()
-                yield [Client(session, site.user(name)) for name in site.PEOPLE]
-        finally:
-            assert gateway.stop() == 0
 
 
 @pytest.fixture
@@ -84,7 +40,7 @@ def test_it_makes_the_account_serves_every_share_and_is_undone(machine):
     assert "make the SMB account gateway" in planned
     assert samba.config.with_name("smb.conf.before-abegate").read_bytes() == before[0]
     assert [e.path for e in load_config(machine.config).export] == [f"/{name}" for name in SHARES]
-    said = machine.abegate("check")
+    said = machine.abegate("check", "--verbose")
     assert "alice gets a session" in said
 
     with machine.serving() as (alice, bob, carol):

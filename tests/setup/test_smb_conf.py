@@ -110,24 +110,24 @@ def test_what_cannot_be_read(smb_conf, monkeypatch):
 
 
 UNSAFE = [
-    "available = no", "printable = yes", "msdfs proxy = \\s\\t", "path = /home/%U",
-    "veto files = /%u/", "dont descend = %G", "force user = bob", "guest only = yes",
+    "available = no", "printable = yes", "msdfs proxy = \\s\\t", "path = /srv/%m",
+    "veto files = /%u/", "dont descend = %G", "force user = %U",
     "preexec close = yes", "root preexec close = yes", "nt acl support = no",
     "follow symlinks = yes", "vfs objects = acl_xattr", "vfs objects = zfsacl",
     "delete veto files = yes\nveto files = /.*/", "veto files : bob = /secret/",
     f"wide links = yes\nfollow symlinks = yes\n{WINDOWS_ACLS}",
 ]  # fmt: skip
 DIFFERENT = [
-    "hosts allow = 10.", "hosts deny = 10.", "force group = staff", "guest ok = yes",
-    "veto files = /x/", "dont descend = x", "hide unwriteable files = yes",
-    "hide new files timeout = 5", "create mask = 0600", "directory mask = 0700",
-    "force create mode = 0660", "force directory mode = 0770", "inherit owner = yes",
-    "locking = no", "ea support = no", "msdfs root = yes", "vfs objects = recycle",
-    "hide files : @staff = /x/", "vfs objects = ixnas", "vfs objects = streams_xattr worm",
+    "guest ok = yes", "hide unwriteable files = yes", "hide new files timeout = 5",
+    "inherit owner = yes", "inherit permissions = yes", "locking = no", "ea support = no",
+    "msdfs root = yes", "vfs objects = recycle", "hide files : @staff = /x/",
+    "vfs objects = shadow_copy2", "vfs objects = streams_xattr worm",
 ]  # fmt: skip
 HARMLESS = [
     "", "path = /srv/%S", "wide links = yes", f"follow symlinks = yes\n{WINDOWS_ACLS}",
     "delete veto files = yes", "veto files : bob =", "vfs objects = catia fruit streams_xattr",
+    "hosts allow = 10.", "force user = bob", "force group = staff", "guest only = yes",
+    "veto files = /x/", "dont descend = x", "create mask = 0600", "force directory mode = 0770",
 ]  # fmt: skip
 
 
@@ -179,7 +179,7 @@ def test_modes_that_cannot_be_looked_at(compare, findings):
 
 def test_vetoed_files_are_safe_from_clients_that_only_read(compare):
     lines = "veto files = /.*/\ndelete veto files = yes"
-    assert compare(lines, clients=["127.0.0.1(ro)"]) == {"veto files": "warning"}
+    assert compare(lines, clients=["127.0.0.1(ro)"]) == {}
 
 
 def test_settings_of_the_server(compare):
@@ -215,7 +215,14 @@ def test_an_include_for_some_users(drafts, tmp_path):
         ("strict rename = yes", {}, {"strict rename": "warning"}),
         ("strict rename = yes", {"watch": "tree"}, {}),
         ("", {"share": "smb://127.0.0.1/b"}, {"smb.conf": "failed"}),
-        ("[homes]", {"share": "smb://127.0.0.1/homes"}, {"smb.conf": "failed"}),
+        ("[homes]", {"share": "smb://127.0.0.1/homes"}, {"path": "failed"}),
+        ("[homes]", {"share": "smb://127.0.0.1/bob"}, {"smb.conf": "failed"}),
+        ("force user = bob", {}, {"force_user": "failed"}),
+        ("force user = bob", {"force_user": "bob"}, {}),
+        ("", {"force_group": "staff"}, {"force_group": "failed"}),
+        ("create mask = 0660", {}, {"create_mask": "warning"}),
+        ("create mask = 0660", {"create_mask": "660"}, {}),
+        ("hosts deny = 10.", {}, {"hosts_deny": "warning"}),
         (
             WINDOWS_ACLS + "follow symlinks = yes",
             {"acl": "windows", "share": "smb://127.0.0.1/a/folder"},

@@ -8,6 +8,8 @@ from gateway.admin.explain.reasons import ReasonFormatter, finding
 from gateway.api import admin_pb2 as pb
 from gateway.api.gateway_pb2 import Inspection
 from gateway.common import dos
+from gateway.common.paths import names_below
+from gateway.config.schema import ExportConfig
 from gateway.policy import messages
 from gateway.policy.engine.evaluator import Evaluator, to_read, to_write
 from gateway.policy.engine.share_access import allowed_by
@@ -21,7 +23,7 @@ class Explainer:
     def __init__(
         self,
         evaluator: Evaluator,
-        export: str,
+        export: ExportConfig,
         path: str,
         seen: Inspection,
         names: Mapping[Sid, str],
@@ -30,8 +32,10 @@ class Explainer:
         self._options = seen.options
         self._reasons = ReasonFormatter(evaluator, names)
         self._path = path
-        self._is_root = path == export
-        self._export = export
+        # Whose folder it is in, if the export has one for each user.
+        self._owner = names_below(path, export.path)[0] if export.per_user else ""
+        self._export = f"{export.path}/{self._owner}" if self._owner else export.path
+        self._is_root = path == self._export
         *self._above, self._security = map(messages.security_from, seen.way)
         self._evaluation = evaluator.evaluate(self._security)
         self._barrier = self._first_barrier()
@@ -56,6 +60,8 @@ class Explainer:
         """Return what keeps the user from getting to the entry at all, if anything does."""
         if not self._options.admitted:
             return finding(False, pb.CAUSE_EXPORT_OPTION, "the client is not in `clients`")
+        if self._owner.casefold() not in ("", self._evaluator.user_token.account_name.casefold()):
+            return finding(False, pb.CAUSE_EXPORT_OPTION, f"{self._export} is for its user alone")
         masks = self._evaluator.share_masks
         if not allowed_by(masks):
             return self._reasons.of(self._security, masks[-1:], rights.ALL)

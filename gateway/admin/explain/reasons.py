@@ -58,6 +58,8 @@ class ReasonFormatter:
         for mask in masks:
             if missing := wanted & ~mask.allowed:
                 return self._by(mask, security.descriptor, missing & -missing)
+        if self._user_token.runs_as_root:
+            return finding(True, pb.CAUSE_SHARE_SETTING, "the share runs them as root")
         own = next(
             one for one in masks if one.origin in (MaskOrigin.WINDOWS_ACL, MaskOrigin.POSIX_ACL)
         )
@@ -73,7 +75,8 @@ class ReasonFormatter:
             return self._windows(descriptor, right)
         if mask.origin is MaskOrigin.POSIX_ACL:
             return self._posix(descriptor, right, granted=bool(mask.allowed & right))
-        by_share = self._windows(self._share, _BY_SHARE_ACL.get(mask.origin, right), "the share's")
+        right = _BY_SHARE_ACL.get(mask.origin, right)
+        by_share = self._windows(self._share, right, is_share=True)
         by_share.cause = pb.CAUSE_SHARE_ACL
         if mask.origin is MaskOrigin.SHARE_ACL:
             return by_share
@@ -84,9 +87,10 @@ class ReasonFormatter:
             found.account.CopyFrom(by_share.account)
         return self._naming(found, mask.member)
 
-    def _windows(self, descriptor: Descriptor, right: int, whose: str = "the") -> pb.Finding:
-        name = notation.RIGHT_NAMES[right]
-        verdicts = windows_verdicts(descriptor, self._user_token.sids)
+    def _windows(self, descriptor: Descriptor, right: int, is_share: bool = False) -> pb.Finding:
+        name, whose = notation.RIGHT_NAMES[right], "the share's" if is_share else "the"
+        user_token = self._user_token.own if is_share else self._user_token
+        verdicts = windows_verdicts(descriptor, user_token.sids)
         verdict = next((one for one in verdicts if one.mask & right), None)
         if verdict is None:
             return finding(False, pb.CAUSE_ACL, f"no entry of {whose} ACL grants {name}")

@@ -16,7 +16,7 @@ from gateway.config.clients import Options
 from gateway.grpc_support.interceptor import RequestError
 from gateway.policy import messages
 from gateway.policy.accounts.names import FoundUser, all_users
-from gateway.policy.model.values import ANONYMOUS
+from gateway.policy.model.values import ANONYMOUS, UserToken
 from gateway.policy.server.export import ExportPolicy
 from gateway.view.interface.caller import squash
 from gateway.view.interface.node import NOBODY
@@ -56,7 +56,7 @@ class AccessAdmin:
             *map(sids_of, (evaluator.share.descriptor, *descriptors))
         )
         names = await requests.names_of(export_policy, sids)
-        response = Explainer(evaluator, export_policy.path, path, seen, names).findings()
+        response = Explainer(evaluator, export_policy.config, path, seen, names).findings()
         for name in _ABILITIES:
             found, granted = getattr(response, name), getattr(seen.abilities[0], name)
             if found.granted == granted:
@@ -99,9 +99,7 @@ class AccessAdmin:
                 await requests.named_user_of(export_policy, u)
                 for u in users[start:][:_USERS_AT_ONCE]
             ]
-            named_users = [
-                named_user for named_user in named_users if not named_user.user_token.is_anonymous
-            ]
+            named_users = [one for one in named_users if _has_account(one.user_token)]
             seen = await self._inspect(export_policy, path, named_users)
             response = pb.ListAccessResponse()
             for named_user, may in zip(named_users, seen.abilities, strict=True):
@@ -110,7 +108,7 @@ class AccessAdmin:
                 refused = list(may.refused_by_server)
                 if refused:  # Leave out what the policy allowed only as an upper bound.
                     evaluator = export_policy.evaluator(named_user.user_token, seen.scope)
-                    found = Explainer(evaluator, export_policy.path, path, seen, {}).findings()
+                    found = Explainer(evaluator, export_policy.config, path, seen, {}).findings()
                     refused = [name for name in refused if getattr(found, name).granted]
                 response.users.add(
                     account=account, uid=named_user.uid, refused_by_server=refused, **abilities
@@ -148,6 +146,10 @@ class AccessAdmin:
         return (await self._gateways.ask_one(export_policy.path, errand)).inspect
 
 
+def _has_account(user_token: UserToken) -> bool:
+    return not (user_token.is_anonymous or user_token.own.is_guest)
+
+
 async def _named_user(export_policy: ExportPolicy, request: _AsUser) -> NamedUser:
     gids = request.gids if request.HasField("gids") else None
     return await requests.find_named_user(export_policy, request.user, gids)
@@ -167,5 +169,5 @@ async def _squashed(
     if user == given_user:
         return named_user
     if not isinstance(user, UnixUser):
-        return named_user._replace(user_token=ANONYMOUS)
+        return named_user._replace(user_token=await export_policy.on_share(ANONYMOUS))
     return await requests.named_user_of(export_policy, FoundUser(None, user.uid), user.gids)

@@ -79,13 +79,11 @@ async def named_user_of(
     if gids is None:
         gids = () if user.uid is None else export_policy.claims.get(user.uid, ())
     if user.sid:
-        return NamedUser(
-            user.uid, gids, await export_policy.look_up_cached(tokens.of_account, user.sid, gids)
-        )
-    assert user.uid is not None
-    return NamedUser(
-        user.uid, gids, await export_policy.look_up_cached(tokens.of_user, UnixUser(user.uid, gids))
-    )
+        own = await export_policy.look_up_cached(tokens.of_account, user.sid, gids)
+    else:
+        assert user.uid is not None
+        own = await export_policy.look_up_cached(tokens.of_user, UnixUser(user.uid, gids))
+    return NamedUser(user.uid, gids, await export_policy.on_share(own))
 
 
 async def find_sids(
@@ -122,4 +120,5 @@ def user_message(named_user: NamedUser, names: Mapping[Sid, str]) -> pb.User:
 
 
 def account_of(user_token: UserToken) -> pb.Account:
-    return pb.Account(name=user_token.name, sid="".join(user_token.user_sids[:1]))
+    own = user_token.own
+    return pb.Account(name=own.name, sid="".join(own.user_sids[:1]))

@@ -101,6 +101,10 @@ class PostgresDatabase:
             )
         return int(rows[0][0])
 
+    async def export_key(self, number: int) -> str | None:
+        rows = await self._pool.fetch("SELECT key FROM exports WHERE number = $1", number)
+        return str(rows[0][0]) if rows else None
+
     def following_files(
         self, export: int, known: Callable[[], Iterable[FileRecord]], follower: ChangeCallback
     ) -> AbstractContextManager[None]:

@@ -27,6 +27,7 @@ _SAMBA_LISTS = rights.READ & ~rights.SYNCHRONIZE
 # READ_ATTRIBUTES to everyone, and Windows to whoever may list the parent.
 _TO_READ = rights.READ & ~rights.READ_ATTRIBUTES
 _TO_LIST = rights.LIST | rights.SYNCHRONIZE
+_EVERYTHING = RightsMask(rights.ALL, MaskOrigin.WINDOWS_ACL)
 _WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
 # Before this version, Samba checks who may add to a directory without knowing its owner (bug
 # 15648).
@@ -77,14 +78,14 @@ class Evaluator:
         self.settings = settings
         self.scope = scope
         self.is_posix = settings.is_posix
-        self._guesses = not settings.acts_as_user
+        self._guesses = not (settings.acts_as_user or user_token.runs_as_root)
         self.to_be_listed = rights.READ if share.samba_version is None else _SAMBA_LISTS
-        self.share_masks = share_masks(user_token, share, self._by_acl(share.descriptor))
+        self.share_masks = share_masks(user_token.own, share, self._by_share_acl())
         self._by_share = allowed_by(self.share_masks)
         self._hidings = [
             (hiding.attributes, rule)
             for rule in scope.deciding("hide", settings.defaults)
-            if (hiding := rule.settings.hide) and not hiding.excepted & user_token.sids
+            if (hiding := rule.settings.hide) and not hiding.excepted & user_token.own.sids
         ]
         offline = scope.deciding("offline", settings.defaults)
         self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
@@ -146,11 +147,16 @@ class Evaluator:
         is_guessed = self.is_posix and self._guesses and not owned
         return is_guessed and bool(access_acl(directory.descriptor).other & 0o2)
 
+    def _by_share_acl(self) -> int:
+        return windows_rights(self.share.descriptor, self.user_token.own.sids)
+
     def _by_acl(self, descriptor: Descriptor) -> int:
         return windows_rights(descriptor, self.user_token.sids)
 
     def _file_masks(self, security: FileSecurity) -> tuple[RightsMask, RightsMask]:
         """Return what Samba's own check allows on a file, and what its kernel leaves of that."""
+        if self.user_token.runs_as_root:
+            return _EVERYTHING, _EVERYTHING
         by_acl = RightsMask(self._by_acl(security.descriptor), MaskOrigin.WINDOWS_ACL)
         if not self.is_posix:
             return by_acl, by_acl
@@ -161,7 +167,8 @@ class Evaluator:
     def _by_samba_version(self, security: FileSecurity, own: RightsMask) -> list[RightsMask]:
         """Return `own`, corrected where Samba ignores OWNER RIGHTS for adding to a directory."""
         version, token = self.share.samba_version, self.user_token.sids
-        if not security.is_directory or version is None or version >= _OWNER_RIGHTS_COUNT_FROM:
+        is_old = version is not None and version < _OWNER_RIGHTS_COUNT_FROM
+        if not (version and is_old and security.is_directory) or self.user_token.runs_as_root:
             return [own]
         without_owner = windows_rights(replace(security.descriptor, owner=None), token)
         if not (without_owner ^ windows_rights(security.descriptor, token)) & _WRITES_DATA:

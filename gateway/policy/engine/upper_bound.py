@@ -52,14 +52,17 @@ class _UpperBound(Evaluator):
         is_unix_group = rid_in(UNIX_GROUPS, sid) is not None
         return sid in self._deny_only or (is_unix_group and not self._knows_unix_groups)
 
+    def _by_share_acl(self) -> int:
+        certain = {sid for sid in self.user_token.own.sids if not self._is_in_doubt(sid)}
+        most = most_rights(self.share.descriptor, certain, self._is_in_doubt)
+        return super()._by_share_acl() | most
+
     def _by_acl(self, descriptor: Descriptor) -> int:
         held = self.certain | ({OWNER_RIGHTS} if descriptor.owner in self.certain else set())
         return super()._by_acl(descriptor) | most_rights(descriptor, held, self._is_in_doubt)
 
     def _file_masks(self, security: FileSecurity) -> tuple[RightsMask, RightsMask]:
         by_acl, own = super()._file_masks(security)
-        if self.user_token.runs_as_root:
-            return by_acl._replace(allowed=rights.ALL), own._replace(allowed=rights.ALL)
         return by_acl, own._replace(allowed=own.allowed | by_acl.allowed & ~_OWNERS_ALONE)
 
     def _by_samba_version(self, security: FileSecurity, own: RightsMask) -> list[RightsMask]:

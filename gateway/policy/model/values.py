@@ -36,6 +36,9 @@ class UserToken:
     deny_only_sids: frozenset[Sid] = frozenset()
     has_hosts_groups: bool = False
     runs_as_root: bool = False
+    is_guest: bool = False
+    # The user who connects, if the share forces this other token on them for its files.
+    signed_in: "UserToken | None" = None
     sids: TokenSids = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)
@@ -44,8 +47,19 @@ class UserToken:
     def __post_init__(self) -> None:
         held = (*self.user_sids, *self.group_sids)
         object.__setattr__(self, "sids", TokenSids(held, self.deny_only_sids))
-        object.__setattr__(self, "account_digest", _digest("".join(self.user_sids[:1]).encode()))
-        object.__setattr__(self, "_hash", hash(self.sids))
+        account = "".join(self.own.user_sids[:1])
+        object.__setattr__(self, "account_digest", _digest(account.encode()))
+        object.__setattr__(self, "_hash", hash((self.sids, self.signed_in)))
+
+    @property
+    def own(self) -> "UserToken":
+        """The user's own token, whatever the share forces."""
+        return self.signed_in or self
+
+    @property
+    def account_name(self) -> str:
+        """The name of the user's own account, without its domain."""
+        return self.own.name.rpartition("\\")[2]
 
     def __hash__(self) -> int:
         return self._hash
@@ -167,5 +181,10 @@ def export_fingerprint(export: ExportConfig) -> str:
     options["read_only"] = "true" if export.is_read_only else ""
     options["offline"] = "deny" if export.offline == "deny" else ""
     options["act_as"] = "user" if export.act_as == "user" else ""
+    options |= {key: getattr(export, key) for key in ("force_user", "force_group")}
+    options |= {
+        key: export.guest_account * getattr(export, key) for key in ("guests", "guest_only")
+    }
+    options["per_user"] = "true" if export.per_user else ""
     words = (f"{key}={value}" for key, value in options.items() if value)
     return " ".join((str(export.share), export.acl, *words))

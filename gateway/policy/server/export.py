@@ -12,29 +12,28 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import grpc
 from cachetools import LRUCache, TTLCache
 
+from gateway.acl import rights
 from gateway.acl.sid import Sid
 from gateway.api import policy_pb2 as pb
 from gateway.common.errors import OutageError, UnavailableError
 from gateway.common.paths import is_within
-from gateway.config.reloading import Plan
-from gateway.config.schema import USER_LISTS, ExportConfig
+from gateway.common.users import User
+from gateway.config.schema import USER_LISTS, Config, ExportConfig
 from gateway.grpc_support.interceptor import RequestError
 from gateway.policy import messages
-from gateway.policy.accounts import user_lists
+from gateway.policy.accounts import forcing, tokens, user_lists
 from gateway.policy.accounts.idmap import IdMap
-from gateway.policy.accounts.resolver import AccountResolver
 from gateway.policy.engine.evaluator import Evaluator, ExportSettings
 from gateway.policy.engine.share_access import ShareInfo, UserLists
 from gateway.policy.model.rules import Hiding, Rule, Settings
 from gateway.policy.model.values import ExportState, UserToken, export_fingerprint
-from gateway.policy.server.share_acl import read_share_acl
+from gateway.policy.server.connection import RecentToken, ServerConnection
+from gateway.policy.server.share_acl import FOR_EVERYBODY, read_share_acl
 from gateway.smb import files
 from gateway.smb.dcerpc import samr
-from gateway.smb.dcerpc.pipes import PipeWorker, WithheldError
+from gateway.smb.dcerpc.pipes import WithheldError
 from gateway.smb.status import SmbError
-from gateway.smb.transport.connector import TreeConnector
 from gateway.smb.transport.diagnosis import diagnose
-from gateway.smb.transport.tree import Target
 
 log = logging.getLogger(__name__)
 
@@ -52,10 +51,15 @@ _MIN_SHARE_INFO_SECONDS = 10
 class ExportPolicy:
     """One export's share settings, rules and accounts. Its epoch changes whenever they do."""
 
-    def __init__(self, plan: Plan, export: ExportConfig, rules_outage: Callable[[], str]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        export: ExportConfig,
+        server: ServerConnection,
+        rules_outage: Callable[[], str],
+    ) -> None:
         """`rules_outage` says why the rules may be out of date, if they may."""
-        config = plan.config
-        credentials = plan.credentials[export.path]
+        self.server = server
         self._rules_outage = rules_outage
         self.path = export.path
         self.max_age = config.cache.max_age_seconds
@@ -74,35 +78,25 @@ class ExportPolicy:
         self._recent: TTLCache[Hashable, Any] = TTLCache(10_000, min(self.max_age, _CACHE_SECONDS))
         self._warned: set[str] = set()
         self._log_again_at = 0.0
-        self._connector = TreeConnector(Target.of(export, credentials, "IPC$"))
-        self._worker = PipeWorker(self._connector)
-        # Its own, or a queue of look-ups could let the share's settings expire for everyone.
-        self._share_worker = PipeWorker(self._connector)
-        self._accounts = AccountResolver(
-            self._worker, self._connector.target, config.identity, plan.id_table
-        )
-        self._share_accounts = AccountResolver(
-            self._share_worker, self._connector.target, config.identity, plan.id_table
-        )
         self._share_info: ShareInfo | None = None
         self._share_info_expires = 0.0
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     async def start(self) -> None:
         """Connect and read the share's settings. After an OutageError, `follow` goes on trying."""
-        await self._connector.start()
+        await self.server.connector.start()
         try:
             await self._refresh()
             if (
                 self._share_info and self._share_info.samba_version is None
             ):  # Samba lets every account ask.
-                await self._worker.run(samr.connect)
+                await self.server.worker.run(samr.connect)
         except UnavailableError as error:
             raise OutageError(str(error), f"the user lists of {self.path} need that") from error
         except WithheldError:
             raise
         except SmbError as error:
-            target = replace(self._connector.target, share=self.config.share.name)
+            target = replace(self.server.connector.target, share=self.config.share.name)
             raise diagnose(target, error) from error
 
     async def follow(self, on_change: Callable[[], None]) -> None:
@@ -120,13 +114,6 @@ class ExportPolicy:
                 failing = True
             if self.state() != before:
                 on_change()
-
-    async def close(self) -> None:
-        self._connector.close()
-        await self._worker.close()
-        await self._share_worker.close()
-        self._accounts.close()
-        self._share_accounts.close()
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
         """Take those of the rules that lie in this export."""
@@ -164,7 +151,7 @@ class ExportPolicy:
         """
         return (
             usual
-            if is_complete or not self._accounts.is_in_domain
+            if is_complete or not self.server.accounts.is_in_domain
             else min(usual, _INCOMPLETE_SECONDS)
         )
 
@@ -173,12 +160,33 @@ class ExportPolicy:
     ) -> T:
         """Run one of the look-ups of `policy.accounts`."""
         try:
-            return await self._accounts.ask(question, *args, **keys)
+            return await self.server.accounts.ask(question, *args, **keys)
         except WithheldError as error:
             if time.monotonic() >= self._log_again_at:
                 self._log_again_at = time.monotonic() + _LOG_AGAIN_SECONDS
                 log.error("%s refuses its users: %s", self.path, error)
             raise RequestError(grpc.StatusCode.FAILED_PRECONDITION, "", str(error)) from error
+
+    async def own_token(self, user: User) -> tuple[UserToken, float]:
+        """Return a user's token, and for how many more seconds it may be used."""
+        asked_at, known = time.monotonic(), self.server.tokens.get(user)
+        # Asked twice for one export, it is by another gateway or by somebody who wants news.
+        if known and self.path not in known.given_for:
+            known.given_for.add(self.path)
+            return known.user_token, self.max_age - (asked_at - known.asked_at)
+        lately = self.server.tokens
+        own = await self.look_up(tokens.of_user, user)
+        lately.pop(user, None)
+        if not own.is_anonymous:
+            lately[user] = RecentToken(own, asked_at, {self.path})
+        return own, self.lifetime(self.max_age, not own.is_anonymous)
+
+    async def on_share(self, own: UserToken) -> UserToken:
+        """Return the token that a user has for the export's files."""
+        export = self.config
+        if not (export.force_user or export.force_group or export.guest_only or export.guests):
+            return own
+        return await self.look_up(forcing.on_share, export, own)
 
     async def look_up_cached(self, question: Callable[..., T], *args: Hashable) -> T:
         """As `look_up`, cached for a few seconds.
@@ -199,6 +207,7 @@ class ExportPolicy:
         with suppress(SmbError, UnavailableError):  # Then the user lists will soon expire anyway.
             await self._refresh()
         self.forget()
+        self.server.forget_tokens()
         self._epoch = self._accounts_epoch = secrets.randbits(64)
 
     def _current_share_info(self) -> ShareInfo | None:
@@ -206,24 +215,28 @@ class ExportPolicy:
 
     async def _refresh(self) -> None:
         asked_at = time.monotonic()
-        name = self.config.share.name
-        # The ABE flag comes only in the reply to a TREE_CONNECT.
-        tree = await (await self._connector.tree()).sibling(name)
-        try:
-            version = await files.samba_version(tree)
-        finally:
-            await tree.disconnect()
-        acl = await read_share_acl(self._share_worker, self.config.share, version is not None)
-        lists = await self._user_lists()
-        share_info = ShareInfo(acl, tree.maximal_access, tree.has_abe, version, lists)
+        share_info = await self._read_share_info()
         if share_info != self._share_info:
             self._share_info, self._epoch = share_info, secrets.randbits(64)
         self._share_info_expires = asked_at + max(self.max_age, _MIN_SHARE_INFO_SECONDS)
 
+    async def _read_share_info(self) -> ShareInfo:
+        pipes, share = await self.server.connector.tree(), self.config.share
+        if self.config.per_user:  # It is another share for each user, and their sessions obey it.
+            return ShareInfo(FOR_EVERYBODY, rights.ALL, False, (0, 0), await self._user_lists())
+        # The ABE flag comes only in the reply to a TREE_CONNECT.
+        tree = await pipes.sibling(share.name)
+        try:
+            version = await files.samba_version(tree)
+        finally:
+            await tree.disconnect()
+        acl = await read_share_acl(self.server.share_worker, share, version is not None)
+        return ShareInfo(acl, tree.maximal_access, tree.has_abe, version, await self._user_lists())
+
     async def _user_lists(self) -> UserLists:
         if not any(getattr(self.config, key) for key in USER_LISTS):
             return UserLists(read_only=self.config.is_read_only)
-        lists, warnings = await self._share_accounts.ask(user_lists.resolve, self.config)
+        lists, warnings = await self.server.share_accounts.ask(user_lists.resolve, self.config)
         for warning in sorted(warnings - self._warned):
             log.warning("in the user lists of %s, %s", self.path, warning)
         self._warned = warnings

@@ -9,9 +9,11 @@ from gateway.common.errors import OutageError
 from gateway.common.tasks import BackgroundTasks
 from gateway.config.reloading import Plan
 from gateway.policy.model.values import export_fingerprint
+from gateway.policy.server.connection import ServerConnection
 from gateway.policy.server.export import ExportPolicy
 from gateway.policy.server.service import PolicyService
 from gateway.smb.probe import silent_among
+from gateway.smb.transport.tree import Target
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +34,7 @@ class ExportPolicies:
         self._rules_outage = rules_outage
         self._open: list[_RunningExport] = []
         self._current: dict[str, _RunningExport] = {}
+        self._servers: list[tuple[object, ServerConnection]] = []
 
     @contextlib.asynccontextmanager
     async def preparing(self, plan: Plan) -> AsyncIterator[Callable[[], None]]:
@@ -49,11 +52,12 @@ class ExportPolicies:
 
         try:
             for export in plan.config.export:
-                credentials = plan.credentials[export.path]
+                target = Target.of(export, plan.credentials[export.path], "IPC$")
                 one = self._current.get(export.path)
-                basis = export_fingerprint(export), export.encrypt, credentials, plan.id_table
+                basis = export_fingerprint(export), target, plan.id_table
                 if not (one and one.basis == basis):
-                    export_policy = ExportPolicy(plan, export, self._rules_outage)
+                    server = self._connection_to(plan, target)
+                    export_policy = ExportPolicy(plan.config, export, server, self._rules_outage)
                     export_policy.claims = one.policy.claims if one else export_policy.claims
                     fresh.append(one := _RunningExport(export_policy, basis))
                     self._open.append(one)
@@ -70,8 +74,18 @@ class ExportPolicies:
     async def _close_unused(self) -> None:
         for one in [one for one in self._open if one not in self._current.values()]:
             await one.tasks.stop()
-            await one.policy.close()
             self._open.remove(one)
+        for basis, server in list(self._servers):
+            if all(one.policy.server is not server for one in self._open):
+                await server.close()
+                self._servers.remove((basis, server))
+
+    def _connection_to(self, plan: Plan, target: Target) -> ServerConnection:
+        wanted = target, plan.id_table
+        server = next((server for basis, server in self._servers if basis == wanted), None)
+        if server is None:
+            self._servers.append((wanted, server := ServerConnection(plan, target)))
+        return server
 
 
 async def _start(exports: Sequence[ExportPolicy]) -> None:

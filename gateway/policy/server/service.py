@@ -15,7 +15,6 @@ from gateway.common.errors import FileError
 from gateway.common.users import UnixUser
 from gateway.grpc_support.interceptor import CallContext, RequestError, invalid, not_found
 from gateway.policy import messages
-from gateway.policy.accounts import tokens
 from gateway.policy.accounts.idmap import IdMap
 from gateway.policy.engine import upper_bound
 from gateway.policy.model.rules import Rule
@@ -61,13 +60,9 @@ class PolicyService(PolicyServiceServicer):
         user = messages.user_from(request)
         if isinstance(user, UnixUser) and user.gids:  # Those of NFS clients always have one.
             export_policy.claims[user.uid] = user.gids
-        user_token = await export_policy.look_up(tokens.of_user, user)
-        return pb.ResolveIdentityResponse(
-            identity=messages.user_token_message(user_token),
-            valid_seconds=export_policy.lifetime(
-                export_policy.max_age, not user_token.is_anonymous
-            ),
-        )
+        own, seconds = await export_policy.own_token(user)
+        identity = messages.user_token_message(await export_policy.on_share(own))
+        return pb.ResolveIdentityResponse(identity=identity, valid_seconds=seconds)
 
     async def ResolveSids(
         self, request: pb.ResolveSidsRequest, context: CallContext

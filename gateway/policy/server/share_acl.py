@@ -10,7 +10,7 @@ from gateway.smb.dcerpc import srvsvc
 from gateway.smb.dcerpc.pipes import PipeWorker, WithheldError, is_denial, status_of
 from gateway.smb.status import ProtocolError, StatusError
 
-_FOR_EVERYBODY = Descriptor(None, None, None)
+FOR_EVERYBODY = Descriptor(None, None, None)
 _FOR_ADMINISTRATORS = Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, ADMINISTRATORS),))
 _INVALID_LEVEL = 124
 _SUPPORTED = "export a share of Samba or Windows"
@@ -42,7 +42,7 @@ async def read_share_acl(worker: PipeWorker, share: ShareAddress, is_samba: bool
     if is_samba:
         raise withheld("the server does not send it", _SUPPORTED)
     # MS-SRVS 3.1.4.7 lets a share have none. MS-SMB2 3.3.4.13 says who may connect then.
-    return _FOR_ADMINISTRATORS if is_special else _FOR_EVERYBODY
+    return _FOR_ADMINISTRATORS if is_special else FOR_EVERYBODY
 
 
 def _with_specific_rights(descriptor: Descriptor) -> Descriptor:

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import Protocol
 
 from gateway.smb.status import DisconnectedError, NtStatus, SmbError, StatusError, UnreachableError
 from gateway.smb.transport.diagnosis import diagnose
@@ -25,6 +26,15 @@ _RETRY_TICKET_SECONDS = 2
 Admit = Callable[[Session, int, str], Awaitable[None]]
 
 
+class Connector(Protocol):
+    """Whatever gives a connected `Tree` for one share."""
+
+    @property
+    def target(self) -> Target: ...
+
+    async def tree(self) -> Tree: ...
+
+
 class TreeConnector:
     """Gives a connected `Tree` for one share, and connects again when that has been lost.
 
@@ -42,6 +52,8 @@ class TreeConnector:
 
     async def start(self) -> Tree:
         """Connect for the first time, when a failure is the administrator's to put right."""
+        if self._tree and self._tree.is_open:
+            return self._tree
         try:
             self._tree = await self._connect(0)
         except SmbError as error:

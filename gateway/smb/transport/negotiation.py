@@ -104,9 +104,9 @@ async def validate(
     """Repeat the negotiation under a signature, so that a downgrade on the way shows.
 
     That is FSCTL_VALIDATE_NEGOTIATE_INFO (MS-SMB2 3.2.5.5). SMB 3.1.1 needs none, since its keys
-    depend on the negotiation.
+    depend on the negotiation. A guest has no key.
     """
-    if negotiated.dialect == SMB_3_1_1:
+    if negotiated.dialect == SMB_3_1_1 or not keys.signer:
         return
     offer = _VALIDATION.pack(
         _CAPABILITIES, negotiated.client_guid, SIGNING_REQUIRED, len(_DIALECTS)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from gateway.auth.anonymous import AnonymousContext
 from gateway.auth.context import SignInContext
 from gateway.auth.errors import NotImpersonatedError
 from gateway.auth.initiator import SignInError, new_context
@@ -82,11 +83,17 @@ async def first_token(make_context: Callable[[], SignInContext]) -> InitialToken
 async def sign_in(
     connection: Connection, negotiated: Negotiated, initial: InitialToken, replaces: int = 0
 ) -> tuple[SessionKeys, bool]:
-    """Make a session that signs. Also returns whether the server demands encryption too."""
+    """Make a session, and return whether the server demands encryption too.
+
+    It signs, unless it is a guest's.
+    """
     keys = SessionKeys()
     reply, preauth_hash = await _exchange(
         connection, keys, initial, negotiated.preauth_hash, replaces
     )
+    if isinstance(initial.context, AnonymousContext):
+        connection.sessions[keys.id] = keys
+        return keys, False
     with _authenticating():
         key = initial.context.session_key
     if not key:  # Success in place of NTLM's challenge, from somebody who knows no password.
@@ -127,7 +134,7 @@ async def _exchange(
         if reply.status == NtStatus.NOT_SUPPORTED and not context.ticket:
             raise StatusError(NtStatus.NTLM_BLOCKED)  # As Windows says it.
         flags, offset, length = reply.check().fields(_REPLY)
-        if flags & _GUEST_OR_ANONYMOUS:
+        if flags & _GUEST_OR_ANONYMOUS and not isinstance(context, AnonymousContext):
             raise StatusError(NtStatus.LOGON_FAILURE)  # `map to guest` hides a bad account so.
         if length and not context.complete:
             context.step(bytes(reply.buffer(offset, length)))

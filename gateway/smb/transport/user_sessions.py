@@ -58,6 +58,10 @@ _REFUSALS = (
 )
 
 
+class NoSuchShareError(DisconnectedError):
+    """The server has no such share for the user, or its folder is missing."""
+
+
 @dataclass(frozen=True, slots=True)
 class PoolLimits:
     """The bounds of one pool."""
@@ -123,7 +127,7 @@ class UserSessions:
         admit: Admit | None = None,
     ) -> None:
         """`target` gives the server, the source address and `encrypt`."""
-        self._target = target
+        self.target = target
         self._impersonator = impersonator
         self._admit = admit
         self._limits = limits
@@ -165,14 +169,14 @@ class UserSessions:
     async def end_orphan(self, account: Account, session: int) -> None:
         """End another gateway's session, by signing in as its user (MS-SMB2 3.3.5.5.3)."""
         initial = await self._prepare(account)
-        async with connecting(self._target) as connection:
+        async with connecting(self.target) as connection:
             with _refusing():
                 await sign_in(connection, await negotiate(connection), initial, session)
             connection.close()
 
     def redirect(self, target: Target, impersonator: Impersonator) -> None:
         """Use new settings from the next sign-in on. Sessions are kept wherever that is safe."""
-        before, self._target, self._impersonator = self._target, target, impersonator
+        before, self.target, self._impersonator = self.target, target, impersonator
         if target.server != before.server:
             for shared in self._connections:
                 shared.connection.close()
@@ -220,7 +224,7 @@ class UserSessions:
                     user.trees[share] = await self._connect(user, share)
             except SmbError as error:
                 user.failures[share] = error, time.monotonic() + self._limits.retry_seconds
-                what = f"{user.account.name} gets no session on smb://{self._target.server}/{share}"
+                what = f"{user.account.name} gets no session on smb://{self.target.server}/{share}"
                 _warnings.warn(escape_controls(f"{what}: {error}"))
                 raise
             user.failures.pop(share, None)
@@ -233,7 +237,7 @@ class UserSessions:
             assert user.session
             assert user.shared
             return await connect_share(
-                user.session, user.shared.negotiated, self._target.server, share
+                user.session, user.shared.negotiated, self.target.server, share
             )
         except ProtocolError as error:  # Whoever is at the other end may not be the server.
             if user.shared:
@@ -249,7 +253,7 @@ class UserSessions:
             # Left alive, it would keep its locks, and a write on its way there could land late.
             lost = 0 if user.session.connection.is_open else replaced
         self._leave_connection(user)
-        target = self._target
+        target = self.target
         shared = await self._join_connection(user)
         keys, demanded = await sign_in(shared.connection, shared.negotiated, initial, lost)
         name = f"of {escape_controls(user.account.name)} with {target.server.host}"
@@ -259,18 +263,18 @@ class UserSessions:
             name, is_shared=True,
         )  # fmt: skip
         try:
-            if demanded or self._target.encrypt:
+            if demanded or self.target.encrypt:
                 start_encrypting(keys)
             if self._admit:
                 await self._admit(user.session, replaced, user.account.name)
-            if target.server != self._target.server:
+            if target.server != self.target.server:
                 shared.connection.close()
         except BaseException:
             user.session.end()
             raise
 
     async def _prepare(self, account: Account) -> InitialToken:
-        impersonator, host = self._impersonator, self._target.server.host
+        impersonator, host = self._impersonator, self.target.server.host
         try:
             name = await asyncio.to_thread(impersonator.ticket_name, account.name)
             if refusal := await account.refusal(name):
@@ -278,8 +282,8 @@ class UserSessions:
         except (SetupError, UnavailableError) as error:
             raise NoTicketError(str(error)) from error
         initial = await first_token(partial(impersonator.new_context, account.name, host))
-        assert initial.context.ticket
-        initial.context.ticket.max_age = self._limits.renew_seconds
+        if initial.context.ticket:
+            initial.context.ticket.max_age = self._limits.renew_seconds
         return initial
 
     async def _join_connection(self, user: _User) -> _SharedConnection:
@@ -289,7 +293,7 @@ class UserSessions:
             most = self._limits.sessions_per_connection
             shared = next((one for one in self._connections if len(one.accounts) < most), None)
             if shared is None:
-                async with connecting(self._target) as connection:
+                async with connecting(self.target) as connection:
                     shared = _SharedConnection(connection, await negotiate(connection))
                     if self._is_closed:
                         raise DisconnectedError("the gateway is stopping")
@@ -344,6 +348,8 @@ def _refusing() -> Iterator[None]:
     except StatusError as error:
         if error.status in _REFUSALS:
             raise UserRefusedError(f"the server answers {error}") from None
+        if error.status == NtStatus.BAD_NETWORK_NAME:
+            raise NoSuchShareError(f"the server answers {error}") from None
         is_outage = error.status in (
             NtStatus.NO_LOGON_SERVERS,
             NtStatus.DOMAIN_CONTROLLER_NOT_FOUND,

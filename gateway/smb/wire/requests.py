@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import Final, NewType
 
 from gateway.common.ranges import Range
-from gateway.smb.wire import leases
+from gateway.smb.wire import leases, snapshots
 from gateway.smb.wire.header import HEADER, Command, Reply, Request, encode_name, pad8, unpack
 
 Handle = NewType("Handle", bytes)
@@ -85,20 +85,19 @@ def _create(
     options: int,
     lease: bytes = b"",
 ) -> Request:
+    context, level = lease, leases.OPLOCK_LEVEL if lease else 0
+    if path.startswith(snapshots.MARK):
+        snapshot, _, path = path.partition("\\")
+        context, level = snapshots.context(snapshot), 0
     name = encode_name(path)
     offset = HEADER.size + _CREATE.size
-    buffer = name or b"\0"
-    level = 0
-    lease_offset = 0
-    if lease:
-        buffer = pad8(buffer)
-        level = leases.OPLOCK_LEVEL
-        lease_offset = offset + len(buffer)
+    buffer = pad8(name or b"\0") if context else name or b"\0"
+    context_offset = offset + len(buffer) if context else 0
     body = _CREATE.pack(
         57, level, _IMPERSONATION, access, attributes, share, disposition, options,
-        offset, len(name), lease_offset, len(lease),
+        offset, len(name), context_offset, len(context),
     )  # fmt: skip
-    return Request(Command.CREATE, body + buffer + lease)
+    return Request(Command.CREATE, body + buffer + context)
 
 
 def opened_handle(reply: Reply) -> Handle:

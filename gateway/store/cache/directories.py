@@ -31,7 +31,10 @@ class DirectoryCache:
         watcher: Watcher,
         on_removal: Callable[[FileRecord, ParentAndName], None],
         on_notify: Callable[[FileRecord], None],
+        is_snapshot: bool = False,
     ) -> None:
+        """In a snapshot nothing changes, so no watch is needed."""
+        self._is_snapshot = is_snapshot
         self._limits = limits
         self._watcher = watcher
         self._one_watch = False
@@ -128,7 +131,9 @@ class DirectoryCache:
         if directory.path in self._directories:
             self.drop_tree(directory.path)
         watch = None
-        if self._one_watch and directory.parent:
+        if self._is_snapshot:
+            is_watched = True
+        elif self._one_watch and directory.parent:
             *_, root = directory.up_to_root()
             is_watched = (await self.of(root)).is_watched
         else:

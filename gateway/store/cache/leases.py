@@ -22,7 +22,7 @@ from gateway.common.tasks import BackgroundTasks
 from gateway.common.text import RateLimitedLog
 from gateway.smb.files import SmbOpen
 from gateway.smb.status import SmbError
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.connector import Connector
 from gateway.smb.transport.tree import Tree
 from gateway.smb.wire import leases, requests
 
@@ -67,7 +67,7 @@ class DirectoryLease:
 class DirectoryLeases:
     """The leases of one export, by path (MS-SMB2 2.2.13.2.10 and 3.2.5.19.2)."""
 
-    def __init__(self, connector: TreeConnector) -> None:
+    def __init__(self, connector: Connector) -> None:
         self.are_wanted = False
         self._connector = connector
         self._by_path: dict[str, DirectoryLease] = {}
@@ -132,7 +132,7 @@ class DirectoryLeases:
 
     async def _keep(self, tree: Tree, path: str, lease: DirectoryLease) -> None:
         above = self.take(tree, _parent(path))
-        causes = [tree.connection.closed, *([above.ending] if above else [])]
+        causes = [tree.session.ended, *([above.ending] if above else [])]
         for cause in causes:
             cause.add_done_callback(lease.end)
         try:

@@ -14,7 +14,7 @@ from gateway.common.text import RateLimitedLog
 from gateway.smb import files
 from gateway.smb.files import SmbOpen
 from gateway.smb.status import NtStatus, SmbError, StatusError
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.connector import Connector
 from gateway.smb.wire.info import NotifyChange
 from gateway.store.cache.leases import DirectoryLease, DirectoryLeases
 
@@ -28,7 +28,7 @@ Watch = asyncio.Task[None]
 class Watcher:
     """Runs the watches of one export. Each is a directory handle with a CHANGE_NOTIFY pending."""
 
-    def __init__(self, connector: TreeConnector) -> None:
+    def __init__(self, connector: Connector) -> None:
         self._connector = connector
         self._tasks = BackgroundTasks()
         self._listening: set[Watch] = set()
@@ -64,7 +64,6 @@ class Watcher:
             await asyncio.wait(closing)
 
     async def close(self) -> None:
-        self._connector.close()
         await self._tasks.stop()
         await self.leases.close()
 

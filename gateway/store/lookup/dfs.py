@@ -12,7 +12,7 @@ from gateway.common.text import escape_controls
 from gateway.smb import dfs, files
 from gateway.smb.files import InfoAndDescriptor
 from gateway.smb.status import NtStatus, StatusError
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.connector import Connector
 from gateway.smb.transport.tree import Tree
 from gateway.store.errors import translated
 
@@ -45,7 +45,7 @@ async def inspect(tree: Tree, path: str) -> InfoAndDescriptor:
 class DfsLinks:
     """Makes the error for an attempt to enter a DFS link, and logs where the link leads."""
 
-    def __init__(self, connector: TreeConnector) -> None:
+    def __init__(self, connector: Connector) -> None:
         self._connector = connector
         self._logged: TTLCache[str, str] = TTLCache(256, _LOG_AGAIN_SECONDS)
 

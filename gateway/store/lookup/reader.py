@@ -14,7 +14,7 @@ from gateway.common.text import RateLimitedLog
 from gateway.database.records import NO_NFS_METADATA, FileRecord, Kind, NfsMetadata, ParentAndName
 from gateway.policy.model.values import FileSecurity, file_security
 from gateway.smb.files import InfoAndDescriptor
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.connector import Connector
 from gateway.smb.wire.info import FileInfo
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.cache.directory import CachedDirectory
@@ -47,8 +47,8 @@ def security_from(path: str, inspection: InfoAndDescriptor) -> FileSecurity:
     """Return a file's security. If its descriptor was withheld, that grants nothing."""
     if inspection.descriptor is None:
         _warnings.warn(
-            f"the service account may not read the ACL of {path!r}, so nobody gets access to it; "
-            "put the account in `admin users`"
+            f"the gateway may not read the ACL of {path!r}, so nobody gets access to it; "
+            "unless that is in a home folder, put the service account in `admin users`"
         )
     return file_security(inspection.descriptor or b"", inspection.info.attributes)
 
@@ -58,7 +58,7 @@ class DirectoryReader:
 
     def __init__(
         self,
-        connector: TreeConnector,
+        connector: Connector,
         scanner: DirectoryScanner,
         cache: DirectoryCache,
         table: FileTable,

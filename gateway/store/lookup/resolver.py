@@ -10,7 +10,9 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import SingleFlight
 from gateway.database.records import FileRecord
 from gateway.smb import files
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.status import NtStatus
+from gateway.smb.transport.connector import Connector
+from gateway.smb.wire import snapshots
 from gateway.store.cache.directories import UNWATCHED_SECONDS
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.entries import Entry, ResolvedPath
@@ -23,6 +25,10 @@ from gateway.store.path_limits import MAX_DEPTH
 
 _SEARCH_AGAIN_SECONDS = 60
 _SEARCHES = 3
+# Of a snapshot's root, once it has been deleted.
+_GONE: dict[int, Fault] = dict.fromkeys(
+    (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.OBJECT_PATH_NOT_FOUND), Fault.STALE
+)
 
 
 class PathResolver:
@@ -30,13 +36,16 @@ class PathResolver:
 
     def __init__(
         self,
-        connector: TreeConnector,
+        connector: Connector,
         leases: DirectoryLeases,
         root_path: tuple[str, ...],
         root: FileRecord,
         table: FileTable,
         reader: DirectoryReader,
+        root_name: str = "",
     ) -> None:
+        """`root_name` is that of a home folder, which rules name below their export."""
+        self._root_name = root_name
         self.root_record = root
         self.path_mutexes = PathMutexes()
         self._connector = connector
@@ -170,7 +179,7 @@ class PathResolver:
         reads = self._root_reads
         for path in self._paths:
             async with self._leases.above(path):
-                with translated(path):
+                with translated(path, _GONE if path.startswith(snapshots.MARK) else None):
                     inspection = await files.inspect(await self._connector.tree(), path)
             if not inspection.info.is_directory:
                 raise FileError(Fault.NOT_DIRECTORY)
@@ -178,7 +187,9 @@ class PathResolver:
         await self._table.versions.observe_unwatched(
             self.root_record, inspection.info, securities[-1].raw_descriptor, asked_at
         )
-        entry = Entry("", 0, self.root_record, inspection.info, securities[-1], asked_at)
+        entry = Entry(
+            self._root_name, 0, self.root_record, inspection.info, securities[-1], asked_at
+        )
         entry.expires = asked_at + UNWATCHED_SECONDS
         root = ResolvedPath(entry, None, self._paths[-1], tuple(securities[:-1]))
         if reads is self._root_reads:  # Or else it was changed while we were asking.

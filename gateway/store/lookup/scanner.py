@@ -12,7 +12,7 @@ from gateway.smb import files
 from gateway.smb.dfs import may_be_link
 from gateway.smb.files import InfoAndDescriptor
 from gateway.smb.status import NtStatus, SmbError
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.connector import Connector
 from gateway.store.cache.directory import CachedDirectory
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names, special_files
@@ -35,8 +35,8 @@ class DirectoryScanner:
 
     def __init__(
         self,
-        connector: TreeConnector,
-        bulk_connectors: Sequence[TreeConnector],
+        connector: Connector,
+        bulk_connectors: Sequence[Connector],
         leases: DirectoryLeases,
     ) -> None:
         """`bulk_connectors` share a large directory, as Samba has one process for a connection."""
@@ -131,7 +131,7 @@ class DirectoryScanner:
         results = dict[str, NameResult]()
         groups = (listed[start : start + size] for start in range(0, len(listed), size))
 
-        async def work_on(connector: TreeConnector) -> None:
+        async def work_on(connector: Connector) -> None:
             with suppress(SmbError):
                 for group in groups:
                     paths = [names.join(directory.path, name) for name in group]

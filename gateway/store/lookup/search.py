@@ -8,7 +8,7 @@ from contextlib import aclosing, suppress
 
 from gateway.smb import files
 from gateway.smb.status import StatusError
-from gateway.smb.transport.connector import TreeConnector
+from gateway.smb.transport.connector import Connector
 from gateway.smb.wire.info import ListedEntry
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
@@ -23,7 +23,7 @@ FoundPath = tuple[int, list[str]]
 class Searcher:
     """Walks directories on the server in search of a FileId, one search at a time."""
 
-    def __init__(self, connector: TreeConnector, leases: DirectoryLeases) -> None:
+    def __init__(self, connector: Connector, leases: DirectoryLeases) -> None:
         self._connector = connector
         self._leases = leases
         self._mutex = asyncio.Lock()

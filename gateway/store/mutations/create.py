@@ -28,18 +28,25 @@ _EDITING = rights.WRITE_DAC | rights.WRITE_OWNER
 _WITHHELD_BY_SHARES = _EDITING | rights.DELETE | rights.DELETE_CHILD
 
 
+# Gives the descriptor to set, from the one that a new file has. None leaves that as it is.
+Refine = Callable[[Descriptor], Descriptor | None]
+
+# How Samba refuses a descriptor. The second is for one that its kernel refuses.
+_REFUSALS = (NtStatus.ACCESS_DENIED, NtStatus.OBJECT_NAME_NOT_FOUND)
+
+
 @dataclass(frozen=True, slots=True)
 class NewFile:
     """All that a file is to have when its creation ends."""
 
     special: SpecialFile
-    # Set in the same round trip that creates the file.
-    descriptor: Descriptor
-    # Gives a second descriptor from the one that results, where the first cannot be final.
-    refine: Callable[[Descriptor], Descriptor] | None
-    # On a share that lets a user change no ACL, neither is set, and the file is as the server makes
-    # it. Where that would be too open, the service account sets this.
-    narrower: Descriptor | None
+    # Set in the same round trip that creates the file. With None it is as the server makes it.
+    descriptor: Descriptor | None
+    # For a second descriptor, where the first cannot be final.
+    refine: Refine | None
+    # Where the user may change no ACL, neither is set. If the file would then be too open, the
+    # service account sets this.
+    narrower: Refine | None
     basic_info: BasicInfo
     nfs_metadata: NfsMetadata
 
@@ -71,7 +78,7 @@ async def begin_create(
         steps.append(set_info.delete_on_close(PREVIOUS))
     if withheld & _EDITING:
         new = replace(new, refine=None)
-    else:
+    elif new.descriptor:
         steps.append(set_info.security(PREVIOUS, new.descriptor))
     creating = tree.call(
         requests.create_new(path, access, options, new.special.attributes),
@@ -97,6 +104,8 @@ async def begin_create(
             raise FileError(Fault.CHANGED)
         if narrower:
             await _narrow(service_tree, path, made, narrower)
+        elif new.refine and not await _refine(opened, new.refine, must=bool(new.descriptor)):
+            await _narrow_unfinished(opened, service_tree, path, made, new.narrower)
         await _fill(opened, new, new.special.content)
     except BaseException:
         await _abandon(opened)
@@ -126,12 +135,33 @@ async def _abandon(opened: SmbOpen) -> None:
         await opened.close()
 
 
-async def _narrow(tree: Tree, path: str, file_id: int, descriptor: Descriptor) -> None:
+async def _refine(opened: SmbOpen, refine: Refine, must: bool) -> bool:
+    """Return False if the server refuses, as under `inherit owner` it does the file's creator."""
+    final = refine(security_from("a new file", await opened.inspect()).descriptor)
+    if final is None:
+        return True
+    (reply,) = await opened.call(set_info.security(opened.handle, final))
+    return (must or reply.status not in _REFUSALS) and bool(reply.check())
+
+
+async def _narrow_unfinished(
+    opened: SmbOpen, tree: Tree, path: str, file_id: int, narrower: Refine | None
+) -> None:
+    """As `_narrow`, for a file that has delete-on-close set, which keeps all others out."""
+    if not narrower:
+        return
+    if opened.access & rights.DELETE:
+        await opened.call_checked(set_info.delete_on_close(opened.handle, False))
+    await _narrow(tree, path, file_id, narrower)
+
+
+async def _narrow(tree: Tree, path: str, file_id: int, narrower: Refine) -> None:
     opened, seen = await files.open_metadata(tree, path, _EDITING)
     try:
         if seen.info.file_id != file_id:
             raise FileError(Fault.CHANGED)
-        await opened.call_checked(set_info.security(opened.handle, descriptor))
+        if descriptor := narrower(security_from(path, seen).descriptor):
+            await opened.call_checked(set_info.security(opened.handle, descriptor))
     finally:
         await opened.close()
 
@@ -159,9 +189,6 @@ def _fingerprint(seen: InfoAndDescriptor) -> object:
 
 async def _fill(opened: SmbOpen, new: NewFile, content: bytes) -> None:
     """Finish a new file while nobody else can open it."""
-    if new.refine:
-        final = new.refine(security_from("a new file", await opened.inspect()).descriptor)
-        await opened.call_checked(set_info.security(opened.handle, final))
     if content:
         await opened.call_checked(requests.write(opened.handle, 0, content))
         await opened.call_checked(requests.flush(opened.handle))

@@ -78,6 +78,10 @@ class SillyRenameSweeper:
         if not self._sweeping or self._sweeping.done():
             self._sweeping = self.tasks.start(self._keep_sweeping())
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._waiting
+
     def has_any_in(self, directory: FileRecord) -> bool:
         return any(renamed.directory is directory for renamed in self._waiting)
 

@@ -59,6 +59,7 @@ class OpenFiles:
         versions: FileVersions,
     ) -> None:
         self.flusher = Flusher(resolver, cache, versions)
+        self.is_closed = False
         self._fencing = fencing
         self._table = table
         self._resolver = resolver
@@ -68,6 +69,10 @@ class OpenFiles:
         self._versions = versions
         self._sessions: WeakSet[Session] = WeakSet()
         self._lately_closed: LRUCache[str, float] = LRUCache(1024)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._table
 
     def record(self, number: int) -> FileRecord | None:
         return next((record for record in self._table if record.number == number), None)
@@ -92,6 +97,8 @@ class OpenFiles:
         Also returns what the server now says of the very file that was opened.
         """
         await self._fencing.require_no_orphans()
+        if self.is_closed:  # A store that has taken its place would know nothing of this open.
+            raise UnavailableError("the store has just been closed", is_outage=False)
         file = self._table.get(resolved.record) or OpenFile(resolved.record, check)
         if not (handle := file.handles.get(actor)):
             handle = ActorHandle(file, actor)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
-from gateway.common.users import User
+from gateway.common.users import UnixUser, User
 from gateway.config.clients import Options
 from gateway.database.records import FileRecord
 from gateway.policy.client.cache import PolicyCache
@@ -21,10 +21,14 @@ from gateway.policy.model.values import (
     file_security,
 )
 from gateway.store.actors import Actor
-from gateway.store.entries import ResolvedPath
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.lookup.confirmations import Confirmations
 from gateway.view.exports.export import Export
+from gateway.view.exports.on_demand import SNAPSHOTS
 from gateway.view.interface.caller import SHARED, Caller, squash
+
+# The -1 of chown, which no account has. It stands for a squashed caller where there are guests.
+_NO_USER = UnixUser(2**32 - 1, ())
 
 
 @dataclass(slots=True)
@@ -182,9 +186,25 @@ class AccessContext:
         return await FileAccess.at(self.export, policy, resolved, user_token, self.user)
 
     async def user_token(self, policy: PolicyCache) -> UserToken:
-        if not self.user:
+        user = self.user or (_NO_USER if self.export.config.guests else None)
+        if not user:
             return ANONYMOUS
-        return await self.export.token_on_share(await policy.user_token(self.user), self.user)
+        return await self.export.token_on_share(await policy.user_token(user), user)
+
+    async def snapshots_of(self, directory: FileAccess) -> list[str]:
+        """Return the names of the snapshots that the caller is offered in a directory."""
+        store = self.export.store
+        if store.basis.is_snapshot or not self.export.config.has_snapshots:
+            return []
+        return await store.snapshots(directory.actor, directory.resolved)
+
+    async def is_snapshot_store(self, directory: FileAccess, entry: Entry) -> bool:
+        """Return whether this is where Samba keeps its snapshots, at the top of the share.
+
+        SMB cannot open what is in there, so the gateway's own `.snapshots` takes its place.
+        """
+        is_there = entry.name == SNAPSHOTS and entry.is_directory and not directory.resolved.path
+        return is_there and bool(await self.snapshots_of(directory))
 
     def has_open(self, record: FileRecord) -> bool:
         return (record, self.user) in self.export.open_counts

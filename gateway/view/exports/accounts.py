@@ -8,7 +8,7 @@ from gateway.common.errors import FileError, UnavailableError
 from gateway.common.users import UnixUser, User
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.values import UserToken
-from gateway.store.actors import Account
+from gateway.store.actors import GUEST, Account
 
 
 class UserAccounts:
@@ -20,20 +20,26 @@ class UserAccounts:
 
     def of(self, user_token: UserToken, user: User | None) -> Account:
         """Return a token's account. `user` is whose token it is, if a request has named one."""
-        if user is None and user_token.uid is not None:
-            user = UnixUser(user_token.uid, ())
-        sid = next(iter(user_token.user_sids), Sid(""))
-        return Account(sid, user_token.name.rpartition("\\")[2], partial(self._refusal, sid, user))
+        own = user_token.own
+        if own.is_guest:
+            return GUEST
+        if user is None and own.uid is not None:
+            user = UnixUser(own.uid, ())
+        sid = next(iter(own.user_sids), Sid(""))
+        return Account(sid, own.account_name, partial(self._refusal, sid, user))
 
     async def named(self, name: str) -> Account | None:
         """Return the account that has this name in the server's own domain."""
-        policy = self._policy()
-        if not (sid := await policy.sid_named(name, is_group=False)):
+        sid = await self._policy().sid_named(name, is_group=False) if name != GUEST.name else None
+        return await self.with_sid(sid) if sid else None
+
+    async def with_sid(self, sid: Sid) -> Account | None:
+        """Return a user's account, under the name that NFS clients know them by."""
+        principal = (await self._policy().principals([sid])).get(sid)
+        if not (principal and principal.name) or principal.is_group:
             return None
-        principal = (await policy.principals([sid])).get(sid)
-        uid = principal.unix_id if principal else None
-        user = None if uid is None else UnixUser(uid, ())
-        return Account(sid, name, partial(self._refusal, sid, user))
+        user = None if principal.unix_id is None else UnixUser(principal.unix_id, ())
+        return Account(sid, principal.name, partial(self._refusal, sid, user))
 
     async def _refusal(self, sid: Sid, user: User | None, ticket_name: str) -> str:
         """Return why the account may not have a ticket under this name, or an empty string."""
@@ -49,7 +55,7 @@ class UserAccounts:
                 return f"a ticket for {ticket_name} would name another account"
             if user is None:  # A domain's user without a uid, whom the KDC will check.
                 return ""
-            user_token = await policy.user_token(user)
+            user_token = (await policy.user_token(user)).own
         except UnavailableError:
             raise
         except FileError as error:

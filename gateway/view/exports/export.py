@@ -1,6 +1,7 @@
 """What all users of an export share."""
 
 import logging
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from gateway.config.schema import ExportConfig
 from gateway.database.records import FileRecord, Kind
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.client.connection import PolicyClient
-from gateway.policy.model.values import UserToken
+from gateway.policy.model.values import ANONYMOUS, UserToken
 from gateway.store.actors import Actor
 from gateway.store.change_attribute import change_attribute
 from gateway.store.entries import Entry
@@ -32,7 +33,10 @@ _SIZED = (Kind.FILE, Kind.DIRECTORY)
 
 
 class Export:
-    """One export: its store, its policy, and the rules on who may mount it."""
+    """One export: its store, its policy, and the rules on who may mount it.
+
+    A home folder or a snapshot is one too, with the settings of its `parent`.
+    """
 
     def __init__(
         self,
@@ -40,10 +44,13 @@ class Export:
         client_rules: Sequence[ClientRule],
         store: Store,
         policy_client: PolicyClient,
-        mounted_on: int,
+        path: str,
         owner_domain: str,
     ) -> None:
-        self.path = config.path
+        self.path = path
+        self.parent: Export | None = None
+        # The SID of the only user who may use it, if it is a home folder or a snapshot of one.
+        self.owner = ""
         self.owner_domain = owner_domain
         self.store = store
         self.last_users = LastUsers()
@@ -53,11 +60,22 @@ class Export:
         # service is down.
         self.last_stats: dict[tuple[FileRecord, User | None], tuple[UnixAttributes, bool]] = {}
         self._policy_client = policy_client
-        self._mounted_on = mounted_on
+        self._mounted_on = pseudo_number(path)
         self._mappers: dict[tuple[int, bool], DescriptorMapper] = {}
-        self._accounts = UserAccounts(self.policy, lambda: store.target.credentials.username)
-        store.fencing.end_user_session = self._end_user_session
+        connections = store.connections
+        self.accounts = UserAccounts(self.policy, lambda: connections.target.credentials.username)
+        if path == config.path:
+            connections.fencing.end_user_session = self._end_user_session
         self.configure(config, client_rules)
+
+    def below(self, name: str, store: Store, owner: str = "") -> "Export":
+        """Return the export of one of this one's home folders or snapshots."""
+        path = f"{self.path}/{name}"
+        child = Export(
+            self.config, self.client_rules, store, self._policy_client, path, self.owner_domain
+        )
+        child.parent, child.owner = self, owner or self.owner
+        return child
 
     def configure(self, config: ExportConfig, client_rules: Sequence[ClientRule]) -> None:
         """Put a configuration into force.
@@ -73,22 +91,24 @@ class Export:
 
     def policy(self) -> PolicyCache:
         """Return the export's current policy. Raises UnavailableError while there is none."""
-        return self._policy_client.current(self.path)
+        return self._policy_client.current(self.config.path)
 
     def actor_for(self, user_token: UserToken, user: User | None = None) -> Actor:
         """Return whose SMB session works for a user. `user` is as a request has named them."""
-        return self.store.actors.of(lambda: self._accounts.of(user_token, user))
+        return self.store.actors.of(lambda: self.accounts.of(user_token, user))
 
     async def token_on_share(self, user_token: UserToken, user: User | None = None) -> UserToken:
         """Return a user's token, with what only their own session can tell of it."""
+        if self.owner and self.owner not in user_token.own.user_sids:
+            return ANONYMOUS
         if not self.acts_as_user or user_token.is_anonymous:
             return user_token
         access = await self.store.confirmations.share_access(self.actor_for(user_token, user))
         return replace(user_token, runs_as_root=True) if access.is_root else user_token
 
     async def _end_user_session(self, name: str, session: int) -> None:
-        if account := await self._accounts.named(name):
-            await self.store.actors.end_session(account, session)
+        if account := await self.accounts.named(name):
+            await self.store.connections.actors.end_session(account, session)
 
     async def outage(self) -> str:
         """Why nobody can be served from it. Empty if they can."""
@@ -100,10 +120,11 @@ class Export:
 
     def options_for(self, peer: Peer) -> Options | None:
         """Return the options of the `clients` rule that matches the peer. None if none does."""
-        client_rules, options = peer.options.get(self.path, (None, None))
+        client_rules, options = peer.options.get(self.config.path, (None, None))
         if client_rules is not self.client_rules:
             options = options_for(self.client_rules, peer.address, peer.host_name)
-            peer.options[self.path] = self.client_rules, options
+            options = options if self.config.admits_host(peer.address) else None
+            peer.options[self.config.path] = self.client_rules, options
         return options
 
     def flavors_for(self, peer: Peer) -> list[Flavor]:
@@ -134,7 +155,9 @@ class Export:
         """Return the caller's options, or raise if its address, flavor or port is refused."""
         peer = caller.peer
         if (preferred := self.options_for(peer)) is None:
-            _warnings.warn(f"refused {peer.address} on {self.path}: it is not in `clients`")
+            is_listed = options_for(self.client_rules, peer.address, peer.host_name)
+            why = "`hosts_allow` or `hosts_deny` bars it" if is_listed else "it is not in `clients`"
+            _warnings.warn(f"refused {peer.address} on {self.path}: {why}")
             raise FileError(Fault.DENIED)
         if (options := preferred.under(caller.flavor)) is None:
             raise FileError(Fault.WRONG_FLAVOR)
@@ -144,7 +167,7 @@ class Export:
                 "which needs the option `insecure`"
             )
             raise FileError(Fault.NOT_PERMITTED)
-        return options
+        return replace(options, writable=False) if self.store.basis.is_snapshot else options
 
     def mapper(self, policy: PolicyCache) -> DescriptorMapper:
         key = policy.state.accounts_epoch, self.is_posix
@@ -192,3 +215,11 @@ class Export:
             info.created, info.accessed, info.modified, record.version.ctime,
             info.attributes, uncacheable, owner, group,
         )  # fmt: skip
+
+
+def pseudo_number(path: str) -> int:
+    """Return a pseudo directory's fileid.
+
+    It depends on the path alone, so that filehandles outlast a change to the list of exports.
+    """
+    return zlib.crc32(path.encode()) or 1

@@ -52,7 +52,7 @@ class ByUserNode(PseudoNode):
             except UnavailableError as error:
                 outage = error
                 continue
-            if not user_token.is_anonymous:
-                yield user_token.name.rpartition("\\")[2], view_of(user)
+            if not (user_token.is_anonymous or user_token.own.is_guest):
+                yield user_token.account_name, view_of(user)
         if outage:
             raise outage

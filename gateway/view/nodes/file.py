@@ -20,6 +20,7 @@ from gateway.view.exports.access import (
     listings_vary,
 )
 from gateway.view.exports.in_doubt import InDoubtRequest
+from gateway.view.exports.on_demand import SNAPSHOTS
 from gateway.view.interface.caller import SHARED, flavors_in, label_of
 from gateway.view.interface.changes import AuthorizedOpen, NewAttributes, NewObject
 from gateway.view.interface.node import (
@@ -33,6 +34,7 @@ from gateway.view.interface.node import (
     Stat,
 )
 from gateway.view.interface.reports import ExportUse
+from gateway.view.nodes.snapshots import Exports, SnapshotsNode
 from gateway.view.operations import names
 from gateway.view.operations.create import create_object
 from gateway.view.operations.open import (
@@ -53,15 +55,12 @@ class FileNode:
 
     is_wrong_flavor = False
 
-    def __init__(
-        self, context: AccessContext, record: FileRecord, mount_point: Callable[[], Node]
-    ) -> None:
-        """`mount_point` gives the pseudo directory that holds the export."""
+    def __init__(self, namespace: Exports, context: AccessContext, record: FileRecord) -> None:
         self.context = context
         self._export = context.export
         self._store = context.export.store
         self.record = record
-        self._mount_point = mount_point
+        self._namespace = namespace
 
     @property
     def filehandle(self) -> bytes:
@@ -170,6 +169,8 @@ class FileNode:
         async def attempt() -> Node:
             directory = await self.traversable()
             self._note_user(directory)
+            if name == SNAPSHOTS and await self._has_snapshots(directory):
+                return SnapshotsNode(self._namespace, self.context, self.record)
             found = await directory.for_path(await self._store.lookup(directory.resolved, name))
             await found.require_visible()
             return self.node_for(found.resolved)
@@ -178,7 +179,7 @@ class FileNode:
 
     async def parent(self) -> Node:
         if self.record is self._store.root_record:
-            return self._mount_point()
+            return self._namespace.above(self._export, self.context.caller, self.context.view)
         parent = (await retry_if_changed(self.traversable)).resolved.parent
         assert parent
         return self.node_for(parent)
@@ -267,7 +268,13 @@ class FileNode:
 
     def node_for(self, resolved: ResolvedPath) -> Node:
         """Return the node of another file in the same export, for the same caller."""
-        return FileNode(self.context, resolved.record, self._mount_point)
+        return FileNode(self._namespace, self.context, resolved.record)
+
+    async def _has_snapshots(self, directory: FileAccess) -> bool:
+        """Return whether `.snapshots` is made up here. A real file of that name comes first."""
+        if real := await self.context.lookup_uncached(directory.resolved, SNAPSHOTS):
+            return await self.context.is_snapshot_store(directory, real.entry)
+        return bool(await self.context.snapshots_of(directory))
 
     async def _listing_version(self, directory: FileAccess) -> int:
         try:

@@ -1,6 +1,5 @@
 """The read-only directories that lead from the root to the exports (RFC 8881 7.3)."""
 
-import zlib
 from collections.abc import AsyncGenerator, Sequence
 from typing import Protocol
 
@@ -11,7 +10,8 @@ from gateway.config.schema import PRIVATE_VIEWS
 from gateway.store.encoding import names
 from gateway.view.exports import client_cache
 from gateway.view.exports.client_cache import LastUsers
-from gateway.view.exports.export import Export
+from gateway.view.exports.export import Export, pseudo_number
+from gateway.view.exports.on_demand import OnDemandExports
 from gateway.view.interface.caller import SHARED, Caller, uid_in
 from gateway.view.interface.changes import AuthorizedOpen
 from gateway.view.interface.node import (
@@ -36,6 +36,9 @@ class PseudoTree(Protocol):
     exports_set_at: int
     exports: Sequence[Export]
     last_users: LastUsers
+    on_demand: OnDemandExports
+
+    def root_of(self, export: Export, caller: Caller, view: int) -> Node: ...
 
     def at(self, caller: Caller, path: str, view: int) -> Node: ...
 
@@ -46,15 +49,50 @@ class PseudoTree(Protocol):
     def pseudo_filehandle(self, path: str, view: int) -> bytes: ...
 
 
-class PseudoNode:
+class ReadOnlyDirectory:
+    """What is the same for every `Node` of a directory that the gateway makes up."""
+
+    kind = Kind.DIRECTORY
+    is_wrong_flavor = False
+
+    def require_flavor(self) -> None:
+        """Do nothing, since none is made for a wrong flavor."""
+
+    async def access(self) -> Access:
+        return Access(read=True, lookup=True)
+
+    async def acl(self) -> Nfs4Acl:
+        return _ACL
+
+    async def statfs(self) -> SpaceUsage:
+        return SpaceUsage(0, 0, 0)
+
+    async def readlink(self) -> bytes:
+        raise FileError(Fault.WRONG_TYPE)
+
+    async def xattrs(self) -> dict[bytes, bytes]:
+        return {}
+
+    async def open(self, access: int, deny: int, is_reclaim: bool = False) -> AuthorizedOpen:
+        raise FileError(Fault.IS_DIRECTORY)
+
+    async def commit(self) -> bytes:
+        raise FileError(Fault.IS_DIRECTORY)
+
+    async def matches_create_verifier(self, verifier: bytes) -> bool:
+        return False
+
+    def editor(self) -> Editor:
+        raise FileError(Fault.READ_ONLY)
+
+
+class PseudoNode(ReadOnlyDirectory):
     """A directory of the pseudo file system.
 
     It shows a client only the names that lead to exports which it may mount, under any flavor.
     """
 
-    kind = Kind.DIRECTORY
     export_use = None
-    is_wrong_flavor = False
 
     def __init__(self, namespace: PseudoTree, caller: Caller, path: str, view: int) -> None:
         self._namespace = namespace
@@ -66,9 +104,6 @@ class PseudoNode:
     @property
     def flavors(self) -> list[Flavor]:
         return self._namespace.flavors_below(self._caller, self._path, self._view)
-
-    def require_flavor(self) -> None:
-        """Do nothing, since the pseudo file system takes every flavor."""
 
     async def stat(self) -> Stat:
         number = pseudo_number(self._path)
@@ -84,15 +119,6 @@ class PseudoNode:
             # It shares a file system with files, whose numbers count up from 1.
             stat.number = stat.mounted_on = number ^ self._view | 2**31
         return stat
-
-    async def access(self) -> Access:
-        return Access(read=True, lookup=True)
-
-    async def acl(self) -> Nfs4Acl:
-        return _ACL
-
-    async def statfs(self) -> SpaceUsage:
-        return SpaceUsage(0, 0, 0)
 
     async def lookup(self, name: str) -> Node:
         names.check(name)
@@ -116,31 +142,5 @@ class PseudoNode:
                 stat = None  # One export that is down or barred must not hide the others.
             yield [DirEntry(client_cache.make_cookie(position, client_cache.NO_TAG), name, stat)]
 
-    async def readlink(self) -> bytes:
-        raise FileError(Fault.WRONG_TYPE)
-
-    async def xattrs(self) -> dict[bytes, bytes]:
-        return {}
-
-    async def open(self, access: int, deny: int, is_reclaim: bool = False) -> AuthorizedOpen:
-        raise FileError(Fault.IS_DIRECTORY)
-
-    async def commit(self) -> bytes:
-        raise FileError(Fault.IS_DIRECTORY)
-
-    async def matches_create_verifier(self, verifier: bytes) -> bool:
-        return False
-
-    def editor(self) -> Editor:
-        raise FileError(Fault.READ_ONLY)
-
     async def _names(self) -> list[str]:
         return self._namespace.children(self._caller, self._path, self._view)
-
-
-def pseudo_number(path: str) -> int:
-    """Return a pseudo directory's fileid.
-
-    It depends on the path alone, so that filehandles outlast a change to the list of exports.
-    """
-    return zlib.crc32(path.encode()) or 1

@@ -8,6 +8,7 @@ from gateway.acl.principal import sids_of
 from gateway.acl.sid import Sid
 from gateway.common.errors import Fault, FileError
 from gateway.policy.client.cache import PolicyCache
+from gateway.store.entries import ResolvedPath
 from gateway.view.exports.access import FileAccess
 from gateway.view.interface.changes import NewAttributes, Who
 from gateway.view.operations import owners
@@ -66,6 +67,25 @@ def posix_rewritten(old: Descriptor, new: Descriptor, mode: int | None) -> Descr
     access = posix.access_acl(old)
     access = access if mode is None else access.with_mode(mode)
     return posix.describe(new.owner, new.group, access, posix.default_acl(old))
+
+
+def posix_opened_up(resolved: ResolvedPath, new: Descriptor, mode: int, shared: int) -> Descriptor:
+    """Return the descriptor of a file that was created private, after its first chmod to another.
+
+    Programs save by such a file. So each class that is to have anything gets the `shared` bits that
+    the share gives new files, and the directory's default ACL applies.
+    """
+    assert resolved.parent
+    assert new.owner
+    assert new.group
+    wanted = mode & 0o700 | shared & sum(bits for bits in (0o070, 0o007) if mode & bits)
+    default = posix.default_acl(resolved.parent.entry.security.descriptor)
+    access = default.limited_to(wanted) if default else posix.PosixAcl().with_mode(wanted)
+    access = replace(access, owner=mode >> 6)
+    if not resolved.entry.is_directory:
+        access = access.executable_for(mode & EXECUTE_BITS)
+    own_default = posix.default_acl(resolved.entry.security.descriptor)
+    return posix.describe(new.owner, new.group, access, own_default)
 
 
 async def inherited(

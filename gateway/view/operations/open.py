@@ -43,16 +43,17 @@ async def open_file(
         # Checked before, since even opening can break a lease or recall a file from tape.
         file_access = await context.access_to(record)
         await require(file_access)
-        acquire = partial(_acquire, context, file_access.actor, file_access.resolved, access, deny)
+        acquire = partial(_acquire, context, file_access.actor, access, deny)
         try:
-            authorized, entry = await acquire(file_access.actor)
+            authorized, entry = await acquire(file_access.actor, file_access.resolved)
         except FileError as error:
             is_refused = is_reclaim and stand_in.is_refusal(error, file_access.actor)
             if not (
                 is_refused and await stand_in.may_reclaim(file_access, context.export.is_posix)
             ):
                 raise
-            authorized, entry = await acquire(context.export.store.actors.service)
+            async with stand_in.acting(context.export, file_access.resolved) as how:
+                authorized, entry = await acquire(*how)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
             await require(await file_access.for_path(replace(file_access.resolved, entry=entry)))
@@ -72,15 +73,16 @@ async def open_new(
     That takes no right, but only while it has the descriptor that it was made with. So for a file
     such as one of mode 0444 the service account steps in.
     """
-    acquire = partial(_acquire, context, actor, resolved, access, deny, is_new=True)
+    acquire = partial(_acquire, context, actor, access, deny, is_new=True)
     refusal = None
     try:
-        authorized, entry = await acquire(actor)
+        authorized, entry = await acquire(actor, resolved)
     except FileError as error:
         if not stand_in.is_refusal(error, actor):
             raise
-        refusal = error
-        authorized, entry = await acquire(context.export.store.actors.service)
+        async with stand_in.acting(context.export, resolved) as (standing_in, as_it_is):
+            authorized, entry = await acquire(standing_in, as_it_is)
+        refusal = error if standing_in.is_service else None
     try:
         if entry.security != resolved.entry.security:
             if refusal:
@@ -98,10 +100,10 @@ async def open_new(
 async def _acquire(
     context: AccessContext,
     own_actor: Actor,
-    resolved: ResolvedPath,
     access: int,
     deny: int,
     actor: Actor,
+    resolved: ResolvedPath,
     is_new: bool = False,
 ) -> tuple[AuthorizedFileOpen, Entry]:
     """Open the file in the store, with no check by the policy of the caller's rights."""
@@ -147,7 +149,7 @@ async def access_even_if_unlinked(context: AccessContext, record: FileRecord) ->
         return await context.access_to(record)
     except FileError as error:
         export = context.export
-        if not (error.fault is Fault.STALE and context.user and context.has_open(record)):
+        if not (error.fault is Fault.STALE and context.has_open(record)):
             raise
         entry = await export.store.open_files.inspect(record)
         policy = export.policy()

@@ -105,14 +105,14 @@ class AuthorizedFileOpen:
         """
         before = self._context
         context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
-        if context.user is None or context.user != before.user:
+        if context.user != before.user:
             return 0
         if context.config.act_as == "user" != before.config.act_as:  # The server was not asked.
             return 0
         allowed = READ | WRITE if context.options.writable else READ
         if export_fingerprint(context.config) != export_fingerprint(before.config):
             policy = self._export.policy()
-            user_token = await policy.user_token(context.user)
+            user_token = await context.user_token(policy)
             decision = await policy.decision(user_token, OPEN_TO_ALL, policy.scopes.plain)
             if not decision.readable:
                 allowed &= ~READ

@@ -66,7 +66,7 @@ async def without_names(policy: PolicyCache, domain: str, changes: NewAttributes
 
 
 def require_self(user_token: UserToken, owner: Who) -> None:
-    if owner not in (user_token.uid, *user_token.user_sids):
+    if owner not in (user_token.uid, user_token.own.uid, *user_token.user_sids):
         raise FileError(Fault.NOT_PERMITTED)
 
 

@@ -90,6 +90,8 @@ async def read_directory(
         for entry in batch:
             name, security = entry.name, entry.security
             if entry.is_directory:
+                if await context.is_snapshot_store(directory, entry):
+                    continue
                 stat = _subdirectory_stat(
                     context, policy, directory.resolved.child(entry), unix_attributes[security]
                 )

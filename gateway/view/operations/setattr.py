@@ -70,6 +70,7 @@ async def set_attributes(
 
     descriptor = descriptors.differing_parts(old, new)
     is_opening_up = was.private is not None and changes.acl is None and new.dacl != old.dacl
+    is_opening_up = is_opening_up and not export.is_posix
     is_stored_by_server = bool(descriptor) or basic_info != NO_BASIC_INFO
     if nfs_metadata != was and not (is_stored_by_server or is_unlinked(file_access)):
         await _confirm_may_change(file_access)
@@ -111,7 +112,9 @@ async def _change(
             and await stand_in.may_change(file_access, parts, is_dating, is_opening_up)
         ):
             raise
-        await store.metadata.change(store.actors.service, resolved, parts, basic_info)
+        sets_acl = bool(parts and parts.dacl is not None)
+        async with stand_in.acting(context.export, resolved, sets_acl) as (actor, resolved):
+            await store.metadata.change(actor, resolved, parts, basic_info)
 
 
 def _effective_mode(context: AccessContext, shown: Stat, mode: int | None) -> int | None:
@@ -144,6 +147,11 @@ async def _descriptor(
         return await descriptors.with_acl(
             file_access.policy, descriptor, changes, is_posix, entry.is_directory
         )
+    shared = entry.record.nfs_metadata.private
+    is_opening_up = mode and mode & descriptors.GROUP_AND_OTHER and file_access.resolved.parent
+    is_as_made = file_access.decision.owned and not shown.mode & descriptors.GROUP_AND_OTHER
+    if is_posix and mode and shared and is_opening_up and is_as_made and descriptor.group:
+        return descriptors.posix_opened_up(file_access.resolved, descriptor, mode, shared)
     if is_posix and (mode is not None or group is not None):
         return descriptors.posix_rewritten(old, descriptor, mode)
     if mode is not None:
@@ -191,7 +199,8 @@ def _nfs_metadata(
             raise FileError(Fault.NOT_PERMITTED)
         nfs_metadata = nfs_metadata._replace(uncacheable=value)
     if context.export.is_posix:
-        return nfs_metadata
+        is_shared = changes.acl is not None or (mode or 0) & descriptors.GROUP_AND_OTHER
+        return nfs_metadata._replace(private=None) if is_shared else nfs_metadata
     if changes.acl is not None:
         is_new = descriptor != file_access.resolved.entry.security.descriptor
         return nfs_metadata._replace(execute=None, private=None) if is_new else nfs_metadata

@@ -4,12 +4,62 @@ Each is one that NFS needs, and whose result the user could have had alone. The 
 docs/security.md has it. None rests on a decision of the policy service.
 """
 
-from gateway.acl import rights
-from gateway.acl.descriptor import Descriptor
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from gateway.acl import posix, rights
+from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.common.errors import Fault, FileError
+from gateway.common.retry import retry_if_changed
+from gateway.common.text import RateLimitedLog
 from gateway.store.actors import Actor
+from gateway.store.entries import ResolvedPath
 from gateway.store.errors import is_servers_answer
 from gateway.view.exports.access import FileAccess
+from gateway.view.exports.export import Export
+
+_warnings = RateLimitedLog(logging.getLogger(__name__))
+
+
+@asynccontextmanager
+async def acting(
+    export: Export, resolved: ResolvedPath, sets_acl: bool = False
+) -> AsyncIterator[tuple[Actor, ResolvedPath]]:
+    """Yield who takes a step on a file, and the file.
+
+    A home folder has no service account. There the owner gives themselves every right, and takes
+    that back afterwards, unless the step `sets_acl` anyway.
+    """
+    store = export.store
+    actor, own = store.actors.service, resolved.entry.security.descriptor
+    if actor.is_service:
+        yield actor, resolved
+        return
+    if not (own.owner and own.group):
+        raise FileError(Fault.DENIED)
+    widened = replace(own, dacl=(Ace(ALLOW, 0, rights.ALL, own.owner), *(own.dacl or ())))
+    if export.is_posix:
+        access, default = posix.access_acl(own), posix.default_acl(own)
+        widened = posix.describe(own.owner, own.group, replace(access, owner=0o7), default)
+        own = posix.describe(own.owner, own.group, access, default)
+
+    async def set_dacl(descriptor: Descriptor) -> None:
+        dacl = replace(descriptor, owner=None, group=None)
+        await store.metadata.change(actor, await store.resolve(resolved.record), dacl)
+
+    await store.metadata.change(actor, resolved, replace(widened, owner=None, group=None))
+    is_done = False
+    try:
+        yield actor, await store.resolve(resolved.record)
+        is_done = sets_acl
+    finally:
+        try:
+            if not is_done:
+                await retry_if_changed(lambda: set_dacl(own))
+        except FileError as error:
+            _warnings.warn(f"{resolved.path!r} in {export.path} stays open to its owner: {error}")
 
 
 def is_refusal(error: FileError, actor: Actor) -> bool:
