@@ -117,7 +117,7 @@ def _draft(
             if share.is_on("read only") or "write_list" in draft.keys:
                 draft.keys["read_only"] = share.is_on("read only")
         draft.keys |= keys_of(conf.server, share, bool(acting))
-        if guests and share.is_on("guest ok") and not share.is_per_user:
+        if guests and share.takes_guests:
             draft.keys["guests"] = True
         if share.is_on("strict rename"):
             draft.keys["watch"] = "tree"

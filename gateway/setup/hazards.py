@@ -70,10 +70,6 @@ def _has_host_names(case: _Case) -> bool:
     return bool(set(host_names(case.share)) & set(case.share.words(case.setting)))
 
 
-def _lacks_guests(case: _Case) -> bool:
-    return _is_on(case) and not (case.export.guests or case.export.per_user)
-
-
 def _lacks_snapshots(case: _Case) -> bool:
     return _loads("shadow_copy2")(case) and case.export.snapshots is None
 
@@ -161,8 +157,6 @@ _FAILURES: tuple[tuple[str, _Test, str, str], ...] = (
 _WARNINGS: tuple[tuple[str, _Test, str, str], ...] = (
     ("hosts allow", _has_host_names, *_HOSTS),
     ("hosts deny", _has_host_names, *_HOSTS),
-    ("guest ok", _lacks_guests, "over NFS a uid without an account gets nothing",
-     "to make such uids guests, give `init` --guests, or set guests = true on the export"),
     ("vfs objects", _loads("zfsacl", "ixnas", "gpfs", "aixacl2"),
      "the gateway is untested with this module for NFSv4 ACLs", "confirm it with `abegate verify`"),
     ("vfs objects", _as_service(_lacks_snapshots),

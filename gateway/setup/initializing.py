@@ -34,6 +34,10 @@ _SAFE_CLIENTS = ("127.0.0.1(ro)",)
 _ONLY_THIS_MACHINE = "only this machine may mount, and only to read; name others in `clients`"
 _SERVICE_ACCOUNT = "abegate"
 _KEPT = "{} is kept as it is; add --force to have it written anew"
+_NO_GUESTS = (
+    "some shares have `guest ok`, but over NFS a uid without an account gets nothing; "
+    "to make such uids guests, give `init` --guests, or set guests = true on the export"
+)
 _UNSEEN = (
     "`valid users`, `invalid users`, `read list`, `write list` and settings such as `force user` "
     "cannot be seen over SMB, so NFS users may get more than SMB users; "
@@ -102,6 +106,7 @@ def _leaving_samba_alone(options: InitOptions, ask_credentials: AskCredentials) 
         conf = read_smb_conf(options.smb_conf)
         server = _server_in(conf, options, bool(credentials and credentials.keytab))
         drafts = draft_from_smb_conf(conf, server, options.shares, clients, guests=options.guests)
+        notes += _on_guests(conf, drafts)
         for draft in (draft for draft in drafts if draft.is_safe):
             credentials = credentials or ask_credentials(options.user, False)
             warn_of_missing_rights(conf, draft, credentials.username)
@@ -137,6 +142,7 @@ def _preparing_samba(
         )
     clients, notes = _clients(options)
     drafts = draft_from_smb_conf(conf, server, options.shares, clients, acting, options.guests)
+    notes += _on_guests(conf, drafts)
     names = {draft.share.casefold() for draft in drafts if draft.is_safe}
     is_kept = options.config_path.is_file() and not options.force
     if is_kept:
@@ -237,6 +243,13 @@ def _given_credentials(options: InitOptions) -> Credentials | None:
 def _clients(options: InitOptions) -> tuple[Sequence[str], list[str]]:
     """Return the exports' `clients`, and the notes on them."""
     return (options.clients, []) if options.clients else (_SAFE_CLIENTS, [_ONLY_THIS_MACHINE])
+
+
+def _on_guests(conf: SmbConf, drafts: Sequence[Draft]) -> list[str]:
+    without = {one.share for one in drafts if one.is_safe and not one.keys.get("guests")}
+    return (
+        [_NO_GUESTS] if any(one.name in without and one.takes_guests for one in conf.shares) else []
+    )
 
 
 def _server_in(conf: SmbConf, options: InitOptions, has_keytab: bool) -> Endpoint:

@@ -55,6 +55,10 @@ class Section:
         return bool(_SESSION_VARIABLE.search(_USER_VARIABLE.sub("", self[setting])))
 
     @property
+    def takes_guests(self) -> bool:
+        return self.is_on("guest ok") and not self.is_per_user
+
+    @property
     def is_per_user(self) -> bool:
         """Whether it is another folder for each user."""
         return self.name.casefold() == "homes" or bool(_USER_VARIABLE.search(self["path"]))

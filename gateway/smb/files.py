@@ -236,19 +236,20 @@ async def _open_only_to_write(
     return opened, seen
 
 
-async def try_open(tree: Tree, path: str, access: int) -> int | None:
+async def try_open(tree: Tree, path: str, access: int) -> tuple[int, int] | None:
     """Open a file and close it at once, to have the server check an access mask.
 
-    Returns its FileId, or None if only another's share mode is in the way, which is checked later.
+    Returns its FileId and DOS attributes, or None if only another's share mode is in the way, which
+    is checked later.
     """
     create_request = requests.open_existing(path, access or rights.READ_ATTRIBUTES, _FOLLOW_SYMLINK)
     try:
-        (identified,) = await open_run_close(tree, create_request, _QUERY_FILE_ID)
+        created, identified = await _open_run_close(tree, create_request, _QUERY_FILE_ID)
     except StatusError as error:
         if error.status != NtStatus.SHARING_VIOLATION:
             raise
         return None
-    return info.parse_file_id(requests.output(identified))
+    return info.parse_file_id(requests.output(identified)), requests.opened_attributes(created)
 
 
 async def read_start(tree: Tree, path: str, size: int) -> tuple[InfoAndDescriptor, Reply]:
@@ -388,10 +389,14 @@ async def can_clone(tree: Tree) -> bool:
 
 async def open_run_close(tree: Tree, create_request: Request, *steps: Request) -> list[Reply]:
     """Open, take the steps and close, in one round trip. Returns the steps' replies."""
+    return (await _open_run_close(tree, create_request, *steps))[1:]
+
+
+async def _open_run_close(tree: Tree, create_request: Request, *steps: Request) -> list[Reply]:
     created, *replies, closed = await tree.call(create_request, *steps, _CLOSE)
     if created.status or closed.status:  # MS-SMB2 3.3.5.2.7.2: a failure may fail the rest.
         await SmbOpen(tree, requests.opened_handle(created)).close()
-    return replies
+    return [created, *replies]
 
 
 async def _query_volume(tree: Tree, path: str, info_class: int) -> Reply:

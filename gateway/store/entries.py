@@ -1,10 +1,11 @@
 """The values that the store hands out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from gateway.common import dos
 from gateway.database.records import FileRecord, Kind, ParentAndName
-from gateway.policy.model.values import FileSecurity
+from gateway.policy.model.values import FileSecurity, file_security
 from gateway.smb.wire.info import FileInfo
 from gateway.store.encoding import names
 
@@ -29,6 +30,14 @@ class Entry:
     @property
     def is_directory(self) -> bool:
         return self.record.kind is _DIRECTORY
+
+    def hidden(self) -> "Entry":
+        """Return it with the hidden attribute."""
+        if self.info.attributes & dos.HIDDEN:
+            return self
+        info = self.info._replace(attributes=self.info.attributes | dos.HIDDEN)
+        security = file_security(self.security.raw_descriptor, info.attributes)
+        return replace(self, info=info, security=security)
 
 
 @dataclass(slots=True, eq=False)

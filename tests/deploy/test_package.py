@@ -26,9 +26,10 @@ SAMBA_WITH_A_SHARE = """
 mkdir -m 1777 /srv/projects
 printf '[projects]\\npath = /srv/projects\\nread only = no\\n' >>/etc/samba/smb.conf
 echo 'hide unreadable = yes' >>/etc/samba/smb.conf
+sed -i '/^.homes/,/^.printers/s/read only = yes/read only = no/' /etc/samba/smb.conf
 for user in alice:20001 bob:20002; do
     name=${user%:*}
-    useradd --uid ${user#*:} $name
+    useradd --uid ${user#*:} --create-home $name
     printf 'pw\\npw\\n' | smbpasswd -s -a $name
     echo "text of $name" | install -o $name -m 600 /dev/stdin /srv/projects/$name.txt
 done
@@ -126,13 +127,31 @@ def test_the_fstab_example_mounts(desk):
 
 def test_the_autofs_example_mounts(desk):
     desk.run("mkdir -p /etc/auto.master.d /var/run")
-    for name, folder in {"abegate.autofs": "/etc/auto.master.d", "auto.abegate": "/etc"}.items():
-        text = (REPOSITORY / "deploy/client" / name).read_text()
-        desk.run(f"cat >{folder}/{name} <<'E'\n{text}E")
+    for file in (REPOSITORY / "deploy/client").glob("*auto*"):
+        folder = "/etc/auto.master.d" if file.suffix == ".autofs" else "/etc"
+        desk.run(f"cat >{folder}/{file.name} <<'E'\n{file.read_text()}E")
     desk.run("setsid --wait automount")  # It needs a process group, which the guest's init lacks.
     listed = desk.run("alice ls /shares/projects/; bob ls /shares/by-user/bob/projects")
     assert listed == "alice.txt\nbob.txt\n"
     assert desk.run("grep -c '^files:.* /shares/' /proc/mounts") == "2\n"
+
+
+def test_a_user_logs_in_by_ssh_key_to_a_home_folder_that_autofs_mounts(files, desk):
+    key = desk.run("ssh-keygen -q -t ed25519 -N '' -f /tmp/key; cat /tmp/key.pub")
+    keep = "umask 077; mkdir ~alice/.ssh; cat >~alice/.ssh/authorized_keys"
+    files.run(f"runuser -u alice -- bash -c '{keep}'", key)
+    assert "/home/" not in desk.run("cat /proc/mounts")
+    said = desk.run("""
+        sed -i 's|:/tmp/alice:|:/home/alice:|; s|:/tmp/bob:|:/home/bob:|' /etc/passwd
+        echo sshd:x:99:99::/run/sshd:/bin/false >>/etc/passwd; mkdir /run/sshd
+        /usr/sbin/sshd -f /dev/null -h /tmp/key
+        ssh="ssh -q -F none -i /tmp/key -o BatchMode=yes -o StrictHostKeyChecking=no"
+        $ssh alice@127.0.0.1 'pwd; stat -f -c %T .; echo text >note; ls /home/bob/ 2>&1 || :'
+        $ssh bob@127.0.0.1 true || echo refused
+    """)
+    denied = "ls: cannot open directory '/home/bob/': Permission denied"
+    assert said.splitlines() == ["/home/alice", "nfs", denied, "refused"]
+    assert files.run("stat -c %U ~alice/note; cat ~alice/note") == "alice\ntext\n"
 
 
 def test_a_reload_takes_up_new_passwords(files, desk):

@@ -2,15 +2,18 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 
 from gateway.harness.gateway_process import GatewayProcess
 from gateway.harness.nfs_session import User
 from gateway.harness.samba import free_port
 from tests.lab import site
+from tests.lab.member import DOMAIN
 from tests.lab.nfs import Client, Session
 
 CLIENTS = "127.0.0.0/8(rw,insecure)"
@@ -19,10 +22,11 @@ CLIENTS = "127.0.0.0/8(rw,insecure)"
 def new_samba(root, shares, settings=""):
     """Each person has a home folder, which is root/home/NAME.
 
-    In a share's lines, ROOT stands for `root`.
+    In the settings, ROOT stands for `root`.
     """
     shares = {name: lines.replace("ROOT", str(root)) for name, lines in shares.items()}
-    samba = site.new_samba(root, shares, settings=f"admin users =\n{settings}", tickets_from="")
+    settings = f"admin users =\n{settings}".replace("ROOT", str(root))
+    samba = site.new_samba(root, shares, settings=settings, tickets_from="")
     samba.homes = {name: root / "home" / name for name in site.PEOPLE}
     for name, home in samba.homes.items():
         home.mkdir(parents=True)
@@ -65,7 +69,23 @@ class Machine:
 
     def prepare_for_gateway(self, *words):
         """With the service account that the lab has, since useradd would change this machine."""
-        return self.prepare("--user", "gateway", *words, typed=f"{site.PASSWORD}\n")
+        if not DOMAIN:
+            return self.prepare("--user", "gateway", *words, typed=f"{site.PASSWORD}\n")
+        credentials = self.state.with_name("gateway.cred")
+        credentials.touch(0o600)
+        credentials.write_text(f"username=gateway@CORP.EXAMPLE\nkeytab={DOMAIN['keytab']}\n")
+        return self.prepare("--credentials", credentials, "--server", "127.0.0.1", *words)
+
+    def folder_of(self, share, name):
+        """Where a share is on the disk, for one person."""
+        paths = re.findall(r"^path =(.*)", self.samba.shares[share], re.MULTILINE)
+        path = (paths[-1].strip() or "%H") if paths else str(self.samba.root / share)
+        path = path.replace("%H", str(self.samba.homes[name]))
+        return Path(re.sub("%[UuS]", name, path))
+
+    def export_of(self, share, name):
+        is_per_user = self.folder_of(share, "alice") != self.folder_of(share, "bob")
+        return f"/{share}/{name}" if is_per_user else f"/{share}"
 
     def configure(self, text):
         """Add tables to the configuration."""
@@ -79,12 +99,12 @@ class Machine:
         return self.gateway.log.read_text()
 
     @contextmanager
-    def serving(self):
+    def serving(self, **how):
         """Gives alice, bob and carol, in one NFS session."""
         self.gateway = GatewayProcess(self.config, "serve", environment=self.samba.environment)
         try:
             with self._sessions:
-                session = self.session()
+                session = self.session(**how)
                 yield [Client(session, site.user(name)) for name in site.PEOPLE]
         finally:
             assert self.gateway.stop() == 0, self.log

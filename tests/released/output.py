@@ -70,7 +70,7 @@ def printed(samba, admin, postgres, scratch):
         site.eventually(lambda: bool(transcript.run("status", config=config)["cluster"]), True)
         transcript.run("check", config=config)
     (smb_conf := scratch() / "smb.conf").write_text(
-        "[homes]\n[team]\npath = /srv\nfollow symlinks = no\nstrict rename = yes\nguest ok = yes\n"
+        "[homes]\n[team]\npath = /srv\nfollow symlinks = no\nstrict rename = yes\nlocking = no\n"
         "valid users = a\ninvalid users = b\nread list = c\nwrite list = d\n"
     )
     transcript.run("init", f"--smb-conf {smb_conf} --user gateway", scratch() / "abegate.toml")

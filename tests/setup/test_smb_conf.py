@@ -118,7 +118,7 @@ UNSAFE = [
     f"wide links = yes\nfollow symlinks = yes\n{WINDOWS_ACLS}",
 ]  # fmt: skip
 DIFFERENT = [
-    "guest ok = yes", "hide unwriteable files = yes", "hide new files timeout = 5",
+    "hide unwriteable files = yes", "hide new files timeout = 5",
     "inherit owner = yes", "inherit permissions = yes", "locking = no", "ea support = no",
     "msdfs root = yes", "vfs objects = recycle", "hide files : @staff = /x/",
     "vfs objects = shadow_copy2", "vfs objects = streams_xattr worm",

@@ -64,6 +64,7 @@ class ListedEntry(NamedTuple):
     name: str
     file_id: int
     is_directory: bool
+    is_hidden: bool = False
     # For a DFS link, of which Samba tells nothing but this.
     dfs_link: FileInfo | None = None
 
@@ -144,9 +145,11 @@ def parse_listing(data: memoryview) -> Iterator[ListedEntry]:
             link = FileInfo(
                 file_id, created, accessed, modified, changed, attributes, 0, 0, 1, is_dfs_link=True
             )
-            yield ListedEntry(name, file_id, True, link)
+            yield ListedEntry(name, file_id, True, dfs_link=link)
         elif name not in (".", ".."):
-            yield ListedEntry(name, file_id, bool(attributes & dos.DIRECTORY))
+            yield ListedEntry(
+                name, file_id, bool(attributes & dos.DIRECTORY), bool(attributes & dos.HIDDEN)
+            )
 
 
 def parse_changes(data: memoryview) -> Iterator[NotifyChange]:

@@ -43,6 +43,7 @@ class InfoType(IntEnum):
 
 
 _CREATE = struct.Struct("<HxBI16xIIIIIHHII")
+_CREATED_ATTRIBUTES = struct.Struct("<56xI")
 _CREATED = struct.Struct("<64x16s")
 _CLOSE = struct.Struct("<H6x16s")
 _READ = struct.Struct("<HBxIQ16s17x")
@@ -102,6 +103,10 @@ def _create(
 
 def opened_handle(reply: Reply) -> Handle:
     return Handle(reply.check().fields(_CREATED)[0])
+
+
+def opened_attributes(reply: Reply) -> int:
+    return int(reply.check().fields(_CREATED_ATTRIBUTES)[0])
 
 
 def close(handle: Handle) -> Request:

@@ -7,7 +7,7 @@ everything here is confirmed at once.
 
 import secrets
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable, Sequence, Set
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,12 +16,14 @@ from typing import TypeVar
 from cachetools import TTLCache
 
 from gateway.acl import rights
+from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import SingleFlight, map_concurrently
 from gateway.config.schema import CacheConfig
 from gateway.smb import files
 from gateway.smb.files import InfoAndDescriptor
 from gateway.smb.status import NtStatus, StatusError
+from gateway.smb.wire.info import ListedEntry
 from gateway.store.actors import Actor, ShareAccess
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
@@ -46,6 +48,12 @@ class _UserListing:
     file_ids: dict[str, int]
     # When single names were asked for again.
     asked_again_at: dict[str, float] = field(default_factory=dict)
+    hidden: set[str] = field(default_factory=set)
+
+    def add(self, name: str, listed: ListedEntry) -> None:
+        self.file_ids[name] = listed.file_id
+        if listed.is_hidden:
+            self.hidden.add(name)
 
     def is_older_than(self, entry: Entry) -> bool:
         return self.asked_again_at.get(entry.name, self.asked_at) < entry.asked_at
@@ -67,7 +75,8 @@ class Confirmations:
         self._service = service
         self._leases = leases
         self._path_mutexes = path_mutexes
-        self._granted: TTLCache[Hashable, bool] = TTLCache(_MAX_CONFIRMED, limits.max_age_seconds)
+        # With the DOS attributes that the session was shown.
+        self._granted: TTLCache[Hashable, int] = TTLCache(_MAX_CONFIRMED, limits.max_age_seconds)
         self._shares: TTLCache[Actor, ShareAccess] = TTLCache(
             _MAX_CONFIRMED, limits.max_age_seconds
         )
@@ -96,15 +105,30 @@ class Confirmations:
     ) -> bool:
         """Return whether the user's session can open the file with this access."""
 
-        async def ask() -> None:
-            file_id = await files.try_open(await actor.tree(), resolved.path, access)
-            _require_same(resolved, resolved.entry.info.file_id if file_id is None else file_id)
+        async def ask() -> int:
+            opened = await files.try_open(await actor.tree(), resolved.path, access)
+            file_id, attributes = opened or (resolved.entry.info.file_id, 0)
+            _require_same(resolved, file_id)
+            return attributes
 
         # On a read-only share Samba grants these, and refuses only their use.
         is_unchecked = access & (rights.DELETE | rights.WRITE_DAC | rights.WRITE_OWNER)
         if is_unchecked and not await self.share_rights(actor, afresh) & rights.WRITE_DATA:
             return False
         return await self._is_granted(actor, resolved, access, ask, afresh)
+
+    def hidden_in(self, actor: Actor, directory: ResolvedPath) -> Set[str]:
+        """Return the names that `listed` has found hidden. `hide files` can be for single users."""
+        listing = None if actor.is_service else self._listings.get(_key(actor, directory))
+        return listing.hidden if listing else frozenset()
+
+    def is_hidden(self, actor: Actor, resolved: ResolvedPath) -> bool:
+        """Return whether `may_stat` has found the file hidden."""
+        if actor.is_service or not resolved.parent:
+            return False
+        shown = self._granted.get((_key(actor, resolved), rights.READ_ATTRIBUTES), 0)
+        is_listed_so = resolved.entry.name in self.hidden_in(actor, resolved.parent)
+        return is_listed_so or bool(shown & dos.HIDDEN)
 
     async def share_rights(self, actor: Actor, afresh: bool = False) -> int:
         """Return the most that the share gives the user, by its lists and its ACL."""
@@ -142,13 +166,13 @@ class Confirmations:
                 return error.status
             return NtStatus.SUCCESS
 
-        async def ask() -> None:
+        async def ask() -> int:
             if await status_of(_NO_SUCH_NAME) != NtStatus.ACCESS_DENIED:
-                return
+                return 0
             _, listed = await files.find(await self._service.tree(), directory.path, "*")
             for name in [one.name for one in listed if one.name not in (".", "..")][:_ATTEMPTS]:
                 if await status_of(name) == NtStatus.SUCCESS:
-                    return
+                    return 0
             raise FileError(Fault.DENIED)
 
         prefix = f"{directory.path}\\" if directory.path else ""
@@ -219,7 +243,7 @@ class Confirmations:
         actor: Actor,
         resolved: ResolvedPath,
         what: Hashable,
-        ask: Callable[[], Awaitable[None]],
+        ask: Callable[[], Awaitable[int]],
         afresh: bool = False,
     ) -> bool:
         if actor.is_service:
@@ -230,13 +254,13 @@ class Confirmations:
         if afresh or key not in self._granted:
             try:
                 async with self._querying(resolved):
-                    await self.at_path(actor, resolved, ask)
+                    attributes = await self.at_path(actor, resolved, ask)
             except FileError as error:
                 if error.fault is not Fault.DENIED:
                     raise
                 self._granted.pop(key, None)
                 return False
-            self._granted[key] = True
+            self._granted[key] = attributes
         return True
 
     async def _is_listed(self, actor: Actor, resolved: ResolvedPath) -> bool:
@@ -253,8 +277,9 @@ class Confirmations:
             try:
                 _require_same(directory, info.file_id)
                 async for batch in files.list_directory(opened):
-                    named = ((names.from_smb(one.name), one.file_id) for one in batch)
-                    listing.file_ids.update((name, file_id) for name, file_id in named if name)
+                    for one in batch:
+                        if name := names.from_smb(one.name):
+                            listing.add(name, one)
             finally:
                 await opened.close()
             return listing
@@ -267,19 +292,19 @@ class Confirmations:
     async def _read_name(
         self, actor: Actor, directory: ResolvedPath, listing: _UserListing, name: str
     ) -> None:
-        async def ask() -> int | None:
+        async def ask() -> ListedEntry | None:
             info, found = await files.find(await actor.tree(), directory.path, smb_name)
             _require_same(directory, info.file_id)
-            return next((one.file_id for one in found if one.name == smb_name), None)
+            return next((one for one in found if one.name == smb_name), None)
 
         smb_name, asked_at = names.to_smb(name), time.monotonic()
         async with self._querying(directory):
-            file_id = await self.at_path(actor, directory, ask)
+            listed = await self.at_path(actor, directory, ask)
         listing.asked_again_at[name] = asked_at
-        if file_id is None:
-            listing.file_ids.pop(name, None)
-        else:
-            listing.file_ids[name] = file_id
+        listing.file_ids.pop(name, None)
+        listing.hidden.discard(name)
+        if listed:
+            listing.add(name, listed)
 
     @asynccontextmanager
     async def _querying(self, resolved: ResolvedPath) -> AsyncIterator[None]:

@@ -101,9 +101,9 @@ class FileNode:
             file_access = await self.visible()  # Starting to watch it may have shown newer times.
         resolved, policy = file_access.resolved, file_access.policy
         uncacheable_by_policy = is_uncacheable_by_policy(policy, resolved)
-        stat = await self._export.stat_of(
-            policy, resolved.entry, uncacheable_by_policy, self.context.view
-        )
+        is_hidden = file_access.confirmations.is_hidden(file_access.actor, resolved)
+        entry = resolved.entry.hidden() if is_hidden else resolved.entry
+        stat = await self._export.stat_of(policy, entry, uncacheable_by_policy, self.context.view)
         if self.kind is Kind.DIRECTORY:
             stat.change = client_cache.directory_change_attribute(
                 stat, policy, listing_version, self._note_user(file_access)

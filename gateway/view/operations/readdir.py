@@ -38,8 +38,6 @@ async def listed_entries(
         raise FileError(Fault.DENIED)
     if not directory.may_list:
         return
-    policy, user_token = directory.policy, directory.user_token
-    scope = scope_in(policy, directory.resolved)
     everything = await export.store.listing(directory.resolved)
     first = bisect.bisect_right(everything, after, key=lambda entry: entry.position)
     # For the metric alone, which must count each hidden entry once. Batches begin at fixed indexes,
@@ -47,19 +45,33 @@ async def listed_entries(
     was_seen = after > 0
     for start in range(first - first % _BATCH, len(everything), _BATCH):
         batch = everything[max(start, first) : start + _BATCH]
-        decisions = await policy.decisions(user_token, [entry.security for entry in batch], scope)
-        shown = {security: decision for security, decision in decisions.items() if decision.listed}
-        allowed = [entry for entry in batch if entry.security in shown]
-        if links := [one for one in batch if one.info.is_by_symlink and one.security not in shown]:
-            allowed += await _listed_links(directory, links)
-            allowed.sort(key=lambda entry: entry.position)
-            shown = {entry.security: decisions[entry.security] for entry in allowed}
-        listed = await directory.confirmations.listed(directory.actor, directory.resolved, allowed)
+        listed, shown = await _allowed(directory, batch)
+        listed = await directory.confirmations.listed(directory.actor, directory.resolved, listed)
+        hidden = directory.confirmations.hidden_in(directory.actor, directory.resolved)
+        if hidden and any(one.name in hidden and one.hidden() is not one for one in listed):
+            own = [entry.hidden() if entry.name in hidden else entry for entry in listed]
+            listed, shown = await _allowed(directory, own)
         if is_counted and not was_seen:
             counts.entries_hidden += len(batch) - len(listed)
         was_seen = was_seen and not listed
         yield listed, shown
         await asyncio.sleep(0)  # A long run of hidden entries must not hold up other users.
+
+
+async def _allowed(
+    directory: FileAccess, entries: Sequence[Entry]
+) -> tuple[Sequence[Entry], dict[FileSecurity, Decision]]:
+    """Return the entries that the policy lets a listing show, with their decisions."""
+    policy, securities = directory.policy, [entry.security for entry in entries]
+    scope = scope_in(policy, directory.resolved)
+    decisions = await policy.decisions(directory.user_token, securities, scope)
+    shown = {security: decision for security, decision in decisions.items() if decision.listed}
+    allowed = [entry for entry in entries if entry.security in shown]
+    if links := [one for one in entries if one.info.is_by_symlink and one.security not in shown]:
+        allowed += await _listed_links(directory, links)
+        allowed.sort(key=lambda entry: entry.position)
+        shown = {entry.security: decisions[entry.security] for entry in allowed}
+    return allowed, shown
 
 
 async def _listed_links(directory: FileAccess, links: Sequence[Entry]) -> list[Entry]:
