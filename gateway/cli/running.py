@@ -7,6 +7,7 @@ import logging
 import os
 import resource
 import signal
+import sys
 import threading
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Protocol
@@ -23,6 +24,7 @@ log = logging.getLogger("gateway")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 # The steps of a stop have shorter limits of their own. This one leaves time to exit within 20 s.
 _STOP_SECONDS = 19
+_COLLECT_SECONDS, _GROWTH_TO_COLLECT = 30, 1.05
 
 
 class Running(Protocol):
@@ -40,10 +42,19 @@ def _tune_memory() -> None:
     # read.
     gc.freeze()
     gc.set_threshold(5000, 5, 200)
+    _keep_collecting(0)
     # glibc's would hand each buffer of 1 MiB back to the kernel, and fault the next one in.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 4 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 32 * 2**20)
+
+
+def _keep_collecting(blocks_then: int) -> None:
+    """Free old cycles, such as lost sessions, which those thresholds would leave for hours."""
+    if sys.getallocatedblocks() > blocks_then * _GROWTH_TO_COLLECT:
+        gc.collect()
+        blocks_then = sys.getallocatedblocks()
+    asyncio.get_running_loop().call_later(_COLLECT_SECONDS, _keep_collecting, blocks_then)
 
 
 def _allow_descriptors() -> None:

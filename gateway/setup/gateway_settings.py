@@ -2,10 +2,15 @@
 
 smb.conf includes a file by the client's address. The service account and the users connect from two
 addresses, so that the users' sessions keep every list and veto that smb.conf has, now or later.
+
+Samba forgets a share's parametric settings, such as `veto files : bob`, whenever its section is
+opened again. So the users' file takes them back from a copy of the share. A copy of a share that
+has been removed ends the reading of the file, so the service account's file repeats them instead.
 """
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Final
 
@@ -18,6 +23,7 @@ USER_ADDRESS: Final = "127.0.0.3"
 
 # With these the service account would be somebody else.
 _FOR_USERS_ALONE = ("force user", "force group")
+_COPY = "abegate copy"
 _BLOCK = re.compile(
     rb"\r?\n\[global\]\r?\n# Added by abegate[^\n]*\n[ \t]*include = (.*)/%I\.conf(?:\r?\n|$)"
 )
@@ -33,25 +39,21 @@ def service_settings(conf: SmbConf, shares: Iterable[Section], user: str) -> dic
     if is_in_domain(conf):
         user = f"{conf.server['workgroup']}{conf.server['winbind separator'] or chr(92)}{user}"
     own = f'admin users = "{user}"\nvalid users = "{user}"\ninvalid users =\n'
-    everywhere = _admitting(conf.server, SERVICE_ADDRESS)
     # Samba sends a share's ACL only to an administrator of [IPC$].
-    sections = {"global": everywhere, "IPC$": f"path = /tmp\n{own}{everywhere}"}
+    sections = {"IPC$": f"path = /tmp\n{own}{_for_service(conf.share('IPC$') or conf.server)}"}
     for share in (share for share in shares if not share.is_per_user):
-        text = own + _admitting(share, SERVICE_ADDRESS)
+        text = own + _for_service(share)
         if may_be_written(share):  # No user gets more of a share than the service account has.
             text += f'write list = "{user}"\n'
-        text += "".join(f"{setting} =\n" for setting in _FOR_USERS_ALONE if share[setting])
-        text += "guest only = no\n" * share.is_on("guest only")
         sections[share.name] = text
     return sections
 
 
-def user_settings(conf: SmbConf, shares: Iterable[Section]) -> dict[str, str]:
+def user_settings(shares: Iterable[Section]) -> dict[str, str]:
     """Return by section what differs for the users' connections. It changes nobody's rights."""
-    # The export's own `hosts_allow` and `hosts_deny` take the place of Samba's.
-    own = (conf.server, *filter(None, [conf.share("IPC$")]))
-    sections = {one.name: _admitting(one, USER_ADDRESS) for one in own}
+    sections = {}
     for share in shares:
+        # The export's own `hosts_allow` and `hosts_deny` take the place of Samba's.
         sections[share.name] = _admitting(share, USER_ADDRESS)
         # The attribute is stored anyway, and no new file should look as if it could be executed.
         if share.is_on("map archive") and share.is_on("store dos attributes"):
@@ -59,8 +61,29 @@ def user_settings(conf: SmbConf, shares: Iterable[Section]) -> dict[str, str]:
     return sections
 
 
-def text_of(sections: Mapping[str, str]) -> str:
-    return "".join(f"\n[{name}]\n{lines}" for name, lines in sections.items() if lines)
+def service_text(conf: SmbConf, sections: Mapping[str, str]) -> str:
+    options = {share.name: share.own_options for share in conf.shares}
+    return "".join(f"\n[{name}]\n{text}{options.get(name, '')}" for name, text in sections.items())
+
+
+def user_text(sections: Mapping[str, str]) -> str:
+    return "".join(
+        f"\n[{_COPY}]\ncopy = {name}\navailable = yes\n"
+        f"[{name}]\ncopy = {_COPY}\n{text}[{_COPY}]\navailable = no\n"
+        for name, text in sections.items()
+        if text
+    )
+
+
+def has_old_options(conf: SmbConf, share: Section) -> bool:
+    """Return whether the share's parametric settings have changed since Samba was prepared."""
+    with suppress(OSError):
+        if directory := included_directory(conf.path.read_bytes()):
+            text = (directory / f"{SERVICE_ADDRESS}.conf").read_text(errors="replace")
+            section = text.partition(f"\n[{share.name}]\n")[2].partition("\n[")[0]
+            repeated = "".join(re.findall(r"(?m)^[^=\n]*:[^=\n]*=.*\n", section))
+            return bool(section) and repeated != share.own_options
+    return False
 
 
 def may_be_written(share: Section) -> bool:
@@ -96,6 +119,12 @@ def with_include(smb_conf: bytes, directory: Path) -> bytes:
             "choose a --config whose path has no spaces, quotes or % signs",
         )
     return without_include(smb_conf, directory) + include_lines(directory).encode()
+
+
+def _for_service(share: Section) -> str:
+    text = _admitting(share, SERVICE_ADDRESS)
+    text += "".join(f"{setting} =\n" for setting in _FOR_USERS_ALONE if share[setting])
+    return text + "guest only = no\n" * share.is_on("guest only")
 
 
 def _admitting(section: Section, address: str) -> str:

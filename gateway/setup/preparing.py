@@ -17,8 +17,9 @@ from gateway.auth.private_realm import new_keytab
 from gateway.auth.samba_files import SambaFile
 from gateway.common.errors import SetupError
 from gateway.config.credentials import Credentials
-from gateway.setup import gateway_settings, registry, samba_tools, saving
+from gateway.setup import admitting, gateway_settings, registry, samba_tools, saving
 from gateway.setup.gateway_settings import SERVICE_ADDRESS, USER_ADDRESS, is_in_domain
+from gateway.setup.hosts import host_keys
 from gateway.setup.smb_conf import Section, SmbConf, read_smb_conf
 
 # A line for each account that was made: "unix NAME" or "smb NAME".
@@ -58,10 +59,16 @@ def steps_to_prepare(
     in_registry = {name.casefold() for name in registry.sections_in(conf)}
     files = _files(conf, directory, shares, credentials.username, in_registry)
     including = [share.name for share in shares if share.name.casefold() in in_registry]
+    host_list = admitting.list_to_change(conf.server)
+    registrys_list = registry.server_setting(conf, host_list) if host_list and in_registry else ""
     if registry.replaces_smb_conf(conf):
         after, including = before, ["global", *including]
     else:
-        _require_valid(conf, directory, before, after, files)
+        if host_list and not registrys_list:
+            after = admitting.added_to(after, host_list)
+        server = _require_valid(conf, directory, before, after, files)
+        if admitting.list_to_change(server) and not registrys_list:
+            raise admitting.refusal(host_list)
     steps = []
     if not directory.is_dir():
         steps.append(Step(f"make {directory}", partial(saving.make_folder, directory)))
@@ -75,7 +82,12 @@ def steps_to_prepare(
             copy = smb_conf.with_name(f"{smb_conf.name}.before-abegate")
             steps.append(Step(f"copy {smb_conf} to {copy}", partial(shutil.copy2, smb_conf, copy)))
         ending = f"end {smb_conf} with `include = {directory}/%I.conf`"
+        ending += f", and have `{host_list}` admit the gateway" * bool(host_list)
         steps.append(Step(ending, partial(saving.replace_content, smb_conf, after)))
+    if registrys_list:
+        value = admitting.added_to_value(registrys_list.encode(), host_list).decode()
+        setting = partial(registry.set_server_setting, conf, host_list, value)
+        steps.append(Step(f"have `{host_list}` in the registry admit the gateway", setting))
     for section in including:
         wanted = str(registry.file_of(directory, "%I", section))
         has = registry.includes_of(conf, section)
@@ -95,10 +107,16 @@ def steps_to_undo(conf: SmbConf, directory: Path) -> list[Step]:
     text = smb_conf.read_bytes()
     directory = gateway_settings.included_directory(text) or directory
     steps = []
-    if (plain := gateway_settings.without_include(text, directory)) != text:
+    if (plain := admitting.taken_from(gateway_settings.without_include(text, directory))) != text:
         restore = partial(saving.replace_content, smb_conf, plain)
         steps = [Step(f"take the include line out of {smb_conf}", restore)]
-    for section in registry.sections_in(conf):
+    sections = registry.sections_in(conf)
+    for host_list in ("hosts allow", "hosts deny") if sections else ():
+        value = registry.server_setting(conf, host_list)
+        if (was := admitting.taken_from(value.encode()).decode()) != value:
+            setting = partial(registry.set_server_setting, conf, host_list, was)
+            steps.append(Step(f"take the gateway out of `{host_list}` in the registry", setting))
+    for section in sections:
         has = registry.includes_of(conf, section)
         others = [one for one in has if one != str(registry.file_of(directory, "%I", section))]
         if others != has:
@@ -161,16 +179,18 @@ def _files(
     conf: SmbConf, directory: Path, shares: Sequence[Section], user: str, in_registry: Set[str]
 ) -> list[SambaFile]:
     """Return the gateway's files. Each share of the registry has its own."""
-    files, texts = [], {}
-    for address, sections in (
-        (SERVICE_ADDRESS, gateway_settings.service_settings(conf, shares, user)),
-        (USER_ADDRESS, gateway_settings.user_settings(conf, shares)),
-    ):
+    files = []
+    for_service = gateway_settings.service_settings(conf, shares, user)
+    for_users = gateway_settings.user_settings(shares)
+    for address, sections in ((SERVICE_ADDRESS, for_service), (USER_ADDRESS, for_users)):
         for share in (share for share in shares if share.name.casefold() in in_registry):
             content = samba_files.HEADER + sections.pop(share.name, "")
             path = registry.file_of(directory, address, share.name)
             files.append(SambaFile(path, content.encode(), 0o644))
-        texts[address] = gateway_settings.text_of(sections)
+    texts = {
+        SERVICE_ADDRESS: gateway_settings.service_text(conf, for_service),
+        USER_ADDRESS: gateway_settings.user_text(for_users),
+    }
     for address in texts if is_in_domain(conf) else [SERVICE_ADDRESS]:
         content = f"{samba_files.HEADER}[global]\n{texts[address]}\n[global]\n"
         files.append(SambaFile(directory / f"{address}.conf", content.encode(), 0o644))
@@ -253,24 +273,30 @@ def _require_root_alone_may_write(directory: Path) -> None:
 
 def _require_valid(
     conf: SmbConf, directory: Path, before: bytes, after: bytes, files: Sequence[SambaFile]
-) -> None:
-    """Have testparm load what each client would get. SMB users must get what they had."""
+) -> Section:
+    """Have testparm load what each client would get, and return the new [global].
+
+    SMB users must get what they had.
+    """
     plain = gateway_settings.without_include(before, directory)
     with tempfile.TemporaryDirectory() as name:
         trial = Path(name, "smb.conf")
 
-        def load(text: bytes) -> object:
+        def load(text: bytes) -> SmbConf:
             trial.write_bytes(text)
-            found = read_smb_conf(trial)
-            return [
-                (section.name, {k: v for k, v in section.values.items() if k != "include"})
-                for section in (found.server, *found.shares)
-            ]
+            return read_smb_conf(trial)
 
-        if load(after) != load(before):
+        if _meaning(prepared := load(after)) != _meaning(load(before)):
             raise SetupError(
                 f"a line at the end of {conf.path} would change its meaning",
                 "see that its last line does not end in a backslash",
             )
         for file in (file for file in files if file.path.suffix == ".conf"):
             load(plain + b"\n" + file.content)
+    return prepared.server
+
+
+def _meaning(conf: SmbConf) -> object:
+    blank = dict.fromkeys(("include", "hosts allow", "hosts deny"), "")
+    sections = (conf.server, *conf.shares)
+    return [(one.name, one.with_settings(blank).values, host_keys([one])) for one in sections]

@@ -4,8 +4,10 @@ Samba reads a share of the registry after all of smb.conf, so a line there could
 """
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
+from gateway.common.errors import SetupError
 from gateway.setup import samba_tools
 from gateway.setup.smb_conf import SmbConf
 
@@ -36,6 +38,17 @@ def includes_of(conf: SmbConf, section: str) -> list[str]:
 
 def set_includes(conf: SmbConf, section: str, includes: list[str]) -> None:
     _run(conf, "setincludes" if includes else "delincludes", section, *includes)
+
+
+def server_setting(conf: SmbConf, setting: str) -> str:
+    """Return a setting of the registry's [global], as it was written. Empty if it has none."""
+    with suppress(SetupError):
+        return _run(conf, "getparm", "global", setting).removesuffix("\n")
+    return ""
+
+
+def set_server_setting(conf: SmbConf, setting: str, value: str) -> None:
+    _run(conf, "setparm", "global", setting, value)
 
 
 def _run(conf: SmbConf, command: str, *arguments: str) -> str:

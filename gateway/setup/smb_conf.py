@@ -6,7 +6,7 @@ import re
 import subprocess
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gateway.auth.samba_files import HEADER
@@ -28,9 +28,14 @@ class Section:
     values: Mapping[str, str]
     # Files that Samba reads for some users or clients only, and that may redefine any share.
     session_includes: tuple[str, ...] = ()
+    # The lines of the parametric settings, such as `recycle:versions`, in the share's own section.
+    own_options: str = ""
 
     def __getitem__(self, setting: str) -> str:
         return self.values.get(_key(setting), "")
+
+    def with_settings(self, settings: Mapping[str, str]) -> "Section":
+        return replace(self, values={**self.values, **{_key(k): v for k, v in settings.items()}})
 
     def is_on(self, setting: str) -> bool:
         return self[setting].lower() in ("yes", "true", "on", "1")
@@ -96,8 +101,14 @@ def read_smb_conf(path: Path) -> SmbConf:
             values[_key(setting)] = value.strip()
     defaults = sections.pop("global", {})
     includes = tuple(filter(_is_read_for_some, _TRACED_INCLUDE.findall(trace)))
-    shares = (Section(name, defaults | own, includes) for name, own in sections.items())
+    shares = (
+        Section(name, defaults | own, includes, _options_in(own)) for name, own in sections.items()
+    )
     return SmbConf(path, Section("global", defaults), tuple(shares))
+
+
+def _options_in(values: Mapping[str, str]) -> str:
+    return "".join(f"{key} = {value}\n" for key, value in values.items() if ":" in key)
 
 
 def _key(setting: str) -> str:

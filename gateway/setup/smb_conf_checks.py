@@ -9,6 +9,7 @@ from gateway.config.addresses import Endpoint
 from gateway.config.schema import MASKS, USER_LISTS, ExportConfig
 from gateway.setup.drafts import Draft
 from gateway.setup.findings import Check, Outcome
+from gateway.setup.gateway_settings import SERVICE_ADDRESS, has_old_options
 from gateway.setup.hazards import check_settings
 from gateway.setup.share_checks import has_writing_clients
 from gateway.setup.smb_conf import Section, SmbConf
@@ -27,7 +28,7 @@ def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[Expor
         if not (has_one_server or (server.port in conf.ports and is_this_machine(server))):
             check.warn(f"not compared, as {server} is another server", "run this there too")
         elif share:
-            _compare(check, conf.server, share, export)
+            _compare(check, conf, share, export)
         elif conf.share("homes"):
             check.fail(
                 f"{export.share.name} can only come from [homes], which differs for each user",
@@ -40,7 +41,7 @@ def check_against_smb_conf(report: Check, conf: SmbConf, exports: Sequence[Expor
             )
 
 
-def _compare(report: Check, server: Section, share: Section, export: ExportConfig) -> None:
+def _compare(report: Check, conf: SmbConf, share: Section, export: ExportConfig) -> None:
     check = report.named("acl")
     kind = acl_kind(share)
     if kind == export.acl:
@@ -54,7 +55,12 @@ def _compare(report: Check, server: Section, share: Section, export: ExportConfi
                 _compare_list(check, key, user_list(share, key), export)
         _compare_read_only(report.named("read_only"), share.is_on("read only"), export)
     with report.trying("settings"):
-        _compare_keys(report, keys_of(server, share, export.act_as == "user"), share, export)
+        _compare_keys(report, keys_of(conf.server, share, export.act_as == "user"), share, export)
+    if export.source_address == SERVICE_ADDRESS and has_old_options(conf, share):
+        report.named("options").warn(
+            "the options of its VFS modules have changed since Samba was prepared",
+            "run `abegate init --prepare-samba` again",
+        )
     if check_settings(report, share, export):
         report.ok("no other setting changes the outcome")
 

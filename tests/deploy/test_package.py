@@ -240,6 +240,19 @@ def test_both_units_run_with_tls_a_keytab_and_postgres(files, scratch, rearrange
         files.run("systemctl stop abegate abegate-policy")
 
 
+def test_a_samba_that_is_configured_in_its_registry_is_prepared(files, rearranged):
+    options = "--smb-conf /etc/samba/smb.conf"
+    said = files.run(f"""
+        cd /etc/samba; mv smb.conf kept.conf; rm -r /etc/abegate/{{samba,abegate.toml}}
+        trap 'mv kept.conf smb.conf; systemctl restart smbd' EXIT
+        printf '[global]\\nconfig backend = registry\\n' >smb.conf
+        net conf import smb.conf.before-abegate; systemctl restart smbd
+        abegate init --prepare-samba {options}; abegate check {options}; systemctl start abegate
+        abegate ls /projects --as bob; abegate ls /homes/alice --as alice
+    """)
+    assert [name in said for name in ("bob.txt", "alice.txt", ".profile")] == [True, False, True]
+
+
 def test_the_package_is_complete_and_names_no_folder_of_this_machine(files, package):
     assert files.run("dpkg --verify abegate") == ""
     needs = output("dpkg-deb", "--field", package, "Depends")

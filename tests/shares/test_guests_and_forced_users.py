@@ -1,6 +1,6 @@
 """Whom a share runs its users as, and what it gives their new files."""
 
-import stat
+import re
 from contextlib import closing
 
 import pytest
@@ -9,6 +9,7 @@ from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import everyday_work, samba_machine, site
 from tests.lab.everyday_work import ByNfs, BySmb, work
 from tests.lab.nfs import status_of
+from tests.lab.packages import output
 
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba, pytest.mark.standalone]
 
@@ -25,8 +26,11 @@ STRANGER = 12345
 
 
 def owner_group_mode(path):
+    """On the server. Once Samba has set an ACL the group's bits are a mask, so getfacl is asked."""
+    acl = output("getfacl", "--omit-header", "--absolute-names", path)
+    letters = "".join(re.findall(r"(?m)^(?:user|group|other)::(...)", acl))
     found = path.stat()
-    return found.st_uid, found.st_gid, stat.S_IMODE(found.st_mode)
+    return found.st_uid, found.st_gid, int("".join("01"[one != "-"] for one in letters), 2)
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,9 @@ import subprocess
 
 import pytest
 
+from gateway.nfs.errors import NfsError
 from gateway.setup.hosts import host_keys
-from gateway.setup.smb_conf import read_smb_conf
+from gateway.setup.smb_conf import Section, read_smb_conf
 from tests.lab import samba_machine
 
 LISTS = [
@@ -19,6 +20,7 @@ LISTS = [
     "hosts deny = ALL EXCEPT 10.1.2. EXCEPT 10.1.2.3",
     "hosts allow = 192.168.1.* desk .example.com",
     "hosts deny = 127.0.0.1",
+    "hosts deny = ::ffff:10.1.2.3",
     "",
 ]
 ADDRESSES = (
@@ -46,16 +48,46 @@ def test_the_same_addresses_are_admitted_as_by_samba(tmp_path, on_server):
             ), (address, lines)
 
 
+@pytest.mark.parametrize("word", ["10.*.2.3", "10.1.2.?", ".3", "@group", "LOCAL", "2001:db8:*"])
+def test_a_pattern_that_may_match_addresses_admits_none_and_bars_all(word):
+    allowing, denying = (Section("s", {key: word}) for key in ("hostsallow", "hostsdeny"))
+    assert host_keys([allowing]) == {"hosts_allow": ["127.0.0.1/32", "::1/128"]}
+    assert host_keys([denying]) == {"hosts_deny": ["0.0.0.0/0", "::/0"]}
+
+
 @pytest.mark.slow
 @pytest.mark.standalone
-def test_a_barred_client_does_not_see_the_export(scratch):
+@pytest.mark.newer_samba
+@pytest.mark.parametrize(
+    "on_server",
+    [
+        "hosts allow = 127.0.0.1 \\\n 127.0.0.8 127.0.0.20\nhosts deny = ALL",
+        pytest.param("Deny Hosts=127.0.0.0/29 EXCEPT 127.0.0.1", marks=pytest.mark.long),
+    ],
+)
+def test_a_barred_client_does_not_see_the_export_and_the_gateway_is_admitted(scratch, on_server):
     shares = {"all": "", "some": "hosts allow = 127.0.0.8/29\nhosts deny = ALL"}
-    with samba_machine.started(
-        scratch(), shares, "hosts deny = 127.0.0.0/30 127.0.0.9\n"
-    ) as machine:
+    with samba_machine.started(scratch(), shares, on_server) as machine:
+        before = machine.samba.config.read_text()
         assert "exported  /some (for some hosts)" in machine.prepare_for_gateway()
+        assert machine.prepare("--json")["steps"] == []
+        assert "warning: 0" in machine.abegate("check")
         with machine.serving(source="127.0.0.8") as (alice, *_):
             handle = alice.handle("/some")
             assert alice.listing(handle) == []
             other = machine.client("alice", source="127.0.0.20")
             assert (other.listing("/"), other.listing(handle)) == (["all/", "by-user/"], None)
+            with pytest.raises((NfsError, ConnectionError)):
+                machine.client("alice", source="127.0.0.2").handle("/all")
+        machine.abegate("init", "--unprepare-samba")
+        assert machine.samba.config.read_text() == before
+
+
+@pytest.mark.slow
+@pytest.mark.standalone
+def test_a_list_in_an_included_file_is_left_to_the_administrator(scratch):
+    (included := scratch() / "hosts.conf").write_text("hosts allow = 127.0.0.1\n")
+    with samba_machine.started(scratch(), {"all": ""}, f"include = {included}") as machine:
+        said = machine.prepare("--user", "gateway", typed="pw\n", status=1)
+        assert "have it admit 127.0.0.2 127.0.0.3" in said
+        assert not machine.config.exists()

@@ -37,7 +37,7 @@ def machine(scratch):
 @pytest.mark.parametrize("share", ["mac", "time machine", "mapped", "nfs4"])
 def test_unix_names_and_ordinary_work_last(machine, share):
     alice, *_ = machine.people
-    names = ["12:30 what?", 'a"b*', "plain", "x|<y>", "ø"]
+    names = ["12:30 what?", 'a"b*', "plain", "x|<y>", "é"]
     alice.make(folder := f"/{share}/d")
     for name in names:
         alice.put(f"{folder}/new", name.encode())
@@ -87,6 +87,20 @@ def test_hiding_and_vetoes_for_single_users_hold(machine):
     machine.abegate("rule", "set", "/hiding", "--hide", "hidden")
     expected = [["his"], [] if is_newer else ["his"]]
     site.eventually(lambda: [one.listing("/hiding") for one in machine.people[:2]], expected)
+
+
+def test_options_that_are_added_later_hold_for_users_at_once_and_check_finds_them(scratch):
+    with samba_machine.started(scratch(), {"first": "", "bin": "vfs objects = recycle"}) as machine:
+        machine.prepare_for_gateway()
+        config = machine.samba.config
+        config.write_text(config.read_text().replace("[bin]", "[bin]\nrecycle:repository = later"))
+        assert "run `abegate init --prepare-samba` again" in machine.abegate("check")
+        with machine.serving() as (alice, *_):
+            alice.put("/bin/file", b"text")
+            alice.remove("/bin/file")
+        assert (machine.samba.root / "bin/later/file").read_text() == "text"
+        machine.prepare()
+        assert "warning: 0" in machine.abegate("check")
 
 
 def test_an_nfs4_acl_set_over_nfs_holds_over_smb(machine):

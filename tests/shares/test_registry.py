@@ -13,15 +13,14 @@ SHARES = {"team": "valid users = @staff\nforce user = dave", "open to all": ""}
 
 
 @pytest.mark.parametrize(
-    "how", ["config backend = registry", "registry shares = yes", "include = registry"]
+    "how", ["include = registry", pytest.param("registry shares = yes", marks=pytest.mark.long)]
 )
 def test_they_are_served_and_it_is_undone(scratch, how):
+    """tests/deploy has `config backend = registry`, which takes a machine's own Samba."""
     with samba_machine.started(scratch(), SHARES) as machine:
         samba = machine.samba
-        text = samba.config.read_text()
-        server = text.partition("\n[team]")[0]
-        is_shares_only = how.startswith("registry shares")
-        (samba.root / "import").write_text(text.removeprefix(server * is_shares_only))
+        server, header, shares = samba.config.read_text().partition("\n[team]")
+        (samba.root / "import").write_text(f"[global]\nhosts allow = 127.0.0.1\n{header}{shares}")
         samba.run("net", "conf", "import", samba.root / "import")
         samba.stop()
         samba.config.write_text(f"{server}\n{how}\n")

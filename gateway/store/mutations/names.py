@@ -312,6 +312,7 @@ class NameEditor:
         record = resolved.record
         with suppress(FileError):
             if is_last:
+                self._cache.file_changed(record)  # Symlinks on the server's disk go with it.
                 await self._table.forget(record)
             else:
                 await self._table.note_own_change(record, resolved.entry.info, resolved.place, None)
