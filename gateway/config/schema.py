@@ -290,6 +290,7 @@ class ExportConfig(_Section):
     hosts_deny: _Networks = ()
     per_user: bool = False
     snapshots: bool | None = None
+    share_abe: bool = True
     force_user: _Account = ""
     force_group: _Account = ""
     guest_only: bool = False
@@ -324,9 +325,13 @@ class ExportConfig(_Section):
     def _consistent(self) -> Self:
         if self.ticket_key and self.act_as != "user":
             raise ValueError('ticket_key is of no use to the service account; add act_as = "user"')
-        if self.act_as != "user" and (self.per_user or self.new_files == "share"):
-            key = "per_user" if self.per_user else 'new_files = "share"'
-            raise ValueError(f'{key} needs the users\' own sessions; add act_as = "user"')
+        for setting, is_set in (
+            ("per_user", self.per_user),
+            ('new_files = "share"', self.new_files == "share"),
+            ("share_abe = false", not self.share_abe),
+        ):
+            if is_set and self.act_as != "user":
+                raise ValueError(f'{setting} needs the users\' own sessions; add act_as = "user"')
         if self.has_masks and self.new_files == "share":
             raise ValueError('under new_files = "share" the server applies its masks; remove these')
         if self.hosts_allow and self.hosts_deny:

@@ -23,7 +23,6 @@ USER_ADDRESS: Final = "127.0.0.3"
 
 # With these the service account would be somebody else.
 _FOR_USERS_ALONE = ("force user", "force group")
-_COPY = "abegate copy"
 _BLOCK = re.compile(
     rb"\r?\n\[global\]\r?\n# Added by abegate[^\n]*\n[ \t]*include = (.*)/%I\.conf(?:\r?\n|$)"
 )
@@ -67,12 +66,7 @@ def service_text(conf: SmbConf, sections: Mapping[str, str]) -> str:
 
 
 def user_text(sections: Mapping[str, str]) -> str:
-    return "".join(
-        f"\n[{_COPY}]\ncopy = {name}\navailable = yes\n"
-        f"[{name}]\ncopy = {_COPY}\n{text}[{_COPY}]\navailable = no\n"
-        for name, text in sections.items()
-        if text
-    )
+    return "".join(_reopened(name, text) for name, text in sections.items() if text)
 
 
 def has_old_options(conf: SmbConf, share: Section) -> bool:
@@ -119,6 +113,18 @@ def with_include(smb_conf: bytes, directory: Path) -> bytes:
             "choose a --config whose path has no spaces, quotes or % signs",
         )
     return without_include(smb_conf, directory) + include_lines(directory).encode()
+
+
+def _reopened(name: str, text: str) -> str:
+    """Return the lines that add settings to a share and keep all its others."""
+    copy, kept_available = f"abegate's copy of {name}", "available = yes\n"
+    if name.casefold() == "homes":  # Any other share needs a path, or else a proxy.
+        kept_available += "msdfs proxy = none\n"
+        text += "msdfs proxy =\n"
+    return (
+        f"\n[{copy}]\ncopy = {name}\n{kept_available}"
+        f"[{name}]\ncopy = {copy}\n{text}[{copy}]\navailable = no\n"
+    )
 
 
 def _for_service(share: Section) -> str:

@@ -15,7 +15,10 @@ from gateway.setup.share_checks import has_writing_clients
 from gateway.setup.smb_conf import Section, SmbConf
 from gateway.setup.translation import acl_kind, keys_of, user_list
 
-_FOR_NEW = ("new_files", *MASKS)
+_CARRIED_OVER = (
+    "force_user", "force_group", "guest_only", "hosts_allow", "hosts_deny", "share_abe",
+    "new_files", *MASKS,
+)  # fmt: skip
 _ANY_EXPORT = {"path": "/a", "share": "smb://a/a", "acl": "posix", "clients": ["*"]}
 
 
@@ -70,7 +73,7 @@ def _compare_keys(
 ) -> None:
     """Report where the export has not what `init` would carry over."""
     wanted = Draft(share.name, {**_ANY_EXPORT, "act_as": export.act_as, **keys}).export()
-    for key in ("force_user", "force_group", "guest_only", "hosts_allow", "hosts_deny", *_FOR_NEW):
+    for key in _CARRIED_OVER:
         if getattr(wanted, key) == getattr(export, key):
             continue
         # A user's own session is forced by the server, whatever the export says.

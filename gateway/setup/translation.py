@@ -51,6 +51,8 @@ def keys_of(server: Section, share: Section, acts_as_user: bool) -> dict[str, An
         return keys | (masks if acl_kind(share) == "posix" else {})
     if masks or share.is_on("guest ok") or _decides_new_files(share):
         keys["new_files"] = "share"
+    if share.is_on("hide unwriteable files") and not share.is_on("hide unreadable"):
+        keys["share_abe"] = False
     return keys
 
 

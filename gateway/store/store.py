@@ -176,9 +176,9 @@ class Store:
         self._use()
         return await self._resolver.resolve(record)
 
-    def places(self, record: FileRecord) -> AsyncGenerator[ResolvedPath, None]:
+    def paths(self, record: FileRecord) -> AsyncGenerator[ResolvedPath, None]:
         self._use()
-        return self._resolver.places(record)
+        return self._resolver.paths(record)
 
     async def lookup(
         self, directory: ResolvedPath, name: str, afresh: bool = False

@@ -90,6 +90,7 @@ class ByNfs:
             found = getattr(self, what)(self._top + path)
         except NfsError as error:
             if error.status not in _REFUSALS:
+                error.add_note(f"at {what} {self._top}{path}")
                 raise
             return None
         return found if what in ("listing", "contents") else True
@@ -138,6 +139,7 @@ class BySmb:
             found = getattr(self, what)(self._top + path)
         except SessionError as error:
             if error.getErrorCode() not in _SMB_REFUSALS:
+                error.add_note(f"at {what} {path} on {self._share}")
                 raise
             return None
         return found if what in ("listing", "contents") else True
@@ -157,7 +159,8 @@ class BySmb:
         self._with_file(path, rights.WRITE_DATA, self._write, smb3structs.FILE_CREATE)
 
     def mkdir(self, path):
-        self._with_file(path, 0, None, smb3structs.FILE_CREATE, smb3structs.FILE_DIRECTORY_FILE)
+        how = smb3structs.FILE_CREATE, smb3structs.FILE_DIRECTORY_FILE
+        self._with_file(path, rights.READ_DATA, None, *how)  # As Windows asks.
 
     def remove(self, path):
         self._with_file(path, rights.DELETE, self._delete, options=0)

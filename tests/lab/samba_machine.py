@@ -107,6 +107,7 @@ class Machine:
                 session = self.session(**how)
                 yield [Client(session, site.user(name)) for name in site.PEOPLE]
         finally:
+            print(self.log)  # pytest shows it if the test fails.
             assert self.gateway.stop() == 0, self.log
             assert "Traceback" not in self.log, self.log
 

@@ -23,8 +23,9 @@ RECYCLE = "recycle:keeptree = yes; recycle:versions = yes"
 
 # For each server its [global], and its shares.
 STANDALONE = {
+    # PAM knows none of the lab's users. tests/deploy has this file with `obey pam restrictions`.
     "Debian's default": (
-        "obey pam restrictions = yes; unix password sync = yes; pam password change = yes; "
+        "unix password sync = yes; pam password change = yes; "
         "map to guest = bad user; usershare allow guests = yes",
         {
             "homes": "path =; browseable = no; create mask = 0700; directory mask = 0700; "

@@ -42,7 +42,7 @@ CHOICES = {
         "vfs objects = recycle\nrecycle:repository = .bin/%U",
         "vfs objects = full_audit worm\nfull_audit:syslog = no\nfull_audit:success = unlinkat",
         "vfs objects = acl_xattr\nacl_xattr:ignore system acls = yes",
-        "vfs objects = nfs4acl_xattr",
+        "vfs objects = nfs4acl_xattr\nnfs4acl_xattr:validate_mode = no",
     ],
 }  # fmt: skip
 
@@ -52,7 +52,12 @@ def draw(seed):
     rng, count = random.Random(seed), max(map(len, CHOICES.values()))
     columns = [rng.sample((lines * count)[:count], count) for lines in CHOICES.values()]
     drawn = ("\n".join(filter(None, row)) for row in zip(*columns, strict=True))
-    return {f"s{n}": lines.replace("SHARE", f"s{n}") for n, lines in enumerate(drawn)}
+    return {f"s{n}": _usable(lines).replace("SHARE", f"s{n}") for n, lines in enumerate(drawn)}
+
+
+def _usable(lines):
+    """In a folder of one user's, no file is made that they may not open: see test_homes."""
+    return lines.replace("inherit owner = yes", "") if "path =" in lines else lines
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TREES", 1))))

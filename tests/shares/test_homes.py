@@ -7,6 +7,7 @@ import pytest
 from gateway.harness.nfs_session import Step
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
+from gateway.setup.smb_conf import read_smb_conf
 from tests.lab import samba_machine, site
 from tests.lab.everyday_work import BySmb
 from tests.lab.nfs import fails_with, status_of
@@ -16,6 +17,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.newer_samba, pytest.mark.standalone]
 SHARES = {
     "homes": "path =\nvalid users = %S\nbrowseable = no\ncreate mask = 0700\ndirectory mask = 0700",
     "scans": "path = ROOT/scans/%u\nvalid users = @staff",
+    "hand-in": "path = ROOT/hand-in/%U\ninherit owner = yes\ncreate mask = 0600\n"
+    "hide unreadable = yes",
 }
 
 
@@ -23,8 +26,9 @@ SHARES = {
 def machine(scratch):
     with samba_machine.started(scratch(), SHARES) as machine:
         for name in ("alice", "carol"):
-            machine.folder_of("scans", name).mkdir()
-            machine.folder_of("scans", name).chmod(0o777)
+            for folder in (machine.folder_of(share, name) for share in ("scans", "hand-in")):
+                folder.mkdir()
+                folder.chmod(0o777)
         machine.said = machine.prepare_for_gateway()
         machine.configure("[cache]\nidle_seconds = 1")
         with machine.serving() as machine.people:
@@ -37,7 +41,7 @@ def sessions(machine):
 
 
 def test_init_exports_a_folder_for_each_user(machine):
-    assert machine.said.startswith("exported  /homes/NAME\nexported  /scans/NAME\nWrote ")
+    assert machine.said.startswith("exported  /homes/NAME\nexported  /scans/NAME\n")
 
 
 def test_each_user_has_their_own_folder_and_nobody_elses(machine):
@@ -100,6 +104,11 @@ def test_an_owner_fills_and_dates_a_read_only_file_as_git_and_cp_do(machine):
         carol.open("/homes/carol/object", opens.SHARE_WRITE)
 
 
+def test_a_file_that_its_creator_could_not_open_is_refused(machine):
+    with fails_with(Status.ACCESS):
+        machine.people[0].put("/hand-in/alice/essay", b"text")
+
+
 def test_a_change_over_smb_shows(machine):
     _, bob, _ = machine.people
     bob.make("/homes/bob/inbox")
@@ -130,6 +139,15 @@ def test_the_administrators_commands_reach_into_a_home(machine):
     for name, may_read in (("carol", True), ("bob", False)):
         found = machine.abegate("explain", "/homes/carol/plan", "--as", name, "--json")
         assert found["read"]["granted"] is may_read
+
+
+def test_turning_the_share_off_later_counts_and_no_copy_of_it_is_offered(scratch):
+    with samba_machine.started(scratch(), {"homes": "path =", "other": ""}) as machine:
+        machine.prepare_for_gateway()
+        text = machine.samba.config.read_text().replace("[homes]", "[homes]\navailable = no")
+        (as_read := scratch() / "smb.conf").write_text(text.replace("%I", "127.0.0.3"))
+        shares = read_smb_conf(as_read).shares
+        assert [share.name for share in shares if share.is_on("available")] == ["other"]
 
 
 def test_filehandles_outlast_a_restart_and_never_lead_to_a_new_user_of_the_same_name(scratch):

@@ -1,5 +1,6 @@
 """Settings and VFS modules that the server applies to the user's own session."""
 
+import os
 import subprocess
 import time
 from contextlib import closing
@@ -23,12 +24,13 @@ SHARES = {
     "worm": "vfs objects = worm\nworm:grace_period = 2",
     "hiding": "hide files = /all/\nhide files : bob = /his/\nveto files : carol = /his/",
     "nfs4": "vfs objects = nfs4acl_xattr",
+    "wide": "wide links = yes",
 }
 
 
 @pytest.fixture(scope="module")
 def machine(scratch):
-    with samba_machine.started(scratch(), SHARES) as machine:
+    with samba_machine.started(scratch(), SHARES, "allow insecure wide links = yes") as machine:
         machine.prepare_for_gateway()
         with machine.serving() as machine.people:
             yield machine
@@ -87,6 +89,38 @@ def test_hiding_and_vetoes_for_single_users_hold(machine):
     machine.abegate("rule", "set", "/hiding", "--hide", "hidden")
     expected = [["his"], [] if is_newer else ["his"]]
     site.eventually(lambda: [one.listing("/hiding") for one in machine.people[:2]], expected)
+
+
+def test_each_user_reaches_a_folder_by_their_own_symlink_to_it(machine):
+    root = machine.samba.root
+    (root / "films/old").mkdir(parents=True)
+    (root / "films/old/film").write_text("text")
+    subprocess.run(["chmod", "-R", "a+rX", root / "films"], check=True)
+    for name in site.PEOPLE:
+        (home := root / "wide" / name).mkdir(0o700)
+        os.chown(home, site.UIDS[name], 0)
+        (home / "films").symlink_to(root / "films")
+    for name, one in [*zip(site.PEOPLE, machine.people, strict=True)] * 2:
+        assert one.contents(f"/wide/{name}/films/old/film") == b"text"
+    assert machine.people[0].listing("/wide/bob/films") is None
+
+
+def test_folders_with_symlinks_to_each_other_are_found_after_a_move(machine):
+    alice, *_ = machine.people
+    top = machine.samba.root / "wide"
+    for name in "abc":
+        (top / name).mkdir()
+        (top / name).chmod(0o755)
+        for other in set("abc") - {name}:
+            (top / name / other).symlink_to(f"../{other}")
+    handles = [alice.handle(f"/wide/{path}") for path in ("a/b/c", "c/b/a", "b/a/c", "c/a/b")]
+    (moved := top / "moved").mkdir()
+    moved.chmod(0o755)
+    for name in "abc":
+        (top / name).rename(moved / name)
+    site.eventually(lambda: "c/" in alice.listing("/wide"), False)
+    listings = [alice.listing(handle) for handle in handles]
+    assert listings == [["a/", "b/"], ["b/", "c/"], ["a/", "b/"], ["a/", "c/"]]
 
 
 def test_options_that_are_added_later_hold_for_users_at_once_and_check_finds_them(scratch):

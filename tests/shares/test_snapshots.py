@@ -46,7 +46,7 @@ def machine(scratch):
         for folder, text in {
             "docs": "now", f"docs/.snapshots/{OLD}": "old", f"docs/.snapshots/{NEW}": "new",
             "zfs": "now", "zfs/.zfs/snapshot/daily-2024-01-02-030405": "old", "plain": "now",
-            f"home/.snapshots/{OLD}/alice": "old",
+            f"home/.snapshots/{OLD}/alice": "old", "home/alice": "now",
         }.items():  # fmt: skip
             fill(root / folder, text)
         (root / "docs/young").mkdir()
@@ -88,6 +88,14 @@ def test_a_version_is_read_by_those_who_can_read_it_over_smb(machine):
                 assert nfs.contents(f"/{share}/.snapshots/{snapshot}/{path}") == expected
                 assert nfs.contents(f"/{share}/{folder}/.snapshots/{snapshot}/{file}") == expected
     assert answers == {b"old", b"new", None}
+
+
+def test_a_folder_that_has_been_removed_since_is_as_over_smb(machine):
+    """Samba 4.17 opens no file in it."""
+    fill(machine.samba.root / "docs/.snapshots" / OLD / "gone", "old")
+    expected = by_smbclient(machine, "alice", "docs", f"{OLD}/gone/team/all")
+    assert expected or subprocess.getoutput("smbd --version") < "Version 4.18"
+    assert machine.people[0].contents(f"/docs/.snapshots/{OLD}/gone/team/all") == expected
 
 
 def test_abe_holds_in_a_snapshot_and_a_filehandle_gives_no_more(machine):

@@ -231,7 +231,8 @@ class ExportPolicy:
         finally:
             await tree.disconnect()
         acl = await read_share_acl(self.server.share_worker, share, version is not None)
-        return ShareInfo(acl, tree.maximal_access, tree.has_abe, version, await self._user_lists())
+        has_abe = tree.has_abe and self.config.share_abe
+        return ShareInfo(acl, tree.maximal_access, has_abe, version, await self._user_lists())
 
     async def _user_lists(self) -> UserLists:
         if not any(getattr(self.config, key) for key in USER_LISTS):

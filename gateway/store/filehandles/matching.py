@@ -109,8 +109,8 @@ def is_still_true(record: FileRecord, seen: Observation) -> bool:
 def update(record: FileRecord, seen: Observation) -> None:
     """Apply an observation to the record of the same file."""
     others = [place for place in record.places if place not in (seen.place, record.removed_from)]
-    room = 0 if record.kind is Kind.DIRECTORY else _MAX_PLACES - 1
-    record.places = (seen.place, *others[:room])
+    # A directory can have several too, as a symlink on the server's disk looks like its target.
+    record.places = (seen.place, *others[: _MAX_PLACES - 1])
     record.created, record.modified = seen.info.created, seen.info.modified
     record.size = seen.info.size
     record.removed_from = None

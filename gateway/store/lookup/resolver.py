@@ -30,6 +30,9 @@ _GONE: dict[int, Fault] = dict.fromkeys(
     (NtStatus.OBJECT_NAME_NOT_FOUND, NtStatus.OBJECT_PATH_NOT_FOUND), Fault.STALE
 )
 
+# The files whose paths wait for this one's. A symlink can lead to a directory above itself.
+_Below = tuple[FileRecord, ...]
+
 
 class PathResolver:
     """Finds where a file is now: at a place where it was seen, or else by a search."""
@@ -69,50 +72,64 @@ class PathResolver:
 
     async def resolve(self, record: FileRecord) -> ResolvedPath:
         """Return the file's current path. Raises STALE if it cannot be found."""
-        if resolved := await self._find(record, 0, may_search=False):
+        if resolved := await self._find(record, may_search=False):
             return resolved
         # This gateway may be moving it or a directory above it, or another may have done so.
         ancestry = await self._ancestry(record)
         async with self.path_mutexes.for_lookup(ancestry):
             await self._table.refresh(ancestry)
-            if resolved := await self._find(record, 0, may_search=False):
+            if resolved := await self._find(record, may_search=False):
                 return resolved
-        if resolved := await self._find(record, 0):
+        if resolved := await self._find(record):
             return resolved
         raise FileError(Fault.STALE)
 
-    async def places(
-        self, record: FileRecord, depth: int = 0, may_search: bool = True
+    async def paths(
+        self, record: FileRecord, below: _Below = ()
     ) -> AsyncGenerator[ResolvedPath, None]:
-        """Yield each known name under which the file can still be found."""
-        for place in record.places if depth < MAX_DEPTH else ():
-            directory = await self._directory(place.parent, depth, may_search)
-            entry = directory and await self._entry(directory, place.name)
-            if directory and entry and entry.record is record:
-                yield directory.child(entry)
+        """Yield each known path to the file: by hard links, and by symlinks on the server."""
+        if record is self.root_record:
+            yield await self.root()
+        below = (*below, record)
+        for place in record.places if len(below) <= MAX_DEPTH else ():
+            first = await self._directory(place.parent, ())
+            if not first or first.record in below:
+                continue
+            async with aclosing(self.paths(first.record, below)) as directories:
+                async for directory in directories:
+                    entry = await self._entry(directory, place.name)
+                    if entry and entry.record is record:
+                        yield directory.child(entry)
 
     async def last_places(self, record: FileRecord) -> list[tuple[ResolvedPath, str]]:
         """Return each known directory and name of a file, without verifying the names."""
-        places = [(await self._directory(parent, 0), name) for parent, name in record.places]
+        places = [(await self._directory(parent, ()), name) for parent, name in record.places]
         return [(directory, name) for directory, name in places if directory]
 
     async def _find(
-        self, record: FileRecord, depth: int, may_search: bool = True
+        self, record: FileRecord, below: _Below = (), may_search: bool = True
     ) -> ResolvedPath | None:
         if record is self.root_record:
             return await self.root()
-        async with aclosing(self.places(record, depth, may_search)) as places:
-            async for resolved in places:
-                return resolved
-        if may_search and depth < MAX_DEPTH and not record.retired:
-            return await self._search(record, depth)
-        return None
+        if len(below) >= MAX_DEPTH:
+            return None
+        below = (*below, record)
+        for place in record.places:
+            directory = await self._directory(place.parent, below, may_search)
+            entry = directory and await self._entry(directory, place.name)
+            if directory and entry and entry.record is record:
+                if place in record.places[1:]:  # The next look-up begins with the one that holds.
+                    record.places = (place, *(one for one in record.places if one != place))
+                return directory.child(entry)
+        return await self._search(record, below) if may_search and not record.retired else None
 
     async def _directory(
-        self, number: int, depth: int, may_search: bool = True
+        self, number: int, below: _Below, may_search: bool = True
     ) -> ResolvedPath | None:
         record = await self._table.get(number)
-        return await self._find(record, depth + 1, may_search) if record else None
+        if not record or record in below:
+            return None
+        return await self._find(record, below, may_search)
 
     async def _ancestry(self, record: FileRecord) -> list[FileRecord]:
         found = [record]
@@ -132,14 +149,14 @@ class PathResolver:
                 raise
             return None
 
-    async def _search(self, record: FileRecord, depth: int) -> ResolvedPath | None:
+    async def _search(self, record: FileRecord, below: _Below) -> ResolvedPath | None:
         """Search outwards from where the file last was, unless a recent search has missed it."""
         if self._not_found.get(record.number, -1.0) >= record.seen_at:
             return None
         started_at = time.monotonic()
         tried = None
         for _ in range(_SEARCHES):  # Whatever it has found may be renamed before it is reached.
-            last = await self._directory(record.places[0].parent, depth) if record.places else None
+            last = await self._directory(record.places[0].parent, below) if record.places else None
             starts = list((last or await self.root()).up_to_root())
             with translated(starts[0].path):
                 found = await self._searcher.find(record.file_id, [start.path for start in starts])

@@ -99,9 +99,8 @@ async def begin_create(
         created_info = info.parse_file_info(requests.output(described))
         made = created_info.file_id
         # A server may answer the two out of order.
-        if made != listed and made != await _listed_file_id(service_tree, directory, name):
-            directory.invalidate()
-            raise FileError(Fault.CHANGED)
+        if made != listed:
+            await _require_listed(service, directory, name, made)
         if narrower:
             await _narrow(service_tree, path, made, narrower)
         elif new.refine and not await _refine(opened, new.refine, must=bool(new.descriptor)):
@@ -170,6 +169,18 @@ async def _listed_file_id(tree: Tree, directory: ResolvedPath, name: str) -> int
     with suppress(FileError):
         return await verified_queries.file_id(tree, directory, name)
     return None
+
+
+async def _require_listed(service: Actor, directory: ResolvedPath, name: str, made: int) -> None:
+    fault = Fault.CHANGED
+    with suppress(FileError):
+        listed = await verified_queries.file_id(await service.tree(), directory, name)
+        if listed == made:
+            return
+        if listed is None and not service.is_service:  # A home folder hides it from its creator.
+            fault = Fault.DENIED
+    directory.invalidate()
+    raise FileError(fault)
 
 
 async def undo_create(tree: Tree, path: str, made: InfoAndDescriptor) -> None:

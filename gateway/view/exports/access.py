@@ -178,7 +178,9 @@ class AccessContext:
             if self.export.is_posix and not await may_traverse(resolved, user_token, policy):
                 file_access.decision = Decision()  # Whoever mounts must still be able to stat it.
             return file_access
-        has_choice = self.export.acts_as_user and len(record.places) > 1
+        has_choice = self.export.acts_as_user and any(
+            len(step.record.places) > 1 for step in resolved.up_to_root()
+        )
         if has_choice or not await self._may_reach(resolved, user_token, policy):
             resolved = await retry_if_changed(
                 lambda: self._reachable_path(record, user_token, policy)
@@ -243,8 +245,8 @@ class AccessContext:
         A link in one user's closed directory must not shut others out of their own.
         """
         store, actor = self.export.store, self.export.actor_for(user_token, self.user)
-        async with aclosing(store.places(record)) as places:
-            async for resolved in places:
+        async with aclosing(store.paths(record)) as paths:
+            async for resolved in paths:
                 may_reach = await self._may_reach(resolved, user_token, policy)
                 if may_reach and await store.confirmations.may_stat(actor, resolved):
                     return resolved
