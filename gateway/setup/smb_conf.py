@@ -14,8 +14,9 @@ from gateway.common.errors import SetupError
 
 _SECONDS = 30
 _VARIABLE = re.compile(r"%[A-Za-z]")
-# All but the share's name, the host's name and Samba's version differ between connections.
-_SESSION_VARIABLE = re.compile(r"%(?![Shv])[A-Za-z]")
+# All but the share's name, the host's name, Samba's version and winbind's separator can differ
+# between connections.
+_SESSION_VARIABLE = re.compile(r"%(?![Shvw])[A-Za-z]")
 _USER_VARIABLE = re.compile(r"%[UuGgHD]")
 _TRACED_INCLUDE = re.compile(r"^\s*doing parameter (?:include|config ?file) = (.*)$", re.I | re.M)
 

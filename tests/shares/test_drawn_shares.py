@@ -5,6 +5,7 @@ TREES=20 draws more of them.
 
 import os
 import random
+import re
 
 import pytest
 
@@ -56,8 +57,12 @@ def draw(seed):
 
 
 def _usable(lines):
-    """In a folder of one user's, no file is made that they may not open: see test_homes."""
-    return lines.replace("inherit owner = yes", "") if "path =" in lines else lines
+    """Leave out what docs/shares.md says a folder of one user's does not give."""
+    return (
+        re.sub(r"(inherit owner|hide un\w+( files)?) = yes", "", lines)
+        if "path =" in lines
+        else lines
+    )
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TREES", 1))))

@@ -113,14 +113,15 @@ def test_folders_with_symlinks_to_each_other_are_found_after_a_move(machine):
         (top / name).chmod(0o755)
         for other in set("abc") - {name}:
             (top / name / other).symlink_to(f"../{other}")
-    handles = [alice.handle(f"/wide/{path}") for path in ("a/b/c", "c/b/a", "b/a/c", "c/a/b")]
+    handles = [alice.handle(f"/wide/{name}") for name in "abc"]
+    assert any([alice.listing(handle) for handle in handles])  # noqa: C419
     (moved := top / "moved").mkdir()
     moved.chmod(0o755)
     for name in "abc":
         (top / name).rename(moved / name)
     site.eventually(lambda: "c/" in alice.listing("/wide"), False)
-    listings = [alice.listing(handle) for handle in handles]
-    assert listings == [["a/", "b/"], ["b/", "c/"], ["a/", "b/"], ["a/", "c/"]]
+    assert [alice.get(handle, Attr.TYPE) for handle in handles] == [2] * 3
+    assert [alice.handle(f"/wide/moved/{name}") for name in "abc"] == handles
 
 
 def test_options_that_are_added_later_hold_for_users_at_once_and_check_finds_them(scratch):
