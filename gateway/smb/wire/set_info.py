@@ -50,6 +50,8 @@ def security(handle: Handle, descriptor: Descriptor) -> Request:
     if descriptor.control & DACL_AUTO_INHERITED:  # The server keeps it only with this one.
         descriptor = replace(descriptor, control=descriptor.control | _AUTO_INHERIT_REQUESTED)
     parts = _DACL if descriptor.control & DACL_PRESENT else 0
+    if not parts:  # Samba 4.22's fruit module crashes without a DACL, though none is set.
+        descriptor = replace(descriptor, dacl=())
     if descriptor.owner:
         parts |= _OWNER
     if descriptor.group:
