@@ -7,6 +7,7 @@ from contextlib import suppress
 from itertools import pairwise
 
 from gateway.config.clients import Address, Network
+from gateway.config.schema import ExportConfig
 from gateway.setup.gateway_settings import SERVICE_ADDRESS, USER_ADDRESS
 from gateway.setup.smb_conf import Section
 
@@ -36,6 +37,13 @@ def host_keys(sections: Sequence[Section]) -> dict[str, list[str]]:
         return {}
     is_shorter = allowing and len(allowing) <= len(denying)
     return {"hosts_allow": allowing} if is_shorter else {"hosts_deny": denying}
+
+
+def admits_more(export: ExportConfig, than: ExportConfig) -> bool:
+    """Return whether one export's host lists admit an address that another's bar."""
+    networks = [network for one in (export, than) for network in one.hosts_allow + one.hosts_deny]
+    addresses = (piece[0] for piece in _pieces(networks))
+    return any(export.admits_host(one) and not than.admits_host(one) for one in addresses)
 
 
 def host_names(section: Section) -> list[str]:

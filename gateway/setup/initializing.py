@@ -15,6 +15,7 @@ from gateway.config.addresses import Endpoint, parse_listen, parse_share
 from gateway.config.clients import parse_rule
 from gateway.config.credentials import Credentials, load_credentials
 from gateway.config.loading import load_config
+from gateway.config.schema import ExportConfig
 from gateway.setup import preparing, samba_tools, saving
 from gateway.setup.drafts import Draft
 from gateway.setup.from_server import draft_from_server
@@ -25,6 +26,7 @@ from gateway.setup.from_smb_conf import (
     warn_of_missing_rights,
 )
 from gateway.setup.gateway_settings import SERVICE_ADDRESS, USER_ADDRESS, is_in_domain
+from gateway.setup.hosts import admits_more
 from gateway.setup.preparing import Step
 from gateway.setup.rendering import render
 from gateway.setup.smb_conf import SmbConf, read_smb_conf
@@ -151,6 +153,7 @@ def _preparing_samba(
             saving.require_room([options.config_path], options.force)
         names = {one.share.name.casefold() for one in kept}
         drafts = [draft for draft in drafts if draft.share.casefold() in names]
+        _require_hosts_barred(kept, drafts)
         notes = [_KEPT.format(options.config_path)]
         if (
             kept[0].credentials.absolute()
@@ -174,6 +177,17 @@ def _preparing_samba(
         missing = None if credentials.keytab.exists() else credentials.keytab
         commands = preparing.domain_commands(conf, credentials.username, server.host, missing)
     return Result(drafts, notes, written, [*own, *steps], commands)
+
+
+def _require_hosts_barred(kept: Sequence[ExportConfig], drafts: Sequence[Draft]) -> None:
+    """Refuse to take a share's host lists off the gateway unless its export has them."""
+    wanted = {draft.share.casefold(): draft.export() for draft in drafts if draft.is_safe}
+    for export in kept:
+        if admits_more(export, wanted.get(export.share.name.casefold(), export)):
+            raise SetupError(
+                f"smb.conf bars hosts that the export {export.path} admits",
+                "add --force, or set the keys that `abegate check --smb-conf` names",
+            )
 
 
 def _service_account(

@@ -62,7 +62,9 @@ class Section:
 
     @property
     def takes_guests(self) -> bool:
-        return self.is_on("guest ok") and not self.is_per_user
+        """Whether a guest can connect. SMB cannot encrypt their session."""
+        is_encrypted = self["server smb encrypt"].lower() in ("required", "mandatory")
+        return self.is_on("guest ok") and not (self.is_per_user or is_encrypted)
 
     @property
     def is_per_user(self) -> bool:

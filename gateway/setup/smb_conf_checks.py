@@ -11,6 +11,7 @@ from gateway.setup.drafts import Draft
 from gateway.setup.findings import Check, Outcome
 from gateway.setup.gateway_settings import SERVICE_ADDRESS, has_old_options
 from gateway.setup.hazards import check_settings
+from gateway.setup.hosts import admits_more
 from gateway.setup.share_checks import has_writing_clients
 from gateway.setup.smb_conf import Section, SmbConf
 from gateway.setup.translation import acl_kind, keys_of, user_list
@@ -79,10 +80,14 @@ def _compare_keys(
         # A user's own session is forced by the server, whatever the export says.
         is_forcing = key in ("force_user", "guest_only") and export.act_as == "service"
         is_extra_group = key == "force_group" and export.force_group and export.act_as == "service"
-        outcome = Outcome.FAILED if is_forcing or is_extra_group else Outcome.WARNING
+        # Preparing has taken Samba's lists off the gateway's connections.
+        is_open = (
+            key.startswith("hosts") and export.act_as == "user" and admits_more(export, wanted)
+        )
+        outcome = Outcome.FAILED if is_forcing or is_extra_group or is_open else Outcome.WARNING
         remedy = f"set {key} = {json.dumps(keys[key])}" if key in keys else f"remove {key}"
         report.named(key).report(outcome, "it differs from smb.conf", remedy)
-    if export.guests and not share.is_on("guest ok"):
+    if export.guests and not share.takes_guests:
         report.named("guests").fail("the share takes no guests", "remove guests")
     if export.guests and export.guest_account != wanted.guest_account:
         remedy = f'set guest_account = "{wanted.guest_account}"'

@@ -4,12 +4,13 @@ import time
 from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass
 
-from gateway.common.errors import Fault, FileError
+from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import BackgroundTasks
 from gateway.config.schema import CacheConfig
 from gateway.database.records import Database, FileRecord, NfsMetadata, ParentAndName
 from gateway.smb import files
 from gateway.smb.transport.connector import Connector
+from gateway.smb.wire import snapshots
 from gateway.smb.wire.info import Space
 from gateway.store import path_limits
 from gateway.store.actors import Actor, Actors
@@ -113,7 +114,11 @@ class Store:
     def is_idle(self) -> bool:
         """Whether nothing is open, and nothing has been asked for `cache.idle_seconds`."""
         is_unused = time.monotonic() - self.used_at > self.basis.limits.idle_seconds
-        return is_unused and self.open_files.is_empty and self._sweeper.is_idle
+        return is_unused and self.holds_nothing
+
+    @property
+    def holds_nothing(self) -> bool:
+        return self.open_files.is_empty and self._sweeper.is_idle
 
     def reset(self, one_watch: bool) -> None:
         """Empty the cache, and choose the way of watching."""
@@ -215,6 +220,13 @@ class Store:
         async with self._watcher.leases.above(directory.path):
             return await self.confirmations.at_path(actor, directory, ask)
 
+    async def holds_snapshots(self, directory: ResolvedPath) -> bool:
+        """Return whether a directory has entries with the names of snapshots."""
+        async with self._watcher.leases.above(directory.path):
+            with translated(directory.path):
+                _, found = await files.find(await self.actors.service.tree(), directory.path, "@*")
+        return any(snapshots.time_of(entry.name) is not None for entry in found)
+
     async def set_nfs_metadata(
         self,
         record: FileRecord,
@@ -226,6 +238,8 @@ class Store:
         await self._table.set_nfs_metadata(record, nfs_metadata, flush, was)
 
     def _use(self) -> None:
+        if self.open_files.is_closed:
+            raise UnavailableError("the store has just been closed", is_outage=False)
         self.readiness.require()
         self.used_at, self.readiness.is_idle = time.monotonic(), False
 

@@ -5,8 +5,10 @@ from contextlib import closing
 
 import pytest
 
+from gateway.harness.samba import WINDOWS_ACLS
 from gateway.nfs.wire.numbers import Attr, Status
 from tests.lab import everyday_work, samba_machine, site
+from tests.lab.admin import Admin
 from tests.lab.everyday_work import ByNfs, BySmb, work
 from tests.lab.nfs import status_of
 from tests.lab.packages import output
@@ -19,6 +21,7 @@ SHARES = {
     "drop": "guest ok = yes\nforce user = dave",
     "only": "guest ok = yes\nguest only = yes",
     "members": "",
+    "windows": f"{WINDOWS_ACLS}force group = staff",
     "team": f"{TEAM}valid users = @staff carol gateway",
     "forced": "force user = dave\nvalid users = @staff gateway\nread list = bob",
 }
@@ -87,6 +90,17 @@ def test_a_file_saved_by_way_of_a_private_one_ends_up_the_teams(machine):
     assert owner_group_mode(machine.samba.root / "team/folder2/report") == (20001, 21000, 0o660)
 
 
+@pytest.mark.parametrize("share", ["team", "windows"])
+def test_adding_execute_bits_leaves_a_private_file_private(machine, share):
+    alice, bob, _ = machine.people
+    alice.put(path := f"/{share}/script", b"secret", 0o600)
+    alice.set(path, {Attr.MODE: 0o711})
+    assert bob.contents(path) is None
+    alice.set(path, {Attr.MODE: 0o755})
+    assert bob.contents(path) == b"secret"
+    alice.remove(path)
+
+
 def test_a_forced_users_files_are_changed_by_whomever_the_share_lets_write(machine):
     alice, bob, carol = machine.people
     alice.put("/forced/key", b"hers", 0o600)
@@ -99,11 +113,11 @@ def test_a_forced_users_files_are_changed_by_whomever_the_share_lets_write(machi
 def test_where_the_service_account_acts_init_fills_in_the_keys_and_nfs_gives_what_smb_gives(
     scratch,
 ):
-    shares = {name: SHARES[name] for name in ("team", "forced")}
+    shares = {name: SHARES[name] for name in ("team", "forced")} | {"only": "guest only = yes"}
     settings = "admin users = gateway\nfollow symlinks = no\n"
-    with samba_machine.started(scratch(), shares, settings) as machine:
+    with samba_machine.started(scratch(), shares | {"w": SHARES["windows"]}, settings) as machine:
         said = machine.init("--user", "gateway", "--json", typed=f"{site.PASSWORD}\n")
-        team, forced = said["exports"]
+        team, forced, *_ = said["exports"]
         assert (team["force_group"], team["create_mask"], forced["force_user"]) == (
             "staff", "0660", "dave",
         )  # fmt: skip
@@ -117,3 +131,10 @@ def test_where_the_service_account_acts_init_fills_in_the_keys_and_nfs_gives_wha
                     for name, one in zip(site.PEOPLE, clients, strict=True)
                 }
                 assert work(people) == everyday_work.work_over_smb(machine.samba, share, "/smb")
+            with closing(Admin(machine.samba)) as admin:
+                users = f"{admin.sids['alice'].rpartition('-')[0]}-513"
+                for group in (users, "staff", "S-1-22-2-20003"):
+                    admin.write(f"/w/{group}", b"text", admin.acl(group))
+                    with closing(BySmb(machine.samba, "carol", "w")) as smb:
+                        expected = smb.attempt("contents", f"/{group}")
+                    assert clients[2].contents(f"/w/{group}") == expected, group

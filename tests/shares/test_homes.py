@@ -52,6 +52,10 @@ def test_each_user_has_their_own_folder_and_nobody_elses(machine):
     assert (on_disk.read_bytes(), on_disk.stat().st_uid) == (b"hers", site.UIDS["alice"])
     assert (alice.listing("/homes"), bob.listing("/homes")) == (["alice/"], ["bob/"])
     handle = alice.handle("/homes/alice/diary")
+    assert [bool(one.get("/homes/alice", Attr.SPACE_TOTAL)) for one in (alice, bob)] == [
+        True,
+        False,
+    ]
     for other in (bob, machine.client("root"), machine.client(12345)):
         assert other.listing("/homes/alice") is None
         assert other.contents(handle) is None

@@ -79,6 +79,11 @@ def test_a_barred_client_does_not_see_the_export_and_the_gateway_is_admitted(scr
             assert (other.listing("/"), other.listing(handle)) == (["all/", "by-user/"], None)
             with pytest.raises((NfsError, ConnectionError)):
                 machine.client("alice", source="127.0.0.2").handle("/all")
+        prepared = machine.samba.config.read_text()
+        machine.samba.config.write_text(prepared.replace("[all]", "[all]\nhosts allow = 10."))
+        assert "smb.conf bars hosts that the export /all admits" in machine.prepare(status=1)
+        assert "set hosts_" in machine.abegate("check", status=1)
+        machine.samba.config.write_text(prepared)
         machine.abegate("init", "--unprepare-samba")
         assert machine.samba.config.read_text() == before
 

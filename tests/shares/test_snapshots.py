@@ -126,6 +126,13 @@ def test_a_home_has_its_own_versions(machine):
     assert bob.listing("/homes/bob/.snapshots") in ([], None)
 
 
+def test_a_users_own_folder_of_that_name_stays_theirs(machine):
+    fill(machine.samba.root / "zfs/.snapshots", "own")
+    site.eventually(lambda: ".snapshots/" in machine.people[0].listing("/zfs"), True)
+    assert machine.people[0].contents("/zfs/.snapshots/team/all") == b"own"
+    shutil.rmtree(machine.samba.root / "zfs/.snapshots")
+
+
 def test_the_way_up_leads_back(machine):
     alice, *_ = machine.people
     for folder in ("/docs/team/.snapshots", "/docs/.snapshots", f"/docs/.snapshots/{OLD}"):

@@ -98,4 +98,6 @@ def _with_group(idmap: IdMap, token: UserToken, setting: str) -> UserToken:
     sids: set[Sid] = {sid, *(member(UNIX_GROUPS, gid) for gid in gids)}
     if setting.startswith("+") and not sids & token.group_sids:
         return token
-    return replace(token, group_sids=token.group_sids | sids, primary_group=sid)
+    # Samba writes it over the SID of the primary group. The Unix groups stay.
+    lost = {one for one in (token.primary_group,) if one and not Principal.of_unix_sid(one)}
+    return replace(token, group_sids=token.group_sids - lost | sids, primary_group=sid)

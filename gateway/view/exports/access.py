@@ -206,7 +206,9 @@ class AccessContext:
         SMB cannot open what is in there, so the gateway's own `.snapshots` takes its place.
         """
         is_there = entry.name == SNAPSHOTS and entry.is_directory and not directory.resolved.path
-        return is_there and bool(await self.snapshots_of(directory))
+        if not (is_there and await self.snapshots_of(directory)):
+            return False
+        return await self.export.store.holds_snapshots(directory.resolved.child(entry))
 
     def has_open(self, record: FileRecord) -> bool:
         return (record, self.user) in self.export.open_counts

@@ -4,6 +4,7 @@ Each has a key in the database, by which a filehandle opens it again.
 """
 
 import asyncio
+import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from typing import Final
@@ -58,6 +59,7 @@ class OnDemandExports:
             )
         if found.store.basis.is_snapshot and not found.config.has_snapshots:
             raise FileError(Fault.STALE)
+        found.store.used_at = time.monotonic()
         return found
 
     async def close_idle(self, exports: Collection[Export]) -> None:
@@ -99,7 +101,7 @@ class OnDemandExports:
 
         async def open_export() -> Export:
             if len(self._closers) >= _MOST:
-                raise UnavailableError(f"{_MOST} home folders and snapshots are in use")
+                await self._make_room(parent)
             async with self._key_mutexes[key], AsyncExitStack() as stack:
                 store = await stack.enter_async_context(opening())
                 if parent.store.open_files.is_closed:
@@ -109,7 +111,17 @@ class OnDemandExports:
                 self._closers[child] = stack.pop_all()
             return child
 
-        return self._by_key.get(key) or await self._openings.run(key, open_export)
+        found = self._by_key.get(key) or await self._openings.run(key, open_export)
+        found.store.used_at = time.monotonic()
+        return found
+
+    async def _make_room(self, parent: Export) -> None:
+        """Close the one that has been unused longest, of those in which nothing is open."""
+        needed = {parent, *(child.parent for child in self._closers)}
+        spare = [one for one in self._closers if one not in needed and one.store.holds_nothing]
+        if not spare:
+            raise UnavailableError(f"{_MOST} home folders and snapshots are in use")
+        await self._close(min(spare, key=lambda child: child.store.used_at))
 
     async def _close(self, child: Export) -> None:
         key = child.store.basis.key

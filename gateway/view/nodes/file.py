@@ -160,6 +160,8 @@ class FileNode:
         file_access = await self.visible()
         # Whoever mounts asks this, and need have no account.
         may_ask = file_access.decision.rights and await file_access.is_confirmed(0)
+        if self._export.owner and file_access.user_token.is_anonymous:
+            return SpaceUsage(0, 0, 0)  # The owner's session would tell their quota.
         space = await self._store.space(
             file_access.actor if may_ask else self._store.actors.service
         )

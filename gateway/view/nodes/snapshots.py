@@ -80,6 +80,8 @@ class SnapshotsNode(ReadOnlyDirectory):
             raise FileError(Fault.NOT_FOUND if time_of(name) is None else Fault.DENIED)
         node = await self._version_in(name, directory)
         await node.stat()  # Which raises unless the user may see it.
+        if not (directory.resolved.parent or (await node.access()).lookup):  # Any root can be seen.
+            raise FileError(Fault.DENIED)
         return node
 
     async def parent(self) -> Node:

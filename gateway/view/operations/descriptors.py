@@ -15,6 +15,8 @@ from gateway.view.operations import owners
 
 EXECUTE_BITS = 0o111
 GROUP_AND_OTHER = 0o077
+# Only these open a private file up, so that `chmod +x` does not.
+OPENING_BITS = 0o066
 
 
 async def with_owners(file_access: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
@@ -78,7 +80,8 @@ def posix_opened_up(resolved: ResolvedPath, new: Descriptor, mode: int, shared: 
     assert resolved.parent
     assert new.owner
     assert new.group
-    wanted = mode & 0o700 | shared & sum(bits for bits in (0o070, 0o007) if mode & bits)
+    opening = mode & OPENING_BITS
+    wanted = mode & 0o700 | shared & sum(bits for bits in (0o070, 0o007) if opening & bits)
     default = posix.default_acl(resolved.parent.entry.security.descriptor)
     access = default.limited_to(wanted) if default else posix.PosixAcl().with_mode(wanted)
     access = replace(access, owner=mode >> 6)
@@ -114,6 +117,8 @@ async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: i
     )
     if not mode & GROUP_AND_OTHER:
         wanted = chmod.owner_only(descriptor, token) if decision.owned else descriptor
+    elif not mode & OPENING_BITS:
+        wanted = descriptor
     elif is_private and resolved.parent:
         # It takes no right to end up with what a plain create would have given.
         assert descriptor.owner

@@ -52,7 +52,7 @@ async def open_file(
                 is_refused and await stand_in.may_reclaim(file_access, context.export.is_posix)
             ):
                 raise
-            async with stand_in.acting(context.export, file_access.resolved) as how:
+            async with stand_in.acting(context, file_access.resolved) as how:
                 authorized, entry = await acquire(*how)
         try:
             # And after, against the descriptor of the very file that the handle leads to.
@@ -80,7 +80,7 @@ async def open_new(
     except FileError as error:
         if not stand_in.is_refusal(error, actor):
             raise
-        async with stand_in.acting(context.export, resolved) as (standing_in, as_it_is):
+        async with stand_in.acting(context, resolved) as (standing_in, as_it_is):
             authorized, entry = await acquire(standing_in, as_it_is)
         refusal = error if standing_in.is_service else None
     try:

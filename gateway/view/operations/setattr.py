@@ -113,7 +113,7 @@ async def _change(
         ):
             raise
         sets_acl = bool(parts and parts.dacl is not None)
-        async with stand_in.acting(context.export, resolved, sets_acl) as (actor, resolved):
+        async with stand_in.acting(context, resolved, sets_acl) as (actor, resolved):
             await store.metadata.change(actor, resolved, parts, basic_info)
 
 
@@ -148,8 +148,8 @@ async def _descriptor(
             file_access.policy, descriptor, changes, is_posix, entry.is_directory
         )
     shared = entry.record.nfs_metadata.private
-    is_opening_up = mode and mode & descriptors.GROUP_AND_OTHER and file_access.resolved.parent
-    is_as_made = file_access.decision.owned and not shown.mode & descriptors.GROUP_AND_OTHER
+    is_opening_up = mode and mode & descriptors.OPENING_BITS and file_access.resolved.parent
+    is_as_made = file_access.decision.owned and not shown.mode & descriptors.OPENING_BITS
     if is_posix and mode and shared and is_opening_up and is_as_made and descriptor.group:
         return descriptors.posix_opened_up(file_access.resolved, descriptor, mode, shared)
     if is_posix and (mode is not None or group is not None):
@@ -199,7 +199,7 @@ def _nfs_metadata(
             raise FileError(Fault.NOT_PERMITTED)
         nfs_metadata = nfs_metadata._replace(uncacheable=value)
     if context.export.is_posix:
-        is_shared = changes.acl is not None or (mode or 0) & descriptors.GROUP_AND_OTHER
+        is_shared = changes.acl is not None or (mode or 0) & descriptors.OPENING_BITS
         return nfs_metadata._replace(private=None) if is_shared else nfs_metadata
     if changes.acl is not None:
         is_new = descriptor != file_access.resolved.entry.security.descriptor
@@ -208,7 +208,8 @@ def _nfs_metadata(
         nfs_metadata = nfs_metadata._replace(execute=mode & descriptors.EXECUTE_BITS)
     # Even a chmod that changes nothing now says what is wanted once the directory is opened up.
     if changes.mode is not None and nfs_metadata.private is not None and file_access.decision.owned:
-        shared = changes.mode & descriptors.GROUP_AND_OTHER
+        is_opening = changes.mode & descriptors.OPENING_BITS
+        shared = changes.mode & descriptors.GROUP_AND_OTHER if is_opening else 0
         nfs_metadata = nfs_metadata._replace(
             private=shared if inheritance.is_private(descriptor) else None
         )

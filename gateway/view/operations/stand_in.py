@@ -17,22 +17,21 @@ from gateway.common.text import RateLimitedLog
 from gateway.store.actors import Actor
 from gateway.store.entries import ResolvedPath
 from gateway.store.errors import is_servers_answer
-from gateway.view.exports.access import FileAccess
-from gateway.view.exports.export import Export
+from gateway.view.exports.access import AccessContext, FileAccess
 
 _warnings = RateLimitedLog(logging.getLogger(__name__))
 
 
 @asynccontextmanager
 async def acting(
-    export: Export, resolved: ResolvedPath, sets_acl: bool = False
+    context: AccessContext, resolved: ResolvedPath, sets_acl: bool = False
 ) -> AsyncIterator[tuple[Actor, ResolvedPath]]:
     """Yield who takes a step on a file, and the file.
 
     A home folder has no service account. There the owner gives themselves every right, and takes
     that back afterwards, unless the step `sets_acl` anyway.
     """
-    store = export.store
+    export, store = context.export, context.export.store
     actor, own = store.actors.service, resolved.entry.security.descriptor
     if actor.is_service:
         yield actor, resolved
@@ -42,22 +41,33 @@ async def acting(
     widened = replace(own, dacl=(Ace(ALLOW, 0, rights.ALL, own.owner), *(own.dacl or ())))
     if export.is_posix:
         access, default = posix.access_acl(own), posix.default_acl(own)
-        widened = posix.describe(own.owner, own.group, replace(access, owner=0o7), default)
-        own = posix.describe(own.owner, own.group, access, default)
+        sids = (await context.user_token(export.policy())).sids
+        parent = resolved.parent and resolved.parent.entry.security.descriptor
+        is_setgid = bool(parent and parent.group == own.group)
+        widened, own = (
+            posix.with_owners_pinned(
+                posix.describe(own.owner, own.group, one, default), sids, is_setgid
+            )
+            for one in (replace(access, owner=0o7), access)
+        )
 
-    async def set_dacl(descriptor: Descriptor) -> None:
-        dacl = replace(descriptor, owner=None, group=None)
-        await store.metadata.change(actor, await store.resolve(resolved.record), dacl)
+    async def take_back() -> None:
+        now = await store.resolve(resolved.record)
+        # Any other ACL has been set by somebody since.
+        if opened_up is None or now.entry.security.descriptor.dacl == opened_up:
+            await store.metadata.change(actor, now, replace(own, owner=None, group=None))
 
     await store.metadata.change(actor, resolved, replace(widened, owner=None, group=None))
-    is_done = False
+    is_done, opened_up = False, None
     try:
-        yield actor, await store.resolve(resolved.record)
+        as_it_is = await store.resolve(resolved.record)
+        opened_up = as_it_is.entry.security.descriptor.dacl
+        yield actor, as_it_is
         is_done = sets_acl
     finally:
         try:
             if not is_done:
-                await retry_if_changed(lambda: set_dacl(own))
+                await retry_if_changed(take_back)
         except FileError as error:
             _warnings.warn(f"{resolved.path!r} in {export.path} stays open to its owner: {error}")
 
