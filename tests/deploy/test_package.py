@@ -144,8 +144,8 @@ def test_a_user_logs_in_by_ssh_key_to_a_home_folder_that_autofs_mounts(files, de
     said = desk.run("""
         sed -i 's|:/tmp/alice:|:/home/alice:|; s|:/tmp/bob:|:/home/bob:|' /etc/passwd
         echo sshd:x:99:99::/run/sshd:/bin/false >>/etc/passwd; mkdir /run/sshd
-        /usr/sbin/sshd -f /dev/null -h /tmp/key -E /tmp/sshd.log -o LogLevel=DEBUG
-        trap '[ $? = 0 ] || { tail -25 /tmp/sshd.log; grep home /proc/mounts; alice ls -la /home/alice/ /home/alice/.ssh; }' EXIT
+        /usr/sbin/sshd -f /dev/null -h /tmp/key -E /tmp/sshd.log
+        trap '[ $? = 0 ] || cat /tmp/sshd.log' EXIT
         ssh="ssh -q -F none -i /tmp/key -o BatchMode=yes -o StrictHostKeyChecking=no"
         $ssh alice@127.0.0.1 'pwd; stat -f -c %T .; echo text >note; ls /home/bob/ 2>&1 || :'
         $ssh bob@127.0.0.1 true || echo refused
