@@ -33,7 +33,8 @@ def _accounts(crowd):
 
 
 def main(command):
-    kernel.unpacked_kernel()  # The domain's network leads nowhere.
+    for name in kernel.KERNELS:  # The domain's network leads nowhere.
+        kernel.unpacked_kernel(name)
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         site.make_reachable(root)

@@ -99,5 +99,6 @@ def _with_group(idmap: IdMap, token: UserToken, setting: str) -> UserToken:
     if setting.startswith("+") and not sids & token.group_sids:
         return token
     # Samba writes it over the SID of the primary group. The Unix groups stay.
-    lost = {one for one in (token.primary_group,) if one and not Principal.of_unix_sid(one)}
-    return replace(token, group_sids=token.group_sids - lost | sids, primary_group=sid)
+    return replace(
+        token, group_sids=token.group_sids - {token.primary_sid} | sids, primary_group=sid
+    )

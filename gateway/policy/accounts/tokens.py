@@ -62,6 +62,7 @@ def _user_token(
         if membership is None:
             return ANONYMOUS
         primary: Sid | None = membership.primary_group
+        primary_sid = membership.primary_group
         user_sids = _with_history(idmap, lookup.directory, [account.sid])
         groups = set(_with_history(idmap, lookup.directory, membership.groups))
         names = [account.name.lower(), *lookup.home.spellings(account.name.lower())]
@@ -71,8 +72,8 @@ def _user_token(
         if own_groups is None:
             return ANONYMOUS
         user_sids = [account.sid]
-        groups = own_groups
-        primary = None
+        groups = set(own_groups)
+        primary, primary_sid = None, own_groups[0]
         names = [account.name]
     # The uid that Samba runs the account as, whichever one NFS clients know it by.
     on_server = OnServer().ids(lookup, [account]).get(account.sid)
@@ -90,7 +91,7 @@ def _user_token(
     deny_only = _deny_only(idmap, account.sid, groups)
     return UserToken(
         account.qualified, tuple(user_sids), frozenset(groups), uid, primary, deny_only,
-        claims.is_hosts,
+        claims.is_hosts, primary_sid=primary_sid,
     )  # fmt: skip
 
 

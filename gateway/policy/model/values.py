@@ -39,6 +39,8 @@ class UserToken:
     is_guest: bool = False
     # The user who connects, if the share forces this other token on them for its files.
     signed_in: "UserToken | None" = None
+    # The account's own primary group, where `primary_group` may be a Unix one. It is not sent.
+    primary_sid: Sid | None = field(default=None, compare=False)
     sids: TokenSids = field(init=False, compare=False)
     # The same for as long as the account is, whatever happens to its groups.
     account_digest: int = field(init=False, compare=False)

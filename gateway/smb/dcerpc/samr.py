@@ -47,8 +47,8 @@ class Samr:
             for sid in (domain, BUILTIN)
         }
 
-    def groups_of(self, rid: int) -> set[Sid] | None:
-        """The groups of a user who could sign in right now; None for any other account."""
+    def groups_of(self, rid: int) -> list[Sid] | None:
+        """The groups of a user who could sign in right now, the primary one first. Else None."""
         try:
             user = samr.hSamrOpenUser(self._rpc, self._handles[self._domain], userId=rid)
         except samr.DCERPCSessionError as error:
@@ -65,8 +65,8 @@ class Samr:
         expiry = account["AccountExpires"]["HighPart"] << 32 | account["AccountExpires"]["LowPart"]
         if expiry > 0 and unix_time(expiry) < time.time_ns():
             return None
-        rids = {account["PrimaryGroupId"], *(group["RelativeId"] for group in groups)}
-        return {member(self._domain, group) for group in rids}
+        rids = (account["PrimaryGroupId"], *(group["RelativeId"] for group in groups))
+        return [member(self._domain, group) for group in rids]
 
     def users(self) -> list[str]:
         """The names of the server's own user accounts, disabled ones included."""
