@@ -34,7 +34,7 @@ def fill(top, outside, seed):
     """
     rng = random.Random(seed)
     uids = [0, *(site.UIDS[name] for name in (*site.PEOPLE, "dave"))]
-    gids = [site.UIDS["alice"], *(group.gid for group in site.GROUPS.values())]
+    gids = [site.user("alice").gids[0], *(group.gid for group in site.GROUPS.values())]
     for path in (*FOLDERS, *FILES):
         found = top / path.lstrip("/")
         if path in FOLDERS:
