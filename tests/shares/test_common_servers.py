@@ -121,7 +121,7 @@ MEMBERS = {
         },
     ),
     "a domain member for departments": (
-        f"{WINDOWS}; acl_xattr:ignore system acls = yes",
+        f"{WINDOWS}; acl_xattr:ignore system acls = yes; directory mask = 0777",
         {
             "departments": "read only = no; hide unreadable = yes; hide files = /desktop.ini/; "
             f"vfs objects = acl_xattr shadow_copy2 recycle; {RECYCLE}; "

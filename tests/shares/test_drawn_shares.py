@@ -14,6 +14,8 @@ from tests.lab import everyday_work, samba_machine
 pytestmark = [pytest.mark.slow, pytest.mark.newer_samba, pytest.mark.standalone]
 
 SERVER = "allow insecure wide links = yes\nmap to guest = bad user\n"
+# The trees have no ACL to inherit. There the gateway keeps Everyone out, unless a mask is set.
+OPEN = "directory mask = 0777"
 CHOICES = {
     "place": ["", "", "", "", "path = ROOT/by-name/%U/SHARE", "path = %H/SHARE"],
     "lists": [
@@ -42,7 +44,7 @@ CHOICES = {
         "", "", "vfs objects = catia fruit streams_xattr", "vfs objects = acl_xattr",
         "vfs objects = recycle\nrecycle:repository = .bin/%U",
         "vfs objects = full_audit worm\nfull_audit:syslog = no\nfull_audit:success = unlinkat",
-        "vfs objects = acl_xattr\nacl_xattr:ignore system acls = yes",
+        f"vfs objects = acl_xattr\nacl_xattr:ignore system acls = yes\n{OPEN}",
         "vfs objects = nfs4acl_xattr\nnfs4acl_xattr:validate_mode = no",
     ],
 }  # fmt: skip

@@ -24,6 +24,7 @@ from gateway.store.actors import Actor
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.lookup.confirmations import Confirmations
 from gateway.view.exports.export import Export
+from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.exports.on_demand import SNAPSHOTS
 from gateway.view.interface.caller import SHARED, Caller, squash
 
@@ -216,6 +217,15 @@ class AccessContext:
     def in_doubt_key(self, directory: ResolvedPath, name: str) -> Hashable:
         """Return the key under which this caller's unanswered change to a name is kept."""
         return self.client_cache_key, self.user, directory.place_of(name)
+
+    async def in_doubt(self, actor: Actor, key: Hashable, request: object) -> InDoubtRequest | None:
+        """Return this request if it went unanswered before, once nothing more can come of that.
+
+        Until the user has signed in again, their lost session may still be at work.
+        """
+        if pending := self.export.in_doubt.find(key, request):
+            await self.export.store.confirmations.share_access(actor, afresh=True)
+        return pending
 
     async def lookup_uncached(self, directory: ResolvedPath, name: str) -> ResolvedPath | None:
         """Ask the SMB server which file has a name. None if it is free.

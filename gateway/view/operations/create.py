@@ -64,7 +64,7 @@ async def create_object(
     store = context.export.store
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
-    if pending := in_doubt.find(key, request):
+    if pending := await context.in_doubt(directory.actor, key, request):
         found = await context.lookup_uncached(directory.resolved, name)
         is_ours = found and _is_as_made(found.entry, pending, plan, directory)
         if found and is_ours:

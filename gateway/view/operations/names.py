@@ -14,7 +14,7 @@ async def remove(context: AccessContext, directory: FileAccess, name: str) -> No
     store = context.export.store
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
-    if pending := in_doubt.find(key, "remove"):
+    if pending := await context.in_doubt(directory.actor, key, "remove"):
         is_done = not await _name_is_of(context, directory, name, pending.file)
         if in_doubt.remove(key) and is_done:
             return
@@ -33,7 +33,7 @@ async def rename(
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(source.resolved, name)
     request = target.resolved.place_of(new_name)
-    if pending := in_doubt.find(key, request):
+    if pending := await context.in_doubt(source.actor, key, request):
         is_done = await _name_is_of(context, target, new_name, pending.file)
         has_left = not await _name_is_of(context, source, name, pending.file)
         if in_doubt.remove(key) and has_left:
@@ -80,7 +80,7 @@ async def link(context: AccessContext, file: FileAccess, directory: FileAccess, 
     in_doubt = context.export.in_doubt
     key = context.in_doubt_key(directory.resolved, name)
     record = file.resolved.record
-    if in_doubt.find(key, record):
+    if await context.in_doubt(directory.actor, key, record):
         is_done = await _name_is_of(context, directory, name, record)
         if in_doubt.remove(key) and is_done:
             return
