@@ -48,13 +48,18 @@ def _check_access(descriptor: Descriptor) -> None:
     if descriptor.dacl is not None:
         assert not check.windows_rights(descriptor, TokenSids())
     if descriptor.owner and descriptor.owner not in _TOKEN:
-        veiled = chmod.owner_only(descriptor, TokenSids({descriptor.owner}))
-        assert not check.windows_rights(veiled, _TOKEN) & ~granted
+        owners = TokenSids({descriptor.owner})
+        shut = chmod.shut(descriptor, descriptor.owner, owners)
+        assert not check.windows_rights(shut, _TOKEN) & ~granted
+        if shut != descriptor and descriptor.dacl is not None:
+            assert chmod.reopened(shut) == descriptor
+            held = [check.windows_rights(one, owners) for one in (descriptor, shut)]
+            assert held[0] == held[1]
 
 
 def _pass_on(parent: Descriptor, is_directory: bool) -> None:
     child = inheritance.inherit(parent, _USER, _GROUP, is_directory)
-    private = inheritance.made_private(child, _TOKEN)
+    private = inheritance.made_private(child, _TOKEN, is_directory)
     assert inheritance.is_private(private)
     for made in (child, private, inheritance.without_inheritance(parent, child, 0o640)):
         assert len(Descriptor.unpack(made.pack()).dacl or ()) == len(made.dacl or ())

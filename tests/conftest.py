@@ -29,8 +29,10 @@ LONGEST = (
 def _group(item):
     """Tests that share the domain, a guest or a module's servers, go to the same worker."""
     shared = [name for name in ("domain", "guest") if name in item.fixturenames]
-    is_acting = item.path.parent.name == "acting"
-    return shared[0] if shared else "acting" if is_acting else item.module.__name__
+    package = item.path.parent.name
+    return (
+        shared[0] if shared else package if package in ("acting", "modes") else item.module.__name__
+    )
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -10,6 +10,7 @@ from gateway.acl.sid import (
     CREATOR_GROUP,
     CREATOR_OWNER,
     OWNER_RIGHTS,
+    ROOT,
     SIGNED_IN,
     SYSTEM,
     Sid,
@@ -63,10 +64,12 @@ def without_inheritance(parent: Descriptor, child: Descriptor, mode: int) -> Des
     return replace(child, dacl=tuple(sorted(entries, key=lambda ace: not ace.denies)))
 
 
-def made_private(inherited: Descriptor, token: TokenSids) -> Descriptor:
+def made_private(inherited: Descriptor, token: TokenSids, is_directory: bool) -> Descriptor:
     """Return a descriptor that gives the creator what they would inherit, and others nothing."""
     assert inherited.owner
     entries = []
+    if inherited.owner == ROOT:  # It is for whomever root gives the file to.
+        entries.append(Ace(nt.ALLOW, PASSED_ON if is_directory else 0, rights.ALL, ROOT))
     for ace in inherited.dacl or ():
         flags = ace.flags & ~nt.INHERITED
         if ace.sid in (CREATOR_OWNER, OWNER_RIGHTS):

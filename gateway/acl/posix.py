@@ -57,6 +57,11 @@ class PosixAcl:
         return PosixAcl(mode >> 6 & 0o7, group, mode & 0o7, limited.named)
 
 
+def always_kept(is_directory: bool) -> int:
+    """Return the mode bits that Samba leaves an owner, whatever ACL is set."""
+    return 0o700 if is_directory else 0o400
+
+
 def access_acl(descriptor: Descriptor) -> PosixAcl:
     bits = _bits_by_sid([ace for ace in descriptor.dacl or () if ace.applies_here])
     # Samba repeats the owner and the owning group as named entries whenever it sets an ACL.

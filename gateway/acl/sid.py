@@ -14,11 +14,16 @@ NETWORK: Final = Sid("S-1-5-2")
 AUTHENTICATED_USERS: Final = Sid("S-1-5-11")
 SYSTEM: Final = Sid("S-1-5-18")
 BUILTIN: Final = Sid("S-1-5-32")
+USERS: Final = Sid("S-1-5-32-545")
 GUESTS: Final = Sid("S-1-5-32-546")
 ADMINISTRATORS: Final = Sid("S-1-5-32-544")
 # Samba's domains for Unix ids that have no account or group mapping.
 UNIX_USERS: Final = Sid("S-1-22-1")
 UNIX_GROUPS: Final = Sid("S-1-22-2")
+ROOT: Final = Sid("S-1-22-1-0")
+ROOT_GROUP: Final = Sid("S-1-22-2-0")
+# No file is private from these.
+SUPERUSERS: Final = frozenset({SYSTEM, ADMINISTRATORS, ROOT})
 
 # Everybody who signs in over SMB holds these.
 SIGNED_IN: Final = frozenset({EVERYONE, AUTHENTICATED_USERS, NETWORK})

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import grpc
 
-from gateway.api.gateway_pb2 import Denial
-from gateway.common.errors import SetupError
+from gateway.api.gateway_pb2 import Denial, RecordChangeRequest
+from gateway.common.errors import SetupError, UnavailableError
 from gateway.common.text import RateLimitedLog
 from gateway.grpc_support.interceptor import RequestError, caller_name
 
@@ -30,13 +30,17 @@ _BATCH_BYTES = 2**20
 class _Series(RotatingFileHandler):
     """One log of events, rotated over four files."""
 
-    def __init__(self, path: Path, max_bytes: int) -> None:
+    def __init__(self, path: Path, max_bytes: int, may_lose: bool = True) -> None:
         super().__init__(path, maxBytes=max_bytes // _FILES, backupCount=_FILES - 1)
+        self._may_lose = may_lose
         if self.stream and self.stream.tell() and not path.read_bytes().endswith(b"\n"):
             self.stream.write("\n")  # A crash cut the last line short.
 
     def handleError(self, record: logging.LogRecord) -> None:
-        _warnings.warn(f"cannot write the audit trail {self.baseFilename}: {sys.exception()}")
+        cause = f"cannot write the audit trail {self.baseFilename}: {sys.exception()}"
+        _warnings.warn(cause)
+        if not self._may_lose:
+            raise UnavailableError(cause)
 
     def latest(self, count: int) -> list[str]:
         lines: list[str] = []
@@ -51,19 +55,22 @@ class _Series(RotatingFileHandler):
 class Audit:
     """Writes and reads the audit trail.
 
-    Changes have files of their own, so that no flood of denials can push them out.
+    Denials, administrators' changes and root's have files of their own, so that no flood of one
+    kind can push another out.
     """
 
     def __init__(self, folder: Path, max_bytes: int) -> None:
         try:
             folder.mkdir(0o700, exist_ok=True)
-            self._denials = _Series(folder / "denials.jsonl", max_bytes // 2)
-            self._changes = _Series(folder / "changes.jsonl", max_bytes // 2)
+            self._denials = _Series(folder / "denials.jsonl", max_bytes // 3)
+            self._changes = _Series(folder / "changes.jsonl", max_bytes // 3)
+            self._by_root = _Series(folder / "root.jsonl", max_bytes // 3, may_lose=False)
         except OSError as error:
             raise SetupError(
                 f"cannot write the audit trail in {folder}: {os.strerror(error.errno or 0)}",
                 "let this user write there",
             ) from None
+        self._all = self._denials, self._changes, self._by_root
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="audit")
         self._followers: set[asyncio.Queue[str]] = set()
 
@@ -72,6 +79,20 @@ class Audit:
     ) -> None:
         event = {"by": by or caller_name.get(), "action": action, "path": path}
         await self._add(self._changes, "changed", event | {"before": before, "after": after})
+
+    async def by_root(self, change: RecordChangeRequest) -> None:
+        event = {
+            "gateway": change.gateway,
+            "client": change.client,
+            "principal": change.principal or None,
+            "action": change.action,
+            "path": change.path,
+            "details": dict(sorted(change.details.items())),
+        }
+        if change.failure:
+            await self._add(self._by_root, "root failed", event | {"failure": change.failure})
+        else:
+            await self._add(self._by_root, "root", event)
 
     async def denied(self, gateway: str, denial: Denial) -> None:
         if denial.lost:
@@ -119,7 +140,7 @@ class Audit:
 
     def close(self) -> None:
         self._thread.shutdown()
-        for series in (self._denials, self._changes):
+        for series in self._all:
             with contextlib.suppress(OSError):
                 series.close()
 
@@ -142,5 +163,5 @@ class Audit:
 
     def _latest(self, count: int) -> list[str]:
         # Each line begins with its time.
-        lines = sorted(self._denials.latest(count) + self._changes.latest(count))
+        lines = sorted(line for series in self._all for line in series.latest(count))
         return lines[-count:] if count else []

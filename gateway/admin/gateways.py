@@ -91,6 +91,12 @@ class GatewayRegistry(GatewayServiceServicer):
             gateway.leave()
             listener.cancel()
 
+    async def RecordChange(
+        self, request: pb.RecordChangeRequest, context: CallContext
+    ) -> pb.RecordChangeResponse:
+        await self._audit.by_root(request)
+        return pb.RecordChangeResponse()
+
     async def ask_one(self, export: str, errand: pb.AttendResponse) -> pb.Outcome:
         """Send an errand to any one gateway of an export, for what all would answer alike."""
         return await min(self._require_serving(export), key=lambda g: g.is_stalled).ask(errand)

@@ -395,6 +395,7 @@ class ClientOptions(_message.Message):
     ALL_SQUASH_FIELD_NUMBER: _builtins.int
     ANONUID_FIELD_NUMBER: _builtins.int
     ANONGID_FIELD_NUMBER: _builtins.int
+    ROOT_IS_ADMIN_FIELD_NUMBER: _builtins.int
     admitted: _builtins.bool
     """Whether the client may mount the export at all."""
     writable: _builtins.bool
@@ -407,6 +408,8 @@ class ClientOptions(_message.Message):
     """`anonuid`."""
     anongid: _builtins.int
     """`anongid`."""
+    root_is_admin: _builtins.bool
+    """`root_is_admin`, for uid 0."""
     def __init__(
         self,
         *,
@@ -416,10 +419,11 @@ class ClientOptions(_message.Message):
         all_squash: _builtins.bool = ...,
         anonuid: _builtins.int | None = ...,
         anongid: _builtins.int | None = ...,
+        root_is_admin: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_anongid", b"_anongid", "_anonuid", b"_anonuid", "anongid", b"anongid", "anonuid", b"anonuid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_anongid", b"_anongid", "_anonuid", b"_anonuid", "admitted", b"admitted", "all_squash", b"all_squash", "anongid", b"anongid", "anonuid", b"anonuid", "root_squash", b"root_squash", "writable", b"writable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_anongid", b"_anongid", "_anonuid", b"_anonuid", "admitted", b"admitted", "all_squash", b"all_squash", "anongid", b"anongid", "anonuid", b"anonuid", "root_is_admin", b"root_is_admin", "root_squash", b"root_squash", "writable", b"writable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__anongid: _TypeAlias = _typing.Literal["anongid"]  # noqa: Y015
     _WhichOneofArgType__anongid: _TypeAlias = _typing.Literal["_anongid", b"_anongid"]  # noqa: Y015
@@ -731,3 +735,88 @@ class Denial(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__uid) -> _WhichOneofReturnType__uid | None: ...
 
 Global___Denial: _TypeAlias = Denial  # noqa: Y015
+
+@_typing.final
+class RecordChangeRequest(_message.Message):
+    """What root is about to change, on a client with `root_is_admin`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class DetailsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    GATEWAY_FIELD_NUMBER: _builtins.int
+    CLIENT_FIELD_NUMBER: _builtins.int
+    PRINCIPAL_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    DETAILS_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    gateway: _builtins.str
+    """The gateway's name."""
+    client: _builtins.str
+    """The NFS client's IP address."""
+    principal: _builtins.str
+    """The Kerberos principal. Empty for uid 0."""
+    action: _builtins.str
+    """Such as create, write, remove or rename."""
+    path: _builtins.str
+    """The entry."""
+    failure: _builtins.str
+    """If set, this is a second call for the same change, and says why that has failed."""
+    @_builtins.property
+    def details(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """What is asked for, such as a new owner or name."""
+
+    def __init__(
+        self,
+        *,
+        gateway: _builtins.str = ...,
+        client: _builtins.str = ...,
+        principal: _builtins.str = ...,
+        action: _builtins.str = ...,
+        path: _builtins.str = ...,
+        details: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        failure: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "client", b"client", "details", b"details", "failure", b"failure", "gateway", b"gateway", "path", b"path", "principal", b"principal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RecordChangeRequest: _TypeAlias = RecordChangeRequest  # noqa: Y015
+
+@_typing.final
+class RecordChangeResponse(_message.Message):
+    """Empty."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RecordChangeResponse: _TypeAlias = RecordChangeResponse  # noqa: Y015

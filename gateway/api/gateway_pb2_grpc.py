@@ -41,6 +41,11 @@ class GatewayServiceStub:
                 request_serializer=abegate_dot_v1_dot_gateway__pb2.AttendRequest.SerializeToString,
                 response_deserializer=abegate_dot_v1_dot_gateway__pb2.AttendResponse.FromString,
                 _registered_method=True)
+        self.RecordChange = channel.unary_unary(
+                '/abegate.v1.GatewayService/RecordChange',
+                request_serializer=abegate_dot_v1_dot_gateway__pb2.RecordChangeRequest.SerializeToString,
+                response_deserializer=abegate_dot_v1_dot_gateway__pb2.RecordChangeResponse.FromString,
+                _registered_method=True)
 
 
 class GatewayServiceServicer:
@@ -55,6 +60,13 @@ class GatewayServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RecordChange(self, request, context):
+        """Writes a change by root to the audit trail. The gateway makes it only once this has succeeded.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_GatewayServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -62,6 +74,11 @@ def add_GatewayServiceServicer_to_server(servicer, server):
                     servicer.Attend,
                     request_deserializer=abegate_dot_v1_dot_gateway__pb2.AttendRequest.FromString,
                     response_serializer=abegate_dot_v1_dot_gateway__pb2.AttendResponse.SerializeToString,
+            ),
+            'RecordChange': grpc.unary_unary_rpc_method_handler(
+                    servicer.RecordChange,
+                    request_deserializer=abegate_dot_v1_dot_gateway__pb2.RecordChangeRequest.FromString,
+                    response_serializer=abegate_dot_v1_dot_gateway__pb2.RecordChangeResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -93,6 +110,33 @@ class GatewayService:
             '/abegate.v1.GatewayService/Attend',
             abegate_dot_v1_dot_gateway__pb2.AttendRequest.SerializeToString,
             abegate_dot_v1_dot_gateway__pb2.AttendResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RecordChange(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/abegate.v1.GatewayService/RecordChange',
+            abegate_dot_v1_dot_gateway__pb2.RecordChangeRequest.SerializeToString,
+            abegate_dot_v1_dot_gateway__pb2.RecordChangeResponse.FromString,
             options,
             channel_credentials,
             insecure,

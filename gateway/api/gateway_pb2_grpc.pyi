@@ -37,6 +37,8 @@ class GatewayServiceStub:
     def __new__(cls, channel: _aio.Channel) -> GatewayServiceAsyncStub: ...
     Attend: _grpc.StreamStreamMultiCallable[_gateway_pb2.AttendRequest, _gateway_pb2.AttendResponse]
     """Lasts for as long as the gateway runs. Its first message is `hello`."""
+    RecordChange: _grpc.UnaryUnaryMultiCallable[_gateway_pb2.RecordChangeRequest, _gateway_pb2.RecordChangeResponse]
+    """Writes a change by root to the audit trail. The gateway makes it only once this has succeeded."""
 
 @_typing.type_check_only
 class GatewayServiceAsyncStub(GatewayServiceStub):
@@ -47,6 +49,8 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Attend: _aio.StreamStreamMultiCallable[_gateway_pb2.AttendRequest, _gateway_pb2.AttendResponse]  # type: ignore[assignment]
     """Lasts for as long as the gateway runs. Its first message is `hello`."""
+    RecordChange: _aio.UnaryUnaryMultiCallable[_gateway_pb2.RecordChangeRequest, _gateway_pb2.RecordChangeResponse]  # type: ignore[assignment]
+    """Writes a change by root to the audit trail. The gateway makes it only once this has succeeded."""
 
 class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
     """How the admin service reaches files and NFS clients, which only gateways hold. A gateway calls
@@ -60,5 +64,13 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_gateway_pb2.AttendResponse], _abc.AsyncIterator[_gateway_pb2.AttendResponse]]:
         """Lasts for as long as the gateway runs. Its first message is `hello`."""
+
+    @_abc_1.abstractmethod
+    def RecordChange(
+        self,
+        request: _gateway_pb2.RecordChangeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_gateway_pb2.RecordChangeResponse, _abc.Awaitable[_gateway_pb2.RecordChangeResponse]]:
+        """Writes a change by root to the audit trail. The gateway makes it only once this has succeeded."""
 
 def add_GatewayServiceServicer_to_server(servicer: GatewayServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

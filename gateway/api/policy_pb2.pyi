@@ -34,6 +34,8 @@ class _RemovalEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Removal.Value
     """Those on which it holds DELETE."""
     REMOVAL_ALL: _Removal.ValueType  # 3
     """All."""
+    REMOVAL_OWNED_BY_ENTRY: _Removal.ValueType  # 4
+    """Those that it owns, and on which it holds DELETE too."""
 
 class Removal(_Removal, metaclass=_RemovalEnumTypeWrapper):
     """Which entries an identity may take out of a directory."""
@@ -46,6 +48,8 @@ REMOVAL_BY_ENTRY: Removal.ValueType  # 2
 """Those on which it holds DELETE."""
 REMOVAL_ALL: Removal.ValueType  # 3
 """All."""
+REMOVAL_OWNED_BY_ENTRY: Removal.ValueType  # 4
+"""Those that it owns, and on which it holds DELETE too."""
 Global___Removal: _TypeAlias = Removal  # noqa: Y015
 
 @_typing.final
@@ -64,6 +68,8 @@ class Identity(_message.Message):
     RUNS_AS_ROOT_FIELD_NUMBER: _builtins.int
     SIGNED_IN_FIELD_NUMBER: _builtins.int
     IS_GUEST_FIELD_NUMBER: _builtins.int
+    IS_MOUNTER_FIELD_NUMBER: _builtins.int
+    IS_ADMINISTRATOR_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The account as DOMAIN\\name, for people to read."""
     uid: _builtins.int
@@ -76,6 +82,10 @@ class Identity(_message.Message):
     """Whether the server runs the user as root, as it does for `admin users`."""
     is_guest: _builtins.bool
     """Whether it is the server's guest account."""
+    is_mounter: _builtins.bool
+    """Whether it is root or a machine without an account, who may pass folders in order to mount them."""
+    is_administrator: _builtins.bool
+    """Whether it is root on a client with `root_is_admin`. No list, ACL or hiding rule binds it."""
     @_builtins.property
     def user_sids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The SIDs of the user: the account's first, then any that stand for the same user."""
@@ -107,10 +117,12 @@ class Identity(_message.Message):
         runs_as_root: _builtins.bool = ...,
         signed_in: Global___Identity | None = ...,
         is_guest: _builtins.bool = ...,
+        is_mounter: _builtins.bool = ...,
+        is_administrator: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "signed_in", b"signed_in", "uid", b"uid"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "has_hosts_groups", b"has_hosts_groups", "is_guest", b"is_guest", "name", b"name", "primary_group", b"primary_group", "runs_as_root", b"runs_as_root", "signed_in", b"signed_in", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_uid", b"_uid", "deny_only_sids", b"deny_only_sids", "group_sids", b"group_sids", "has_hosts_groups", b"has_hosts_groups", "is_administrator", b"is_administrator", "is_guest", b"is_guest", "is_mounter", b"is_mounter", "name", b"name", "primary_group", b"primary_group", "runs_as_root", b"runs_as_root", "signed_in", b"signed_in", "uid", b"uid", "user_sids", b"user_sids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__uid: _TypeAlias = _typing.Literal["uid"]  # noqa: Y015
     _WhichOneofArgType__uid: _TypeAlias = _typing.Literal["_uid", b"_uid"]  # noqa: Y015
@@ -492,21 +504,36 @@ class Entry(_message.Message):
 
     SECURITY_DESCRIPTOR_FIELD_NUMBER: _builtins.int
     DOS_ATTRIBUTES_FIELD_NUMBER: _builtins.int
+    MODE_FIELD_NUMBER: _builtins.int
+    STICKY_FIELD_NUMBER: _builtins.int
     security_descriptor: _builtins.bytes
     """A self-relative security descriptor (MS-DTYP 2.4.6). A malformed one grants nothing."""
     dos_attributes: _builtins.int
     """DOS attributes (MS-FSCC 2.6): read-only, hidden, system, directory and offline count."""
+    mode: _builtins.int
+    """The nine permission bits that were last asked for over NFS, if the ACL is as it was then."""
+    sticky: _builtins.bool
+    """Whether a folder is sticky, if that was said over NFS."""
     def __init__(
         self,
         *,
         security_descriptor: _builtins.bytes = ...,
         dos_attributes: _builtins.int = ...,
+        mode: _builtins.int | None = ...,
+        sticky: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_mode", b"_mode", "_sticky", b"_sticky", "mode", b"mode", "sticky", b"sticky"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dos_attributes", b"dos_attributes", "security_descriptor", b"security_descriptor"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_mode", b"_mode", "_sticky", b"_sticky", "dos_attributes", b"dos_attributes", "mode", b"mode", "security_descriptor", b"security_descriptor", "sticky", b"sticky"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__mode: _TypeAlias = _typing.Literal["mode"]  # noqa: Y015
+    _WhichOneofArgType__mode: _TypeAlias = _typing.Literal["_mode", b"_mode"]  # noqa: Y015
+    _WhichOneofReturnType__sticky: _TypeAlias = _typing.Literal["sticky"]  # noqa: Y015
+    _WhichOneofArgType__sticky: _TypeAlias = _typing.Literal["_sticky", b"_sticky"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mode) -> _WhichOneofReturnType__mode | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sticky) -> _WhichOneofReturnType__sticky | None: ...
 
 Global___Entry: _TypeAlias = Entry  # noqa: Y015
 

@@ -14,6 +14,8 @@ from gateway.cli.remote import calls_admin_service
 _SENTENCES = {
     "denied": "{operation} {path} to {user} ({claim}) on {client}",
     "changed": "{action} {path} by {by}: {before} -> {after}",
+    "root": "on {client}: {action} {path}{details}",
+    "root failed": "on {client}: {action} {path}{details}: {failure}",
     "refused": "{method} to {by}",
     "lost": "{count} denials on {gateway}, which came too fast",
 }
@@ -63,7 +65,7 @@ def clients(admin: AdminServiceStub, evict: str | None, as_json: bool) -> None:
 @json_option
 @calls_admin_service
 def audit(admin: AdminServiceStub, follow: bool, last: int, as_json: bool) -> None:
-    """Show denials and administrators' changes."""
+    """Show denials, and the changes of administrators and of root."""
     with contextlib.suppress(KeyboardInterrupt):
         for batch in admin.ReadAudit(pb.ReadAuditRequest(last=last, follow=follow)):
             for line in batch.lines:
@@ -97,6 +99,9 @@ def _in_words(line: str) -> str:
     try:
         event = json.loads(line)
         values = {k: v if isinstance(v, str) else json.dumps(v) for k, v in event.items()}
+        details = event.get("details")
+        if isinstance(details, dict):
+            values["details"] = "".join(f" {key}={value}" for key, value in details.items())
         values["user"] = event.get("user") or "?"
         values["claim"] = event.get("principal") or f"uid {values.get('uid')}"
         return (

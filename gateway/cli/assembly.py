@@ -64,8 +64,8 @@ async def run_gateway(config: Config, path: Path) -> AsyncIterator[RunningGatewa
         if config.policy.connect is None:
             rule_database = await enter(open_database(config, "policy service"))
             export_policies = await enter(serve_policy_and_admin(plan, rule_database))
-        policy = await enter(connect_policy(config))
         name = f"{socket.gethostname()}:{config.nfs.listen[0].port}"
+        policy = await enter(connect_policy(config, name))
         cluster = None
         if config.database:
             from gateway.database.postgres.cluster import join_cluster

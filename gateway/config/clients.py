@@ -19,6 +19,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "rw": {"writable": True},
     "root_squash": {"root_squash": True},
     "no_root_squash": {"root_squash": False},
+    "root_is_admin": {"root_is_admin": True},
     "all_squash": {"all_squash": True},
     "no_all_squash": {"all_squash": False},
     "secure": {"secure": True},
@@ -29,7 +30,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 _IDS = ("anonuid", "anongid")
 # As in exports(5), the others hold for all of a client's flavors wherever they stand.
-_BY_FLAVOR = {"writable", "root_squash", "all_squash"}
+_BY_FLAVOR = {"writable", "root_squash", "all_squash", "root_is_admin", "admin_principal"}
 
 
 class Flavor(StrEnum):
@@ -66,6 +67,9 @@ class Options:
     root_squash: bool = True
     all_squash: bool = False
     secure: bool = True
+    # Who has an administrator's access: uid 0, and under Kerberos this principal.
+    root_is_admin: bool = False
+    admin_principal: str = ""
     # Who squashed callers become. Without a uid they are anonymous.
     anonuid: int | None = None
     anongid: int | None = None
@@ -180,6 +184,12 @@ def _parse_option(option: str) -> dict[str, Any]:
         if not (value.isascii() and value.isdigit() and int(value) < 2**32):
             raise ValueError(f"{option!r} gives no id; write it like {name}=1000")
         return {name: int(value)}
+    if name == "root_is_admin":
+        if not re.fullmatch(r"[^@\s]+@[^@\s]+", value):
+            raise ValueError(
+                f"{option!r} names no principal; write it like {name}=host/backup@EXAMPLE.COM"
+            )
+        return {"admin_principal": value}
     known = [*_FLAGS, *_IDS, "sec"]
     nearest = difflib.get_close_matches(name, known, n=1)
     remedy = f"did you mean {nearest[0]}?" if nearest else f"use {', '.join(known)}"

@@ -275,6 +275,7 @@ class ExportConfig(_Section):
     source_address: Annotated[str, _parsed_by(_ip_address)] = ""
     user_source_address: Annotated[str, _parsed_by(_ip_address)] = ""
     chmod: Literal["apply", "ignore", "refuse"] = "apply"
+    modes: Literal["remembered", "cautious"] = "remembered"
     set_uncacheable: Literal["writers", "owner", "nobody"] = "writers"
     encrypt: bool = False
     hide: frozenset[Literal["hidden", "system", "offline"]] = frozenset()

@@ -42,6 +42,11 @@ STEPS = (
     ALTER TABLE files ADD digest INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE files ADD was_listed INTEGER NOT NULL DEFAULT 1;
     """,
+    # From here on `marks` may go on with: mode, acl_digest, is_shut, setgid, sticky.
+    """
+    CREATE INDEX files_with_execute_bits ON files (export, places)
+    WHERE marks NOT LIKE '[false, null,%';
+    """,
 )
 
 

@@ -31,12 +31,21 @@ class NfsMetadata(NamedTuple):
     uncacheable: bool = False
     # The mode's execute bits, once a create or chmod has set them on an export with Windows ACLs.
     execute: int | None = None
-    # While it is its owner's alone, having been created so or in such a directory: the group and
-    # other bits last asked for. It inherits once it has some and its directory is not private.
+    # While a mode has made it one user's alone, its own or its directory's: the group and other
+    # bits last asked for. It is opened up once it has some and its directory is not private.
     # On a POSIX export: the group and other bits that the share would have given it.
     private: int | None = None
     # Of the exclusive create that made it, in hexadecimal.
     verifier: str = ""
+    # The nine permission bits that were last asked for. They count while the ACL has this digest.
+    mode: int | None = None
+    acl_digest: int | None = None
+    # Whether it is `private` by entries in front of an ACL of its own: see acl/chmod.py.
+    # A directory keeps this until all below it has been opened up.
+    is_shut: bool = False
+    # The two bits that the gateway emulates. None: the server's disk may have the sticky bit.
+    setgid: bool = False
+    sticky: bool | None = None
 
 
 NO_NFS_METADATA = NfsMetadata()
@@ -176,6 +185,11 @@ class Database(RuleRecords, Protocol):
     async def file(self, export: int, number: int) -> FileRecord | None: ...
 
     async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]: ...
+
+    async def execute_bits_at(
+        self, export: int, places: Collection[ParentAndName]
+    ) -> dict[ParentAndName, int]:
+        """Return the execute bits of the files whose only name was last one of these."""
 
     async def add_files(
         self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()

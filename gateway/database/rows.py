@@ -2,10 +2,12 @@
 
 import functools
 import json
+from collections.abc import Iterable
 from json.encoder import encode_basestring_ascii as _quoted
 from typing import Any, Final
 
 from gateway.database.records import (
+    NO_NFS_METADATA,
     FileRecord,
     Kind,
     NfsMetadata,
@@ -19,9 +21,12 @@ FILE_COLUMNS: Final = (
     "number, nonce, kind, file_id, created, modified, size, places, removed_from, marks, "
     "change, ctime, digest, was_listed"
 )
+# The condition of the index files_with_execute_bits.
+HAS_EXECUTE_BITS: Final = "marks NOT LIKE '[false, null,%'"
 # What a row of an older format gets.
 MIGRATED: Final = Version(was_listed=True)
 
+_EARLY_FIELDS = 4
 _KINDS = {kind.value: kind for kind in Kind}
 
 
@@ -29,12 +34,25 @@ def signed(value: int) -> int:
     return value - 2**64 if value >= 2**63 else value
 
 
+def places_text(places: Iterable[ParentAndName]) -> str:
+    """Return what json.dumps would, which takes several times as long."""
+    return "[" + ", ".join([f"[{parent}, {_quoted(name)}]" for parent, name in places]) + "]"
+
+
+def execute_bits_from(rows: Iterable[tuple[str, str]]) -> dict[ParentAndName, int]:
+    """Read rows of `places` and `marks`. Of two for one place, the later counts."""
+    return {
+        ParentAndName(*json.loads(places)[0]): bits
+        for places, marks in rows
+        if (bits := _nfs_metadata_from(marks).execute) is not None
+    }
+
+
 def changeable(record: FileRecord) -> tuple[object, ...]:
-    # The same as json.dumps would give, which takes several times as long.
-    places = ", ".join([f"[{parent}, {_quoted(name)}]" for parent, name in record.places])
+    places = places_text(record.places)
     removed_from = json.dumps(record.removed_from) if record.removed_from else None
     times = record.created // 100, record.modified // 100
-    return *times, record.size, f"[{places}]", removed_from, _nfs_metadata_text(record.nfs_metadata)
+    return *times, record.size, places, removed_from, _nfs_metadata_text(record.nfs_metadata)
 
 
 def record_from(*row: Any) -> FileRecord:
@@ -72,9 +90,12 @@ def rule_from(path: str, file_id: int, is_missing: int, handle: bytes, settings:
 
 @functools.lru_cache(maxsize=64)
 def _nfs_metadata_text(nfs_metadata: NfsMetadata) -> str:
-    return json.dumps(nfs_metadata)
+    """Most files have none of the later fields, which are then left out."""
+    early = nfs_metadata[:_EARLY_FIELDS]
+    return json.dumps(early if nfs_metadata == NfsMetadata(*early) else nfs_metadata)  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=64)
 def _nfs_metadata_from(text: str) -> NfsMetadata:
-    return NfsMetadata(*json.loads(text))
+    found = NfsMetadata(*json.loads(text))
+    return NO_NFS_METADATA if found == NO_NFS_METADATA else found

@@ -30,12 +30,25 @@ from gateway.database.records import (
     Secrets,
     Version,
 )
-from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
+from gateway.database.rows import (
+    FILE_COLUMNS,
+    HAS_EXECUTE_BITS,
+    changeable,
+    execute_bits_from,
+    places_text,
+    record_from,
+    rule_from,
+    signed,
+)
 from gateway.database.state_dir import exclusive_use
 
 T = TypeVar("T")
 
 _SELECT_FILES = f"SELECT {FILE_COLUMNS} FROM files WHERE export = ? AND "
+_EXECUTE_BITS = f"""
+    SELECT places, marks FROM files INDEXED BY files_with_execute_bits
+    WHERE export = ? AND places IN (SELECT value FROM json_each(?)) AND {HAS_EXECUTE_BITS}
+    ORDER BY number"""
 _INSERT_FILE = """
     INSERT OR REPLACE INTO files (
         number, export, nonce, kind, file_id, created, modified, size, places, removed_from, marks,
@@ -105,6 +118,12 @@ class SqliteDatabase:
     async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]:
         wanted = json.dumps([signed(file_id) for file_id in file_ids])
         return await self._select("file_id IN (SELECT value FROM json_each(?))", export, wanted)
+
+    async def execute_bits_at(
+        self, export: int, places: Collection[ParentAndName]
+    ) -> dict[ParentAndName, int]:
+        values = export, json.dumps([places_text([place]) for place in places])
+        return await self._transact(lambda db: execute_bits_from(db.execute(_EXECUTE_BITS, values)))
 
     async def add_files(
         self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()

@@ -62,6 +62,8 @@ def user_token_message(user_token: UserToken) -> pb.Identity:
         runs_as_root=user_token.runs_as_root,
         is_guest=user_token.is_guest,
         signed_in=user_token_message(user_token.signed_in) if user_token.signed_in else None,
+        is_mounter=user_token.is_mounter,
+        is_administrator=user_token.is_administrator,
     )
 
 
@@ -77,6 +79,8 @@ def user_token_from(message: pb.Identity) -> UserToken:
         message.runs_as_root,
         message.is_guest,
         user_token_from(message.signed_in) if message.HasField("signed_in") else None,
+        message.is_mounter,
+        message.is_administrator,
     )
 
 
@@ -92,11 +96,19 @@ def principal_from(message: pb.Principal) -> Principal:
 
 
 def security_message(security: FileSecurity) -> pb.Entry:
-    return pb.Entry(security_descriptor=security.raw_descriptor, dos_attributes=security.attributes)
+    return pb.Entry(
+        security_descriptor=security.raw_descriptor,
+        dos_attributes=security.attributes,
+        mode=security.mode,
+        sticky=security.sticky,
+    )
 
 
 def security_from(message: pb.Entry) -> FileSecurity:
-    return file_security(message.security_descriptor, message.dos_attributes)
+    return file_security(message.security_descriptor, message.dos_attributes)._replace(
+        mode=message.mode if message.HasField("mode") else None,
+        sticky=message.sticky if message.HasField("sticky") else None,
+    )
 
 
 def decision_message(decision: Decision) -> pb.Decision:

@@ -54,6 +54,7 @@ async def _check_host(report: Check, config: Config) -> None:
     await asyncio.to_thread(check_policy, report, config, is_running)
     for export in config.export:
         await host_checks.check_clients(report.about(export.path), export.clients)
+        host_checks.check_root(report.about(export.path).named("root"), export)
 
 
 def _sign_ins(report: Check, exports: Sequence[ExportConfig]) -> dict[Target, list[ExportConfig]]:

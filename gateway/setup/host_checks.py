@@ -17,7 +17,7 @@ from gateway.common.errors import SetupError
 from gateway.config.addresses import Endpoint
 from gateway.config.clients import ClientRule, Form
 from gateway.config.credentials import Credentials, exposure_of, load_credentials
-from gateway.config.schema import Config
+from gateway.config.schema import Config, ExportConfig
 from gateway.database.file import cannot_open
 from gateway.database.migrations import format_of
 from gateway.database.repair import spare_of
@@ -107,6 +107,40 @@ async def check_clients(report: Check, rules: Sequence[ClientRule]) -> None:
         with report.trying("clients") as check:
             networks = (await with_addresses(rule)).networks
             check.ok(f"{rule.name} is {', '.join(sorted(str(one[0]) for one in networks))}")
+
+
+def check_root(check: Check, export: ExportConfig) -> None:
+    """Warn where the options for root do less, or more, than they seem to."""
+    for rule in export.clients:
+        for options in rule.options.each:
+            is_by_uid = options.root_is_admin and not options.flavor.is_kerberos
+            is_by_name = options.admin_principal and options.flavor.is_kerberos
+            if (options.root_is_admin or options.admin_principal) and export.per_user:
+                check.warn(
+                    "`root_is_admin` does nothing in home folders",
+                    "to back them up, export the folder that holds them as a share of its own",
+                )
+            elif is_by_uid and (rule.form is Form.ANYONE or not options.secure):
+                who = "every machine" if rule.form is Form.ANYONE else "every user of that client"
+                check.warn(
+                    f"with `root_is_admin`, {who} can read and change everything",
+                    "give it to single machines, and without `insecure`",
+                )
+            elif options.root_is_admin and not any(
+                one.admin_principal or not one.flavor.is_kerberos for one in rule.options.each
+            ):
+                check.warn(
+                    "under Kerberos `root_is_admin` does nothing by itself",
+                    "name the client's principal, like root_is_admin=host/backup@EXAMPLE.COM",
+                )
+            elif not (options.root_squash or is_by_uid or is_by_name):
+                check.warn(
+                    "`no_root_squash` makes root the Samba account root, with no special rights",
+                    "for backups and provisioners, use `root_is_admin` instead",
+                )
+            else:
+                continue
+            break
 
 
 def _try_database(check: Check, path: Path) -> None:

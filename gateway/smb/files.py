@@ -75,7 +75,7 @@ class SmbOpen:
         replies = await self.call(first, *rest)
         if replies[0].status == NtStatus.INTERNAL_ERROR:
             (again,) = await self.call(first)
-            _, *others = await self.call(_query_file_all(self.handle), *rest)
+            _, *others = await self.call(query_file_all(self.handle), *rest)
             return [again, *others]
         return replies
 
@@ -409,20 +409,20 @@ def _directory_create(path: str) -> Request:
     return requests.open_existing(path, rights.LIST | rights.READ_ATTRIBUTES, _DIRECTORY)
 
 
-def _query_file_all(handle: Handle, room: int = _ONE_CREDIT) -> Request:
+def query_file_all(handle: Handle, room: int = _ONE_CREDIT) -> Request:
     return requests.query_info(handle, InfoType.FILE, info.FILE_ALL, room)
 
 
 def _query_info_and_descriptor(handle: Handle, room: int = _ONE_CREDIT) -> tuple[Request, Request]:
     secured = requests.query_info(handle, InfoType.SECURITY, 0, room, requests.OWNER_GROUP_DACL)
-    return _query_file_all(handle, room), secured
+    return query_file_all(handle, room), secured
 
 
 # For the handle of the request before, in a compound.
 QUERY_INFO_AND_DESCRIPTOR = _query_info_and_descriptor(PREVIOUS)
 # With room for all but the longest paths and ACLs, since the server allocates what is offered.
 _SMALL_QUERIES = _query_info_and_descriptor(PREVIOUS, 4096)
-_QUERY_FILE_ALL = _query_file_all(PREVIOUS)
+_QUERY_FILE_ALL = query_file_all(PREVIOUS)
 _QUERY_FILE_ID = requests.query_info(PREVIOUS, InfoType.FILE, info.FILE_INTERNAL, 8)
 _CLOSE = requests.close(PREVIOUS)
 

@@ -31,6 +31,21 @@ class Entry:
     def is_directory(self) -> bool:
         return self.record.kind is _DIRECTORY
 
+    @property
+    def mode(self) -> int | None:
+        """The permission bits that were last asked for, unless the ACL has changed since."""
+        kept = self.record.nfs_metadata
+        is_current = kept.mode is not None and kept.acl_digest == self.security.acl_digest
+        return kept.mode if is_current else None
+
+    @property
+    def security_and_mode(self) -> FileSecurity:
+        """Its security, with what the gateway remembers of its mode."""
+        sticky, mode = self.record.nfs_metadata.sticky, self.mode
+        if sticky is None and mode is None:
+            return self.security
+        return self.security._replace(mode=mode, sticky=sticky)
+
     def hidden(self) -> "Entry":
         """Return it with the hidden attribute."""
         if self.info.attributes & dos.HIDDEN:
@@ -86,4 +101,4 @@ class ResolvedPath:
     def ancestor_security(self) -> list[FileSecurity]:
         """Return the security of every directory that must be traversed to get here."""
         steps = list(self.up_to_root())
-        return [*steps[-1].above, *(step.entry.security for step in steps[1:])]
+        return [*steps[-1].above, *(step.entry.security_and_mode for step in steps[1:])]

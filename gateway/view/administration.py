@@ -101,7 +101,7 @@ class AdminNode:
     def security_from_share_root(self) -> list[FileSecurity]:
         """Return the security of each directory from the share's root down, and last its own."""
         *_, root = steps = list(self._resolved.up_to_root())
-        return [*root.above, *(step.entry.security for step in reversed(steps))]
+        return [*root.above, *(step.entry.security_and_mode for step in reversed(steps))]
 
     async def lookup(self, name: str, afresh: bool) -> "AdminNode":
         return AdminNode(self.export, await self.export.store.lookup(self._resolved, name, afresh))
@@ -175,7 +175,7 @@ class AdminNode:
         # As when an ACL is set over NFS, it alone decides from now on.
         if security.descriptor.dacl != new.dacl:
             await self.export.store.set_nfs_metadata(
-                record, record.nfs_metadata._replace(execute=None, private=None)
+                record, record.nfs_metadata._replace(execute=None, private=None, is_shut=False)
             )
 
     async def _access_for(self, user_token: UserToken) -> FileAccess | None:

@@ -73,7 +73,21 @@ def test_on_posix_only_the_owner_may_change_permissions():
         (Descriptor(ALICE, STAFF, None), 0o777),
     ],
 )
-def test_a_mode_never_makes_a_file_look_more_private_than_it_is(descriptor, expected):
+def test_a_cautious_mode_never_makes_a_file_look_more_private_than_it_is(descriptor, expected):
+    assert mode.windows_mode(descriptor, PRINCIPALS, False, is_cautious=True) == expected
+
+
+@pytest.mark.parametrize(
+    ("entries", "expected"),
+    [
+        (((ALLOW, R, ALICE), (ALLOW, RW, BOB)), 0o460),
+        (((ALLOW, RW, ALICE), (ALLOW, R, sid.USERS), (ALLOW, RWX, sid.SYSTEM)), 0o644),
+        (((DENY, RW, STAFF), (ALLOW, R, sid.EVERYONE)), 0o404),
+        (((DENY, RW, STAFF), (ALLOW, R, BOB)), 0o040),
+    ],
+)
+def test_named_users_count_in_the_group_class(entries, expected):
+    descriptor = Descriptor(ALICE, STAFF, tuple(Ace(kind, 0, *rest) for kind, *rest in entries))
     assert mode.windows_mode(descriptor, PRINCIPALS, is_directory=False) == expected
 
 

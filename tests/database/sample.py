@@ -41,6 +41,7 @@ def issue_handles(gateway, paths):
     alice = gateway.client("alice")
     alice.set("/abe/team/é 1/tool", {Attr.MODE: 0o700})
     alice.set("/abe/team/plan", {Attr.UNCACHEABLE_FILE_DATA: True})
+    alice.set("/abe/team", {Attr.MODE: 0o2750})
     run("rule", "set", "/abe/team", "--hide", "hidden", "--config", gateway.config)
     paths = ["/", "/abe", *paths, "/by-user/alice", "/by-user/alice/abe/team/plan"]
     return {path: (alice.handle(path).hex(), alice.get(path, Attr.FILEID)) for path in paths}
@@ -54,6 +55,7 @@ def record(on_postgres):
         url, exports = postgres and postgres.new_database(), [site.export(samba, "abe")]
         with closing(site.Gateway(Path(name, "g"), exports, database=url)) as gateway:
             facts = {"inodes": inodes, "handles": issue_handles(gateway, inodes)}
+            facts["mode of team"] = gateway.client("alice").get("/abe/team", Attr.MODE)
         if postgres:
             (folder := SAMPLES / f"postgres-{len(POSTGRES_STEPS)}").mkdir()
             (folder / "dump.sql").write_text(postgres.dump(url))

@@ -59,6 +59,7 @@ def check_handles(gateway, facts, has_rule):
     assert {path: alice.contents(handles[path]) for path in sample.FILES} == sample.FILES
     assert alice.get(handles["/abe/team/plan"], Attr.UNCACHEABLE_FILE_DATA)
     assert alice.get(handles["/abe/team/é 1/tool"], Attr.MODE) == 0o700
+    assert alice.get(handles["/abe/team"], Attr.MODE) == facts.get("mode of team", 0o700)
     assert alice.listing(handles["/abe/team"]) == [".hidden"] * (not has_rule) + ["plan", "é 1/"]
     assert gateway.client("bob").contents(handles["/abe/team/plan"]) is None
 
@@ -93,7 +94,9 @@ def test_a_postgres_sample_opens_and_its_handles_work(share, scratch, postgres, 
     postgres.sql(new_inodes(facts, inodes, ("files", "rules")), url)
     with closing(site.Gateway(scratch(), exports, database=url)) as gateway:
         check_handles(gateway, facts, has_rule=True)
+        gateway.client("alice").set("/abe/team/plan", {Attr.MODE: 0o640})
     assert postgres.sql("SELECT version FROM format", url) == str(len(POSTGRES_STEPS))
+    assert '[true, 0, null, "", 416, ' in postgres.sql("SELECT marks FROM files", url)
 
 
 @pytest.mark.parametrize("number", range(1, len(POSTGRES_STEPS) + 1))

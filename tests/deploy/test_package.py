@@ -125,8 +125,12 @@ def test_the_fstab_example_mounts(desk):
     assert listed == "alice.txt\nbob.txt\n"
 
 
-def test_the_autofs_example_mounts(desk):
-    desk.run("mkdir -p /etc/auto.master.d /var/run")
+def test_the_autofs_example_mounts(files, desk):
+    desk.run("""
+        mkdir -p /etc/auto.master.d /var/run
+        echo '/teams /etc/auto.teams' >/etc/auto.master.d/teams.autofs
+        echo '* -fstype=nfs4 files:/projects/teams/&' >/etc/auto.teams
+    """)
     for file in (REPOSITORY / "deploy/client").glob("*auto*"):
         folder = "/etc/auto.master.d" if file.suffix == ".autofs" else "/etc"
         desk.run(f"cat >{folder}/{file.name} <<'E'\n{file.read_text()}E")
@@ -134,6 +138,10 @@ def test_the_autofs_example_mounts(desk):
     listed = desk.run("alice ls /shares/projects/; bob ls /shares/by-user/bob/projects")
     assert listed == "alice.txt\nbob.txt\n"
     assert desk.run("grep -c '^files:.* /shares/' /proc/mounts") == "2\n"
+    files.run("cd /srv/projects; install -d -m 711 teams; install -d -m 700 -o bob teams/bob")
+    assert desk.run("bob touch /teams/bob/f; ls /teams/bob/ 2>&- || echo refused") == "refused\n"
+    desk.run("bob rm /teams/bob/f; umount /teams/bob")
+    files.run("rm -r /srv/projects/teams")
 
 
 def test_a_user_logs_in_by_ssh_key_to_a_home_folder_that_autofs_mounts(files, desk):

@@ -35,7 +35,7 @@ def config(request, samba, scratch, shared_gateway):
 
 @pytest.fixture
 async def policy(config):
-    async with connect_policy(config) as client:
+    async with connect_policy(config, "a gateway") as client:
         yield client
 
 

@@ -62,8 +62,8 @@ def test_root_strangers_and_disabled_accounts_can_only_mount(gateway, admin, ali
     assert nobody.listing("/") == [f"{share}/" for share in sorted([*site.SHARES, "by-user"])]
     assert nobody.get("/abe", Attr.UNCACHEABLE_DIRENT_METADATA)
     assert nobody.listing("/abe") is None
-    assert status_of(nobody.handle, folder) is Status.ACCESS
-    assert status_of(nobody.handle, "/abe/nothing") is Status.ACCESS
+    answers = [status_of(nobody.handle, path) for path in (folder, "/abe/nothing")]
+    assert answers == ([Status.ACCESS] * 2 if uid else [Status.OK, Status.NOENT])
     assert status_of(nobody.get, "/abe", Attr.ACL) is Status.ACCESS
     assert everything_on(nobody, alice.handle(f"{folder}/f")) == {Status.ACCESS}
 

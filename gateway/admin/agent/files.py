@@ -184,4 +184,5 @@ def _options_message(options: Options | None) -> pb.ClientOptions:
         all_squash=options.all_squash,
         anonuid=options.anonuid,
         anongid=options.anongid,
+        root_is_admin=options.root_is_admin,
     )

@@ -108,8 +108,10 @@ class Explainer:
         evaluator, security = self._evaluator, self._security
         if self._is_root:
             return finding(False, pb.CAUSE_EXPORT_OPTION, "it is the export's root")
-        if security.attributes & dos.READ_ONLY:
-            return finding(False, pb.CAUSE_ATTRIBUTE, "it is marked read-only")
+        is_read_only = security.attributes & dos.READ_ONLY
+        if is_read_only and not self._evaluation.decision.holds(rights.WRITE_ATTRIBUTES):
+            reason = "it is marked read-only, and they may not clear that"
+            return finding(False, pb.CAUSE_ATTRIBUTE, reason)
         if not allowed_by(evaluator.share_masks) & rights.DELETE:
             return self._right(rights.DELETE)
         directory = evaluator.evaluate(self._above[-1]).decision
@@ -117,17 +119,20 @@ class Explainer:
         if evaluator.is_posix and not directory.holds(rights.WRITE_DATA):
             return self._at_directory(1, rights.WRITE_DATA)
         if evaluator.is_sticky(self._above[-1], directory.owned) and not entry.owned:
-            reason = (
-                "everybody may write its folder, which so counts as sticky, and it is another's"
-            )
-            return finding(False, pb.CAUSE_OWNER, reason)
-        if evaluator.is_posix and security.is_directory and not entry.holds(rights.LIST):
+            why = "everybody may write its folder, which so counts as sticky"
+            why = "its folder is sticky" if self._above[-1].sticky else why
+            return finding(False, pb.CAUSE_OWNER, f"{why}, and it is another's")
+        on_server = evaluator.evaluate(security._replace(mode=None)).decision
+        if evaluator.is_posix and security.is_directory and not on_server.holds(rights.LIST):
             return self._right(rights.LIST)
-        if directory.removal == Removal.BY_ENTRY:
+        if directory.removal in (Removal.BY_ENTRY, Removal.OWNED_BY_ENTRY):
             found = self._right(rights.DELETE)
             found.reason += "" if found.granted else ", nor does its folder grant delete-child"
             return found
-        return self._at_directory(1, rights.DELETE_CHILD)
+        wanted = rights.DELETE_CHILD
+        if not directory.removal and not directory.holds(rights.WRITE_DATA):
+            wanted = rights.WRITE_DATA
+        return self._at_directory(1, wanted)
 
     def _right(self, wanted: int) -> pb.Finding:
         by_client = self._read_only_client() if wanted & rights.CHANGES else None

@@ -34,6 +34,7 @@ _PLAIN = {
     MaskOrigin.OWNER_RIGHTS_IGNORED: (pb.CAUSE_ACL, _OWNER_RIGHTS_IGNORED),
     MaskOrigin.SPLIT_GROUPS: (pb.CAUSE_ACL, "none of their groups has both w and x"),
     MaskOrigin.READ_ONLY_ATTRIBUTE: (pb.CAUSE_ATTRIBUTE, "it is marked read-only"),
+    MaskOrigin.MODE: (pb.CAUSE_ATTRIBUTE, "the mode that it was given over NFS forbids it"),
 }
 _BY_SHARE_ACL = {
     MaskOrigin.SHARE_ACL_CLOSED: rights.READ_DATA,
@@ -58,6 +59,8 @@ class ReasonFormatter:
         for mask in masks:
             if missing := wanted & ~mask.allowed:
                 return self._by(mask, security.descriptor, missing & -missing)
+        if self._user_token.is_administrator:
+            return finding(True, _OPTION, "the client has `root_is_admin`")
         if self._user_token.runs_as_root:
             return finding(True, pb.CAUSE_SHARE_SETTING, "the share runs them as root")
         own = next(

@@ -16,7 +16,7 @@ from gateway.config.clients import Options
 from gateway.grpc_support.interceptor import RequestError
 from gateway.policy import messages
 from gateway.policy.accounts.names import FoundUser, all_users
-from gateway.policy.model.values import ANONYMOUS, UserToken
+from gateway.policy.model.values import ADMINISTRATOR, ANONYMOUS, UserToken
 from gateway.policy.server.export import ExportPolicy
 from gateway.view.interface.caller import squash
 from gateway.view.interface.node import NOBODY
@@ -158,6 +158,8 @@ async def _named_user(export_policy: ExportPolicy, request: _AsUser) -> NamedUse
 async def _squashed(
     export_policy: ExportPolicy, named_user: NamedUser, given: ClientOptions
 ) -> NamedUser:
+    if given.root_is_admin and named_user.uid == 0 and not export_policy.config.per_user:
+        return named_user._replace(user_token=ADMINISTRATOR)
     options = Options(
         root_squash=given.root_squash,
         all_squash=given.all_squash,

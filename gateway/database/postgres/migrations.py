@@ -6,7 +6,7 @@ import asyncpg
 
 from gateway.common.errors import SetupError
 
-STEPS = (("state.sql", "cluster.sql"), ("versions.sql",), ("user_sessions.sql",))
+STEPS = (("state.sql", "cluster.sql"), ("versions.sql",), ("user_sessions.sql",), ("modes.sql",))
 
 # "abegate" in ASCII.
 _LOCK = 0x61626567617465

@@ -10,6 +10,7 @@ from typing import Any
 from gateway.database.postgres.listener import ChangeListener
 from gateway.database.postgres.pool import Pool, transaction
 from gateway.database.records import (
+    NO_NFS_METADATA,
     ChangeCallback,
     FileRecord,
     NfsMetadata,
@@ -18,11 +19,23 @@ from gateway.database.records import (
     Secrets,
     Version,
 )
-from gateway.database.rows import FILE_COLUMNS, changeable, record_from, rule_from, signed
+from gateway.database.rows import (
+    FILE_COLUMNS,
+    HAS_EXECUTE_BITS,
+    changeable,
+    execute_bits_from,
+    places_text,
+    record_from,
+    rule_from,
+    signed,
+)
 
 _SELECT_FILES = f"""
     SELECT extract(epoch FROM clock_timestamp() - updated_at)::float8, {FILE_COLUMNS}
     FROM files WHERE export = $1 AND """
+_EXECUTE_BITS = f"""
+    SELECT places, marks FROM files
+    WHERE export = $1 AND places = ANY($2) AND {HAS_EXECUTE_BITS} ORDER BY number"""
 # The count makes the deletion come first. The order keeps two gateways from a deadlock.
 _ADD_FILES = """
     WITH replaced AS (DELETE FROM files WHERE number = ANY($2) RETURNING number)
@@ -61,11 +74,14 @@ _FORGET_REMOVED = """
         WHERE removed_from IS NOT NULL AND updated_at <= now() - make_interval(secs => $1)
         LIMIT 5000))
     RETURNING number"""
-# Only the marks that change, as another gateway may just have changed others.
+# Only the marks that change, as another gateway may just have changed others. A row may lack
+# the later ones, and $3 has the defaults.
 _MARK_FILE = """
     UPDATE files SET marks = (
-        SELECT jsonb_agg(coalesce($2::jsonb -> place::text, mark) ORDER BY place)::text
-        FROM jsonb_array_elements(marks::jsonb) WITH ORDINALITY AS stored (mark, place))
+        SELECT jsonb_agg(
+            coalesce($2::jsonb -> place::text, marks::jsonb -> (place::int - 1), mark)
+            ORDER BY place)::text
+        FROM jsonb_array_elements($3::jsonb) WITH ORDINALITY AS defaults (mark, place))
     WHERE number = $1"""
 _RULES = "SELECT path, file_id, missing, handle, settings FROM rules"
 
@@ -117,6 +133,13 @@ class PostgresDatabase:
     async def files_by_id(self, export: int, file_ids: Collection[int]) -> list[FileRecord]:
         return await self._select("file_id = ANY($2)", export, list(map(signed, file_ids)))
 
+    async def execute_bits_at(
+        self, export: int, places: Collection[ParentAndName]
+    ) -> dict[ParentAndName, int]:
+        wanted = [places_text([place]) for place in places]
+        rows = await self._pool.fetch(_EXECUTE_BITS, export, wanted)
+        return execute_bits_from((row[0], row[1]) for row in rows)
+
     async def add_files(
         self, export: int, records: Sequence[FileRecord], replaced: Collection[int] = ()
     ) -> None:
@@ -137,7 +160,9 @@ class PostgresDatabase:
     ) -> None:
         pairs = enumerate(zip(record.nfs_metadata, nfs_metadata, strict=True), start=1)
         changed = {position: new for position, (old, new) in pairs if new != old}
-        await self._pool.fetch(_MARK_FILE, record.number, json.dumps(changed))
+        await self._pool.fetch(
+            _MARK_FILE, record.number, json.dumps(changed), json.dumps(NO_NFS_METADATA)
+        )
 
     async def store_versions(self, versions: Mapping[FileRecord, Version]) -> None:
         rows = sorted((r.number, r.stored_version.change, *new) for r, new in versions.items())

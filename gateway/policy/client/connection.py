@@ -14,6 +14,7 @@ from gateway.common.tasks import BackgroundTasks
 from gateway.config.schema import Config, ExportConfig
 from gateway.grpc_support.channels import open_channel
 from gateway.policy import messages
+from gateway.policy.client.audit import AuditClient
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.values import export_fingerprint
 
@@ -30,8 +31,11 @@ class PolicyClient:
     When the heartbeat stops, the caches are dropped, and nothing is granted until it is back.
     """
 
-    def __init__(self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig]) -> None:
+    def __init__(
+        self, channel: grpc.aio.Channel, exports: Sequence[ExportConfig], name: str
+    ) -> None:
         self.channel = channel
+        self.audit = AuditClient(channel, name)
         self._stub = PolicyServiceStub(channel)
         self._fingerprints = {export.path: export_fingerprint(export) for export in exports}
         self._last_heartbeat: pb.WatchResponse | None = None
@@ -123,9 +127,10 @@ class PolicyClient:
 
 
 @contextlib.asynccontextmanager
-async def connect_policy(config: Config) -> AsyncIterator[PolicyClient]:
+async def connect_policy(config: Config, name: str) -> AsyncIterator[PolicyClient]:
+    """Connect a gateway, which administrators know by `name`."""
     async with open_channel(config.policy_address, config.policy.tls) as channel:
-        client = PolicyClient(channel, config.export)
+        client = PolicyClient(channel, config.export, name)
         follower = BackgroundTasks()
         follower.start(client.follow())
         try:

@@ -29,6 +29,7 @@ _TO_READ = rights.READ & ~rights.READ_ATTRIBUTES
 _TO_LIST = rights.LIST | rights.SYNCHRONIZE
 _EVERYTHING = RightsMask(rights.ALL, MaskOrigin.WINDOWS_ACL)
 _WRITES_DATA = rights.WRITE_DATA | rights.APPEND_DATA
+_CHANGES_ENTRIES = _WRITES_DATA | rights.DELETE_CHILD
 # Before this version, Samba checks who may add to a directory without knowing its owner (bug
 # 15648).
 _OWNER_RIGHTS_COUNT_FROM = (4, 21)
@@ -85,7 +86,8 @@ class Evaluator:
         self._hidings = [
             (hiding.attributes, rule)
             for rule in scope.deciding("hide", settings.defaults)
-            if (hiding := rule.settings.hide) and not hiding.excepted & user_token.own.sids
+            if (hiding := rule.settings.hide)
+            and not (hiding.excepted & user_token.own.sids or user_token.is_administrator)
         ]
         offline = scope.deciding("offline", settings.defaults)
         self._denies_recall = next((r for r in offline if r.settings.offline == "deny"), None)
@@ -100,9 +102,11 @@ class Evaluator:
         is_offline = security.attributes & dos.OFFLINE and not is_directory
         denied_by = self._denies_recall if is_offline else None
         if not self._by_share:
-            return Evaluation(
-                Decision(recallable=not denied_by), self.share_masks, self.share_masks
-            )
+            nothing = Decision(recallable=not denied_by)
+            if self.user_token.is_mounter and is_directory:
+                anybody_passes = not self.is_posix or access_acl(security.descriptor).other & 0o1
+                nothing = replace(nothing, visible=True, passable=bool(anybody_passes))
+            return Evaluation(nothing, self.share_masks, self.share_masks)
 
         # Samba decides what to list by the Windows check, even where its kernel decides the rest.
         by_acl, own = self._file_masks(security)
@@ -116,12 +120,17 @@ class Evaluator:
             pair = rights.WRITE_DATA | (rights.TRAVERSE if is_directory else rights.READ_DATA)
             at_once = posix_allows_at_once(security.descriptor, token, user, pair)
             is_split = _holds(own.allowed, pair) and not at_once
-        passable = is_directory and (not self.is_posix or _holds(own.allowed, rights.TRAVERSE))
-        masks = [*self.share_masks, *self._by_samba_version(security, own)]
-        if is_split and is_directory:
-            masks.append(RightsMask(~(_WRITES_DATA | rights.DELETE_CHILD), MaskOrigin.SPLIT_GROUPS))
         owned = security.descriptor.owner in self.user_token.user_sids
-        if security.attributes & dos.READ_ONLY and not is_directory:  # MS-FSA 2.1.5.1.2.1
+        withheld = self._withheld_by_mode(security, owned)
+        may_traverse = _holds(own.allowed & ~withheld, rights.TRAVERSE)
+        passable = is_directory and (not self.is_posix or may_traverse)
+        masks = [*self.share_masks, *self._by_samba_version(security, own)]
+        if withheld:
+            masks.append(RightsMask(~withheld, MaskOrigin.MODE))
+        if is_split and is_directory:
+            masks.append(RightsMask(~_CHANGES_ENTRIES, MaskOrigin.SPLIT_GROUPS))
+        is_read_only = security.attributes & dos.READ_ONLY and not is_directory
+        if is_read_only and not self.user_token.is_administrator:  # MS-FSA 2.1.5.1.2.1
             masks.append(RightsMask(~_WRITES_DATA, MaskOrigin.READ_ONLY_ATTRIBUTE))
         held = allowed_by(masks)
         writable = _holds(held, to_write(security)) and (passable or not is_directory)
@@ -135,17 +144,38 @@ class Evaluator:
             writable=writable and not denied_by,
             owned=owned,
             one_way=is_split and not is_directory,
-            removal=self._removal(security, held, owned) if passable else Removal.NONE,
+            removal=self._removal(security, held, owned)
+            if passable and not withheld & rights.DELETE_CHILD
+            else Removal.NONE,
         )
         return Evaluation(decision, masks, listing_masks, hidden_by, denied_by)
 
     def is_sticky(self, directory: FileSecurity, owned: bool) -> bool:
         """Return whether a directory counts as sticky for this user.
 
-        SMB does not show the bit, so a world-writable directory is taken to have it.
+        SMB does not show the bit. So unless the server has the last word, or a mode has said
+        otherwise, a world-writable directory is taken to have it.
         """
-        is_guessed = self.is_posix and self._guesses and not owned
+        if owned or self.user_token.runs_as_root:
+            return False
+        if directory.sticky is not None:
+            return directory.sticky
+        is_guessed = self.is_posix and self._guesses
         return is_guessed and bool(access_acl(directory.descriptor).other & 0o2)
+
+    def _withheld_by_mode(self, security: FileSecurity, owned: bool) -> int:
+        """Return the rights that a remembered mode takes away, where the server could not.
+
+        Samba leaves an owner r on a file and rwx on a directory, and has no read-only directory.
+        """
+        if security.mode is None or self.user_token.runs_as_root:
+            return 0
+        if not self.is_posix:
+            return _CHANGES_ENTRIES if security.is_directory and not security.mode & 0o222 else 0
+        by_bit = {0o400: rights.READ_DATA | rights.READ_EA}
+        if security.is_directory:
+            by_bit |= {0o200: _CHANGES_ENTRIES | rights.WRITE_EA, 0o100: rights.TRAVERSE}
+        return sum(mask for bit, mask in by_bit.items() if owned and not security.mode & bit)
 
     def _by_share_acl(self) -> int:
         return windows_rights(self.share.descriptor, self.user_token.own.sids)
@@ -182,7 +212,7 @@ class Evaluator:
         if not self._by_share & rights.DELETE or (self.is_posix and not held & rights.WRITE_DATA):
             return Removal.NONE
         if not held & rights.DELETE_CHILD:  # MS-FSA 2.1.5.1.2.1
-            return Removal.NONE if self.is_sticky(directory, owned) else Removal.BY_ENTRY
+            return Removal.OWNED_BY_ENTRY if self.is_sticky(directory, owned) else Removal.BY_ENTRY
         return Removal.OWNED if self.is_sticky(directory, owned) else Removal.ALL
 
 

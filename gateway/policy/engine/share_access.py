@@ -31,6 +31,8 @@ class MaskOrigin(Enum):
     SPLIT_GROUPS = auto()
     OWNER_RIGHTS_IGNORED = auto()
     READ_ONLY_ATTRIBUTE = auto()
+    # Bits that the server cannot store, and the gateway remembers.
+    MODE = auto()
 
 
 class RightsMask(NamedTuple):
@@ -82,6 +84,11 @@ def share_masks(user_token: UserToken, share: ShareInfo, by_acl: int) -> list[Ri
     token, lists = user_token.sids, share.lists
     if user_token.is_anonymous:
         return [RightsMask(0, MaskOrigin.NO_ACCOUNT)]
+    if user_token.is_administrator:
+        is_read_only = not share.ceiling & rights.WRITE_DATA or (
+            lists.read_only and not lists.write
+        )
+        return [RightsMask(_READ_ONLY if is_read_only else share.ceiling, MaskOrigin.SHARE_SETTING)]
     if caught := token.restricted_by(lists.invalid):
         return [RightsMask(0, MaskOrigin.INVALID_USERS, min(caught))]
     if lists.valid is not None and not token & lists.valid:

@@ -2,13 +2,13 @@
 
 import functools
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Final, NamedTuple
 
 from gateway.acl import rights
-from gateway.acl.descriptor import ALLOW, CLOSED, Ace, Descriptor
-from gateway.acl.sid import EVERYONE, Sid
+from gateway.acl.descriptor import ALLOW, CLOSED, DACL_PROTECTED, Ace, Descriptor
+from gateway.acl.sid import ADMINISTRATORS, EVERYONE, ROOT, ROOT_GROUP, SIGNED_IN, Sid
 from gateway.acl.token import TokenSids
 from gateway.common import dos
 from gateway.config.schema import USER_LISTS, ExportConfig
@@ -39,6 +39,10 @@ class UserToken:
     is_guest: bool = False
     # The user who connects, if the share forces this other token on them for its files.
     signed_in: "UserToken | None" = None
+    # Anonymous, but root or a machine, who may pass directories in order to mount them.
+    is_mounter: bool = False
+    # Root, on a client with `root_is_admin`.
+    is_administrator: bool = False
     # The account's own primary group, where `primary_group` may be a Unix one. It is not sent.
     primary_sid: Sid | None = field(default=None, compare=False)
     sids: TokenSids = field(init=False, compare=False)
@@ -72,10 +76,15 @@ class UserToken:
 
 
 ANONYMOUS: Final = UserToken("anonymous", (), frozenset())
+MOUNTER: Final = replace(ANONYMOUS, is_mounter=True)
+ADMINISTRATOR: Final = UserToken(
+    "root", (ROOT,), SIGNED_IN | {ADMINISTRATORS, ROOT_GROUP}, 0, ROOT_GROUP,
+    runs_as_root=True, is_administrator=True,
+)  # fmt: skip
 
 
 class FileSecurity(NamedTuple):
-    """A file's descriptor and DOS attributes: all of it that a decision depends on.
+    """A file's descriptor, DOS attributes and mode: all of it that a decision depends on.
 
     A large directory has only a handful of distinct ones. policy.proto calls it Entry.
     """
@@ -83,6 +92,9 @@ class FileSecurity(NamedTuple):
     raw_descriptor: bytes
     attributes: int
     digest: int
+    # As in NfsMetadata. The server knows of neither.
+    mode: int | None = None
+    sticky: bool | None = None
 
     @property
     def is_directory(self) -> bool:
@@ -91,6 +103,11 @@ class FileSecurity(NamedTuple):
     @property
     def descriptor(self) -> Descriptor:
         return _parse(self.raw_descriptor)
+
+    @property
+    def acl_digest(self) -> int:
+        """A number for the ACL alone. It is stored, so it must stay the same in every release."""
+        return _acl_digest(self.raw_descriptor)
 
 
 def file_security(raw_descriptor: bytes, attributes: int) -> FileSecurity:
@@ -110,6 +127,14 @@ def _parse(raw_descriptor: bytes) -> Descriptor:
         return CLOSED
 
 
+@functools.lru_cache(maxsize=4096)
+def _acl_digest(raw_descriptor: bytes) -> int:
+    descriptor = _parse(raw_descriptor)
+    return _digest(
+        Descriptor(None, None, descriptor.dacl, descriptor.control & DACL_PROTECTED).pack()
+    )
+
+
 # A file that everybody may use, so that a decision on it shows what the share alone allows.
 OPEN_TO_ALL: Final = file_security(
     Descriptor(None, None, (Ace(ALLOW, 0, rights.ALL, EVERYONE),)).pack(), 0
@@ -123,6 +148,7 @@ class Removal(IntEnum):
     OWNED = 1
     BY_ENTRY = 2
     ALL = 3
+    OWNED_BY_ENTRY = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,6 +187,8 @@ class Decision:
             return entry.owned
         if self.removal == Removal.BY_ENTRY:
             return entry.holds(rights.DELETE)
+        if self.removal == Removal.OWNED_BY_ENTRY:
+            return entry.owned and entry.holds(rights.DELETE)
         return self.removal == Removal.ALL
 
 

@@ -2,13 +2,20 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import AbstractContextManager
 from weakref import WeakSet, WeakValueDictionary
 
 from cachetools import LRUCache
 
-from gateway.database.records import Database, FileRecord, Kind, NfsMetadata, ParentAndName
+from gateway.database.records import (
+    NO_NFS_METADATA,
+    Database,
+    FileRecord,
+    Kind,
+    NfsMetadata,
+    ParentAndName,
+)
 from gateway.smb.wire.info import FileInfo
 from gateway.store.change_attribute import FileVersions, PendingNotify
 from gateway.store.filehandles.format import FilehandleFields, FilehandleSigner
@@ -193,6 +200,7 @@ class FileTable:
         to_load = ids if self._database.is_shared else {i for i in ids if current[i] is None}
         current |= await self._load(to_load)
         before = dict(current)
+        left_behind = await self._execute_bits_for(observations, current)
 
         results: list[FileRecord | None] = []
         added, changed = list[FileRecord](), set[FileRecord]()
@@ -214,6 +222,11 @@ class FileTable:
                 added.append(record)
             if record:
                 record.seen_at = max(record.seen_at, seen.asked_at)
+            if record and seen.place in left_behind and record.nfs_metadata.execute is None:
+                nfs_metadata = record.nfs_metadata._replace(execute=left_behind[seen.place])
+                if record.number:
+                    await self._database.store_nfs_metadata(record, nfs_metadata, flush=False)
+                record.nfs_metadata = nfs_metadata
             results.append(record)
 
         # Stored before any handle goes out, or a crash would leave clients with stale ones.
@@ -226,6 +239,22 @@ class FileTable:
         if changed:
             await self._database.update_files(list(changed))
         return results
+
+    async def _execute_bits_for(
+        self, observations: Sequence[Observation], current: Mapping[int, FileRecord | None]
+    ) -> dict[ParentAndName, int]:
+        """Return the execute bits of the files whose names these have just taken over SMB.
+
+        Windows programs save by renaming a new file onto the old, and its ACL lets it be executed.
+        """
+        places = [
+            seen.place
+            for seen in observations
+            if seen.kind is Kind.FILE
+            and seen.nfs_metadata is NO_NFS_METADATA
+            and not ((old := current[seen.info.file_id]) and is_unchanged(old, seen))
+        ]
+        return await self._database.execute_bits_at(self._export, places) if places else {}
 
     async def _load(self, file_ids: Set[int]) -> dict[int, FileRecord | None]:
         found = await self._database.files_by_id(self._export, file_ids) if file_ids else []

@@ -9,7 +9,7 @@ from gateway.acl import rights
 from gateway.acl.descriptor import Descriptor
 from gateway.common.errors import Fault, FileError, IdAndCreationTime
 from gateway.database.records import Kind, NfsMetadata
-from gateway.smb import files
+from gateway.smb import files, read_only
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import NtStatus, SmbError
 from gateway.smb.transport.tree import Tree
@@ -107,7 +107,7 @@ async def begin_create(
             await _narrow_unfinished(opened, service_tree, path, made, new.narrower)
         await _fill(opened, new, new.special.content)
     except BaseException:
-        await _abandon(opened)
+        await _abandon(opened, path)
         raise
     return opened, IdAndCreationTime(made, new.basic_info.created or created_info.created)
 
@@ -119,7 +119,7 @@ async def finish_create(opened: SmbOpen) -> InfoAndDescriptor:
     return await opened.inspect()
 
 
-async def _abandon(opened: SmbOpen) -> None:
+async def _abandon(opened: SmbOpen, path: str) -> None:
     """Delete an unfinished file.
 
     Samba deletes whatever has the name, so this spares a file that has replaced the new one.
@@ -128,8 +128,8 @@ async def _abandon(opened: SmbOpen) -> None:
         _, described = await opened.call(
             set_info.delete_on_close(opened.handle, False), files.QUERY_INFO_AND_DESCRIPTOR[0]
         )
-        if info.parse_file_info(requests.output(described)).links:
-            await opened.call_and_close(set_info.delete_on_close(opened.handle))
+        if (found := info.parse_file_info(requests.output(described))).links:
+            await read_only.delete(opened, path, found.attributes)
     if opened.is_open:
         await opened.close()
 
@@ -186,12 +186,14 @@ async def _require_listed(service: Actor, directory: ResolvedPath, name: str, ma
 async def undo_create(tree: Tree, path: str, made: InfoAndDescriptor) -> None:
     """Delete a finished new file, unless an SMB user has opened or changed it meanwhile."""
     with suppress(SmbError):
-        opened, seen = await files.open_metadata(tree, path, rights.DELETE, SHARE_NONE)
+        access = rights.DELETE | read_only.rights_to_lift(made.info.attributes)
+        opened, seen = await files.open_metadata(tree, path, access, SHARE_NONE)
         try:
             if _fingerprint(seen) == _fingerprint(made):
-                await opened.call_checked(set_info.delete_on_close(opened.handle))
+                await read_only.delete(opened, path, seen.info.attributes)
         finally:
-            await opened.close()
+            if opened.is_open:
+                await opened.close()
 
 
 def _fingerprint(seen: InfoAndDescriptor) -> object:

@@ -9,6 +9,7 @@ from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.mutexes import KeyedMutexes
 from gateway.database.records import FileRecord
+from gateway.smb import read_only
 from gateway.smb.files import SmbOpen
 from gateway.smb.status import NtStatus, StatusError
 from gateway.smb.wire import set_info
@@ -16,7 +17,7 @@ from gateway.smb.wire.eas import parse_ea_size, parse_eas, query_ea_size, query_
 from gateway.store.actors import Actor
 from gateway.store.cache.directories import DirectoryCache
 from gateway.store.encoding import xattrs
-from gateway.store.entries import ResolvedPath
+from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.mutations.verified_handles import VerifiedHandles
 from gateway.store.open_files.table import OpenFiles
 
@@ -32,6 +33,10 @@ class BasicInfo:
 
 
 NO_BASIC_INFO = BasicInfo()
+
+
+def bits_to_keep(entry: Entry) -> int:
+    return read_only.settable_bits(entry.name, entry.info.attributes)
 
 
 class MetadataEditor:

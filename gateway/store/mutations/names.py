@@ -7,7 +7,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppres
 
 from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
-from gateway.smb import files
+from gateway.smb import files, read_only
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import DisconnectedError, NtStatus, StatusError
 from gateway.smb.transport.tree import Tree
@@ -28,7 +28,7 @@ from gateway.store.errors import (
 )
 from gateway.store.filehandles.table import FileTable
 from gateway.store.lookup.path_mutexes import SHARE_NO_DELETE, PathMutexes
-from gateway.store.lookup.reader import DirectoryReader
+from gateway.store.lookup.reader import DirectoryReader, security_from
 from gateway.store.mutations.create import NewFile, begin_create, finish_create, undo_create
 from gateway.store.mutations.silly_rename import SillyRenamed, SillyRenameSweeper, silly_name
 from gateway.store.mutations.verified_handles import VerifiedHandles
@@ -116,11 +116,14 @@ class NameEditor:
         except FileError as error:
             if error.fault is not Fault.NOT_FOUND:  # Or else it has been moved, but it was made.
                 raise
-        entry = await self._reader.update_entry(directory, name, seen, asked_at, new.nfs_metadata)
+        nfs_metadata = new.nfs_metadata
+        if nfs_metadata.mode is not None or nfs_metadata.private is not None:
+            nfs_metadata = nfs_metadata._replace(acl_digest=security_from(path, seen).acl_digest)
+        entry = await self._reader.update_entry(directory, name, seen, asked_at, nfs_metadata)
         if entry is None:
             raise FileError(Fault.STALE, "the new file was moved away at once")
         self._table.versions.expect_own_notify(entry.record)
-        await self._table.set_nfs_metadata(entry.record, new.nfs_metadata)
+        await self._table.set_nfs_metadata(entry.record, nfs_metadata)
         return entry
 
     async def remove(self, actor: Actor, resolved: ResolvedPath) -> None:
@@ -219,10 +222,10 @@ class NameEditor:
             yield
 
     def _opened_for_name_change(
-        self, actor: Actor, resolved: ResolvedPath
+        self, actor: Actor, resolved: ResolvedPath, access: int = rights.DELETE
     ) -> AbstractAsyncContextManager[tuple[SmbOpen, InfoAndDescriptor]]:
         """Open a file without FILE_SHARE_DELETE, so that nobody else can rename or delete it."""
-        return self._handles.opened(actor, resolved, rights.DELETE, SHARE_NO_DELETE)
+        return self._handles.opened(actor, resolved, access, SHARE_NO_DELETE)
 
     async def _require_no_symlink(self, directory: ResolvedPath, path: str) -> None:
         """Raise EXISTS if the new name is a dangling symlink on the server's disk.
@@ -264,11 +267,9 @@ class NameEditor:
     async def _delete(self, actor: Actor, resolved: ResolvedPath) -> bool:
         """Delete a name. Returns whether it was the file's last."""
         try:
-            async with self._handles.opened(actor, resolved, rights.DELETE, SHARE_NONE) as (
-                opened,
-                seen,
-            ):
-                await opened.call_and_close(set_info.delete_on_close(opened.handle))
+            opening = self._handles.opened(actor, resolved, _rights_to_delete(resolved), SHARE_NONE)
+            async with opening as (opened, seen):
+                await read_only.delete(opened, resolved.path, resolved.entry.info.attributes)
                 if not actor.is_service and await _is_still_at(opened.tree, resolved.path, seen):
                     raise FileError(Fault.DENIED, "the server has kept it")
         except FileError as error:
@@ -287,7 +288,11 @@ class NameEditor:
         assert resolved.parent
         name = silly_name(resolved.entry.name)
         own_name = resolved.entry.name
-        async with self._opened_for_name_change(actor, resolved) as (opened, seen):
+        access = _rights_to_delete(resolved)
+        async with (
+            self._opened_for_name_change(actor, resolved, access) as (opened, seen),
+            read_only.lifted(opened, resolved.path, resolved.entry.info.attributes),
+        ):
             if resolved.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.call_checked(set_info.delete_on_close(opened.handle))
                 await opened.call_checked(set_info.delete_on_close(opened.handle, False))
@@ -317,6 +322,11 @@ class NameEditor:
             else:
                 await self._table.note_own_change(record, resolved.entry.info, resolved.place, None)
         self._cache.file_changed(record)
+
+
+def _rights_to_delete(resolved: ResolvedPath) -> int:
+    info = resolved.entry.info
+    return rights.DELETE | (0 if info.is_by_symlink else read_only.rights_to_lift(info.attributes))
 
 
 async def _is_still_at(tree: Tree, path: str, seen: InfoAndDescriptor) -> bool:

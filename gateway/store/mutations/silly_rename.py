@@ -7,7 +7,7 @@ first given another name, as the Linux NFS client does in its "silly rename".
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
@@ -15,12 +15,11 @@ from gateway.acl import rights
 from gateway.common.errors import Fault, FileError
 from gateway.common.tasks import BackgroundTasks, map_concurrently
 from gateway.database.records import FileRecord
-from gateway.smb import files
+from gateway.smb import files, read_only
+from gateway.smb.files import SmbOpen
 from gateway.smb.status import NtStatus, SmbError, StatusError
 from gateway.smb.transport.session_setup import UserRefusedError
 from gateway.smb.wire import set_info
-from gateway.smb.wire.header import Request
-from gateway.smb.wire.requests import Handle
 from gateway.store.actors import Actor
 from gateway.store.cache.leases import DirectoryLeases
 from gateway.store.encoding import names
@@ -110,22 +109,28 @@ class SillyRenameSweeper:
 
         Samba refuses a directory that holds a vetoed file.
         """
-        path = names.join(directory, renamed.name)
-        if refusal := await self._try(path, renamed, set_info.delete_on_close):
-            own = names.join(directory, renamed.own_name)
-            is_back = not await self._try(path, renamed, lambda it: set_info.rename(it, own, False))
-            kept = own if is_back else path
+        path, own = (names.join(directory, name) for name in (renamed.name, renamed.own_name))
+
+        def delete(opened: SmbOpen, attributes: int) -> Awaitable[object]:
+            return read_only.delete(opened, path, attributes)
+
+        def rename_back(opened: SmbOpen, _: int) -> Awaitable[object]:
+            return opened.call_and_close(set_info.rename(opened.handle, own, False))
+
+        if refusal := await self._try(path, renamed, delete):
+            kept = path if await self._try(path, renamed, rename_back) else own
             log.warning("%r was removed over NFS, but the server keeps it: %s", kept, refusal)
 
     async def _try(
-        self, path: str, renamed: SillyRenamed, request: Callable[[Handle], Request]
+        self, path: str, renamed: SillyRenamed, step: Callable[[SmbOpen, int], Awaitable[object]]
     ) -> StatusError | None:
-        opened, seen = await files.open_metadata(
-            await renamed.actor.tree(), path, rights.DELETE, optional=rights.READ_CONTROL
-        )
+        """Take a step with the file's handle and its attributes, and return any refusal."""
+        optional = rights.READ_CONTROL | rights.WRITE_ATTRIBUTES
+        tree = await renamed.actor.tree()
+        opened, seen = await files.open_metadata(tree, path, rights.DELETE, optional=optional)
         try:
             if seen.info.file_id == renamed.file_id:
-                await opened.call_and_close(request(opened.handle))
+                await step(opened, seen.info.attributes)
         except StatusError as error:
             return error
         finally:

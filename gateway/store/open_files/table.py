@@ -2,21 +2,24 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from weakref import WeakSet
 
 from cachetools import LRUCache
 
 from gateway.acl import rights
+from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnavailableError
 from gateway.common.tasks import map_concurrently
 from gateway.database.records import FileRecord
 from gateway.policy.model.values import file_security
-from gateway.smb import files
+from gateway.smb import files, read_only
 from gateway.smb.files import InfoAndDescriptor, SmbOpen
 from gateway.smb.status import SmbError
 from gateway.smb.transport.session import Session
+from gateway.smb.transport.tree import Tree
 from gateway.smb.wire.info import FileInfo
 from gateway.store.actors import Actor
 from gateway.store.cache.directories import DirectoryCache
@@ -279,7 +282,11 @@ class OpenFiles:
         async def open_file() -> tuple[SmbOpen, InfoAndDescriptor]:
             optional = mode.rights & ~rights.READ_ATTRIBUTES
             tree = await actor.data_tree()
-            return await files.open_file(tree, path, needed, mode.share_mode, optional)
+            opening = partial(files.open_file, tree, path, needed, mode.share_mode, optional)
+            is_in_the_way = mode.writes and resolved.entry.info.attributes & dos.READ_ONLY
+            return await (
+                _despite_read_only(tree, resolved, opening) if is_in_the_way else opening()
+            )
 
         await file.check_open(resolved, resolved.entry)
         asked_at, handle.path = time.monotonic(), path
@@ -330,3 +337,27 @@ class OpenFiles:
         await file.check_open(resolved, entry)
         file.size = entry.info.size
         return entry
+
+
+async def _despite_read_only(
+    tree: Tree,
+    resolved: ResolvedPath,
+    opening: Callable[[], Awaitable[tuple[SmbOpen, InfoAndDescriptor]]],
+) -> tuple[SmbOpen, InfoAndDescriptor]:
+    """Open a read-only file to write, as its creator may, and whoever had it open before.
+
+    The view refuses any other such open.
+    """
+    path, info = resolved.path, resolved.entry.info
+    lifting, seen = await files.open_metadata(
+        tree, path, rights.WRITE_ATTRIBUTES, optional=rights.READ_CONTROL
+    )
+    try:
+        if seen.info.file_id != info.file_id:
+            raise FileError(Fault.NOT_FOUND, "another file has taken its place")
+        async with read_only.lifted(lifting, path, seen.info.attributes):
+            opened, found = await opening()
+    finally:
+        await lifting.close()
+    attributes = found.info.attributes & ~dos.NORMAL | seen.info.attributes & dos.READ_ONLY
+    return opened, found._replace(info=found.info._replace(attributes=attributes or dos.NORMAL))

@@ -9,13 +9,16 @@ from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.common.users import UnixUser, User
 from gateway.config.clients import Options
-from gateway.database.records import FileRecord
+from gateway.database.records import FileRecord, Kind
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.rules import Scope
 from gateway.policy.model.values import (
+    ADMINISTRATOR,
     ANONYMOUS,
+    MOUNTER,
     OPEN_TO_ALL,
     Decision,
+    FileSecurity,
     Removal,
     UserToken,
     file_security,
@@ -26,7 +29,7 @@ from gateway.store.lookup.confirmations import Confirmations
 from gateway.view.exports.export import Export
 from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.exports.on_demand import SNAPSHOTS
-from gateway.view.interface.caller import SHARED, Caller, squash
+from gateway.view.interface.caller import SHARED, Caller, does_mounting, is_admin, squash
 
 # The -1 of chown, which no account has. It stands for a squashed caller where there are guests.
 _NO_USER = UnixUser(2**32 - 1, ())
@@ -56,8 +59,7 @@ class FileAccess:
         user: User | None = None,
     ) -> "FileAccess":
         """Return the user's rights at a path. The right to traverse it must have been checked."""
-        scope = scope_in(policy, resolved.parent)
-        decision = await policy.decision(user_token, resolved.entry.security, scope)
+        decision = await _decide(policy, user_token, resolved, resolved.entry.security_and_mode)
         actor = export.actor_for(user_token, user)
         return cls(resolved, decision, user_token, policy, actor, export.store.confirmations)
 
@@ -69,10 +71,14 @@ class FileAccess:
         """
         return self.decision.readable and self.decision.passable
 
+    @property
+    def acts_as_owner(self) -> bool:
+        return self.decision.owned or self.user_token.runs_as_root
+
     async def for_path(self, resolved: ResolvedPath) -> "FileAccess":
         """Return the same user's rights on another file, such as an entry of this directory."""
-        scope = scope_in(self.policy, resolved.parent)
-        decision = await self.policy.decision(self.user_token, resolved.entry.security, scope)
+        security = resolved.entry.security_and_mode
+        decision = await _decide(self.policy, self.user_token, resolved, security)
         return FileAccess(
             resolved, decision, self.user_token, self.policy, self.actor, self.confirmations
         )
@@ -98,17 +104,18 @@ class FileAccess:
         has_sambas_abe = self.policy.state.has_abe
         return (await self.on_name_itself() if has_sambas_abe else self.decision).listed
 
-    async def on_name_itself(self) -> Decision:
+    async def on_name_itself(self, with_mode: bool = True) -> Decision:
         """Return the decision, which for a symlink on the server's disk is not its target's.
 
         Samba shows no ACL for the symlink, so only a user's own session can tell.
         """
         entry = self.resolved.entry
-        if self.actor.is_service or not entry.info.is_by_symlink:
+        security = entry.security
+        if entry.info.is_by_symlink and not self.actor.is_service:
+            security = file_security(OPEN_TO_ALL.raw_descriptor, security.attributes)
+        elif with_mode:
             return self.decision
-        security = file_security(OPEN_TO_ALL.raw_descriptor, entry.security.attributes)
-        scope = scope_in(self.policy, self.resolved.parent)
-        return await self.policy.decision(self.user_token, security, scope)
+        return await _decide(self.policy, self.user_token, self.resolved, security)
 
     async def may_enter(self) -> bool:
         """Return whether the user may look names up in the directory."""
@@ -150,7 +157,9 @@ class AccessContext:
         self.caller = caller
         self.view = view
         self.options: Options = export.admit(caller)
-        self.user = squash(caller.user, self.options)
+        # No session but its owner's works in a home folder.
+        self.is_administrator = is_admin(caller.user, self.options) and not self.config.per_user
+        self.user = caller.user if self.is_administrator else squash(caller.user, self.options)
         if not export.is_offered(caller, view):
             raise FileError(Fault.STALE if view == SHARED else Fault.DENIED)
 
@@ -164,14 +173,16 @@ class AccessContext:
 
         It requires no right on the file itself: the operation must, with `FileAccess.require`.
 
-        Raises DENIED for an anonymous caller below the export's root, and on a POSIX export if the
-        caller may traverse none of the file's paths. Raises STALE if the file cannot be found.
+        Raises DENIED for an anonymous caller below the export's root, unless they are to mount a
+        directory, and on a POSIX export if the caller may traverse none of the file's paths. Raises
+        STALE if the file cannot be found.
         """
         policy = self.export.policy()
         store = self.export.store
         user_token = await self.user_token(policy)
         is_root = record is store.root_record
-        if user_token.is_anonymous and not is_root:
+        may_mount = user_token.is_mounter and record.kind is Kind.DIRECTORY
+        if user_token.is_anonymous and not (is_root or may_mount):
             raise FileError(Fault.DENIED)
         resolved = await retry_if_changed(lambda: store.resolve(record))
         if is_root:
@@ -189,15 +200,23 @@ class AccessContext:
         return await FileAccess.at(self.export, policy, resolved, user_token, self.user)
 
     async def user_token(self, policy: PolicyCache) -> UserToken:
-        user = self.user or (_NO_USER if self.export.config.guests else None)
-        if not user:
-            return ANONYMOUS
-        return await self.export.token_on_share(await policy.user_token(user), user)
+        if self.is_administrator:
+            return ADMINISTRATOR
+        export, user_token = self.export, ANONYMOUS
+        if user := self.user or (_NO_USER if export.config.guests else None):
+            user_token = await policy.user_token(user)
+        has_no_session = user_token.is_anonymous or (
+            export.acts_as_user and user_token.own.uid == 0
+        )
+        if has_no_session and not export.owner and does_mounting(self.caller.user):
+            return MOUNTER
+        return await export.token_on_share(user_token, user)
 
     async def snapshots_of(self, directory: FileAccess) -> list[str]:
         """Return the names of the snapshots that the caller is offered in a directory."""
         store = self.export.store
-        if store.basis.is_snapshot or not self.export.config.has_snapshots:
+        is_offered = self.export.config.has_snapshots and not directory.user_token.is_anonymous
+        if store.basis.is_snapshot or not is_offered:
             return []
         return await store.snapshots(directory.actor, directory.resolved)
 
@@ -263,6 +282,16 @@ class AccessContext:
                 if may_reach and await store.confirmations.may_stat(actor, resolved):
                     return resolved
         raise FileError(Fault.DENIED)
+
+
+async def _decide(
+    policy: PolicyCache, user_token: UserToken, resolved: ResolvedPath, security: FileSecurity
+) -> Decision:
+    decision = await policy.decision(user_token, security, scope_in(policy, resolved.parent))
+    if user_token.is_mounter:  # No session of theirs would refuse what the policy let through.
+        is_directory = security.is_directory
+        return Decision(visible=is_directory, passable=is_directory and decision.passable)
+    return decision
 
 
 def scope_in(policy: PolicyCache, directory: ResolvedPath | None) -> Scope:

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gateway.common.errors import Fault, FileError
+from gateway.common.mutexes import KeyedMutexes
 from gateway.common.text import RateLimitedLog
 from gateway.common.users import User
 from gateway.config.clients import ClientRule, Flavor, Options, options_for
 from gateway.config.schema import ExportConfig
-from gateway.database.records import FileRecord, Kind
+from gateway.database.records import NO_NFS_METADATA, FileRecord, Kind
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.client.connection import PolicyClient
 from gateway.policy.model.values import ANONYMOUS, UserToken
@@ -22,13 +23,13 @@ from gateway.store.store import Store
 from gateway.view.exports.accounts import UserAccounts
 from gateway.view.exports.client_cache import LastUsers
 from gateway.view.exports.in_doubt import InDoubtRequests
-from gateway.view.exports.unix_attributes import DescriptorMapper, UnixAttributes
+from gateway.view.exports.unix_attributes import DescriptorMapper, UnixAttributes, as_shown
 from gateway.view.interface.caller import SHARED, Caller, Peer, squash, view_of
 from gateway.view.interface.node import PRIVATE_FILE_SYSTEM, Stat
 
 _warnings = RateLimitedLog(logging.getLogger(__name__))
 
-_SYMLINK = Kind.SYMLINK
+_SYMLINK, _DIRECTORY = Kind.SYMLINK, Kind.DIRECTORY
 _SIZED = (Kind.FILE, Kind.DIRECTORY)
 
 
@@ -59,9 +60,12 @@ class Export:
         # What each user was last shown of a file that they have open, for use while the policy
         # service is down.
         self.last_stats: dict[tuple[FileRecord, User | None], tuple[UnixAttributes, bool]] = {}
+        # Held while a file's ACL and what is kept of its mode are changed together.
+        self.mode_mutexes = KeyedMutexes()
+        self.audit = policy_client.audit
         self._policy_client = policy_client
         self._mounted_on = pseudo_number(path)
-        self._mappers: dict[tuple[int, bool], DescriptorMapper] = {}
+        self._mappers: dict[tuple[int, bool, bool], DescriptorMapper] = {}
         connections = store.connections
         self.accounts = UserAccounts(self.policy, lambda: connections.target.credentials.username)
         if path == config.path:
@@ -87,6 +91,7 @@ class Export:
         self.is_posix = config.acl == "posix"
         self.acts_as_user = config.act_as == "user"
         self.chmod = config.chmod
+        self._is_cautious = config.modes == "cautious"
         self.has_shared_path = config.shared_path
 
     def policy(self) -> PolicyCache:
@@ -95,13 +100,15 @@ class Export:
 
     def actor_for(self, user_token: UserToken, user: User | None = None) -> Actor:
         """Return whose SMB session works for a user. `user` is as a request has named them."""
+        if user_token.is_administrator or user_token.is_mounter:
+            return self.store.actors.service
         return self.store.actors.of(lambda: self.accounts.of(user_token, user))
 
     async def token_on_share(self, user_token: UserToken, user: User | None = None) -> UserToken:
         """Return a user's token, with what only their own session can tell of it."""
         if self.owner and self.owner not in user_token.own.user_sids:
             return ANONYMOUS
-        if not self.acts_as_user or user_token.is_anonymous:
+        if not self.acts_as_user or user_token.is_anonymous or user_token.is_administrator:
             return user_token
         access = await self.store.confirmations.share_access(self.actor_for(user_token, user))
         return replace(user_token, runs_as_root=True) if access.is_root else user_token
@@ -170,9 +177,9 @@ class Export:
         return replace(options, writable=False) if self.store.basis.is_snapshot else options
 
     def mapper(self, policy: PolicyCache) -> DescriptorMapper:
-        key = policy.state.accounts_epoch, self.is_posix
+        key = policy.state.accounts_epoch, self.is_posix, self._is_cautious
         if key not in self._mappers:
-            self._mappers = {key: DescriptorMapper(self.is_posix, self.owner_domain)}
+            self._mappers = {key: DescriptorMapper(*key[1:], self.owner_domain)}
         return self._mappers[key]
 
     async def stat_of(
@@ -198,20 +205,22 @@ class Export:
         (bits, uid, owner, gid, group) = unix_attributes
         if record.kind is _SYMLINK:
             bits = 0o777
-        elif record.nfs_metadata.execute is not None:
-            bits &= record.nfs_metadata.execute | 0o666
+        elif record.nfs_metadata is not NO_NFS_METADATA:
+            bits = as_shown(entry, bits, self.is_posix, self._is_cautious)
         file_system = PRIVATE_FILE_SYSTEM if view else self.store.number
         is_mount_point = record is self.store.root_record and not view
         mounted_on = self._mounted_on if is_mount_point else record.number
         # A rule that sets attribute 87 or 88 has changed the attributes too.
         change = (change_attribute(record, info, entry.security) + uncacheable_by_policy) % 2**64
         size = info.size if record.kind in _SIZED else len(entry.target)
+        # Of a directory 1 says that its subdirectories are not counted, as on Btrfs.
+        links = min(info.links, 1) if record.kind is _DIRECTORY else info.links
         uncacheable = record.nfs_metadata.uncacheable or uncacheable_by_policy
         filehandle = self.store.filehandle(record, view)
         # By position, since READDIR does this for every entry and keywords take over twice as long.
         return Stat(
             record.kind, filehandle, file_system, record.number, mounted_on,
-            change, size, info.allocated, info.links, bits, uid, gid,
+            change, size, info.allocated, links, bits, uid, gid,
             info.created, info.accessed, info.modified, record.version.ctime,
             info.attributes, uncacheable, owner, group,
         )  # fmt: skip

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from stat import S_ISGID, S_ISVTX, S_IXGRP
 from typing import NamedTuple
 
 from cachetools import TTLCache
@@ -12,6 +13,7 @@ from gateway.acl.sid import Sid
 from gateway.common import dos
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.values import FileSecurity
+from gateway.store.entries import Entry
 from gateway.view.interface.node import NOBODY, Nfs4Acl
 
 _SECONDS = 60
@@ -33,8 +35,9 @@ class DescriptorMapper:
     It is replaced when accounts are flushed.
     """
 
-    def __init__(self, is_posix: bool, owner_domain: str) -> None:
+    def __init__(self, is_posix: bool, is_cautious: bool, owner_domain: str) -> None:
         self._is_posix = is_posix
+        self._is_cautious = is_cautious
         self._owner_domain = owner_domain
         self._unix_attributes: TTLCache[FileSecurity, UnixAttributes] = TTLCache(20_000, _SECONDS)
         self._acls: TTLCache[FileSecurity, Nfs4Acl] = TTLCache(20_000, _SECONDS)
@@ -78,7 +81,9 @@ class DescriptorMapper:
         if self._is_posix:
             bits = posix.access_acl(descriptor).mode
         else:
-            bits = mode.windows_mode(descriptor, principals, security.is_directory)
+            bits = mode.windows_mode(
+                descriptor, principals, security.is_directory, self._is_cautious
+            )
         if security.attributes & dos.READ_ONLY and not security.is_directory:
             bits &= ~0o222
         return UnixAttributes(
@@ -86,6 +91,21 @@ class DescriptorMapper:
             *_number_and_name(descriptor.owner, principals, is_group=False),
             *_number_and_name(descriptor.group, principals, is_group=True),
         )
+
+
+def as_shown(entry: Entry, derived: int, is_posix: bool, is_cautious: bool) -> int:
+    """Return a file's mode: that of its descriptor, with what the gateway remembers of it."""
+    kept, remembered, bits = entry.record.nfs_metadata, entry.mode, derived
+    if kept.execute is not None:
+        bits &= kept.execute | 0o666
+    if remembered is not None and is_posix:
+        bits &= remembered | ~posix.always_kept(entry.is_directory)
+    elif remembered is not None and not is_cautious:
+        bits = mode.as_remembered(remembered, bits, entry.is_directory)
+        if entry.security.attributes & dos.READ_ONLY and not entry.is_directory:
+            bits &= ~0o222
+    is_setgid = kept.setgid and (entry.is_directory or not bits & S_IXGRP)
+    return bits | S_ISGID * is_setgid | S_ISVTX * bool(kept.sticky)
 
 
 def _number_and_name(sid: Sid | None, principals: Principals, is_group: bool) -> tuple[int, str]:

@@ -68,6 +68,22 @@ def squash(user: U | None, options: Options) -> U | UnixUser | None:
     return user
 
 
+def is_admin(user: User | None, options: Options) -> bool:
+    """Return whether `root_is_admin` gives the caller an administrator's access."""
+    if isinstance(user, KerberosUser):
+        return user.principal == options.admin_principal
+    return user is not None and user.uid == 0 and options.root_is_admin
+
+
+def does_mounting(user: User | None) -> bool:
+    """Return whether the caller is root, or a principal that rpc.gssd gives root."""
+    if isinstance(user, KerberosUser):
+        name = user.principal.rpartition("@")[0]
+        is_computer = (user.account_name or name).endswith("$")
+        return is_computer or name.startswith(("host/", "nfs/", "root/")) or _is_root(user)
+    return user is not None and _is_root(user)
+
+
 def _is_root(user: User) -> bool:
     if isinstance(user, UnixUser):
         return user.uid == 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from gateway.acl.nfs4 import Nfs4Ace
+from gateway.common import dos
 from gateway.common.ranges import Range
 from gateway.database.records import Kind
 from gateway.store.open_files.open_file import READ, WRITE, Written
@@ -14,6 +15,8 @@ __all__ = ["READ", "WRITE", "AuthorizedOpen", "NewAttributes", "NewObject", "Who
 
 # A uid or gid, or name@domain.
 Who = int | str
+
+_DOS_NAMES = {dos.ARCHIVE: "archive", dos.HIDDEN: "hidden", dos.SYSTEM: "system"}
 
 
 @dataclass(slots=True)
@@ -40,6 +43,19 @@ class NewAttributes:
     # Attribute 87 or 88, under the kind of object that it belongs to.
     uncacheable: dict[Kind, bool] = field(default_factory=dict)
 
+    def in_words(self) -> dict[str, str]:
+        """Return those that are given, for the audit trail."""
+        plain = ("size", "owner", "group", "created", "accessed", "modified")
+        words = {name: str(value) for name in plain if (value := getattr(self, name)) is not None}
+        if self.mode is not None:
+            words["mode"] = f"{self.mode & ~self.umask:04o}"
+        if self.acl is not None:
+            words["acl"] = ",".join(f"{a.type}:{a.flags:#x}:{a.who}:{a.mask:#x}" for a in self.acl)
+        words |= {_DOS_NAMES[bit]: str(value).lower() for bit, value in self.dos_bits.items()}
+        if self.uncacheable:
+            words["uncacheable"] = str(any(self.uncacheable.values())).lower()
+        return words
+
 
 @dataclass(frozen=True, slots=True)
 class NewObject:
@@ -50,6 +66,10 @@ class NewObject:
     target: bytes = b""
     # Of an exclusive create.
     verifier: bytes = b""
+
+    def in_words(self) -> dict[str, str]:
+        target = {"to": self.target.decode(errors="replace")} if self.target else {}
+        return {"kind": self.kind.name.lower(), **target, **self.attributes.in_words()}
 
 
 class AuthorizedOpen(Protocol):

@@ -1,6 +1,6 @@
 """The implementations of `Node`.
 
-`file` is anything in an export. `pseudo` is a directory on the way to one, and `by_user` the one
-that holds the private views. `homes` holds home folders, and `snapshots` previous versions.
-`wrongsec` is an export reached with a flavor it does not take.
+`file` is anything in an export, and `editor` changes it. `pseudo` is a directory on the way to an
+export, and `by_user` the one that holds the private views. `homes` holds home folders, and
+`snapshots` previous versions. `wrongsec` is an export reached with a flavor it does not take.
 """

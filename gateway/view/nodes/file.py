@@ -1,16 +1,15 @@
 """A file or directory of an export, as one caller sees it."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from dataclasses import replace
 
 from gateway.acl import rights
-from gateway.common.errors import Fault, FileError, IdAndCreationTime
+from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.config.clients import Flavor
 from gateway.database.records import FileRecord
 from gateway.policy.model.values import Decision, Removal
-from gateway.store.actors import Actor
 from gateway.store.entries import ResolvedPath
 from gateway.view.exports import client_cache
 from gateway.view.exports.access import (
@@ -19,10 +18,10 @@ from gateway.view.exports.access import (
     is_uncacheable_by_policy,
     listings_vary,
 )
-from gateway.view.exports.in_doubt import InDoubtRequest
+from gateway.view.exports.auditing import audited, path_of
 from gateway.view.exports.on_demand import SNAPSHOTS
 from gateway.view.interface.caller import SHARED, flavors_in, label_of
-from gateway.view.interface.changes import AuthorizedOpen, NewAttributes, NewObject
+from gateway.view.interface.changes import WRITE, AuthorizedOpen
 from gateway.view.interface.node import (
     Access,
     DirEntry,
@@ -34,20 +33,17 @@ from gateway.view.interface.node import (
     Stat,
 )
 from gateway.view.interface.reports import ExportUse
+from gateway.view.nodes.editor import FileEditor
 from gateway.view.nodes.snapshots import Exports, SnapshotsNode
-from gateway.view.operations import names
-from gateway.view.operations.create import create_object
 from gateway.view.operations.open import (
     access_even_if_unlinked,
     is_unlinked,
     open_file,
-    open_new,
     remember_stat,
     stat_if_open,
     stat_in_outage,
 )
 from gateway.view.operations.readdir import read_directory
-from gateway.view.operations.setattr import set_attributes
 
 
 class FileNode:
@@ -217,7 +213,11 @@ class FileNode:
         return await retry_if_changed(attempt)
 
     async def open(self, access: int, deny: int, is_reclaim: bool = False) -> AuthorizedOpen:
-        return await open_file(self.context, self.record, access, deny, is_reclaim)
+        context = self.context
+        if not (context.is_administrator and access & WRITE):
+            return await open_file(context, self.record, access, deny, is_reclaim)
+        async with audited(context, "write", await path_of(context, self.record), {}):
+            return await open_file(context, self.record, access, deny, is_reclaim)
 
     async def commit(self) -> bytes:
         """Flush with no access check: it reveals nothing, and the writer's rights may have gone."""
@@ -294,100 +294,3 @@ class FileNode:
         return self._export.last_users.note(
             self.context.client_cache_key, self.record.number, directory.user_token
         )
-
-
-class FileEditor:
-    """The `Editor` of a `FileNode`. It cannot be made for a client that may only read."""
-
-    def __init__(self, node: FileNode) -> None:
-        node.context.require_writable()
-        self._node = node
-        self._context = node.context
-
-    async def create(self, name: str, new: NewObject) -> Node:
-        return self._node.node_for((await self._create(name, new))[0])
-
-    async def open_create(
-        self, name: str, new: NewObject, access: int, deny: int
-    ) -> tuple[Node, AuthorizedOpen]:
-        resolved, actor = await self._create(name, new)
-        try:
-            authorized = await open_new(self._context, actor, resolved, access, deny)
-        except FileError as error:
-            if error.fault in (Fault.UNAVAILABLE, Fault.CHANGED):
-                # It stays for the retry, as removing it would fail too.
-                assert resolved.parent
-                key = self._context.in_doubt_key(resolved.parent, name)
-                info = resolved.entry.info
-                self._context.export.in_doubt.add(
-                    key,
-                    InDoubtRequest(
-                        new, id_and_creation_time=IdAndCreationTime(info.file_id, info.created)
-                    ),
-                )
-            elif error.fault is not Fault.BUSY:  # Or else an SMB user is at work in it already.
-                with suppress(FileError):
-                    await self._context.export.store.editor.remove(actor, resolved)
-            raise
-        return self._node.node_for(resolved), authorized
-
-    async def remove(self, name: str) -> None:
-        async def attempt() -> None:
-            await names.remove(self._context, await self._node.traversable(), name)
-
-        await retry_if_changed(attempt)
-
-    async def rename(self, name: str, directory: Node, new_name: str) -> None:
-        async def attempt() -> None:
-            source = await self._node.traversable()
-            target = await self._sibling(directory).traversable()
-            await names.rename(self._context, source, name, target, new_name)
-
-        await retry_if_changed(attempt)
-
-    async def link(self, name: str, file: Node) -> None:
-        async def attempt() -> None:
-            directory = await self._node.traversable()
-            linked = await self._sibling(file).visible()
-            await names.link(self._context, linked, directory, name)
-
-        await retry_if_changed(attempt)
-
-    async def set_attributes(
-        self, changes: NewAttributes, resize: Callable[[], Awaitable[None]]
-    ) -> None:
-        resizes = [resize]
-
-        async def resize_once() -> None:
-            """Resize on the first attempt only, or a retry would cut off later writes."""
-            if resizes:
-                await resizes[0]()
-                resizes.clear()
-
-        async def attempt() -> None:
-            file_access = await access_even_if_unlinked(self._context, self._node.record)
-            await set_attributes(self._context, file_access, changes, resize_once)
-
-        await retry_if_changed(attempt)
-
-    async def set_xattr(self, name: bytes, value: bytes | None, must_exist: bool | None) -> None:
-        async def attempt() -> None:
-            file_access = await self._context.access_to(self._node.record)
-            file_access.require(rights.WRITE_EA)
-            await self._context.export.store.metadata.set_xattr(
-                file_access.actor, file_access.resolved, name, value, must_exist
-            )
-
-        await retry_if_changed(attempt)
-
-    async def _create(self, name: str, new: NewObject) -> tuple[ResolvedPath, Actor]:
-        async def attempt() -> tuple[ResolvedPath, Actor]:
-            directory = await self._node.traversable()
-            return await create_object(self._context, directory, name, new), directory.actor
-
-        return await retry_if_changed(attempt)
-
-    def _sibling(self, other: Node) -> FileNode:
-        if not (isinstance(other, type(self._node)) and other.export_use == self._node.export_use):
-            raise FileError(Fault.CROSSES_EXPORTS)
-        return other

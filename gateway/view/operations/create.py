@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from gateway.acl import rights
 from gateway.acl.sid import UNIX_GROUPS, Sid, member
+from gateway.common import dos
 from gateway.common.errors import Fault, FileError, UnconfirmedError
 from gateway.common.users import UnixUser
 from gateway.database.records import Kind, NfsMetadata
@@ -16,8 +17,8 @@ from gateway.view.exports.access import AccessContext, FileAccess
 from gateway.view.exports.in_doubt import InDoubtRequest
 from gateway.view.interface.changes import NewObject, Who
 from gateway.view.interface.node import NOBODY
-from gateway.view.operations import owners
-from gateway.view.operations.new_permissions import permissions_for
+from gateway.view.operations import owners, privacy
+from gateway.view.operations.new_permissions import is_made_read_only, permissions_for
 from gateway.view.operations.setattr import require_may_set_uncacheable, with_bits
 
 
@@ -55,7 +56,10 @@ async def create_object(
         uncacheable=given.uncacheable.get(new.kind, False), verifier=new.verifier.hex()
     )
     permissions = await permissions_for(context, directory, group, new, nfs_metadata)
-    attributes = with_bits(special.attributes, given.dos_bits) if given.dos_bits else 0
+    bits = given.dos_bits
+    if is_made_read_only(context, new):
+        bits = {dos.ARCHIVE: True, dos.READ_ONLY: True} | bits
+    attributes = with_bits(special.attributes, bits) if bits else 0
     basic_info = BasicInfo(given.created, given.accessed, given.modified, attributes)
     plan = NewFile(
         special, permissions.descriptor, permissions.refine, permissions.narrower, basic_info,
@@ -68,7 +72,7 @@ async def create_object(
         found = await context.lookup_uncached(directory.resolved, name)
         is_ours = found and _is_as_made(found.entry, pending, plan, directory)
         if found and is_ours:
-            await store.set_nfs_metadata(found.record, plan.nfs_metadata)
+            await privacy.store(context, found.record, plan.nfs_metadata)
         if in_doubt.remove(key) and found and is_ours:
             return found
     try:
@@ -78,7 +82,9 @@ async def create_object(
         raise
     if permissions.nfs_metadata != plan.nfs_metadata:
         with suppress(FileError):  # A chmod will then be taken at its word.
-            await store.set_nfs_metadata(made.record, permissions.nfs_metadata)
+            await store.set_nfs_metadata(
+                made.record, permissions.nfs_metadata, was=plan.nfs_metadata
+            )
     return made
 
 
@@ -99,12 +105,16 @@ def _is_as_made(
 
 
 async def _group(context: AccessContext, directory: FileAccess, asked_for: Who | None) -> Sid:
-    """Return the new file's group: the one asked for, or else the caller's primary group."""
+    """Return the new file's group: the one asked for, a setgid directory's, or the caller's."""
     policy, user_token = directory.policy, directory.user_token
     if asked_for is not None:
         if group := await owners.own_group(policy, user_token, asked_for):
             return group
         raise FileError(Fault.NOT_PERMITTED)
+    above = directory.resolved.entry.security.descriptor.group
+    is_setgid = directory.resolved.record.nfs_metadata.setgid
+    if above and is_setgid and (context.export.is_posix or above in user_token.group_sids):
+        return above
     if user_token.signed_in and user_token.primary_group:
         return user_token.primary_group  # The share forces it.
     for gid in context.user.gids[:1] if isinstance(context.user, UnixUser) else ():

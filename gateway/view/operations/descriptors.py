@@ -1,12 +1,14 @@
-"""What a change of owner, group, mode or ACL makes of a descriptor, and who may make it."""
+"""What a change of owner, group or ACL makes of a descriptor, and who may make it."""
 
 from dataclasses import replace
 
 from gateway.acl import chmod, inheritance, nfs4_setting, posix, rights
-from gateway.acl.descriptor import DACL_PRESENT, Descriptor
+from gateway.acl.check import windows_rights
+from gateway.acl.descriptor import ALLOW, DACL_PRESENT, Ace, Descriptor
 from gateway.acl.principal import sids_of
-from gateway.acl.sid import Sid
+from gateway.acl.sid import ROOT, Sid
 from gateway.common.errors import Fault, FileError
+from gateway.database.records import NfsMetadata
 from gateway.policy.client.cache import PolicyCache
 from gateway.store.entries import ResolvedPath
 from gateway.view.exports.access import FileAccess
@@ -22,14 +24,15 @@ OPENING_BITS = 0o066
 async def with_owners(file_access: FileAccess, owner: Who | None, group: Who | None) -> Descriptor:
     """Return the descriptor with a new owner or group.
 
-    A user may make only themselves the owner, and only one of their groups the group.
+    A user may make only themselves the owner, and only one of their groups the group. Root as an
+    administrator may name anybody.
     """
     descriptor = file_access.resolved.entry.security.descriptor
     decision = file_access.decision
     if owner is not None:
-        owners.require_self(file_access.user_token, owner)
+        user = await owners.new_owner(file_access.policy, file_access.user_token, owner)
         file_access.require(rights.WRITE_OWNER, Fault.NOT_PERMITTED)
-        descriptor = replace(descriptor, owner=file_access.user_token.user_sids[0])
+        descriptor = replace(descriptor, owner=user)
     if group is not None:
         # An owner who may change the ACL could give themselves the right anyway.
         if not (decision.owned and decision.holds(rights.WRITE_DAC)):
@@ -96,44 +99,37 @@ async def inherited(
 ) -> Descriptor:
     """Return the descriptor that a new file gets from its parent's."""
     child = await directory.policy.inherited(parent.pack(), owner, group, is_directory)
-    return child if child.dacl else inheritance.without_inheritance(parent, child, mode)
+    passed_on = child.dacl or ()
+    if chmod.is_shut(parent):
+        parent = chmod.live_part(parent)
+        passed_on = tuple(ace for ace in passed_on if not chmod.ends_all_access(ace))
+    return child if passed_on else inheritance.without_inheritance(parent, child, mode)
 
 
-async def windows_chmod(file_access: FileAccess, descriptor: Descriptor, mode: int) -> Descriptor:
-    """Return the descriptor after a chmod, on an export with Windows ACLs.
+async def given_away(
+    file: FileAccess, new: Descriptor, nfs_metadata: NfsMetadata, is_private: bool
+) -> Descriptor:
+    """Return the Windows ACL that goes with an owner whom root has named.
 
-    The ACL decides who has access, so a chmod can only shut out all but the owner, undo that, or
-    let the owner execute.
+    What was the old owner's alone, or was made by root, is of no use to them otherwise.
     """
-    resolved = file_access.resolved
-    decision = file_access.decision
-    token = file_access.user_token.sids
-    may_edit = decision.holds(rights.WRITE_DAC)
-    if not may_edit and not (decision.owned and decision.holds(rights.WRITE_ATTRIBUTES)):
-        raise FileError(Fault.NOT_PERMITTED)
-    is_directory = resolved.entry.is_directory
-    is_private = resolved.record.nfs_metadata.private is not None and inheritance.is_private(
-        descriptor
-    )
-    if not mode & GROUP_AND_OTHER:
-        wanted = chmod.owner_only(descriptor, token) if decision.owned else descriptor
-    elif not mode & OPENING_BITS:
-        wanted = descriptor
-    elif is_private and resolved.parent:
-        # It takes no right to end up with what a plain create would have given.
-        assert descriptor.owner
-        parent = resolved.parent.entry.security.descriptor
-        group = descriptor.group or descriptor.owner
-        wanted = descriptor = await inherited(
-            file_access, parent, descriptor.owner, group, is_directory, mode
-        )
-    else:
-        wanted = chmod.without_owner_only(descriptor)
-    if wanted != descriptor and not may_edit:
-        raise FileError(Fault.NOT_PERMITTED)
-    if mode & 0o100 and not is_directory and decision.owned and may_edit:
-        return chmod.with_owner_execute(wanted, token)
-    return wanted
+    old = file.resolved.entry.security.descriptor.owner
+    if not (old and new.owner and (is_private or old == ROOT)):
+        return new
+    new = chmod.handed_over(new, old, new.owner)
+    return new if nfs_metadata.private else await usable_by_owner(file, new)
+
+
+async def usable_by_owner(file: FileAccess, descriptor: Descriptor) -> Descriptor:
+    """Give the owner Modify, unless they can read and write already."""
+    if descriptor.owner in (None, ROOT):
+        return descriptor
+    assert descriptor.owner
+    held = windows_rights(descriptor, await owners.token_of(file, descriptor.owner))
+    if held & rights.READ_DATA and held & rights.WRITE_DATA:
+        return descriptor
+    flags = inheritance.PASSED_ON if file.resolved.entry.is_directory else 0
+    return chmod.with_entry(descriptor, Ace(ALLOW, flags, rights.MODIFY, descriptor.owner))
 
 
 def differing_parts(old: Descriptor, new: Descriptor) -> Descriptor | None:

@@ -1,6 +1,7 @@
 """The permissions of a new file: by the client's mode, or as the share gives them over SMB."""
 
 from dataclasses import dataclass, replace
+from stat import S_ISGID, S_ISVTX
 
 from gateway.acl import chmod, inheritance, posix, rights
 from gateway.acl.check import posix_rights, windows_rights
@@ -14,7 +15,7 @@ from gateway.policy.model.values import UserToken
 from gateway.store.mutations.create import Refine
 from gateway.view.exports.access import AccessContext, FileAccess
 from gateway.view.interface.changes import NewObject
-from gateway.view.operations import descriptors
+from gateway.view.operations import descriptors, modes, privacy
 
 
 @dataclass(slots=True)
@@ -37,15 +38,22 @@ async def permissions_for(
 ) -> Permissions:
     config, user_token, given = context.config, directory.user_token, new.attributes
     owner, is_private = user_token.user_sids[0], not _mode(new) & descriptors.GROUP_AND_OTHER
-    is_the_shares = config.new_files == "share" and given.acl is None and given.group is None
-    if config.has_masks and new.kind in (Kind.FILE, Kind.DIRECTORY):
+    is_users = not user_token.is_administrator
+    is_plain = given.acl is None and given.group is None
+    is_the_shares = config.new_files == "share" and is_plain and is_users
+    if context.export.chmod == "apply":
+        nfs_metadata = _remembering(context, directory, new, nfs_metadata)
+    if config.has_masks and is_users and new.kind in (Kind.FILE, Kind.DIRECTORY):
         masked = _under_masks(config, new)
         if not is_private:
             new = replace(new, attributes=replace(given, mode=masked, umask=0))
+            if masked & S_ISVTX:
+                nfs_metadata = nfs_metadata._replace(sticky=True)
         elif context.export.is_posix:
             nfs_metadata = nfs_metadata._replace(private=masked & descriptors.GROUP_AND_OTHER)
     if context.export.is_posix and is_the_shares:
-        return _as_the_share_on_posix(user_token, new, nfs_metadata)
+        is_setgid = directory.resolved.record.nfs_metadata.setgid
+        return _as_the_share_on_posix(user_token, new, nfs_metadata, group if is_setgid else None)
     if context.export.is_posix:
         descriptor, refine, final = await _on_posix(directory, owner, group, new)
         return Permissions(descriptor, refine, _always(final, is_private), nfs_metadata)
@@ -53,7 +61,7 @@ async def permissions_for(
         context, directory, owner, group, new, nfs_metadata
     )
     if is_the_shares:
-        return _as_the_share_on_windows(user_token, nfs_metadata)
+        return _as_the_share_on_windows(user_token, nfs_metadata, new.kind is Kind.DIRECTORY)
     parent = directory.resolved.entry.security.descriptor
     inherits = await directory.policy.inherited(
         parent.pack(), owner, group, new.kind is Kind.DIRECTORY
@@ -61,6 +69,32 @@ async def permissions_for(
     # Where nothing is inherited, Samba lets everyone in.
     is_too_open = nfs_metadata.private == 0 or not inherits.dacl
     return Permissions(descriptor, None, _always(descriptor, is_too_open), nfs_metadata)
+
+
+def is_made_read_only(context: AccessContext, new: NewObject) -> bool:
+    """Return whether a new file gets the read-only bit, which stands for a mode without w."""
+    is_by_bit = not context.export.is_posix and context.export.chmod == "apply"
+    return is_by_bit and new.kind is Kind.FILE and not _mode(new) & modes.WRITE_BITS
+
+
+def _remembering(
+    context: AccessContext, directory: FileAccess, new: NewObject, nfs_metadata: NfsMetadata
+) -> NfsMetadata:
+    """Add what is to be kept of a new file's mode."""
+    given, mode, is_directory = new.attributes, _mode(new), new.kind is Kind.DIRECTORY
+    modes.require_can_be_kept(mode, is_directory)
+    if context.export.is_posix:
+        is_kept = bool(posix.always_kept(is_directory) & ~mode)
+    else:  # A program that leaves it to the umask does not mind what the mode is.
+        is_meant = given.mode is not None and not given.mode & given.umask
+        is_kept = is_directory and (is_meant or not mode & descriptors.GROUP_AND_OTHER)
+    is_below_setgid = is_directory and directory.resolved.record.nfs_metadata.setgid
+    is_known = context.export.is_posix and is_directory
+    return nfs_metadata._replace(
+        mode=mode & modes.PERMISSION_BITS if is_kept and given.acl is None else None,
+        setgid=is_below_setgid or bool(mode & S_ISGID),
+        sticky=True if mode & S_ISVTX else False if is_known else None,
+    )
 
 
 def _always(descriptor: Descriptor, is_needed: bool) -> Refine | None:
@@ -78,9 +112,9 @@ def _under_masks(config: ExportConfig, new: NewObject) -> int:
 
 
 def _as_the_share_on_posix(
-    user_token: UserToken, new: NewObject, nfs_metadata: NfsMetadata
+    user_token: UserToken, new: NewObject, nfs_metadata: NfsMetadata, group: Sid | None
 ) -> Permissions:
-    """Leave the file as the server makes it, unless it is private or can be executed."""
+    """Leave the file as the server makes it, unless it is private, executable or for a `group`."""
     mode = _mode(new)
     is_private = not mode & descriptors.GROUP_AND_OTHER
     execute = mode & descriptors.EXECUTE_BITS if new.kind is Kind.FILE else 0
@@ -96,20 +130,26 @@ def _as_the_share_on_posix(
             wanted = PosixAcl(
                 made.owner, named={user_token.user_sids[0]: rights.to_mode_bits(held)}
             )
+        new_group = None if group == created.group else group
+        if new_group and new_group not in user_token.group_sids:
+            raise FileError(Fault.NOT_PERMITTED, "only a member can give a file its folder's group")
         if wanted == made or not (created.owner and created.group):
-            return None
-        final = posix.describe(created.owner, created.group, wanted, posix.default_acl(created))
-        final = posix.with_owners_pinned(final, user_token.sids, is_setgid=False)
-        return replace(final, owner=None, group=None)
+            return Descriptor(None, new_group, None, control=0) if new_group else None
+        default = posix.default_acl(created)
+        final = posix.describe(created.owner, group or created.group, wanted, default)
+        final = posix.with_owners_pinned(final, user_token.sids, is_setgid=bool(group))
+        return replace(final, owner=None, group=new_group)
 
     permissions = Permissions(
-        None, refine if is_private or execute else None, refine if is_private else None,
+        None, refine if is_private or execute or group else None, refine if is_private else None,
         nfs_metadata,
     )  # fmt: skip
     return permissions
 
 
-def _as_the_share_on_windows(user_token: UserToken, nfs_metadata: NfsMetadata) -> Permissions:
+def _as_the_share_on_windows(
+    user_token: UserToken, nfs_metadata: NfsMetadata, is_directory: bool
+) -> Permissions:
     """As `_as_the_share_on_posix`, by what `_on_windows` has noted in the metadata."""
     is_private, may_run = nfs_metadata.private == 0, (nfs_metadata.execute or 0) & 0o100
 
@@ -117,7 +157,9 @@ def _as_the_share_on_windows(user_token: UserToken, nfs_metadata: NfsMetadata) -
         is_own = created.owner in user_token.user_sids
         wanted = created if is_own else replace(created, owner=user_token.user_sids[0])
         if is_private:
-            wanted = inheritance.made_private(wanted, user_token.sids)
+            wanted = inheritance.made_private(
+                chmod.live_part(wanted), user_token.sids, is_directory
+            )
         if may_run and is_own and windows_rights(created, user_token.sids) & rights.WRITE_DAC:
             wanted = chmod.with_owner_execute(wanted, user_token.sids)
         return None if wanted.dacl == created.dacl else replace(wanted, owner=None, group=None)
@@ -162,12 +204,11 @@ async def _on_windows(
     shared = mode & descriptors.GROUP_AND_OTHER
     # Where chmod does nothing, a private file could never be opened up.
     if not shared and context.export.chmod == "apply":
-        descriptor = inheritance.made_private(descriptor, token)
+        descriptor = inheritance.made_private(chmod.live_part(descriptor), token, is_directory)
         nfs_metadata = nfs_metadata._replace(private=0)
-    elif directory.resolved.record.nfs_metadata.private is not None and inheritance.is_private(
-        descriptor
-    ):
-        nfs_metadata = nfs_metadata._replace(private=shared)
+    elif privacy.user_of(directory.resolved):
+        # Shown as private, it would be copied and saved as a file that is meant to be.
+        nfs_metadata = nfs_metadata._replace(private=shared, mode=mode & modes.PERMISSION_BITS)
     if not is_directory:
         nfs_metadata = nfs_metadata._replace(execute=mode & descriptors.EXECUTE_BITS)
         if mode & 0o100 and may_edit:
@@ -199,6 +240,7 @@ async def _on_posix(
         if posix.is_same(descriptors.posix_rewritten(created, wanted, None), wanted):
             # Setting a DACL would turn plain mode bits into an ACL.
             return Descriptor(None, wanted.group, None, control=0)
+        is_setgid |= directory.resolved.record.nfs_metadata.setgid
         return posix.with_owners_pinned(wanted, directory.user_token.sids, is_setgid)
 
     return Descriptor(owner, None, None, control=0), refine, final

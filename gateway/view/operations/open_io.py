@@ -105,7 +105,7 @@ class AuthorizedFileOpen:
         """
         before = self._context
         context = AccessContext(self._export, replace(before.caller, peer=peer), before.view)
-        if context.user != before.user:
+        if (context.user, context.is_administrator) != (before.user, before.is_administrator):
             return 0
         if context.config.act_as == "user" != before.config.act_as:  # The server was not asked.
             return 0

@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 from gateway.acl import nfs4
 from gateway.acl.nfs4 import Nfs4Ace
 from gateway.acl.principal import Principal
-from gateway.acl.sid import UNIX_GROUPS, Sid, member
+from gateway.acl.sid import SIGNED_IN, UNIX_GROUPS, Sid, member
+from gateway.acl.token import TokenSids
 from gateway.common.errors import Fault, FileError
+from gateway.common.users import UnixUser
 from gateway.policy.client.cache import PolicyCache
 from gateway.policy.model.values import UserToken
+from gateway.view.exports.access import FileAccess
 from gateway.view.interface.changes import NewAttributes, Who
 from gateway.view.interface.node import NOBODY
 
@@ -70,10 +73,35 @@ def require_self(user_token: UserToken, owner: Who) -> None:
         raise FileError(Fault.NOT_PERMITTED)
 
 
+async def new_owner(policy: PolicyCache, user_token: UserToken, owner: Who) -> Sid:
+    """Return the SID of an owner whom the user may name, or raise."""
+    if user_token.is_administrator:
+        return await _sid_of(policy, owner, is_group=False)
+    require_self(user_token, owner)
+    return user_token.user_sids[0]
+
+
 async def own_group(policy: PolicyCache, user_token: UserToken, group: Who) -> Sid | None:
-    """Return a group's SID. None unless it is one of the user's groups."""
-    if isinstance(group, str):
-        return Sid(group) if group in user_token.group_sids else None
-    principal = Principal(True, group)
-    sid = (await policy.sids([principal]))[principal]
-    return sid if {sid, member(UNIX_GROUPS, group)} & user_token.group_sids else None
+    """Return a group's SID. None unless it is one of the user's groups, or they are root."""
+    sid = await _sid_of(policy, group, is_group=True)
+    same = {sid} if isinstance(group, str) else {sid, member(UNIX_GROUPS, group)}
+    return sid if same & user_token.group_sids or user_token.is_administrator else None
+
+
+async def token_of(file: FileAccess, user: Sid) -> TokenSids:
+    """Return the SIDs of a user who need not be the caller. Without a uid, those of anybody."""
+    if user in file.user_token.user_sids:
+        return file.user_token.sids
+    principal = (await file.policy.principals([user])).get(user)
+    if principal and not principal.is_group and principal.unix_id is not None:
+        own = (await file.policy.user_token(UnixUser(principal.unix_id, ()))).own
+        if user in own.user_sids:
+            return own.sids
+    return TokenSids({user, *SIGNED_IN})
+
+
+async def _sid_of(policy: PolicyCache, who: Who, is_group: bool) -> Sid:
+    if isinstance(who, str):
+        return Sid(who)
+    principal = Principal(is_group, who)
+    return (await policy.sids([principal]))[principal]

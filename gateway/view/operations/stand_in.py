@@ -17,6 +17,7 @@ from gateway.common.text import RateLimitedLog
 from gateway.store.actors import Actor
 from gateway.store.entries import ResolvedPath
 from gateway.store.errors import is_servers_answer
+from gateway.store.mutations.metadata import NO_BASIC_INFO, BasicInfo
 from gateway.view.exports.access import AccessContext, FileAccess
 
 _warnings = RateLimitedLog(logging.getLogger(__name__))
@@ -72,6 +73,30 @@ async def acting(
             _warnings.warn(f"{resolved.path!r} in {export.path} stays open to its owner: {error}")
 
 
+async def change(
+    context: AccessContext,
+    file: FileAccess,
+    parts: Descriptor | None,
+    basic_info: BasicInfo = NO_BASIC_INFO,
+    is_opening_up: bool = False,
+) -> None:
+    """Change metadata as the actor, or as the service account where that may stand in."""
+    store, resolved = context.export.store, file.resolved
+    try:
+        await store.metadata.change(file.actor, resolved, parts, basic_info)
+    except FileError as error:
+        is_dating = context.export.is_posix and basic_info != NO_BASIC_INFO
+        if not (
+            is_refusal(error, file.actor)
+            and not basic_info.attributes
+            and await _may_change(file, parts, is_dating, is_opening_up)
+        ):
+            raise
+        sets_acl = bool(parts and parts.dacl is not None)
+        async with acting(context, resolved, sets_acl) as (actor, resolved):
+            await store.metadata.change(actor, resolved, parts, basic_info)
+
+
 def is_refusal(error: FileError, actor: Actor) -> bool:
     """Return whether the server has refused a user's request, in a session that it took.
 
@@ -89,7 +114,7 @@ async def may_reclaim(file: FileAccess, is_posix: bool) -> bool:
     return is_posix and await _may_change_own_acl(file)
 
 
-async def may_change(
+async def _may_change(
     file: FileAccess, parts: Descriptor | None, is_dating: bool, is_opening_up: bool
 ) -> bool:
     """Return whether it is an owner's chgrp, or their dating of a POSIX file, or an opening up.
