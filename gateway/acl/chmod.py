@@ -16,6 +16,7 @@ from gateway.acl.sid import (
     CREATOR_OWNER,
     EVERYONE,
     OWNER_RIGHTS,
+    ROOT,
     SUPERUSERS,
     Sid,
 )
@@ -42,9 +43,11 @@ def sole_user(descriptor: Descriptor) -> Sid | None:
     """Return the only user or group that the ACL admits, superusers aside. None if it has more."""
     if (entries := live_part(descriptor).dacl) is None:
         return None
+    if is_shut(descriptor):
+        return entries[0].sid
     owner = descriptor.owner
-    named = (owner if ace.sid in _OF_THE_OWNER else ace.sid for ace in entries if not ace.denies)
-    first, *others = set(named) - SUPERUSERS or [owner]
+    named = {owner if ace.sid in _OF_THE_OWNER else ace.sid for ace in entries if not ace.denies}
+    first, *others = named - SUPERUSERS or named & {ROOT} or {owner}
     return None if others else first
 
 
@@ -53,10 +56,20 @@ def is_shut(descriptor: Descriptor) -> bool:
     return len({ace.sid for ace in front}) == 1 and len(descriptor.dacl or ()) > len(front) + 1
 
 
+def passes_on_past_its_end(descriptor: Descriptor) -> bool:
+    """Return whether a shut directory's new files would be open, as under earlier releases."""
+    if not (descriptor.dacl and is_shut(descriptor)):
+        return False
+    end, *rest = descriptor.dacl[len(live_part(descriptor).dacl or ()) :]
+    return any(ace.flags & PASSED_ON & ~end.flags for ace in rest)
+
+
 def shut(descriptor: Descriptor, user: Sid, token: TokenSids) -> Descriptor:
     """Shut out all but one user, who keeps what the ACL gives their token and passes on to it."""
     if sole_user(descriptor) == user:
-        return descriptor
+        if not passes_on_past_its_end(descriptor):
+            return descriptor
+        descriptor = reopened(descriptor)
     rest = _EVERYTHING if descriptor.dacl is None else descriptor.dacl
     front, passed_on = [], 0
     for ace in rest:
@@ -117,9 +130,8 @@ def with_entry(descriptor: Descriptor, grant: Ace) -> Descriptor:
 
 
 def handed_over(descriptor: Descriptor, old: Sid, new: Sid) -> Descriptor:
-    """Give one user's entries to another. Those behind the end of all access stay as they are."""
-    front = live_part(descriptor).dacl
-    if front is None or descriptor.dacl is None:
+    """Give one user's entries to another."""
+    if descriptor.dacl is None:
         return descriptor
-    moved = (replace(a, sid=new) if a.sid == old and not a.original else a for a in front)
-    return replace(descriptor, dacl=(*moved, *descriptor.dacl[len(front) :]))
+    moved = (replace(a, sid=new) if a.sid == old and not a.original else a for a in descriptor.dacl)
+    return replace(descriptor, dacl=(*moved,))

@@ -39,9 +39,15 @@ class Entry:
         return kept.mode if is_current else None
 
     @property
+    def sticky(self) -> bool | None:
+        """Whether it is sticky, if known. A chmod on the server's disk may have made it so."""
+        sticky = self.record.nfs_metadata.sticky
+        return sticky if sticky or self.mode is not None else None
+
+    @property
     def security_and_mode(self) -> FileSecurity:
         """Its security, with what the gateway remembers of its mode."""
-        sticky, mode = self.record.nfs_metadata.sticky, self.mode
+        sticky, mode = self.sticky, self.mode
         if sticky is None and mode is None:
             return self.security
         return self.security._replace(mode=mode, sticky=sticky)

@@ -37,7 +37,7 @@ CHANGING = {"SetRule", "RemoveRule", "ImportRules", "SetAttributes", "SetAcl", "
 CHANGING |= {"FlushIdentities"}
 SERVING = {
     *("ResolveIdentity", "ResolveSids", "ResolveUnixIds", "Inherit", "Evaluate", "Watch", "Attend"),
-    "ResolveName",
+    *("ResolveName", "RecordChange"),
 }
 ROLES = {"gateways": ["nfs1"], "readers": ["rita", "desk.example"], "admins": ["ada"]}
 GROUP = next(group for group in grp.getgrall() if group.gr_gid)

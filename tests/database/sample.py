@@ -22,6 +22,8 @@ from tests.lab.postgres import Postgres
 SAMPLES = Path(__file__).with_name("samples")
 FILES = {"/abe/team/plan": b"the plan", "/abe/team/é 1/tool": b"#!/bin/sh\n"}
 FOLDERS = ["/abe/team", "/abe/team/é 1"]
+# Its ACL is the same on every server, as a remembered mode needs.
+SHARED = "/abe/shared"
 CREATED = 1_700_000_000
 
 
@@ -32,16 +34,17 @@ def lay_out(admin):
     for path, content in FILES.items():
         admin.write(path, content, admin.acl("alice:f", owner="alice"))
     admin.write("/abe/team/.hidden", b"", admin.acl("alice"))
-    for path in (*FILES, *FOLDERS):
+    admin.make_directory(SHARED, admin.acl("everyone:f", owner="alice"))
+    for path in (*FILES, *FOLDERS, SHARED):
         admin.set_basics(path, created=CREATED)
-    return {path: admin.on_disk(path).stat().st_ino for path in (*FOLDERS, *FILES)}
+    return {path: admin.on_disk(path).stat().st_ino for path in (*FOLDERS, *FILES, SHARED)}
 
 
 def issue_handles(gateway, paths):
     alice = gateway.client("alice")
     alice.set("/abe/team/é 1/tool", {Attr.MODE: 0o700})
     alice.set("/abe/team/plan", {Attr.UNCACHEABLE_FILE_DATA: True})
-    alice.set("/abe/team", {Attr.MODE: 0o2750})
+    alice.set(SHARED, {Attr.MODE: 0o2775})
     run("rule", "set", "/abe/team", "--hide", "hidden", "--config", gateway.config)
     paths = ["/", "/abe", *paths, "/by-user/alice", "/by-user/alice/abe/team/plan"]
     return {path: (alice.handle(path).hex(), alice.get(path, Attr.FILEID)) for path in paths}
@@ -55,7 +58,7 @@ def record(on_postgres):
         url, exports = postgres and postgres.new_database(), [site.export(samba, "abe")]
         with closing(site.Gateway(Path(name, "g"), exports, database=url)) as gateway:
             facts = {"inodes": inodes, "handles": issue_handles(gateway, inodes)}
-            facts["mode of team"] = gateway.client("alice").get("/abe/team", Attr.MODE)
+            facts["shared mode"] = gateway.client("alice").get(SHARED, Attr.MODE)
         if postgres:
             (folder := SAMPLES / f"postgres-{len(POSTGRES_STEPS)}").mkdir()
             (folder / "dump.sql").write_text(postgres.dump(url))

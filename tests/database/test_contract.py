@@ -89,6 +89,21 @@ async def test_everything_outlasts_closing(backend):
         assert sorted(await database.rules()) == RULES
 
 
+async def test_execute_bits_are_found_by_a_files_last_name(database):
+    export, other = [await database.export_number(key) for key in "ab"]
+    places = [ParentAndName(1, name) for name in (ODD, "plain", "marked", "free")]
+    kept = [NfsMetadata(execute=0o100), NfsMetadata(), NfsMetadata(uncacheable=True)]
+    files = [
+        record(number, places=(places[number],), nfs_metadata=one)
+        for number, one in enumerate(kept)
+    ]
+    await database.add_files(export, files)
+    assert await database.execute_bits_at(export, places) == {places[0]: 0o100}
+    await database.store_nfs_metadata(files[1], NfsMetadata(execute=0, mode=0o644), flush=False)
+    assert await database.execute_bits_at(export, places[1:]) == {places[1]: 0}
+    assert await database.execute_bits_at(other, places) == {}
+
+
 async def test_exports_are_apart(database):
     first, second = await database.export_number("/a"), await database.export_number("/A")
     one, other = record(7), record(7)

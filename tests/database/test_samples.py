@@ -59,7 +59,7 @@ def check_handles(gateway, facts, has_rule):
     assert {path: alice.contents(handles[path]) for path in sample.FILES} == sample.FILES
     assert alice.get(handles["/abe/team/plan"], Attr.UNCACHEABLE_FILE_DATA)
     assert alice.get(handles["/abe/team/é 1/tool"], Attr.MODE) == 0o700
-    assert alice.get(handles["/abe/team"], Attr.MODE) == facts.get("mode of team", 0o700)
+    assert alice.get(sample.SHARED, Attr.MODE) == facts.get("shared mode", 0o777)
     assert alice.listing(handles["/abe/team"]) == [".hidden"] * (not has_rule) + ["plan", "é 1/"]
     assert gateway.client("bob").contents(handles["/abe/team/plan"]) is None
 

@@ -295,6 +295,23 @@ def test_a_restart_claimed_under_auth_sys_does_not_take_what_kerberos_guards(
     impostor.establish(b"no keytab", b"new boot")
 
 
+def test_a_machine_passes_folders_and_is_an_administrator_only_by_name(
+    domain, start_gateway, tickets, file
+):
+    options = {"/a": "root_is_admin", "/b": f"root_is_admin=CLIENT$@{REALM}"}
+    exports = [
+        domain.files.export("abe", path, clients=[f"127.0.0.1(rw,sec=krb5i:krb5p,{option})"])
+        for path, option in options.items()
+    ]
+    gateway = start_gateway(*exports, nfs={"keytab": "/etc/krb5.keytab"})
+    machine, folder = gss.machine(gateway, tickets["CLIENT$"]), file.rpartition("/")[0]
+    assert (machine.get(f"/a{folder}", Attr.TYPE), machine.listing(f"/a{folder}")) == (2, None)
+    assert (machine.contents(f"/a{file}"), machine.contents(f"/b{file}")) == (None, b"text")
+    assert Client(machine.session, GssUser(tickets["bob"], "krb5i")).contents(f"/b{file}") is None
+    machine.remove(f"/b{file}")
+    assert gateway.json("audit -n 1")["principal"] == f"CLIENT$@{REALM}"
+
+
 def test_administrators_see_principals(gateway, be, machine, file):
     path, alice, bob = f"/signed{file}", be("alice", "krb5i"), be("bob", "krb5i")
     machine.handle("/signed")

@@ -13,6 +13,7 @@ SHARES = {
     "abe": WINDOWS_ACLS + site.ABE,
     "both-acls": "vfs objects = acl_xattr",
     "posix": "follow symlinks = no",
+    "inheriting": f"{WINDOWS_ACLS}inherit owner = yes",
     "lists": f"{WINDOWS_ACLS}valid users = gateway alice",
 }
 ADMINS_ADDRESS = "127.0.0.7"

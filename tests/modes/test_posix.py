@@ -47,6 +47,13 @@ def test_a_chmod_takes_no_sticky_bit_that_it_could_not_see(admin, alice, bob, ho
     assert status_of(bob.remove, f"{home}/hers") is Status.ACCESS
 
 
+def test_a_folder_can_be_made_sticky_on_the_servers_disk(admin, alice, bob, home):
+    alice.make(f"{home}/d"), alice.put(f"{home}/d/hers", b"")
+    admin.on_disk(f"{home}/d").chmod(0o1777)
+    site.eventually(lambda: bob.get(f"{home}/d", Attr.MODE), 0o777)
+    assert status_of(bob.remove, f"{home}/d/hers") is Status.ACCESS
+
+
 @pytest.mark.parametrize("new_files", ["client", "share"])
 def test_a_setgid_folder_gives_its_group(admin, start_gateway, gateway, export, home, new_files):
     if new_files == "share":

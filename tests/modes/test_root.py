@@ -155,3 +155,26 @@ def test_a_reload_takes_the_option_from_open_files_too(admin, start_gateway, exp
     assert status_of(root.remove, path) is Status.ROFS
     reload(gateway, export("abe", clients=["127.0.0.1(insecure,no_root_squash)"]))
     site.eventually(lambda: status_of(root.read, handle, stateid), Status.ACCESS)
+
+
+def test_a_private_tree_is_its_top_folders_owners(smb, alice, root, team):
+    def readers():
+        return [name for name in site.PEOPLE if smb[name].contents(f"{team}/d/sub/f")]
+
+    root.make(f"{team}/d"), alice.make(f"{team}/d/sub"), alice.put(f"{team}/d/sub/f", b"text")
+    root.set(f"{team}/d", {Attr.MODE: 0o700})
+    assert readers() == []
+    root.set(f"{team}/d", owners("alice"))
+    assert readers() == ["alice"]
+    root.set(f"{team}/d/sub/f", owners("bob"))
+    assert readers() == ["alice"]
+    root.set(f"{team}/d", {Attr.MODE: 0o755})
+    assert readers() == ["alice", "bob"]
+
+
+def test_a_folder_that_was_given_away_private_stays_usable_when_opened(alice, root, new_folder):
+    root.make(path := f"{new_folder('abe', 'staff', flags=INHERITABLE)}/d")
+    root.set(path, {Attr.MODE: 0o700}), root.set(path, owners("alice"))
+    alice.set(path, {Attr.MODE: 0o755})
+    alice.put(f"{path}/f", b"hers")
+    assert alice.contents(f"{path}/f") == b"hers"

@@ -193,6 +193,12 @@ def test_a_mode_of_0_is_true_and_can_be_undone(admin, alice, smb, team, first):
     assert admin.descriptor(path) == admin.descriptor(f"{team}/plain")
 
 
+def test_execute_bits_alone_share_no_file(alice, smb, team):
+    alice.put(path := f"{team}/f", b"text")
+    assert (chmod(alice, path, 0o611), mode_of(alice, path)) == (Status.OK, 0o611)
+    assert smb["bob"].contents(path) is None
+
+
 def test_a_folder_without_write_bits_takes_no_change(alice, bob, team):
     alice.make(f"{team}/d"), alice.put(f"{team}/d/f", b"")
     chmod(alice, f"{team}/d", 0o555)
@@ -237,3 +243,45 @@ def test_saving_from_windows_keeps_the_execute_bits(admin, gateway, alice, team,
     site.eventually(lambda: alice.listing(team), ["doc"])
     site.eventually(lambda: alice.contents(path), b"new")
     assert mode_of(alice, path) & 0o100 == mode & 0o100
+
+
+@pytest.mark.parametrize("which", ["d", "d/sub"])
+def test_a_folder_that_an_earlier_release_shut_is_shut_in_full(admin, alice, smb, team, which):
+    alice.make(f"{team}/d"), alice.make(f"{team}/d/sub"), alice.put(f"{team}/d/sub/f", b"text")
+    acl = admin.descriptor(f"{team}/{which}")
+    front = admin.acl("alice:f -everyone:f").dacl
+    admin.secure(f"{team}/{which}", replace(acl, dacl=(*front, *acl.dacl)))
+    site.eventually(lambda: mode_of(alice, f"{team}/{which}"), 0o700)
+    chmod(alice, f"{team}/d", 0o700)
+    alice.put(f"{team}/d/sub/g", b"text")
+    assert [smb["bob"].contents(f"{team}/d/sub/{name}") for name in "fg"] == [None, None]
+    chmod(alice, f"{team}/d", 0o755)
+    assert smb["bob"].contents(f"{team}/d/sub/g") == (b"text" if which == "d" else None)
+    chmod(alice, f"{team}/d/sub", 0o755)
+    assert admin.descriptor(f"{team}/{which}") == acl
+
+
+def test_a_file_that_was_shared_again_over_smb_is_shut_when_moved_in(admin, alice, smb, team):
+    alice.put(f"{team}/f", b"text", 0o600), alice.make(f"{team}/d", mode=0o700)
+    admin.secure(f"{team}/f", admin.acl("staff:m", "alice"))
+    alice.rename(f"{team}/f", f"{team}/d/f")
+    assert smb["bob"].contents(f"{team}/d/f") is None
+
+
+def test_entries_that_are_only_like_chmods_stay(admin, alice, team):
+    admin.write(path := f"{team}/f", b"", admin.acl("bob:m -everyone:f staff:m", "alice"))
+    before = admin.descriptor(path)
+    assert (chmod(alice, path, 0o644), admin.descriptor(path)) == (Status.OK, before)
+
+
+def test_a_temporary_folder_works_where_new_files_go_to_the_folders_owner(
+    start_gateway, export, smb, new_folder
+):
+    keys = {"new_files": "share"} if export.acts_as_user else {}
+    alice = start_gateway(export("inheriting", **keys)).client("alice")
+    top = new_folder("inheriting", "staff:m", owner="carol", flags=INHERITABLE)
+    alice.make(f"{top}/t", mode=0o700), alice.put(f"{top}/t/f", b"text")
+    alice.put(f"{top}/saved", b"text", 0o600)
+    assert [smb["bob"].contents(f"{top}/{name}") for name in ("t/f", "saved")] == [None] * 2
+    alice.rename(f"{top}/t/f", f"{top}/f"), chmod(alice, f"{top}/saved", 0o644)
+    assert [smb["bob"].contents(f"{top}/{name}") for name in ("f", "saved")] == [b"text"] * 2

@@ -215,3 +215,21 @@ def test_the_command(server, configure, abegate, tmp_path):
     assert "failed   Samba\n         smb.conf: cannot read" in said
     assert "remedy: create it" in said
     assert "\x1b" not in said
+
+
+@pytest.mark.parametrize(
+    ("client", "keys", "said"),
+    [
+        ("10.0.0.7(no_root_squash)", {}, "use `root_is_admin` instead"),
+        ("10.0.0.7(no_root_squash,root_is_admin)", {}, ""),
+        ("10.0.0.7(root_is_admin,insecure)", {}, "every user of that client"),
+        ("*(root_is_admin)", {}, "every machine"),
+        ("10.0.0.7(root_is_admin,sec=krb5p)", {}, "name the client's principal"),
+        ("10.0.0.7(root_is_admin)", {"per_user": True, "act_as": "user"}, "in home folders"),
+    ],
+)
+async def test_the_options_for_root(configure, check, client, keys, said):
+    keys |= {"path": "/a", "share": "smb://127.0.0.1/a", "credentials": "none", "acl": "posix"}
+    found = await check(configure(keys | {"clients": [client]}))
+    warnings = [f"{one.detail}; {one.remedy}" for one in found if one.check == "root"]
+    assert [said in warning for warning in warnings] == [True] * bool(said)

@@ -5,6 +5,7 @@ from contextlib import closing
 import pytest
 
 from gateway.harness.nfs_session import Step
+from gateway.harness.samba import WINDOWS_ACLS
 from gateway.nfs.wire import basics, opens
 from gateway.nfs.wire.numbers import Attr, Op, Status
 from gateway.setup.smb_conf import read_smb_conf
@@ -19,6 +20,7 @@ SHARES = {
     "scans": "path = ROOT/scans/%u\nvalid users = @staff",
     "hand-in": "path = ROOT/hand-in/%U\ninherit owner = yes\ncreate mask = 0600\n"
     "hide unreadable = yes",
+    "profiles": f"path = ROOT/profiles/%U\n{WINDOWS_ACLS}",
 }
 
 
@@ -26,7 +28,7 @@ SHARES = {
 def machine(scratch):
     with samba_machine.started(scratch(), SHARES) as machine:
         for name in ("alice", "carol"):
-            for folder in (machine.folder_of(share, name) for share in ("scans", "hand-in")):
+            for folder in (machine.folder_of(share, name) for share in list(SHARES)[1:]):
                 folder.mkdir()
                 folder.chmod(0o777)
         machine.said = machine.prepare_for_gateway()
@@ -166,3 +168,14 @@ def test_filehandles_outlast_a_restart_and_never_lead_to_a_new_user_of_the_same_
         with machine.serving() as (alice, bob, _):
             assert alice.contents(hers) == b"hers"
             assert status_of(bob.contents, his) is Status.STALE
+
+
+def test_modes_work_in_a_home_folder_with_windows_acls(machine):
+    alice, top = machine.people[0], "/profiles/alice/d"
+    alice.make(top), alice.put(f"{top}/object", b"text", 0o444)
+    for path, mode in ((top, 0o700), (f"{top}/object", 0), (f"{top}/object", 0o444), (top, 0o755)):
+        alice.set(path, {Attr.MODE: mode})
+        assert alice.get(path, Attr.MODE) == mode
+    assert alice.contents(f"{top}/object") == b"text"
+    assert status_of(machine.client("root").handle, top) is Status.ACCESS
+    alice.remove(f"{top}/object"), alice.remove(top)

@@ -269,7 +269,7 @@ class NameEditor:
         try:
             opening = self._handles.opened(actor, resolved, _rights_to_delete(resolved), SHARE_NONE)
             async with opening as (opened, seen):
-                await read_only.delete(opened, resolved.path, resolved.entry.info.attributes)
+                await read_only.delete(opened, resolved.path, seen.info.attributes)
                 if not actor.is_service and await _is_still_at(opened.tree, resolved.path, seen):
                     raise FileError(Fault.DENIED, "the server has kept it")
         except FileError as error:
@@ -291,7 +291,7 @@ class NameEditor:
         access = _rights_to_delete(resolved)
         async with (
             self._opened_for_name_change(actor, resolved, access) as (opened, seen),
-            read_only.lifted(opened, resolved.path, resolved.entry.info.attributes),
+            read_only.lifted(opened, resolved.path, seen.info.attributes),
         ):
             if resolved.entry.is_directory:  # A trial, so that one that is not empty stays put.
                 await opened.call_checked(set_info.delete_on_close(opened.handle))

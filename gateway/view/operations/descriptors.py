@@ -114,19 +114,23 @@ async def given_away(
     What was the old owner's alone, or was made by root, is of no use to them otherwise.
     """
     old = file.resolved.entry.security.descriptor.owner
-    if not (old and new.owner and (is_private or old == ROOT)):
+    # In a private directory it is that directory's user who counts.
+    if not (old and new.owner and (is_private or old == ROOT)) or nfs_metadata.private:
         return new
-    new = chmod.handed_over(new, old, new.owner)
-    return new if nfs_metadata.private else await usable_by_owner(file, new)
+    is_shut = is_private and chmod.is_shut(new)
+    own = chmod.reopened(new) if is_shut else new
+    if old == ROOT or not is_shut:
+        own = chmod.handed_over(own, old, new.owner)
+    own = await usable_by_owner(file, own)
+    return chmod.shut(own, new.owner, await owners.token_of(file, new.owner)) if is_shut else own
 
 
 async def usable_by_owner(file: FileAccess, descriptor: Descriptor) -> Descriptor:
-    """Give the owner Modify, unless they can read and write already."""
-    if descriptor.owner in (None, ROOT):
+    """Give the owner Modify, if they lack it and could give it to themselves."""
+    if descriptor.owner is None or descriptor.owner == ROOT:
         return descriptor
-    assert descriptor.owner
     held = windows_rights(descriptor, await owners.token_of(file, descriptor.owner))
-    if held & rights.READ_DATA and held & rights.WRITE_DATA:
+    if (held & rights.READ_DATA and held & rights.WRITE_DATA) or not held & rights.WRITE_DAC:
         return descriptor
     flags = inheritance.PASSED_ON if file.resolved.entry.is_directory else 0
     return chmod.with_entry(descriptor, Ace(ALLOW, flags, rights.MODIFY, descriptor.owner))

@@ -44,7 +44,9 @@ async def after_chmod(
     read_only = None
     if not entry.is_directory and is_read_only == bool(mode & WRITE_BITS):
         read_only = None if mode == shown or (is_posix and not is_read_only) else not is_read_only
-    is_owners = not is_posix and file.acts_as_owner and decision.holds(rights.WRITE_ATTRIBUTES)
+    is_owners = (
+        not is_posix and privacy.is_callers(file) and decision.holds(rights.WRITE_ATTRIBUTES)
+    )
     if not (decision.holds(rights.WRITE_DAC) or is_owners):
         # Over SMB the read-only bit takes only the right to write attributes.
         is_only_that = read_only is not None and not (mode ^ shown) & ~WRITE_BITS
@@ -93,8 +95,11 @@ async def _on_windows(
     """The ACL decides, so a chmod only makes a file private, undoes that, or lets it be run."""
     entry, has, kept = file.resolved.entry, before.descriptor, before.nfs_metadata
     owner, user, own_sids = has.owner, privacy.private_to(has, kept), file.user_token.user_sids
-    is_callers = file.acts_as_owner or user in own_sids
-    if not (owner and (mode & GROUP_AND_OTHER or is_callers)):  # They would shut themselves out.
+    # To run a file is to read it, so execute bits alone share none.
+    is_private = not mode & (GROUP_AND_OTHER if user or entry.is_directory else OPENING_BITS)
+    if not owner or (
+        is_private and not privacy.is_callers(file)
+    ):  # They would shut themselves out.
         raise FileError(Fault.NOT_PERMITTED)
     may_edit = file.decision.holds(rights.WRITE_DAC)
     # What may be set without that right.
@@ -103,11 +108,12 @@ async def _on_windows(
         has = chmod.with_owner_read(has, True)
     # Whether it was made private, and so has no ACL of its own to go back to.
     is_inheriting, private = kept.private is not None and not kept.is_shut, kept.private
-    if not mode & GROUP_AND_OTHER:
+    if is_private:
         is_by_acl = not (user or entry.is_directory) and chmod.sole_user(has) == owner
         private = None if is_by_acl else 0
         if user not in (owner, *own_sids):
-            has, is_inheriting, user = has if is_inheriting else chmod.reopened(has), False, owner
+            has = chmod.reopened(has) if user and not is_inheriting else has
+            is_inheriting, user = False, owner
     elif mode & OPENING_BITS and user:
         deciding = await file.for_path(await privacy.deciding_path(context, file.resolved))
         user = privacy.user_of(deciding.resolved.parent)
@@ -118,7 +124,7 @@ async def _on_windows(
         else:
             has, is_inheriting = chmod.reopened(has, await _inheritable(file, has, kept)), False
     if mode & 0o100 and not entry.is_directory and file.acts_as_owner and may_edit:
-        own = has if is_inheriting else chmod.reopened(has)
+        own = chmod.reopened(has) if user and not is_inheriting else has
         runnable = chmod.with_owner_execute(own, await owners.token_of(file, owner))
         has = has if runnable == own else runnable
     if user and not is_inheriting:

@@ -147,9 +147,7 @@ async def _after_move(
     """Make a tree as private as the directory that it has been moved to."""
     user = _private_to(context, target)
     is_left_private = not (user or context.export.is_posix) and record.nfs_metadata.private
-    if record.nfs_metadata.private != 0 and (
-        user != _private_to(context, source) or is_left_private
-    ):
+    if user != _private_to(context, source) or is_left_private:
         with _already_named():
             await privacy.follow_parent(context, target, record)
             if record.kind is Kind.DIRECTORY:

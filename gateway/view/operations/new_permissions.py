@@ -19,7 +19,7 @@ from gateway.view.operations import descriptors, modes, privacy
 
 
 @dataclass(slots=True)
-class Permissions:
+class NewPermissions:
     """The parts of a `NewFile` that say who may use it."""
 
     descriptor: Descriptor | None
@@ -35,7 +35,7 @@ async def permissions_for(
     group: Sid,
     new: NewObject,
     nfs_metadata: NfsMetadata,
-) -> Permissions:
+) -> NewPermissions:
     config, user_token, given = context.config, directory.user_token, new.attributes
     owner, is_private = user_token.user_sids[0], not _mode(new) & descriptors.GROUP_AND_OTHER
     is_users = not user_token.is_administrator
@@ -56,7 +56,7 @@ async def permissions_for(
         return _as_the_share_on_posix(user_token, new, nfs_metadata, group if is_setgid else None)
     if context.export.is_posix:
         descriptor, refine, final = await _on_posix(directory, owner, group, new)
-        return Permissions(descriptor, refine, _always(final, is_private), nfs_metadata)
+        return NewPermissions(descriptor, refine, _always(final, is_private), nfs_metadata)
     descriptor, nfs_metadata = await _on_windows(
         context, directory, owner, group, new, nfs_metadata
     )
@@ -68,7 +68,7 @@ async def permissions_for(
     )
     # Where nothing is inherited, Samba lets everyone in.
     is_too_open = nfs_metadata.private == 0 or not inherits.dacl
-    return Permissions(descriptor, None, _always(descriptor, is_too_open), nfs_metadata)
+    return NewPermissions(descriptor, None, _always(descriptor, is_too_open), nfs_metadata)
 
 
 def is_made_read_only(context: AccessContext, new: NewObject) -> bool:
@@ -84,7 +84,7 @@ def _remembering(
     given, mode, is_directory = new.attributes, _mode(new), new.kind is Kind.DIRECTORY
     modes.require_can_be_kept(mode, is_directory)
     if context.export.is_posix:
-        is_kept = bool(posix.always_kept(is_directory) & ~mode)
+        is_kept = is_directory or bool(posix.always_kept(False) & ~mode)
     else:  # A program that leaves it to the umask does not mind what the mode is.
         is_meant = given.mode is not None and not given.mode & given.umask
         is_kept = is_directory and (is_meant or not mode & descriptors.GROUP_AND_OTHER)
@@ -113,7 +113,7 @@ def _under_masks(config: ExportConfig, new: NewObject) -> int:
 
 def _as_the_share_on_posix(
     user_token: UserToken, new: NewObject, nfs_metadata: NfsMetadata, group: Sid | None
-) -> Permissions:
+) -> NewPermissions:
     """Leave the file as the server makes it, unless it is private, executable or for a `group`."""
     mode = _mode(new)
     is_private = not mode & descriptors.GROUP_AND_OTHER
@@ -140,7 +140,7 @@ def _as_the_share_on_posix(
         final = posix.with_owners_pinned(final, user_token.sids, is_setgid=bool(group))
         return replace(final, owner=None, group=new_group)
 
-    permissions = Permissions(
+    permissions = NewPermissions(
         None, refine if is_private or execute or group else None, refine if is_private else None,
         nfs_metadata,
     )  # fmt: skip
@@ -149,7 +149,7 @@ def _as_the_share_on_posix(
 
 def _as_the_share_on_windows(
     user_token: UserToken, nfs_metadata: NfsMetadata, is_directory: bool
-) -> Permissions:
+) -> NewPermissions:
     """As `_as_the_share_on_posix`, by what `_on_windows` has noted in the metadata."""
     is_private, may_run = nfs_metadata.private == 0, (nfs_metadata.execute or 0) & 0o100
 
@@ -164,7 +164,7 @@ def _as_the_share_on_windows(
             wanted = chmod.with_owner_execute(wanted, user_token.sids)
         return None if wanted.dacl == created.dacl else replace(wanted, owner=None, group=None)
 
-    return Permissions(
+    return NewPermissions(
         None, refine if is_private or may_run else None, refine if is_private else None,
         nfs_metadata,
     )  # fmt: skip

@@ -5,6 +5,7 @@ file below it has an ACL that admits that directory's user alone. Its `NfsMetada
 is opened up again with the directory, or when it gets a name outside.
 """
 
+import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from functools import partial
@@ -15,10 +16,14 @@ from gateway.acl.sid import Sid
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.common.tasks import map_concurrently
+from gateway.common.text import RateLimitedLog
 from gateway.database.records import FileRecord, NfsMetadata
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.view.exports.access import AccessContext, FileAccess
+from gateway.view.exports.auditing import path_of
 from gateway.view.operations import descriptors, owners, stand_in
+
+_warnings = RateLimitedLog(logging.getLogger(__name__))
 
 _AT_ONCE = 16
 # Which the client is told to try again after.
@@ -43,16 +48,25 @@ def in_force(entry: Entry) -> NfsMetadata:
 
 def private_to(descriptor: Descriptor, nfs_metadata: NfsMetadata) -> Sid | None:
     """Return whose alone a mode has made a file. None if it is not private in that way."""
-    if nfs_metadata.private is None and not chmod.is_shut(descriptor):
-        return None
-    return chmod.sole_user(descriptor) or descriptor.owner
+    if nfs_metadata.private is not None:
+        return chmod.sole_user(descriptor) or descriptor.owner
+    # The record of it may be lost, but entries in front for anybody else are not chmod's.
+    is_shut = chmod.is_shut(descriptor) and chmod.sole_user(descriptor) == descriptor.owner
+    return descriptor.owner if is_shut else None
 
 
 def user_of(directory: ResolvedPath | None) -> Sid | None:
-    """As `private_to`, for a directory as it is."""
-    if directory is None:
+    """Return whose alone a directory's entries are to be. None if they are not."""
+    if directory is None or chmod.passes_on_past_its_end(directory.entry.security.descriptor):
         return None
     return private_to(directory.entry.security.descriptor, in_force(directory.entry))
+
+
+def is_callers(file: FileAccess) -> bool:
+    """Return whether the caller owns a file, or it is theirs alone, as under `inherit owner`."""
+    entry = file.resolved.entry
+    user = private_to(entry.security.descriptor, in_force(entry))
+    return file.acts_as_owner or user in file.user_token.user_sids
 
 
 async def deciding_path(context: AccessContext, resolved: ResolvedPath) -> ResolvedPath:
@@ -112,7 +126,7 @@ async def may_shut(context: AccessContext, top: FileAccess, user: Sid, with_top:
     if top.resolved.entry.is_directory:
         async with aclosing(_below(context, top.resolved.record)) as batches:
             async for batch in batches:
-                if not all([await may(resolved) for resolved in batch]):
+                if batch is None or not all([await may(resolved) for resolved in batch]):
                     return False
     return True
 
@@ -122,7 +136,8 @@ async def follow_directory(context: AccessContext, caller: FileAccess, top: File
     is_done = True
     async with aclosing(_below(context, top)) as batches:
         async for batch in batches:
-            records = [resolved.record for resolved in batch]
+            is_done &= batch is not None
+            records = [resolved.record for resolved in batch or ()]
             step = partial(follow_parent, context, caller)
             is_done &= all(await map_concurrently(step, records, _AT_ONCE))
     return is_done
@@ -147,7 +162,9 @@ async def follow_parent(context: AccessContext, caller: FileAccess, record: File
     except FileError as error:
         if error.fault in _PASSING:
             raise
-        return error.fault in _GONE or not is_to_be_shut  # To stay private does no harm.
+        if is_to_be_shut and error.fault not in _GONE:  # To stay private does no harm.
+            _warnings.warn(f"{await path_of(context, record)!r} cannot be made private: {error}")
+            return False
     return True
 
 
@@ -156,15 +173,17 @@ async def _follow(context: AccessContext, file: FileAccess, user: Sid | None) ->
     has, kept = entry.security.descriptor, in_force(entry)
     is_inheriting = bool(kept.private and not kept.is_shut and has.owner)
     # A directory is marked even if its ACL needs no change, for the sake of what it holds.
-    is_open = chmod.sole_user(has) != user or (entry.is_directory and not private_to(has, kept))
+    is_open = chmod.sole_user(has) != user or (entry.is_directory and not user_of(file.resolved))
     if is_inheriting:
         wanted = await inherited_anew(file, has, kept.private or 0)
     elif user and kept.private != 0 and is_open:
         own = chmod.reopened(has) if kept.private else has
         wanted = chmod.shut(own, user, await owners.token_of(file, user))
         shown = (await context.export.stat_of(file.policy, entry)).mode & 0o777
+        is_its_own = kept.private is None and private_to(has, kept) == user
+        private = 0 if is_its_own else descriptors.GROUP_AND_OTHER
         # First, since nothing is opened up that is not known to have been shut.
-        kept = kept._replace(private=descriptors.GROUP_AND_OTHER, is_shut=True, mode=shown)
+        kept = kept._replace(private=private, is_shut=True, mode=shown)
         await context.export.store.set_nfs_metadata(entry.record, kept._replace(acl_digest=None))
     elif kept.private and not user:
         wanted = chmod.reopened(has)
@@ -173,7 +192,7 @@ async def _follow(context: AccessContext, file: FileAccess, user: Sid | None) ->
     if parts := descriptors.differing_parts(has, wanted):
         if not is_inheriting:
             file.require(rights.WRITE_DAC)
-        elif not (file.acts_as_owner or file.decision.holds(rights.WRITE_DAC)):
+        elif not (is_callers(file) or file.decision.holds(rights.WRITE_DAC)):
             raise FileError(Fault.DENIED)
         await stand_in.change(context, file, parts, is_opening_up=is_inheriting)
     await store(context, entry.record, kept if user else kept._replace(private=None, is_shut=False))
@@ -188,17 +207,15 @@ async def _has_unknown_names(context: AccessContext, resolved: ResolvedPath) -> 
 
 async def _below(
     context: AccessContext, top: FileRecord
-) -> AsyncGenerator[list[ResolvedPath], None]:
+) -> AsyncGenerator[list[ResolvedPath] | None, None]:
     """Yield the entries of each directory in a tree, the upper ones first.
 
-    It leaves out what lies below one that is private in its own right, and where links lead.
+    None stands for one that cannot be listed. It does not go where symlinks and DFS links lead.
     """
     files, waiting, seen = context.export.store, [top], {top}
 
     async def entries_of(record: FileRecord) -> list[ResolvedPath]:
         directory = await files.resolve(record)
-        if record is not top and in_force(directory.entry).private == 0:
-            return []
         found = await files.listing(directory)
         own = (one for one in found if not (one.info.is_by_symlink or one.info.is_dfs_link))
         return [directory.child(entry) for entry in own]
@@ -207,8 +224,10 @@ async def _below(
         try:
             batch = await retry_if_changed(partial(entries_of, waiting.pop()))
         except FileError as error:
-            if error.fault not in _GONE:
+            if error.fault in _PASSING:
                 raise
+            if error.fault not in _GONE:
+                yield None
             continue
         yield batch
         below = {one.record for one in batch if one.entry.is_directory} - seen

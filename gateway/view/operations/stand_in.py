@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from gateway.acl import posix, rights
+from gateway.acl import chmod, posix, rights
 from gateway.acl.descriptor import ALLOW, Ace, Descriptor
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
@@ -126,7 +126,9 @@ async def _may_change(
         return False
     if (parts and parts.group) or is_dating:
         return await _may_change_own_acl(file)
-    if not (is_opening_up and _is_owner(file) and file.resolved.parent):
+    user = chmod.sole_user(file.resolved.entry.security.descriptor)
+    is_theirs = _is_owner(file) or user in file.user_token.user_sids
+    if not (is_opening_up and is_theirs and file.resolved.parent):
         return False
     directory = await file.for_path(file.resolved.parent)
     to_add = rights.APPEND_DATA if file.resolved.entry.is_directory else rights.WRITE_DATA
