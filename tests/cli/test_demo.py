@@ -42,7 +42,7 @@ def check_demo(command, temporary):
     assert draft["bob"]["uncacheable_dirent_metadata"]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_the_demo_passes_when_installed_elsewhere(tmp_path, temporary, source):
     if source == "wheel":
         build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]

@@ -54,6 +54,7 @@ def large_folder(admin, folder):
     shutil.rmtree(admin.on_disk(folder))  # Or each later search for a moved file would read it.
 
 
+@pytest.mark.long
 def test_a_large_listing_holds_up_nobody_else(admin, large_folder, new_folder, start_gateway):
     small = f"{new_folder()}/small"
     admin.write(small, b"text", admin.acl("bob"))

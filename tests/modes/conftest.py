@@ -37,7 +37,7 @@ def new_folder(admin):
     return admin.new_folder
 
 
-@pytest.fixture(scope="package", params=["user", "service"])
+@pytest.fixture(scope="package", params=["user", pytest.param("service", marks=pytest.mark.once)])
 def export(request, samba):
     """Gives an export of a share, in one way of acting."""
 

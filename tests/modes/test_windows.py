@@ -67,6 +67,7 @@ def test_an_export_can_keep_the_cautious_sketch(start_gateway, export, team):
 
 
 @pytest.mark.parametrize("database", ["sqlite", "postgres"])
+@pytest.mark.once
 def test_what_is_remembered_lasts(request, scratch, smb, export, team, database):
     url = request.getfixturevalue("postgres").new_database() if database == "postgres" else None
     modes = {"d": 0o700, "d/f": 0o644, "shared": 0o3775}

@@ -14,6 +14,7 @@ A, B = b"a" * CELL, b"b" * CELL
 @pytest.mark.slow
 @pytest.mark.newer_samba
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.once
 def test_no_byte_is_lost_and_no_change_attribute_repeats(admin, scratch, request, layout):
     database = None if layout == "alone" else request.getfixturevalue("postgres").new_database()
     with closing(Contention(admin, scratch, 0, layout, database)) as play:

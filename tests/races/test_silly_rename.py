@@ -20,6 +20,7 @@ def others_in(admin, folder):
     return [path.name for path in admin.on_disk(folder).iterdir() if path.name != "f"]
 
 
+@pytest.mark.long
 def test_the_gateway_is_killed_before_each_request(admin, start_gateway):
     with closing(Stepper(admin.samba.port)) as relay:
         gateway = start_gateway(site.export(relay, "plain"))

@@ -63,6 +63,7 @@ def test_it_makes_the_account_serves_every_share_and_is_undone(machine):
 
 
 @with_samba
+@pytest.mark.once
 def test_an_account_is_kept_and_later_edits_of_smb_conf_count(machine):
     samba, accounts = machine.samba, machine.accounts()
     assert "password is missing" in machine.prepare("--user", "gateway", status=1)

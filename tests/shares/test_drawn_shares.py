@@ -68,6 +68,7 @@ def _usable(lines):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TREES", 1))))
+@pytest.mark.once
 def test_nfs_gives_what_smb_gives_and_smb_what_it_gave(scratch, seed):
     shares = draw(seed)
     with samba_machine.started(scratch(), shares, SERVER) as machine:

@@ -110,6 +110,7 @@ def test_a_forced_users_files_are_changed_by_whomever_the_share_lets_write(machi
     assert [status is Status.OK for status in changes] == [False, False, True]
 
 
+@pytest.mark.once
 def test_where_the_service_account_acts_init_fills_in_the_keys_and_nfs_gives_what_smb_gives(
     scratch,
 ):

@@ -31,6 +31,7 @@ ADDRESSES = (
 
 @pytest.mark.newer_samba
 @pytest.mark.parametrize("on_server", ["", LISTS[0], LISTS[2]])
+@pytest.mark.once
 def test_the_same_addresses_are_admitted_as_by_samba(tmp_path, on_server):
     shares = "".join(f"[s{n}]\npath = /tmp\n{lines}\n" for n, lines in enumerate(LISTS))
     (path := tmp_path / "smb.conf").write_text(f"[global]\n{on_server}\n{shares}")
@@ -65,6 +66,7 @@ def test_a_pattern_that_may_match_addresses_admits_none_and_bars_all(word):
         pytest.param("Deny Hosts=127.0.0.0/29 EXCEPT 127.0.0.1", marks=pytest.mark.long),
     ],
 )
+@pytest.mark.once
 def test_a_barred_client_does_not_see_the_export_and_the_gateway_is_admitted(scratch, on_server):
     shares = {"all": "", "some": "hosts allow = 127.0.0.8/29\nhosts deny = ALL"}
     with samba_machine.started(scratch(), shares, on_server) as machine:

@@ -124,6 +124,7 @@ def test_folders_with_symlinks_to_each_other_are_found_after_a_move(machine):
     assert [alice.handle(f"/wide/moved/{name}") for name in "abc"] == handles
 
 
+@pytest.mark.once
 def test_options_that_are_added_later_hold_for_users_at_once_and_check_finds_them(scratch):
     with samba_machine.started(scratch(), {"first": "", "bin": "vfs objects = recycle"}) as machine:
         machine.prepare_for_gateway()

@@ -15,6 +15,7 @@ SHARES = {"team": "valid users = @staff\nforce user = dave", "open to all": ""}
 @pytest.mark.parametrize(
     "how", ["include = registry", pytest.param("registry shares = yes", marks=pytest.mark.long)]
 )
+@pytest.mark.once
 def test_they_are_served_and_it_is_undone(scratch, how):
     """tests/deploy has `config backend = registry`, which takes a machine's own Samba."""
     with samba_machine.started(scratch(), SHARES) as machine:

@@ -16,7 +16,7 @@ from tests.lab import site
 from tests.lab.admin import INHERITABLE, Admin
 from tests.lab.site import eventually
 
-pytestmark = [pytest.mark.slow, pytest.mark.newer_samba]
+pytestmark = [pytest.mark.slow, pytest.mark.newer_samba, pytest.mark.once]
 
 LONG_AGO = 480_000_000
 OLD = {Attr.TIME_MODIFY_SET: basics.Time(LONG_AGO, 0)}
