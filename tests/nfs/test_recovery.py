@@ -148,9 +148,11 @@ def test_only_a_lost_lock_cannot_be_reclaimed(admin, start_gateway, path, reques
         assert relock(machine(gateway, "alice"), files["lost"][0]) is Status.OK
 
 
-@pytest.mark.parametrize("share", ["posix", "abe"])
-def test_the_owner_alone_reclaims_a_file_that_is_read_only(admin, start_gateway, new_folder, share):
-    folder = new_folder(share, "staff:m", flags=INHERITABLE)
+@pytest.mark.parametrize(("share", "acl"), [("posix", ""), ("abe", "staff:m owner-rights:m")])
+def test_the_owner_alone_reclaims_a_file_that_is_read_only(
+    admin, start_gateway, new_folder, share, acl
+):
+    folder = new_folder(share, acl, flags=INHERITABLE)
     admin.on_disk(folder).chmod(0o777)
     gateway = start_gateway(site.export(admin.samba, share))
     alice, bob = machine(gateway, "alice"), machine(gateway, "bob")
@@ -158,11 +160,10 @@ def test_the_owner_alone_reclaims_a_file_that_is_read_only(admin, start_gateway,
         client.session.finish_reclaim()
     alice.write(f"{folder}/f", alice.create(f"{folder}/f", mode=0o444), b"one")
     bob.open(handle := alice.handle(f"{folder}/f"))
-    may_write = status_of(bob.open, handle, opens.SHARE_BOTH)
-    assert may_write is (Status.ACCESS if share == "posix" else Status.OK)
+    assert status_of(bob.open, handle, opens.SHARE_BOTH) is Status.ACCESS
     gateway.restart()
     alice, bob = machine(gateway, "alice"), machine(gateway, "bob")
-    assert status_of(reclaim, bob, handle) is may_write
+    assert status_of(reclaim, bob, handle) is Status.ACCESS
     alice.write(handle, reclaim(alice, handle), b"two", offset=3)
     assert admin.on_disk(f"{folder}/f").read_bytes() == b"onetwo"
 

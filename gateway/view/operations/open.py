@@ -9,7 +9,7 @@ from gateway.common import dos
 from gateway.common.errors import Fault, FileError
 from gateway.common.retry import retry_if_changed
 from gateway.database.records import FileRecord
-from gateway.policy.model.values import OPEN_TO_ALL, Decision
+from gateway.policy.model.values import OPEN_TO_ALL, Decision, file_security
 from gateway.store.actors import Actor
 from gateway.store.entries import Entry, ResolvedPath
 from gateway.store.open_files.open_file import READ, WRITE
@@ -37,6 +37,10 @@ async def open_file(
             decision = await policy.decision(
                 file_access.user_token, OPEN_TO_ALL, policy.scopes.plain
             )
+        elif is_reclaim and decision.owned and decision.holds(rights.WRITE_ATTRIBUTES):
+            security = file_access.resolved.entry.security  # Or at least clear the read-only bit.
+            writable = file_security(security.raw_descriptor, security.attributes & ~dos.READ_ONLY)
+            decision = await policy.decision(file_access.user_token, writable, policy.scopes.plain)
         _require_access(decision, access)
 
     async def attempt() -> AuthorizedFileOpen:
