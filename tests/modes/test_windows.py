@@ -194,9 +194,10 @@ def test_a_mode_of_0_is_true_and_can_be_undone(admin, alice, smb, team, first):
     assert admin.descriptor(path) == admin.descriptor(f"{team}/plain")
 
 
-def test_execute_bits_alone_share_no_file(alice, smb, team):
+@pytest.mark.parametrize("mode", [0o611, 0o111, 0o201])
+def test_execute_bits_alone_share_no_file(alice, smb, team, mode):
     alice.put(path := f"{team}/f", b"text")
-    assert (chmod(alice, path, 0o611), mode_of(alice, path)) == (Status.OK, 0o611)
+    assert (chmod(alice, path, mode), mode_of(alice, path)) == (Status.OK, mode)
     assert smb["bob"].contents(path) is None
 
 

@@ -1,12 +1,15 @@
 """The accounts that one SMB server knows: its own, and those of the domain that it is in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, MutableMapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from gateway.acl.sid import Sid, is_sid, rid_in
 from gateway.ldap.directory import Account, Directory
 from gateway.smb.dcerpc.lsa import Domain, Lsa, SidNameUse, TranslatedName
 from gateway.smb.dcerpc.samr import Samr
+
+T = TypeVar("T")
 
 _MAX_NAME = 512
 
@@ -28,6 +31,14 @@ class AccountLookup:
     directory: Directory | None
     # Whether the server tells of its Unix users and groups, as any Samba but a controller does.
     shows_unix_ids: bool
+    # See `shared`.
+    recent: MutableMapping[Hashable, Any]
+
+    def shared(self, key: Hashable, question: Callable[[], T]) -> T:
+        """Return an answer that is the same for many users, from the last few seconds if it can."""
+        if (answer := self.recent.get(key)) is None:
+            answer = self.recent[key] = question()
+        return answer
 
     def is_in_directory(self, sid: Sid) -> bool:
         return self.directory is not None and rid_in(self.home.sid, sid) is not None

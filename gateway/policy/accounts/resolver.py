@@ -1,8 +1,11 @@
 """Running account look-ups off the event loop."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Concatenate, ParamSpec, TypeVar
+
+from cachetools import TTLCache
 
 from gateway.acl.sid import UNIX_USERS, member
 from gateway.common.errors import UnavailableError
@@ -38,19 +41,29 @@ class AccountResolver:
         target: Target,
         config: IdentityConfig,
         table: IdTable | None = None,
+        shared_seconds: float = 0,
     ) -> None:
-        """`table` is that of `config`, if it has been read already."""
+        """`table` is that of `config`, if it has been read already.
+
+        Parts of an answer may be up to `shared_seconds` old.
+        """
+        self._shared_seconds = shared_seconds
+        self.forget()
         self._worker = worker
         self._target = target
         self._config = config
         self._backends = [_backend(name, config, table) for name in config.mapping]
-        self._idmap: tuple[Pipes, IdMap] | None = None
+        self._lookup: tuple[Pipes, AccountLookup] | None = None
         # It outlasts the pipes, as it knows how long to leave a failing controller alone.
         self._directory: tuple[Domain, Directory | None] | None = None
 
     @property
     def is_in_domain(self) -> bool:
         return bool(self._directory and self._directory[1])
+
+    def forget(self) -> None:
+        """Begin a new cache, which no look-up that has already begun can reach."""
+        self._recent: TTLCache[Hashable, object] = TTLCache(1024, self._shared_seconds)
 
     async def ask(
         self, question: Callable[Concatenate[IdMap, P], T], *args: P.args, **keys: P.kwargs
@@ -73,7 +86,8 @@ class AccountResolver:
             self._directory[1].close()
 
     def _open(self, pipes: Pipes) -> IdMap:
-        if self._idmap is None or self._idmap[0] is not pipes:
+        recent = self._recent
+        if self._lookup is None or self._lookup[0] is not pipes:
             lsa = Lsa(pipes)
             local = lsa.account_domain()
             home = lsa.joined_domain() or local
@@ -84,9 +98,9 @@ class AccountResolver:
             shows_unix_ids = bool(lsa.by_sid([member(UNIX_USERS, 0)]))
             samr = Samr(pipes, local.sid)
             directory = self._directory[1]
-            lookup = AccountLookup(lsa, samr, local, home, directory, shows_unix_ids)
-            self._idmap = pipes, IdMap(lookup, self._backends, self._config)
-        return self._idmap[1]
+            lookup = AccountLookup(lsa, samr, local, home, directory, shows_unix_ids, recent)
+            self._lookup = pipes, lookup
+        return IdMap(replace(self._lookup[1], recent=recent), self._backends, self._config)
 
     def _directory_of(self, lsa: Lsa, local: Domain, home: Domain) -> Directory | None:
         server, credentials = self._target.server, self._target.credentials

@@ -76,7 +76,8 @@ def _user_token(
         primary, primary_sid = None, own_groups[0]
         names = [account.name]
     # The uid that Samba runs the account as, whichever one NFS clients know it by.
-    on_server = OnServer().ids(lookup, [account]).get(account.sid)
+    is_servers = idmap.config.mapping == ("server",)
+    on_server = uid if is_servers else OnServer().ids(lookup, [account]).get(account.sid)
     if on_server is not None:
         user_sids.append(member(UNIX_USERS, on_server))
     elif lookup.shows_unix_ids and lookup.is_in_directory(account.sid):
@@ -102,7 +103,9 @@ def _deny_only(idmap: IdMap, account: Sid, groups: set[Sid]) -> frozenset[Sid]:
         sids.add(LOCAL_ACCOUNT)
         if ADMINISTRATORS in groups:
             sids.add(LOCAL_ADMINISTRATOR)
-    return frozenset((sids | idmap.lookup.samr.aliases_of(sids)) - groups)
+    lookup = idmap.lookup
+    aliases = lookup.shared(("aliases", frozenset(sids)), lambda: lookup.samr.aliases_of(sids))
+    return frozenset((sids | aliases) - groups)
 
 
 def _with_history(idmap: IdMap, directory: Directory, sids: Iterable[Sid]) -> list[Sid]:

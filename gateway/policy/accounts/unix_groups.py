@@ -51,7 +51,10 @@ def unix_groups(lookup: AccountLookup, groups: Collection[Sid], claims: Claims) 
     lsa, local = lookup.lsa, lookup.local
     own = [sid for sid in groups if rid_in(local.sid, sid)]
     of_domain = lookup.by_sid(sid for sid in groups if lookup.is_in_directory(sid)).values()
-    twins = set(OnServer().ids(lookup, lsa.by_sid(own).values()).values())
+    twins = lookup.shared(
+        ("gids", frozenset(own)),
+        lambda: set(OnServer().ids(lookup, lsa.by_sid(own).values()).values()),
+    )
     sids = {member(UNIX_GROUPS, gid): gid for gid in {*twins, *claims.gids}}
     # A gid that the server does not know has no members there.
     names = {

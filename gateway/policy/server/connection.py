@@ -29,16 +29,20 @@ class ServerConnection:
         self.worker = PipeWorker(self.connector)
         # Its own, or a queue of look-ups could let the shares' settings expire for everyone.
         self.share_worker = PipeWorker(self.connector)
-        self.accounts, self.share_accounts = (
-            AccountResolver(worker, target, plan.config.identity, plan.id_table)
-            for worker in (self.worker, self.share_worker)
+        identity, max_age = plan.config.identity, plan.config.cache.max_age_seconds
+        # For so long users' tokens share some answers, and each token lasts that much less.
+        self.shared_seconds = min(max_age / 10, 3)
+        self.accounts = AccountResolver(
+            self.worker, target, identity, plan.id_table, self.shared_seconds
         )
-        self._token_seconds = plan.config.cache.max_age_seconds / 2
+        self.share_accounts = AccountResolver(self.share_worker, target, identity, plan.id_table)
+        self._token_seconds = max_age / 2
         self.forget_tokens()
 
     def forget_tokens(self) -> None:
         """Begin a new cache, which no look-up that has already begun can reach."""
         self.tokens: TTLCache[User, RecentToken] = TTLCache(16384, self._token_seconds)
+        self.accounts.forget()
 
     async def close(self) -> None:
         self.connector.close()

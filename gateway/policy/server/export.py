@@ -170,16 +170,17 @@ class ExportPolicy:
     async def own_token(self, user: User) -> tuple[UserToken, float]:
         """Return a user's token, and for how many more seconds it may be used."""
         asked_at, known = time.monotonic(), self.server.tokens.get(user)
+        max_age = self.max_age - self.server.shared_seconds
         # Asked twice for one export, it is by another gateway or by somebody who wants news.
         if known and self.path not in known.given_for:
             known.given_for.add(self.path)
-            return known.user_token, self.max_age - (asked_at - known.asked_at)
+            return known.user_token, max_age - (asked_at - known.asked_at)
         lately = self.server.tokens
         own = await self.look_up(tokens.of_user, user)
         lately.pop(user, None)
         if not own.is_anonymous:
             lately[user] = RecentToken(own, asked_at, {self.path})
-        return own, self.lifetime(self.max_age, not own.is_anonymous)
+        return own, self.lifetime(max_age, not own.is_anonymous)
 
     async def on_share(self, own: UserToken) -> UserToken:
         """Return the token that a user has for the export's files."""

@@ -5,6 +5,7 @@ So look-ups are signed, verified, encrypted and timed out just as file requests 
 
 import asyncio
 import logging
+import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -25,6 +26,10 @@ T = TypeVar("T")
 _CALL_SECONDS = 15
 _MAX_FRAGMENT = 65535
 _ERROR_ACCESS_DENIED = 5
+# C706 12.6.4.10: version 5.0, a response, its first and last fragment, little-endian. Its length
+# and that of its verifier follow.
+_WHOLE_RESPONSE = bytes([5, 0, 2, 3, 0x10, 0, 0, 0])
+_CALL_ID_AT, _STUB_AT = 12, 24
 
 # It logs the bytes of a reply that it cannot decode, and then raises as well.
 logging.getLogger("impacket").disabled = True
@@ -60,17 +65,39 @@ class _PipeTransport(transport.DCERPCTransport):  # type: ignore[misc]
         create_request = requests.open_existing(name, rights.READ | rights.WRITE)
         self._handle = requests.opened_handle(pipes.call(create_request))
         pipes.opened.append(SmbOpen(pipes.tree, self._handle))
+        self._unsent: list[Request] = []
+        self._unread = b""
 
     def send(self, data: bytes, forceWriteAndx: int = 0, forceRecv: int = 0) -> None:
-        self._pipes.call(requests.write(self._handle, 0, data)).check()
+        """The last fragment goes out with the READ for its answer, which saves a round trip."""
+        for request in self._unsent:
+            self._pipes.call(request).check()
+        self._unsent = [requests.write(self._handle, 0, data)]
 
     def recv(self, forceRecv: int = 0, count: int = 0) -> bytes:
-        reply = self._pipes.call(requests.read(self._handle, 0, _MAX_FRAGMENT))
-        if reply.status != NtStatus.BUFFER_OVERFLOW:
-            reply.check()
-        if data := bytes(requests.read_data(reply)):
-            return data
-        raise DisconnectedError("the server closed a pipe")
+        data, self._unread = self.peek(), b""
+        return data
+
+    def peek(self) -> bytes:
+        if not self._unread:
+            unsent, self._unsent = self._unsent, []
+            reply = self._pipes.call(*unsent, requests.read(self._handle, 0, _MAX_FRAGMENT))
+            if reply.status != NtStatus.BUFFER_OVERFLOW:
+                reply.check()
+            self._unread = bytes(requests.read_data(reply))
+        if not self._unread:
+            raise DisconnectedError("the server closed a pipe")
+        return self._unread
+
+
+class _Rpc(rpcrt.DCERPC_v5):  # type: ignore[misc]
+    """impacket's connection, which would spend a quarter of a look-up on reading the header."""
+
+    def recv(self) -> Any:
+        pipe = self.get_rpc_transport()
+        data = pipe.peek()
+        is_plain = data[:_CALL_ID_AT] == _WHOLE_RESPONSE + struct.pack("<HH", len(data), 0)
+        return pipe.recv()[_STUB_AT:] if is_plain else super().recv()
 
 
 class Pipes:
@@ -84,15 +111,27 @@ class Pipes:
 
     def bound(self, name: str, interface: bytes) -> Any:
         if interface not in self._bound:
-            rpc = rpcrt.DCERPC_v5(_PipeTransport(self, name))
+            rpc = _Rpc(_PipeTransport(self, name))
             rpc.bind(interface)
             self._bound[interface] = rpc
         return self._bound[interface]
 
-    def call(self, request: Request) -> Reply:
-        replies = asyncio.run_coroutine_threadsafe(self.tree.call(request), self._loop)
+    def call(self, *each: Request) -> Reply:
+        """Send requests at once, and return the last reply. The others must succeed."""
+
+        async def send_all() -> Reply:
+            *first, last = (asyncio.ensure_future(self.tree.call(one)) for one in each)
+            try:
+                for sent in first:
+                    (await sent)[0].check()
+                return (await last)[0]
+            finally:
+                if not (last.cancel() or last.cancelled()):
+                    last.exception()  # The first failure is the one to tell.
+
+        replies = asyncio.run_coroutine_threadsafe(send_all(), self._loop)
         try:
-            return replies.result(_CALL_SECONDS)[0]
+            return replies.result(_CALL_SECONDS)
         except TimeoutError:
             replies.cancel()
             raise DisconnectedError(f"no answer to a look-up for {_CALL_SECONDS} s") from None

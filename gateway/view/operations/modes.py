@@ -129,7 +129,7 @@ async def _on_windows(
         has = has if runnable == own else runnable
     if user and not is_inheriting:
         has = chmod.shut(has, user, await owners.token_of(file, user))
-    if not (mode & 0o477 or entry.is_directory) and may_edit:
+    if user and not (mode & (0o400 | OPENING_BITS) or entry.is_directory) and may_edit:
         has, private = chmod.with_owner_read(has, False), 0
     if has != for_free and not may_edit:
         raise FileError(Fault.NOT_PERMITTED)
