@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from random import Random
 
 from gateway.harness.nfs_session import User
@@ -101,8 +102,13 @@ class Workload:
     def advance(self, steps=10, writers=None):
         """Wait until each of the writers has taken so many more steps."""
         runners = [self._runners[writer] for writer in writers or self.writers]
-        goals = {runner: runner.steps + steps for runner in runners}
-        self.until(lambda: all(runner.steps >= goal for runner, goal in goals.items()), "progress")
+        before = {runner: runner.steps for runner in runners}
+
+        def have_taken(count):
+            return all(runner.steps >= at + count for runner, at in before.items())
+
+        for count in range(1, steps + 1):  # The patience is for one step, however many clients.
+            self.until(partial(have_taken, count), "progress")
 
     def run_for(self, seconds):
         end = time.monotonic() + seconds
