@@ -50,7 +50,8 @@ async def rename(
         if in_doubt.remove(key) and has_left:
             if is_done and pending.file:
                 with in_doubt.if_unanswered(key, pending):
-                    return await _after_move(context, source, target, pending.file)
+                    await _after_move(context, source, target, pending.file)
+                return
             raise FileError(Fault.NOT_FOUND)  # Whatever has its name now was not meant.
     moved = await source.for_path(await store.lookup(source.resolved, name))
     resolved = moved.resolved
@@ -59,17 +60,17 @@ async def rename(
     require_may_add(target, resolved.entry.is_directory)
     replaced = await context.lookup_uncached(target.resolved, new_name)
     if replaced and replaced.record is resolved.record:
-        return None  # Two names of one file: POSIX leaves both.
+        return  # Two names of one file: POSIX leaves both.
     if resolved.entry.is_directory:
         if any(step.record is resolved.record for step in target.resolved.up_to_root()):
             raise FileError(Fault.INVALID)
         if context.export.is_posix and target.resolved.record is not source.resolved.record:
             moved.require(rights.WRITE_DATA)  # Its `..` entry changes.
-    if replaced:
-        if replaced.entry.is_directory != resolved.entry.is_directory:
-            raise FileError(Fault.EXISTS)
-        if not await _may_replace(target, await target.for_path(replaced)):
-            raise FileError(Fault.DENIED)
+    if replaced and replaced.entry.is_directory != resolved.entry.is_directory:
+        raise FileError(Fault.EXISTS)
+    unlinked = await target.for_path(replaced) if replaced else None
+    if unlinked and not await _may_replace(target, unlinked):
+        raise FileError(Fault.DENIED)
     user = _private_to(context, target)
     is_entering = user and user != _private_to(context, source)
     if user and is_entering and not await privacy.may_shut(context, moved, user, with_top=True):
@@ -79,7 +80,8 @@ async def rename(
         await store.editor.rename(source.actor, resolved, target.resolved, new_name, replaced)
         await _after_move(context, source, target, resolved.record)
     in_doubt.remove(context.in_doubt_key(target.resolved, new_name))
-    return await _after_unlink(context, await target.for_path(replaced)) if replaced else None
+    if unlinked:
+        await _after_unlink(context, unlinked)
 
 
 async def link(context: AccessContext, file: FileAccess, directory: FileAccess, name: str) -> None:
