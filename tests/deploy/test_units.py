@@ -43,6 +43,6 @@ def test_samba_and_init_accept_the_smb_conf_example(tmp_path):
 
 def test_the_manual_shows_the_client_examples_as_they_are():
     page = (REPOSITORY / "docs/mounting.md").read_text()
-    shown = "".join(re.findall(r"^```(?:sh\n.*?|\n(.*?))^```", page, re.MULTILINE | re.DOTALL))
+    shown = "".join(re.findall(r"^```(?:\w+\n.*?|\n(.*?))^```", page, re.MULTILINE | re.DOTALL))
     lines = [line for file in DEPLOY.glob("client/*") for line in file.read_text().splitlines()]
     assert sorted(shown.splitlines()) == sorted(one for one in lines if one and one[0] != "#")
