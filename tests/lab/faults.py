@@ -78,7 +78,7 @@ class Faults:
                 return True
             self._lab.damage_database(self._random)
             self._work.advance(3)
-            return False
+            return self._lab.repairs() > before
 
         before = self._lab.repairs()
         for writer in self._work.writers:
