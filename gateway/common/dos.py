@@ -13,3 +13,5 @@ REPARSE_POINT: Final = 0x400
 OFFLINE: Final = 0x1000
 
 SETTABLE: Final = READ_ONLY | HIDDEN | SYSTEM | ARCHIVE
+# Those that NFS attributes and the admin API set by name.
+BY_NAME: Final = {"hidden": HIDDEN, "system": SYSTEM, "archive": ARCHIVE}

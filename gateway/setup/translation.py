@@ -43,15 +43,14 @@ def keys_of(server: Section, share: Section, acts_as_user: bool) -> dict[str, An
             keys[key] = sign + name.removeprefix("+").replace(separator, "\\", 1)
     if share.is_on("guest only"):  # Samba obeys it without `guest ok` too.
         keys["guest_only"] = True
-    if (share.is_on("guest ok") or share.is_on("guest only")) and share[
-        "guest account"
-    ] != "nobody":
+    has_guests = share.is_on("guest ok") or share.is_on("guest only")
+    if has_guests and share["guest account"] != "nobody":
         keys["guest_account"] = share["guest account"]
     masks = {key: share[key.replace("_", " ")] for key in MASKS}
     masks = {key: mask for key, mask in masks.items() if int(mask, 8) != _USUAL_MASKS[key]}
     if not acts_as_user:
         return keys | (masks if acl_kind(share) == "posix" else {})
-    if masks or share.is_on("guest ok") or share.is_on("guest only") or _decides_new_files(share):
+    if masks or has_guests or _decides_new_files(share):
         keys["new_files"] = "share"
     if share.is_on("hide unwriteable files") and not share.is_on("hide unreadable"):
         keys["share_abe"] = False

@@ -32,6 +32,11 @@ class Entry:
         return self.record.kind is _DIRECTORY
 
     @property
+    def is_linked(self) -> bool:
+        """Whether it is a file with more than one hard link."""
+        return self.info.links > 1 and not self.is_directory
+
+    @property
     def mode(self) -> int | None:
         """The permission bits that were last asked for, unless the ACL has changed since."""
         kept = self.record.nfs_metadata

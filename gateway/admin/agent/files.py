@@ -20,7 +20,6 @@ from gateway.view.administration import AdminNode
 from gateway.view.namespace import Namespace
 
 _PAGE = 2000
-_DOS_BITS = {"hidden": dos.HIDDEN, "system": dos.SYSTEM, "archive": dos.ARCHIVE}
 _UNCACHEABLE_FIELDS = {
     Kind.FILE: "uncacheable_file_data",
     Kind.DIRECTORY: "uncacheable_dirent_metadata",
@@ -75,7 +74,7 @@ class FileRequests:
         async def attempt() -> None:
             node = await walk(self._namespace, request.path)
             uncacheable = _wanted_uncacheable(node, given)
-            bits = {bit: given[name] for name, bit in _DOS_BITS.items() if name in given}
+            bits = {bit: given[name] for name, bit in dos.BY_NAME.items() if name in given}
             try:
                 attributes = node.dos_attributes_with(bits)
             except FileError as error:
@@ -154,7 +153,7 @@ async def _entry(node: AdminNode, decision: Decision, may_write: bool) -> admin_
 
 
 def _attributes(node: AdminNode) -> admin_pb2.Attributes:
-    bits = _DOS_BITS | {"offline": dos.OFFLINE}
+    bits = dos.BY_NAME | {"offline": dos.OFFLINE}
     values = {name: bool(node.dos_attributes & bit) for name, bit in bits.items()}
     if node.kind in _UNCACHEABLE_FIELDS:
         values[_UNCACHEABLE_FIELDS[node.kind]] = node.is_uncacheable

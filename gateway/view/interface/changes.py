@@ -16,7 +16,7 @@ __all__ = ["READ", "WRITE", "AuthorizedOpen", "NewAttributes", "NewObject", "Who
 # A uid or gid, or name@domain.
 Who = int | str
 
-_DOS_NAMES = {dos.ARCHIVE: "archive", dos.HIDDEN: "hidden", dos.SYSTEM: "system"}
+_DOS_NAMES = {bit: name for name, bit in dos.BY_NAME.items()}
 
 
 @dataclass(slots=True)

@@ -159,7 +159,7 @@ async def _after_move(
 async def _after_unlink(context: AccessContext, file: FileAccess) -> None:
     """Make a file private whose other names are all in private directories."""
     entry = file.resolved.entry
-    if context.export.is_posix or entry.is_directory or entry.info.links < 2:
+    if context.export.is_posix or not entry.is_linked:
         return
     with suppress(FileError):  # The name is gone, whatever comes of this.
         places = await context.export.store.last_places(entry.record)

@@ -77,7 +77,7 @@ async def deciding_path(context: AccessContext, resolved: ResolvedPath) -> Resol
     """
     if len(resolved.record.places) < 2:
         return resolved
-    is_linked = resolved.entry.info.links > 1 and not resolved.entry.is_directory
+    is_linked = resolved.entry.is_linked
     async with aclosing(context.export.store.paths(resolved.record)) as paths:
         async for path in paths:
             if not path.entry.info.is_by_symlink and bool(user_of(path.parent)) != is_linked:
@@ -115,8 +115,7 @@ async def may_shut(context: AccessContext, top: FileAccess, user: Sid, with_top:
 
     async def may(resolved: ResolvedPath) -> bool:
         entry = resolved.entry
-        is_linked = entry.info.links > 1 and not entry.is_directory
-        if is_linked or chmod.sole_user(entry.security.descriptor) == user:
+        if entry.is_linked or chmod.sole_user(entry.security.descriptor) == user:
             return True
         may_edit = (await top.for_path(resolved)).decision.holds(rights.WRITE_DAC)
         return may_edit and in_force(entry).private != 0  # Or it is somebody else's secret.
@@ -199,10 +198,10 @@ async def _follow(context: AccessContext, file: FileAccess, user: Sid | None) ->
 
 
 async def _has_unknown_names(context: AccessContext, resolved: ResolvedPath) -> bool:
-    links = resolved.entry.info.links
-    if links < 2 or resolved.entry.is_directory:
+    if not resolved.entry.is_linked:
         return False
-    return links > len([path async for path in context.export.store.paths(resolved.record)])
+    known = [path async for path in context.export.store.paths(resolved.record)]
+    return resolved.entry.info.links > len(known)
 
 
 async def _below(

@@ -74,9 +74,11 @@ async def set_attributes(
 
 
 def _present(context: AccessContext, entry: Entry) -> Permissions:
-    kept = entry.record.nfs_metadata._replace(mode=entry.mode, sticky=entry.sticky)
-    descriptor = entry.security.descriptor
-    return Permissions(descriptor, kept if context.export.is_posix else privacy.in_force(entry))
+    if context.export.is_posix:
+        kept = entry.record.nfs_metadata._replace(mode=entry.mode, sticky=entry.sticky)
+    else:
+        kept = privacy.in_force(entry)
+    return Permissions(entry.security.descriptor, kept)
 
 
 async def _wanted(
